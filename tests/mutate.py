@@ -38,7 +38,7 @@ def _halved(kernel):
 def first_failure(name):
     with tempfile.TemporaryDirectory() as folder:
         shutil.copytree(ROOT, folder, dirs_exist_ok=True, ignore=shutil.ignore_patterns(".*"))
-        sources = Path(folder).glob("jaxdecay/kernels/*.py")
+        sources = Path(folder).glob("jaxdecay/inequalities/*.py")
         (source,) = (path for path in sources if f"def {name}(" in path.read_text())
         source.write_text(source.read_text() + HALVE.format(name=name))
         tests = ["tests/test_formulas.py", "tests/test_paper.py", "-k", "not float32"]

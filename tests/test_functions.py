@@ -10,7 +10,7 @@ from oracles import FUNCTIONS
 import jaxdecay as jd
 from jaxdecay import functions as fn
 from jaxdecay._tracing import house_rules
-from jaxdecay.functions.measures import Atoms
+from jaxdecay.quadrature.measures import Atoms
 
 POINTS = np.array([1e-3, 0.05, 0.7, 4.0, 30.0])
 

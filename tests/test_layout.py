@@ -8,10 +8,10 @@ import jaxdecay
 PACKAGE = Path(jaxdecay.__file__).parent
 LAYERS = [
     "_numerics _tracing",
-    "_checks _rules",
+    "_checks",
+    "linalg quadrature",
     "operators functions",
-    "kernels",
-    "quadrature",
+    "inequalities",
     "krylov",
     "bounds",
     "approximate",

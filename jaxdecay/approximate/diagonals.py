@@ -17,6 +17,7 @@ from jaxdecay.approximate.tiles import band_polynomials
 from jaxdecay.functions.base import Function, as_function
 from jaxdecay.functions.domain import admit, widened
 from jaxdecay.krylov import Approximation
+from jaxdecay.krylov.admission import admit_on
 from jaxdecay.krylov.chebyshev import Rounding, normalised
 from jaxdecay.operators import Banded, Interval, Matrix, Operator, as_operator
 from jaxdecay.operators.kronecker import add_intervals
@@ -78,7 +79,7 @@ def _on_diagonal(
 
         value, error, ok = within_tolerance(from_factors, f, lo, hi, tol, degree, copies)
     else:
-        f, lo, hi = admit(as_function(f), *A._spectrum())
+        f, lo, hi = admit_on(f, A)
 
         def plan(degree: int) -> tuple[Polynomial, Array]:
             p = polynomial(f, factors[0], lo, hi, degree)

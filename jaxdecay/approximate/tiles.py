@@ -9,7 +9,7 @@ from jaxdecay._checks import check_size
 from jaxdecay._numerics import fold
 from jaxdecay.approximate.sweeps import sweep
 from jaxdecay.krylov.chebyshev import recurrence
-from jaxdecay.operators.bands import upper_bands, without_tails
+from jaxdecay.linalg.bands import upper_bands, without_tails
 
 TILE_ENTRIES = 2**13  # past this, XLA splits each step over threads, at a loss
 

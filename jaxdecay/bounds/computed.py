@@ -9,19 +9,19 @@ from jax import Array, lax
 
 from jaxdecay import quadrature
 from jaxdecay._numerics import eps, log_size, log_sum_exp, map_in_batches, tiny
-from jaxdecay._rules import NEGLIGIBLE
 from jaxdecay._tracing import compiled
 from jaxdecay.bounds.methods import Plan, Setting
 from jaxdecay.bounds.outcome import Outcome, Summands, exp_up, outcome, plans_for
 from jaxdecay.bounds.problems import Problem
 from jaxdecay.bounds.surfaces import contraction, nodes_for
-from jaxdecay.kernels import Time
+from jaxdecay.inequalities import Time
 from jaxdecay.krylov.chebyshev import normalised, recurrence
 from jaxdecay.krylov.heat import unit_heat
 from jaxdecay.krylov.series import expand
 from jaxdecay.operators import Matrix
 from jaxdecay.operators.kronecker import outer_sum
 from jaxdecay.quadrature import round_up
+from jaxdecay.quadrature.rules import NEGLIGIBLE
 
 
 class HeatColumns:

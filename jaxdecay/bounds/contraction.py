@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdecay._numerics import LOG_ZERO, eps, log_largest, tiny
-from jaxdecay._rules import DEPTH
-from jaxdecay.kernels import Time
+from jaxdecay.inequalities import Time
 from jaxdecay.quadrature import SharedNodes
+from jaxdecay.quadrature.rules import DEPTH
 
 WORKSPACE = 2**21  # numbers that may be held at once besides the result, or half its size if more
 

@@ -7,15 +7,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdecay import kernels, quadrature
+from jaxdecay import inequalities, quadrature
 from jaxdecay._numerics import when
 from jaxdecay.bounds.tables import per_distance
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.domain import largest_angle, log_max_on
-from jaxdecay.functions.measures import Mixture
 from jaxdecay.functions.powers import Power
-from jaxdecay.kernels import Axis, Pole, Scaling, Time
+from jaxdecay.inequalities import Axis, Pole, Scaling, Time
 from jaxdecay.quadrature import Frame, round_up
+from jaxdecay.quadrature.measures import Mixture
 
 LaplaceKernel = Callable[[Time, Array, Axis], Array]
 CauchyKernel = Callable[[Pole, Array, Axis], Array]
@@ -36,26 +36,26 @@ class Method(NamedTuple):
 
 
 _PAPER_LAPLACE = Method(
-    (kernels.hochbruck_lubich,),
-    jumps=kernels.hochbruck_lubich_jumps,
+    (inequalities.hochbruck_lubich,),
+    jumps=inequalities.hochbruck_lubich_jumps,
     real_only=True,
     fractional=True,
 )
-_CHEBYSHEV = Method((kernels.chebyshev_heat,), (kernels.chebyshev_resolvent,))
+_CHEBYSHEV = Method((inequalities.chebyshev_heat,), (inequalities.chebyshev_resolvent,))
 
 METHODS = {
     # "best" leaves out the paper's kernels, since Chebyshev's lie below them everywhere.
     "best": _CHEBYSHEV._replace(
-        laplace=(kernels.chebyshev_heat, kernels.hopping), scaled=True, ellipse=True
+        laplace=(inequalities.chebyshev_heat, inequalities.hopping), scaled=True, ellipse=True
     ),
     "chebyshev": _CHEBYSHEV,
-    "hopping": Method((kernels.hopping,)),
+    "hopping": Method((inequalities.hopping,)),
     "scaled": Method(scaled=True, real_only=True),
     "ellipse": Method(ellipse=True),
     "hochbruck-lubich": _PAPER_LAPLACE,
     "cauchy-schwarz": _PAPER_LAPLACE._replace(hoelder=True),
-    "demko": Method(cauchy=(kernels.demko,), real_only=True, fractional=True),
-    "freund": Method(cauchy=(kernels.freund,), fractional=True),
+    "demko": Method(cauchy=(inequalities.demko,), real_only=True, fractional=True),
+    "freund": Method(cauchy=(inequalities.freund,), fractional=True),
     "closed-form": Method(closed_form=True, fractional=True),
 }
 
@@ -106,7 +106,7 @@ class Plan:
         self.laplace = usable(f._laplace(frame.lo)) if method.laplace else None
         self.cauchy = usable(f._cauchy(frame.lo)) if method.cauchy or method.scaled else None
         blind = setting.axes[0].hopping is None
-        self.heat_kernels = [k for k in method.laplace if not (blind and k is kernels.hopping)]
+        self.heat_kernels = [k for k in method.laplace if not (blind and k is inequalities.hopping)]
         if not self.heat_kernels or (method.hoelder and single):
             self.laplace = None
         self.has_scaled = bool(
@@ -117,7 +117,7 @@ class Plan:
         self.has_closed_form = method.closed_form and isinstance(f, Power)
         # A single matrix needs no product of kernels, unless one of them looks at the entries.
         self.has_product = self.laplace is not None and (
-            not single or self.heat_kernels != [kernels.chebyshev_heat]
+            not single or self.heat_kernels != [inequalities.chebyshev_heat]
         )
 
     def applies(self) -> Array | bool:
@@ -150,12 +150,12 @@ class Plan:
                     self.cauchy, frame
                 )
         covered = self.has_product and len(self.setting.axes) == 1
-        if self.laplace and kernels.chebyshev_heat in self.heat_kernels and not covered:
+        if self.laplace and inequalities.chebyshev_heat in self.heat_kernels and not covered:
             laplace = self.laplace
 
             def plain() -> Array:
                 def kernel(time: Time) -> Array:
-                    return kernels.chebyshev_heat(time, offset, axis)
+                    return inequalities.chebyshev_heat(time, offset, axis)
 
                 total = quadrature.laplace_integral(laplace, frame, kernel, d)
                 return self.beyond_order(laplace, total, d)
@@ -166,10 +166,10 @@ class Plan:
             least = jnp.minimum(least, when(needed, lambda: self._on_ellipse(d), self.infinity))
         if self.has_closed_form:
             in_own_units = Axis((frame.hi - frame.lo) / 2, stride)
-            least = round_up(kernels.inverse_sqrt(frame.lo, offset, in_own_units))
+            least = round_up(inequalities.inverse_sqrt(frame.lo, offset, in_own_units))
         if self.method.ellipse and self.method.laplace:
             least = jnp.minimum(least, self.log_max)
-        elif self.method.ellipse or kernels.chebyshev_heat in self.method.laplace:
+        elif self.method.ellipse or inequalities.chebyshev_heat in self.method.laplace:
             least = jnp.where(offset == 0, self.log_max, least)
         return jnp.where(d > self.f._polynomial_degree(), -jnp.inf, least)
 
@@ -251,10 +251,10 @@ class Plan:
         def kernel(pole: Pole, log_s: Array | None) -> Array:
             values = [plain(pole, offset, axis) for plain in self.method.cauchy]
             if scaling and log_s is not None:
-                values.append(kernels.jacobi_scaled(log_s, offset, axis, scaling))
+                values.append(inequalities.jacobi_scaled(log_s, offset, axis, scaling))
             return values[0] if len(values) == 1 else jnp.minimum(*values)
 
-        smooth = self.method.cauchy == (kernels.chebyshev_resolvent,) and scaling is None
+        smooth = self.method.cauchy == (inequalities.chebyshev_resolvent,) and scaling is None
         d = axis.steps(offset)
         smooth = smooth and quadrature.is_real(self.cauchy)
         total = quadrature.cauchy_integral(self.cauchy, self.setting.frame, kernel, d, smooth)
@@ -268,7 +268,7 @@ class Plan:
     def _on_ellipse(self, d: Array) -> Array:
         frame = self.setting.frame
         widest = largest_angle(self.f, frame.lo, frame.hi)
-        least, angle = kernels.ellipse(
+        least, angle = inequalities.ellipse(
             lambda a: round_up(log_max_on(self.f, frame.lo, frame.hi, a)), widest, d
         )
         return round_up(least + d * angle, -d * angle)

@@ -10,7 +10,7 @@ from jaxdecay._tracing import compiled
 from jaxdecay.bounds.methods import METHODS, Setting
 from jaxdecay.functions.base import Function, as_function
 from jaxdecay.functions.domain import admit, widened
-from jaxdecay.kernels import Axis, Scaling, hopping
+from jaxdecay.inequalities import Axis, Scaling, hopping
 from jaxdecay.operators import Interval, Matrix, Operator
 from jaxdecay.operators.kronecker import add_intervals
 from jaxdecay.quadrature import Frame, is_real

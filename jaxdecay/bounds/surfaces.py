@@ -15,7 +15,7 @@ from jaxdecay.bounds.methods import Plan, Setting
 from jaxdecay.bounds.outcome import Outcome, exp_up, outcome, plans_for
 from jaxdecay.bounds.tables import table_up_to
 from jaxdecay.functions.base import Function
-from jaxdecay.kernels import Axis, Time, hopping
+from jaxdecay.inequalities import Axis, Time, hopping
 from jaxdecay.operators.kronecker import outer_sum
 from jaxdecay.quadrature import round_up
 

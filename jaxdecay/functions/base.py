@@ -12,9 +12,9 @@ from jax import Array
 from jaxdecay._checks import as_inexact, as_scalar, require
 from jaxdecay._numerics import in_precision, log_abs
 from jaxdecay._tracing import compiled, known
-from jaxdecay.functions import measures
-from jaxdecay.functions.measures import Mixture
 from jaxdecay.functions.regions import Ellipse, Singularity
+from jaxdecay.quadrature import measures
+from jaxdecay.quadrature.measures import Mixture
 
 
 class Function(eqx.Module):

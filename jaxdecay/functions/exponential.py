@@ -10,8 +10,8 @@ from jax import Array
 from jaxdecay._checks import as_scalar
 from jaxdecay._numerics import hypot, log_abs, log_size, polynomial, tiny
 from jaxdecay.functions.base import Function, Shifted
-from jaxdecay.functions.measures import Atoms, Density, Mixture
 from jaxdecay.functions.regions import Ellipse, Singularity
+from jaxdecay.quadrature.measures import Atoms, Density, Mixture
 
 PHI1_SERIES = [1 / math.factorial(k + 1) for k in range(16)]
 # The poles of the Fermi function in blocks: the first twenty singly, then blocks that grow by 1/4.

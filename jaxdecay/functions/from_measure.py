@@ -18,13 +18,13 @@ from jaxdecay._numerics import (
     log_sum_exp,
     map_in_batches,
 )
-from jaxdecay._rules import NEGLIGIBLE, adaptive
 from jaxdecay._tracing import house_rules, known, now, poison
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.hoisted import Hoisted
-from jaxdecay.functions.measures import Atoms, Density, Mixture, rests_on_guess
 from jaxdecay.functions.regions import Ellipse, Singularity
 from jaxdecay.functions.stieltjes import cut_majorant
+from jaxdecay.quadrature.measures import Atoms, Density, Mixture, rests_on_guess
+from jaxdecay.quadrature.rules import NEGLIGIBLE, adaptive
 
 PROBES = 8  # values of x at which a measure's sum is made to match its integral
 WORST_ERROR = 1e-4  # a sum less accurate than this counts as not converged

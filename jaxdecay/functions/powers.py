@@ -11,8 +11,8 @@ from jaxdecay._checks import as_scalar
 from jaxdecay._numerics import LOG_ZERO, hypot, log_abs, log_size
 from jaxdecay._tracing import known, now
 from jaxdecay.functions.base import Function
-from jaxdecay.functions.measures import Atoms, Density, Mixture
 from jaxdecay.functions.regions import Ellipse, Singularity
+from jaxdecay.quadrature.measures import Atoms, Density, Mixture
 
 
 class Inverse(Function):

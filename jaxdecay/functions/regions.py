@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdecay._numerics import asinh_exp, eps, hypot, log_abs, modulus_plus_real
+from jaxdecay._numerics import eps, hypot
+from jaxdecay.quadrature.nodes import ellipse_angle
 
 ARCS = 128  # a multiple of 4, so that each arc is monotone and its end points span its box
 
@@ -99,10 +100,3 @@ class Ellipse(NamedTuple):
             jnp.minimum(imag[:-1], imag[1:]),
             jnp.maximum(imag[:-1], imag[1:]),
         )
-
-
-def ellipse_angle(to_lo: Array, to_hi: Array, imag: Array, half_width: Array) -> Array:
-    """The θ of the Bernstein ellipse through z, given lo − Re z, hi − Re z and Im z."""
-    # The distances to the foci exceed the width by 4·half_width·sinh²(θ/2).
-    excess = modulus_plus_real(to_lo, imag) + modulus_plus_real(-to_hi, imag)
-    return 2 * asinh_exp((log_abs(excess) - jnp.log(4 * half_width)) / 2)

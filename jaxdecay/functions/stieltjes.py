@@ -13,8 +13,8 @@ from jaxdecay._numerics import hypot, log_abs, log_size, modulus_plus_real, poly
 from jaxdecay._tracing import now, poison
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.exponential import phi1_value
-from jaxdecay.functions.measures import Atoms, Density, Mixture
 from jaxdecay.functions.regions import Ellipse, Singularity
+from jaxdecay.quadrature.measures import Atoms, Density, Mixture
 
 LOG1P_SERIES = [(-1) ** k / (k + 1) for k in range(18)]
 E1_SERIES = [0.0] + [(-1) ** (k + 1) / (k * math.factorial(k)) for k in range(1, 24)]

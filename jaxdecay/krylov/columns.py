@@ -14,9 +14,9 @@ from jaxdecay._checks import (
 )
 from jaxdecay._numerics import eps, in_precision, norm
 from jaxdecay._tracing import both, compiled, frozen, known, now, poison
-from jaxdecay.functions.base import Function, as_function
-from jaxdecay.functions.domain import admit
+from jaxdecay.functions.base import Function
 from jaxdecay.krylov import degrees
+from jaxdecay.krylov.admission import admit_on
 from jaxdecay.krylov.iterate import Family, Scheme
 from jaxdecay.krylov.requests import as_columns, checked, choose_scheme, finished, placed
 from jaxdecay.krylov.result import Approximation
@@ -45,7 +45,7 @@ def column(
     A = as_operator(A)
     j, in_range = as_columns(j, A, "j")
     check_size(j[0].size * A.shape[0], "The columns", "Ask for fewer, or use jd.bound.")
-    f, lo, hi = admit(as_function(f), *A._spectrum())
+    f, lo, hi = admit_on(f, A)
     scheme, ok = choose_scheme(
         A.shape[:1],
         tol,
@@ -83,7 +83,7 @@ def apply(
     elif eps(v) < eps(A.dtype):
         A = now(Operator._in_precision, A, v.dtype)
     finite = check_finite(v, "v")
-    f, lo, hi = admit(as_function(f), *A._spectrum())
+    f, lo, hi = admit_on(f, A)
 
     def needed(log_tol: float | None) -> int:
         if log_tol is not None:

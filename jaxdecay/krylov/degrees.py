@@ -9,8 +9,9 @@ from jax import Array, lax
 from jaxdecay._checks import MAX_DEGREE, check_tolerance, require
 from jaxdecay._numerics import eps, log_largest, tiny
 from jaxdecay._tracing import compiled, frozen, is_traced, known
-from jaxdecay.functions.base import Function, as_function
-from jaxdecay.functions.domain import admit, log_max_on
+from jaxdecay.functions.base import Function
+from jaxdecay.functions.domain import log_max_on
+from jaxdecay.krylov.admission import admit_on
 from jaxdecay.krylov.series import log_tail
 from jaxdecay.operators import as_operator
 
@@ -82,7 +83,7 @@ def degree(f: Function, A: Any, tol: Any = None) -> int:
     >>> jd.degree(fn.exp(-4.0), jd.Banded.toeplitz([4.0, -1.0], n=200), 1e-10)
     16
     """
-    f, lo, hi = admit(as_function(f), *as_operator(A)._spectrum())
+    f, lo, hi = admit_on(f, as_operator(A))
     least = needed_degree(f, lo, hi, log_tolerance(tol, 1 / 2))
     if least > MAX_DEGREE:
         raise too_slow_error(f)

@@ -10,8 +10,8 @@ from jaxdecay.functions.base import Function
 from jaxdecay.krylov.chebyshev import recurrence
 from jaxdecay.krylov.series import expand
 from jaxdecay.krylov.spectral import diagonalise, residual_error
+from jaxdecay.linalg.bands import band_product
 from jaxdecay.operators import Operator
-from jaxdecay.operators.bands import band_product
 
 
 class Basis(NamedTuple):

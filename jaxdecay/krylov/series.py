@@ -9,15 +9,15 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import i0e
 
-from jaxdecay import kernels, quadrature
+from jaxdecay import inequalities, quadrature
 from jaxdecay._numerics import eps, hypot, log_largest, log_size, map_in_batches, polynomial, tiny
-from jaxdecay._rules import minimise
 from jaxdecay._tracing import detached
 from jaxdecay.functions.base import Function, Shifted
 from jaxdecay.functions.domain import largest_angle, log_max_on
 from jaxdecay.functions.exponential import Exp
-from jaxdecay.functions.measures import Atoms
 from jaxdecay.functions.regions import Ellipse
+from jaxdecay.quadrature.measures import Atoms
+from jaxdecay.quadrature.rules import minimise
 
 ELLIPSES = 16
 I0_SERIES = [1 / (4**k * math.factorial(k) ** 2) for k in range(10)]
@@ -79,7 +79,7 @@ def log_tail(f: Function, lo: Array, hi: Array, degree: Array, varied: bool = Fa
     least = jnp.full_like(lo, jnp.inf)
     if not _as_real_exponential(f):
         widest = largest_angle(f, lo, hi)
-        least = kernels.ellipse(lambda angle: log_max_on(f, lo, hi, angle), widest, first)[0]
+        least = inequalities.ellipse(lambda angle: log_max_on(f, lo, hi, angle), widest, first)[0]
     # The Laplace tail is sharper, and the only one when the spectrum ends on a singularity.
     mixture = f._laplace(lo)
     if mixture and quadrature.is_real(mixture):
@@ -87,8 +87,8 @@ def log_tail(f: Function, lo: Array, hi: Array, degree: Array, varied: bool = Fa
         if atomic or any(s.closed is not False for s in f._singularities()):
             log_h = jnp.log((hi - lo) / (2 * frame.unit))
 
-            def kernel(time: kernels.Time) -> Array:
-                return jnp.minimum(kernels.bessel_tail(time.log_real + log_h, first), 0)
+            def kernel(time: inequalities.Time) -> Array:
+                return jnp.minimum(inequalities.bessel_tail(time.log_real + log_h, first), 0)
 
             total = quadrature.laplace_integral(mixture, frame, kernel, first)
             usable = (first > mixture.order) & jnp.isinf(f._polynomial_degree())

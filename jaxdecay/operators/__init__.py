@@ -1,8 +1,8 @@
 """Hermitian operators and their spectra."""
 
+from jaxdecay.linalg.enclosure import Interval
 from jaxdecay.operators.banded import Banded
 from jaxdecay.operators.base import Matrix, Operator, Triangle
-from jaxdecay.operators.enclosure import Interval
 from jaxdecay.operators.kronecker import KroneckerSum, as_operator, spectrum
 from jaxdecay.operators.sparse import Sparse
 

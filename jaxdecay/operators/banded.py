@@ -10,10 +10,10 @@ from jax import Array, lax
 
 from jaxdecay._checks import as_count, as_inexact, check_size, require
 from jaxdecay._tracing import both, compiled, now, poison
-from jaxdecay.operators.bands import band_product, without_tails
+from jaxdecay.linalg.bands import band_product, without_tails
+from jaxdecay.linalg.enclosure import Interval, enclose
 from jaxdecay.operators.base import Matrix, Triangle
 from jaxdecay.operators.convert import asymmetry_allowed, read_triangle
-from jaxdecay.operators.enclosure import Interval, enclose
 
 
 class Banded(Matrix):

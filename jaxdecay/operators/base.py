@@ -16,7 +16,8 @@ from jax import Array
 from jaxdecay._checks import as_inexact, as_interval, check_size, require
 from jaxdecay._numerics import eps, in_precision
 from jaxdecay._tracing import both, compiled, known, poison
-from jaxdecay.operators.enclosure import Interval
+from jaxdecay.linalg.enclosure import Interval
+from jaxdecay.operators.certify import certify, certify_scaled
 
 
 class Triangle(NamedTuple):
@@ -192,7 +193,7 @@ class Matrix(Operator):
         return (self,)
 
     def _enclose(self) -> Interval:
-        return _enclose_entries(self._with(_interval=None, _scaled_interval=None))
+        return certify(self._bare())
 
     def _certified(self) -> Self:
         fresh = self._with(_interval=self._enclose(), _scaled_interval=None)
@@ -204,9 +205,11 @@ class Matrix(Operator):
         """An interval for D^(−1/2) M D^(−1/2), with D the diagonal of M."""
         if self._scaled_interval is not None:
             return self._scaled_interval
-        if self._has_constant_diagonal():
-            return _widen(_divide_by_diagonal(self, self._spectrum()), self._row_terms())
-        return _widen(_jacobi_scaled(self)._enclose(), self._row_terms())
+        return certify_scaled(self)
+
+    def _bare(self) -> Self:
+        """The entries alone, with nothing attached."""
+        return self._with(_interval=None, _scaled_interval=None)
 
     def _has_constant_diagonal(self) -> bool:
         """Whether the diagonal is constant by construction."""
@@ -274,28 +277,3 @@ def _holds_diagonal(operator: Operator, interval: Interval) -> tuple[Array, Arra
     least, greatest = jnp.array([(d.min(), d.max()) for d in diagonals]).sum(axis=0)
     slack = 2 * eps(least) * sum(jnp.abs(d).max() for d in diagonals) * (len(diagonals) - 1)
     return (interval.lo <= least + slack) & (greatest - slack <= interval.hi), least, greatest
-
-
-@compiled()
-def _enclose_entries(matrix: Matrix) -> Interval:
-    return matrix._enclose_entries()
-
-
-@compiled()
-def _jacobi_scaled(matrix: Matrix) -> Matrix:
-    diagonal = matrix._diagonal()
-    return matrix._congruence(jax.lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1)))
-
-
-@compiled()
-def _divide_by_diagonal(matrix: Matrix, interval: Interval) -> Interval:
-    diagonal = matrix._diagonal()
-    sizes = jnp.where(diagonal > 0, diagonal, 1)
-    return Interval(jnp.min(interval.lo / sizes), jnp.max(interval.hi / sizes))
-
-
-@compiled("terms")
-def _widen(interval: Interval, terms: int) -> Interval:
-    """Allow for a few roundings in every entry; ‖|M|‖ is at most √terms ‖M‖."""
-    margin = 4 * eps(interval.hi) * terms**0.5 * jnp.maximum(-interval.lo, interval.hi)
-    return Interval(interval.lo - margin, interval.hi + margin)

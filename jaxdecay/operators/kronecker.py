@@ -11,8 +11,8 @@ from jax import Array
 from jaxdecay._checks import MAX_SPARSE_ENTRIES, check_size
 from jaxdecay._numerics import eps, real_dtype
 from jaxdecay._tracing import compiled, house_rules, now
+from jaxdecay.linalg.enclosure import Interval
 from jaxdecay.operators.base import Matrix, Operator, Triangle
-from jaxdecay.operators.enclosure import Interval
 from jaxdecay.operators.sparse import Sparse
 
 

@@ -9,11 +9,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdecay._numerics import binary_scale, eps
+from jaxdecay.linalg.enclosure import Interval, enclose, gershgorin
 from jaxdecay.operators.banded import pack_bands
 from jaxdecay.operators.base import Matrix, Triangle
 from jaxdecay.operators.convert import read_triangle
-from jaxdecay.operators.enclosure import Interval, enclose, gershgorin
 from jaxdecay.operators.graph import Graph
+from jaxdecay.operators.products import sparse_product
 
 MAX_FACTOR_WORK = 2**31  # n · bandwidth², after reordering, up to which the spectrum is searched
 POWER_STEPS = 8
@@ -76,16 +77,7 @@ class Sparse(Matrix):
         return Triangle(self._main, self._lower, self._graph.rows, self._graph.columns)
 
     def _product(self) -> Callable[[Array], Array]:
-        # Where XLA honours it, the barrier keeps the compiler from folding gathers of the pattern.
-        rows, columns = lax.optimization_barrier((self._graph.rows, self._graph.columns))
-
-        def multiply(v: Array) -> Array:
-            spread = (-1,) + (1,) * (v.ndim - 1)
-            lower = self._lower.reshape(spread)
-            total = self._main.astype(self.dtype).reshape(spread) * v
-            return total.at[rows].add(lower * v[columns]).at[columns].add(lower.conj() * v[rows])
-
-        return multiply
+        return sparse_product(self._graph, self._main, self._lower)
 
     def _affine(self, shift: Array, scale: Array) -> Self:
         return self._with(_main=(self._main - shift) / scale, _lower=self._lower / scale)

@@ -8,7 +8,8 @@ from jaxdecay._numerics import (
     log1mexp,
     log_size,
 )
-from jaxdecay.kernels.arguments import Axis, Pole, Scaling, real_pole
+from jaxdecay.inequalities.arguments import Axis, Scaling
+from jaxdecay.quadrature.nodes import Pole, real_pole
 
 
 def demko(pole: Pole, offset: Array, axis: Axis) -> Array:

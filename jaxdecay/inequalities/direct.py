@@ -12,9 +12,10 @@ from jaxdecay._numerics import (
     log1mexp,
     log_size,
 )
-from jaxdecay._rules import minimise
-from jaxdecay.kernels.arguments import Axis, real_pole
-from jaxdecay.kernels.cauchy import demko
+from jaxdecay.inequalities.arguments import Axis
+from jaxdecay.inequalities.cauchy import demko
+from jaxdecay.quadrature.nodes import real_pole
+from jaxdecay.quadrature.rules import minimise
 
 
 def inverse_sqrt(lo: Array, offset: Array, axis: Axis) -> Array:

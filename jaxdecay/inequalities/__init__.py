@@ -7,16 +7,17 @@ A Laplace kernel bounds |e^(−τM)ᵢⱼ| / ‖e^(−τ[a, b])‖, so it is the
 A Cauchy kernel bounds |(M + s)⁻¹ᵢⱼ|.
 """
 
-from jaxdecay.kernels.arguments import Axis, Pole, Scaling, Time, real_pole
-from jaxdecay.kernels.cauchy import chebyshev_resolvent, demko, freund, jacobi_scaled
-from jaxdecay.kernels.combes_thomas import hopping
-from jaxdecay.kernels.direct import ellipse, inverse_sqrt
-from jaxdecay.kernels.laplace import (
+from jaxdecay.inequalities.arguments import Axis, Scaling
+from jaxdecay.inequalities.cauchy import chebyshev_resolvent, demko, freund, jacobi_scaled
+from jaxdecay.inequalities.combes_thomas import hopping
+from jaxdecay.inequalities.direct import ellipse, inverse_sqrt
+from jaxdecay.inequalities.laplace import (
     bessel_tail,
     chebyshev_heat,
     hochbruck_lubich,
     hochbruck_lubich_jumps,
 )
+from jaxdecay.quadrature.nodes import Pole, Time, real_pole
 
 __all__ = [
     "Axis",

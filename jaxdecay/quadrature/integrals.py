@@ -13,7 +13,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdecay._numerics import binary_scale, eps, hypot, log_abs, log_size, log_sum_exp, tiny
-from jaxdecay._rules import (
+from jaxdecay._tracing import detached
+from jaxdecay.quadrature.measures import Atoms, Density, Mixture, rests_on_guess
+from jaxdecay.quadrature.nodes import Pole, Time, ellipse_angle, real_pole
+from jaxdecay.quadrature.rules import (
     NEGLIGIBLE,
     Lattice,
     Rule,
@@ -25,10 +28,6 @@ from jaxdecay._rules import (
     trapezoid,
     whole_numbers,
 )
-from jaxdecay._tracing import detached
-from jaxdecay.functions.measures import Atoms, Density, Mixture, rests_on_guess
-from jaxdecay.functions.regions import ellipse_angle
-from jaxdecay.kernels import Pole, Time, real_pole
 
 QUADRATURE_MARGIN = 3e-4  # covers a kink's error, which the rule's own estimate can miss
 ROUNDING_ULPS = 24  # allowed for each logarithm, in units of its last place

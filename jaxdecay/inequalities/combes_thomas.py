@@ -17,10 +17,11 @@ from jaxdecay._numerics import (
     log_sum_exp,
     stored,
 )
-from jaxdecay._rules import minimise
 from jaxdecay._tracing import house_rules
-from jaxdecay.kernels.arguments import Axis, Time
-from jaxdecay.kernels.laplace import log_angle_limit, walk_exponent
+from jaxdecay.inequalities.arguments import Axis
+from jaxdecay.inequalities.laplace import log_angle_limit, walk_exponent
+from jaxdecay.quadrature.nodes import Time
+from jaxdecay.quadrature.rules import minimise
 
 # log(rate / Σ 2 w_k k²) at which the best θ of the hopping bound is tabulated.
 HOPPING_TABLE = np.linspace(-8, 48, 641)

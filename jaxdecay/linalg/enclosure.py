@@ -9,8 +9,8 @@ from jax import Array, lax
 
 from jaxdecay._numerics import binary_scale, eps, in_precision, norm, tiny
 from jaxdecay._tracing import house_rules
-from jaxdecay.operators.bands import as_blocks, band_product, without_tails
-from jaxdecay.operators.cholesky import backward_error, factorise, solve
+from jaxdecay.linalg.bands import as_blocks, band_product, without_tails
+from jaxdecay.linalg.cholesky import backward_error, factorise, solve
 
 # Up to this many stored entries the search runs to the last digit, so that the ends are smooth
 # functions of the matrix. Past it the search stops at the relative accuracy below.

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdecay._numerics import LOG_ZERO, eps, log_abs, log_largest, map_in_batches
-from jaxdecay._rules import NEGLIGIBLE, Lattice, find_bump, trapezoid
+from jaxdecay.quadrature.rules import NEGLIGIBLE, Lattice, find_bump, trapezoid
 
 
 class Atoms(NamedTuple):

@@ -17,9 +17,10 @@ from jaxdecay._numerics import (
     log_size,
     polynomial,
 )
-from jaxdecay._rules import minimise
 from jaxdecay._tracing import house_rules
-from jaxdecay.kernels.arguments import Axis, Time
+from jaxdecay.inequalities.arguments import Axis
+from jaxdecay.quadrature.nodes import Time
+from jaxdecay.quadrature.rules import minimise
 
 
 def _bessel_fit() -> list[float]:

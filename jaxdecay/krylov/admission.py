@@ -1,0 +1,12 @@
+"""Checking a function against an operator."""
+
+from jax import Array
+
+from jaxdecay.functions.base import Function, as_function
+from jaxdecay.functions.domain import admit
+from jaxdecay.operators import Operator
+
+
+def admit_on(f: Function, A: Operator) -> tuple[Function, Array, Array]:
+    """f in the precision of A, checked against its spectrum; and the interval to work on."""
+    return admit(as_function(f), *A._spectrum())

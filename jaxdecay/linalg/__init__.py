@@ -1,0 +1,1 @@
+"""Products, factorisations and enclosures of the spectrum, on plain arrays."""

@@ -1,0 +1,29 @@
+"""Measures, rules, and the integrals of kernels against measures."""
+
+from jaxdecay.quadrature.integrals import (
+    ROUNDING_ULPS,
+    Frame,
+    SharedNodes,
+    cauchy_converges,
+    cauchy_integral,
+    is_nonnegative,
+    is_real,
+    laplace_converges,
+    laplace_integral,
+    round_up,
+    shared_nodes,
+)
+
+__all__ = [
+    "ROUNDING_ULPS",
+    "Frame",
+    "SharedNodes",
+    "cauchy_converges",
+    "cauchy_integral",
+    "is_nonnegative",
+    "is_real",
+    "laplace_converges",
+    "laplace_integral",
+    "round_up",
+    "shared_nodes",
+]
