@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from jaxdecay.operators.base import Matrix
 
 
-def certify(matrix: Matrix) -> Interval:
+def certify(matrix: Matrix, suffices: object = None) -> Interval:
     """An interval that holds the spectrum of a matrix that carries none."""
     return _enclose_entries(matrix)
 
