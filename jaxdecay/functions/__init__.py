@@ -6,6 +6,7 @@ from jaxdecay.functions.from_callable import analytic
 from jaxdecay.functions.from_measure import cauchy_stieltjes, laplace_stieltjes
 from jaxdecay.functions.powers import inverse, log, power, resolvent
 from jaxdecay.functions.stieltjes import exp_inverse, exp_sqrt_ratio, log1p_inverse, log1p_ratio
+from jaxdecay.functions.window import gaussian
 
 __all__ = [
     "Function",
@@ -16,6 +17,7 @@ __all__ = [
     "exp_inverse",
     "exp_sqrt_ratio",
     "fermi_dirac",
+    "gaussian",
     "inverse",
     "laplace_stieltjes",
     "log",

@@ -1,0 +1,62 @@
+"""The Gaussian: a smooth window on the spectrum."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdecay._checks import as_scalar, require
+from jaxdecay._numerics import eps
+from jaxdecay._tracing import known, now, poison
+from jaxdecay.functions.base import Function
+from jaxdecay.functions.regions import Ellipse
+
+FARTHEST = 1e15  # in widths; its square still fits a float32, and counts as unbounded
+
+
+class Gaussian(Function):
+    centre: Array
+    width: Array
+
+    def _value(self, x: Array) -> Array:
+        return jnp.exp(-(((x - self.centre) / self.width) ** 2) / 2)
+
+    def _log_max(self, ellipse: Ellipse) -> Array:
+        # log |f| = (v² − u²)/2 at u + iv, measured from the centre in widths.
+        lo, hi, angle, lift = moved = ellipse.shifted(-self.centre)
+        boxes = moved.boxes()
+        in_boxes = self._log_size(
+            jnp.maximum(jnp.maximum(boxes.left, -boxes.right), 0), boxes.greatest_imag()
+        )
+        # On the curve it is a concave parabola in the cosine of the phase. Its vertex is
+        # tighter than the boxes, which are many widths across if the window is narrow.
+        middle, half = (lo + hi) / 2, (hi - lo) / 2
+        share = jnp.tanh(angle) ** 2
+        height = self._in_widths(half * jnp.sinh(angle))
+        offset = jnp.minimum(self._in_widths(jnp.abs(middle)), FARTHEST / 10)
+        rise = (height + self._in_widths(jnp.abs(lift))) ** 2 * (1 + 8 * eps(lo))
+        vertex = (rise - offset**2 * share / (1 + share) * (1 - 8 * eps(lo))) / 2
+        return jnp.where(angle > 0, jnp.minimum(in_boxes, vertex), in_boxes)
+
+    def _argument_shift(self, real: bool = False) -> Array:
+        return jnp.abs(self.centre)
+
+    def _log_size(self, real: Array, imag: Array) -> Array:
+        u, v = jnp.minimum(self._in_widths(real), FARTHEST / 10), self._in_widths(imag)
+        return (v * v * (1 + 8 * eps(v)) - u * u * (1 - 8 * eps(u))) / 2
+
+    def _in_widths(self, length: Array) -> Array:
+        return jnp.minimum(length, FARTHEST * self.width) / self.width
+
+
+def gaussian(centre: Any, width: Any) -> Function:
+    """e^(−(x − centre)²/(2 width²)), for a real `centre` and a positive `width`.
+
+    Divided by width·√(2π), its diagonal entries are a broadened local density of states.
+
+    >>> print(f"{fn.gaussian(1.0, 0.5)(1.5):.6f}")
+    0.606531
+    """
+    centre, width = as_scalar(centre, "centre", real=True), as_scalar(width, "width", real=True)
+    ok = require(now(jnp.greater, width, 0), lambda: f"width must be positive; got {known(width)}.")
+    return Gaussian(centre, poison(width, ok))
