@@ -12,6 +12,7 @@ from jaxdecay.functions.base import Function
 from jaxdecay.krylov import degrees
 from jaxdecay.krylov.chebyshev import normalised, term_errors, underflow
 from jaxdecay.krylov.series import Series, capacity_for, expand
+from jaxdecay.krylov.tolerance import OutOfReachError
 from jaxdecay.operators import Operator
 
 Result = TypeVar("Result")
@@ -80,11 +81,11 @@ def within_tolerance(
     for share in SHARES:
         needed = degrees.needed_degree(f, lo, hi, degrees.log_tolerance(tol, share / copies))
         if needed > MAX_DEGREE:
-            raise degrees.too_slow_error(f)
+            raise OutOfReachError(str(degrees.too_slow_error(f)))
         result, error = plan(max(needed, least))
         if tol is None or meets(error, tol):
             return result, error, ok
-    raise ValueError(
+    raise OutOfReachError(
         f"tol = {known(tol):.3g} is impossible in {lo.dtype}: rounding alone can reach "
         f"{known(error):.3g}. Raise tol{'' if lo.dtype == jnp.float64 else ', or use float64'}."
     )
