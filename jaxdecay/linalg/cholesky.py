@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxdecay._numerics import eps
+from jaxdecay.linalg.solver import takahashi, unit_roundoff
 
 # The first levels run at their true, halving sizes. The rest share one loop body of fixed size,
 # which keeps the program short.
@@ -55,13 +56,13 @@ def factorise(diagonal: Array, below: Array) -> Factorisation:
         return _fill(*smaller, count=fixed), level
 
     _, looped = lax.scan(step, (diagonal, below), length=levels - len(shrinking))
-    pivots = [jnp.diagonal(level.factor, axis1=-2, axis2=-1) for level in (*shrinking, looped)]
-    definite = jnp.stack([(pivot.real > 0).all() for pivot in pivots]).all()
+    roots = [jnp.diagonal(level.factor, axis1=-2, axis2=-1) for level in (*shrinking, looped)]
+    definite = jnp.stack([(root.real > 0).all() for root in roots]).all()
     return Factorisation(definite, shrinking, looped)
 
 
 def solve(factors: Factorisation, rhs: Array) -> Array:
-    """Solve with a factorisation; `rhs` has shape (N, m, 1)."""
+    """Solve with a factorisation; `rhs` has shape (N, m, k)."""
     eliminated = []
     for level in factors.shrinking:
         count = rhs.shape[0]
@@ -82,6 +83,53 @@ def solve(factors: Factorisation, rhs: Array) -> Array:
     for level, part, count in reversed(eliminated):
         solution = _backward(level, part, solution)[:count]
     return solution
+
+
+def pivots(factors: Factorisation) -> Array:
+    """The squares of the factor's diagonal, in no order, among the ones of the padding."""
+    levels = (*factors.shrinking, factors.looped)
+    roots = [jnp.diagonal(level.factor, axis1=-2, axis2=-1).real.ravel() for level in levels]
+    return jnp.concatenate(roots) ** 2
+
+
+def measured_error(factors: Factorisation) -> Array:
+    """A bound on ‖LL* − M‖ from the row sums of |L||L*|, with room for scaling M first."""
+    size = factors.looped.factor.shape[-1]
+    own, passed_on = [], []
+    for level in (*factors.shrinking, factors.looped):
+        factor, couplings = jnp.abs(level.factor), jnp.abs(level.couplings)
+        columns = factor.sum(axis=-2) + couplings.sum(axis=-1)
+        own.append((factor * columns[..., None, :]).sum(axis=-1).max())
+        passed_on.append((couplings * columns[..., None]).sum(axis=-2).max(axis=(-2, -1)).sum())
+    depth = len(factors.shrinking) + factors.looped.factor.shape[0]
+    rounding = (size + 2 * depth + 16) * unit_roundoff(factors.looped.factor)
+    return rounding * (jnp.stack(own).max() + 2 * jnp.stack(passed_on).sum())
+
+
+def inverse_diagonal(factors: Factorisation, top: Array) -> tuple[Array, Array]:
+    """The diagonal of (LL*)⁻¹, padded, and its relative rounding; for ‖LL*‖ ≤ top."""
+    size, half = factors.looped.factor.shape[-1], factors.looped.factor.shape[1]
+    State = tuple[Array, Array, Array]  # the inverse's diagonal blocks, those below, the rounding
+
+    def restore(state: State, level: Level) -> State:
+        count = level.factor.shape[0]
+        odd, link = state[0][:count], _pad(state[1][: count - 1], 1, 0)
+        outer = jnp.block([[_pad(odd[:-1], 1, 0), link.mT.conj()], [link, odd]])
+        identity = jnp.broadcast_to(jnp.eye(size, dtype=odd.dtype), odd.shape)
+        sides = jnp.concatenate([identity, level.couplings], axis=2)
+        solved = _divide(level.factor, sides, adjoint=True)
+        even, across, rounding = takahashi(jnp, solved, outer, 2 * size)
+        left, right = jnp.split(across, 2, axis=2)
+        below = _interleave(right.mT.conj(), _pad(left[1:], 0, 1))
+        # Each odd block has two even neighbours.
+        return _interleave(even, odd), below, state[2] + 2 * lax.stop_gradient(rounding(top)).max()
+
+    empty = jnp.zeros((2 * half, size, size), factors.looped.factor.dtype)
+    start = empty, empty, jnp.zeros_like(top)
+    state = lax.scan(lambda *a: (restore(*a), None), start, factors.looped, reverse=True)[0]
+    for level in reversed(factors.shrinking):
+        state = restore(state, level)
+    return jnp.diagonal(state[0], axis1=-2, axis2=-1).real.ravel(), state[2]
 
 
 def _reduce(diagonal: Array, below: Array) -> tuple[Level, Array, Array]:
@@ -111,7 +159,10 @@ def _forward(level: Level, rhs: Array) -> tuple[Array, Array]:
 
 def _backward(level: Level, part: Array, odd: Array) -> Array:
     rest = part - level.couplings @ jnp.concatenate([_pad(odd[:-1], 1, 0), odd], axis=1)
-    even = _divide(level.factor, rest, adjoint=True)
+    return _interleave(_divide(level.factor, rest, adjoint=True), odd)
+
+
+def _interleave(even: Array, odd: Array) -> Array:
     return jnp.stack([even, odd], axis=1).reshape(-1, *odd.shape[1:])
 
 
