@@ -9,6 +9,9 @@ from jax import Array, lax
 
 from jaxdecay._numerics import fold
 
+# Dense blocks beat diagonals from this bandwidth; on the CPU, only from this many vectors too.
+WIDE, MANY = 16, 4
+
 
 def without_tails(bands: Array) -> Array:
     """`bands` with zeros in the places that lie outside the matrix."""
@@ -21,8 +24,26 @@ def band_product(bands: Array) -> Callable[[Array], Array]:
     """The map v ↦ M v, along the first axis of v. Slices only: gathers are far slower."""
     width, n = bands.shape[0] - 1, bands.shape[1]
     padded = jnp.pad(without_tails(bands), ((0, 0), (width, 0)))
+    if width >= WIDE:
+        main, below = as_blocks(bands.at[0].set(bands[0].real))
+        before = jnp.pad(below[:-1], ((1, 0), (0, 0), (0, 0)))
+        panels = jnp.concatenate([before, main, below.mT.conj()], axis=2)
 
     def multiply(v: Array) -> Array:
+        if width < WIDE or v.size == 0:
+            return by_bands(v)
+        if v.size >= MANY * n:
+            return by_blocks(v)
+        return lax.platform_dependent(v, cpu=by_bands, default=by_blocks)
+
+    def by_blocks(v: Array) -> Array:
+        count, size, _ = panels.shape
+        wide = jnp.pad(v.reshape(n, -1), ((size, (count + 1) * size - n), (0, 0)))
+        rows = wide.reshape(count + 2, size, -1)
+        product = panels @ jnp.concatenate([rows[:-2], rows[1:-1], rows[2:]], axis=1)
+        return product.reshape(count * size, -1)[:n].reshape(v.shape)
+
+    def by_bands(v: Array) -> Array:
         spread = (n,) + (1,) * (v.ndim - 1)
         wide = jnp.pad(v, [(width, width)] + [(0, 0)] * (v.ndim - 1))
 

@@ -1,21 +1,108 @@
-"""The product of a sparse matrix with a block of vectors."""
+"""The product of a sparse matrix with a block of vectors, by gathers.
 
+Each row's first few entries lie in a padded table. What is left of the longer rows is cut into
+pieces, which lie in a second table. So a hub costs neither padding nor a longer program.
+"""
+
+import functools
 from collections.abc import Callable
+from typing import Any
 
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxdecay.operators.graph import Graph
+
+WIDEST = 8  # slots in a row of a table; the sum over them is written out
+PADDING = 1.5  # slots for each entry that the first table holds, at most
+FREE_SLOTS = 2**12  # so few cost less than compiling a second table
+
+
+class Gathers(eqx.Module):
+    """A pattern. A table has shape (2, width, rows): where to read v, and which weight to take.
+
+    Piece p belongs to row `owners[p]`, and no row has more than 2^`doublings` pieces.
+    """
+
+    head: Any
+    pieces: Any
+    owners: Any
+    doublings: int = eqx.field(static=True)
 
 
 def sparse_product(graph: Graph, main: Array, values: Array) -> Callable[[Array], Array]:
     """The map v ↦ M v along the first axis, for M with this diagonal and these edges' values."""
     # Where XLA honours it, the barrier keeps the compiler from folding gathers of the pattern.
-    rows, columns = lax.optimization_barrier((graph.rows, graph.columns))
+    return gathered_product(lax.optimization_barrier(gathers_for(graph)), main, values)
+
+
+def gathered_product(pattern: Gathers, main: Array, values: Array) -> Callable[[Array], Array]:
+    """`sparse_product`, for a program that takes the pattern as an argument."""
+    weights = jnp.concatenate([values, values.conj(), jnp.zeros(1, values.dtype)])
+    head, pieces = ((t[0], _rows(weights, t[1])) for t in (pattern.head, pattern.pieces))
+
+    def terms(sources: Array, factors: Array, v: Array) -> list[Array]:
+        # On the CPU, XLA's reduction over a gather is many times slower than a sum of gathers.
+        return [_spread(factors[k], v) * _rows(v, sources[k]) for k in range(len(sources))]
+
+    def scattered(total: Array, parts: Array) -> Array:
+        return total.at[pattern.owners].add(
+            parts, indices_are_sorted=True, mode="promise_in_bounds"
+        )
+
+    def in_fixed_order(total: Array, parts: Array) -> Array:
+        # A GPU adds colliding updates in any order, so first sum each row's pieces into one.
+        owners = jnp.asarray(pattern.owners)
+
+        def double(k: Array, parts: Array) -> Array:
+            later = jnp.arange(owners.size) + (1 << k)
+            same = owners.at[later].get(mode="fill", fill_value=-1) == owners
+            return parts + jnp.where(_spread(same, parts), parts.at[later].get(mode="clip"), 0)
+
+        parts = lax.fori_loop(0, pattern.doublings, double, parts)
+        first = _spread(jnp.diff(owners, prepend=-1) > 0, parts)
+        return scattered(total, jnp.where(first, parts, 0))
 
     def multiply(v: Array) -> Array:
-        spread = (-1,) + (1,) * (v.ndim - 1)
-        lower = values.reshape(spread)
-        total = main.astype(values.dtype).reshape(spread) * v
-        return total.at[rows].add(lower * v[columns]).at[columns].add(lower.conj() * v[rows])
+        total = sum(terms(*head, v), _spread(main.astype(values.dtype), v) * v)
+        if pattern.owners.size == 0:
+            return total
+        parts = functools.reduce(jnp.add, terms(*pieces, v))
+        return lax.platform_dependent(total, parts, cpu=scattered, default=in_fixed_order)
 
     return multiply
+
+
+@functools.lru_cache(maxsize=4)
+def gathers_for(graph: Graph) -> Gathers:
+    """The pattern of both triangles. Its weights are the edges' values, their conjugates, and 0."""
+    rows, columns = np.append(graph.rows, graph.columns), np.append(graph.columns, graph.rows)
+    slots, lengths = np.argsort(rows, kind="stable"), np.bincount(rows, minlength=graph.n)
+    starts = np.cumsum(lengths) - lengths
+
+    def table(owners: np.ndarray, skipped: Any, width: int) -> np.ndarray:
+        places = np.arange(width)[:, None] + skipped
+        used = places < lengths[owners]
+        chosen = slots[np.where(used, starts[owners] + places, 0)]
+        padded = np.where(used, columns[chosen], owners), np.where(used, chosen, rows.size)
+        return np.array(padded, np.int32)
+
+    width = min(graph.max_degree, WIDEST)
+    while width * graph.n > PADDING * np.minimum(lengths, width).sum() + FREE_SLOTS:
+        width -= 1
+    counts = -(-np.maximum(lengths - width, 0) // WIDEST)
+    owners = np.repeat(np.arange(graph.n, dtype=np.int32), counts)
+    skipped = width + WIDEST * (np.arange(owners.size) - (np.cumsum(counts) - counts)[owners])
+    pieces = table(owners, skipped, min(graph.max_degree - width, WIDEST))
+    doublings = max(int(counts.max()) - 1, 0).bit_length()
+    return Gathers(table(np.arange(graph.n), 0, width), pieces, owners, doublings)
+
+
+def _rows(v: Array, indices: Array) -> Array:
+    return jnp.asarray(v).at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _spread(factors: Array, v: Array) -> Array:
+    return factors.reshape((-1,) + (1,) * (v.ndim - 1))
