@@ -1,97 +1,116 @@
-"""Choosing a polynomial whose whole error, rounding included, is within the tolerance."""
+"""The series that meets a tolerance, and the error of summing it while dropping entries.
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+docs/sparsity.md has the proof.
+"""
 
+from typing import Any
+
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxdecay._checks import MAX_DEGREE, Flag, as_degree, check_tolerance
-from jaxdecay._tracing import compiled, known
+from jaxdecay._checks import MAX_DEGREE
+from jaxdecay._numerics import eps, real_dtype
+from jaxdecay._tracing import compiled, frozen, is_traced, known, now
 from jaxdecay.functions.base import Function
 from jaxdecay.krylov import degrees
-from jaxdecay.krylov.chebyshev import normalised, term_errors, underflow
+from jaxdecay.krylov.chebyshev import Rounding
 from jaxdecay.krylov.series import Series, capacity_for, expand
 from jaxdecay.krylov.tolerance import OutOfReachError
-from jaxdecay.operators import Operator
 
-Result = TypeVar("Result")
-
-SHARES = (1 / 2, 1 / 64)  # of the tolerance, for truncation: the second if rounding needs room
-
-
-class Polynomial(NamedTuple):
-    """p = Σ coefficients[k] T_k(B), within `uniform` of f on the interval.
-
-    Computing one column of p adds `rounding`, in the 2-norm.
-    """
-
-    B: Operator
-    coefficients: Array
-    uniform: Array
-    rounding: Array
+# Shares of the tolerance. A cut series leaves a wide remainder of the size of its last
+# coefficient, so the cut must lie below what is dropped. Trimming the result takes the rest.
+CUT, DROPPED = 1 / 32, 1 / 8
+UNDROPPED_CUT = 1 / 8  # where nothing is dropped
+MEASURED = 1.01  # covers the rounding in a measured norm
+HOPELESS = 32  # rounding this many times a tolerance is refused before the work, not after
 
 
 def series_of(f: Function, lo: Array, hi: Array, degree: int) -> Series:
-    """The Chebyshev series of f, cut off at `degree`."""
-    return _cut(_padded_series(f, lo, hi, degree, capacity_for(degree)), degree)
+    """The Chebyshev series of f, cut off at `degree`; on the host if it is not traced."""
+    series = padded_series(f, lo, hi, degree, capacity_for(degree), relative=False)
+    coefficients, noise, tail, size = series if is_traced(series) else map(np.asarray, series)
+    return Series(coefficients[: degree + 1], noise[: degree + 1], tail, size)  # type: ignore[arg-type]
 
 
-def polynomial(f: Function, A: Operator, lo: Array, hi: Array, degree: int) -> Polynomial:
-    """The series of f as a polynomial in A."""
-    return _in_operator(series_of(f, lo, hi, degree), A, lo, hi)
-
-
-@compiled("capacity")
-def _padded_series(f: Function, lo: Array, hi: Array, degree: Any, capacity: int) -> Series:
+@compiled("capacity", "relative")
+def padded_series(
+    f: Function, lo: Array, hi: Array, degree: Any, capacity: int, relative: bool
+) -> Series:
+    """The series with zeros up to `capacity`. Only if `relative` are tiny coefficients accurate."""
     return expand(f._prepared(lo, hi), lo, hi, capacity, degree)
 
 
-@compiled("degree")
-def _cut(series: Series, degree: int) -> Series:
-    return series._replace(
-        coefficients=series.coefficients[: degree + 1], noise=series.noise[: degree + 1]
-    )
+def size_of(f: Function, lo: Array, hi: Array) -> float:
+    """An upper bound on |f| over the interval, from known values."""
+    return float(series_of(*frozen((f, lo, hi)), 0).size)
 
 
-@compiled()
-def _in_operator(series: Series, A: Operator, lo: Array, hi: Array) -> Polynomial:
-    B, rounding = normalised(A, lo, hi)
-    errors = term_errors(series, rounding).sum() + underflow(series, A.shape[0])
-    return Polynomial(B, series.coefficients, series.tail + series.noise.sum(), errors)
+def degree_for(f: Function, A: Any, lo: Array, hi: Array, tol: Any, share: float = CUT) -> int:
+    """The degree at which the series is within `share` of `tol`."""
+    degree = degrees.needed_degree(f, lo, hi, degrees.log_tolerance(tol, share))
+    if degree > MAX_DEGREE:
+        raise OutOfReachError(str(degrees.too_slow_error(f)))
+    return max(degree, degrees.LEAST_DEGREE * is_traced(f, A))
 
 
-def within_tolerance(
-    plan: Callable[[int], tuple[Result, Array]],
-    f: Function,
-    lo: Array,
-    hi: Array,
-    tol: Any,
-    degree: int | None,
-    copies: int = 1,
-    least: int = degrees.LEAST_DEGREE,
-) -> tuple[Result, Array, Flag]:
-    """`plan(degree)`, which returns its error too, at the caller's degree or one that meets `tol`.
+def series_within(f: Function, A: Any, lo: Array, hi: Array, tol: Any, share: float) -> Series:
+    """A series whose truncation is within `share` of `tol`.
 
-    The result sums the errors of `copies` entries. Also returns whether a traced `tol` is valid.
+    The bound on its tail is loose, so known coefficients are cut further, by their own sizes.
     """
-    ok = True if tol is None else check_tolerance(tol)
-    if degree is not None:
-        return *plan(as_degree(degree)), ok
-    for share in SHARES:
-        needed = degrees.needed_degree(f, lo, hi, degrees.log_tolerance(tol, share / copies))
-        if needed > MAX_DEGREE:
-            raise OutOfReachError(str(degrees.too_slow_error(f)))
-        result, error = plan(max(needed, least))
-        if tol is None or meets(error, tol):
-            return result, error, ok
-    raise OutOfReachError(
-        f"tol = {known(tol):.3g} is impossible in {lo.dtype}: rounding alone can reach "
-        f"{known(error):.3g}. Raise tol{'' if lo.dtype == jnp.float64 else ', or use float64'}."
-    )
+    if tol is None or is_traced(f, A, lo, hi):
+        return series_of(f, lo, hi, degree_for(f, A, lo, hi, tol, share))
+    coefficients, noise, tail, size = series_of(f, lo, hi, degree_for(f, A, lo, hi, tol, share / 4))
+    tails = tail + MEASURED * np.append(np.cumsum((abs(coefficients) + noise)[:0:-1])[::-1], 0)
+    count = min(int(np.sum(tails > share * float(frozen(tol)))) + 1, tails.size)
+    return Series(coefficients[:count], noise[:count], tails[count - 1].astype(tail.dtype), size)
 
 
-def meets(error: Array, tol: Any) -> bool:
-    """Whether the error is within `tol`. One that is traced cannot be refused, only reported."""
-    seen, allowed = known(error), known(tol)
-    return seen is None or allowed is None or float(seen) <= float(allowed)
+def real_parts(coefficients: Any) -> list[Any]:
+    """The coefficients of the one or two Hermitian matrices that make up the polynomial."""
+    return [coefficients.real, coefficients.imag][: 1 + np.iscomplexobj(coefficients)]
+
+
+def uniform_error(series: Series) -> Any:
+    """A bound on |f − the series| over the interval."""
+    return series.tail + series.noise.sum()
+
+
+def as_error(error: float, dtype: Any) -> Array:
+    """An error that was summed on the host, rounded up to the precision of `dtype`."""
+    return now(jax.device_put, np.asarray(error * (1 + 8 * eps(np.float32)), real_dtype(dtype)))
+
+
+def spare(tol: Any, series: Series, rounding: float) -> float:
+    """What the series and `rounding` leave of `tol` for entries that are dropped."""
+    series = frozen(series)
+    least, spent = eps(series.size) * float(series.size), float(uniform_error(series)) + rounding
+    if tol is None:
+        return least
+    tol = float(known(tol))  # type: ignore[arg-type]
+    if not spent <= HOPELESS * tol:
+        dtype = series.size.dtype
+        raise OutOfReachError(
+            f"An error of {tol:.3g} is impossible in {dtype}: rounding alone can reach "
+            f"{spent:.3g}. Raise the tolerance{'' if dtype == np.float64 else ', or use float64'}."
+        )
+    return max(tol - spent, 0) / MEASURED or least
+
+
+def clenshaw_error(coefficients: Any, dropped: Any, rounding: Rounding, lines: Any) -> Any:
+    """The error of Clenshaw's recurrence for Σ c_k T_k(B), if step k dropped a norm of dropped[k].
+
+    It bounds the 2-norm if no row of the work has more than `lines` entries. With `lines` = 1 it
+    bounds each column's, for norms measured by columns.
+    """
+    xp: Any = jnp if is_traced(coefficients, dropped, rounding) else np
+    sizes, dropped = abs(coefficients), MEASURED * dropped
+    info = np.finfo(sizes.dtype)  # which may be wider than JAX allows
+    k, unit = xp.arange(sizes.size, dtype=sizes.dtype), float(info.eps) / 2
+    angle = xp.sqrt(rounding.step + 2 * rounding.mapping + 2 * unit)
+    growth = xp.cosh(xp.minimum(k * angle, 40))
+    arithmetic = rounding.step * k * (k + 1) / 2 + unit * ((k + 1) * (k + 2) + 3)
+    each = dropped + rounding.mapping * k * k * sizes + lines**0.5 * arithmetic * (sizes + dropped)
+    return (growth * each).sum() + 2 * lines * float(info.tiny)

@@ -3,22 +3,27 @@
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdecay._checks import MAX_ENTRIES, check_size
+from jaxdecay._checks import MAX_ENTRIES, as_degree, check_size
 from jaxdecay._numerics import eps
-from jaxdecay._tracing import compiled, poison
-from jaxdecay.approximate.budget import Polynomial, polynomial, series_of, within_tolerance
+from jaxdecay._tracing import compiled, frozen, is_traced, known, now, poison
+from jaxdecay.approximate import budget, timing
+from jaxdecay.approximate.blocks import width_as_band
+from jaxdecay.approximate.dropping import KnownMatrix, suits_host
 from jaxdecay.approximate.moments import Measure, mean_of_sum
-from jaxdecay.approximate.probing import probed_entries, probes_for
-from jaxdecay.approximate.tiles import band_polynomials
+from jaxdecay.approximate.probing import column_error, probed_entries, probes_for
+from jaxdecay.approximate.tiles import band_form, band_polynomial, widened_to
 from jaxdecay.functions.base import Function
-from jaxdecay.functions.domain import widened
+from jaxdecay.functions.domain import admit, widened
 from jaxdecay.krylov import Approximation
 from jaxdecay.krylov.chebyshev import Rounding, normalised
+from jaxdecay.krylov.series import Series
 from jaxdecay.operators import Banded, Interval, Matrix, Operator
+from jaxdecay.operators.kronecker import add_intervals
 
 RADIX = 8  # sums run as a tree of this many branches, which bounds their rounding
 
@@ -34,66 +39,101 @@ def by_polynomial(
     summed: bool,
 ) -> Approximation:
     """The diagonal of f(A), or its sum, for an f admitted on [lo, hi]."""
-    n, factors = A.shape[0], A._factors()
-    copies = n if summed else 1
-    if len(factors) > 1:
-        intervals = [_widened(factor._spectrum()) for factor in factors]
-
-        def from_factors(degree: int) -> tuple[Array, Array]:
-            cure = "Raise tol, or improve the conditioning."
-            check_size((degree + 1) ** 3, f"Degree {degree:,} on a Kronecker sum", cure)
-            check_size(
-                (degree + 1) * max(*A.grid, 1 if summed else n // A.grid[-1]), "The moments", cure
-            )
-            measures = [
-                _measure(*pair, degree, summed, progress)
-                for pair in zip(factors, intervals, strict=True)
-            ]
-            value, error = mean_of_sum(measures, series_of(f, lo, hi, degree), Interval(lo, hi))
-            return _times(value, error, float(n)) if summed else (value, error)
-
-        value, error, ok = within_tolerance(from_factors, f, lo, hi, tol, degree, copies)
+    if len(A.grid) > 1:
+        return _from_factors(f, A, lo, hi, tol, degree, progress, summed)
+    A, copies = A._factors()[0], A.shape[0] if summed else 1
+    width, on_host = width_as_band(A), degree is None and suits_host(f, A, lo, hi)
+    each = None if tol is None or degree is not None else _for_each(tol, copies)
+    share = budget.CUT if width and width > 1 else budget.UNDROPPED_CUT
+    if degree is None:
+        series = budget.series_within(f, A, lo, hi, each, share)
     else:
-
-        def plan(degree: int) -> tuple[Polynomial, Array]:
-            p = polynomial(f, factors[0], lo, hi, degree)
-            return p, _entry_error(p, copies)
-
-        p, error, ok = within_tolerance(plan, f, lo, hi, tol, degree, copies)
-        entries = _diagonals(p.B, _as_row(p.coefficients), progress)
-        value = _finish(entries, p.coefficients, summed)
-    return Approximation(*_poisoned(value, error, ok))
+        series = budget.series_of(f, lo, hi, as_degree(degree))
+    last = series.coefficients.size - 1
+    if on_host:
+        return _on_host(KnownMatrix(A, lo, hi, last, progress), series, each, summed)
+    if width is None:
+        B, error, parts = _for_probing(A, series, lo, hi)
+        return _finished(_probed(B, parts, progress), error, series, None, summed)
+    bands, rounding, position = band_form(A, lo, hi)
+    if degree is None and not is_traced(frozen(A)):
+        result = widened_to(each, bands, rounding, series, "diagonal", progress)
+    else:  # a walk that returns to its start goes at most half as far
+        working = min(last // 2 * width, A.shape[0] - 1)
+        result = band_polynomial(
+            bands, rounding, series.coefficients, working, None, "diagonal", progress
+        )
+    return _finished(result.kept, result.error, series, position, summed)
 
 
 def seconds(A: Operator, degree: int) -> float:
     """Roughly the warm time of `by_polynomial` on two CPU cores; inf past a size limit."""
-    factors, total = A._factors(), 0.0
-    if len(factors) > 1:
-        if (degree + 1) ** 3 > MAX_ENTRIES:
-            return math.inf
-        total = 1e-10 * (degree + 1) ** 3 * len(factors)
-    for factor in factors:
-        n = factor.shape[0]
-        width = factor.bandwidth if isinstance(factor, Banded) else factor._graph.narrow_order[1]
-        terms = 2 * width + 1 if isinstance(factor, Banded) else 1 + 2 * factor._lower.size / n
-        total += 1e-9 * n * min(degree * width + 1, n) * degree * terms
-    return total
+    factors = A._factors()
+    if len(factors) > 1 and (degree + 1) ** 3 > MAX_ENTRIES:
+        return math.inf
+    merging = (len(factors) - 1) * timing.ELEMENTWISE * (degree + 1) ** 3
+    return merging + sum(timing.seconds(factor, degree, diagonal=True) for factor in factors)
 
 
-def _diagonals(B: Operator, coefficients: Any, progress: bool) -> Array:
+def _for_each(tol: Any, copies: int) -> Any:
+    seen = known(tol)
+    return tol if seen is None else float(seen) / copies
+
+
+def _on_host(B: KnownMatrix, series: Series, tol: Any, summed: bool) -> Approximation:
+    parts = budget.real_parts(series.coefficients)
+    room = budget.spare(tol, series, sum(map(B.error, parts))) / len(parts)
+    entries, errors = zip(*(B.diagonal(part, room) for part in parts), strict=True)
+    value = np.array([[math.fsum(part)] for part in entries] if summed else entries)
+    value = value[0] if len(parts) == 1 else value[0] + 1j * value[1]
+    error = (float(budget.uniform_error(series)) + sum(errors)) * (B.n if summed else 1)
+    stored = np.asarray(value[0] if summed else value, series.coefficients.dtype)
+    return Approximation(now(jax.device_put, stored), budget.as_error(error, B.dtype))
+
+
+def _from_factors(
+    f: Function,
+    A: Operator,
+    lo: Array,
+    hi: Array,
+    tol: Any,
+    degree: int | None,
+    progress: bool,
+    summed: bool,
+) -> Approximation:
+    n, factors = A.shape[0], A._factors()
+    # The moments fill all the factors' intervals, though the sum may carry a narrower one.
+    intervals = [_widened(factor._spectrum()) for factor in factors]
+    f, lo, hi = admit(f, *add_intervals(intervals))
+    if degree is None:
+        each = None if tol is None else _for_each(tol, n if summed else 1)
+        degree = budget.degree_for(f, A, lo, hi, each)
+    degree, cure = as_degree(degree), "Raise tol, or improve the conditioning."
+    check_size((degree + 1) ** 3, f"Degree {degree:,} on a Kronecker sum", cure)
+    check_size((degree + 1) * max(*A.grid, 1 if summed else n // A.grid[-1]), "The moments", cure)
+    measures = [
+        _measure(*pair, degree, summed, progress) for pair in zip(factors, intervals, strict=True)
+    ]
+    series = budget.series_of(f, lo, hi, degree)
+    return _scaled(*mean_of_sum(measures, series, Interval(lo, hi)), float(n) if summed else None)
+
+
+def _probed(B: Operator, coefficients: Any, progress: bool) -> Array:
     """The diagonal of Σ_k coefficients[m, k] T_k(B), for each m."""
-    if isinstance(B, Banded):
-        return band_polynomials(B.bands, coefficients, None, progress)[0]
     # Columns more than the degree apart leave no mark on each other's diagonal entries.
-    probes, every = probes_for(B, coefficients.shape[1] // 2), np.arange(B.shape[0], dtype=np.int32)
-    return probed_entries(B, coefficients, probes.colours, every, every, progress)
+    hops, every = coefficients.shape[1] // 2, np.arange(B.shape[0], dtype=np.int32)
+    if isinstance(B, Banded):
+        colours = every % min(2 * hops * B.bandwidth + 1, every.size)
+    else:
+        colours = probes_for(B, hops).colours
+    return probed_entries(B, coefficients, colours, every, every, progress)
 
 
 def _measure(
     factor: Matrix, interval: Interval, degree: int, summed: bool, progress: bool
 ) -> Measure:
     B, rounding = _normalised(factor, interval)
-    moments = _diagonals(B, np.eye(degree + 1, dtype=interval.lo.dtype), progress)
+    moments = _probed(B, np.eye(degree + 1, dtype=interval.lo.dtype), progress)
     return _as_measure(moments, interval, rounding, summed)
 
 
@@ -126,29 +166,30 @@ def _as_measure(rows: Array, interval: Interval, rounding: Rounding, summed: boo
 
 
 @compiled()
-def _times(mean: Array, error: Array, n: float) -> tuple[Array, Array]:
-    return n * mean[0], n * (error + eps(error) * jnp.abs(lax.stop_gradient(mean[0])))
+def _scaled(mean: Array, error: Array, n: float | None) -> Approximation:
+    if n is not None:
+        mean, error = n * mean[0], n * (error + eps(error) * jnp.abs(lax.stop_gradient(mean[0])))
+    return Approximation(poison(mean, ~jnp.isnan(error)), error)
 
 
 @compiled()
-def _as_row(coefficients: Array) -> Array:
-    return coefficients[None]
-
-
-@compiled("copies")
-def _entry_error(p: Polynomial, copies: int) -> Array:
-    size = jnp.abs(lax.stop_gradient(p.coefficients)).sum()
-    summing = (RADIX - 1) * _tree_depth(copies) * eps(size) / 2 * size
-    return float(copies) * (p.uniform + p.rounding + summing)
+def _for_probing(A: Operator, series: Series, lo: Array, hi: Array) -> tuple[Any, Array, Array]:
+    parts = jnp.stack(budget.real_parts(series.coefficients))
+    B, error = column_error(A, series, lo, hi)
+    return B, len(parts) * error, parts
 
 
 @compiled("summed")
-def _finish(rows: Array, coefficients: Array, summed: bool) -> Array:
-    entries = rows if jnp.iscomplexobj(coefficients) else rows.real
-    return _tree_sum(entries)[0, 0] if summed else entries[0]
-
-
-@compiled()
-def _poisoned(value: Array, error: Array, ok: Array | bool) -> tuple[Array, Array]:
-    ok = ok & ~jnp.isnan(error)
-    return poison(value, ok), poison(error, ok)
+def _finished(
+    rows: Any, errors: Array, series: Series, position: Any, summed: bool
+) -> Approximation:
+    rows = jnp.asarray(rows).real.reshape(len(rows), -1)
+    error, n = budget.uniform_error(series) + errors.sum(), rows.shape[1]
+    if summed:
+        size = len(rows) * jnp.abs(lax.stop_gradient(series.coefficients)).sum()
+        error = n * (error + (RADIX - 1) * _tree_depth(n) * eps(size) / 2 * size)
+        rows = _tree_sum(rows)[:, 0]
+    elif position is not None:
+        rows = rows[:, position]
+    value = rows[0] if len(rows) == 1 else lax.complex(*rows)
+    return Approximation(poison(value, ~jnp.isnan(error)), error)

@@ -9,12 +9,14 @@ import scipy.sparse
 from jax import Array
 
 from jaxdecay._checks import MAX_SPARSE_ENTRIES, check_size
+from jaxdecay.approximate.blocks import graph_of
 from jaxdecay.approximate.sweeps import sweep
-from jaxdecay.krylov.chebyshev import recurrence
+from jaxdecay.krylov.chebyshev import normalised, recurrence, term_errors, underflow
+from jaxdecay.krylov.series import Series
 from jaxdecay.operators import Operator
 from jaxdecay.operators.graph import Graph
 
-SAMPLED_NODES = 32
+SAMPLED_NODES = 16
 BLOCK_ENTRIES = 2**20
 CURE = "f(A) is not sparse at this tolerance: raise tol, or use jd.column or jd.apply."
 
@@ -29,11 +31,27 @@ class Probes(NamedTuple):
 
 def probes_for(A: Operator, hops: int) -> Probes:
     """The probes for balls of radius `hops`, unless these would pass the size limit."""
-    # The number of nodes at each distance multiplies out over the factors like a polynomial.
-    shells = functools.reduce(np.convolve, [_shell_sizes(_graph(m), hops) for m in A._factors()])
-    entries = A.shape[0] * shells[: hops + 1].sum()
-    check_size(entries, f"The pattern out to {hops} hops", CURE, MAX_SPARSE_ENTRIES)
-    return _colour(_graph(A), hops)
+    _check_balls(A, hops)
+    return _colour(graph_of(A), hops)
+
+
+def balls_of(A: Operator, hops: int) -> scipy.sparse.csr_array:
+    """The pattern of the pairs at most `hops` apart, unless it would pass the size limit."""
+    _check_balls(A, hops)
+    return _balls(graph_of(A), hops)
+
+
+def shell_sizes(A: Operator, hops: int) -> np.ndarray:
+    """The mean number of nodes at each distance up to `hops`, from a sample."""
+    # These multiply out over the factors like polynomials.
+    each = [_shell_sizes(graph_of(factor), hops) for factor in A._factors()]
+    return functools.reduce(np.convolve, each)[: hops + 1]
+
+
+def column_error(A: Operator, series: Series, lo: Array, hi: Array) -> tuple[Operator, Array]:
+    """A on [−1, 1], and the rounding in one column of the series by the forward recurrence."""
+    B, rounding = normalised(A, lo, hi)
+    return B, term_errors(series, rounding).sum() + underflow(series, A.shape[0])
 
 
 def probed_entries(
@@ -46,13 +64,13 @@ def probed_entries(
     return sweep(_empty, _probe, _store, inputs, -(-count // blocks), blocks, progress)
 
 
-def _graph(A: Operator) -> Graph:
-    triangle = A._triangle()
-    return Graph(A.shape[0], triangle.rows, triangle.columns)
+def _check_balls(A: Operator, hops: int) -> None:
+    entries = A.shape[0] * shell_sizes(A, hops).sum()
+    check_size(entries, f"The pattern out to {hops} hops", CURE, MAX_SPARSE_ENTRIES)
 
 
+@functools.lru_cache(maxsize=4)
 def _shell_sizes(graph: Graph, hops: int) -> np.ndarray:
-    """The mean number of nodes at each distance, from a sample."""
     sources = np.unique(np.linspace(0, graph.n - 1, SAMPLED_NODES).astype(int))
     counts = np.zeros(min(hops, graph.n) + 1)
     for source in sources:
@@ -61,8 +79,7 @@ def _shell_sizes(graph: Graph, hops: int) -> np.ndarray:
     return counts / sources.size
 
 
-@functools.lru_cache(maxsize=1)
-def _colour(graph: Graph, hops: int) -> Probes:
+def _balls(graph: Graph, hops: int) -> scipy.sparse.csr_array:
     balls = frontier = scipy.sparse.eye_array(graph.n, dtype=bool, format="csr")
     for _ in range(hops):
         frontier = (frontier @ graph.adjacency) > balls
@@ -70,6 +87,12 @@ def _colour(graph: Graph, hops: int) -> Probes:
             break
         check_size(balls.nnz + frontier.nnz, "The pattern", CURE, MAX_SPARSE_ENTRIES)
         balls = balls + frontier
+    return balls
+
+
+@functools.lru_cache(maxsize=1)
+def _colour(graph: Graph, hops: int) -> Probes:
+    balls = _balls(graph, hops)
     largest = int(np.diff(balls.indptr).max())
     # Greedily, with one bit for each colour whose balls already cover a node.
     covered = np.zeros((graph.n, largest // 64 + 1), "<u8")

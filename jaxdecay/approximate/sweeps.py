@@ -1,6 +1,9 @@
-"""A long loop over pieces of work: compiled whole, or in parts with a progress bar."""
+"""A long loop over pieces of work: compiled or on the host, with a progress bar if asked."""
 
-from collections.abc import Callable
+import collections
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -9,6 +12,7 @@ from jax import Array, lax
 from jaxdecay._tracing import compiled, is_traced
 
 UPDATES = 50
+MAX_THREADS = 4  # NumPy's calls are short, so more would only queue for the interpreter
 
 # piece(number, inputs, layout) computes one piece.
 # store(total, number, result, inputs, layout) files it.
@@ -29,17 +33,34 @@ def sweep(
     steps = (empty, piece, store)
     if not progress or is_traced(inputs):
         return _run(None, 0, inputs, steps, layout, count)
+    total, stride = None, -(-count // UPDATES)
+    for first in counted(range(0, count, stride), progress):
+        length = min(stride, count - first)
+        total = jax.block_until_ready(_run(total, first, inputs, steps, layout, length))
+    return total
+
+
+def in_threads(work: Callable[[Any], Any], pieces: Any, progress: bool) -> Iterator[Any]:
+    """`work` of each piece on the host, in order, with only a few results held at once."""
+    workers = min(os.cpu_count() or 1, MAX_THREADS)
+    waiting: collections.deque[Future] = collections.deque()
+    with ThreadPoolExecutor(workers) as pool:
+        for piece in counted(pieces, progress):
+            waiting.append(pool.submit(work, piece))
+            if len(waiting) > workers:
+                yield waiting.popleft().result()
+        yield from (future.result() for future in waiting)
+
+
+def counted(pieces: Any, progress: bool) -> Any:
+    """The pieces, behind a progress bar if one is wanted."""
+    if not progress:
+        return pieces
     try:
         from tqdm.auto import tqdm
     except ImportError as missing:
         raise ImportError("progress=True needs tqdm: pip install tqdm") from missing
-    total, stride = None, -(-count // UPDATES)
-    with tqdm(total=count, unit="block") as bar:
-        for first in range(0, count, stride):
-            length = min(stride, count - first)
-            total = jax.block_until_ready(_run(total, first, inputs, steps, layout, length))
-            bar.update(length)
-    return total
+    return tqdm(pieces, unit="block")
 
 
 @compiled("steps", "layout", "length")

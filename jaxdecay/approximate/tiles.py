@@ -1,85 +1,265 @@
-"""Polynomials of a band matrix, in band storage, one cache-sized tile of columns at a time."""
+"""A polynomial of a band matrix at a fixed working width, traceably, in tiles of columns."""
 
+import functools
+import itertools
+import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxdecay._checks import check_size
-from jaxdecay._numerics import fold
+from jaxdecay._numerics import binary_scale
+from jaxdecay._tracing import compiled, frozen, is_traced
+from jaxdecay.approximate.blocks import (
+    as_block_diagonals,
+    as_diagonals,
+    block_shape,
+    graph_of,
+    level_norms,
+)
+from jaxdecay.approximate.budget import DROPPED, MEASURED, clenshaw_error, real_parts, spare
+from jaxdecay.approximate.probing import CURE
 from jaxdecay.approximate.sweeps import sweep
-from jaxdecay.krylov.chebyshev import recurrence
-from jaxdecay.linalg.bands import upper_bands, without_tails
+from jaxdecay.approximate.trimming import bands_to_keep
+from jaxdecay.approximate.windows import BandWindows, clenshaw
+from jaxdecay.krylov.chebyshev import Rounding, normalised
+from jaxdecay.krylov.series import Series
+from jaxdecay.operators import Banded, Operator
+from jaxdecay.operators.banded import pack_bands
 
-TILE_ENTRIES = 2**13  # past this, XLA splits each step over threads, at a loss
+# Entries in a tile's array. On the CPU, XLA splits a larger elementwise step over threads, at a
+# loss. An accelerator takes all that fits, with a copy for each diagonal of the matrix.
+CPU_ENTRIES, CPU_BLOCK_ENTRIES, ACCELERATOR_ENTRIES = 2**13, 2**17, 2**27
+LEAST_COLUMNS = 64
+DERIVATIVES = 2  # each reaches a bandwidth further than the value, which may be narrow by chance
+PILOT_COLUMNS = 512
+NEARLY = 3 / 4  # of the polynomial's reach, past which dropping costs more than it saves
 
 
 class Layout(NamedTuple):
-    """The recurrence spans `reach` diagonals a side, sums `summed` bands and keeps `kept`."""
+    """B has this bandwidth; the work spans `levels` a side, in tiles of `run` block columns."""
 
-    reach: int
-    summed: int
-    kept: int
-    tile: int
+    width: int
+    levels: int
+    run: int
+    kept: int | None
 
 
-def band_polynomials(
-    bands: Array, coefficients: Array, radius: int | None, progress: bool
-) -> tuple[Array, Array]:
-    """The bands of Σ_k coefficients[m, k] T_k(B) up to `radius`, for one m after another.
+class Bands(NamedTuple):
+    """For each real part of a polynomial: its first bands, and the error before the rest is cut.
 
-    Also returns the largest modulus on each band past it. With no radius, the diagonal alone.
+    `beyond` bounds the moduli on each further band. `dropped` is the error's share from dropping.
     """
+
+    kept: list[Array]
+    beyond: Array
+    error: Array
+    dropped: Array
+
+
+def band_form(A: Operator, lo: Array, hi: Array) -> tuple[Array, Rounding, Any]:
+    """The bands of A on [−1, 1], their rounding, and where each row of a `Sparse` lies in them."""
+    return *_band_form(A, lo, hi), None if isinstance(A, Banded) else graph_of(A).narrow_order[0]
+
+
+@compiled()
+def _band_form(A: Operator, lo: Array, hi: Array) -> tuple[Array, Rounding]:
+    B, rounding = normalised(A, lo, hi)
+    if isinstance(B, Banded):
+        return B.bands, rounding
+    (position, width), (main, values, rows, columns) = graph_of(B).narrow_order, B._triangle()
+    rows, columns = position[rows], position[columns]
+    values = jnp.where(rows > columns, values, values.conj())
+    below = np.maximum(rows, columns), np.minimum(rows, columns)
+    return pack_bands(main[np.argsort(position)], values, *below, width), rounding
+
+
+def widened_to(
+    tol: Any, bands: Array, rounding: Rounding, series: Series, norm: str, progress: bool
+) -> Bands:
+    """`band_polynomial` of known values, at widths that meet `tol`."""
+    (count, n), degree = bands.shape, series.coefficients.size - 1
+    width, parts = count - 1, real_parts(np.asarray(frozen(series.coefficients)))
+    seen = jax.tree.map(np.asarray, frozen(rounding))
+    room = spare(tol, series, sum(clenshaw_error(c, 0.0, seen, 1) for c in parts)) / len(parts)
+    reach = min(degree // (1 + (norm == "diagonal")) * width, n - 1)
+    # A few columns on the host give a first guess.
+    first = max(n - PILOT_COLUMNS, 0) // 2
+    sample = np.asarray(frozen(bands))[:, first : first + max(PILOT_COLUMNS, 4 * width)]
+    pilot = BandWindows(sample.astype(np.result_type(sample, float)), degree)
+    allowance = DROPPED * room / (degree + 1) / _mirroring(reach, norm)
+    working = kept = 0
+    for window, part in itertools.product(pilot, parts):
+        X = clenshaw(window, part, allowance, False)[0]
+        maxima = np.abs(as_diagonals(np, X)).max(axis=1)
+        working = max(working, len(X) // 2 * pilot.size)
+        kept = max(kept, bands_to_keep(maxima[maxima.size // 2 :], room / 4, norm))
+    margin = DERIVATIVES * width * is_traced(bands, series)
+    working, kept = max(working, kept) + margin, kept + margin
+    while True:
+        working = reach if working > NEARLY * reach else working
+        widths = working, None if norm == "diagonal" else min(kept, working)
+        result = band_polynomial(bands, rounding, series.coefficients, *widths, norm, progress)
+        beyond, error, dropped = (np.asarray(frozen(x)) for x in result[1:])
+        left = (room - dropped) / 2
+        more = max(map(bands_to_keep, np.pad(beyond, ((0, 0), (1, 0))), left, [norm] * 2))
+        if (dropped > room / 4).any() and working < reach:
+            working += working // 2 + width
+        elif more and kept < reach and np.isfinite(error).all():
+            kept += more
+            working = max(working, kept)
+        else:
+            return result
+
+
+def band_polynomial(
+    bands: Array,
+    rounding: Rounding,
+    coefficients: Array,
+    working: int,
+    kept: int | None,
+    norm: str,
+    progress: bool,
+) -> Bands:
+    """Σ c_k T_k(B) up to the offset `kept`, or for None its diagonal, dropping past `working`."""
     width, n = bands.shape[0] - 1, bands.shape[1]
-    degree = coefficients.shape[1] - 1
-    # A walk that returns to its start goes at most half as far.
-    reach = min((degree // 2 if radius is None else degree) * width, n - 1)
-    tile = min(max(TILE_ENTRIES // (2 * reach + 1), 4 * reach, 32), n)
-    work = (2 * reach + 1) * min(tile + 2 * reach, n)
-    check_size(work, "The work array", "f(A) is not sparse at this tolerance: raise tol.")
-    layout = Layout(reach, 1 if radius is None else reach + 1, min(radius or 0, reach) + 1, tile)
-    return sweep(_empty, _tile, _store, (bands, coefficients), layout, -(-n // tile), progress)
+    size, stride = block_shape(width)
+    levels, count = -(-working // size), -(-n // size)
+    column, least = (2 * levels + 1) * size * size, -(-LEAST_COLUMNS // size)
+    check_size(((kept or 0) + 1) * n, f"f(A) with bandwidth {kept or 0:,}", CURE)
+    check_size(column * (2 * stride + 1) * min(least, count), "The work array", CURE)
+    on_cpu = (CPU_ENTRIES if size == 1 else CPU_BLOCK_ENTRIES) // column
+    runs = on_cpu, ACCELERATOR_ENTRIES // (column * (2 * stride + 1))
+    tiles = [-(-count // max(run, least)) for run in runs]
+    layouts = [Layout(width, levels, -(-count // number), kept) for number in tiles]
+    if progress and not is_traced(bands, coefficients):
+        totals = _swept(bands, coefficients, layouts[jax.default_backend() != "cpu"], True)
+    else:
+        totals = _on_platform(bands, coefficients, *layouts)
+    reach = min((coefficients.size - 1) * width, n - 1)
+    lines = 4 * (reach + 1) if norm == "2" else 1  # two triangles, of reach + 1 entries a row
+    errors = _errors(totals[2], coefficients, rounding, float(lines), _mirroring(reach, norm))
+    return Bands(totals[0], totals[1], *errors)
 
 
-def _empty(inputs: tuple[Array, Array], layout: Layout) -> tuple[Array, Array]:
-    bands, coefficients = inputs
-    count, dtype = coefficients.shape[0], jnp.result_type(bands, coefficients)
-    dropped = jnp.zeros((count, layout.summed - layout.kept), bands.real.dtype)
-    return jnp.zeros((count * layout.kept, bands.shape[1]), dtype), dropped
+def _mirroring(reach: int, norm: str) -> float:
+    """Mirroring the lower triangle of a matrix of this bandwidth grows its norm at most so much."""
+    return 3 + 2 * math.log(max(reach, 1)) if norm == "2" else 1.0
 
 
-def _first_column(number: Array, n: int, layout: Layout) -> Array:
-    return jnp.minimum(number * layout.tile, n - layout.tile)
+@compiled("cpu", "accelerator")
+def _on_platform(bands: Array, coefficients: Array, cpu: Layout, accelerator: Layout) -> Any:
+    small, large = (functools.partial(_swept, layout=layout) for layout in (cpu, accelerator))
+    if cpu == accelerator:
+        return small(bands, coefficients)
+    return lax.platform_dependent(bands, coefficients, cpu=small, default=large)
 
 
-def _tile(number: Array, inputs: tuple[Array, Array], layout: Layout) -> Array:
-    (bands, coefficients), (reach, summed, _, tile) = inputs, layout
-    width, n = bands.shape[0] - 1, bands.shape[1]
-    first, size = _first_column(number, n, layout), min(tile + 2 * reach + width, n)
-    start = jnp.clip(first - reach, 0, n - size)
-    lower = without_tails(lax.dynamic_slice_in_dim(bands, start, size, axis=1))
-    upper, shape = upper_bands(lower), (2 * reach + 1, size)
-
-    def multiply(X: Array) -> Array:  # X ↦ X B, where X[reach + r, c] is the entry (c + r, c)
-        wide = jnp.pad(X, width)
-
-        def add_band(k: Any, total: Array) -> Array:
-            right = lax.dynamic_slice(wide, (width - k, width + k), shape)
-            left = lax.dynamic_slice(wide, (width + k, width - k), shape)
-            return total + right * lower[k] + left * upper[k]
-
-        return fold(add_band, 1, width + 1, X * lower[0])
-
-    identity = jnp.zeros(shape, bands.dtype).at[reach].set(1)
-    result = recurrence(multiply, identity, coefficients, lambda X: X[reach : reach + summed])
-    return lax.dynamic_slice_in_dim(result, first - start, tile, axis=2)
+def _swept(bands: Array, coefficients: Array, layout: Layout, progress: bool = False) -> Any:
+    n, columns = bands.shape[1], layout.run * block_shape(layout.width)[0]
+    inputs = _prepared(bands, coefficients, layout)
+    kept, *norms = sweep(_empty, _tile, _store, inputs, layout, -(-n // columns), progress)
+    return [part[:, :n] for part in kept], *norms
 
 
-def _store(
-    total: tuple[Array, Array], number: Array, result: Array, inputs: Any, layout: Layout
+@compiled("layout")
+def _prepared(bands: Array, coefficients: Array, layout: Layout) -> tuple[Array, Array]:
+    blocks = as_block_diagonals(jnp, bands, _margin(layout), _margin(layout))
+    return blocks, jnp.stack(real_parts(coefficients))
+
+
+def _margin(layout: Layout) -> int:
+    return layout.levels + 2 * block_shape(layout.width)[1]
+
+
+def _first(number: Array, blocks: Array, layout: Layout) -> Array:
+    """A tile's first block column. The last tile overlaps the one before it."""
+    return jnp.minimum(number * layout.run, blocks.shape[1] - 2 * _margin(layout) - layout.run)
+
+
+@compiled()
+def _errors(
+    norms: Array, coefficients: Array, rounding: Rounding, lines: float, mirroring: float
 ) -> tuple[Array, Array]:
-    first = _first_column(number, inputs[0].shape[1], layout)
-    kept = result[:, : layout.kept].reshape(-1, layout.tile)
-    updated = lax.dynamic_update_slice_in_dim(total[0], kept, first, axis=1)
-    left_out = jnp.abs(lax.stop_gradient(result[:, layout.kept :])).max(axis=2)
-    return updated, jnp.maximum(total[1], left_out)
+    parts, dropped = jnp.stack(real_parts(coefficients)), mirroring * norms.sum(axis=2)
+    errors = jax.vmap(lambda c, lost: clenshaw_error(c, lost, rounding, lines))(parts, dropped)
+    return lax.stop_gradient((errors, dropped.sum(axis=1)))
+
+
+def _empty(inputs: tuple[Array, Array], layout: Layout) -> Any:
+    (blocks, parts), rows = inputs, (layout.kept or 0) + 1
+    size, count = blocks.shape[-1], blocks.shape[1] - 2 * _margin(layout)
+    further = 0 if layout.kept is None else (layout.levels + 1) * size - rows
+    return (
+        [jnp.zeros((rows, count * size), blocks.dtype) for _ in range(len(parts))],
+        jnp.zeros((len(parts), further), parts.dtype),
+        jnp.zeros((*parts.shape, len(blocks) - 1), parts.dtype),
+    )
+
+
+def _tile(number: Array, inputs: tuple[Array, Array], layout: Layout) -> Any:
+    (blocks, parts), (width, levels, run, kept) = inputs, layout
+    height, size, stride = 2 * levels + 1, blocks.shape[-1], len(blocks) // 2
+    exact = levels * size >= (parts.shape[1] - 1) // (1 + (kept is None)) * width
+    rim = 0 if exact else stride  # the levels that each step drops, on either side
+    margin, rows = stride + rim, height + 2 * rim  # the state's levels of zeros; a product's levels
+    cell = (size, size) if size > 1 else ()  # trailing axes of length 1 defeat XLA's vectoriser
+    near = lax.dynamic_slice_in_dim(
+        blocks, _first(number, blocks, layout), run + height + 4 * stride - 1, axis=1
+    )
+    near = near.reshape(len(blocks), -1, *cell)
+
+    def factors_of(s: int) -> Array:
+        """The blocks of B that move those of the state s − stride levels down."""
+        starts = jnp.arange(rows) + 3 * stride - rim - s
+        return jax.vmap(lambda a: lax.dynamic_slice_in_dim(near[s], a, run))(starts)
+
+    factors, times = (
+        [factors_of(s) for s in range(len(blocks))],
+        jnp.matmul if cell else jnp.multiply,
+    )
+    identity = np.zeros((height, 1, size, size), blocks.dtype)
+    identity[levels, 0] = np.eye(size)
+
+    def step(state: tuple[Array, Array], term: tuple[Array, Array]) -> Any:
+        (current, previous), (k, coefficient) = state, term
+        terms = (times(B, current[2 * stride - s :][:rows]) for s, B in enumerate(factors))
+        product = jnp.where(k > 0, 2, 1).astype(parts.dtype) * functools.reduce(jnp.add, terms)
+        inside = product[rim : rim + height] - previous[margin : margin + height]
+        inside += coefficient * identity.reshape(height, 1, *cell)
+        # Updating in place is many times faster on the CPU than padding.
+        state = lax.dynamic_update_slice_in_dim(previous, inside, margin, axis=0), current
+        if exact:
+            return state, jnp.zeros(0, parts.dtype)
+        lost = lax.stop_gradient(jnp.concatenate([product[:rim], product[rim + height :]]))
+        returns = kept is not None or k * width > levels * size
+        return state, jnp.where(returns, level_norms(jnp, lost.reshape(-1, run, size, size)), 0)
+
+    def polynomial(coefficients: Array) -> tuple[Array, Array, Array]:
+        scale = binary_scale(coefficients)
+        zero = jnp.zeros((height + 2 * margin, run, *cell), blocks.dtype)
+        terms = jnp.arange(coefficients.size, dtype=parts.dtype), coefficients / scale
+        terms = jax.tree.map(lambda x: jnp.pad(x, (0, x.size % 2)), terms)
+        (X, _), dropped = lax.scan(step, (zero, zero), terms, reverse=True, unroll=2)
+        X = X[margin : margin + height].reshape(height, run, size, size)
+        dropped = jnp.pad(dropped[: coefficients.size], ((0, 0), (0, 2 * (stride - rim))))
+        if kept is None:
+            lower = scale * jnp.diagonal(X[levels], axis1=1, axis2=2).reshape(1, -1)
+        else:
+            lower = scale * as_diagonals(jnp, X)[(levels + 1) * size - 1 :]
+        if jnp.iscomplexobj(lower):
+            lower = lower.at[0].set(lower[0].real)
+        wanted, further = jnp.split(lower, [(kept or 0) + 1])
+        return wanted, MEASURED * jnp.abs(lax.stop_gradient(further)).max(axis=1), scale * dropped
+
+    bands, *norms = zip(*map(polynomial, parts), strict=True)
+    return list(bands), *map(jnp.stack, norms)
+
+
+def _store(total: Any, number: Array, result: Any, inputs: Any, layout: Layout) -> Any:
+    first = _first(number, inputs[0], layout) * inputs[0].shape[-1]
+    update = functools.partial(lax.dynamic_update_slice_in_dim, start_index=first, axis=1)
+    return list(map(update, total[0], result[0])), *map(jnp.maximum, total[1:], result[1:])

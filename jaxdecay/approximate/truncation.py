@@ -8,17 +8,29 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from jaxdecay._checks import MAX_DEGREE, Flag, as_count, check_size
-from jaxdecay._numerics import eps
-from jaxdecay._tracing import compiled, is_traced, known, now, poison
-from jaxdecay.approximate.budget import Polynomial, meets, polynomial, within_tolerance
-from jaxdecay.approximate.probing import CURE, probed_entries, probes_for
-from jaxdecay.approximate.reach import band_radius
-from jaxdecay.approximate.tiles import band_polynomials
-from jaxdecay.bounds.problems import Problem, pose
+from jaxdecay._checks import Flag, as_count, as_degree
+from jaxdecay._tracing import compiled, frozen, is_traced, poison
+from jaxdecay.approximate import budget
+from jaxdecay.approximate.blocks import width_as_band
+from jaxdecay.approximate.dropping import KnownMatrix, suits_host
+from jaxdecay.approximate.probing import balls_of, column_error, probed_entries, probes_for
+from jaxdecay.approximate.tiles import Bands, band_form, band_polynomial, widened_to
+from jaxdecay.approximate.timing import seconds
+from jaxdecay.approximate.trimming import (
+    from_bands,
+    from_entries,
+    norm_of_bands,
+    with_bands,
+)
 from jaxdecay.functions.base import Function
-from jaxdecay.krylov import Approximation, degrees
+from jaxdecay.krylov import Approximation
+from jaxdecay.krylov.admission import admit_on
+from jaxdecay.krylov.routes import Route, cheapest
+from jaxdecay.krylov.series import Series
+from jaxdecay.krylov.tolerance import Goal, to_tolerance
 from jaxdecay.operators import Banded, Matrix, Operator, Sparse, Triangle, as_operator
+
+POWER_STEPS = 4  # for the size that `rtol` refers to
 
 
 class ComplexPair(eqx.Module):
@@ -63,121 +75,204 @@ def truncate(
     A: Any,
     tol: Any = None,
     *,
+    rtol: Any = None,
+    norm: int | str = 2,
     degree: int | None = None,
     radius: Any = None,
     progress: bool = False,
 ) -> Approximation:
-    """An `(n, n)` operator within `tol` of f(A) in the 2-norm: `Banded` if A is, else `Sparse`.
+    """An `(n, n)` operator within `tol` of f(A): `Banded` if A is, else `Sparse`.
 
-    If f takes complex values, it is a pair `real + 1j * imag` of them that multiplies and
-    converts in the same way. Under `jit` or `vmap`, pass `degree`, or a `radius` in the units of
-    `jd.radius`, or both; `.error` then tells what they achieved. `progress` shows a tqdm bar.
+    The error is in the 2-norm; with `norm="max"` it is each entry's, which keeps fewer. If f takes
+    complex values, the result is a pair `real + 1j * imag` that multiplies and converts in the
+    same way. Under `jit` or `vmap`, pass `degree`, or a `radius` in the units of `jd.radius`, or
+    both; `.error` then tells what they achieved. `progress` shows a tqdm bar.
 
     >>> root = jd.truncate(fn.power(-0.5), jd.Banded.toeplitz([4.0, -1.0], n=1000), 1e-8)
     >>> root.value, bool(root.error <= 1e-8)
     (Banded(n=1000, bandwidth=..., dtype=float64), True)
     """
-    A = as_operator(A)
-    problem = pose(f, A)
-    matrix = A._factors()[0] if len(A.grid) == 1 else A
-    if radius is not None:
-        parts = radius if isinstance(radius, tuple) else (radius,) * len(A.grid)
-        if len(parts) != len(A.grid):
-            raise ValueError(f"radius must be one integer, or one for each factor of {A.grid}.")
-        radii = [as_count(part, "radius") for part in parts]
+    if not isinstance(norm, int | str) or norm not in (2, "2", "max"):
+        raise ValueError(f'Unknown norm {norm!r}; choose 2, or "max" for each entry.')
+    A, kind = as_operator(A), str(norm)
+    goal = Goal(tol, rtol, lambda value: _size(value.to_scipy(), kind))
+    ok = goal.checked()
+    f, lo, hi = admit_on(f, A)
+    A = A._factors()[0] if len(A.grid) == 1 else A
+    if degree is not None or radius is not None:
+        degree, radius = _shape_for(A, degree, radius)
+        series = budget.series_of(f, lo, hi, degree)
+        series = _poisoned(series, ok) if is_traced(frozen((series, ok))) else series
+        return _of_fixed_shape(A, series, lo, hi, radius, kind, progress)
+
+    def by_polynomial(tol: Any) -> Approximation:
+        on_host = suits_host(f, A, lo, hi)
+        share = budget.CUT if on_host or width_as_band(A) is not None else budget.UNDROPPED_CUT
+        series = budget.series_within(f, A, lo, hi, tol, share)
+        return (_on_host if on_host else _on_device)(A, series, lo, hi, tol, kind, progress)
+
+    def ceiling() -> float:
+        return budget.size_of(f, lo, hi)
+
+    def estimate() -> float:
+        return seconds(A, budget.degree_for(f, A, lo, hi, goal.first(ceiling)), diagonal=False)
+
+    routes = [
+        Route("a polynomial", 0, lambda: to_tolerance(by_polynomial, goal, ceiling), estimate)
+    ]
+    return cheapest(routes, 'Raise tol, pass norm="max", or use jd.apply or jd.entry.')
+
+
+def _size(matrix: Any, norm: str) -> float:
+    """A lower bound on the norm."""
+    sizes = abs(matrix)
+    largest = float(sizes.max())
+    if norm == "max" or largest == 0:
+        return largest
+    unit, v = matrix / largest, np.zeros(matrix.shape[0])
+    v[sizes.indices[sizes.data.argmax()]] = 1
+    for _ in range(POWER_STEPS):
+        v = unit.conj().T @ (unit @ v)
+        v /= np.linalg.norm(v)
+    return largest * float(np.linalg.norm(unit @ v))
+
+
+def _shape_for(A: Operator, degree: Any, radius: Any) -> tuple[int, int | None]:
+    """The degree, and the radius as an offset in a `Banded` or else in hops."""
+    degree = None if degree is None else as_degree(degree)
+    if radius is None:
+        return degree, None  # type: ignore[return-value]
+    parts = radius if isinstance(radius, tuple) else (radius,) * len(A.grid)
+    if len(parts) != len(A.grid):
+        raise ValueError(f"radius must be one integer, or one for each factor of {A.grid}.")
+    radii, width = [as_count(part, "radius") for part in parts], width_as_band(A)
+    if width is None:
         hops = max(-(-r // factor._stride) for r, factor in zip(radii, A._factors(), strict=True))
-        radius = radii[0]
-        if isinstance(matrix, Banded):  # a higher degree still improves the bands that are kept
-            degree = min(radius, 2 * hops) if degree is None else degree
+        return (hops if degree is None else min(degree, hops)), None
+    # A higher degree still improves the entries that are kept.
+    offset = radii[0] if isinstance(A, Banded) else max(min(radii[0] * width, A.shape[0]), radii[0])
+    return (as_degree(offset) if degree is None else degree), radii[0]
+
+
+def _on_host(
+    A: Operator, series: Series, lo: Array, hi: Array, tol: Any, norm: str, progress: bool
+) -> Approximation:
+    parts = budget.real_parts(series.coefficients)
+    B = KnownMatrix(A, lo, hi, parts[0].size - 1, progress)
+    room = budget.spare(tol, series, sum(map(B.error, parts))) / len(parts)
+    matrices, total = [], float(budget.uniform_error(series))
+    for part in parts:
+        if B.is_band:
+            bands, error = B.bands(part, room, norm)
+            matrix, cut = from_bands(A, bands, B.position, room + B.error(part) - error, norm)
         else:
-            degree = hops if degree is None else min(as_count(degree, "degree"), hops)
-    if isinstance(matrix, Banded):
-        return _truncate_banded(problem, matrix, tol, degree, radius, progress)
-    return _truncate_sparse(problem, matrix, tol, degree, progress)
+            lower, error, lost = B.entries(part, room, norm)
+            matrix, cut = from_entries(lower, room + B.error(part) - error, norm, lost)
+        matrices.append(matrix)
+        total += error + cut
+    return _result(matrices, budget.as_error(total, A.dtype))
 
 
-def _least_degree(problem: Problem) -> int:
-    return degrees.LEAST_DEGREE if is_traced(problem) else 0
-
-
-def _truncate_banded(
-    problem: Problem, A: Banded, tol: Any, degree: int | None, radius: int | None, progress: bool
+def _on_device(
+    A: Operator, series: Series, lo: Array, hi: Array, tol: Any, norm: str, progress: bool
 ) -> Approximation:
-    f, (lo, hi), n = problem.f, problem.interval, A.shape[0]
-
-    def plan(degree: int, radius: int | None = radius) -> tuple[tuple[Polynomial, int], Array]:
-        reach = min(degree * A.bandwidth, n - 1)
-        kept = reach if radius is None else min(radius, reach)
-        check_size((kept + 1) * n, f"f(A) with bandwidth {kept:,}", CURE)
-        p = polynomial(f, A, lo, hi, degree)
-        return (p, kept), _operator_error(p, reach + 1)
-
-    def build(p: Polynomial, kept: int, error: Array, ok: Flag) -> Approximation:
-        bands, dropped = band_polynomials(p.B.bands, _real_rows(p, ok), kept, progress)  # type: ignore[attr-defined]
-        parts = now(jnp.vsplit, bands, 2) if jnp.iscomplexobj(p.coefficients) else [bands]
-        bare = A._with(_interval=None, _scaled_interval=None, _toeplitz=False)
-        return _result(
-            [bare._with(bands=part) for part in parts], _with_dropped(error, dropped), ok
+    """For values that are known, but do not suit the host; or for a known interval."""
+    width = width_as_band(A)
+    if width is None or is_traced(frozen(A)):
+        return _of_fixed_shape(A, series, lo, hi, None, norm, progress)
+    bands, rounding, position = band_form(A, lo, hi)
+    result = widened_to(tol, bands, rounding, series, norm, progress)
+    kept = len(result.kept[0]) - 1
+    pattern = None
+    if not isinstance(A, Banded):
+        band = scipy.sparse.dia_array(
+            (np.ones((kept, A.shape[0]), bool), -1 - np.arange(kept)), A.shape
         )
-
-    (p, kept), error, ok = within_tolerance(
-        plan, f, lo, hi, tol, degree, least=_least_degree(problem)
-    )
-    if degree is None and tol is not None and A.bandwidth > 1 and known(error) is not None:
-        # Entries often die out well inside degree × bandwidth. The bounds say where, and a few
-        # more terms make the polynomial's entries out there as small as those of f(A).
-        narrower = band_radius(problem, kept, float(known(tol)) / 4)  # type: ignore[arg-type]
-        finer = degrees.needed_degree(f, lo, hi, degrees.log_tolerance(tol, 1 / (8 * kept + 8)))
-        if narrower < kept and finer <= MAX_DEGREE:
-            (closer, narrower), smaller = plan(max(finer, _least_degree(problem)), narrower)
-            trimmed = build(closer, narrower, smaller, ok)
-            if meets(trimmed.error, tol):
-                return trimmed
-    return build(p, kept, error, ok)
+        pattern = (band + band.T).tocsr()[position][:, position]
+    return _from_band(A, result, series, position, pattern, norm)
 
 
-def _truncate_sparse(
-    problem: Problem, A: Operator, tol: Any, degree: int | None, progress: bool
+def _of_fixed_shape(
+    A: Operator,
+    series: Series,
+    lo: Array,
+    hi: Array,
+    radius: int | None,
+    norm: str,
+    progress: bool,
 ) -> Approximation:
-    f, (lo, hi), n = problem.f, problem.interval, A.shape[0]
-
-    def plan(degree: int) -> tuple[Any, Array]:
+    """The pattern depends on no value, so this can be traced."""
+    n, degree, width = A.shape[0], series.coefficients.size - 1, width_as_band(A)
+    if width is None:
         probes = probes_for(A, degree)
-        p = polynomial(f, A, lo, hi, degree)
-        return (p, probes), _operator_error(p, probes.largest)
+        B, error, coefficients = _for_probing(A, series, lo, hi, probes.largest, norm)
+        below = scipy.sparse.tril(probes.balls, -1, format="coo").coords
+        rows, columns = (np.concatenate([np.arange(n, dtype=np.int32), part]) for part in below)
+        entries = probed_entries(B, coefficients, probes.colours, rows, columns, progress)
+        return _result([Sparse(Triangle(*part, *below)) for part in _split(entries, n)], error)
+    reach, banded = min(degree * width, n - 1), isinstance(A, Banded)
+    kept = reach if radius is None else min(radius if banded else radius * width, reach)
+    pattern = None if banded else balls_of(A, degree if radius is None else min(degree, radius))
+    bands, rounding, position = band_form(A, lo, hi)
+    working = min(2 * (kept + width), reach)
+    result = band_polynomial(bands, rounding, series.coefficients, working, kept, norm, progress)
+    return _from_band(A, result, series, position, pattern, norm)
 
-    (p, probes), error, ok = within_tolerance(
-        plan, f, lo, hi, tol, degree, least=_least_degree(problem)
-    )
-    below = scipy.sparse.tril(probes.balls, -1, format="coo")
-    rows, columns = (np.concatenate([np.arange(n, dtype=np.int32), part]) for part in below.coords)
-    entries = probed_entries(p.B, _real_rows(p, ok), probes.colours, rows, columns, progress)
-    parts = now(lambda each: [(part[:n].real, part[n:]) for part in each], entries)
-    return _result([Sparse(Triangle(*part, *below.coords)) for part in parts], error, ok)
+
+def _from_band(
+    A: Operator, result: Bands, series: Series, position: Any, pattern: Any, norm: str
+) -> Approximation:
+    """The bands as an operator of A's kind; for a `Sparse`, their entries in `pattern`."""
+    if isinstance(A, Banded):
+        error = _error(result.error, result.beyond, series, norm)
+        return _result([with_bands(A, part) for part in result.kept], error)
+    below = scipy.sparse.tril(pattern, -1, format="coo").coords
+    parts, beyond = _picked(result, position, *(position[end] for end in below))
+    error = _error(result.error, beyond, series, norm)
+    return _result([Sparse(Triangle(*part, *below)) for part in parts], error)
 
 
-def _result(parts: list[Any], error: Array, ok: Flag) -> Approximation:
-    return Approximation(parts[0] if len(parts) == 1 else ComplexPair(*parts), poison(error, ok))
+def _result(parts: list[Any], error: Array) -> Approximation:
+    return Approximation(parts[0] if len(parts) == 1 else ComplexPair(*parts), error)
+
+
+@compiled("norm")
+def _error(errors: Array, beyond: Array, series: Series, norm: str) -> Array:
+    return budget.uniform_error(series) + (errors + norm_of_bands(beyond, norm)).sum()
 
 
 @compiled()
-def _real_rows(p: Polynomial, ok: Flag) -> Array:
-    """The coefficients as rows: one, or their real and imaginary parts."""
-    c = poison(p.coefficients, ok & ~jnp.isnan(p.uniform + p.rounding))
-    return jnp.stack([c.real, c.imag] if jnp.iscomplexobj(c) else [c])
+def _picked(result: Bands, position: Any, rows: Any, columns: Any) -> tuple[Any, Array]:
+    """The diagonal and these entries of each part, and the largest that is left on each band."""
+    bands = jnp.stack(result.kept)
+    at = slice(None), abs(rows - columns), jnp.minimum(rows, columns)
+    values = jnp.where(rows > columns, bands[at], bands[at].conj())
+    left = budget.MEASURED * jnp.abs(frozen(bands).at[at].set(0)).max(axis=2)[:, 1:]
+    parts = list(zip(bands[:, 0, position].real, values, strict=True))
+    return parts, jnp.concatenate([left, result.beyond], axis=1)
 
 
 @compiled()
-def _operator_error(p: Polynomial, longest: int) -> Array:
+def _poisoned(series: Series, ok: Flag) -> Series:
+    """Bad input shows in every entry, if it shows in the coefficients."""
+    ok = ok & ~jnp.isnan(budget.uniform_error(series))
+    return series._replace(coefficients=poison(series.coefficients, ok))
+
+
+@compiled("norm")
+def _for_probing(
+    A: Operator, series: Series, lo: Array, hi: Array, longest: int, norm: str
+) -> tuple[Operator, Array, Array]:
     """A triangle whose lines have errors ≤ e in the 2-norm, and ≤ w entries, has norm ≤ e√w."""
-    triangles = 4 if jnp.iscomplexobj(p.coefficients) else 2
-    return p.uniform + triangles * jnp.sqrt(jnp.asarray(longest, p.uniform.dtype)) * p.rounding
+    B, rounding = column_error(A, series, lo, hi)
+    parts = jnp.stack(budget.real_parts(series.coefficients))
+    triangles = 2 * jnp.sqrt(jnp.asarray(longest, rounding.dtype)) if norm == "2" else 1
+    return B, budget.uniform_error(series) + len(parts) * triangles * rounding, parts
 
 
-@compiled()
-def _with_dropped(error: Array, dropped: Array) -> Array:
-    """A band and its mirror image have a norm of at most twice their largest entry."""
-    return error + 2 * dropped.sum() * (1 + dropped.size * eps(error))
+@compiled("n")
+def _split(entries: Array, n: int) -> list[tuple[Array, Array]]:
+    return [(part[:n].real, part[n:]) for part in entries]
 
 
 @compiled()

@@ -35,11 +35,7 @@ class Gathers(eqx.Module):
 def sparse_product(graph: Graph, main: Array, values: Array) -> Callable[[Array], Array]:
     """The map v ↦ M v along the first axis, for M with this diagonal and these edges' values."""
     # Where XLA honours it, the barrier keeps the compiler from folding gathers of the pattern.
-    return gathered_product(lax.optimization_barrier(gathers_for(graph)), main, values)
-
-
-def gathered_product(pattern: Gathers, main: Array, values: Array) -> Callable[[Array], Array]:
-    """`sparse_product`, for a program that takes the pattern as an argument."""
+    pattern = lax.optimization_barrier(gathers_for(graph))
     weights = jnp.concatenate([values, values.conj(), jnp.zeros(1, values.dtype)])
     head, pieces = ((t[0], _rows(weights, t[1])) for t in (pattern.head, pattern.pieces))
 

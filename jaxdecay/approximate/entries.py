@@ -1,0 +1,270 @@
+"""Single entries of f(A)."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdecay._checks import Flag, as_degree, as_index, check_size
+from jaxdecay._numerics import eps, in_batches, map_in_batches
+from jaxdecay._tracing import both, compiled, is_traced, poison
+from jaxdecay.approximate import budget, timing
+from jaxdecay.functions.base import Function
+from jaxdecay.krylov import Approximation
+from jaxdecay.krylov.admission import admit_on
+from jaxdecay.krylov.chebyshev import Rounding, normalised, recurrence, underflow
+from jaxdecay.krylov.requests import checked
+from jaxdecay.krylov.routes import COMPILE_SECONDS, Route, cheapest
+from jaxdecay.krylov.series import Series, capacity_for
+from jaxdecay.krylov.tolerance import Goal, to_tolerance
+from jaxdecay.operators import Banded, KroneckerSum, Operator, Sparse, as_operator
+
+BATCH_ENTRIES, LARGEST_BATCH = 2**20, 32  # in the columns that iterate together, and of them
+NO_PATH = 2**30  # hops
+
+
+class Plan(NamedTuple):
+    """Column `sources[p]` gives the entries at `targets[p]`; each index has a part for each factor.
+
+    `places` says where each entry that was asked for lies among those, flattened.
+    """
+
+    sources: tuple[Any, ...]
+    targets: tuple[Any, ...]
+    places: Any
+
+
+def entry(
+    f: Function,
+    A: Any,
+    i: Any,
+    j: Any,
+    *,
+    tol: Any = None,
+    rtol: Any = None,
+    degree: int | None = None,
+) -> Approximation:
+    """The values f(A)[i, j], in the shape to which `i` and `j` broadcast, each with its `.error`.
+
+    Indices are as in `bound`. Under `jit` or `vmap`, pass `degree`. A `vmap` over functions
+    shares the products with A, so a whole density of states costs little more than one entry.
+
+    >>> T = jd.Banded.toeplitz([4.0, -1.0], n=200)
+    >>> print(f"{jd.approximate.entry(fn.exp(-4.0), T, 66, 126, rtol=1e-9).value:.8e}")
+    2.33553616e-53
+    """
+    A, goal = as_operator(A), Goal(tol, rtol, np.abs)
+    (rows, rows_ok), (columns, columns_ok) = as_index(i, A.grid, "i"), as_index(j, A.grid, "j")
+    shapes = [part.shape for part in (*rows, *columns)]
+    try:
+        shape = np.broadcast_shapes(*shapes)
+    except ValueError:
+        raise ValueError(f"The indices must broadcast; their shapes are {shapes}.") from None
+    check_size(math.prod(shape), "The entries", "Ask for fewer at a time.")
+    ok = both(goal.checked(), rows_ok, columns_ok)
+    f, lo, hi = admit_on(f, A)
+    A = A._factors()[0] if len(A.grid) == 1 else A
+    plan, side = _planned(rows, columns, shape)
+    hops = _known_hops(A, plan, rtol is not None) if side != "diagonal" else 0
+
+    def at_degree(degree: int) -> Approximation:
+        # Known values share one program between degrees. Nothing needs a reverse derivative there.
+        room, steps = (degree, None) if is_traced(f, A, lo) else (capacity_for(degree), degree)
+        check_size(_window_size(A, room), "A column", "Raise tol, or use jd.bound.")
+        series = budget.padded_series(f, lo, hi, degree, room, relative=not is_traced(f, lo))
+        return checked(f, _entries(A, lo, hi, series, steps, plan, hops, side, ok))
+
+    if degree is not None:
+        return at_degree(as_degree(degree))
+
+    def needed(tol: Any) -> int:
+        return budget.degree_for(f, A, lo, hi, tol, budget.UNDROPPED_CUT)
+
+    def ceiling() -> float:
+        return budget.size_of(f, lo, hi)
+
+    def estimate() -> float:
+        degree = needed(goal.first(ceiling))
+        terms = sum(
+            m._row_terms() if isinstance(m, Banded) else 2 + 2 * m._lower.size / m.shape[0]
+            for m in A._factors()
+        )
+        work = plan.sources[0].size * degree * _window_size(A, degree) * terms
+        return COMPILE_SECONDS + work * timing.IN_SPARSE
+
+    def by_polynomial() -> Approximation:
+        return to_tolerance(lambda tol: at_degree(needed(tol)), goal, ceiling)
+
+    routes = [Route("a polynomial", 0, by_polynomial, estimate)]
+    return cheapest(routes, "Raise tol, or ask for entries in fewer columns.")
+
+
+def _planned(rows: Any, columns: Any, shape: tuple[int, ...]) -> tuple[Plan, str]:
+    """The plan with the fewest sources, and whether they are "columns", "rows" or "diagonal"."""
+
+    def distinct(index: Any) -> tuple[Any, np.ndarray]:
+        found: Any
+        if is_traced(index):
+            index = jnp.broadcast_arrays(*index)
+            found, which = [part.ravel() for part in index], np.arange(index[0].size)
+        else:
+            index = np.broadcast_arrays(*index)
+            found, which = np.unique(
+                np.reshape(index, (len(index), -1)), axis=1, return_inverse=True
+            )
+        return found, np.broadcast_to(which.reshape(index[0].shape), shape).ravel()
+
+    choices = {"columns": (*distinct(columns), rows), "rows": (*distinct(rows), columns)}
+    side = min(choices, key=lambda name: len(choices[name][0][0]))
+    sources, which, targets = choices[side]
+    if not is_traced(rows, columns) and all(
+        np.all(a == b) for a, b in zip(rows, columns, strict=True)
+    ):
+        return Plan(
+            tuple(sources), tuple(part[:, None] for part in sources), which.reshape(shape)
+        ), "diagonal"
+    # Every column serves equally many entries, so one with more than its share is repeated.
+    counts, order = np.bincount(which), np.argsort(which, kind="stable")
+    length = max(-(-which.size // max(counts.size, 1)), 1)
+    length = int(counts.max(initial=1)) if counts.max(initial=1) <= 4 * length else length
+    repeats, places = -(-counts // length), np.empty(which.size, int)
+    shifts = (np.cumsum(repeats) - repeats) * length - (np.cumsum(counts) - counts)
+    places[order] = np.arange(which.size) + shifts[which[order]]
+    asked = np.zeros(repeats.sum() * length, int)
+    asked[places] = np.arange(which.size)
+    xp: Any = jnp if is_traced(targets) else np
+    return Plan(
+        tuple(part[np.repeat(np.arange(counts.size), repeats)] for part in sources),
+        tuple(xp.broadcast_to(part, shape).ravel()[asked.reshape(-1, length)] for part in targets),
+        places.reshape(shape),
+    ), side
+
+
+def _known_hops(A: Operator, plan: Plan, needed: bool) -> Any:
+    """Hops within the graphs among the factors, if they are `needed` or cheap to find; else 0."""
+    if is_traced(plan) or not (needed or plan.sources[0].size <= LARGEST_BATCH):
+        return 0
+    hops, apart = np.zeros(plan.targets[0].shape, np.int32), False
+    for factor, sources, targets in zip(A._factors(), *plan[:2], strict=True):
+        if isinstance(factor, Sparse):
+            offsets = factor._offsets(targets, sources[:, None])
+            hops, apart = hops + offsets, apart | (offsets < 0)
+    return np.where(apart, NO_PATH, hops)
+
+
+def _window_size(A: Operator, degree: int) -> int:
+    return math.prod(
+        min((2 * degree + 1) * m.bandwidth + 1, n) if isinstance(m, Banded) else n
+        for m, n in zip(A._factors(), A.grid, strict=True)
+    )
+
+
+@compiled("side")
+def _entries(
+    A: Operator,
+    lo: Array,
+    hi: Array,
+    series: Series,
+    steps: Any,
+    plan: Plan,
+    hops: Any,
+    side: str,
+    ok: Flag,
+) -> Approximation:
+    (B, rounding), coefficients = normalised(A, lo, hi), series.coefficients
+    degree = coefficients.size - 1
+    size = _window_size(A, degree)
+
+    def from_columns(B: Operator, sources: Array, targets: Array) -> Array:
+        """For flat sources of shape (k,) and targets of shape (k, length)."""
+        v = (jnp.arange(B.shape[0])[:, None] == sources).astype(B.dtype)
+        v = v[:, 0] if sources.size == 1 else v  # an axis of length 1 defeats XLA's vectoriser
+        if side == "diagonal":
+            return _by_doubling(B._product(), v, coefficients, steps).reshape(-1, 1)
+
+        def keep(term: Array) -> Array:
+            picked = term.reshape(len(v), -1)[targets, jnp.arange(sources.size)[:, None]]
+            return picked.conj() if side == "rows" else picked
+
+        return recurrence(B._product(), v, coefficients[None], keep, steps)[0]
+
+    def on_window(index: Any) -> Array:
+        factors, starts = zip(
+            *(m._window(j, degree) for m, j in zip(B._factors(), index[0], strict=True)),
+            strict=True,
+        )
+        window = B._with(factors=factors) if isinstance(B, KroneckerSum) else factors[0]
+        sources, targets = (
+            jnp.ravel_multi_index(
+                [p - s for p, s in zip(parts, starts, strict=True)], window.grid, mode="clip"
+            )
+            for parts in index
+        )
+        return from_columns(window, sources[None], targets[None])[0]
+
+    count, batch = plan.sources[0].size, int(np.clip(BATCH_ENTRIES // size, 1, LARGEST_BATCH))
+    if count == 0:
+        values = jnp.zeros((0, 1), jnp.result_type(B.dtype, coefficients))
+    elif isinstance(B, Sparse):
+        blocks = in_batches((plan.sources[0], plan.targets[0]), batch)
+        values = lax.map(lambda block: from_columns(B, *block), blocks)
+        values = values.reshape(-1, values.shape[-1])[:count]
+    else:
+        values = map_in_batches(on_window, plan[:2], batch)
+
+    hops = jnp.broadcast_to(hops, plan.targets[0].shape)
+    for factor, sources, targets in zip(A._factors(), *plan[:2], strict=True):
+        if isinstance(factor, Banded):
+            offsets = factor._offsets(targets, sources[:, None])
+            hops = jnp.where(
+                (offsets < 0) | (hops == NO_PATH), NO_PATH, hops - (-offsets // factor._stride)
+            )
+    summing = 2 * (2 * math.isqrt(size) + 8) if side == "diagonal" else None
+    errors = _errors(series, rounding, summing)[jnp.minimum(hops, degree + 1)] + underflow(
+        series, size
+    )
+    values = jnp.where(hops > degree, 0, values).ravel()[plan.places]
+    errors = (errors * (hops < NO_PATH)).ravel()[plan.places]
+    ok = ok & ~jnp.isnan(errors)
+    return Approximation(poison(values, ok), poison(errors, ok))
+
+
+def _by_doubling(multiply: Callable[[Array], Array], v: Array, c: Array, steps: Any) -> Array:
+    """Σ c_k ⟨v, T_k(B) v⟩ for unit vectors, in half the products: T_(j+k) = 2 T_j T_k − T_(j−k)."""
+    side = math.isqrt(len(v) - 1) + 1
+
+    def inner(x: Array, y: Array) -> Array:  # in two stages, which bounds its rounding
+        padding = [(0, -len(v) % side)] + [(0, 0)] * (v.ndim - 1)
+        x, y = (jnp.pad(z, padding).reshape(-1, side, *v.shape[1:]) for z in (x, y))
+        sums = jnp.vecdot(x, y, axis=1)
+        return lax.optimization_barrier(sums.real).sum(axis=0)
+
+    def step(k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        previous, current, total = state
+        following = 2 * multiply(current) - previous
+        even, odd = 2 * inner(current, current) - 1, 2 * inner(current, following) - mean
+        return current, following, total + c[2 * k] * even + c[2 * k + 1] * odd
+
+    first, pairs = multiply(v), (c.size + 1) // 2
+    mean, c = inner(v, first), jnp.pad(c, (0, 2))
+    start = v, first, c[0] + c[1] * mean
+    if steps is None:
+        return lax.fori_loop(1, pairs, step, start, unroll=2)[2].astype(jnp.result_type(v, c))
+    return lax.fori_loop(1, steps // 2 + 1, step, start)[2].astype(jnp.result_type(v, c))
+
+
+def _errors(series: Series, rounding: Rounding, summing: int | None) -> Array:
+    """The error of an entry at each number of hops, which the earlier terms do not reach.
+
+    `summing` is the rounding of a doubled inner product, in units; None if there is none.
+    """
+    sizes = jnp.abs(lax.stop_gradient(series.coefficients))
+    moments, unit = rounding.in_terms(sizes.size - 1), eps(sizes) / 2
+    if summing is not None:
+        moments = (2 * moments + unit * summing) * (1 + moments) ** 2
+    adding = unit * (2 + jnp.sum(sizes > 0)) * (1 + jnp.iscomplexobj(series.coefficients))
+    terms = series.noise + sizes * (moments + adding * (1 + moments))
+    return series.tail + jnp.pad(lax.cumsum(terms, reverse=True), (0, 1))
