@@ -12,10 +12,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from jax import Array
+from jax.experimental.sparse import JAXSparse
 
 from jaxdecay._numerics import eps, real_dtype, tiny
-from jaxdecay._tracing import both, frozen, house_rules, is_traced, known, now, poison
+from jaxdecay._tracing import both, hosted, house_rules, is_traced, known, now, on_device, poison
 
 MAX_ENTRIES = 2**30  # numbers in one result or work array: 8 GiB in float64
 MAX_SPARSE_ENTRIES = 2**28  # stored entries of a sparse result, which also holds their indices
@@ -46,27 +48,45 @@ def check_size(entries: float, what: str, cure: str, limit: int = MAX_ENTRIES) -
 
 def as_inexact(value: Any, name: str) -> Array:
     """A floating or complex JAX array. Python scalars keep their weak type."""
+    if scipy.sparse.issparse(value) or isinstance(value, JAXSparse):
+        check_size(math.prod(value.shape), f"{name}, made dense,", "Pass fewer columns.")
+        value = value.todense()
     if isinstance(value, list | tuple) and is_traced(value):
         with house_rules():
             value = jnp.asarray(value)
-    elif not isinstance(value, jax.Array | int | float | complex) and not is_traced(value):
-        value = np.asarray(value)
-        if value.dtype.kind not in "biufc":
-            raise TypeError(f"{name} must hold numbers; got values of type {value.dtype}.")
-    if isinstance(value, int):
-        value = float(value)
-    array = now(jnp.asarray, value)
+    if type(value) in (bool, int, float, complex):
+        return on_device(value + 0.0)
+    array = value if isinstance(value, Array) or is_traced(value) else np.asarray(value)
+    if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
+        held = f"values of type {array.dtype}" if array.ndim else f"a {type(value).__name__}"
+        raise TypeError(f"{name} must hold numbers; got {held}.")
     if not jnp.issubdtype(array.dtype, jnp.inexact):
-        return now(lambda x: x.astype(float), array)
-    if jnp.finfo(array.dtype).bits < 32:
-        raise TypeError(f"{name} has dtype {array.dtype}; convert it to float32 or float64.")
-    return array
+        array = _to_float(array)
+    if array.dtype.char not in "fdFD":
+        wanted = "complex128" if array.dtype.kind == "c" else "float64"
+        cure = "float32" if array.dtype.itemsize < 4 else wanted
+        raise TypeError(f"{name} has dtype {array.dtype}; convert it with .astype(np.{cure}).")
+    if isinstance(array, np.ndarray):  # a copy, in native byte order: the caller's may change
+        with np.errstate(over="ignore"):
+            return on_device(np.array(array, jax.dtypes.canonicalize_dtype(array.dtype.char)))
+    return array if isinstance(array, Array) else jnp.asarray(array)
+
+
+@hosted()
+def _to_float(xp: Any, x: Array) -> Array:
+    return x.astype(float)
+
+
+@hosted()
+def all_finite(xp: Any, tree: Any) -> Array:
+    """Whether no leaf holds a NaN or an infinity."""
+    return xp.stack([xp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()
 
 
 def check_finite(value: Array, name: str) -> Flag:
     """Refuse NaN and infinite entries."""
     return require(
-        now(lambda x: jnp.isfinite(x).all(), value),
+        all_finite(value),
         lambda: f"{name} holds NaN or infinite values (in {value.dtype}); replace them.",
     )
 
@@ -91,26 +111,34 @@ def as_scalars(numbers: Iterable[Any], name: str, real: bool = False) -> Array:
         return now(jnp.array, [as_scalar(number, name, real=real) for number in listed])
 
 
-def as_interval(lo: Any, hi: Any, dtype: Any) -> tuple[Array, Array]:
-    """Finite ends in order, in the precision of `dtype`, rounded outward. NaN if traced and bad."""
-    dtype = real_dtype(dtype)
-    ends = []
-    for name, given, outward in (("lo", lo, -1), ("hi", hi, 1)):
-        exact = as_scalar(given, name, real=True)
-        end = now(lambda x: x.astype(dtype), exact)
+def as_interval(lo: Any, hi: Any, dtype: Any, inward: bool = False) -> tuple[Array, Array]:
+    """Finite ends in order, in the precision of `dtype`, rounded outward or `inward`.
+
+    They are NaN if traced and bad.
+    """
+    dtype, ends, exact = real_dtype(dtype), [], []
+    for name, given, side in (("lo", lo, 2 * inward - 1), ("hi", hi, 1 - 2 * inward)):
+        exact.append(end := as_scalar(given, name, real=True))
         seen = known(given)
-        if (
-            (exact.dtype != dtype)
-            if seen is None
-            else (float(seen) != float(np.asarray(frozen(end))))
-        ):
-            end = now(lambda x, side: x + side * (eps(x) * jnp.abs(x) + tiny(x)), end, outward)
-        ends.append(end)
+        with np.errstate(over="ignore"):
+            fits = end.dtype == dtype if seen is None else float(seen) == float(dtype.type(seen))
+        ends.append(_rounded(end, dtype=dtype, side=0 if fits else side))
     ok = require(
-        now(jnp.less_equal, *ends),
+        _in_order(*exact),
         lambda: f"The interval has lo = {known(lo)} above hi = {known(hi)}; swap the ends.",
     )
     return poison(ends[0], ok), poison(ends[1], ok)
+
+
+@hosted("dtype", "side")
+def _rounded(xp: Any, x: Array, dtype: Any, side: int) -> Array:
+    x = x.astype(dtype)
+    return x + side * (eps(x) * xp.abs(x) + tiny(x)) if side else x
+
+
+@hosted()
+def _in_order(xp: Any, lo: Array, hi: Array) -> Array:
+    return lo <= hi
 
 
 def as_count(value: Any, name: str, least: int = 0) -> int:

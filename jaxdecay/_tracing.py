@@ -89,6 +89,38 @@ def compiled(*static: str) -> Callable[[Callable[Params, Result]], Callable[Para
     return decorate
 
 
+def on_device(value: Any) -> Any:
+    """Host values as JAX arrays. It compiles nothing, and they stay known under `jit`."""
+    return now(jax.device_put, value)
+
+
+def hosted(*static: str) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
+    """Run `function(xp, ...)` with NumPy if nothing is traced, which compiles nothing.
+
+    Otherwise it is `compiled`, with `jax.numpy`. Static arguments go by keyword. Floating results
+    are JAX arrays either way.
+    """
+
+    def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
+        on_tracers = compiled("xp", *static)(function)
+
+        def result(x: Any) -> Any:
+            return on_device(np.asarray(x)) if np.asarray(x).dtype.kind in "fc" else x
+
+        @functools.wraps(function)
+        def call(*args: Any, **kwargs: Any) -> Result:
+            arrays = [leaf for leaf in jax.tree.leaves(args) if isinstance(leaf, Array)]
+            if is_traced(args) or not all(leaf.is_fully_replicated for leaf in arrays):
+                return on_tracers(jnp, *args, **kwargs)
+            host = jax.tree.map(lambda x: np.asarray(x) if isinstance(x, Array) else x, args)
+            with np.errstate(all="ignore"):
+                return jax.tree.map(result, function(np, *host, **kwargs))
+
+        return call
+
+    return decorate
+
+
 def both(*flags: Array | bool) -> Array | bool:
     """The conjunction of checks, broadcast; plain True if every one was passed outright."""
     traced = [flag for flag in flags if flag is not True]

@@ -9,11 +9,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdecay._checks import as_count, as_inexact, check_size, require
-from jaxdecay._tracing import both, compiled, now, poison
+from jaxdecay._tracing import both, compiled, hosted, poison
 from jaxdecay.linalg.bands import band_product, without_tails
 from jaxdecay.linalg.enclosure import Interval, enclose
 from jaxdecay.operators.base import Matrix, Triangle
-from jaxdecay.operators.convert import asymmetry_allowed, read_triangle
+from jaxdecay.operators.claims import Claim
+from jaxdecay.operators.convert import added_at, asymmetry_allowed, read_triangle
 
 
 class Banded(Matrix):
@@ -27,8 +28,7 @@ class Banded(Matrix):
     """
 
     bands: Array
-    _interval: Interval | None
-    _scaled_interval: Interval | None
+    _claims: dict[str, Claim]
     _toeplitz: bool = eqx.field(static=True)
 
     def __init__(self, bands: Any) -> None:
@@ -44,7 +44,7 @@ class Banded(Matrix):
             require(real, lambda: "The matrix is not Hermitian: make its diagonal, row 0, real."),
         )
         self.bands = poison(bands, ok)
-        self._interval = self._scaled_interval = None
+        self._claims = {}
         self._toeplitz = False
 
     @classmethod
@@ -58,7 +58,7 @@ class Banded(Matrix):
         if column.ndim != 1 or column.size == 0:
             raise ValueError(f"column must have shape (bandwidth + 1,); got {column.shape}.")
         check_size(min(column.size, n) * n, "The bands", "For a grid use KroneckerSum.")
-        return cls(now(lambda c: jnp.tile(c[:n, None], (1, n)), column))._with(_toeplitz=True)
+        return cls(_tiled(column, n=n))._with(_toeplitz=True)
 
     @classmethod
     def from_matrix(cls, matrix: Any) -> Self:
@@ -73,7 +73,7 @@ class Banded(Matrix):
         triangle = read_triangle(matrix)
         width = int((triangle.rows - triangle.columns).max(initial=0))
         check_size((width + 1) * triangle.diagonal.size, "The bands", "Use Sparse.from_matrix.")
-        return cls(pack_bands(*triangle, width))
+        return cls(pack_bands(*triangle, width=width))
 
     @property
     def bandwidth(self) -> int:
@@ -104,7 +104,7 @@ class Banded(Matrix):
     def _triangle(self) -> Triangle:
         n = self.grid[0]
         band, columns = np.nonzero(np.arange(1, self.bandwidth + 1)[:, None] + np.arange(n) < n)
-        diagonal, values = now(lambda b: (b[0].real, b[band + 1, columns]), self.bands)
+        diagonal, values = _unpack(self.bands, band + 1, columns)
         return Triangle(diagonal, values, columns + band + 1, columns)
 
     def _product(self) -> Callable[[Array], Array]:
@@ -119,6 +119,12 @@ class Banded(Matrix):
 
     def _row_terms(self) -> int:
         return min(2 * self.bandwidth + 1, self.grid[0])
+
+    def _narrow_width(self) -> int:
+        return self.bandwidth
+
+    def _banded(self) -> tuple[Array, None]:
+        return self.bands, None
 
     def _enclose_entries(self) -> Interval:
         return enclose(self.bands)
@@ -141,19 +147,35 @@ class Banded(Matrix):
         return self._with(bands=lax.dynamic_slice_in_dim(self.bands, start, size, axis=1)), start
 
 
-@compiled("width")
-def pack_bands(diagonal: Array, values: Array, rows: Any, columns: Any, width: int) -> Array:
+@hosted("width")
+def pack_bands(
+    xp: Any, diagonal: Array, values: Array, rows: Any, columns: Any, width: int
+) -> Array:
     """Band storage from a diagonal and the entries below it."""
-    bands = jnp.zeros((width + 1, diagonal.size), values.dtype).at[0].set(diagonal)
-    return bands.at[rows - columns, columns].set(values)
+    below = xp.zeros((width, diagonal.size), values.dtype)
+    return xp.vstack([diagonal, added_at(xp, below, (rows - columns - 1, columns), values)])
 
 
-@compiled()
-def _clean(bands: Array) -> tuple[Array, Array, Array]:
-    bands = without_tails(bands[: bands.shape[1]]).astype(bands.dtype)
-    allowed = asymmetry_allowed(bands.dtype) * jnp.abs(bands).max(axis=0)
-    real = ~(jnp.abs(bands[0].imag) > allowed).any()
-    return bands.at[0].set(bands[0].real), jnp.isfinite(bands).all(), real
+@hosted()
+def _unpack(xp: Any, bands: Array, band: Any, columns: Any) -> tuple[Array, Array]:
+    return bands[0].real, bands[band, columns]
+
+
+@hosted("n")
+def _tiled(xp: Any, column: Array, n: int) -> Array:
+    return xp.tile(column[:n, None], (1, n))
+
+
+@hosted()
+def _clean(xp: Any, bands: Array) -> tuple[Array, Array, Array]:
+    """Zeros outside the matrix and a real diagonal; whether it is finite, and was real."""
+    n = bands.shape[1]
+    bands = xp.where(xp.arange(min(len(bands), n))[:, None] + xp.arange(n) < n, bands[:n], 0)
+    if bands.dtype.kind != "c":
+        return bands.astype(bands.dtype), xp.isfinite(bands).all(), xp.asarray(True)
+    allowed = asymmetry_allowed(bands.dtype) * xp.abs(bands).max(axis=0)
+    real = ~(xp.abs(bands[0].imag) > allowed).any()
+    return xp.vstack([bands[0].real, bands[1:]]), xp.isfinite(bands).all(), real
 
 
 @compiled("coupled")

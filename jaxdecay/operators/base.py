@@ -13,11 +13,12 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from jaxdecay._checks import as_inexact, as_interval, check_size, require
+from jaxdecay._checks import Flag, all_finite, as_inexact, as_interval, check_size, require
 from jaxdecay._numerics import eps, in_precision
-from jaxdecay._tracing import both, compiled, known, poison
+from jaxdecay._tracing import both, compiled, hosted, known
 from jaxdecay.linalg.enclosure import Interval
 from jaxdecay.operators.certify import certify, certify_scaled
+from jaxdecay.operators.claims import Claim
 
 
 class Triangle(NamedTuple):
@@ -39,7 +40,7 @@ class Operator(eqx.Module):
     (True, (3, 3), (3,))
     """
 
-    _interval: eqx.AbstractVar[Interval | None]
+    _claims: eqx.AbstractVar[dict[str, Claim]]  # under the names "spectrum", "scaled" and "gap"
 
     @property
     @abc.abstractmethod
@@ -80,28 +81,34 @@ class Operator(eqx.Module):
         diagonal, values = known(triangle.diagonal), known(triangle.values)
         if diagonal is None or values is None:
             raise TypeError("to_scipy() needs concrete values; call it outside jit and vmap.")
-        lower = scipy.sparse.csr_array((values, (triangle.rows, triangle.columns)), self.shape)
-        return (lower + lower.conj().T + scipy.sparse.diags_array(diagonal)).tocsr()
+        rows, columns, every = triangle.rows, triangle.columns, np.arange(diagonal.size)
+        places = np.concatenate([columns, every, rows]), np.concatenate([rows, every, columns])
+        data = np.concatenate([values.conj(), diagonal, values])
+        matrix = scipy.sparse.csr_array(
+            (data, tuple(p.astype(np.int32) for p in places)), self.shape
+        )
+        matrix.eliminate_zeros()
+        return matrix
 
     def with_spectrum(self, lo: Any = None, hi: Any = None) -> Self:
         """The same operator, carrying an interval that holds its spectrum.
 
         With two numbers the interval is taken on trust, unless the diagonal contradicts it.
-        With none it is certified now. Either way, later calls skip that work.
+        With none it is certified now. Either way, later calls skip that work. An edit of the
+        interval's leaves voids it, and so does an edit of the entries that it was certified for:
+        a verb then certifies again, or under `jit` and `vmap` gives NaN.
 
         >>> M = jd.Banded.toeplitz([4.0, -1.0], n=100).with_spectrum(2, 6)
         >>> print(*jd.spectrum(M))
         2.0 6.0
         """
         if lo is None and hi is None:
-            return self._certified()
+            return self._certified()._carrying(gap=self._claims.get("gap"))
         if lo is None or hi is None:
             raise TypeError("with_spectrum takes both lo and hi, or neither.")
         given = Interval(*as_interval(lo, hi, self.dtype))
-        holds, least, greatest = _holds_diagonal(self, given)
-        finite = require(
-            _is_finite(self), lambda: "The matrix has NaN or infinite entries; replace them."
-        )
+        holds, least, greatest = _holds_diagonal([f._bare() for f in self._factors()], given)
+        finite = self._check_entries()
         ok = require(
             holds,
             lambda: (
@@ -110,24 +117,59 @@ class Operator(eqx.Module):
                 "one certified."
             ),
         )
-        return self._with(_interval=Interval(*(poison(end, both(finite, ok)) for end in given)))
+        claim = Claim.sealed(given, ok=both(finite, ok))
+        return self._carrying(spectrum=claim, scaled=None)
 
     def __repr__(self) -> str:
         parts = [*self._description()]
-        if self._interval is not None and all(isinstance(e, Array) for e in self._interval):
-            lo, hi = known(self._interval.lo), known(self._interval.hi)
-            if lo is not None and hi is not None and lo.ndim == 0:
-                parts.append(f"spectrum=[{lo:.6g}, {hi:.6g}]")
+        leaves = jax.tree.leaves(self)
+        if all(isinstance(leaf, Array) and known(leaf) is not None for leaf in leaves):
+            for name in ("spectrum", "gap"):
+                if (ends := self._attached(name)) is not None:
+                    parts.append(f"{name}=[{ends.lo:.6g}, {ends.hi:.6g}]")
         return f"{type(self).__name__}({', '.join(parts)})"
 
     def _with(self, **fields: Any) -> Self:
-        """A copy with these fields replaced, unchecked."""
+        """A copy with these fields replaced, unchecked, and with nothing attached."""
+        fields = {"_claims": {}} | fields
+        if "_interval" in fields:
+            return self._carrying(spectrum=fields["_interval"] and Claim(fields["_interval"]))
+        if "_scaled_interval" in fields:
+            return self._carrying(scaled=None)
         changed = object.__new__(type(self))
         for field in dataclasses.fields(self):
             object.__setattr__(
                 changed, field.name, fields.get(field.name, getattr(self, field.name))
             )
         return changed
+
+    @property
+    def _interval(self) -> Interval | None:
+        return self._attached()
+
+    def _carrying(self, **claims: Claim | None) -> Self:
+        """A copy with these claims added, or for None removed."""
+        merged = self._claims | claims
+        return self._with(_claims={name: c for name, c in merged.items() if c is not None})
+
+    def _attached(self, name: str = "spectrum") -> Interval | None:
+        """The interval of that name. If an edit has voided it: None, or under tracing NaN."""
+        return self._claims[name].read(self._with()) if name in self._claims else None
+
+    def _carries_spectrum(self) -> bool:
+        """Whether an interval is attached, void or not."""
+        return "spectrum" in self._claims
+
+    def _pinned(self, interval: Interval) -> Self:
+        """The entries with an interval that needs no more checks. It is not for the caller."""
+        return self._with(_claims={"spectrum": Claim(interval)})
+
+    def _check_entries(self) -> Flag:
+        """An optimiser's step changes the entries without passing a constructor's checks."""
+        return require(
+            all_finite([factor._bare() for factor in self._factors()]),
+            lambda: "The matrix has NaN or infinite entries; replace them.",
+        )
 
     def _as_operand(self, v: Any) -> Array:
         v = as_inexact(v, "v")
@@ -137,18 +179,37 @@ class Operator(eqx.Module):
         return v
 
     def _in_precision(self, dtype: Any) -> Self:
-        return jax.tree.map(lambda leaf: in_precision(leaf, dtype), self)
+        """The operator in a precision at least as high, which keeps its intervals true."""
 
-    def _spectrum(self) -> Interval:
-        """The attached interval, or one certified now."""
-        return self._enclose() if self._interval is None else self._interval
+        def cast(node: Any) -> Any:
+            is_factor = isinstance(node, Operator)
+            return node._in_precision(dtype) if is_factor else in_precision(node, dtype)
+
+        bare, claims = self._with(), {}
+        entries = jax.tree.map(
+            cast, bare, is_leaf=lambda node: node is not bare and isinstance(node, Operator)
+        )
+        for name, claim in self._claims.items():
+            if (ends := self._attached(name)) is not None:
+                claims[name] = Claim.sealed(
+                    jax.tree.map(cast, ends), None if claim.given else entries
+                )
+        return entries._with(_claims=claims)
+
+    def _spectrum(self, suffices: Any = None) -> Interval:
+        """The attached interval, or one certified now; `suffices` is for `certify`."""
+        return self._attached() or self._enclose(suffices)
+
+    @abc.abstractmethod
+    def _pinned_factors(self) -> tuple[Any, ...]:
+        """The Kronecker factors, each with its interval checked or certified now."""
 
     @abc.abstractmethod
     def _description(self) -> list[str]:
         """The parts of the printed form."""
 
     @abc.abstractmethod
-    def _enclose(self) -> Interval:
+    def _enclose(self, suffices: Any = None) -> Interval:
         """Certify an interval."""
 
     @abc.abstractmethod
@@ -187,36 +248,36 @@ class Matrix(Operator):
     moves by at most `_stride` of them, so an offset of s is a graph distance of ⌈s/stride⌉ or more.
     """
 
-    _scaled_interval: eqx.AbstractVar[Interval | None]
-
     def _factors(self) -> tuple[Self]:
         return (self,)
 
-    def _enclose(self) -> Interval:
-        return certify(self._bare())
+    def _pinned_factors(self) -> tuple[Self]:
+        return (self._carrying(spectrum=Claim(self._spectrum()), gap=None),)
+
+    def _enclose(self, suffices: Any = None) -> Interval:
+        return certify(self._bare(), suffices)
 
     def _certified(self) -> Self:
-        fresh = self._with(_interval=self._enclose(), _scaled_interval=None)
+        bare = self._bare()
+        fresh = bare._carrying(spectrum=Claim.sealed(self._enclose(), bare))
         if self._has_constant_diagonal():
             return fresh
-        return fresh._with(_scaled_interval=fresh._scaled_spectrum())
+        return fresh._carrying(scaled=Claim.sealed(certify_scaled(fresh), bare))
 
     def _scaled_spectrum(self) -> Interval:
         """An interval for D^(−1/2) M D^(−1/2), with D the diagonal of M."""
-        if self._scaled_interval is not None:
-            return self._scaled_interval
-        return certify_scaled(self)
+        return self._attached("scaled") or certify_scaled(self)
 
     def _bare(self) -> Self:
         """The entries alone, with nothing attached."""
-        return self._with(_interval=None, _scaled_interval=None)
+        return self._with()
 
     def _has_constant_diagonal(self) -> bool:
-        """Whether the diagonal is constant by construction."""
+        """Whether it was built so. The leaves may have been edited since, so this is a hint."""
         return False
 
     def _row_sum(self) -> Array:
-        moduli = jax.tree.map(jnp.abs, self)
+        moduli = jax.tree.map(jnp.abs, self._bare())
         return jnp.max(moduli._product()(jnp.ones_like(self._diagonal())))
 
     @property
@@ -245,6 +306,14 @@ class Matrix(Operator):
         """diag(weights) M diag(weights)."""
 
     @abc.abstractmethod
+    def _narrow_width(self) -> int:
+        """The bandwidth of `_banded`."""
+
+    @abc.abstractmethod
+    def _banded(self) -> tuple[Array, np.ndarray | None]:
+        """The bands in a narrow order; and each index's position in it, if that is another."""
+
+    @abc.abstractmethod
     def _enclose_entries(self) -> Interval:
         """Certify an interval, traceably."""
 
@@ -264,16 +333,9 @@ def _densify(diagonal: Array, values: Array, rows: Any, columns: Any) -> Array:
     return dense.at[rows, columns].set(values).at[columns, rows].set(values.conj())
 
 
-@compiled()
-def _is_finite(operator: Operator) -> Array:
-    """An optimiser's step changes the entries without passing a constructor's checks."""
-    bare = [factor._with(_interval=None, _scaled_interval=None) for factor in operator._factors()]
-    return jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(bare)]).all()
-
-
-@compiled()
-def _holds_diagonal(operator: Operator, interval: Interval) -> tuple[Array, Array, Array]:
-    diagonals = [factor._diagonal() for factor in operator._factors()]
-    least, greatest = jnp.array([(d.min(), d.max()) for d in diagonals]).sum(axis=0)
-    slack = 2 * eps(least) * sum(jnp.abs(d).max() for d in diagonals) * (len(diagonals) - 1)
-    return (interval.lo <= least + slack) & (greatest - slack <= interval.hi), least, greatest
+@hosted()
+def _holds_diagonal(xp: Any, factors: list[Matrix], ends: Interval) -> tuple[Array, Array, Array]:
+    diagonals = [factor._diagonal() for factor in factors]
+    least, greatest = xp.array([(d.min(), d.max()) for d in diagonals]).sum(axis=0)
+    slack = 2 * eps(least) * sum(xp.abs(d).max() for d in diagonals) * (len(diagonals) - 1)
+    return (ends.lo <= least + slack) & (greatest - slack <= ends.hi), least, greatest

@@ -2,17 +2,16 @@
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import Array
-from jax.experimental.sparse import BCOO
+from jax.experimental.sparse import BCOO, BCSR, JAXSparse
 
-from jaxdecay._checks import Flag, as_inexact, require
+from jaxdecay._checks import Flag, as_inexact, check_size, require
 from jaxdecay._numerics import eps
-from jaxdecay._tracing import both, compiled, is_traced, known, now, poison
+from jaxdecay._tracing import both, hosted, is_traced, known, now, on_device, poison
 from jaxdecay.operators.base import Operator, Triangle
+from jaxdecay.operators.cures import for_asymmetry, refuse_other_kinds
 
 
 def asymmetry_allowed(dtype: Any) -> float:
@@ -20,10 +19,19 @@ def asymmetry_allowed(dtype: Any) -> float:
     return eps(dtype) ** 0.75
 
 
+def added_at(xp: Any, target: Any, places: Any, values: Any, operation: str = "add") -> Any:
+    """A new `target` with `values` added at `places`, which may repeat; or for "max", taken."""
+    if xp is not np:
+        return getattr(target.at[places], operation)(values)
+    (np.add if operation == "add" else np.maximum).at(target, places, values)
+    return target
+
+
 def read_triangle(matrix: Any) -> Triangle:
     """The Hermitian part of `matrix`, which must be square, finite and Hermitian to rounding."""
     if isinstance(matrix, Operator):
         return matrix._triangle()
+    refuse_other_kinds(matrix)
     n, rows, columns, data = _stored_entries(matrix)
     # One slot for each diagonal entry, then one for each pair {(i, j), (j, i)}.
     off = rows != columns
@@ -34,8 +42,8 @@ def read_triangle(matrix: Any) -> Triangle:
     low, high = (
         np.concatenate([np.arange(n), part]).astype(np.int32) for part in (keys // n, keys % n)
     )
-    mean, gap, faulty, finite = _average(
-        data, slots, rows >= columns, rows <= columns, low, high, n
+    mean, gaps, hermitian, finite = _average(
+        data, slots, rows >= columns, rows <= columns, low, high, n=n
     )
 
     def non_finite() -> str:
@@ -46,26 +54,21 @@ def read_triangle(matrix: Any) -> Triangle:
         )
 
     def asymmetric() -> str:
-        gaps = np.where(known(faulty), known(gap), 0)  # type: ignore[arg-type]
-        k = gaps.argmax()
-        one_sided = off.any() and ((rows >= columns).all() or (rows <= columns).all())
-        cure = (
-            "Only one triangle is filled; pass A + A.conj().T − diag(A)."
-            if one_sided
-            else "If its Hermitian part is what you mean, pass (A + A.conj().T) / 2."
-        )
+        excess: Any = known(gaps)
+        k = excess.argmax()
+        cure = for_asymmetry(scipy.sparse.csr_array((known(data), (rows, columns)), (n, n)))
         return (
             f"The matrix is not Hermitian: entry ({low[k]}, {high[k]}) differs from the conjugate "
-            f"of entry ({high[k]}, {low[k]}) by {gaps[k]:.3g}. {cure}"
+            f"of entry ({high[k]}, {low[k]}) by {excess[k]:.3g}. {cure}"
         )
 
-    ok: Flag = both(require(finite, non_finite), require(now(_none, faulty), asymmetric))
+    ok: Flag = both(require(finite, non_finite), require(hermitian, asymmetric))
     mean = poison(mean, ok)
     if is_traced(mean):
         return Triangle(mean[:n].real, mean[n:], low[n:], high[n:])
     host = np.asarray(mean)
     edges = n + np.flatnonzero(host[n:])
-    diagonal, values = now(jax.device_put, (host[:n].real, host[edges]))
+    diagonal, values = on_device((host[:n].real.copy(), host[edges]))
     return Triangle(diagonal, values, low[edges], high[edges])
 
 
@@ -78,42 +81,68 @@ def _stored_entries(matrix: Any) -> tuple[int, np.ndarray, np.ndarray, Array]:
         entries.eliminate_zeros()
         entries = entries.tocoo()
         return n, entries.row, entries.col, as_inexact(entries.data, "The matrix")
-    if isinstance(matrix, BCOO):
-        n, indices = _size(matrix.shape), known(matrix.indices)
-        if indices is None or matrix.n_sparse != 2:
-            raise TypeError(
-                "A BCOO matrix needs concrete indices and no batch or dense dimensions. Build the "
-                "operator outside jit and pass it in, or trace only the BCOO's data."
-            )
-        kept = np.flatnonzero((indices < n).all(axis=1))  # BCOO pads with indices out of range
-        data = now(lambda values: values[kept], as_inexact(matrix.data, "The matrix"))
-        return n, indices[kept, 0], indices[kept, 1], data
+    if isinstance(matrix, JAXSparse):
+        return _jax_entries(matrix)
     dense = as_inexact(matrix, "The matrix")
-    n, host = _size(dense.shape), known(dense)
-    rows, columns = np.nonzero(np.ones(dense.shape, bool) if host is None else host)
-    data = dense[rows, columns] if is_traced(dense) else np.asarray(dense)[rows, columns]
-    return n, rows, columns, as_inexact(data, "The matrix")
+    n = _size(dense.shape)
+    if is_traced(dense):  # a zero may have a derivative, or be another number in the next call
+        check_size(16 * n * n, "A traced dense matrix", "Trace an operator, or a BCOO's data.")
+        rows, columns = np.indices(dense.shape).reshape(2, -1)
+        return n, rows, columns, dense.ravel()
+    host = np.asarray(dense)
+    rows, columns = np.nonzero(host)
+    return n, rows, columns, on_device(host[rows, columns])
+
+
+def _jax_entries(matrix: Any) -> tuple[int, np.ndarray, np.ndarray, Array]:
+    n = _size(matrix.shape)
+    if not isinstance(matrix, BCOO | BCSR) or matrix.n_sparse != 2:
+        raise TypeError(
+            f"Got {matrix!r}; pass a BCOO or BCSR with no batch or dense dimensions, such as "
+            "BCOO.fromdense(matrix.todense())."
+        )
+    indices: Any = known(matrix.indices)
+    starts: Any = known(matrix.indptr) if isinstance(matrix, BCSR) else ()
+    if indices is None or starts is None:
+        raise TypeError(
+            "The pattern must be known, but this matrix's indices are traced; inside jit even "
+            "NumPy indices become so. Outside jit, write indices = jnp.asarray(indices), and close "
+            "over that; or build the operator outside and pass it in."
+        )
+    if isinstance(matrix, BCSR):
+        rows = np.searchsorted(starts, np.arange(indices.size), side="right") - 1
+        indices = np.stack([rows, indices], axis=1)
+    kept = np.flatnonzero((indices < n).all(axis=1))  # both pad with indices out of range
+    data = now(lambda values: values[kept], as_inexact(matrix.data, "The matrix"))
+    return n, indices[kept, 0], indices[kept, 1], data
 
 
 def _size(shape: tuple[int, ...]) -> int:
+    if len(shape) > 2 and shape[-1] == shape[-2]:
+        raise ValueError(
+            f"Got a stack of matrices, of shape {tuple(shape)}. Take one at a time, or map the "
+            "call over them: jax.vmap(lambda A: jd.column(f, A, 0, degree=30))(stack)."
+        )
     if len(shape) != 2 or shape[0] != shape[1] or shape[0] == 0:
         raise ValueError(f"The matrix must be square and not empty; got shape {tuple(shape)}.")
     return int(shape[0])
 
 
-def _none(flags: Array) -> Array:
-    return ~flags.any()
-
-
-@compiled("n")
+@hosted("n")
 def _average(
-    data: Array, slots: Any, is_lower: Any, is_upper: Any, low: Any, high: Any, n: int
+    xp: Any, data: Array, slots: Any, is_lower: Any, is_upper: Any, low: Any, high: Any, n: int
 ) -> tuple[Array, Array, Array, Array]:
-    """For each slot: the mean of both sides, their distance, and whether that is past rounding."""
-    lower = jax.ops.segment_sum(jnp.where(is_lower, data, 0), slots, low.size)
-    upper = jax.ops.segment_sum(jnp.where(is_upper, data, 0), slots, low.size).conj()
-    size = jnp.maximum(jnp.abs(lower), jnp.abs(upper))
-    row_size = jnp.sqrt(jnp.zeros(n, size.dtype).at[low].max(size).at[high].max(size))
-    gap = jnp.abs(lower - upper)
+    """For each slot, the mean of both sides, and their distance if that is past rounding.
+
+    Then whether none is, and whether all are finite.
+    """
+    lower, upper = (
+        added_at(xp, xp.zeros(low.size, data.dtype), slots, xp.where(side, data, 0))
+        for side in (is_lower, is_upper)
+    )
+    size, gap = xp.maximum(xp.abs(lower), xp.abs(upper)), xp.abs(lower - upper.conj())
+    row_size = added_at(xp, xp.zeros(n, size.dtype), low, size, "max")
+    row_size = xp.sqrt(added_at(xp, row_size, high, size, "max"))
     faulty = gap > asymmetry_allowed(data.dtype) * row_size[low] * row_size[high]
-    return lower + (upper - lower) / 2, gap, faulty, jnp.isfinite(data).all()
+    mean = lower + (upper.conj() - lower) / 2
+    return mean, xp.where(faulty, gap, 0), ~faulty.any(), xp.isfinite(data).all()

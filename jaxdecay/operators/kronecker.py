@@ -4,15 +4,17 @@ import math
 from collections.abc import Callable
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxdecay._checks import MAX_SPARSE_ENTRIES, check_size
 from jaxdecay._numerics import eps, real_dtype
-from jaxdecay._tracing import compiled, house_rules, now
+from jaxdecay._tracing import hosted, house_rules, is_traced, known, now
 from jaxdecay.linalg.enclosure import Interval
 from jaxdecay.operators.base import Matrix, Operator, Triangle
+from jaxdecay.operators.claims import Claim
 from jaxdecay.operators.sparse import Sparse
 
 
@@ -28,7 +30,7 @@ class KroneckerSum(Operator):
     """
 
     factors: tuple[Matrix, ...]
-    _interval: Interval | None
+    _claims: dict[str, Claim]
 
     def __init__(self, *factors: Any) -> None:
         if not factors:
@@ -41,7 +43,7 @@ class KroneckerSum(Operator):
             else now(Matrix._in_precision, factor, widest)
             for factor in flat
         )
-        self._interval = None
+        self._claims = {}
 
     @property
     def grid(self) -> tuple[int, ...]:
@@ -57,12 +59,29 @@ class KroneckerSum(Operator):
     def _factors(self) -> tuple[Matrix, ...]:
         return self.factors
 
-    def _enclose(self) -> Interval:
-        return add_intervals([factor._spectrum() for factor in self.factors])
+    def _for_each_factor(self, compute: Callable[[Matrix], Matrix]) -> tuple[Matrix, ...]:
+        """`compute` of each factor, once for one that appears twice."""
+        results: list[Matrix] = []
+        for k, factor in enumerate(self.factors):
+            twin = next((j for j in range(k) if _same(factor, self.factors[j])), None)
+            results.append(compute(factor) if twin is None else results[twin])
+        return tuple(results)
+
+    def _pinned_factors(self) -> tuple[Matrix, ...]:
+        if len(self.factors) == 1:
+            return (self.factors[0]._pinned(self._spectrum()),)
+        return self._for_each_factor(lambda factor: factor._pinned(factor._spectrum()))
+
+    def _enclose(self, suffices: Any = None) -> Interval:
+        pinned = self._for_each_factor(lambda factor: factor._pinned(factor._spectrum()))
+        return add_intervals([factor._spectrum() for factor in pinned])
 
     def _certified(self) -> Self:
-        factors = tuple(factor._with(_interval=factor._enclose()) for factor in self.factors)
-        return self._with(factors=factors, _interval=None)
+        def attach(factor: Matrix) -> Matrix:
+            bare = factor._bare()
+            return bare._carrying(spectrum=Claim.sealed(bare._enclose(), bare))
+
+        return self._with(factors=self._for_each_factor(attach))
 
     def _product(self) -> Callable[[Array], Array]:
         products = [factor._product() for factor in self.factors]
@@ -115,6 +134,15 @@ class KroneckerSum(Operator):
         return Triangle(*entries, np.concatenate(rows), np.concatenate(columns))
 
 
+def _same(first: Matrix, second: Matrix) -> bool:
+    """Whether two factors have the same leaves, or equal ones that nothing differentiates."""
+    (left, structure), (right, other) = jax.tree.flatten(first), jax.tree.flatten(second)
+    return structure == other and all(  # type: ignore[operator]
+        a is b or (not is_traced(a, b) and known(a) is not None and np.array_equal(a, known(b)))  # type: ignore[arg-type]
+        for a, b in zip(left, right, strict=True)
+    )
+
+
 def outer_sum(vectors: list[Array]) -> Array:
     """The array whose entry (i, j, …) is vectors[0][i] + vectors[1][j] + …."""
     total = vectors[0]
@@ -123,13 +151,13 @@ def outer_sum(vectors: list[Array]) -> Array:
     return total
 
 
-@compiled()
-def add_intervals(intervals: list[Interval]) -> Interval:
+@hosted()
+def add_intervals(xp: Any, intervals: list[Interval]) -> Interval:
     """The sum of intervals, rounded outward."""
-    los, his = (jnp.stack(ends) for ends in zip(*intervals, strict=True))
+    los, his = (xp.stack(ends) for ends in zip(*intervals, strict=True))
     rounding = (len(intervals) - 1) * eps(los)
     return Interval(
-        los.sum() - rounding * jnp.abs(los).sum(), his.sum() + rounding * jnp.abs(his).sum()
+        los.sum() - rounding * xp.abs(los).sum(), his.sum() + rounding * xp.abs(his).sum()
     )
 
 
@@ -141,8 +169,7 @@ def as_operator(matrix: Any) -> Operator:
 def spectrum(A: Any) -> Interval:
     """An interval that surely holds the eigenvalues of `A`: two scalars, `lo, hi`.
 
-    It is the interval that `A` carries, if any. Otherwise each end is certified by Cholesky
-    factorisations of A − σI, or by Gershgorin's discs for a graph too large to factor.
+    It is the interval that `A` carries, if any. Otherwise it is certified now.
 
     >>> lo, hi = jd.spectrum(jd.Banded.toeplitz([4.0, -1.0], n=200))
     >>> print(f"{lo:.6f} {hi:.6f}")

@@ -9,9 +9,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdecay._numerics import binary_scale, eps
+from jaxdecay._tracing import hosted
 from jaxdecay.linalg.enclosure import Interval, enclose, gershgorin
 from jaxdecay.operators.banded import pack_bands
 from jaxdecay.operators.base import Matrix, Triangle
+from jaxdecay.operators.claims import Claim
 from jaxdecay.operators.convert import read_triangle
 from jaxdecay.operators.graph import Graph
 from jaxdecay.operators.products import sparse_product
@@ -31,23 +33,22 @@ class Sparse(Matrix):
 
     _main: Array
     _lower: Array
-    _interval: Interval | None
-    _scaled_interval: Interval | None
+    _claims: dict[str, Claim]
     _graph: Graph = eqx.field(static=True)
 
     def __init__(self, triangle: Triangle) -> None:
         if not isinstance(triangle, Triangle):
             raise TypeError("Build a sparse operator with Sparse.from_matrix(matrix).")
         self._main, self._lower = triangle.diagonal, triangle.values
-        self._interval = self._scaled_interval = None
+        self._claims = {}
         self._graph = Graph(triangle.diagonal.size, triangle.rows, triangle.columns)
 
     @classmethod
     def from_matrix(cls, matrix: Any) -> Self:
         """From an `(n, n)` dense array, SciPy sparse matrix, `BCOO` or operator.
 
-        Zeros are not edges. A dense array under `jit` or `vmap` hides its zeros, so it counts
-        as full: trace the operator itself, or the data of a `BCOO`, instead.
+        Zeros are not edges. But every entry of a dense array under `jit`, `vmap` or `grad` is
+        one: trace the operator itself, or the data of a `BCOO`, instead.
 
         >>> import scipy.sparse
         >>> jd.Sparse.from_matrix(scipy.sparse.eye_array(4))
@@ -126,8 +127,19 @@ class Sparse(Matrix):
             discs = gershgorin(self._main, radii, self._row_terms())
             weyl = gershgorin(self._main, 2 * self._hopping(), 0)
             return Interval(jnp.maximum(discs.lo, weyl.lo), jnp.minimum(discs.hi, weyl.hi))
+        return enclose(self._banded()[0])
+
+    def _narrow_width(self) -> int:
+        return self._graph.narrow_order[1]
+
+    def _banded(self) -> tuple[Array, np.ndarray]:
         position, width = self._graph.narrow_order
         rows, columns = position[self._graph.rows], position[self._graph.columns]
-        values = jnp.where(rows > columns, self._lower, self._lower.conj())
+        entries = _reordered(self._main, self._lower, np.argsort(position), rows > columns)
         below = np.maximum(rows, columns), np.minimum(rows, columns)
-        return enclose(pack_bands(self._main[np.argsort(position)], values, *below, width))
+        return pack_bands(*entries, *below, width=width), position
+
+
+@hosted()
+def _reordered(xp: Any, main: Array, lower: Array, order: Any, stays: Any) -> tuple[Array, Array]:
+    return main[order], xp.where(stays, lower, lower.conj())

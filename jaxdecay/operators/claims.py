@@ -1,0 +1,113 @@
+"""Intervals attached to an operator, sealed so that an edit of its leaves cannot go unseen.
+
+A seal is a checksum of the bits of the interval and, if the library certified it, of the entries.
+It is a float leaf, so operators still stack, and `jax.grad` still takes them.
+"""
+
+import weakref
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+
+from jaxdecay._checks import Flag
+from jaxdecay._tracing import compiled, frozen, is_traced, known, on_device, poison
+from jaxdecay.linalg.enclosure import Interval
+
+PIECE = 16  # bits of the checksum in each float of a seal
+# The odd multipliers of MurmurHash3's finalisers, by the bytes in a word.
+MULTIPLIERS = {4: (0x85EBCA6B, 0xC2B2AE35), 8: (0xFF51AFD7ED558CCD, 0xC4CEB9FE1A85EC53)}
+
+_checksums: dict[int, np.ndarray] = {}  # of living JAX arrays, which cannot change
+
+
+class Claim(eqx.Module):
+    """An interval and its seal. One that the caller has `given` is not tied to the entries.
+
+    With no seal it has been checked already; such a claim never leaves the package.
+    """
+
+    interval: Interval
+    seal: Array | None = None
+    given: bool = eqx.field(static=True, default=False)
+
+    @classmethod
+    def sealed(cls, interval: Interval, entries: Any = None, ok: Flag = True) -> "Claim":
+        """A claim about these entries, or with none, the caller's. It is broken unless `ok`."""
+        leaves = frozen(jax.tree.leaves((interval, entries)))
+        seal = on_device(_known_seal(leaves)) if _on_host(leaves) else _traced_seal(leaves)
+        return cls(interval, poison(seal, ok), entries is None)
+
+    def read(self, entries: Any) -> Interval | None:
+        """The interval if the seal is whole. If it is broken: None, or under tracing NaN."""
+        if self.seal is None:
+            return self.interval
+        seal, *leaves = frozen(
+            jax.tree.leaves((self.seal, self.interval, None if self.given else entries))
+        )
+        if (
+            len({np.finfo(leaf.dtype).bits if leaf.dtype.kind in "fc" else 0 for leaf in leaves})
+            > 1
+        ):
+            return None
+        if seal.dtype not in (np.float32, np.float64) or seal.dtype != leaves[0].dtype:
+            return None
+        if _on_host([seal, *leaves]):
+            return self.interval if np.array_equal(seal, _known_seal(leaves)) else None
+        return _checked(self.interval, seal, leaves)
+
+
+def _on_host(leaves: list[Any]) -> bool:
+    return not is_traced(leaves) and all(known(leaf) is not None for leaf in leaves)
+
+
+def _known_seal(leaves: list[Any]) -> np.ndarray:
+    def remembered(leaf: Any) -> np.ndarray:
+        if not isinstance(leaf, Array):
+            return _checksum(np, np.asarray(leaf))
+        if id(leaf) not in _checksums:
+            _checksums[id(leaf)] = _checksum(np, np.asarray(leaf))
+            weakref.finalize(leaf, _checksums.pop, id(leaf), None)
+        return _checksums[id(leaf)]
+
+    return _as_floats(np, [remembered(leaf) for leaf in leaves], leaves[0].dtype)
+
+
+@compiled()
+def _traced_seal(leaves: list[Array]) -> Array:
+    return _as_floats(jax.numpy, [_checksum(jax.numpy, leaf) for leaf in leaves], leaves[0].dtype)
+
+
+@compiled()
+def _checked(interval: Interval, seal: Array, leaves: list[Array]) -> Interval:
+    whole = (seal == _traced_seal(leaves)).all()
+    return Interval(poison(interval.lo, whole), poison(interval.hi, whole))
+
+
+def _checksum(xp: Any, x: Any) -> Any:
+    """One word, of shape (1,). Its sums wrap around, so their order does not matter."""
+    x = xp.stack([x.real, x.imag]).ravel() if x.dtype.kind == "c" else x.ravel()
+    words = x.view(f"uint{8 * x.dtype.itemsize}")
+    if words.size == 1:
+        return words
+    places = _mix(xp.arange(words.size, dtype=words.dtype))
+    return _mix(words + places).sum(dtype=words.dtype, keepdims=True)
+
+
+def _as_floats(xp: Any, checksums: list[Any], dtype: np.dtype) -> Any:
+    """The checksums chained into one, in pieces that any float holds exactly."""
+    total = checksums[0]
+    for checksum in checksums[1:]:
+        total = _mix(~total) + checksum
+    shifts = np.arange(0, 64, PIECE, dtype=total.dtype) % (8 * total.itemsize)
+    return ((_mix(total) >> shifts) & (2**PIECE - 1)).astype(dtype) * 2.0**-PIECE
+
+
+def _mix(words: Any) -> Any:
+    """A bijection in which every bit of a word changes about half of the bits of its image."""
+    half = 4 * words.itemsize
+    for multiplier in MULTIPLIERS[words.itemsize]:
+        words = (words ^ (words >> half)) * words.dtype.type(multiplier)
+    return words ^ (words >> half)

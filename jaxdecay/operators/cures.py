@@ -1,0 +1,77 @@
+"""What to tell a caller whose input is no Hermitian matrix: the call that keeps their problem."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse import csgraph
+from scipy.sparse.linalg import LinearOperator
+
+from jaxdecay._numerics import eps
+
+
+def refuse_other_kinds(matrix: Any) -> None:
+    """Refuse the objects that stand for a matrix but do not show its entries."""
+    kind, banded = type(matrix), "Banded.from_matrix({}, bandwidth=...)"
+    if isinstance(matrix, LinearOperator):
+        raise TypeError(
+            f"Got a LinearOperator, which hides its entries. If it is banded, {banded.format('A')} "
+            "reads them by a few products; if it is small, pass A @ np.eye(n)."
+        )
+    if any(base.__module__.startswith("networkx") for base in kind.__mro__):
+        raise TypeError(
+            f"Got a NetworkX {kind.__name__}. Choose its matrix: nx.adjacency_matrix(G) or "
+            "nx.laplacian_matrix(G)."
+        )
+    if callable(matrix):
+        wrapped = "scipy.sparse.linalg.LinearOperator((n, n), matvec)"
+        raise TypeError(
+            f"Got a callable, {matrix!r}, where a matrix belongs. If it is the product with a "
+            f"banded matrix, pass {banded.format(wrapped)}."
+        )
+
+
+def for_asymmetry(matrix: scipy.sparse.csr_array) -> str:
+    """The way from a matrix that is not Hermitian to one that is."""
+    matrix.eliminate_zeros()
+    rounding = eps(matrix.dtype) ** 0.5
+    if (scipy.sparse.triu(matrix, 1).nnz == 0) != (scipy.sparse.tril(matrix, -1).nnz == 0):
+        return "Only one triangle is filled; pass A + A.conj().T − diag(A)."
+    if _are_close(matrix, -matrix.conj().T, rounding):
+        return (
+            "It is −iH for the Hermitian H = 1j * A. Pass H, and move the factor into the "
+            "function: e^(tA) is fn.exp(-1j * t) of H."
+        )
+    adjoint = matrix.conj().T
+    if not _are_close(matrix, adjoint, rounding) and _is_reversible(matrix, rounding):
+        return (
+            "But w[i] A[i, j] is Hermitian for some weights w > 0: the stationary law of a "
+            "reversible Markov chain, the degrees D in D⁻¹W, the lumped masses M in M⁻¹K. With "
+            "s = sqrt(w), pass S = s[:, None] * A / s. Then f(A) v = f(S) (s * v) / s, and "
+            "f(A)[i, j] = f(S)[i, j] s[j] / s[i]."
+        )
+    return "If its Hermitian part is what you mean, pass (A + A.conj().T) / 2."
+
+
+def _are_close(first: Any, second: Any, rounding: float) -> bool:
+    return abs(first - second).max() <= rounding * abs(first).max()
+
+
+def _is_reversible(matrix: scipy.sparse.csr_array, rounding: float) -> bool:
+    """Whether weights that balance the edges of a spanning forest balance all of them."""
+    adjoint = scipy.sparse.csr_array(matrix.conj().T)
+    if ((matrix != 0) != (adjoint != 0)).nnz:
+        return False
+    matrix.sort_indices(), adjoint.sort_indices()
+    ratios = np.log(matrix.data.astype(complex)) - np.log(adjoint.data.astype(complex))
+    steps = scipy.sparse.csr_array((ratios.real, matrix.indices, matrix.indptr), matrix.shape)
+    edges, n = abs(matrix), matrix.shape[0]
+    roots = np.unique(csgraph.connected_components(edges)[1], return_index=True)[1]
+    parents = csgraph.dijkstra(edges, indices=roots, min_only=True, return_predecessors=True)[1]
+    parents[roots] = roots
+    log_weights = steps[parents, np.arange(n)]
+    for _ in range(n.bit_length()):  # sum along the paths to the roots, doubling the stride
+        log_weights, parents = log_weights + log_weights[parents], parents[parents]
+    rows = np.repeat(np.arange(n), np.diff(matrix.indptr))
+    misfit = ratios + log_weights[rows] - log_weights[matrix.indices]
+    return bool(np.abs(np.expm1(np.clip(misfit.real, -1, 1) + 1j * misfit.imag)).max() <= rounding)
