@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import networkx
 import numpy as np
 import pytest
 import scipy.sparse
@@ -10,6 +11,8 @@ from oracles import Precise, random_band, toeplitz
 
 import jaxdecay as jd
 from jaxdecay import functions as fn
+from jaxdecay._tracing import house_rules
+from jaxdecay.linalg.enclosure import many_at_once
 
 
 def assert_encloses(interval, least, greatest, rtol):
@@ -24,9 +27,10 @@ def test_random_bands_at_every_scale(dtype, rtol):
         matrix = random_band(seed, 13, 3, True, diagonal).astype(dtype)
         values = Precise(matrix).values
         for scale in (1.0, 2.0**-70, 2.0**70):
-            interval = jd.spectrum(jd.Banded.from_matrix(matrix * scale))
-            assert interval.lo.dtype == matrix.real.dtype
-            assert_encloses(interval, values[0] * scale, values[-1] * scale, rtol)
+            A = jd.Banded.from_matrix(matrix * scale)
+            for interval in (jd.spectrum(A), jax.jit(jd.spectrum)(A)):
+                assert interval.lo.dtype == matrix.real.dtype
+                assert_encloses(interval, values[0] * scale, values[-1] * scale, rtol)
 
 
 def test_condition_number_1e9_where_gershgorin_gives_nothing():
@@ -70,6 +74,9 @@ def test_first_and_second_derivatives():
 
     ours = jax.jit(lambda t: jax.jvp(slopes, (t,), (1.0,)))(0.0)
     np.testing.assert_allclose(ours, [first, second], rtol=1e-7)
+    np.testing.assert_allclose(
+        slopes(jnp.zeros(())), first, rtol=1e-7
+    )  # by the host's eigenvectors
 
 
 def test_a_kronecker_sum_adds_its_factors():
@@ -77,17 +84,37 @@ def test_a_kronecker_sum_adds_its_factors():
     assert_encloses(jd.spectrum(jd.KroneckerSum(M, M.with_spectrum(0.5, 5))), 1.5, 9, 1e-14)
 
 
-def test_a_graph_too_large_to_factor():
-    n = 4000
-    edges = scipy.sparse.random_array(
-        (n, n), density=3 / n, rng=0, data_sampler=lambda size: np.ones(size)
-    )
-    matrix = edges + edges.T + 8 * scipy.sparse.eye_array(n)
-    least, greatest = np.sort(scipy.sparse.linalg.eigsh(matrix, 2, which="BE", rng=0)[0])
-    assert_encloses(jd.spectrum(matrix), least, greatest, 1)
-    shifted = matrix - 0.9 * least * scipy.sparse.eye_array(n)  # definite, but not provably so
-    with pytest.raises(ValueError, match=r"with_spectrum\(lo, hi\)"):
-        jd.bound(fn.inverse(), shifted, 0, 1)
+def test_a_graph_with_hubs():
+    graph = networkx.barabasi_albert_graph(5000, 3, seed=0)
+    matrix = networkx.to_scipy_sparse_array(graph, dtype=float)
+    start = np.cos(np.arange(5000))
+    least, greatest = np.sort(scipy.sparse.linalg.eigsh(matrix, 2, which="BE", v0=start)[0])
+    assert_encloses(jd.spectrum(matrix), least, greatest, 1e-2)
+    shifted = matrix - greatest / 0.99 * scipy.sparse.eye_array(5000)
+    katz = jd.apply(fn.resolvent(greatest / 0.99), matrix, np.ones(5000), rtol=1e-8).value
+    np.testing.assert_allclose(shifted @ np.asarray(katz), 1, atol=1e-5)
+    # Traced, it is too wide to factor; the discs still hold.
+    assert_encloses(jax.jit(jd.spectrum)(jd.Sparse.from_matrix(matrix)), least, greatest, 0.5)
+
+
+@pytest.mark.parametrize("side", [120, pytest.param(500, marks=pytest.mark.slow)])
+def test_a_mesh_too_wide_for_a_band(side):
+    line = scipy.sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(side, side))
+    mesh = scipy.sparse.kronsum(line, line).tocsr()
+    order = np.random.default_rng(0).permutation(side**2)
+    values = 8 * np.sin(np.pi * np.array([1, side]) / (2 * side + 2)) ** 2
+    assert_encloses(jd.spectrum(mesh[order][:, order]), *values, 1e-2)
+
+
+def test_the_search_that_a_gpu_runs():
+    for seed, diagonal in enumerate([(3, 5), (-2, 2), (-9, -4)]):
+        matrix = random_band(seed, 13, 3, True, diagonal) / 16
+        with house_rules():
+            estimates = np.array([matrix.diagonal().real.min(), -matrix.diagonal().real.max()])
+            ends = jax.jit(many_at_once)(
+                jd.Banded.from_matrix(matrix).bands, -np.ones(2), estimates
+            )
+        assert_encloses((ends[0], -ends[1]), *Precise(matrix).values[[0, -1]], 1e-11)
 
 
 def test_reordering_keeps_a_shuffled_band_tight():

@@ -1,25 +1,36 @@
 """The verbs `column` and `apply`."""
 
+import functools
 import math
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxdecay._checks import (
-    Flag,
-    check_finite,
-    check_size,
-)
-from jaxdecay._numerics import eps, in_precision, norm
-from jaxdecay._tracing import both, compiled, frozen, known, now, poison
+from jaxdecay._checks import MAX_ENTRIES, Flag, check_finite, check_size
+from jaxdecay._numerics import eps, in_precision, real_dtype
+from jaxdecay._tracing import both, compiled, is_traced, known, now, poison
 from jaxdecay.functions.base import Function
-from jaxdecay.krylov import degrees
-from jaxdecay.krylov.admission import admit_on
+from jaxdecay.krylov import degrees, eigenvectors
 from jaxdecay.krylov.iterate import Family, Scheme
-from jaxdecay.krylov.requests import as_columns, checked, choose_scheme, finished, placed
+from jaxdecay.krylov.requests import (
+    RATIONAL,
+    Iteration,
+    as_columns,
+    by_best_route,
+    finished,
+    lengths,
+    placed,
+    product_seconds,
+)
 from jaxdecay.krylov.result import Approximation
+from jaxdecay.krylov.routes import Route
+from jaxdecay.krylov.solves import Solves
+from jaxdecay.krylov.task import Task
+from jaxdecay.krylov.tolerance import Goal
 from jaxdecay.operators import Operator, as_operator
 
 
@@ -29,14 +40,16 @@ def column(
     j: Any,
     *,
     tol: Any = None,
+    rtol: Any = None,
     degree: int | None = None,
-    method: str = "chebyshev",
+    method: str | None = None,
 ) -> Approximation:
     """The column f(A)[:, j], of shape `(n,)`; an array `j` adds its shape in front.
 
     `tol` is an absolute error in the 2-norm, by default the precision times the size of f(A).
-    A far smaller one resolves tiny entries, each to relative accuracy. Under `jit` or `vmap`,
-    pass `degree` instead. `method` is "chebyshev" or "lanczos".
+    A far smaller one resolves tiny entries, each to relative accuracy. `rtol` is relative to the
+    column's norm. `method` is "chebyshev", "lanczos" or "rational", or left to the library. Under
+    `jit` or `vmap`, a polynomial needs `degree`.
 
     >>> T = jd.Banded.toeplitz([4.0, -1.0], n=200)
     >>> print(f"{jd.column(fn.exp(-4.0), T, 126, tol=1e-70).value[66]:.8e}")
@@ -44,18 +57,31 @@ def column(
     """
     A = as_operator(A)
     j, in_range = as_columns(j, A, "j")
-    check_size(j[0].size * A.shape[0], "The columns", "Ask for fewer, or use jd.bound.")
-    f, lo, hi = admit_on(f, A)
-    scheme, ok = choose_scheme(
-        A.shape[:1],
-        tol,
-        degree,
-        method,
-        f,
-        lambda t: degrees.needed_degree(f, lo, hi, t),
-        (f, A, j),
+    count, n = j[0].size, A.shape[0]
+    check_size(count * n, "The columns", "Ask for fewer, or use jd.bound.")
+    task = Task(f, A, Goal(tol, rtol, lambda value: lengths(value, -1)), j)
+    ok = both(in_range, task.ok)
+
+    def iterate(scheme: Scheme) -> Approximation:
+        f, lo, hi = task.admitted
+        return _columns(f, A, lo, hi, j, ok, scheme)
+
+    def reshaped(block: Approximation) -> Approximation:
+        if not is_traced(block, ok):
+            value, error = (np.asarray(x).T.reshape(j[0].shape + x.shape[:-1]) for x in block)
+            return Approximation(*jax.device_put((value, error)))
+        return _as_rows(block, ok, j[0].shape)
+
+    iteration = Iteration(
+        iterate,
+        lambda log_tol: degrees.needed_degree(*task.admitted, log_tol),
+        lambda degree: product_seconds(A, degree, count, from_units=True),
+        lambda: task.size,
+        (n,),
     )
-    return checked(f, _columns(f, A, lo, hi, j, both(in_range, ok), scheme))
+    poles = degree if method == RATIONAL else None
+    others = block_routes(task, lambda: unit_columns(A, j), count, 1.0, reshaped, poles)
+    return by_best_route(task, method, degree, iteration, *others)
 
 
 def apply(
@@ -64,8 +90,9 @@ def apply(
     v: Any,
     *,
     tol: Any = None,
+    rtol: Any = None,
     degree: int | None = None,
-    method: str = "chebyshev",
+    method: str | None = None,
 ) -> Approximation:
     """f(A) @ v, for `v` of shape `(n,)` or `(n, k)`; the error has shape `()` or `(k,)`.
 
@@ -82,24 +109,83 @@ def apply(
         v = now(in_precision, v, A.dtype)
     elif eps(v) < eps(A.dtype):
         A = now(Operator._in_precision, A, v.dtype)
-    finite = check_finite(v, "v")
-    f, lo, hi = admit_on(f, A)
+    task = Task(f, A, Goal(tol, rtol, lambda value: lengths(value, 0)), v, sized_by=v)
+    ok, seen, count = both(check_finite(v, "v"), task.ok), known(v), v.size // v.shape[0]
+    length = (1.0 if seen is None else float(lengths(seen, 0).max(initial=0))) or 1.0
+
+    def iterate(scheme: Scheme) -> Approximation:
+        f, lo, hi = task.admitted
+        return _apply(f, A, lo, hi, v, ok, scheme)
 
     def needed(log_tol: float | None) -> int:
-        if log_tol is not None:
-            length = known(_longest_column(frozen(v)))
-            if length is None:
-                raise degrees.traced_degree_error()
-            log_tol = log_tol - math.log(length) if length > 0 else None
-        return degrees.needed_degree(f, lo, hi, log_tol)
+        per_unit = None if log_tol is None else log_tol - math.log(length)
+        return degrees.needed_degree(*task.admitted, per_unit)
 
-    scheme, ok = choose_scheme(A.shape[:1], tol, degree, method, f, needed, (f, A, v), v.size)
-    return checked(f, _apply(f, A, lo, hi, v, both(finite, ok), scheme))
+    def reshaped(block: Approximation) -> Approximation:
+        if not is_traced(block, ok):
+            value, error = (np.asarray(x).reshape(x.shape[:-1] + v.shape[1:]) for x in block)
+            return Approximation(*jax.device_put((value, error)))
+        return _as_operand(block, ok, v.shape)
+
+    def block() -> Any:
+        return (v if is_traced(v) else np.asarray(v)).reshape(v.shape[0], count)
+
+    iteration = Iteration(
+        iterate,
+        needed,
+        lambda degree: product_seconds(A, degree, count),
+        lambda: task.size * length,
+        A.shape[:1],
+        v.size,
+    )
+    others = block_routes(
+        task, block, count, length, reshaped, degree if method == RATIONAL else None
+    )
+    return by_best_route(task, method, degree, iteration, *others)
 
 
-@compiled()
-def _longest_column(v: Array) -> Array:
-    return norm(v, axis=0).max(initial=0)
+def block_routes(
+    task: Task,
+    block: Callable[[], Any],
+    count: int,
+    length: float,
+    finish: Callable[[Approximation], Approximation],
+    poles: int | None = None,
+) -> tuple[Iterable[Route], Iterable[Route]]:
+    """The routes to f(A) @ block() by solves, and by eigenvectors; lazily.
+
+    The block has `count` columns of at most this `length`. `finish` turns the product, whose error
+    has shape `(count,)`, into the verb's result, which is then held to the task's goal.
+    """
+    if not 0 < count * task.A.shape[0] <= MAX_ENTRIES:
+        return (), ()
+    block = functools.cache(block)
+
+    def solves() -> Iterator[Route]:
+        yield from Solves(task, poles).for_block(block, count, length, finish)
+
+    return solves(), eigenvectors.for_block(task, block, count, finish)
+
+
+def unit_columns(A: Operator, j: tuple[Any, ...]) -> Any:
+    """The columns j of the identity, of shape `(n, j[0].size)`."""
+    xp = jnp if is_traced(j) else np
+    flat = xp.ravel_multi_index(tuple(xp.ravel(part) for part in j), A.grid, mode="clip")
+    return (xp.arange(A.shape[0], dtype=flat.dtype)[:, None] == flat[None]).astype(
+        real_dtype(A.dtype)
+    )
+
+
+@compiled("shape")
+def _as_rows(block: Approximation, ok: Flag, shape: tuple[int, ...]) -> Approximation:
+    return finished(block.value.T.reshape(*shape, -1), block.error.reshape(shape), ok)
+
+
+@compiled("shape")
+def _as_operand(block: Approximation, ok: Flag, shape: tuple[int, ...]) -> Approximation:
+    value, error = block
+    ok = ok & ~jnp.isnan(error).any()
+    return Approximation(poison(value.reshape(shape), ok), poison(error.reshape(shape[1:]), ok))
 
 
 @compiled()
@@ -122,6 +208,6 @@ def _apply(
     f: Function, A: Operator, lo: Array, hi: Array, v: Array, ok: Flag, scheme: Scheme
 ) -> Approximation:
     family = Family(f._prepared(lo, hi), lo, hi, scheme, stacked=False)
-    value, error = family.apply(A, v if v.ndim == 2 else v[:, None])
-    ok = ok & ~jnp.isnan(error).any()
-    return Approximation(poison(value.reshape(v.shape), ok), poison(error.reshape(v.shape[1:]), ok))
+    return _as_operand(
+        Approximation(*family.apply(A, v if v.ndim == 2 else v[:, None])), ok, v.shape
+    )

@@ -13,6 +13,7 @@ from jaxdecay.functions.base import Function
 from jaxdecay.functions.domain import log_max_on
 from jaxdecay.krylov.admission import admit_on
 from jaxdecay.krylov.series import log_tail
+from jaxdecay.krylov.tolerance import OutOfReachError
 from jaxdecay.operators import as_operator
 
 LEAST_DEGREE = 3  # on a very narrow spectrum the value needs less, but two derivatives need this
@@ -67,9 +68,9 @@ def check_range(f: Function, log_size: Array) -> None:
         )
 
 
-def too_slow_error(f: Function) -> ValueError:
+def too_slow_error(f: Function) -> OutOfReachError:
     """The error for a degree past the limit."""
-    return ValueError(
+    return OutOfReachError(
         f"{f!r} needs a degree past the limit of {MAX_DEGREE:,} on this spectrum. Raise tol, "
         "improve the conditioning, or pass degree=... and read .error."
     )

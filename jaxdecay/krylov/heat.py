@@ -1,10 +1,12 @@
 """Columns of e^(−τA) for many τ, factor by factor."""
 
+import functools
 import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxdecay._checks import (
@@ -20,10 +22,24 @@ from jaxdecay.functions.base import Function, Shifted
 from jaxdecay.functions.domain import widened
 from jaxdecay.functions.exponential import Exp
 from jaxdecay.krylov import degrees
+from jaxdecay.krylov.eigenvectors import CUBIC_SECONDS, DERIVATIVE_COST, MAX_DENSE
 from jaxdecay.krylov.iterate import Family, Scheme
-from jaxdecay.krylov.requests import as_columns, checked, choose_scheme, finished, placed
+from jaxdecay.krylov.requests import (
+    PRODUCT_SECONDS,
+    Iteration,
+    as_columns,
+    by_best_route,
+    checked,
+    finished,
+    lengths,
+    placed,
+    product_seconds,
+)
 from jaxdecay.krylov.result import Approximation
+from jaxdecay.krylov.routes import COMPILE_SECONDS, Route
 from jaxdecay.krylov.series import log_tail
+from jaxdecay.krylov.task import Task
+from jaxdecay.krylov.tolerance import Goal
 from jaxdecay.operators import Interval, Matrix, as_operator
 
 
@@ -33,8 +49,9 @@ def expm_columns(
     js: Any,
     *,
     tol: Any = None,
+    rtol: Any = None,
     degree: int | None = None,
-    method: str = "chebyshev",
+    method: str | None = None,
 ) -> Approximation:
     """Columns of e^(−τA), of shape `(len(taus), len(js), n)`, with an error for each.
 
@@ -53,26 +70,40 @@ def expm_columns(
     count = taus.size * js[0].size
     check_size(count * A.shape[0], "The columns", "Ask for fewer τ or columns at a time.")
     f = Exp(-1.0)  # type: ignore[arg-type]
-    intervals = [factor._spectrum() for factor in A._factors()]
+    task = Task(f, A, Goal(tol, rtol, lambda value: lengths(value, -1)), (taus, js))
+    task.is_known &= not is_traced(frozen(taus))
+    factors = tuple(factor._bare() for factor in A._factors())
+    intervals = [factor._spectrum() for factor in frozen(A)._pinned_factors()]
     require(
-        _all_finite(intervals), lambda: "The matrix holds NaN or infinite values; replace them."
+        True if is_traced(intervals) else np.isfinite(intervals),
+        lambda: "The matrix holds NaN or infinite values; replace them.",
     )
 
-    def needed(log_tol: float | None) -> int:
-        fixed = frozen((taus, intervals))
-        if is_traced(fixed):
-            raise degrees.traced_degree_error()
-        least, log_sizes = _heat_degree(*fixed, math.nan if log_tol is None else log_tol)
+    def run(scheme: Scheme) -> Approximation:
+        return _heat_columns(factors, intervals, taus, js, both(in_range, task.ok), scheme)
+
+    @functools.cache
+    def search(log_tol: float | None) -> tuple[int, float]:
+        least, log_sizes = _heat_degree(
+            frozen(taus), intervals, math.nan if log_tol is None else log_tol
+        )
         degrees.check_range(f, log_sizes)
-        return int(least)
+        return int(least), float(np.exp(np.max(np.asarray(log_sizes, float), initial=-np.inf)))
 
-    scheme, ok = choose_scheme(A.grid, tol, degree, method, f, needed, (A, taus, js))
-    return checked(f, _heat_columns(A._factors(), intervals, taus, js, both(in_range, ok), scheme))
+    def seconds(degree: int) -> float:
+        adding = PRODUCT_SECONDS * degree * count * sum(A.grid)
+        return adding + sum(product_seconds(m, degree, js[0].size, True) for m in factors)
 
+    def by_eigenvectors() -> Approximation:
+        search(None)
+        return task.goal.demand(checked(f, run(Scheme("dense", 0))))
 
-@compiled()
-def _all_finite(intervals: list[Interval]) -> Array:
-    return jnp.isfinite(jnp.array(intervals)).all()
+    cubes = DERIVATIVE_COST * taus.size * sum(float(n) ** 3 for n in A.grid)
+    dense = 2 * COMPILE_SECONDS + CUBIC_SECONDS * cubes if max(A.grid) <= MAX_DENSE else math.inf
+    iteration = Iteration(run, lambda t: search(t)[0], seconds, lambda: search(None)[1], A.grid)
+    return by_best_route(
+        task, method, degree, iteration, (), [Route("eigenvectors", dense, by_eigenvectors)]
+    )
 
 
 def unit_heat(taus: Array, interval: Interval) -> tuple[Function, Array, Array, Array]:

@@ -44,6 +44,19 @@ class Scheme(eqx.Module):
         return "both" if self.method == "chebyshev" and A.shape[0] <= self.spanned else self.method
 
 
+def unit_in_window(
+    A: Operator, j: tuple[Array, ...], reach: int | None
+) -> tuple[Operator, Array, list[Array]]:
+    """The part of A within `reach` steps of j, or all of it; the unit vector there; its corner."""
+    factors, corner = list(A._factors()), [jnp.zeros_like(index) for index in j]
+    if reach is not None:
+        for axis, index in enumerate(j):
+            factors[axis], corner[axis] = factors[axis]._window(index, reach)
+    window = A._with(factors=tuple(factors)) if isinstance(A, KroneckerSum) else factors[0]
+    centre = tuple(index - start for index, start in zip(j, corner, strict=True))
+    return window, jnp.zeros(window.grid, window.dtype).at[centre].set(1).ravel(), corner
+
+
 class Family:
     """Prepared functions on one interval: one, or a pytree of them stacked along a first axis."""
 
@@ -82,15 +95,10 @@ class Family:
 
     def column(self, A: Operator, j: tuple[Array, ...]) -> tuple[Array, Array, list[Array]]:
         """Column j on a window, of shape (functions, *window); its errors; its corner."""
-        factors, corner = list(A._factors()), [jnp.zeros_like(index) for index in j]
-        if self.scheme.method_for(A) in ("chebyshev", "lanczos"):
-            # Lanczos' residual looks one step further than its polynomial.
-            reach = self.scheme.degree + (self.scheme.method == "lanczos")
-            for axis, index in enumerate(j):
-                factors[axis], corner[axis] = factors[axis]._window(index, reach)
-        window = A._with(factors=tuple(factors)) if isinstance(A, KroneckerSum) else factors[0]
-        centre = tuple(index - start for index, start in zip(j, corner, strict=True))
-        unit = jnp.zeros(window.grid, window.dtype).at[centre].set(1)
+        # Lanczos' residual looks one step further than its polynomial.
+        reach = self.scheme.degree + (self.scheme.method == "lanczos")
+        whole = self.scheme.method_for(A) not in ("chebyshev", "lanczos")
+        window, unit, corner = unit_in_window(A, j, None if whole else reach)
         value, error = self.apply(window, unit.reshape(-1, 1))
         return value.reshape(-1, *window.grid), error[:, 0], corner
 

@@ -22,19 +22,24 @@ class Route(NamedTuple):
     """One way to a result, and its rough time on two CPU cores; inf where it does not apply.
 
     If the estimate is costly itself, `seconds` is only a floor and `refine()` gives it; that is
-    called only when no other route is cheaper. `run` and `refine` may raise `OutOfReachError`.
+    called only when no other route is cheaper, as is `refine_again` after it. Each of these may
+    raise `OutOfReachError`.
     """
 
     name: str
     seconds: float
     run: Callable[[], Approximation]
     refine: Callable[[], float] | None = None
+    refine_again: Callable[[], float] | None = None
 
 
-def cheapest(routes: Iterable[Route], cure: str, settle: bool = False) -> Approximation:
+def cheapest(
+    routes: Iterable[Route], cure: str, settle: bool = False, limit: float = math.inf
+) -> Approximation:
     """The result of the cheapest route that meets its goal. `cure` tells how to save time.
 
-    If none does, the closest miss is raised; or, with `settle`, its result is returned.
+    If none does, the closest miss is raised; or, with `settle`, its result is returned. A route
+    past the `limit`, in seconds, is not taken.
     """
     waiting = [route for route in routes if route.seconds < math.inf]
     misses: list[OutOfReachError] = []
@@ -42,7 +47,8 @@ def cheapest(routes: Iterable[Route], cure: str, settle: bool = False) -> Approx
     while waiting:
         route = waiting.pop(min(range(len(waiting)), key=lambda k: waiting[k].seconds))
         near = any(miss.result is not None for miss in misses)
-        if near and route.seconds > max(PATIENCE * spent, 0 if settle else LONG_SECONDS):
+        patience = max(PATIENCE * spent, 0 if settle else LONG_SECONDS) if near else math.inf
+        if route.seconds > min(patience, limit):
             break
         try:
             if route.refine is None:
@@ -50,7 +56,7 @@ def cheapest(routes: Iterable[Route], cure: str, settle: bool = False) -> Approx
                 spent += max(route.seconds, COMPILE_SECONDS)
                 return route.run()
             if (seconds := route.refine()) < math.inf:
-                waiting.append(Route(route.name, seconds, route.run))
+                waiting.append(Route(route.name, seconds, route.run, route.refine_again))
         except OutOfReachError as miss:
             misses.append(miss)
     closest = min(misses, key=_shortfall, default=None)

@@ -47,35 +47,26 @@ class BandSolver(Solver):
         moved = self.bands.at[0].add(shift.real)
         scale = binary_scale(moved) + jnp.abs(lax.stop_gradient(shift.imag))
         unit, lift = lax.stop_gradient((moved / scale, shift.imag / scale))
-        if definite:
-            sign = jnp.sign(unit[0, 0].real)
-            plain = _inverse(_blocks(sign * unit), unit.shape[1])
+        product, turn = band_product(unit), 1j * lift if jnp.iscomplexobj(shift) else 0
+        sign = jnp.sign(unit[0, 0].real)
+        inverse = _inverse(
+            _blocks(sign * unit) if definite else _squared_blocks(unit, lift), unit.shape[1]
+        )
 
-            def divide(b: Array) -> Array:
-                return sign * plain(b) / scale
+        def divide(b: Array, turn: Any) -> Array:
+            def refine(x: Array, _: None) -> tuple[Array, None]:
+                y = inverse(b - product(x) - turn * x)
+                # (M + s)⁻¹ is (M + s̄) times the inverse of a definite matrix, twice as wide.
+                return x + (sign * y if definite else product(y) - turn * y), None
 
-        else:  # (M + s)⁻¹ is (M + s̄) times the inverse of a definite matrix, twice as wide
-            squared = _inverse(_squared_blocks(unit, lift), unit.shape[1])
-            product, turn = band_product(unit), 1j * lift if jnp.iscomplexobj(shift) else 0
+            return lax.scan(refine, jnp.zeros_like(b), length=2 if definite else 3)[0] / scale
 
-            def divide(b: Array) -> Array:
-                def refine(x: Array, _: None) -> tuple[Array, None]:
-                    y = squared(b - product(x) - turn * x)
-                    return x + product(y) - turn * y, None
-
-                return lax.scan(refine, jnp.zeros_like(b), length=3)[0] / scale
-
-        def shifted(x: Array) -> Array:
-            return band_product(self.bands)(x) + shift * x
-
-        def transposed(_: Any, b: Array) -> Array:
-            if definite or not jnp.iscomplexobj(shift):
-                return divide(b.conj()).conj()
-            y = squared(b.conj())  # the adjoint has the other sign of Im s
-            return (product(y) + turn * y).conj() / scale
-
-        v = self._to_band(v.astype(jnp.result_type(self.bands, shift, v)))
-        x = lax.custom_linear_solve(shifted, v, lambda _, b: divide(b), transposed)
+        x = lax.custom_linear_solve(
+            lambda x: band_product(self.bands)(x) + shift * x,
+            self._to_band(v.astype(jnp.result_type(self.bands, shift, v))),
+            lambda _, b: divide(b, turn),
+            lambda _, b: divide(b.conj(), -turn).conj(),
+        )
         return self._from_band(x)
 
     def cholesky(self, shift: Array, weights: Array, sign: Array) -> Cholesky:
@@ -149,7 +140,7 @@ def _squared_blocks(bands: Array, lift: Array) -> tuple[Array, Array]:
 
 def _inverse(blocks: tuple[Array, Array], n: int) -> Callable[[Array], Array]:
     """b ↦ M⁻¹ b, for a block of shape (n, k) and M positive definite."""
-    factors = cholesky.factorise(*blocks)
+    factors = cholesky.inverted(cholesky.factorise(*blocks))
     count, size = blocks[0].shape[:2]
 
     def divide(b: Array) -> Array:

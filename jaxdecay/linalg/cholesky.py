@@ -7,9 +7,15 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
 from jaxdecay._numerics import eps
+from jaxdecay.linalg.dense_blocks import (
+    divide_by_adjoint,
+    eliminate,
+    identities,
+    inverse_adjoint,
+    times,
+)
 from jaxdecay.linalg.solver import takahashi, unit_roundoff
 
 # The first levels run at their true, halving sizes. The rest share one loop body of fixed size,
@@ -61,8 +67,20 @@ def factorise(diagonal: Array, below: Array) -> Factorisation:
     return Factorisation(definite, shrinking, looped)
 
 
+def inverted(factors: Factorisation) -> Factorisation:
+    """The factorisation with L⁻* in place of each block L, so that a solve only multiplies."""
+
+    def invert(level: Level) -> Level:
+        blocks = level.factor.reshape(-1, *level.factor.shape[-2:])
+        return level._replace(factor=inverse_adjoint(blocks).reshape(level.factor.shape))
+
+    return Factorisation(
+        factors.definite, [*map(invert, factors.shrinking)], invert(factors.looped)
+    )
+
+
 def solve(factors: Factorisation, rhs: Array) -> Array:
-    """Solve with a factorisation; `rhs` has shape (N, m, k)."""
+    """Solve with an `inverted` factorisation; `rhs` has shape (N, m, k)."""
     eliminated = []
     for level in factors.shrinking:
         count = rhs.shape[0]
@@ -115,9 +133,8 @@ def inverse_diagonal(factors: Factorisation, top: Array) -> tuple[Array, Array]:
         count = level.factor.shape[0]
         odd, link = state[0][:count], _pad(state[1][: count - 1], 1, 0)
         outer = jnp.block([[_pad(odd[:-1], 1, 0), link.mT.conj()], [link, odd]])
-        identity = jnp.broadcast_to(jnp.eye(size, dtype=odd.dtype), odd.shape)
-        sides = jnp.concatenate([identity, level.couplings], axis=2)
-        solved = _divide(level.factor, sides, adjoint=True)
+        sides = jnp.concatenate([identities(odd), level.couplings], axis=2)
+        solved = divide_by_adjoint(level.factor, sides)
         even, across, rounding = takahashi(jnp, solved, outer, 2 * size)
         left, right = jnp.split(across, 2, axis=2)
         below = _interleave(right.mT.conj(), _pad(left[1:], 0, 1))
@@ -137,13 +154,9 @@ def _reduce(diagonal: Array, below: Array) -> tuple[Level, Array, Array]:
     even_count = diagonal.shape[0] + diagonal.shape[0] % 2
     diagonal, below = _fill(diagonal, below, count=even_count)
     (even, odd), (below_even, below_odd) = _alternate(diagonal), _alternate(below)
-    if even.shape[-1] == 1:
-        factor = jnp.sqrt(even.real).astype(even.dtype)
-    else:
-        factor = lax.linalg.cholesky(even, symmetrize_input=False)
     size = even.shape[-1]
     sides = jnp.concatenate([_pad(below_odd[:-1], 1, 0), below_even.mT.conj()], axis=2)
-    couplings = _divide(factor, sides)
+    factor, couplings = eliminate(even, sides)
     fill = _inner(couplings, couplings)
     from_next = _pad(fill[1:, :, :size], 0, 1)
     remaining = odd - fill[:, size:, size:] - from_next[:, :size]
@@ -152,14 +165,14 @@ def _reduce(diagonal: Array, below: Array) -> tuple[Level, Array, Array]:
 
 def _forward(level: Level, rhs: Array) -> tuple[Array, Array]:
     even, odd = _alternate(_pad(rhs, 0, rhs.shape[0] % 2))
-    part = _divide(level.factor, even)
+    part = _inner(level.factor, even)
     left, right = jnp.split(_inner(level.couplings, part), 2, axis=1)
     return part, odd - right - _pad(left[1:], 0, 1)
 
 
 def _backward(level: Level, part: Array, odd: Array) -> Array:
     rest = part - level.couplings @ jnp.concatenate([_pad(odd[:-1], 1, 0), odd], axis=1)
-    return _interleave(_divide(level.factor, rest, adjoint=True), odd)
+    return _interleave(times(level.factor, rest), odd)
 
 
 def _interleave(even: Array, odd: Array) -> Array:
@@ -182,11 +195,5 @@ def _alternate(blocks: Array) -> tuple[Array, Array]:
     return pairs[:, 0], pairs[:, 1]
 
 
-def _divide(factor: Array, blocks: Array, adjoint: bool = False) -> Array:
-    if factor.shape[-1] == 1:
-        return blocks / factor
-    return solve_triangular(factor, blocks, lower=True, trans="C" if adjoint else "N")
-
-
 def _inner(x: Array, y: Array) -> Array:
-    return x.mT.conj() * y if x.shape[-2] == 1 else x.mT.conj() @ y
+    return times(x.mT.conj(), y)

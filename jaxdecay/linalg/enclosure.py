@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdecay._numerics import binary_scale, eps, in_precision, norm, tiny
-from jaxdecay._tracing import house_rules
+from jaxdecay._tracing import compiled
 from jaxdecay.linalg.bands import as_blocks, band_product, without_tails
-from jaxdecay.linalg.cholesky import backward_error, factorise, solve
+from jaxdecay.linalg.cholesky import backward_error, factorise
 
 # Up to this many stored entries the search runs to the last digit, so that the ends are smooth
 # functions of the matrix. Past it the search stops at the relative accuracy below.
@@ -18,7 +18,8 @@ EXACT_SEARCH_ENTRIES = 2**15
 COARSE_ACCURACY = 5e-4
 MAX_SEARCH_STEPS = 100
 LANCZOS_STEPS = 40
-INVERSE_ITERATIONS = 6
+MOST_SHIFTS = 15
+BATCH_ENTRIES = 2**23  # in the copies of the bands that are factored at once, at each end
 
 
 class Interval(NamedTuple):
@@ -34,76 +35,98 @@ def gershgorin(diagonal: Array, radii: Array, terms: int) -> Interval:
     return Interval(jnp.min(diagonal - (radii + rounding)), jnp.max(diagonal + (radii + rounding)))
 
 
-@jax.custom_jvp
-def enclose(bands: Array) -> Interval:
-    """Both ends of the spectrum, from outside. The derivatives are those of the eigenvalues."""
+@compiled()
+def search_ends(bands: Array) -> Interval:
+    """Both ends of the spectrum, from outside, in traced code. It has no derivative.
+
+    M − σI has a Cholesky factorisation only if σ is below the spectrum.
+    """
     scale = binary_scale(without_tails(bands))
     unit = without_tails(bands) / scale
     diagonal = unit[0].real
     radii = band_product(jnp.abs(unit).at[0].set(0))(jnp.ones_like(diagonal))
-    outer = gershgorin(diagonal, radii, 2 * bands.shape[0] - 2)
-    inner = _ritz_values(unit)
-    inner = Interval(jnp.fmin(inner.lo, diagonal.min()), jnp.fmax(inner.hi, diagonal.max()))
-    blocks = as_blocks(unit)
-
-    def one_end(end: tuple[Array, Array, Array]) -> Array:
-        sign, sure, estimate = end
-        signed = (sign * blocks[0], sign * blocks[1])
-        return _search(signed, unit, sure, estimate, inner.hi - inner.lo)
-
     signs = jnp.array([1, -1], diagonal.dtype)
-    ends = signs * lax.map(one_end, (signs, signs * jnp.stack(outer), signs * jnp.stack(inner)))
-    ends = jnp.where(jnp.isfinite(unit).all(), ends * scale, jnp.nan)
+    sure = signs * jnp.stack(gershgorin(diagonal, radii, 2 * bands.shape[0] - 2))
+    estimates = signs * jnp.stack([diagonal.min(), diagonal.max()])
+    ends = lax.platform_dependent(unit, sure, estimates, cpu=one_at_a_time, default=many_at_once)
+    ends = jnp.where(jnp.isfinite(unit).all(), signs * ends * scale, jnp.nan)
     return Interval(ends[0], ends[1])
 
 
-@enclose.defjvp
-def _enclose_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Interval, Interval]:
-    (bands,), (change,) = primals, tangents
-    with house_rules():
-        interval = enclose(bands)
-        signs = jnp.array([1, -1], interval.lo.dtype)
-        ends = lax.stop_gradient(signs * jnp.stack(interval))
-        vectors = jax.vmap(lambda sign, end: _lowest_vector(sign * bands, end))(signs, ends).T
-        slopes = jnp.sum(vectors.conj() * band_product(change)(vectors), axis=0).real
-    return interval, Interval(slopes[0], slopes[1])
+class _Bracket:
+    """The search for the least eigenvalue of ±M: when it is over, and where to look next."""
+
+    def __init__(self, bands: Array, width: Array) -> None:
+        self.blocks, self.n, self.width = as_blocks(bands), bands.shape[1], width
+        self.accuracy = 2 * eps(width) if bands.size <= EXACT_SEARCH_ENTRIES else COARSE_ACCURACY
+        sizes = jnp.abs(bands[0])
+        least = jnp.min(sizes, where=sizes > 0, initial=1)
+        self.floor = eps(width) * jnp.maximum(least, tiny(width) ** 0.5)
+
+    def allowed(self, above: Array, relative: float) -> Array:
+        reference = jnp.minimum(jnp.abs(above), self.width)
+        return jnp.maximum(relative * reference, 2 * eps(above) * jnp.abs(above) + self.floor)
+
+    def unfinished(self, state: Any) -> Array:
+        below, above, steps, *_ = state
+        return (above - below > self.allowed(above, self.accuracy)).any() & (
+            steps < MAX_SEARCH_STEPS
+        )
+
+    def between(self, below: Array, above: Array, share: Any) -> Array:
+        """Dividing on a log scale finds an end near zero in a few steps."""
+        first, last = jnp.arcsinh(below / self.floor), jnp.arcsinh(above / self.floor)
+        geometric = self.floor * jnp.sinh(first + (last - first) * share)
+        far_apart = above - below > jnp.maximum(jnp.abs(above), jnp.abs(below)) / 2
+        return jnp.where(far_apart, geometric, below + (above - below) * share)
+
+    def is_below(self, sign: Array, shift: Array) -> Array:
+        signed = sign * self.blocks[0], sign * self.blocks[1]
+        return factorise(*shifted_blocks(signed, self.n, shift, -1)).definite
 
 
-def _search(
-    blocks: tuple[Array, Array], bands: Array, sure: Array, estimate: Array, width: Array
-) -> Array:
-    """Raise `sure`, a lower bound on the least eigenvalue, towards `estimate`, which is above it.
+def one_at_a_time(bands: Array, sure: Array, estimates: Array) -> Array:
+    """Raise the lower bounds for M and −M by few factorisations, which Lanczos' values guide."""
+    signs, single = jnp.array([1, -1], sure.dtype), in_precision(bands, jnp.float32)
+    ritz = ritz_values(band_product(single), start_vector(single[0]))
+    estimates = jnp.fmin(estimates, signs * jnp.stack(ritz).astype(sure.dtype))
+    bracket = _Bracket(bands, -estimates.sum())
 
-    M − σI has a Cholesky factorisation only if σ is below the spectrum.
-    """
-    accuracy = 2 * eps(sure) if bands.size <= EXACT_SEARCH_ENTRIES else COARSE_ACCURACY
-    sizes = jnp.abs(bands[0])
-    floor = eps(sure) * jnp.maximum(jnp.min(sizes, where=sizes > 0, initial=1), tiny(sure) ** 0.5)
+    def one_end(end: tuple[Array, Array, Array]) -> Array:
+        sign, sure, estimate = end
 
-    def gap_allowed(above: Array, relative: float) -> Array:
-        reference = jnp.minimum(jnp.abs(above), width)
-        return jnp.maximum(relative * reference, 2 * eps(sure) * jnp.abs(above) + floor)
+        def narrow(state: Any) -> Any:
+            below, above, steps, stride = state
+            shift = jnp.maximum(bracket.between(below, above, 0.5), above - stride)
+            definite = bracket.is_below(sign, shift)
+            below, above = jnp.where(definite, shift, below), jnp.where(definite, above, shift)
+            return below, above, steps + 1, 8 * stride
 
-    def unfinished(state: Any) -> Array:
-        below, above, _, steps = state
-        return (above - below > gap_allowed(above, accuracy)) & (steps < MAX_SEARCH_STEPS)
+        stride = 0.99 * bracket.allowed(estimate, COARSE_ACCURACY)
+        return lax.while_loop(bracket.unfinished, narrow, (sure, estimate, jnp.int32(0), stride))[0]
+
+    return lax.map(one_end, (signs, sure, estimates))
+
+
+def many_at_once(bands: Array, sure: Array, estimates: Array) -> Array:
+    """The same by few passes, each of which tests several shifts at both ends: a GPU's way."""
+    count = min(max(BATCH_ENTRIES // bands.size, 1), MOST_SHIFTS)
+    shares = jnp.arange(1, count + 1, dtype=sure.dtype)[:, None] / (count + 1)
+    bracket, signs = _Bracket(bands, -sure.sum() / 4), jnp.array([1, -1], sure.dtype)
 
     def narrow(state: Any) -> Any:
-        below, above, stride, steps = state
-        # Halving on a log scale finds an end near zero in a few steps.
-        geometric = floor * jnp.sinh((jnp.arcsinh(below / floor) + jnp.arcsinh(above / floor)) / 2)
-        far_apart = above - below > jnp.maximum(jnp.abs(above), jnp.abs(below)) / 2
-        middle = jnp.where(far_apart, geometric, (below + above) / 2)
-        shift = jnp.maximum(middle, above - stride)
-        definite = factorise(*_shifted(blocks, bands.shape[1], shift, -1)).definite
-        below, above = jnp.where(definite, shift, below), jnp.where(definite, above, shift)
-        return below, above, 8 * stride, steps + 1
+        below, above, steps = state
+        shifts = bracket.between(below, above, shares)
+        definite = jax.vmap(jax.vmap(bracket.is_below), (None, 0))(signs, shifts)
+        below = jnp.where(definite, shifts, below).max(axis=0)
+        return below, jnp.where(definite, above, shifts).min(axis=0), steps + 1
 
-    stride = 0.99 * gap_allowed(estimate, COARSE_ACCURACY)
-    return lax.while_loop(unfinished, narrow, (sure, estimate, stride, jnp.int32(0)))[0]
+    return lax.while_loop(bracket.unfinished, narrow, (sure, estimates, jnp.int32(0)))[0]
 
 
-def _shifted(blocks: tuple[Array, Array], n: int, shift: Array, side: int) -> tuple[Array, Array]:
+def shifted_blocks(
+    blocks: tuple[Array, Array], n: int, shift: Array, side: int
+) -> tuple[Array, Array]:
     """M − shift·I, its diagonal moved by the factorisation's rounding: down (−1) or up (+1)."""
     diagonal, below = blocks
     count, size = diagonal.shape[:2]
@@ -114,21 +137,18 @@ def _shifted(blocks: tuple[Array, Array], n: int, shift: Array, side: int) -> tu
     return jnp.where(jnp.eye(size, dtype=bool), moved, diagonal), below
 
 
-def _start_vector(bands: Array) -> Array:
+def start_vector(like: Array) -> Array:
     """A fixed unit vector with no pattern that a matrix is likely to share."""
-    index = jnp.arange(1, bands.shape[1] + 1, dtype=jnp.uint32)
+    index = jnp.arange(1, like.size + 1, dtype=jnp.uint32)
     hashed = (index * index + 40503 * index) * jnp.uint32(2654435761)
-    vector = (hashed >> 8).astype(bands.dtype) / 2**24 - 0.45
+    vector = (hashed >> 8).astype(like.dtype) / 2**24 - 0.45
     return vector / norm(vector)
 
 
-def _ritz_values(bands: Array) -> Interval:
-    """Lanczos estimates of both ends, for entries of at most 1. They lie inside the spectrum.
-
-    They only guide the search, so single precision will do.
-    """
-    dtype, bands = bands.real.dtype, in_precision(bands, jnp.float32)
-    multiply = band_product(bands)
+def ritz_values(
+    multiply: Callable[[Array], Array], start: Array, steps: int = LANCZOS_STEPS
+) -> Interval:
+    """Lanczos estimates of both ends, for a matrix of norm near 1. They lie inside the spectrum."""
 
     def step(state: Any, _: None) -> tuple[Any, tuple[Array, Array]]:
         previous, current, beta = state
@@ -141,53 +161,9 @@ def _ritz_values(bands: Array) -> Interval:
         beta = jnp.where(alive, beta, 0)
         return (current, following, beta), (alpha, beta)
 
-    start = _start_vector(bands)
     state = (start, start, jnp.zeros((), start.real.dtype))
-    alphas, betas = lax.scan(step, state, length=min(LANCZOS_STEPS, bands.shape[1]))[1]
+    alphas, betas = lax.scan(step, state, length=min(steps, start.size))[1]
     projected = jnp.diag(alphas) + jnp.diag(betas[:-1], -1)
     values = jnp.linalg.eigvalsh(projected, symmetrize_input=False)
     noise = 64 * eps(values) * jnp.abs(values).max()
-    return Interval((values[0] + noise).astype(dtype), (values[-1] - noise).astype(dtype))
-
-
-def _resolvent(bands: Array, end: Array) -> Callable[[Array], Array]:
-    """v ↦ s (M − end·I)⁻¹ v, for an end just below the spectrum and s = `binary_scale(bands)`."""
-    n = bands.shape[1]
-    scale = binary_scale(without_tails(bands))
-    shift = end / scale
-    shift = shift - 4 * eps(shift) * jnp.abs(shift) - eps(shift) ** 2
-    blocks = _shifted(as_blocks(bands / scale), n, shift, 2)
-    factors = factorise(*blocks)
-    count, size = blocks[0].shape[:2]
-
-    def apply(v: Array) -> Array:
-        return solve(factors, jnp.pad(v, (0, count * size - n)).reshape(count, size, 1)).ravel()[:n]
-
-    return apply
-
-
-@jax.custom_jvp
-def _lowest_vector(bands: Array, end: Array) -> Array:
-    """The unit eigenvector of the least eigenvalue, by inverse iteration."""
-    resolvent = _resolvent(bands, end)
-
-    def iterate(_: Array, v: Array) -> Array:
-        v = resolvent(v)
-        return v / norm(v)
-
-    return lax.fori_loop(0, INVERSE_ITERATIONS, iterate, _start_vector(bands))
-
-
-@_lowest_vector.defjvp
-def _lowest_vector_jvp(
-    primals: tuple[Array, Array], tangents: tuple[Array, Array]
-) -> tuple[Array, Array]:
-    bands, end = primals
-
-    def project(v: Array) -> Array:
-        return v - vector * jnp.sum(vector.conj() * v)
-
-    with house_rules():
-        vector = _lowest_vector(bands, end)
-        pushed = band_product(tangents[0] / binary_scale(without_tails(bands)))(vector)
-        return vector, -project(_resolvent(bands, end)(project(pushed)))
+    return Interval(values[0] + noise, values[-1] - noise)

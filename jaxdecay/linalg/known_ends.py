@@ -18,21 +18,25 @@ from jaxdecay.linalg.solver import unit_roundoff
 from jaxdecay.linalg.symbolic import pattern_of
 
 Ends = tuple[float, float]
+Suffices = Callable[[Any, Any], Any]  # whether a sure interval is enough, given one inside it
 # Given σ: a proved lower bound or None, and an estimate with its uncertainty.
 Attempt = Callable[[float], tuple[float | None, float, float]]
 
 EPS, TINY = np.finfo(float).eps, np.finfo(float).tiny
 NARROW = 16  # up to this bandwidth a factorisation costs no more than a few products
 BAND_WORK = 2**31  # n · bandwidth² up to which LAPACK's band factorisation is used
+QUICK_WORK = 2**26  # and up to which a search is too quick to skip
 SPARSE_ACCURACY = 4e-3
 SPARSE_SECONDS = 30.0  # a factorisation or an ordering that would take longer is not tried
 WINDOW = 256
 FEW_STEPS, MANY_STEPS = 16, 96
 
 
-def enclose_band(bands: np.ndarray, suffices: Callable[[Ends, Ends], Any] | None = None) -> Ends:
+def enclose_band(bands: np.ndarray, suffices: Suffices | None = None) -> Ends:
     """Both ends for a matrix in band storage, with zeros in its unused tails."""
     width, n = bands.shape[0] - 1, bands.shape[1]
+    if not np.isfinite(bands).all():
+        return math.nan, math.nan
     if width > NARROW and bands.size > EXACT_SEARCH_ENTRIES:
         lower = scipy.sparse.dia_array((bands[1:], -np.arange(1, width + 1)), (n, n)).tocsr()
         return enclose_sparse(lower + lower.conj().T + scipy.sparse.diags_array(bands[0]), suffices)
@@ -43,7 +47,7 @@ def enclose_band(bands: np.ndarray, suffices: Callable[[Ends, Ends], Any] | None
     scale = _unit(max(radii.max(), np.abs(bands[0]).max()))
 
     def least(sign: int) -> float:
-        unit = np.multiply(bands, sign / scale, dtype=np.result_type(bands, float), order="F")
+        unit = np.multiply(bands, sign / scale, dtype=np.result_type(bands.dtype, float), order="F")
         unit[0] = diagonal = _lowered(unit[0].real, radii, bands.dtype)
         discs = _discs(diagonal, radii / scale, 2 * width)
         estimate = min(diagonal.min(), _near(unit, int(discs.argmin()), discs.min()))
@@ -54,8 +58,10 @@ def enclose_band(bands: np.ndarray, suffices: Callable[[Ends, Ends], Any] | None
     return least(1), -least(-1)
 
 
-def enclose_sparse(matrix: Any, suffices: Callable[[Ends, Ends], Any] | None = None) -> Ends:
+def enclose_sparse(matrix: Any, suffices: Suffices | None = None) -> Ends:
     """Both ends for a SciPy matrix. `suffices(outer, inner)` may accept a cheap interval."""
+    if not np.isfinite(matrix.data).all():
+        return math.nan, math.nan
     pattern, n = pattern_of(matrix), matrix.shape[0]
     position, width = pattern.narrow_order
     if width <= NARROW or n * (width + 1) <= EXACT_SEARCH_ENTRIES:
@@ -82,7 +88,7 @@ def enclose_sparse(matrix: Any, suffices: Callable[[Ends, Ends], Any] | None = N
             sure[side] = _weighted_discs(diagonals[side], edges, terms, sure[side], goal, steps)
         outer, inner = (tuple(ends * [scale, -scale]) for ends in (sure, estimates))
         if all(map(_Search.finished, searches, sure, estimates)) or (
-            suffices and suffices(outer, inner)
+            suffices and n * width**2 > QUICK_WORK and suffices(outer, inner)
         ):
             return outer
 
@@ -101,6 +107,30 @@ def enclose_sparse(matrix: Any, suffices: Callable[[Ends, Ends], Any] | None = N
             continue
         sure[side] = searches[side].run(attempt, sure[side], estimates[side], doubts[side])[0]
     return sure[0] * scale, -sure[1] * scale
+
+
+def lowest_vector(bands: np.ndarray, end: float, iterations: int) -> np.ndarray:
+    """The unit eigenvector of the least eigenvalue, by inverse iteration from a sure `end`."""
+    if not np.isfinite(end):
+        return np.full_like(bands[0], np.nan)
+    scale = _unit(np.abs(bands).max())
+    shifted = np.multiply(bands, 1 / scale, dtype=np.result_type(bands.dtype, float))
+    shifted[0] -= end / scale - 4 * EPS * abs(end / scale) - EPS**2
+    shifted[0] *= 1 + 2 * _band_margin(shifted)
+    factor, vector = scipy.linalg.cholesky_banded(shifted, lower=True), _start(bands.shape[1])
+    for _ in range(iterations):
+        vector = scipy.linalg.cho_solve_banded((factor, True), vector)
+        vector /= scipy.linalg.norm(vector)
+    return vector.astype(bands.dtype)
+
+
+def _start(n: int) -> np.ndarray:
+    return np.random.default_rng(0).uniform(-0.9, 1.1, n)
+
+
+def _band_margin(bands: np.ndarray) -> float:
+    """A band's computed factor is exact for a change of at most this share of its diagonal."""
+    return (2 * len(bands) - 1) * (len(bands) + 3) * unit_roundoff(bands)
 
 
 class _Search:
@@ -146,8 +176,7 @@ def _band_accuracy(entries: int) -> float:
 def _in_band(bands: np.ndarray, sure: float) -> Attempt:
     width, n = bands.shape[0] - 1, bands.shape[1]
     factor, solve = scipy.linalg.get_lapack_funcs(("pbtrf", "pbtrs"), (bands,))
-    # The factor is exact for a change of at most this share of the diagonal.
-    margin = (2 * width + 1) * (width + 4) * unit_roundoff(bands)
+    margin = _band_margin(bands)
     diagonal, work = bands[0].real.copy(), np.empty_like(bands, order="F")
 
     def attempt(shift: float) -> tuple[float | None, float, float]:
@@ -193,7 +222,7 @@ def _by_inverse(solve: Any, n: int, dtype: Any, shift: float) -> tuple[float, fl
 
 def _ritz_values(multiply: Any, n: int, dtype: Any, steps: int) -> tuple[Any, Any]:
     """Estimates of the least eigenvalues of M and −M, and how far each moved in the last steps."""
-    current = np.random.default_rng(0).uniform(-0.9, 1.1, n).astype(dtype)
+    current = _start(n).astype(dtype)
     current /= np.linalg.norm(current)
     previous, alphas, betas = current, [], [0.0]
     for _ in range(steps):

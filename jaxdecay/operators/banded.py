@@ -11,7 +11,6 @@ from jax import Array, lax
 from jaxdecay._checks import as_count, as_inexact, check_size, require
 from jaxdecay._tracing import both, compiled, hosted, poison
 from jaxdecay.linalg.bands import band_product, without_tails
-from jaxdecay.linalg.enclosure import Interval, enclose
 from jaxdecay.operators.base import Matrix, Triangle
 from jaxdecay.operators.claims import Claim
 from jaxdecay.operators.convert import added_at, asymmetry_allowed, read_triangle
@@ -125,9 +124,6 @@ class Banded(Matrix):
 
     def _banded(self) -> tuple[Array, None]:
         return self.bands, None
-
-    def _enclose_entries(self) -> Interval:
-        return enclose(self.bands)
 
     def _offsets(self, i: Any, j: Any) -> Any:
         return _separation(i, j, self.bandwidth > 0)

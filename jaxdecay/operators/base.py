@@ -314,10 +314,6 @@ class Matrix(Operator):
         """The bands in a narrow order; and each index's position in it, if that is another."""
 
     @abc.abstractmethod
-    def _enclose_entries(self) -> Interval:
-        """Certify an interval, traceably."""
-
-    @abc.abstractmethod
     def _window(self, j: Array, degree: int) -> tuple[Self, Array]:
         """A principal submatrix that holds all walks of `degree` steps from j, and its start."""
 

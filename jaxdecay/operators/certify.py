@@ -6,30 +6,109 @@ from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array, lax
 
-from jaxdecay._numerics import eps
-from jaxdecay._tracing import compiled
-from jaxdecay.linalg.enclosure import Interval
+from jaxdecay._numerics import binary_scale, eps
+from jaxdecay._tracing import compiled, frozen, is_traced
+from jaxdecay.linalg.enclosure import Interval, gershgorin, ritz_values, search_ends, start_vector
+from jaxdecay.linalg.ends import enclose, enclose_known, outward
+from jaxdecay.linalg.known_ends import (
+    BAND_WORK,
+    FEW_STEPS,
+    QUICK_WORK,
+    Suffices,
+    enclose_band,
+    enclose_sparse,
+)
 
 if TYPE_CHECKING:
     from jaxdecay.operators.base import Matrix
 
 
-def certify(matrix: Matrix, suffices: object = None) -> Interval:
-    """An interval that holds the spectrum of a matrix that carries none."""
-    return _enclose_entries(matrix)
+def certify(matrix: Matrix, suffices: Suffices | None = None) -> Interval:
+    """An interval that holds the spectrum of a matrix that carries none.
+
+    A costly search is skipped if `suffices(outer, inner)` accepts a cheap interval, beside one that
+    the spectrum spans. With `suffices`, the result has no derivative.
+    """
+    matrix = frozen(matrix) if suffices else matrix
+    is_band = hasattr(matrix, "bands")
+    if not is_traced(matrix):
+        if is_band:
+            return enclose_known(matrix._banded()[0], suffices)
+        return outward(enclose_sparse(matrix.to_scipy(), suffices), matrix.dtype)
+    work = matrix.shape[0] * matrix._narrow_width() ** 2
+    if work > BAND_WORK and not is_band:
+        return _discs(matrix)
+    if suffices is None or work <= QUICK_WORK:
+        return enclose(matrix._banded()[0])
+    outer = _discs(matrix)
+    return _search_unless(suffices(outer, _ritz(matrix)), outer, matrix)
 
 
 def certify_scaled(matrix: Matrix) -> Interval:
     """An interval for D^(−1/2) M D^(−1/2), with D the diagonal of M."""
+    bare, terms = matrix._bare(), matrix._row_terms()
+    if not is_traced(matrix):
+        return _scaled_on_host(bare)
     if matrix._has_constant_diagonal():
-        return _widen(_divide_by_diagonal(matrix._bare(), matrix._spectrum()), matrix._row_terms())
-    return _widen(certify(_jacobi_scaled(matrix._bare())), matrix._row_terms())
+        return _widen(_divide_by_diagonal(bare, matrix._spectrum()), terms)
+    return _widen(certify(_jacobi_scaled(bare)), terms)
+
+
+def _scaled_on_host(matrix: Matrix) -> Interval:
+    def weights(diagonal: np.ndarray) -> np.ndarray:
+        return np.where(diagonal.real > 0, diagonal.real, 1) ** -0.5
+
+    if hasattr(matrix, "bands"):
+        bands = np.array(matrix.bands)
+        scaling, n = weights(bands[0]), bands.shape[1]
+        for k, band in enumerate(bands):
+            band[: n - k], band[n - k :] = band[: n - k] * scaling[: n - k] * scaling[k:], 0
+        lo, hi = enclose_band(bands)
+    else:
+        given = matrix.to_scipy()
+        scaling = scipy.sparse.diags_array(weights(given.diagonal()))
+        lo, hi = enclose_sparse(scaling @ given @ scaling)
+    margin = _scaling_error(matrix.dtype, matrix._row_terms()) * max(-lo, hi)
+    return outward((lo - margin, hi + margin), matrix.dtype)
+
+
+def _scaling_error(dtype: jnp.dtype, terms: int) -> float:
+    """A few roundings in every entry, relative to the norm; ‖|M|‖ is at most √terms ‖M‖."""
+    return 6 * eps(dtype) * terms**0.5
 
 
 @compiled()
-def _enclose_entries(matrix: Matrix) -> Interval:
-    return matrix._enclose_entries()
+def _discs(matrix: Matrix) -> Interval:
+    """Gershgorin's discs, and Weyl's bound from the norm of the edges."""
+    diagonal, terms = matrix._diagonal(), matrix._row_terms()
+    moduli = jax.tree.map(jnp.abs, matrix._affine(diagonal, jnp.ones_like(diagonal[0])))
+    discs = gershgorin(diagonal, moduli._product()(jnp.ones_like(diagonal)), terms)
+    weyl = gershgorin(diagonal, 2 * matrix._hopping().sum(), terms)
+    finite = jnp.where(jnp.isfinite(moduli._diagonal().sum() + moduli._row_sum()), 0, jnp.nan)
+    return Interval(
+        jnp.maximum(discs.lo, weyl.lo) + finite, jnp.minimum(discs.hi, weyl.hi) + finite
+    )
+
+
+@compiled()
+def _ritz(matrix: Matrix) -> Interval:
+    multiply, scale = matrix._product(), binary_scale(matrix._row_sum())
+    start = start_vector(matrix._diagonal()).astype(matrix.dtype)
+    lo, hi = ritz_values(lambda v: multiply(v) / scale, start, FEW_STEPS)
+    return Interval(lo * scale, hi * scale)
+
+
+@compiled()
+def _search_unless(enough: Array, outer: Interval, matrix: Matrix) -> Interval:
+    @jax.custom_batching.sequential_vmap  # a batch then holds one factorisation, or none
+    def search(enough: Array, outer: Interval, matrix: Matrix) -> Interval:
+        return lax.cond(enough, lambda: outer, lambda: search_ends(matrix._banded()[0]))
+
+    return search(enough, outer, matrix)
 
 
 @compiled()
@@ -47,6 +126,5 @@ def _divide_by_diagonal(matrix: Matrix, interval: Interval) -> Interval:
 
 @compiled("terms")
 def _widen(interval: Interval, terms: int) -> Interval:
-    """Allow for a few roundings in every entry; ‖|M|‖ is at most √terms ‖M‖."""
-    margin = 4 * eps(interval.hi) * terms**0.5 * jnp.maximum(-interval.lo, interval.hi)
+    margin = _scaling_error(interval.hi.dtype, terms) * jnp.maximum(-interval.lo, interval.hi)
     return Interval(interval.lo - margin, interval.hi + margin)

@@ -10,7 +10,6 @@ from jax import Array, lax
 
 from jaxdecay._numerics import binary_scale, eps
 from jaxdecay._tracing import hosted
-from jaxdecay.linalg.enclosure import Interval, enclose, gershgorin
 from jaxdecay.operators.banded import pack_bands
 from jaxdecay.operators.base import Matrix, Triangle
 from jaxdecay.operators.claims import Claim
@@ -18,7 +17,6 @@ from jaxdecay.operators.convert import read_triangle
 from jaxdecay.operators.graph import Graph
 from jaxdecay.operators.products import sparse_product
 
-MAX_FACTOR_WORK = 2**31  # n · bandwidth², after reordering, up to which the spectrum is searched
 POWER_STEPS = 8
 
 
@@ -117,17 +115,6 @@ class Sparse(Matrix):
 
         ratios = lax.scan(step, jnp.ones_like(self._main), length=POWER_STEPS)[1]
         return ratios[-1:] * scale * (1 + (self._row_terms() + 2) * eps(scale)) / 2
-
-    def _can_factor(self) -> bool:
-        return self._graph.n * self._graph.narrow_order[1] ** 2 <= MAX_FACTOR_WORK
-
-    def _enclose_entries(self) -> Interval:
-        if not self._can_factor():
-            radii = self._edge_moduli()(jnp.ones_like(self._main))
-            discs = gershgorin(self._main, radii, self._row_terms())
-            weyl = gershgorin(self._main, 2 * self._hopping(), 0)
-            return Interval(jnp.maximum(discs.lo, weyl.lo), jnp.minimum(discs.hi, weyl.hi))
-        return enclose(self._banded()[0])
 
     def _narrow_width(self) -> int:
         return self._graph.narrow_order[1]

@@ -1,0 +1,168 @@
+"""The "krylov" method: each entry as computed, plus its error."""
+
+import contextlib
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdecay._checks import MAX_ENTRIES
+from jaxdecay._numerics import eps, tiny
+from jaxdecay._tracing import compiled, frozen, is_traced, known
+from jaxdecay.functions.base import Function
+from jaxdecay.krylov import degrees, eigenvectors
+from jaxdecay.krylov.chebyshev import normalised, recurrence
+from jaxdecay.krylov.columns import unit_columns
+from jaxdecay.krylov.iterate import Scheme, unit_in_window
+from jaxdecay.krylov.requests import placed, product_seconds
+from jaxdecay.krylov.result import Approximation
+from jaxdecay.krylov.routes import COMPILE_SECONDS, Route, cheapest
+from jaxdecay.krylov.series import expand
+from jaxdecay.krylov.solves import Solves
+from jaxdecay.krylov.task import Task
+from jaxdecay.krylov.tolerance import Goal, OutOfReachError
+from jaxdecay.operators import Operator
+
+TRACED_DEGREE = 256
+SHARP = 1e4  # an error of so many ulps of a column's largest entry needs no second route
+SETTLED = 1e-3  # and one of this share of each entry needs no other bound
+PATIENCE = 20.0  # seconds, where another bound on computed columns can stand in
+WORK_ARRAYS = 8
+CURE = 'Pass degree=..., ask for fewer columns j, or use method="best".'
+
+
+class Computed(NamedTuple):
+    """Bounds at the entries, and whether each is known to be close to its entry."""
+
+    bounds: Array
+    settled: bool
+
+
+def at_entries(
+    f: Function,
+    A: Operator,
+    i: tuple[Any, ...],
+    j: tuple[Any, ...],
+    distances: Any,
+    degree: int | None,
+    optional: bool,
+) -> Computed | None:
+    """|f(A)[i, j]| plus its error, by the cheapest route that is sharp.
+
+    The entries lie at least `distances` steps apart. If `optional`, a slow result is left out.
+    """
+    n = A.shape[0]
+    if n * WORK_ARRAYS > MAX_ENTRIES:
+        return None
+    columns, which = _distinct(j, A.grid)
+    count = columns[0].size
+    if count * n * WORK_ARRAYS > MAX_ENTRIES:
+        return None
+    xp = jnp if is_traced(i) else np
+    rows = xp.ravel_multi_index(tuple(xp.broadcast_arrays(*i)), A.grid, mode="clip")
+    task, found = Task(f, A, Goal(None, None, np.abs), j), []
+
+    def keep(block: Approximation, by_distance: bool = False) -> Approximation:
+        found.append(_picked(block, rows, which, distances if by_distance else None))
+        value, error = map(known, block)
+        if value is not None and error is not None:
+            largest = np.abs(value).max(axis=0)
+            if not (
+                error.max(axis=0, keepdims=error.ndim == 1) <= SHARP * eps(error) * largest
+            ).all():
+                raise OutOfReachError("Another route may be sharper.", block)
+        return block
+
+    def polynomial(degree: int) -> Approximation:
+        scheme = Scheme("chebyshev", degree, reusable=task.is_plain)
+        return keep(_by_polynomial(*task.admitted, A, columns, scheme), by_distance=True)
+
+    def needed() -> int:
+        """The far entries are tiny, so the series runs well below the precision."""
+        log_tol = math.log(max(task.size, tiny(A.dtype))) + (2 if optional else 4) * math.log(
+            eps(A.dtype)
+        )
+        least = degrees.needed_degree(*task.admitted, log_tol, strict=False)
+        return min(max(least, degrees.LEAST_DEGREE), max(16 * TRACED_DEGREE, 2 * sum(A.grid)))
+
+    def units() -> Any:
+        return unit_columns(A, columns)
+
+    routes = [] if degree is not None else list(Solves(task).for_entries(units, count, keep))
+    if degree is not None or not task.is_known:
+        fixed = TRACED_DEGREE if degree is None else degree
+        routes.append(Route("polynomials", PATIENCE / 2, lambda: polynomial(fixed)))
+    else:
+        routes = routes or list(eigenvectors.for_block(task, units, count, keep))
+        routes.append(
+            Route(
+                "polynomials",
+                COMPILE_SECONDS,
+                lambda: polynomial(needed()),
+                lambda: COMPILE_SECONDS + product_seconds(A, needed(), count, from_units=True),
+            )
+        )
+    with contextlib.suppress(OutOfReachError):
+        cheapest(routes, CURE, settle=True, limit=PATIENCE if optional else math.inf)
+    if not found:
+        return None
+    bounds, settled = _least(found)
+    return Computed(bounds, bool(known(settled)))
+
+
+def _distinct(j: tuple[Any, ...], grid: tuple[int, ...]) -> tuple[tuple[Any, ...], Any]:
+    """The columns to compute, and for each element of j its place among them."""
+    if is_traced(j):
+        parts = jnp.broadcast_arrays(*j)
+        return tuple(p.ravel() for p in parts), np.arange(parts[0].size).reshape(parts[0].shape)
+    flat = np.ravel_multi_index(tuple(np.broadcast_arrays(*j)), grid)
+    columns, which = np.unique(flat, return_inverse=True)
+    return tuple(p.astype(np.int32) for p in np.unravel_index(columns, grid)), which.reshape(
+        flat.shape
+    )
+
+
+@compiled()
+def _by_polynomial(
+    f: Function, lo: Array, hi: Array, A: Operator, j: tuple[Array, ...], scheme: Scheme
+) -> Approximation:
+    """The columns, and each one's error at every distance.
+
+    An entry d steps out receives only the terms of degree d and more, so only their errors.
+    """
+    lo, hi = lax.stop_gradient((lo, hi))
+    series = expand(f._prepared(lo, hi), lo, hi, scheme.degree, scheme.steps)
+
+    def one(index: tuple[Array, ...]) -> tuple[Array, Array]:
+        window, unit, corner = unit_in_window(A, index, scheme.degree)
+        B, rounding = normalised(window, lo, hi)
+        value = recurrence(B._product(), unit, series.coefficients[None], steps=scheme.steps)
+        relative = rounding.in_terms(scheme.degree) + 2 * (scheme.degree + 2) * eps(lo)
+        errors = jnp.abs(series.coefficients) * relative + series.noise
+        errors += scheme.degree * tiny(lo) * (1 + series.size)
+        errors = lax.cumsum(jnp.append(errors, series.tail), reverse=True)
+        return placed(value.reshape(window.grid), corner, A.grid), lax.stop_gradient(errors)
+
+    return Approximation(*jax.vmap(one, out_axes=1)(j))
+
+
+@compiled()
+def _picked(block: Approximation, rows: Any, which: Any, distances: Any) -> tuple[Array, Array]:
+    """The moduli and the errors at the entries."""
+    value, error = block
+    if distances is not None:
+        error = error[jnp.clip(distances, 0, len(error) - 1), which]
+    else:
+        error = error[which] if error.ndim == 1 else error[rows, which]
+    return tuple(jnp.broadcast_arrays(jnp.abs(value[rows, which]), error))  # type: ignore[return-value]
+
+
+@compiled()
+def _least(found: list[tuple[Array, Array]]) -> tuple[Array, Array]:
+    moduli, errors = (jnp.stack(each) for each in zip(*found, strict=True))
+    bounds = (moduli + errors) * (1 + 4 * eps(errors)) + tiny(errors)
+    settled = (errors <= SETTLED * frozen(moduli)).any(axis=0).all()
+    return jnp.where(jnp.isnan(bounds), jnp.inf, bounds).min(axis=0), settled

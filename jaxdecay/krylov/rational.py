@@ -1,0 +1,165 @@
+"""Sums of shifted solves, with their errors. The same code runs on the host and when traced."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxdecay.krylov.fractions import Fit
+from jaxdecay.linalg.solver import Array, Solver, summing_error, tree_sum, unit_roundoff
+
+
+class Part(NamedTuple):
+    """The product of `multipliers` times g(x + the sum of `shifts`).
+
+    g is the `fit`; with none, it is 1/x, or log x where `logs` is not None.
+    """
+
+    multipliers: tuple[Array, ...]
+    shifts: tuple[Array, ...]
+    fit: Fit | None
+    logs: tuple[()] | None = None  # a pytree's structure, so static
+
+
+class Spectrum(NamedTuple):
+    """The ends of the eigenvalues, a gap among them, and an α with M ≥ α diag M."""
+
+    lo: Array
+    hi: Array
+    gap: tuple[Array, Array] | None = None
+    scaled_lo: Array | None = None
+
+
+class _Expanded(NamedTuple):
+    multiplier: Array
+    origin: Array
+    shifts: Array
+    weights: Array
+    slip: Array  # of the origin, by rounding
+    rounding: float  # relative, in adding up the terms
+
+
+def _expand(solver: Solver, part: Part, count: int) -> _Expanded:
+    xp, real = solver.xp, solver.diagonal.dtype
+
+    def cast(x: Array) -> Array:
+        return xp.asarray(x, np.result_type(real, np.complex64) if np.iscomplexobj(x) else real)
+
+    zero, fit = xp.zeros((), real), part.fit
+    origin = sum(map(cast, part.shifts), zero)
+    multiplier = math.prod(map(cast, part.multipliers), start=zero + 1)
+    eps = float(np.finfo(real).eps)
+    slip = eps * len(part.shifts) * sum(map(xp.abs, solver.fixed([*map(cast, part.shifts)])), zero)
+    if fit is None:
+        shifts, weights = origin[None], (zero + 1)[None]
+    else:
+        origin = origin.real
+        shifts, weights = origin - cast(fit.poles), cast(fit.weights)
+    operations = shifts.size + count + 3 * len(part.multipliers) + 4
+    return _Expanded(multiplier, origin, shifts, weights, slip, operations * eps / 2)
+
+
+def times_block(
+    solver: Solver, parts: list[Part], spectrum: Spectrum, v: Array
+) -> tuple[Array, Array, Array]:
+    """f(M) v for a block; the error of each column, in the 2-norm; and that of each entry.
+
+    With r a solve's residual and W = α diag M + s ≤ M + s, it errs by at most
+    ‖r‖/dist(−s, spectrum), and its entry i by at most ‖W^(−1/2) r‖/√Wᵢ.
+    """
+    xp, fixed = solver.xp, solver.fixed
+    (lo, hi, gap, alpha), diagonal = fixed(spectrum), fixed(solver.diagonal)
+    unit, moduli = unit_roundoff(diagonal), xp.abs(fixed(v))
+
+    def one_part(part: Part) -> tuple[Array, Array, Array]:
+        multiplier, origin, shifts, weights, slip, rounding = _expand(solver, part, len(parts))
+        definite = gap is None and not np.iscomplexobj(shifts)
+
+        def one_pole(shift: Array, weight: Array) -> tuple[Array, ...]:
+            x, (s, w) = solver.solve(shift, v, definite), fixed((shift, xp.abs(weight)))
+            slack = slip + 2 * unit * xp.abs(s)
+            r, sizes = solver.residual(shift, slack, x, v), rounding * xp.abs(fixed(x))
+            beside = xp.maximum(lo + s.real, -hi - s.real)
+            if gap is not None:
+                beside = xp.maximum(beside, xp.minimum(-s.real - gap[0], gap[1] + s.real))
+            distance = xp.hypot(xp.maximum(beside, 0), s.imag) * (1 - 8 * unit) - slack
+            distance = xp.where(distance > 0, distance, xp.nan)
+            whole, inverse = _norms(xp, r) / distance, xp.ones_like(diagonal) / distance
+            each = whole + 0 * r
+            if alpha is not None and definite:
+                below = alpha * diagonal * (1 - 4 * unit) + s * (1 - 4 * unit * xp.sign(s)) - slack
+                holds = (alpha > 0) & (diagonal.min() > 0) & (below.min() > 0)
+                roots = xp.sqrt(xp.where(holds, below, distance))[:, None]
+                energy = _norms(xp, r / roots)
+                whole = xp.minimum(whole, energy / xp.sqrt(distance))
+                each, inverse = (
+                    xp.minimum(whole, energy / roots),
+                    xp.minimum(inverse, roots[:, 0] ** -2),
+                )
+            return weight * x, w * (whole + _norms(xp, sizes)), w * (each + sizes), w * inverse
+
+        value, whole, each, majorant = solver.total(one_pole, shifts, weights)
+        if part.fit is not None:
+            fit = part.fit
+            value = value + (fit.constant + fit.slope * origin) * v + fit.slope * solver.multiply(v)
+            level, slope, origin = (xp.abs(fixed(x)) for x in (fit.constant, fit.slope, origin))
+            product = xp.abs(diagonal)[:, None] * moduli + fixed(solver.edges_times(moduli))
+            sizes = rounding * (level + slope * origin) * moduli + slope * slip * moduli
+            sizes = sizes + (rounding + solver.terms * 3 * unit) * slope * product
+            missed = fit.uniform * _norms(xp, moduli)
+            whole = whole + _norms(xp, sizes) + missed
+            if definite:  # |f − fit| ≤ εh makes the error at most ε √(h(M)ᵢᵢ h(M)ⱼⱼ)
+                roots = xp.sqrt(majorant + level + slope * (origin + xp.maximum(hi, -lo)))[:, None]
+                missed = xp.minimum(missed, fit.relative * roots * (roots * moduli).sum(axis=0))
+            each = each + sizes + missed
+        size = xp.abs(fixed(multiplier)) * 1.001
+        return multiplier * value, size * whole, size * each
+
+    value, whole, each = map(sum, zip(*map(one_part, parts), strict=True))
+    return value, xp.where(moduli.max(axis=0) > 0, whole, 0 * lo), each
+
+
+def on_diagonal(
+    solver: Solver, parts: list[Part], spectrum: Spectrum, summed: bool, enough: Array
+) -> tuple[Array, Array]:
+    """The diagonal of f(M) and its largest error, or the trace and its error; for real poles.
+
+    A log-determinant's error is made small only if it is above `enough`.
+    """
+    xp, fixed, ends = solver.xp, solver.fixed, (spectrum.lo, spectrum.hi)
+    unit = unit_roundoff(solver.diagonal)
+
+    def one_part(part: Part) -> tuple[Array, Array]:
+        multiplier, origin, shifts, weights, slip, rounding = _expand(solver, part, len(parts))
+        size = xp.abs(fixed(multiplier)) * (1 + rounding)
+        if part.logs is not None:
+            value, error = solver.log_determinant(origin, slip, ends, enough / size)
+            return multiplier * value, size * (error + rounding * xp.abs(fixed(value)))
+
+        def one_pole(shift: Array, weight: Array) -> tuple[Array, Array]:
+            inverse, errors = solver.inverse_diagonal(
+                shift, slip + unit * xp.abs(fixed(shift)), ends
+            )
+            return weight * inverse, fixed(xp.abs(weight) * (errors + rounding * xp.abs(inverse)))
+
+        values, errors = solver.total(one_pole, shifts, weights)
+        if part.fit is not None:
+            fit = part.fit
+            values = values + fit.constant + fit.slope * (solver.diagonal + origin)
+            linear = xp.abs(fit.slope) * (
+                xp.abs(solver.diagonal) + xp.abs(origin) + slip / rounding
+            )
+            errors = errors + fixed(rounding * (xp.abs(fit.constant) + linear)) + fit.uniform
+        if not summed:
+            return multiplier * values, size * errors.max()
+        errors = errors + summing_error(values) * xp.abs(fixed(values))
+        return multiplier * tree_sum(xp, values), 1.001 * size * tree_sum(xp, errors)
+
+    value, error = map(sum, zip(*map(one_part, parts), strict=True))
+    return value, error
+
+
+def _norms(xp: Any, moduli: Array) -> Array:
+    """The 2-norm of each column, free of underflow."""
+    peak = xp.maximum(moduli.max(axis=0), np.finfo(moduli.dtype).tiny)
+    return peak * xp.sqrt(((moduli / peak) ** 2).sum(axis=0))

@@ -1,0 +1,119 @@
+"""The ends of a band matrix's spectrum, with the derivatives of its extreme eigenvalues."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdecay._numerics import binary_scale, eps, norm
+from jaxdecay._tracing import compiled, frozen, house_rules, is_traced, now
+from jaxdecay.linalg.bands import as_blocks, band_product, without_tails
+from jaxdecay.linalg.cholesky import factorise, inverted, solve
+from jaxdecay.linalg.enclosure import Interval, search_ends, shifted_blocks, start_vector
+from jaxdecay.linalg.known_ends import Suffices, enclose_band, lowest_vector
+
+INVERSE_ITERATIONS = 6
+
+
+def outward(ends: tuple[float, float], dtype: np.dtype) -> Interval:
+    """Ends from the host, rounded outward to normal numbers of this precision."""
+    info, rounded = np.finfo(dtype), []
+    for end, side in zip(ends, (-1, 1), strict=True):
+        with np.errstate(over="ignore", under="ignore"):
+            near = info.dtype.type(end)
+            near = (
+                near
+                if side * (float(near) - end) >= 0
+                else np.nextafter(near, side * np.inf, dtype=info.dtype)
+            )
+        rounded.append(info.dtype.type(side * info.tiny) if 0 < abs(near) < info.tiny else near)
+    return Interval(*now(jax.device_put, rounded))
+
+
+def enclose_known(bands: Array, suffices: Suffices | None = None) -> Interval:
+    """Both ends, on the host."""
+    return outward(enclose_band(_on_host(bands), suffices), bands.dtype)
+
+
+@jax.custom_jvp
+def enclose(bands: Array) -> Interval:
+    """Both ends, from outside. Known values go to the host, under `grad` too."""
+    return search_ends(bands) if is_traced(bands) else enclose_known(bands)
+
+
+@enclose.defjvp
+def _enclose_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Interval, Interval]:
+    (bands,), (change,) = primals, tangents
+    with house_rules():
+        interval = enclose(bands)
+        lo, hi = frozen(interval)
+        if is_traced(bands):
+            signs = jnp.array([1, -1], lo.dtype)
+            at_end = jax.vmap(lambda sign, end: _lowest_vector(sign * bands, sign * end))
+            return interval, _slopes(list(at_end(signs, jnp.stack([lo, hi]))), change)
+        ends = (np.asarray(bands), float(lo)), (-np.asarray(bands), -float(hi))
+        return interval, _slopes([_iterated_on_host(*end) for end in ends], change)
+
+
+@compiled()
+def _slopes(vectors: list[Array], change: Array) -> Interval:
+    block = jnp.stack(vectors, axis=1)
+    return Interval(*jnp.sum(block.conj() * band_product(change)(block), axis=0).real)
+
+
+def _on_host(bands: Array | np.ndarray) -> np.ndarray:
+    """The bands, with zeros in their unused tails."""
+    host = np.asarray(bands)
+    tails = [host[k, host.shape[1] - k :] for k in range(1, len(host))]
+    if any(tail.any() for tail in tails):
+        return np.where(np.add.outer(*map(np.arange, host.shape)) < host.shape[1], host, 0)
+    return host
+
+
+def _iterated_on_host(bands: np.ndarray, end: float) -> Array:
+    return now(jax.device_put, lowest_vector(_on_host(bands), end, INVERSE_ITERATIONS))
+
+
+def _resolvent(bands: Array, end: Array) -> Callable[[Array], Array]:
+    """v ↦ s (M − end·I)⁻¹ v, for an end just below the spectrum and s = `binary_scale(bands)`."""
+    n = bands.shape[1]
+    scale = binary_scale(without_tails(bands))
+    shift = end / scale
+    shift = shift - 4 * eps(shift) * jnp.abs(shift) - eps(shift) ** 2
+    blocks = shifted_blocks(as_blocks(bands / scale), n, shift, 2)
+    factors = inverted(factorise(*blocks))
+    count, size = blocks[0].shape[:2]
+
+    def apply(v: Array) -> Array:
+        return solve(factors, jnp.pad(v, (0, count * size - n)).reshape(count, size, 1)).ravel()[:n]
+
+    return apply
+
+
+@jax.custom_jvp
+def _lowest_vector(bands: Array, end: Array) -> Array:
+    """The unit eigenvector of the least eigenvalue, by inverse iteration."""
+    resolvent = _resolvent(bands, end)
+
+    def iterate(_: Array, v: Array) -> Array:
+        v = resolvent(v)
+        return v / norm(v)
+
+    return lax.fori_loop(0, INVERSE_ITERATIONS, iterate, start_vector(bands[0]))
+
+
+@_lowest_vector.defjvp
+def _lowest_vector_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    bands, end = primals
+
+    def project(v: Array) -> Array:
+        return v - vector * jnp.sum(vector.conj() * v)
+
+    with house_rules():
+        vector = _lowest_vector(bands, end)
+        pushed = band_product(tangents[0] / binary_scale(without_tails(bands)))(vector)
+        return vector, -project(_resolvent(bands, end)(project(pushed)))

@@ -1,0 +1,45 @@
+"""From an operator to the factorisations that can serve it, and what they would cost."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+
+from jaxdecay._checks import MAX_SPARSE_ENTRIES
+from jaxdecay.linalg.band_solver import MAX_BAND, BandSolver
+from jaxdecay.operators.base import Matrix, Operator
+from jaxdecay.operators.sparse import Sparse
+
+# Rough seconds on two CPU cores: for each entry of a band, and for each n · bandwidth².
+BAND_ENTRY_SECONDS, BAND_WORK_SECONDS = 4e-8, 6e-10
+
+
+def stored_entries(A: Operator) -> float:
+    """The entries that a product with A reads, counting both triangles."""
+    factors = A._factors()
+    rows = [sum(leaf.size for leaf in jax.tree.leaves(m._bare())) / m.shape[0] for m in factors]
+    return A.shape[0] * (2 * sum(rows) - len(rows))
+
+
+def can_assemble(A: Operator) -> bool:
+    """Whether A fits in memory as one sparse matrix."""
+    return stored_entries(A) <= MAX_SPARSE_ENTRIES / 2
+
+
+def band_seconds(n: int, width: int) -> float:
+    """The rough time of one block Cholesky factorisation; inf past the size limit."""
+    entries = n * (width + 1)
+    seconds = 1e-4 + entries * (BAND_ENTRY_SECONDS + BAND_WORK_SECONDS * width)
+    return seconds if entries <= MAX_BAND else math.inf
+
+
+def assembled(A: Operator) -> Matrix:
+    """A's entries as one matrix."""
+    return A._factors()[0]._bare() if len(A.grid) == 1 else Sparse.from_matrix(A)
+
+
+def band_solver(matrix: Matrix) -> BandSolver:
+    """The solver for traced code, on the bands after reordering."""
+    fixed = jax.lax.stop_gradient(matrix)
+    edges = jax.tree.map(jnp.abs, fixed._affine(fixed._diagonal(), jnp.ones((), fixed.dtype).real))
+    return BandSolver(*matrix._banded(), matrix._product(), edges._product(), matrix._row_terms())
