@@ -11,7 +11,10 @@ from jax import Array, lax
 Carry = TypeVar("Carry")
 
 LOG_2 = math.log(2)
-LOG_ZERO = -1e30  # stands for log 0; unlike -inf it can be added, scaled and differentiated
+LOG_INFINITY = 1e30  # stands for log ∞; unlike inf it can be added, scaled and differentiated
+LOG_ZERO = -LOG_INFINITY
+LOG_HUGE = LOG_INFINITY / 10  # a logarithm past this is infinite, whatever was added to it
+LOG_RANGE = 40  # e^(−40) is below any rounding of 1, and the square of e^40 fits in float32
 UNROLLED_STEPS = 8  # loops this short are written out, so that XLA fuses them
 
 
@@ -56,8 +59,9 @@ def log1mexp(x: Array) -> Array:
 
 
 def asinh_exp(t: Array) -> Array:
-    """asinh(e^t), for any t."""
-    return jnp.arcsinh(jnp.exp(jnp.minimum(t, 20))) + jnp.maximum(t - 20, 0)
+    """asinh(e^t), for any t. Once e^(−2t) is below rounding, it is linear."""
+    bend = LOG_RANGE / 2
+    return jnp.arcsinh(jnp.exp(jnp.minimum(t, bend))) + jnp.maximum(t - bend, 0)
 
 
 def binary_scale(x: Array, axis: int | None = None) -> Array:

@@ -10,7 +10,7 @@ from oracles import random_band
 
 import jaxdecay as jd
 from jaxdecay import functions as fn
-from jaxdecay.inequalities.laplace import BESSEL_FIT
+from jaxdecay.inequalities.chebyshev_heat import BESSEL_FIT
 
 DISTANCES = [1, 2, 7, 60, 1000, 30_000]
 INTERVALS = [(2.0, 6.0), (2.0**-27, 1.0), (2.0**-41, 2.0**-30)]

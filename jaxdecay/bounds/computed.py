@@ -8,20 +8,91 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdecay import quadrature
-from jaxdecay._numerics import eps, log_size, log_sum_exp, map_in_batches, tiny
-from jaxdecay._tracing import compiled
-from jaxdecay.bounds.methods import Plan, Setting
-from jaxdecay.bounds.outcome import Outcome, Summands, exp_up, outcome, plans_for
-from jaxdecay.bounds.problems import Problem
+from jaxdecay._checks import check_size
+from jaxdecay._numerics import (
+    LOG_INFINITY,
+    LOG_RANGE,
+    eps,
+    log_size,
+    log_sum_exp,
+    map_in_batches,
+    tiny,
+)
+from jaxdecay._tracing import compiled, frozen, is_traced, known
+from jaxdecay.bounds.a_priori import Bounds
+from jaxdecay.bounds.outcome import (
+    NotApplicableError,
+    Outcome,
+    Summands,
+    exp_up,
+    outcome,
+    plans_for,
+)
+from jaxdecay.bounds.plan import Plan, sum_of
 from jaxdecay.bounds.surfaces import contraction, nodes_for
-from jaxdecay.inequalities import Time
+from jaxdecay.functions.base import Function
+from jaxdecay.functions.domain import log_max_on
+from jaxdecay.inequalities.setting import Place, Problem, Setting
 from jaxdecay.krylov.chebyshev import normalised, recurrence
+from jaxdecay.krylov.degrees import needed_degree
 from jaxdecay.krylov.heat import unit_heat
 from jaxdecay.krylov.series import expand
 from jaxdecay.operators import Matrix
 from jaxdecay.operators.kronecker import outer_sum
 from jaxdecay.quadrature import round_up
+from jaxdecay.quadrature.integrals import MOST_SHARED_NODES
+from jaxdecay.quadrature.nodes import Time
 from jaxdecay.quadrature.rules import NEGLIGIBLE
+
+DEGREES = (256, 4096)  # the range in which the degree is chosen
+
+
+def applies(problem: Problem, best: Bounds) -> Array | bool:
+    """Whether f is a Laplace mixture on this spectrum; a plain Boolean unless that is traced."""
+    try:
+        flag = _applies(*frozen((problem.f, best.setting)))
+    except NotApplicableError:
+        return False
+    return flag if known(flag) is None else bool(flag)
+
+
+def on_column(problem: Problem, best: Bounds, degree: int | None) -> Outcome:
+    """Tighten the result of `a_priori.on_column`."""
+    degree = _degree(problem, degree)
+    return _on_grid(problem, best.setting, best.outcome, best.offsets, best.columns, degree)
+
+
+def at_entries(problem: Problem, best: Bounds, degree: int | None, logarithm: bool) -> Outcome:
+    """Tighten the result of `a_priori.at_entries`."""
+    if best.outcome.values.size == 0:
+        return best.outcome
+    entries, degree = (best.offsets, best.rows, best.columns), _degree(problem, degree)
+    return _at_entries(problem, best.setting, best.outcome, *entries, degree, logarithm)
+
+
+@compiled()
+def _applies(f: Function, setting: Setting) -> Array:
+    return outcome(setting.frame.lo, plans_for(f, setting, "hopping"), True).applies
+
+
+def _degree(problem: Problem, degree: int | None) -> int:
+    """By default a power of two at which the series of f has fallen to the precision⁴."""
+    f, (lo, hi) = frozen(problem[:2])
+    if degree is None and is_traced(f, lo, hi):
+        degree = DEGREES[0]
+    elif degree is None:
+        log_tol = float(_log_size(f, lo, hi)) + 4 * math.log(eps(lo))
+        needed = needed_degree(f, lo, hi, log_tol, strict=False)
+        degree = int(np.clip(2 ** needed.bit_length(), *DEGREES))
+    whole = any(factor._stride == 1 for factor in problem.factors)
+    held = max(degree, *(factor.shape[0] * whole for factor in problem.factors))
+    check_size(MOST_SHARED_NODES * held, 'The columns for "krylov"', "Use an a-priori method.")
+    return degree
+
+
+@compiled()
+def _log_size(f: Function, lo: Array, hi: Array) -> Array:
+    return log_max_on(f._prepared(lo, hi), lo, hi)
 
 
 class HeatColumns:
@@ -73,13 +144,19 @@ def _log_kernels(
     mismatch += (
         eps(tau) * jnp.abs(tau) * sum(jnp.abs(c.anchors) for c in columns) * (len(columns) - 1)
     )
-    usable = (mismatch < 1) & (time.log_real < 39)
+    usable = (mismatch < 1) & (time.log_real < LOG_RANGE - 1)
     logs = []
     for column, row, offset, axis in zip(columns, rows, offsets, plan.setting.axes, strict=True):
-        a_priori = plan.heat_kernel(time, offset[..., None], axis)
+        a_priori = plan.heat_kernel(time, Place(offset[..., None]), axis)
         computed = jnp.minimum(column.log_bounds(row, offset), a_priori) + mismatch / len(columns)
         logs.append(round_up(jnp.where(usable, computed, a_priori)))
     return logs
+
+
+def _nodes(problem: Problem, plan: Plan, log_size: Array | float) -> list[quadrature.SharedNodes]:
+    """A computed kernel may fall with |τ|, as it does where the diagonal is large."""
+    sizes = tuple(factor.shape[0] for factor in problem.factors)
+    return nodes_for(plan, sizes, math.log(tiny(plan.infinity)) - log_size, rising=False)
 
 
 def _columns(
@@ -93,7 +170,7 @@ def _columns(
 
 
 @compiled("degree")
-def on_grid(
+def _on_grid(
     problem: Problem,
     setting: Setting,
     a_priori: Outcome,
@@ -111,14 +188,15 @@ def on_grid(
             columns = _columns(problem, plan, time, j, degree)
             return _log_kernels(plan, columns, time, [jnp.arange(n) for n in shape], offsets)
 
-        return contraction(plan, log_tables, shape, distances, log_size, degree)[0]
+        pieces = _nodes(problem, plan, log_size)
+        return contraction(plan, pieces, log_tables, distances, log_size, degree)[0]
 
     parts = [surface(*pair) for pair in _plans(problem, setting)]
-    return _tightened(problem, setting, a_priori, sum(parts[1:], parts[0]))
+    return _tightened(problem, setting, a_priori, sum_of(parts))
 
 
 @compiled("degree", "logarithm")
-def at_entries(
+def _at_entries(
     problem: Problem,
     setting: Setting,
     a_priori: Outcome,
@@ -137,7 +215,7 @@ def at_entries(
         return jnp.broadcast_to(part, shape).transpose(order).reshape(math.prod(own), -1)
 
     def summand(log_size: Array | float, plan: Plan) -> Array:
-        pieces = nodes_for(plan, tuple(factor.shape[0] for factor in problem.factors))
+        pieces = _nodes(problem, plan, log_size)
 
         def one_column(group: tuple[list[Array], list[Array], list[Array]]) -> Array:
             index, rows, offsets = group
@@ -156,7 +234,7 @@ def at_entries(
         )
         # The nodes resolve nothing below the smallest float.
         logs = log_size + lax.map(jax.checkpoint(one_column), groups)
-        return jnp.logaddexp(logs, math.log(tiny(logs)) + jnp.maximum(log_size, 0))
+        return jnp.logaddexp(logs, math.log(tiny(logs)))
 
     total = round_up(
         log_sum_exp(jnp.stack([summand(*pair) for pair in _plans(problem, setting)], axis=-1))
@@ -180,6 +258,6 @@ def _piece_sum(
         terms = sum(_log_kernels(plan, columns, piece.time, *where), piece.log_weights)
         total = log_sum_exp(terms)
         open_ended = (piece.depth[0] > 0) & (terms[0] > total + NEGLIGIBLE)
-        return jnp.where(piece.converged & ~open_ended, total, 1e30)
+        return jnp.where(piece.converged & ~open_ended, total, LOG_INFINITY)
 
     return map_in_batches(entry, (rows, offsets), batch=4096)

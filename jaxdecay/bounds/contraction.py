@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdecay._numerics import LOG_ZERO, eps, log_largest, tiny
-from jaxdecay.inequalities import Time
 from jaxdecay.quadrature import SharedNodes
+from jaxdecay.quadrature.nodes import Time
 from jaxdecay.quadrature.rules import DEPTH
 
 WORKSPACE = 2**21  # numbers that may be held at once besides the result, or half its size if more

@@ -8,9 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdecay._numerics import log_largest, tiny
-from jaxdecay._tracing import compiled, poison
-from jaxdecay.bounds.methods import METHODS, Plan, Setting
+from jaxdecay._tracing import both, compiled, poison
+from jaxdecay.bounds.plan import Plan
 from jaxdecay.functions.base import Function
+from jaxdecay.inequalities import METHODS
+from jaxdecay.inequalities.setting import Setting
 
 Summands = list[tuple[Array | float, Plan]]
 
@@ -61,4 +63,4 @@ def exp_up(log: Array) -> Array:
 
 
 def _all_apply(plans: Summands) -> Array:
-    return jnp.stack([plan.applies() for _, plan in plans]).all()
+    return jnp.asarray(both(*(plan.applies() for _, plan in plans)))

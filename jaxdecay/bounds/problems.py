@@ -1,30 +1,16 @@
 """From a function and an operator to the checked input of the compiled bounds."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax.numpy as jnp
-from jax import Array
-
-from jaxdecay._numerics import eps
 from jaxdecay._tracing import compiled
-from jaxdecay.bounds.methods import METHODS, Setting
 from jaxdecay.functions.base import Function, as_function
 from jaxdecay.functions.domain import admit, widened
-from jaxdecay.inequalities import Axis, Scaling, hopping
-from jaxdecay.operators import Interval, Matrix, Operator
+from jaxdecay.inequalities import METHODS
+from jaxdecay.inequalities.base import Inequality
+from jaxdecay.inequalities.setting import Axis, Problem, Setting
+from jaxdecay.operators import Interval, Operator
 from jaxdecay.operators.kronecker import add_intervals
-from jaxdecay.quadrature import Frame, is_real
-
-
-class Problem(NamedTuple):
-    """A function in its domain, with the factors of the matrix, each carrying its interval.
-
-    With no factors it stands for every matrix that has this spectrum.
-    """
-
-    f: Function
-    interval: Interval
-    factors: tuple[Matrix, ...]
+from jaxdecay.quadrature import Frame
 
 
 def pose(f: Function, A: Operator) -> Problem:
@@ -39,56 +25,36 @@ def pose(f: Function, A: Operator) -> Problem:
     return Problem(f, Interval(lo, hi), factors)
 
 
-def setting_for(problem: Problem, method: str, entries: tuple[Any, Any] | None = None) -> Setting:
-    """What `method` needs to know, for the entries (i, j) of a single matrix, or for any entry."""
-    f, interval, factors = problem
-    scaled = method == "scaled" or (
-        # On a constant diagonal "scaled" is "chebyshev" again.
-        METHODS[method].scaled and not all(factor._has_constant_diagonal() for factor in factors)
-    )
-    scaled = scaled and len(factors) == 1 and _has_real_poles(f, interval.lo) is not None
-    spectrum = factors[0]._scaled_spectrum() if scaled else None
-    factors = tuple(factor._with(_scaled_interval=None) for factor in factors)
-    return _describe(
-        interval, factors, spectrum, entries if scaled else None, hopping in METHODS[method].laplace
-    )
+def setting_for(problem: Problem, *methods: str) -> Setting:
+    """What the inequalities of these methods need to know."""
+    needs = {}
+    for method in map(METHODS.__getitem__, methods):
+        for each in method:
+            if (needed := each.needs(problem, alone=len(method) == 1)) is not None:
+                needs[each.name] = each, needed
+    f, interval, factors, gap = problem
+    spectra = [factor._spectrum() for factor in factors] if factors[1:] else None
+    strides = tuple(factor._stride for factor in factors) or (1,)
+    readers, needed = zip(*needs.values(), strict=True) if needs else ((), ())
+    return _describe(f, interval, spectra, gap, needed, readers, strides)
 
 
-@compiled()
-def _has_real_poles(f: Function, like: Array) -> tuple[()] | None:
-    """() if a summand has a real Cauchy mixture. The answer is a pytree's structure, so static."""
-    mixtures = (g._cauchy(like) for _, g in f._summands())
-    return () if any(mixture and is_real(mixture) for mixture in mixtures) else None
-
-
-@compiled("with_hopping")
+@compiled("readers", "strides")
 def _describe(
+    f: Function,
     interval: Interval,
-    factors: tuple[Matrix, ...],
-    scaled: Interval | None,
-    entries: tuple[Array, Array] | None,
-    with_hopping: bool,
+    spectra: list[Interval] | None,
+    gap: Interval | None,
+    needed: tuple[Any, ...],
+    readers: tuple[Inequality, ...],
+    strides: tuple[int, ...],
 ) -> Setting:
     frame = Frame.around(*interval)
-    if not factors:
-        return Setting(frame, (Axis((frame.hi - frame.lo) / (2 * frame.unit)),), (frame,), None)
-    axes, frames = [], []
-    for factor in factors:
-        lo, hi = interval if len(factors) == 1 else widened(*factor._spectrum())
-        weights = factor._hopping() / frame.unit if with_hopping else None
-        axes.append(Axis((hi - lo) / (2 * frame.unit), factor._stride, weights))
-        frames.append(Frame.around(lo, hi))
-    scaling = scaled and _scaling(frame, factors[0]._diagonal() / frame.unit, scaled, entries)
-    return Setting(frame, tuple(axes), tuple(frames), scaling)
-
-
-def _scaling(
-    frame: Frame, diagonal: Array, scaled: Interval, entries: tuple[Array, Array] | None
-) -> Scaling:
-    """Its `lo` is negative where the scaled bound does not hold."""
-    least, largest = diagonal.min(), diagonal.max()
-    # x*Mx ≥ a x*x ≥ (a/D₊) x*Dx, which keeps a semidefinite matrix semidefinite.
-    implied = frame.lo / frame.unit / jnp.where(largest > 0, largest, 1) * (1 - 2 * eps(largest))
-    lo = jnp.where(frame.lo >= 0, jnp.maximum(scaled.lo, implied), scaled.lo)
-    local = (least, least) if entries is None else (diagonal[entries[0]], diagonal[entries[1]])
-    return Scaling(jnp.where(least > 0, lo, -1), scaled.hi, largest, *local)
+    frames = tuple(Frame.around(*widened(*each)) for each in spectra) if spectra else (frame,)
+    axes = tuple(
+        Axis((each.hi - each.lo) / (2 * frame.unit), stride, index)
+        for index, (each, stride) in enumerate(zip(frames, strides, strict=True))
+    )
+    setting = Setting(frame, axes, frames, gap, {})
+    pairs = zip(readers, needed, strict=True)
+    return setting._replace(facts={each.name: each.read(raw, f, setting) for each, raw in pairs})

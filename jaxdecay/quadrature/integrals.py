@@ -4,26 +4,41 @@ All quantities are in units of the interval's half-width, roughly, so that the l
 small and the result does not depend on the scale of the matrix.
 """
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxdecay._numerics import binary_scale, eps, hypot, log_abs, log_size, log_sum_exp, tiny
+from jaxdecay._numerics import (
+    LOG_2,
+    LOG_HUGE,
+    LOG_INFINITY,
+    LOG_RANGE,
+    LOG_ZERO,
+    binary_scale,
+    eps,
+    hypot,
+    log_abs,
+    log_size,
+    log_sum_exp,
+)
 from jaxdecay._tracing import detached
 from jaxdecay.quadrature.measures import Atoms, Density, Mixture, rests_on_guess
 from jaxdecay.quadrature.nodes import Pole, Time, ellipse_angle, real_pole
 from jaxdecay.quadrature.rules import (
+    DEPTH,
     NEGLIGIBLE,
+    TAIL_STEPS,
     Lattice,
     Rule,
     Span,
     adaptive,
     find_bump,
-    narrow,
     split_at,
     trapezoid,
     whole_numbers,
@@ -33,6 +48,9 @@ QUADRATURE_MARGIN = 3e-4  # covers a kink's error, which the rule's own estimate
 ROUNDING_ULPS = 24  # allowed for each logarithm, in units of its last place
 KINKED_STEPS = 176
 SMOOTH_STEPS = 128
+# A surface's nodes, tails included; more past this reach, where the peaks are narrower.
+SHARED_NODES, MOST_SHARED_NODES, LONG_REACH = 384, 640, 4096
+WINDOW_SAMPLES = 256
 LAPLACE_ZOOMS = 5  # the peak narrows like 1/√distance in log τ; in log s it does not
 CAUCHY_ZOOMS = 2
 ADAPTIVE_TOLERANCE = 2e-5
@@ -65,7 +83,9 @@ class SharedNodes(NamedTuple):
 
 def round_up(*logs: Any) -> Array:
     """The sum of logarithms, plus an allowance for the rounding in each."""
-    sizes = sum(jnp.where(jnp.abs(log) < 1e29, jnp.abs(lax.stop_gradient(log)), 0) for log in logs)
+    sizes = sum(
+        jnp.where(jnp.abs(log) < LOG_HUGE, jnp.abs(lax.stop_gradient(log)), 0) for log in logs
+    )
     total = jnp.asarray(sum(logs[1:], logs[0]))
     return total + ROUNDING_ULPS * eps(total) * (1 + sizes)
 
@@ -120,20 +140,20 @@ def laplace_integral(
         core = _laplace_core(density, lo, hi, distance)
         return _integrate(density, log_factor, core, LAPLACE_ZOOMS, _jump_offsets(density, jumps))
 
-    total = _log_sum([integrate(piece) for piece in mixture.pieces])
+    total = _log_sum([integrate(piece) for piece in _one_sided(mixture)])
     return _or_infinite(total, laplace_converges(mixture, frame))
 
 
 def cauchy_integral(
     mixture: Mixture,
     frame: Frame,
-    kernel: Callable[[Pole, Array | None], Array],
+    kernel: Callable[[Pole], Array],
     distance: Array,
     smooth: bool,
 ) -> Array:
     """log ∫ kernel(s) |dγ|, for one entry; +inf if it does not converge.
 
-    The kernel takes the pole and, for real s, log |s|, both with s divided by `frame.unit`.
+    The kernel's poles are divided by `frame.unit`.
     """
     unit = frame.unit
     lo, hi, half_width = frame.lo / unit, frame.hi / unit, (frame.hi - frame.lo) / (2 * unit)
@@ -142,11 +162,11 @@ def cauchy_integral(
         if isinstance(piece, Atoms):
             s = piece.positions / unit
             if jnp.iscomplexobj(s):
-                values = kernel(_complex_pole(lo + s.real, hi + s.real, s.imag, half_width), None)
+                pole = _complex_pole(lo + s.real, hi + s.real, s.imag, half_width)
             else:
-                gap = jnp.maximum(lo + s, -(hi + s))
-                values = kernel(real_pole(log_size(gap), jnp.log(half_width)), log_abs(s))
-            return log_sum_exp(round_up(piece.log_weights, values))
+                gap = jnp.maximum(jnp.maximum(lo + s, -(hi + s)), 0)
+                pole = real_pole(log_size(gap), jnp.log(half_width))._replace(log_shift=log_abs(s))
+            return log_sum_exp(round_up(piece.log_weights, kernel(pole._replace(point=-s))))
         density = piece.in_units(unit)
         near = jnp.maximum(lo + density.start.real, 0)
         log_near = log_abs(hypot(near, density.start.imag))
@@ -154,17 +174,17 @@ def cauchy_integral(
         def log_factor(w: Array) -> Array:
             t = density.log_offset(w)
             if not jnp.iscomplexobj(density.start):
-                log_s = jnp.logaddexp(log_abs(density.start), t)
-                return kernel(real_pole(jnp.logaddexp(log_near, t), jnp.log(half_width)), log_s)
+                pole = real_pole(jnp.logaddexp(log_near, t), jnp.log(half_width))
+                return kernel(pole._replace(log_shift=jnp.logaddexp(log_abs(density.start), t)))
             # Far out the pole is as good as real, and its distance would overflow.
             beyond = jnp.maximum(t - (jnp.maximum(log_near, 0) + 30), 0)
             real = near + jnp.exp(t - beyond)
             pole = _complex_pole(real, real + 2 * half_width, density.start.imag, half_width)
             growing = ("log_to_lo", "log_to_hi", "log_gap", "angle")
-            return kernel(pole._replace(**{k: getattr(pole, k) + beyond for k in growing}), None)
+            return kernel(pole._replace(**{k: getattr(pole, k) + beyond for k in growing}))
 
         # At a spectrum that ends on the cut, the kernel's own scale h/d² comes first.
-        inner = jnp.where(log_near > -1e29, log_near, -2 * jnp.log1p(distance) - 6)
+        inner = jnp.where(log_near > -LOG_HUGE, log_near, -2 * jnp.log1p(distance) - 6)
         left, right = jnp.minimum(inner, 0) - jnp.log1p(distance) - 5, jnp.maximum(log_near, 0) + 8
         if density.length is not None:
             right = jnp.log(density.length) + 5
@@ -181,11 +201,14 @@ def shared_nodes(
     frame: Frame,
     probes: Callable[[Time], Array],
     reach: int,
+    floor: Array | float,
     jumps: Array | None = None,
+    rising: bool = True,
 ) -> list[SharedNodes]:
-    """Nodes that serve every entry up to `reach` steps out that a float can hold, piece by piece.
+    """Nodes that serve every entry up to `reach` steps out and above e^floor, piece by piece.
 
     `probes` gives the log kernels of a few entries, near and far, to refine a caller's density on.
+    The kernels are at most 1. Say whether they are `rising` with |τ|.
     """
     lo, hi = frame.lo / frame.unit, frame.hi / frame.unit
 
@@ -198,12 +221,12 @@ def shared_nodes(
         def log_weight(w: Array) -> Array:
             return round_up(density.log_measure(w)[0], _density_terms(density, w, lo, hi)[1])
 
-        # Every kernel grows with τ, to at most 1. So no entry needs more on the left than the
-        # diagonal does, nor more on the right than keeps the weight from underflow.
         core = _laplace_core(density, lo, hi, jnp.full_like(lo, reach))
-        span, floor = jnp.stack(whole_numbers(core)), math.log(tiny(lo))
-        left, right = detached(lambda: narrow(log_weight, span, 256, floor))
-        lattice = Lattice((left, right), steps=311 if reach <= 4096 else 567)
+        start = density.start.real
+        may_grow = jnp.stack([start < 0, start + _length(density) > 0]) | (not rising)
+        left, right = detached(lambda: _window(log_weight, core, may_grow, floor))
+        nodes = SHARED_NODES if reach <= LONG_REACH else MOST_SHARED_NODES
+        lattice = Lattice((left, right), steps=nodes - 2 * TAIL_STEPS - 1)
         if density.trusted is not None:
 
             def probed(w: Array) -> Array:
@@ -223,7 +246,67 @@ def shared_nodes(
         depth = lax.stop_gradient(jnp.maximum(left - rule.nodes, 0))
         return SharedNodes(time, terms + margin + 2 * rule.error, depth, converged)
 
-    return [discretise(piece) for piece in mixture.pieces]
+    return [discretise(piece) for piece in _one_sided(mixture)]
+
+
+def _window(
+    log_weight: Callable[[Array], Array], core: Span, may_grow: Array, floor: Array | float
+) -> Array:
+    """The part of `core` that some entry needs, as a pair.
+
+    Towards an end where the kernels fall, no entry needs more than the weight alone does. Towards
+    one where they `may_grow`, far entries need all that is above the floor.
+    """
+    first, last = whole_numbers(core)
+    fractions = np.linspace(0, 1, WINDOW_SAMPLES, dtype=first.dtype)
+    values = log_weight(first + (last - first) * fractions)
+    levels = jnp.minimum(values.max(), jnp.where(may_grow, floor, jnp.inf)) - DEPTH
+    # One more sample on either side; the right end is found as a minimum too.
+    signs = np.array([1, -1], first.dtype)
+    reach = signs[:, None] * fractions - fractions[1]
+    ends = signs * jnp.min(jnp.where(values < levels[:, None], 1, reach), axis=1)
+    return first + (last - first) * jnp.clip(ends, 0, 1)
+
+
+def _one_sided(mixture: Mixture) -> list[Atoms | Density]:
+    """The pieces, cut at τ = 0: kernels vanish there, which leaves a bump on either side.
+
+    A caller's density stays whole, since its adaptive rule finds both.
+    """
+    pieces: list[Atoms | Density] = []
+    for piece in mixture.pieces:
+        whole = isinstance(piece, Atoms) or piece.trusted or not getattr(piece, "straddles", False)
+        pieces += [piece] if whole else _cut_at_zero(piece)  # type: ignore[arg-type]
+    return pieces
+
+
+def _cut_at_zero(density: Density) -> list[Density]:
+    length = _length(density)
+    has_before, has_after = density.start.real < 0, density.start.real + length > 0
+    cut = jnp.where(has_before, jnp.minimum(-density.start.real, length), 0)
+
+    def before(t: Array) -> Array:
+        return density.log_mass(t) + jnp.where(has_before, 0, LOG_ZERO)
+
+    def after(t: Array) -> Array:
+        whole = jnp.logaddexp(log_abs(cut), t)
+        damped = jnp.where(has_after, -density.rate * cut, LOG_ZERO)
+        return density.log_mass(whole) + (t - whole) + damped
+
+    # An empty part has no mass, on any harmless support.
+    harmless = 1.0 if density.length is None else length
+    rest = None if density.length is None else jnp.where(has_after, length - cut, length)
+    kinks = None if density.kinks is None else density.kinks - cut
+    return [
+        dataclasses.replace(density, log_mass=before, length=jnp.where(has_before, cut, harmless)),
+        dataclasses.replace(
+            density, start=density.start + cut, log_mass=after, length=rest, kinks=kinks
+        ),
+    ]
+
+
+def _length(density: Density) -> Array | float:
+    return math.inf if density.length is None else density.length
 
 
 def _integrate(
@@ -278,15 +361,26 @@ def _atom_terms(atoms: Atoms, frame: Frame) -> tuple[Time, Array]:
 def _density_terms(density: Density, w: Array, lo: Array, hi: Array) -> tuple[Time, Array]:
     """The time at each node, and the log of ‖e^(−τ[lo, hi])‖ times the density's damping."""
     t, start = density.log_offset(w), density.start.real
-    # Where the support starts below 0, τ = start + u cancels: allow for its rounding.
-    below = jnp.where(start < 0, start, -1)
-    far = log_size(below) + 40
-    tau = below + jnp.exp(jnp.minimum(t, far))
-    crossing = log_size(jnp.abs(tau) - 4 * eps(w) * below) + jnp.maximum(t - far, 0)
-    log_real = jnp.where(start < 0, crossing, jnp.logaddexp(log_abs(start), t))
-    backward = jnp.where(start < 0, jnp.maximum(-tau, 0), 0) * (hi - lo)
-    log_norm = round_up(-start * lo, -density.damping(t, lo + density.rate), backward)
-    value = density.start + jnp.exp(jnp.minimum(t, 40))
+    value = density.start + jnp.exp(jnp.minimum(t, LOG_RANGE))
+    log_real = jnp.logaddexp(log_abs(start), t)
+    log_norm = round_up(-start * lo, -density.damping(t, lo + density.rate))
+    if density.length is not None:
+        # Below 0, τ = start + u cancels. Count from the nearer end, and allow for the rounding.
+        late = t < w - LOG_2
+        end = jnp.where(late, start + density.length, start)
+        step = jnp.where(late, -density.length * jnp.exp(t - jnp.maximum(w, t)), jnp.exp(t))
+        tau, rounding = end + step, 4 * eps(w) * jnp.abs(end)
+        exact = round_up(-tau * jnp.where(tau < 0, hi, lo), -density.rate * jnp.exp(t))
+        exact += rounding * jnp.maximum(-lo, hi)
+        value = jnp.where(start < 0, tau + (density.start - start), value)
+        log_real = jnp.where(start < 0, log_size(jnp.abs(tau) + rounding), log_real)
+        log_norm = jnp.where(start < 0, exact, log_norm)
+    elif density.trusted is not None:  # not cut at 0
+        far = log_size(start) + LOG_RANGE
+        tau = start + jnp.exp(jnp.minimum(t, far))
+        crossing = log_size(jnp.abs(tau) - 4 * eps(w) * start) + jnp.maximum(t - far, 0)
+        log_real = jnp.where(start < 0, crossing, log_real)
+        log_norm = round_up(log_norm, jnp.maximum(-tau, 0) * (hi - lo))
     if not jnp.iscomplexobj(density.start):
         return Time(value, log_real), log_norm
     return Time(value, log_real, jnp.full_like(w, log_size(density.start.imag))), log_norm
@@ -298,7 +392,10 @@ def _laplace_core(density: Density, lo: Array, hi: Array, distance: Array) -> Sp
     left = -jnp.log(rate + (hi - lo)) - 4
     if density.length is not None:
         steepness = 1 + distance + density.length * (rate + hi - lo)
-        return _including_scales(density, left, jnp.log(density.length * steepness) + 3)
+        log_length, outer = jnp.log(density.length), jnp.log(steepness) + 4
+        # Far entries peak within length/steepness of the end with the greater |τ|.
+        left = jnp.where(density.start.real < 0, jnp.minimum(left, log_length - outer), left)
+        return _including_scales(density, left, log_length + outer)
     log_time = -log_size(rate)
     # e^(1/x) peaks at τ = 1/rate², far beyond the others.
     peak = log_time + jnp.maximum(log_time - _scale(density), 0)
@@ -331,8 +428,10 @@ def _complex_pole(to_lo: Array, to_hi: Array, imag: Array, half_width: Array) ->
 
 def _log_sum(logs: list[Array]) -> Array:
     """The sum of pieces, with +inf as a large number so that derivatives stay finite."""
-    return functools.reduce(jnp.logaddexp, [jnp.where(log == jnp.inf, 1e35, log) for log in logs])
+    return functools.reduce(
+        jnp.logaddexp, [jnp.where(log == jnp.inf, LOG_INFINITY, log) for log in logs]
+    )
 
 
 def _or_infinite(log: Array, converges: Array) -> Array:
-    return jnp.where(converges & ~(log > 1e34), log, jnp.inf)
+    return jnp.where(converges & ~(log > LOG_HUGE), log, jnp.inf)

@@ -9,7 +9,7 @@ from jaxdecay._numerics import LOG_2, asinh_exp, log_abs, modulus_plus_real
 
 
 class Time(NamedTuple):
-    """τ, cut off before it overflows; and in full, log |Re τ| and, unless τ is real, log |Im τ|."""
+    """τ, cut off at e^LOG_RANGE; and in full, log |Re τ| and, unless τ is real, log |Im τ|."""
 
     value: Array
     log_real: Array
@@ -20,7 +20,7 @@ class Pole(NamedTuple):
     """Where −s lies, seen from the spectrum.
 
     The logs are of its distances to a and b, to the interval, and of h. The ellipse through it
-    has parameter e^angle.
+    has parameter e^angle. A real s comes with log |s|, and an atom with the `point` −s itself.
     """
 
     log_to_lo: Array
@@ -29,6 +29,8 @@ class Pole(NamedTuple):
     log_half_width: Array
     angle: Array
     is_real: bool
+    log_shift: Array | None = None
+    point: Array | None = None
 
 
 def real_pole(log_near: Array, log_half_width: Array) -> Pole:

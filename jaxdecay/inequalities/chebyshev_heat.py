@@ -1,4 +1,4 @@
-"""Laplace kernels that know only the spectrum and the distance."""
+"""The Laplace kernel that knows only the spectrum and the distance."""
 
 import math
 
@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxdecay._numerics import (
     LOG_2,
+    LOG_RANGE,
     asinh_exp,
     hypot,
     log1mexp,
@@ -18,9 +19,12 @@ from jaxdecay._numerics import (
     polynomial,
 )
 from jaxdecay._tracing import house_rules
-from jaxdecay.inequalities.arguments import Axis
+from jaxdecay.inequalities.base import LaplaceKernel
+from jaxdecay.inequalities.setting import Axis, Case, Place
 from jaxdecay.quadrature.nodes import Time
 from jaxdecay.quadrature.rules import minimise
+
+LOG_LEAST_ANGLE = -20  # where a search for θ starts; less gains nothing within 2³¹ steps
 
 
 def _bessel_fit() -> list[float]:
@@ -34,46 +38,27 @@ def _bessel_fit() -> list[float]:
 BESSEL_FIT = _bessel_fit()  # far cheaper than i0e, whose derivative also cancels at large s
 
 
-def hochbruck_lubich(time: Time, offset: Array, axis: Axis) -> Array:
-    """With y = |τ| h/2, for real τ and m ≥ 2 (Benzi and Simoncini, Theorem 4.2):
-
-    10 exp(−m²/(5y)) if 2√y ≤ m ≤ 2y;  (10/y) e^(−y) (e y/m)^m if m ≥ 2y;  otherwise 1.
-    """
-    m = axis.fraction(offset)
-    log_m = jnp.log(jnp.maximum(m, 2))
-    log_y = time.log_real + jnp.log(axis.half_width / 2)
-    y = jnp.exp(jnp.minimum(log_y, log_m))
-    far = -log_y - y + m * (1 + log_y - log_m)
-    middle = -jnp.exp(2 * log_m - jnp.maximum(log_y, 0)) / 5
-    decayed = math.log(10) + jnp.where(log_y + LOG_2 <= log_m, far, middle)
-    return jnp.where((m < 2) | (2 * log_m < log_y + 2 * LOG_2), 0, decayed)
-
-
-def hochbruck_lubich_jumps(offset: Array, axis: Axis) -> Array:
-    """The values of |τ| at which `hochbruck_lubich` jumps."""
-    m = axis.fraction(offset).ravel()
-    return jnp.concatenate([m, m * m / 2]) / axis.half_width
-
-
-def chebyshev_heat(time: Time, offset: Array, axis: Axis) -> Array:
+class ChebyshevHeat(LaplaceKernel):
     """With x = |τ| h, s = √(x² + d²) and θ = asinh(d/x), for real τ and d ≥ 1:
 
     min{1/2, 2 exp(s − x − dθ) · min{1, e^(−s) I₀(s) / (1 − e^(−θ))}}.
 
     This bounds the tail of the Chebyshev series. For complex τ see `_chebyshev_wave`.
     """
-    d = jnp.maximum(axis.steps(offset), 1)
-    log_h = jnp.log(axis.half_width)
-    if time.log_imag is None:
-        kernel = jnp.minimum(bessel_tail(time.log_real + log_h, d), -LOG_2)
-    else:
-        kernel = jnp.vectorize(_chebyshev_wave)(time.log_real + log_h, time.log_imag + log_h, d)
-    return jnp.where(offset == 0, 0, kernel)
+
+    def log_bound(self, time: Time, place: Place, axis: Axis, case: Case) -> Array:
+        d = jnp.maximum(axis.steps(place.offset), 1)
+        log_h = jnp.log(axis.half_width)
+        if time.log_imag is None:
+            kernel = jnp.minimum(bessel_tail(time.log_real + log_h, d), -LOG_2)
+        else:
+            kernel = jnp.vectorize(_chebyshev_wave)(time.log_real + log_h, time.log_imag + log_h, d)
+        return jnp.where(place.offset == 0, 0, kernel)
 
 
 @jax.custom_jvp
 def bessel_tail(log_x: Array, d: Array) -> Array:
-    """2 e^(−x) Σ_{k ≥ d} I_k(x) is at most the second term of `chebyshev_heat`, for d ≥ 1."""
+    """2 e^(−x) Σ_{k ≥ d} I_k(x) is at most the second term of `ChebyshevHeat`, for d ≥ 1."""
     return _bessel_tail(log_x, d)
 
 
@@ -91,10 +76,10 @@ def _bessel_tail_jvp(
 def walk_exponent(log_x: Array, d: Array) -> tuple[Array, Array, Array]:
     """The least x (cosh θ − 1) − dθ over θ, which is s − x − dθ; with tanh(θ/2) and 1/s there."""
     log_ratio = jnp.log(d) - log_x
-    ratio = jnp.exp(jnp.clip(log_ratio, -40, 40))
+    ratio = jnp.exp(jnp.clip(log_ratio, -LOG_RANGE, LOG_RANGE))
     root = jnp.sqrt(1 + ratio * ratio)
     half_tanh = ratio / (1 + root)
-    angle = jnp.log1p(ratio + ratio * half_tanh) + jnp.maximum(log_ratio - 40, 0)
+    angle = jnp.log1p(ratio + ratio * half_tanh) + jnp.maximum(log_ratio - LOG_RANGE, 0)
     return d * (half_tanh - angle), half_tanh, ratio / (d * root)
 
 
@@ -121,7 +106,9 @@ def _chebyshev_wave(log_x: Array, log_y: Array, d: Array) -> Array:
         growth = excess(log_modulus + angle + log1mexp(2 * angle) - LOG_2)
         return LOG_2 + growth - d * angle - log1mexp(angle)
 
-    on_ellipse = minimise(cost, jnp.full_like(x, -20), log_angle_limit(log_modulus, d))[1]
+    on_ellipse = minimise(cost, jnp.full_like(x, LOG_LEAST_ANGLE), log_angle_limit(log_modulus, d))[
+        1
+    ]
     return jnp.minimum(jnp.minimum(on_ellipse, excess(log_y) + bessel_tail(log_modulus, d)), 0)
 
 

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxdecay._numerics import (
     LOG_2,
+    LOG_RANGE,
     UNROLLED_STEPS,
     asinh_exp,
     fold,
@@ -18,41 +19,53 @@ from jaxdecay._numerics import (
     stored,
 )
 from jaxdecay._tracing import house_rules
-from jaxdecay.inequalities.arguments import Axis
-from jaxdecay.inequalities.laplace import log_angle_limit, walk_exponent
+from jaxdecay.functions.base import Function
+from jaxdecay.inequalities.base import Detail, LaplaceKernel
+from jaxdecay.inequalities.chebyshev_heat import LOG_LEAST_ANGLE, log_angle_limit, walk_exponent
+from jaxdecay.inequalities.setting import Axis, Case, Place, Problem, Setting
+from jaxdecay.operators import Matrix
 from jaxdecay.quadrature.nodes import Time
 from jaxdecay.quadrature.rules import minimise
 
 # log(rate / Σ 2 w_k k²) at which the best θ of the hopping bound is tabulated.
 HOPPING_TABLE = np.linspace(-8, 48, 641)
+# A cap that fits in float32. There even the least θ, e^(−LOG_RANGE), gives a kernel above 1.
+LOG_GREATEST_TERM = 2 * LOG_RANGE + 4
 
 
-def hopping(time: Time, offset: Array, axis: Axis) -> Array:
-    """For every θ ≥ 0 (the Combes–Thomas argument), with w = `axis.hopping`:
+class Hopping(LaplaceKernel):
+    """For every θ ≥ 0 (the Combes–Thomas argument), if 2 w_k bounds the norm of |M| at offset k:
 
     exp(−θ·offset + |Re τ| Σ 2 w_k (cosh kθ − 1) + |Im τ| Σ 2 w_k sinh kθ).
 
     Any θ is valid, so a rough minimiser costs only tightness.
     """
-    assert axis.hopping is not None
-    log_w = log_size(axis.hopping)
-    distance = jnp.maximum(offset, 1).astype(log_w.dtype)
-    if time.log_imag is None:
-        kernel = _real_hopping(time.log_real, log_w, distance)
-    else:
 
-        def at(log_real: Array, log_imag: Array, distance: Array) -> Array:
+    detail = Detail.OFFSET
+
+    def needs(self, problem: Problem, alone: bool) -> list[Matrix] | None:
+        return [factor._bare() for factor in problem.factors] or None
+
+    def read(self, needed: list[Matrix], f: Function, setting: Setting) -> list[Array]:
+        return [log_size(factor._hopping() / setting.frame.unit) for factor in needed]
+
+    def log_bound(self, time: Time, place: Place, axis: Axis, case: Case) -> Array:
+        log_w = case.facts[axis.index]
+        distance = jnp.maximum(place.offset, 1).astype(log_w.dtype)
+
+        def searched(log_real: Array, log_imag: Array, distance: Array) -> Array:
             def cost(log_angle: Array) -> Array:
                 angle = jnp.exp(log_angle)
                 return _hopping_growth(angle, log_real, log_imag, log_w) - angle * distance
 
-            log_rate = jnp.maximum(log_real, log_imag) + log_w.max()
-            return minimise(
-                cost, jnp.full_like(log_real, -20), log_angle_limit(log_rate, distance)
-            )[1]
+            last = log_angle_limit(jnp.maximum(log_real, log_imag) + log_w.max(), distance)
+            return minimise(cost, jnp.full_like(log_real, LOG_LEAST_ANGLE), last)[1]
 
-        kernel = jnp.vectorize(at)(time.log_real, time.log_imag, distance)
-    return jnp.where(offset == 0, 0, jnp.minimum(kernel, 0))
+        if time.log_imag is None:
+            kernel = _real_hopping(time.log_real, log_w, distance)
+        else:
+            kernel = jnp.vectorize(searched)(time.log_real, time.log_imag, distance)
+        return jnp.where(place.offset == 0, 0, jnp.minimum(kernel, 0))
 
 
 @jax.custom_jvp
@@ -84,10 +97,13 @@ def _hopping_growth(angle: Array, log_real: Array, log_imag: Array | None, log_w
     def add(k: Array, total: Array) -> Array:
         phase = (k + 1) * angle
         fall = -jnp.expm1(-phase)
-        # At the cap, any θ ≥ e^(−40) already gives a kernel above 1.
-        total += jnp.exp(jnp.minimum(log_real + log_w[k] + phase, 84)) * (fall * fall)
+        total += jnp.exp(jnp.minimum(log_real + log_w[k] + phase, LOG_GREATEST_TERM)) * (
+            fall * fall
+        )
         if log_imag is not None:
-            total += jnp.exp(jnp.minimum(log_imag + log_w[k] + phase, 84)) * (fall * (2 - fall))
+            total += jnp.exp(jnp.minimum(log_imag + log_w[k] + phase, LOG_GREATEST_TERM)) * (
+                fall * (2 - fall)
+            )
         return total
 
     step = jax.checkpoint(add) if log_w.size > UNROLLED_STEPS else add
@@ -125,5 +141,6 @@ def _best_hopping_angle(log_rate: Array, log_w: Array) -> Array:
         angle = difference + (position - cell - order) / (order + 1) * angle
     angle = stored(angle, log_slope)
     # Below the table θ is proportional to the rate; above it, it grows at least this fast.
-    below = jnp.exp(jnp.clip(place - inside, -40, 0))
-    return jnp.maximum(angle * below, math.exp(-40)) + jnp.maximum(place - inside, 0) / log_w.size
+    below = jnp.exp(jnp.clip(place - inside, -LOG_RANGE, 0))
+    angle = jnp.maximum(angle * below, math.exp(-LOG_RANGE))
+    return angle + jnp.maximum(place - inside, 0) / log_w.size

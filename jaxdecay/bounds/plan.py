@@ -1,0 +1,191 @@
+"""A method applied to one summand of f. It knows the kinds of inequality, and none by name."""
+
+import functools
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdecay import quadrature
+from jaxdecay._numerics import LOG_INFINITY, when
+from jaxdecay._tracing import both
+from jaxdecay.bounds.tables import per_distance
+from jaxdecay.functions.base import Function
+from jaxdecay.functions.domain import log_max_on
+from jaxdecay.inequalities.base import (
+    CauchyKernel,
+    Detail,
+    DirectBound,
+    FactorBound,
+    Inequality,
+    LaplaceKernel,
+)
+from jaxdecay.inequalities.setting import Axis, Case, Place, Setting
+from jaxdecay.quadrature import round_up
+from jaxdecay.quadrature.measures import Mixture
+from jaxdecay.quadrature.nodes import Pole, Time
+
+
+class Term(NamedTuple):
+    """An inequality that suits its case, and whether it holds."""
+
+    inequality: Any
+    case: Case
+    holds: Array | bool
+
+    def log_bound(self, *where: Any, otherwise: float = LOG_INFINITY) -> Array:
+        log = self.inequality.log_bound(*where, self.case)
+        return log if self.holds is True else jnp.where(self.holds, log, otherwise)
+
+
+class Plan:
+    """The bounds that exist, grouped by how much of the entry they depend on.
+
+    A bound is +inf where its conditions fail on the values at hand.
+    """
+
+    def __init__(self, f: Function, setting: Setting, method: Sequence[Inequality]) -> None:
+        frame = setting.frame
+        self.f, self.setting, self.terms = f, setting, []
+        self.infinity = jnp.full_like(frame.lo, jnp.inf)
+        self.log_max = round_up(log_max_on(f, frame.lo, frame.hi))
+        for each in method:
+            if each.name in setting.facts:
+                case = Case(f, each.measure(f, frame.lo), setting, setting.facts[each.name])
+                if each.suits(case):
+                    self.terms.append(Term(each, case, each.holds(case)))
+        self.laplace = self._mixture(LaplaceKernel | FactorBound)
+        self.cauchy = self._mixture(CauchyKernel)
+        self.has_factor_bound = bool(self.of(FactorBound))
+        self.by_steps = not self.uses(CauchyKernel | DirectBound, Detail.OFFSET)
+        # A single matrix needs no product of kernels, unless one of them looks at the offset.
+        self.has_product = bool(self.of(LaplaceKernel, Detail.OFFSET)) and (
+            len(setting.axes) > 1 or self.uses(LaplaceKernel, Detail.OFFSET)
+        )
+
+    def of(self, kind: Any, most: Detail = Detail.ENTRY) -> list[Term]:
+        """The terms of this kind that look at no more than `most`."""
+        return [t for t in self.terms if isinstance(t[0], kind) and t.inequality.detail <= most]
+
+    def uses(self, kind: Any, detail: Detail) -> bool:
+        """Whether a term of this kind looks at just this much."""
+        return any(term.inequality.detail == detail for term in self.of(kind))
+
+    def applies(self) -> Array | bool:
+        """Whether the method gives a bound; plain False if that is clear from the types alone."""
+        flags, frame = [], self.setting.frame
+        for inequality, case, holds in self.terms:
+            if case.mixture and isinstance(inequality, LaplaceKernel):
+                holds = both(holds, quadrature.laplace_converges(case.mixture, frame))
+            elif case.mixture and isinstance(inequality, CauchyKernel):
+                holds = both(holds, quadrature.cauchy_converges(case.mixture, frame))
+            flags += [holds] * inequality.complete
+        if not flags or any(flag is True for flag in flags):
+            return bool(flags)
+        return functools.reduce(jnp.logical_or, flags)
+
+    def by_distance(self, offset: Array, stride: int) -> Array:
+        """The least of the bounds that take the matrix as one, and look at no index."""
+        place, axis, frame = Place(offset), self.setting.whole(stride), self.setting.frame
+        logs = [term.log_bound(place, axis, otherwise=jnp.inf) for term in self.of(DirectBound)]
+        needs_laplace: Array | bool = True
+        if self.cauchy and self.of(CauchyKernel, Detail.OFFSET):
+            logs.append(self._cauchy_bound(place, axis, Detail.OFFSET))
+            if self.cauchy.sharpest and self.cauchy.valid is True:
+                needs_laplace = False
+            elif self.cauchy.sharpest:
+                needs_laplace = ~quadrature.cauchy_converges(self.cauchy, frame)
+        covered = self.has_product and len(self.setting.axes) == 1
+        if self.of(LaplaceKernel, Detail.DISTANCE) and not covered and needs_laplace is not False:
+            plain = functools.partial(self._laplace_bound, [place], [axis], Detail.DISTANCE)
+            logs.append(when(needs_laplace, plain, self.infinity))
+        ended = axis.steps(offset) > self.f._polynomial_degree()
+        return jnp.where(ended, -jnp.inf, least_of(logs or [self.infinity]))
+
+    def by_offsets(self, offsets: Array) -> Array:
+        """The product of the factors' Laplace kernels, under one integral."""
+        return self._laplace_bound([Place(o) for o in offsets], self.setting.axes, Detail.OFFSET)
+
+    def by_factors(
+        self,
+        offsets: list[Array],
+        spans: Sequence[int | None],
+        combine: Callable[[list[Array]], Array],
+    ) -> Array:
+        """The least product of one term a factor, for arrays of offsets that `combine` adds up."""
+
+        def of_factor(term: Term, axis: Axis, offset: Array, span: int | None) -> Array:
+            return per_distance(
+                lambda o: term.log_bound(Place(o), axis, otherwise=jnp.inf), offset, span, None
+            )
+
+        assert self.laplace
+        factors = list(zip(self.setting.axes, offsets, spans, strict=True))
+        least = least_of(combine([of_factor(t, *f) for f in factors]) for t in self.of(FactorBound))
+        return self.beyond_order(self.laplace, least, combine(self.setting.steps(offsets)))
+
+    def by_entry(self, places: list[Place]) -> Array:
+        """The integrals with a kernel that looks at the indices."""
+        logs = []
+        if self.uses(CauchyKernel, Detail.ENTRY):
+            logs.append(self._cauchy_bound(places[0], self.setting.axes[0], Detail.ENTRY))
+        if self.uses(LaplaceKernel, Detail.ENTRY):
+            logs.append(self._laplace_bound(places, self.setting.axes, Detail.ENTRY))
+        return least_of(logs)
+
+    def heat_kernel(
+        self, time: Time, place: Place, axis: Axis, most: Detail = Detail.OFFSET
+    ) -> Array:
+        """The least of the Laplace kernels, for one factor."""
+        logs = [t.log_bound(time, place, axis, otherwise=0) for t in self.of(LaplaceKernel, most)]
+        return least_of(logs or [jnp.zeros_like(time.log_real + place.offset)])
+
+    def jumps(self, offsets: Sequence[Array], axes: Sequence[Axis]) -> Array | None:
+        """The times at which some factor's kernel jumps."""
+        pairs = list(zip(offsets, axes, strict=True))
+        times = [x for t in self.of(LaplaceKernel) for p in pairs for x in t.inequality.jumps(*p)]
+        return jnp.concatenate(times) if times else None
+
+    def beyond_order(self, mixture: Mixture, log_bound: Array, d: Array) -> Array:
+        """Fall back on max |f| near the diagonal of a function that grows, like log x or √x."""
+        if isinstance(mixture.order, float) and mixture.order < 0:
+            return log_bound
+        capped = jnp.minimum(jnp.where(d > mixture.order, log_bound, jnp.inf), self.log_max)
+        return jnp.where((mixture.order >= 0) & mixture.valid, capped, log_bound)
+
+    def _mixture(self, kind: Any) -> Mixture | None:
+        return next((term.case.mixture for term in self.of(kind)), None)
+
+    def _laplace_bound(self, places: list[Place], axes: Sequence[Axis], most: Detail) -> Array:
+        assert self.laplace
+        pairs, offsets = list(zip(places, axes, strict=True)), [place.offset for place in places]
+
+        def kernel(time: Time) -> Array:
+            return sum_of(self.heat_kernel(time, *pair, most) for pair in pairs)
+
+        d = sum_of(axis.steps(place.offset) for place, axis in pairs)
+        far, jumps = sum_of(o.astype(d.dtype) for o in offsets), self.jumps(offsets, axes)
+        total = quadrature.laplace_integral(self.laplace, self.setting.frame, kernel, far, jumps)
+        return self.beyond_order(self.laplace, total, d)
+
+    def _cauchy_bound(self, place: Place, axis: Axis, most: Detail) -> Array:
+        assert self.cauchy
+        terms, d = self.of(CauchyKernel, most), axis.steps(place.offset)
+
+        def kernel(pole: Pole) -> Array:
+            return least_of(term.log_bound(pole, place, axis) for term in terms)
+
+        smooth = len(terms) == 1 and terms[0].inequality.smooth and quadrature.is_real(self.cauchy)
+        total = quadrature.cauchy_integral(self.cauchy, self.setting.frame, kernel, d, smooth)
+        return self.beyond_order(self.cauchy, total, d)
+
+
+def least_of(arrays: Iterable[Array]) -> Array:
+    """The minimum, entry by entry."""
+    return functools.reduce(jnp.minimum, arrays)
+
+
+def sum_of(arrays: Iterable[Array]) -> Array:
+    """The sum, with no 0 to start it."""
+    return functools.reduce(jnp.add, arrays)

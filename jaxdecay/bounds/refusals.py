@@ -1,0 +1,50 @@
+"""Why a method gives no bound, and which would."""
+
+from collections.abc import Callable
+
+import numpy as np
+from jax import Array
+
+from jaxdecay._tracing import frozen, known
+from jaxdecay.bounds.outcome import NotApplicableError, Outcome, applicable
+from jaxdecay.bounds.problems import setting_for
+from jaxdecay.inequalities import METHODS
+from jaxdecay.inequalities.setting import Problem
+
+KRYLOV = "krylov"
+
+
+def check_method(method: str) -> None:
+    """Refuse an unknown name."""
+    if not isinstance(method, str) or (method not in METHODS and method != KRYLOV):
+        raise ValueError(f"Unknown method {method!r}; choose from {_quoted([*METHODS, KRYLOV])}.")
+
+
+def explained(run: Callable[[], Outcome], problem: Problem, method: str) -> Array:
+    """The values, or an error that says why there are none."""
+    try:
+        outcome = run()
+    except NotApplicableError:
+        raise _not_applicable(problem, method) from None
+    converged = known(outcome.converged)
+    if converged is None or converged:
+        return outcome.values
+    if not known(outcome.applies):
+        raise _not_applicable(problem, method)
+    raise ValueError(f"{problem.f._divergence_message()} (method={method!r})")
+
+
+def _not_applicable(problem: Problem, method: str) -> ValueError:
+    problem = frozen(problem)
+    flags = applicable(problem.f, setting_for(problem, *METHODS))
+    usable = [name for name in METHODS if name in flags and known(flags[name]) != np.False_]
+    usable += [KRYLOV] if problem.factors else []
+    where = "this operator" if problem.factors else "an interval alone"
+    return ValueError(
+        f"The method {method!r} does not apply to {problem.f!r} on {where}. "
+        f"Those that do: {_quoted([name for name in usable if name != method])}."
+    )
+
+
+def _quoted(names: list[str]) -> str:
+    return ", ".join(f'"{name}"' for name in names)

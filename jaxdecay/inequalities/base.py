@@ -1,0 +1,142 @@
+"""The shape of an inequality, and its four kinds.
+
+M is Hermitian with spectrum in [a, b], h = (b − a)/2, and the entry (i, j) lies d steps from the
+diagonal: every polynomial in M of degree below d is zero there. Each `log_bound` broadcasts.
+"""
+
+import abc
+import enum
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdecay import quadrature
+from jaxdecay._tracing import house_rules
+from jaxdecay.functions.base import Function
+from jaxdecay.inequalities.setting import Axis, Case, Place, Problem, Setting
+from jaxdecay.quadrature.measures import Atoms, Mixture
+from jaxdecay.quadrature.nodes import Pole, Time
+
+
+class Detail(enum.IntEnum):
+    """How much of a `Place` a bound looks at. The less, the more entries share one evaluation."""
+
+    DISTANCE = 0
+    OFFSET = 1
+    ENTRY = 2
+
+
+class Inequality:
+    """What it needs to know of A and of f, whether it holds, and in each kind its `log_bound`."""
+
+    detail = Detail.DISTANCE
+    real_only = False  # its measure must lie on the real axis
+    complete = True  # it bounds every entry, so a method that lists it applies wherever it holds
+
+    @property
+    def name(self) -> str:
+        return type(self).__name__
+
+    def needs(self, problem: Problem, alone: bool) -> Any:
+        """The arrays or factors to `read`, or None to take no part. Known values show here.
+
+        Unless it is `alone` in its method, it may also stay out where it cannot gain.
+        """
+        return ()
+
+    def read(self, needed: Any, f: Function, setting: Setting) -> Any:
+        """The facts, a pytree, for all entries and all summands of f. This is compiled."""
+        return needed
+
+    def measure(self, f: Function, like: Array) -> Mixture | None:
+        """The measure of f that it integrates against, if any."""
+        return None
+
+    def has_measure(self, problem: Problem) -> bool:
+        """Whether some summand of f has that measure; ask before costly set-up in `needs`."""
+        return _some_measure.eval_shape(self, problem.f, problem.interval.lo) is not None
+
+    def suits(self, case: Case) -> bool:
+        """Whether the types allow it."""
+        return _accepts(self, case.mixture)
+
+    def holds(self, case: Case) -> Array | bool:
+        """Whether the values allow it, given that its measure's integral converges."""
+        return True
+
+
+def _accepts(inequality: Inequality, mixture: Mixture | None) -> bool:
+    return mixture is not None and (quadrature.is_real(mixture) or not inequality.real_only)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+@house_rules()
+def _some_measure(inequality: Inequality, f: Function, like: Array) -> tuple[()] | None:
+    """The answer is a pytree's structure: it is traced once, and never compiled."""
+    mixtures = (inequality.measure(g, like) for _, g in f._summands())
+    return () if any(_accepts(inequality, mixture) for mixture in mixtures) else None
+
+
+class LaplaceKernel(Inequality, abc.ABC):
+    """A bound on |e^(−τM)ᵢⱼ| / ‖e^(−τ[a, b])‖ for one factor, that rises with |τ|."""
+
+    def measure(self, f: Function, like: Array) -> Mixture | None:
+        return f._laplace(like)
+
+    @abc.abstractmethod
+    def log_bound(self, time: Time, place: Place, axis: Axis, case: Case) -> Array:
+        """Its logarithm, with τ multiplied by `frame.unit`."""
+
+    def jumps(self, offset: Array, axis: Axis) -> list[Array]:
+        """Vectors of the |τ| at which it is discontinuous."""
+        return []
+
+
+class CauchyKernel(Inequality, abc.ABC):
+    """A bound on |(M + s)⁻¹ᵢⱼ|. A Kronecker sum counts as one matrix, with the summed distance."""
+
+    smooth = False  # in s, on the real axis; a plainer rule then serves
+
+    def measure(self, f: Function, like: Array) -> Mixture | None:
+        return f._cauchy(like)
+
+    def holds(self, case: Case) -> Array | bool:
+        """No pole may lie on [a, b], which only a gap makes possible."""
+        assert case.mixture
+        frame = case.setting.frame
+        points = [-p.positions for p in case.mixture.pieces if isinstance(p, Atoms)]
+        if case.setting.gap is None or not points:
+            return True
+        z = jnp.concatenate(points)
+        return ((z.imag != 0) | (z.real < frame.lo) | (z.real > frame.hi)).all()
+
+    @abc.abstractmethod
+    def log_bound(self, pole: Pole, place: Place, axis: Axis, case: Case) -> Array:
+        """Its logarithm, with M and s divided by `frame.unit`."""
+
+
+class DirectBound(Inequality, abc.ABC):
+    """A bound on |f(M)ᵢⱼ| itself, from the distance or offset. A Kronecker sum counts as one."""
+
+    def suits(self, case: Case) -> bool:
+        return True
+
+    @abc.abstractmethod
+    def log_bound(self, place: Place, axis: Axis, case: Case) -> Array:
+        """Its logarithm for one entry, rounded upward."""
+
+
+class FactorBound(Inequality, abc.ABC):
+    """A bound on a Laplace mixture of a Kronecker sum, as a product with one term a factor."""
+
+    detail = Detail.OFFSET
+
+    def measure(self, f: Function, like: Array) -> Mixture | None:
+        return f._laplace(like)
+
+    @abc.abstractmethod
+    def log_bound(self, place: Place, axis: Axis, case: Case) -> Array:
+        """The logarithm of this factor's term for one entry, rounded upward."""

@@ -1,0 +1,64 @@
+"""The bound of Benzi and Golub, from a Bernstein ellipse."""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdecay._numerics import LOG_2, log1mexp, log_size, when
+from jaxdecay.functions.domain import largest_angle, log_max_on
+from jaxdecay.inequalities.base import DirectBound
+from jaxdecay.inequalities.setting import Axis, Case, Place
+from jaxdecay.quadrature import round_up
+from jaxdecay.quadrature.rules import minimise
+
+LOG_THINNEST = -24  # where the search for θ starts; less gains nothing within 2³¹ steps
+
+
+class Ellipse(DirectBound):
+    """The bound of `ellipse`, for f analytic around [a, b]."""
+
+    def holds(self, case: Case) -> Array | bool:
+        return largest_angle(case.f, *case.setting.frame[:2]) > 0
+
+    def log_bound(self, place: Place, axis: Axis, case: Case) -> Array:
+        f, (lo, hi, _), d = case.f, case.setting.frame, axis.steps(place.offset)
+        widest = largest_angle(f, lo, hi)
+        least, angle = ellipse(lambda a: round_up(log_max_on(f, lo, hi, a)), widest, d)
+        return round_up(least + d * angle, -d * angle)
+
+
+class EllipseAsFallback(Ellipse):
+    """The same, skipped for a function whose mixtures always beat it."""
+
+    def suits(self, case: Case) -> bool:
+        return case.f._needs_ellipse(case.setting.frame.lo) is not False
+
+    def log_bound(self, place: Place, axis: Axis, case: Case) -> Array:
+        lo, search = case.setting.frame.lo, super().log_bound
+        needed = case.f._needs_ellipse(lo)
+        return when(needed, lambda: search(place, axis, case), jnp.full_like(lo, jnp.inf))
+
+
+def ellipse(log_max: Callable[[Array], Array], widest: Array, d: Array) -> tuple[Array, Array]:
+    """For f analytic in the Bernstein ellipses up to χ = e^widest, and one d:
+
+    |f(M)ᵢⱼ| ≤ Σ_{k ≥ d} |c_k| ≤ 2χ/(χ − 1) · max |f| · χ^(−d), with c_k f's Chebyshev coefficients.
+
+    `log_max(θ)` bounds log |f| on the ellipse χ = e^θ. Returns the least bound and its θ.
+    """
+    log_widest = log_size(widest)
+
+    def angle_at(z: Array) -> Array:
+        return widest * jax.nn.sigmoid(z)
+
+    def cost(z: Array) -> Array:
+        angle = angle_at(z)
+        return LOG_2 - log1mexp(angle) + log_max(angle) - d * angle
+
+    # Stop short of the singularity by more than the rounding of the ellipse's coordinates.
+    last = jnp.full_like(widest, math.floor(-0.8 * math.log(jnp.finfo(widest.dtype).eps)))
+    z, least = minimise(cost, LOG_THINNEST - jnp.maximum(log_widest, 0), last)
+    return jnp.where(widest > 0, least, jnp.inf), angle_at(z)

@@ -1,0 +1,33 @@
+"""The paper's closed form for the inverse square root."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdecay._numerics import LOG_2
+from jaxdecay.functions.powers import Power
+from jaxdecay.inequalities.base import Detail, DirectBound
+from jaxdecay.inequalities.demko import demko_constant
+from jaxdecay.inequalities.setting import Axis, Case, Place
+from jaxdecay.quadrature import round_up
+from jaxdecay.quadrature.nodes import real_pole
+
+
+class ClosedForm(DirectBound):
+    """|M^(−1/2)ᵢⱼ| ≤ (2/π)(C + 2) q^m for a > 0, with C and q those of `Demko` at s = 0."""
+
+    detail = Detail.OFFSET
+
+    def suits(self, case: Case) -> bool:
+        return isinstance(case.f, Power)
+
+    def holds(self, case: Case) -> Array:
+        assert isinstance(case.f, Power)
+        return case.f.p == -0.5
+
+    def log_bound(self, place: Place, axis: Axis, case: Case) -> Array:
+        lo, hi, _ = case.setting.frame
+        pole = real_pole(jnp.log(lo), jnp.log((hi - lo) / 2))
+        constant = math.log(2 / math.pi) + jnp.logaddexp(demko_constant(pole), LOG_2)
+        return round_up(constant - axis.fraction(place.offset) * pole.angle)

@@ -1,0 +1,27 @@
+"""The bound of Demko, Moss and Smith."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdecay.inequalities.base import CauchyKernel, Detail
+from jaxdecay.inequalities.chebyshev_resolvent import real_pole_constant
+from jaxdecay.inequalities.setting import Axis, Case, Place
+from jaxdecay.quadrature.nodes import Pole
+
+
+class Demko(CauchyKernel):
+    """For real s with M + s definite, and q = e^(−angle):
+
+    max{1/(a + s), ((a + s)^(−1/2) + (b + s)^(−1/2))² / 2} · q^m.
+    """
+
+    detail = Detail.OFFSET
+    real_only = True
+
+    def log_bound(self, pole: Pole, place: Place, axis: Axis, case: Case) -> Array:
+        return demko_constant(pole) - axis.fraction(place.offset) * pole.angle
+
+
+def demko_constant(pole: Pole) -> Array:
+    """The log of the bound at m = 0."""
+    return jnp.maximum(-pole.log_gap, real_pole_constant(pole))

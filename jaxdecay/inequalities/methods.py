@@ -1,0 +1,38 @@
+"""Each method is a list of inequalities, and gives the least of them.
+
+Kernels that share a measure are minimised under its integral.
+"""
+
+from jaxdecay.inequalities.base import Inequality
+from jaxdecay.inequalities.bernstein import Ellipse, EllipseAsFallback
+from jaxdecay.inequalities.cauchy_schwarz import CauchySchwarz
+from jaxdecay.inequalities.chebyshev_heat import ChebyshevHeat
+from jaxdecay.inequalities.chebyshev_resolvent import ChebyshevResolvent
+from jaxdecay.inequalities.closed_form import ClosedForm
+from jaxdecay.inequalities.demko import Demko
+from jaxdecay.inequalities.freund import Freund
+from jaxdecay.inequalities.hochbruck_lubich import HochbruckLubich
+from jaxdecay.inequalities.hopping import Hopping
+from jaxdecay.inequalities.norm import Norm, NormOnDiagonal
+from jaxdecay.inequalities.scaled import Scaled
+
+METHODS: dict[str, list[Inequality]] = {
+    # "best" leaves out the paper's kernels, since Chebyshev's lie below them everywhere.
+    "best": [
+        ChebyshevHeat(),
+        ChebyshevResolvent(),
+        Hopping(),
+        Scaled(),
+        EllipseAsFallback(),
+        Norm(),
+    ],
+    "chebyshev": [ChebyshevHeat(), ChebyshevResolvent(), NormOnDiagonal()],
+    "hopping": [Hopping()],
+    "scaled": [Scaled()],
+    "ellipse": [Ellipse(), NormOnDiagonal()],
+    "hochbruck-lubich": [HochbruckLubich()],
+    "cauchy-schwarz": [CauchySchwarz()],
+    "demko": [Demko()],
+    "freund": [Freund()],
+    "closed-form": [ClosedForm()],
+}

@@ -1,0 +1,26 @@
+"""No entry exceeds the norm."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdecay.functions.domain import log_max_on
+from jaxdecay.inequalities.base import DirectBound
+from jaxdecay.inequalities.setting import Axis, Case, Place
+from jaxdecay.quadrature import round_up
+
+
+class Norm(DirectBound):
+    """|f(M)ᵢⱼ| ≤ max |f| on [a, b]."""
+
+    def log_bound(self, place: Place, axis: Axis, case: Case) -> Array:
+        frame = case.setting.frame
+        return round_up(log_max_on(case.f, frame.lo, frame.hi))
+
+
+class NormOnDiagonal(Norm):
+    """The same for i = j alone, where a polynomial of degree below d has nothing to offer."""
+
+    complete = False
+
+    def log_bound(self, place: Place, axis: Axis, case: Case) -> Array:
+        return jnp.where(place.offset == 0, super().log_bound(place, axis, case), jnp.inf)

@@ -1,0 +1,75 @@
+"""The Cauchy kernel of the Jacobi-scaled matrix."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdecay import quadrature
+from jaxdecay._numerics import eps, log_size
+from jaxdecay.functions.base import Function
+from jaxdecay.inequalities.base import CauchyKernel, Detail
+from jaxdecay.inequalities.chebyshev_resolvent import ChebyshevResolvent
+from jaxdecay.inequalities.setting import Axis, Case, Place, Problem, Setting
+from jaxdecay.operators import Interval, Matrix
+from jaxdecay.quadrature.nodes import Pole, real_pole
+
+SHORTEST_TABLE = 1024  # the diagonal is padded to a power of two, so that sizes share a program
+
+
+class Scaling(NamedTuple):
+    """The diagonal D with its extremes, and the spectrum [lo, hi] of D^(−1/2) M D^(−1/2)."""
+
+    diagonal: Array
+    least: Array
+    largest: Array
+    lo: Array
+    hi: Array
+
+
+class Scaled(CauchyKernel):
+    """For s ≥ 0 and one matrix with a positive diagonal D, whose largest entry is D₊:
+
+    (D₊ + s) / √((Dᵢ + s)(Dⱼ + s)) · `ChebyshevResolvent` on the interval D₊·[lo, hi].
+    """
+
+    detail = Detail.ENTRY
+    real_only = True
+
+    def needs(self, problem: Problem, alone: bool) -> tuple[Matrix, Interval] | None:
+        if len(problem.factors) != 1 or not self.has_measure(problem):
+            return None
+        (matrix,) = problem.factors
+        # On a constant diagonal this is `ChebyshevResolvent` again, and it needs M ≥ 0.
+        if not alone and (matrix._has_constant_diagonal() or problem.gap is not None):
+            return None
+        return matrix._bare(), matrix._scaled_spectrum()
+
+    def read(self, needed: tuple[Matrix, Interval], f: Function, setting: Setting) -> Scaling:
+        (matrix, scaled), frame = needed, setting.frame
+        diagonal = matrix._diagonal() / frame.unit
+        least, largest = diagonal.min(), diagonal.max()
+        # x*Mx ≥ a x*x ≥ (a/D₊) x*Dx, which keeps a semidefinite matrix semidefinite.
+        implied = frame.lo / frame.unit / jnp.where(largest > 0, largest, 1) * (1 - 4 * eps(least))
+        lo = jnp.where(frame.lo >= 0, jnp.maximum(scaled.lo, implied), scaled.lo)
+        padding = max(2 ** (diagonal.size - 1).bit_length(), SHORTEST_TABLE) - diagonal.size
+        return Scaling(jnp.pad(diagonal, (0, padding)), least, largest, lo, scaled.hi)
+
+    def holds(self, case: Case) -> Array:
+        assert case.mixture
+        return (
+            (case.facts.least > 0) & (case.facts.lo >= 0) & quadrature.is_nonnegative(case.mixture)
+        )
+
+    def log_bound(self, pole: Pole, place: Place, axis: Axis, case: Case) -> Array:
+        (diagonal, least, largest, lo, hi), log_s = case.facts, pole.log_shift
+        assert log_s is not None
+
+        def log_plus_s(value: Array) -> Array:
+            return jnp.logaddexp(log_size(value), log_s)
+
+        log_lo = jnp.where(lo > 0, log_plus_s(lo * largest), log_s)
+        inner = real_pole(log_lo, log_size((hi - lo) * largest / 2))
+        local = [log_plus_s(least if k is None else diagonal[k]) for k in (place.row, place.column)]
+        factor = log_plus_s(largest) - (local[0] + local[1]) / 2
+        return ChebyshevResolvent().log_bound(inner, place, axis, case) + factor

@@ -1,0 +1,82 @@
+"""What an inequality is told: of the matrix, of the function, and of the entry."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+from jax import Array
+
+from jaxdecay.functions.base import Function
+from jaxdecay.operators import Interval, Matrix
+from jaxdecay.quadrature import Frame
+from jaxdecay.quadrature.measures import Mixture
+
+
+class Problem(NamedTuple):
+    """A function in its domain, with the factors of the matrix, each carrying its interval.
+
+    With no factors it stands for every matrix that has this spectrum. A `gap` holds no eigenvalue.
+    """
+
+    f: Function
+    interval: Interval
+    factors: tuple[Matrix, ...]
+    gap: Interval | None = None
+
+
+class Place(NamedTuple):
+    """One entry of one factor. With no indices, it stands for all at that offset or beyond."""
+
+    offset: Array
+    row: Array | None = None
+    column: Array | None = None
+
+
+class Axis(eqx.Module):
+    """Factor number `index`, or the matrix taken as one. A step covers `stride` offsets."""
+
+    half_width: Array
+    stride: int = eqx.field(static=True, default=1)
+    index: int = eqx.field(static=True, default=0)
+
+    def steps(self, offset: Array) -> Array:
+        """The distance d = ⌈offset / stride⌉."""
+        return (-(-offset // self.stride)).astype(self.half_width.dtype)
+
+    def fraction(self, offset: Array) -> Array:
+        """The paper's distance m = offset / stride, which is at most d."""
+        return offset.astype(self.half_width.dtype) / self.stride
+
+
+class Setting(NamedTuple):
+    """What is known of a matrix. Axes are in `frame.unit`s.
+
+    `facts` holds what each inequality has read, by name; one that is absent takes no part.
+    """
+
+    frame: Frame
+    axes: tuple[Axis, ...]
+    factor_frames: tuple[Frame, ...]
+    gap: Interval | None
+    facts: dict[str, Any]
+
+    def steps(self, offsets: Sequence[Array]) -> list[Array]:
+        """The distance in each factor."""
+        return [-(-offset // axis.stride) for offset, axis in zip(offsets, self.axes, strict=True)]
+
+    def span(self, sizes: Sequence[int]) -> int:
+        """One more than the greatest distance, if each factor's offsets are below its size."""
+        return 1 + sum(-(-(n - 1) // axis.stride) for n, axis in zip(sizes, self.axes, strict=True))
+
+    def whole(self, stride: int = 1) -> Axis:
+        """The matrix taken as one."""
+        return Axis((self.frame.hi - self.frame.lo) / (2 * self.frame.unit), stride)
+
+
+class Case(NamedTuple):
+    """One summand of f, the measure that an inequality asked for, and the facts that it read."""
+
+    f: Function
+    mixture: Mixture | None
+    setting: Setting
+    facts: Any
