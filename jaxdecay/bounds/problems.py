@@ -15,11 +15,7 @@ from jaxdecay.quadrature import Frame
 
 def pose(f: Function, A: Operator) -> Problem:
     """Certify the spectra that the bounds need, and check f against them."""
-    f, whole = as_function(f), A._interval
-    factors = A._factors()
-    if len(factors) == 1 and whole is not None:
-        factors = (factors[0]._with(_interval=whole),)
-    factors = tuple(factor._with(_interval=factor._spectrum()) for factor in factors)
+    f, whole, factors = as_function(f), A._attached(), A._pinned_factors()
     intervals = [factor._spectrum() for factor in factors]
     f, lo, hi = admit(f, *(whole or (add_intervals(intervals) if factors[1:] else intervals[0])))
     return Problem(f, Interval(lo, hi), factors)
