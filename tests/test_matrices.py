@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse
+import scipy.sparse.linalg
 import scipy.special
-from oracles import DEFINITE, INDEFINITE, suitesparse
+from oracles import DEFINITE, INDEFINITE, quick_if, suitesparse
 
 import jaxdecay as jd
 from jaxdecay import functions as fn
@@ -71,6 +72,40 @@ def test_as_band_matrices(name):
         (fn.exp(-scale), scipy.linalg.expm(-scale * dense)),
     ]:
         assert np.all(jd.bound_surface(f, A, j) >= np.abs(exact[j]))
+
+
+def exact_columns(name, matrix, js):
+    """Pairs (f, its columns), with digits to spare in entries down to 1e-10 of the largest."""
+    dense, units = matrix.toarray(), np.eye(matrix.shape[0])[:, js]
+    if name in INDEFINITE:  # no term of this series is negative
+        shift, term, total = max(-dense.diagonal().min(), 0), units, units
+        for k in range(1, 150):
+            term = (matrix @ term + shift * term) / k
+            total = total + term
+        return [(fn.exp(1.0), total * np.exp(-shift))]
+
+    def solved(shift):
+        weights = (dense.diagonal().real[:, None] + shift) ** -0.5
+        moved = matrix + shift * scipy.sparse.eye_array(len(dense))
+        scaled = scipy.sparse.csc_array(moved.multiply(weights).multiply(weights.T))
+        return weights * scipy.sparse.linalg.splu(scaled).solve(weights * units.astype(dense.dtype))
+
+    root = sum(np.exp(t / 2) * solved(np.exp(t)) for t in np.arange(-100, 100, 0.5)) / (2 * np.pi)
+    return [(fn.inverse(), solved(0.0)), (fn.power(-0.5), root)]
+
+
+@pytest.mark.parametrize(
+    "name", [quick_if(name == "lund_a", name) for name in DEFINITE + INDEFINITE]
+)
+def test_krylov_is_close_to_the_entry(name):
+    matrix = scipy.sparse.csr_array(suitesparse(name)) * 1.0
+    rows, A = np.arange(matrix.shape[0])[:, None], jd.Sparse.from_matrix(matrix).with_spectrum()
+    js = np.array([0, rows.size // 3, np.diff(matrix.indptr).argmax()])
+    for f, exact in exact_columns(name, matrix, js):
+        bounds, exact = np.asarray(jd.bound(f, A, rows, js, method="krylov")), np.abs(exact)
+        resolved = exact > 1e-10 * exact.max(axis=0)
+        ratio = bounds[resolved] / exact[resolved]
+        assert ratio.min() >= 1 - 1e-7 and ratio.max() <= 1.05, f  # the reference's own error
 
 
 def test_a_badly_scaled_inverse():

@@ -214,3 +214,11 @@ def test_subgraph_centrality_of_cora():
     matrix = suitesparse("applications/cora")
     exact = dense_function(np.exp, matrix.toarray()).diagonal()
     assert_true(jd.diagonal(fn.exp(1.0), matrix, rtol=1e-8), exact, 1e-8 * exact.max())
+
+
+def test_krylov_serves_a_function_with_no_measure():
+    f, scalar, _ = FUNCTIONS["own analytic"]
+    matrix = random_band(1, 24, 1, True)
+    exact = np.abs(Precise(matrix).floats(scalar, 1))
+    logs = jd.log_bound(f, jd.Banded.from_matrix(matrix), np.arange(24), 1, method="krylov")
+    assert np.all((exact <= np.exp(logs)) & (np.exp(logs) <= 1.001 * exact))

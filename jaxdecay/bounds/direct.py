@@ -1,4 +1,4 @@
-"""The "krylov" method: each entry as computed, plus its error."""
+"""Entries as computed, plus their errors."""
 
 import contextlib
 import math
@@ -27,9 +27,11 @@ from jaxdecay.krylov.tolerance import Goal, OutOfReachError
 from jaxdecay.operators import Operator
 
 TRACED_DEGREE = 256
-SHARP = 1e4  # an error of so many ulps of a column's largest entry needs no second route
-SETTLED = 1e-3  # and one of this share of each entry needs no other bound
+SHARP = 0.02  # an error of this share of each entry needs no second route,
+RESOLVED = 0.64  # down to this power of the precision beside the largest: 1e-10 in float64
+SETTLED = 1e-3  # one of this share of every entry, however small, needs no other bound
 PATIENCE = 20.0  # seconds, where another bound on computed columns can stand in
+LONG_SERIES = 2 * COMPILE_SECONDS  # one that keeps the digits of tiny terms compiles slowly
 WORK_ARRAYS = 8
 CURE = 'Pass degree=..., ask for fewer columns j, or use method="best".'
 
@@ -52,7 +54,8 @@ def at_entries(
 ) -> Computed | None:
     """|f(A)[i, j]| plus its error, by the cheapest route that is sharp.
 
-    The entries lie at least `distances` steps apart. If `optional`, a slow result is left out.
+    The entries lie at least `distances` steps apart, and no path joins those at −1.
+    If `optional`, a slow result is left out.
     """
     n = A.shape[0]
     if n * WORK_ARRAYS > MAX_ENTRIES:
@@ -66,13 +69,11 @@ def at_entries(
     task, found = Task(f, A, Goal(None, None, np.abs), j), []
 
     def keep(block: Approximation, by_distance: bool = False) -> Approximation:
-        found.append(_picked(block, rows, which, distances if by_distance else None))
-        value, error = map(known, block)
-        if value is not None and error is not None:
-            largest = np.abs(value).max(axis=0)
-            if not (
-                error.max(axis=0, keepdims=error.ndim == 1) <= SHARP * eps(error) * largest
-            ).all():
+        found.append(_picked(block, rows, which, distances, by_distance))
+        (moduli, errors), value = map(known, found[-1]), known(block.value)
+        if moduli is not None and errors is not None and value is not None:
+            least = eps(errors) ** RESOLVED * np.abs(value).max(axis=0)[which]
+            if not (errors <= SHARP * np.maximum(moduli, least)).all():
                 raise OutOfReachError("Another route may be sharper.", block)
         return block
 
@@ -86,7 +87,10 @@ def at_entries(
             eps(A.dtype)
         )
         least = degrees.needed_degree(*task.admitted, log_tol, strict=False)
-        return min(max(least, degrees.LEAST_DEGREE), max(16 * TRACED_DEGREE, 2 * sum(A.grid)))
+        most = max(16 * TRACED_DEGREE, 2 * sum(A.grid))
+        if found and least > most:
+            raise OutOfReachError("A polynomial would be no sharper.")
+        return min(max(least, degrees.LEAST_DEGREE), most)
 
     def units() -> Any:
         return unit_columns(A, columns)
@@ -100,9 +104,9 @@ def at_entries(
         routes.append(
             Route(
                 "polynomials",
-                COMPILE_SECONDS,
+                LONG_SERIES,
                 lambda: polynomial(needed()),
-                lambda: COMPILE_SECONDS + product_seconds(A, needed(), count, from_units=True),
+                lambda: LONG_SERIES + product_seconds(A, needed(), count, from_units=True),
             )
         )
     with contextlib.suppress(OutOfReachError):
@@ -149,15 +153,18 @@ def _by_polynomial(
     return Approximation(*jax.vmap(one, out_axes=1)(j))
 
 
-@compiled()
-def _picked(block: Approximation, rows: Any, which: Any, distances: Any) -> tuple[Array, Array]:
+@compiled("by_distance")
+def _picked(
+    block: Approximation, rows: Any, which: Any, distances: Any, by_distance: bool
+) -> tuple[Array, Array]:
     """The moduli and the errors at the entries."""
     value, error = block
-    if distances is not None:
+    if by_distance:
         error = error[jnp.clip(distances, 0, len(error) - 1), which]
     else:
         error = error[which] if error.ndim == 1 else error[rows, which]
-    return tuple(jnp.broadcast_arrays(jnp.abs(value[rows, which]), error))  # type: ignore[return-value]
+    moduli, error = jnp.broadcast_arrays(jnp.abs(value[rows, which]), error * (distances >= 0))
+    return moduli, error
 
 
 @compiled()

@@ -8,7 +8,8 @@ from jax import Array
 
 from jaxdecay._checks import as_degree, as_index, check_size
 from jaxdecay._tracing import both, poison
-from jaxdecay.bounds import a_priori, computed
+from jaxdecay.bounds import a_priori
+from jaxdecay.bounds.krylov_method import tightened
 from jaxdecay.bounds.outcome import Outcome
 from jaxdecay.bounds.problems import pose
 from jaxdecay.bounds.refusals import KRYLOV, check_method, explained
@@ -64,7 +65,9 @@ def bound_surface(
     def run() -> Outcome:
         if method != KRYLOV:
             return a_priori.on_column(problem, index, method).outcome
-        return computed.on_column(problem, a_priori.on_column(problem, index, "best"), degree)
+        return tightened(
+            A, problem, a_priori.on_column(problem, index, "best"), degree, on_grid=True
+        )
 
     return poison(explained(run, problem, method), in_range)
 
@@ -85,7 +88,7 @@ def _at_entries(
         if method != KRYLOV:
             return a_priori.at_entries(problem, rows, columns, method, logarithm).outcome
         best = a_priori.at_entries(problem, rows, columns, "best", logarithm)
-        return computed.at_entries(problem, best, degree, logarithm)
+        return tightened(A, problem, best, degree, logarithm)
 
     return poison(explained(run, problem, method), both(rows_ok, columns_ok))
 

@@ -126,6 +126,8 @@ class Solves:
         # An exact result is made once, so a rough tolerance only says how well to bound its error.
         ceiling = (lambda: 0.0) if exact else (lambda: scale * task.size)
 
+        missed_on_host: list[bool] = []
+
         def attempt(on_host: bool, tol: Any) -> Approximation:
             result = run(on_host, tol)
             error = known(result.error)
@@ -134,6 +136,7 @@ class Solves:
                     f"Shifted solves cannot resolve {task.admitted[0]!r} on this matrix in "
                     f'{error.dtype}. Use float64, or method="chebyshev".'
                 )
+            missed_on_host.append(on_host)
             return result
 
         def meeting_goal(on_host: bool) -> Approximation:
@@ -164,6 +167,8 @@ class Solves:
             return floor + count() * (each + columns * SOLVE_SECONDS * (pattern.fill + 8 * n))
 
         def by_band() -> float:
+            if any(missed_on_host):  # bands would do no better
+                return math.inf
             width = self._assembled._narrow_width() * (
                 1 if all(t.is_real for t in self.terms) else 2
             )

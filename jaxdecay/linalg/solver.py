@@ -91,16 +91,26 @@ class Solver(abc.ABC):
         """For each row, at least the sum of x ≥ 0 over the rows that a path joins to it."""
         return x.sum()
 
+    def precise(self, x: Array) -> Array:
+        """`x` in the precision in which residuals are computed."""
+        return x
+
     def residual(self, shift: Array, slip: Array, x: Array, v: Array) -> Array:
         """A bound on |v − (M + s) x|, entry by entry, for every s within `slip` of `shift`."""
         xp = self.xp
         shift, x, v, diagonal = self.fixed((shift, x, v, self.diagonal))
-        computed = self.fixed(v - self.multiply(x) - shift * x)
+        precise = self.precise(x)
+        computed = self.fixed(v - self.multiply(precise) - shift * precise)
         own = (xp.abs(diagonal) + xp.abs(shift))[:, None] * xp.abs(x)
         sizes = xp.abs(v) + own + self.fixed(self.edges_times(xp.abs(x)))
         rounding = (self.terms + 3) * unit_roundoff(computed)
         underflow = (self.terms + 3) * np.finfo(x.dtype).tiny * (1 + xp.abs(diagonal).max())
-        return xp.abs(computed) + rounding * sizes + slip * xp.abs(x) + underflow
+        return (
+            1.001 * xp.abs(computed).astype(sizes.dtype)
+            + rounding * sizes
+            + slip * xp.abs(x)
+            + underflow
+        )
 
     def log_determinant(
         self, shift: Array, slip: Array, ends: tuple[Array, Array], enough: Array

@@ -132,6 +132,9 @@ class HostSolver(Solver):
         labels = csgraph.connected_components(self.edges, directed=False)[1]
         return np.bincount(labels, x)[labels]
 
+    def precise(self, x: Array) -> Array:
+        return x.astype(np.result_type(x.dtype, np.longdouble))
+
     def fixed(self, x: Any) -> Any:
         return x
 

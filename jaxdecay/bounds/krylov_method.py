@@ -1,0 +1,86 @@
+"""The "krylov" method: the least of "best", of the computed entry plus its error, and of a mixture.
+
+The computed entry is the sharpest down to the rounding of its column. Past that, in the far tail,
+a Laplace mixture of computed columns of e^(−τM) takes over.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdecay._numerics import eps
+from jaxdecay._tracing import compiled, known
+from jaxdecay.bounds import computed, direct
+from jaxdecay.bounds.a_priori import Bounds
+from jaxdecay.bounds.outcome import Outcome
+from jaxdecay.functions.exponential import Exp
+from jaxdecay.inequalities.setting import Problem
+from jaxdecay.operators import Operator
+from jaxdecay.operators.claims import Claim
+from jaxdecay.quadrature import ROUNDING_ULPS
+
+
+def tightened(
+    A: Operator,
+    problem: Problem,
+    best: Bounds,
+    degree: int | None,
+    logarithm: bool = False,
+    on_grid: bool = False,
+) -> Outcome:
+    """`best`, at listed entries or on a whole column, brought down by what is computed."""
+    outcome = best.outcome
+    if outcome.values.size == 0 or known(outcome.converged) == np.False_:
+        return outcome
+    applies, entries = computed.applies(problem, best), None
+    # For an exponential, the mixture is the computed entry.
+    if not isinstance(problem.f, Exp):
+        rows, offsets = best.rows, best.offsets
+        if on_grid:
+            rows, offsets = _spread(rows), _spread(offsets)
+        steps = _steps(offsets, tuple(factor._stride for factor in problem.factors))
+        pinned = A._carrying(spectrum=Claim(problem.interval))
+        entries = direct.at_entries(
+            problem.f, pinned, tuple(rows), tuple(best.columns), steps, degree, applies is True
+        )
+    if applies is not False and not (entries and entries.settled):
+        try:
+            mixed = (
+                computed.on_column(problem, best, degree)
+                if on_grid
+                else computed.at_entries(problem, best, degree, logarithm)
+            )
+            outcome = _least(outcome, mixed.values, False)
+        except ValueError:  # past its size limit
+            if entries is None:
+                raise
+    elif entries is None:
+        raise ValueError(
+            'The columns for "krylov" are past the size limit. Ask for fewer columns j, or use '
+            'method="best".'
+        )
+    return outcome if entries is None else _least(outcome, entries.bounds, logarithm)
+
+
+def _spread(parts: list[Any]) -> list[Any]:
+    """One vector for each factor, each along its own axis."""
+    return [part.reshape((-1,) + (1,) * (len(parts) - 1 - axis)) for axis, part in enumerate(parts)]
+
+
+@compiled("strides")
+def _steps(offsets: list[Array], strides: tuple[int, ...]) -> Array:
+    """The distances; −1 where no path joins the indices."""
+    offsets = jnp.broadcast_arrays(*offsets)
+    total = sum(-(-offset // stride) for offset, stride in zip(offsets, strides, strict=True))
+    return jnp.where(jnp.stack(offsets).min(axis=0) < 0, -1, total)
+
+
+@compiled("take_log")
+def _least(outcome: Outcome, others: Array, take_log: bool) -> Outcome:
+    """NaN among the others is no bound; NaN in the outcome stays."""
+    if take_log:
+        others = jnp.log(others)
+        others += ROUNDING_ULPS * eps(others) * (1 + jnp.abs(others))
+    return outcome._replace(values=jnp.where(others < outcome.values, others, outcome.values))
