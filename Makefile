@@ -1,9 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
+GPU_VENV ?= .venv-gpu
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 
-.PHONY: demo test test-full lint fuzz mutate bench tightness
+.PHONY: demo test test-full lint fuzz mutate bench tightness gpu
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -31,7 +32,20 @@ mutate: $(READY)
 	$(BIN)/python tests/mutate.py
 
 bench: $(READY)
-	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python benchmarks/speed.py
+	$(BIN)/python -m pip install --quiet sparsax
+	for name in speed factorisations sparsity first_calls; do \
+		env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python benchmarks/$$name.py || exit; \
+	done
 
 tightness: $(READY)
 	$(BIN)/python benchmarks/tightness.py $(JAXDECAY_MATRICES)
+
+# Compiling needs the CUDA plugin and ptxas, but neither a GPU nor CUDA's libraries.
+$(GPU_VENV)/.ready: pyproject.toml
+	$(PYTHON) -m venv $(GPU_VENV)
+	$(GPU_VENV)/bin/python -m pip install --quiet --editable . nvidia-cuda-nvcc-cu12 \
+		$(addsuffix ==0.10.2,jax jaxlib jax-cuda12-pjrt jax-cuda12-plugin)
+	touch $@
+
+gpu: $(GPU_VENV)/.ready
+	$(GPU_VENV)/bin/python benchmarks/gpu.py

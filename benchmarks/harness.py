@@ -1,13 +1,18 @@
-"""Timing, and the table that `speed.py` prints."""
+"""Timing, and the table that each benchmark prints."""
 
+import os
 import resource
+import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import scipy.io
+import scipy.sparse
 
 
 class Timing(NamedTuple):
@@ -69,3 +74,23 @@ def show(row: Row) -> str:
     cells = [row.work, row.peer, seconds(row.ours), seconds(row.theirs)]
     cells += [f"{ratio:,.0f}" if ratio >= 100 else f"{ratio:.3g}", seconds(row.first)]
     return "| " + " | ".join([*cells, f"{row.peak / 1e6:,.0f} MB", row.note]) + " |"
+
+
+def load(name: str) -> scipy.sparse.csr_array:
+    """A matrix from the folder `applications` in JAXDECAY_MATRICES; without it, the case ends."""
+    if "JAXDECAY_MATRICES" not in os.environ:
+        print(f"Skipped {name}: set JAXDECAY_MATRICES.", file=sys.stderr)
+        raise SystemExit
+    path = Path(os.environ["JAXDECAY_MATRICES"], "applications", f"{name}.mtx")
+    return scipy.sparse.csr_array(scipy.io.mmread(path), dtype=float)
+
+
+def main(cases: Mapping[str, Callable[[], Iterator[Row]]]) -> None:
+    """Run the cases named on the command line, or all. Each gets a process of its own."""
+    if sys.argv[1:2] == ["--alone"]:
+        for row in cases[sys.argv[2]]():
+            print(show(row), flush=True)
+        return
+    print(f"JAX {jax.__version__}\n\n{HEADER}", flush=True)
+    runs = [[sys.executable, sys.argv[0], "--alone", name] for name in sys.argv[1:] or cases]
+    raise SystemExit(max(subprocess.run(run).returncode != 0 for run in runs))

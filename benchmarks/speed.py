@@ -4,8 +4,6 @@ Each case runs in a process of its own, so first calls are cold and peak memory 
 Times are in float64, with intervals attached. Both sides must agree before they are timed.
 """
 
-import subprocess
-import sys
 import time
 from collections.abc import Iterator
 
@@ -15,7 +13,7 @@ import numpy as np
 import peers
 import scipy.sparse
 import scipy.sparse.linalg
-from harness import HEADER, Row, Timing, agree, beside, peak_memory, show, timed
+from harness import Row, Timing, agree, beside, main, peak_memory, timed
 
 import jaxdecay as jd
 from jaxdecay import functions as fn
@@ -187,26 +185,6 @@ def batch() -> Iterator[Row]:
     )
 
 
-def truncation() -> Iterator[Row]:
-    sizes = (10**5, 10**6)
-    timings = [timed(lambda M: jd.truncate(ROOT, M, 1e-10), tridiagonal(n)) for n in sizes]
-    notes = ["", memory_note(timings[1], timings[0].peak, timings[1].value.value.bands.nbytes)]
-    for n, ours, note in zip(sizes, timings, notes, strict=True):
-        result = ours.value.value
-        theirs = timed(
-            peers.scipy_chebyshev,
-            tridiagonal(n).to_scipy(),
-            2,
-            6,
-            lambda x: x**-0.5,
-            result.bandwidth,
-        )
-        agree(abs(result.to_scipy() - theirs.value).max(), 0, atol=1e-13)
-        yield beside(
-            f"truncate x^(−1/2) to 1e-10, n = {n:,}", ours, "scipy.sparse", theirs.warm, note
-        )
-
-
 def graph() -> Iterator[Row]:
     def laplacian(side: int) -> scipy.sparse.csr_array:
         """A square grid with a tenth of its edges missing, numbered at random."""
@@ -256,17 +234,10 @@ CASES = {
         spectrum,
         cube,
         batch,
-        truncation,
         graph,
         first_call,
     )
 }
 
 if __name__ == "__main__":
-    if sys.argv[1:2] == ["--alone"]:
-        for row in CASES[sys.argv[2]]():
-            print(show(row), flush=True)
-    else:
-        print(f"JAX {jax.__version__}\n\n{HEADER}", flush=True)
-        for name in sys.argv[1:] or CASES:
-            subprocess.run([sys.executable, __file__, "--alone", name], check=True)
+    main(CASES)

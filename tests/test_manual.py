@@ -78,6 +78,11 @@ def test_matern_field(run):
     assert 4 < run("matern_field", "--size", 32)["fitted_range"] < 9
 
 
+def test_spatial_model(run):
+    names = run("spatial_model", "--size", 300)
+    assert 1.6 < names["tau"] < 2.4 and 0.85 < names["rho"] < 1
+
+
 def test_graph_heat_kernel(run):
     assert run("graph_heat_kernel", "--size", 150)["error"] <= 1e-6
 

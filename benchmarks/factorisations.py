@@ -1,0 +1,93 @@
+"""Time the verbs that factorise beside their peers: `python benchmarks/factorisations.py [case]`.
+
+Q is a graph's Laplacian plus a multiple of I. No interval is attached, and a plain call gets the
+SciPy matrix, as `splu` does.
+"""
+
+import itertools
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+import sparsax
+from harness import Row, agree, beside, load, main, timed
+
+import jaxdecay as jd
+from jaxdecay import functions as fn
+
+jax.config.update("jax_enable_x64", True)
+
+CHECKED = 64  # columns of the inverse
+
+
+def precision(name: str, mass: float) -> scipy.sparse.csc_array:
+    edges = load(name)
+    return (scipy.sparse.diags_array(edges.sum(axis=0) + mass) - edges).tocsc()
+
+
+def by_cholmod(Q: scipy.sparse.csc_array, verb: str) -> tuple[object, float]:
+    """sparsax under jit. It remembers its last factors, so each call gets values of its own."""
+    entries, calls = Q.tocoo(), itertools.count()
+    run = jax.jit(lambda x: getattr(sparsax, verb)(entries.row, entries.col, x, n=Q.shape[0]))
+    timing = timed(lambda: run(entries.data * (1 + 1e-15 * next(calls))))
+    value = timing.value if verb == "logdet" else timing.value[entries.row == entries.col]
+    return value, timing.warm
+
+
+def gaussian_field(name: str, mass: float, traced: bool) -> Iterator[Row]:
+    Q, label = precision(name, mass), f"{name} + {mass:g} I"
+    splu = timed(scipy.sparse.linalg.splu, Q)
+    log_determinant = np.log(np.abs(splu.value.U.diagonal())).sum()
+    variances = splu.value.solve(np.eye(Q.shape[0], CHECKED)).diagonal()
+    for work, verb, f, exact, peer in [
+        ("log det", jd.trace, fn.log(), log_determinant, "logdet"),
+        ("all variances", jd.diagonal, fn.inverse(), variances, "selinv"),
+    ]:
+        ways = {"": timed(verb, f, Q)}
+        if traced:
+            ways[", under jit"] = timed(jax.jit(verb), f, jd.Sparse.from_matrix(Q))
+        value, seconds = by_cholmod(Q, peer)
+        agree(np.ravel(value)[:CHECKED], exact, rtol=1e-7)
+        for way, ours in ways.items():
+            agree(np.ravel(ours.value.value)[:CHECKED], exact, atol=float(ours.value.error))
+            note = f"sparsax {seconds * 1e3:.3g} ms; .error {ours.value.error:.0e}"
+            yield beside(f"{work}, {label}{way}", ours, "one splu", splu.warm, note)
+    if traced:
+        slopes = jax.jit(jax.grad(lambda A: jd.trace(fn.log(), A).value))
+        ours = timed(slopes, jd.Sparse.from_matrix(Q))
+        agree(ours.value.to_scipy().diagonal()[:CHECKED], variances, rtol=1e-7)
+        yield beside(f"gradient of log det, {label}", ours, "one splu", splu.warm)
+
+
+def sample() -> Iterator[Row]:
+    Q = precision("lucas_houses_delaunay", 1e-4)
+    z = np.random.default_rng(0).normal(size=Q.shape[0])
+    ours = timed(lambda: jd.apply(fn.power(-0.5), Q, z, rtol=1e-8))
+    splu = timed(scipy.sparse.linalg.splu, Q)
+    agree(jnp.sum(ours.value.value**2), z @ splu.value.solve(z), rtol=1e-7)
+    work = "Q^(−1/2) z to rtol 1e-8, lucas_houses_delaunay + 0.0001 I"
+    yield beside(work, ours, "one splu", splu.warm, "a Cholesky factor samples more cheaply")
+
+
+def mesh_spectrum() -> Iterator[Row]:
+    line = scipy.sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(500, 500))
+    mesh = scipy.sparse.kronsum(line, line).tocsc()
+    ours = timed(jd.spectrum, mesh)
+    theirs = timed(lambda: scipy.sparse.linalg.eigsh(mesh, 1, sigma=0, tol=1e-3)[0][0])
+    agree(ours.value.lo, theirs.value, rtol=1e-2)
+    yield beside("spectrum, 500 × 500 mesh", ours, "eigsh at shift 0", theirs.warm, "λmin alone")
+
+
+if __name__ == "__main__":
+    main(
+        {
+            "counties": lambda: gaussian_field("us_counties", 1e-2, traced=True),
+            "stiff_counties": lambda: gaussian_field("us_counties", 1e-4, traced=True),
+            "houses": lambda: gaussian_field("lucas_houses_delaunay", 1e-4, traced=False),
+            "sample": sample,
+            "mesh_spectrum": mesh_spectrum,
+        }
+    )

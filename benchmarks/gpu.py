@@ -1,0 +1,145 @@
+"""Compile every verb for an NVIDIA H100 on a machine with no GPU: `make gpu`.
+
+It prints the kernels that each program launches and its workspace, and fails if one is past its
+budget. Nothing runs, so nothing is timed.
+"""
+
+import os
+import re
+import sys
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+os.environ["JAX_PLATFORMS"] = "cpu"
+
+import jax
+import numpy as np
+import scipy.sparse
+from jax.experimental import topologies
+
+import jaxdecay as jd
+from jaxdecay import functions as fn
+
+DEVICE = {
+    "threads_per_block_limit": 1024,
+    "threads_per_warp": 32,
+    "threads_per_core_limit": 2048,
+    "shared_memory_per_block": 48 * 2**10,
+    "shared_memory_per_block_optin": 227 * 2**10,
+    "shared_memory_per_core": 228 * 2**10,
+    "core_count": 132,
+    "fpus_per_core": 128,
+    "clock_rate_ghz": 1.98,
+    "cuda_compute_capability": "{ major: 9 }",
+    "block_dim_limit_x": 2**31 - 1,
+    "block_dim_limit_y": 2**16 - 1,
+    "block_dim_limit_z": 2**16 - 1,
+    "memory_bandwidth": 3_352_320_000_000,
+    "l2_cache_size": 50 * 2**20,
+    "device_memory_size": 84_929_347_584,
+    "registers_per_core_limit": 2**16,
+    "registers_per_block_limit": 2**16,
+}
+TARGET = (
+    f"gpu_device_info {{ {' '.join(f'{name}: {value}' for name, value in DEVICE.items())} }} "
+    'platform_name: "CUDA" device_description_str: "NVIDIA H100 80GB HBM3" '
+    "dnn_version_info { major: 9 minor: 7 } runtime_version { major: 12 minor: 9 }"
+)
+# Instructions that only name a buffer.
+BOOKKEEPING = re.compile(
+    r"parameter|constant|(get-)?tuple(-element)?|bitcast|after-all|opt-barrier|.*-done"
+)
+
+
+class Program(NamedTuple):
+    name: str
+    function: Callable[[Any], Any]
+    argument: Any
+    budget: float = np.inf
+
+
+def compiled(program: Program) -> jax.stages.Compiled:
+    (device,) = topologies.get_topology_desc(
+        platform="cuda", target_config=TARGET, topology="1x1x1"
+    ).devices
+    there = jax.sharding.SingleDeviceSharding(device)
+    abstract = jax.tree.map(
+        lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=there), program.argument
+    )
+    return jax.jit(program.function).lower(abstract).compile()
+
+
+def launches(text: str) -> int:
+    """A loop counts for each of its trips, or once if they are unknown; a branch, its longest."""
+    blocks = re.findall(r"^(ENTRY )?%?([\w.-]+) \([^\n]*\{\n(.*?)^\}", text, re.DOTALL | re.M)
+    bodies = {name: body for _, name, body in blocks}
+
+    def within(name: str) -> int:
+        total = 0
+        for kind, rest in re.findall(r" = .*? ([a-z][\w-]*)\((.*)", bodies[name]):
+            named = re.findall(r"(?:body|to_apply|_computation)=%?([\w.-]+)", rest)
+            for listed in re.findall(r"branch_computations=\{(.*?)\}", rest):
+                named += re.findall(r"[\w.-]+", listed)
+            if kind in ("while", "conditional", "call"):
+                trips = re.findall(r'known_trip_count":\{"n":"(\d+)', rest) or [1]
+                total += int(trips[0]) * max(map(within, named))
+            else:
+                total += not BOOKKEEPING.fullmatch(kind)
+        return total
+
+    return within(next(name for is_entry, name, _ in blocks if is_entry))
+
+
+def programs(dtype: type) -> Iterator[Program]:
+    def chain(n: int) -> jd.Banded:
+        return jd.Banded.toeplitz(np.array([4, -1], dtype), n)
+
+    heat, root = fn.exp(-1.0), fn.power(-0.5)
+    M, long = (chain(n).with_spectrum(2, 6) for n in (1024, 10**6))
+    grid, line = jd.KroneckerSum(M, M), chain(48).to_scipy()
+    mesh = jd.Sparse.from_matrix(scipy.sparse.kronsum(line, line)).with_spectrum(4, 12)
+    ones = np.ones(48**2, dtype)
+
+    def surface(A: jd.Operator) -> jax.Array:
+        return jd.bound_surface(root, A, (512, 512))
+
+    def log_determinant(A: jd.Operator) -> jd.Approximation:
+        return jd.trace(fn.log(), A)
+
+    def energy(A: jd.Operator) -> jax.Array:
+        return jd.apply(heat, A, ones, degree=16).value.sum()
+
+    yield Program("bound_surface, 1024²", surface, grid, 170)
+    yield Program("its gradient", jax.grad(lambda A: surface(A).sum()), grid)
+    yield Program("spectrum, n = 1024", jd.spectrum, chain(1024), 600)
+    yield Program("gap, n = 1024", lambda A: jd.gap(A, 1.0), chain(1024))
+    yield Program("bound", lambda A: jd.bound(root, A, 100, 140), M)
+    yield Program("log_bound's gradient", jax.grad(lambda A: jd.log_bound(root, A, 100, 140)), M)
+    yield Program("envelope", lambda ends: jd.envelope(root, ends, 9), np.array([2, 6], dtype))
+    yield Program("radius", lambda A: jd.radius(heat, A, 1e-6), M)
+    yield Program("column, degree 16", lambda A: jd.column(heat, A, 5, degree=16), long)
+    yield Program("entry, degree 16", lambda A: jd.entry(heat, A, 5, 7, degree=16), long)
+    yield Program("expm_columns", lambda A: jd.expm_columns(A, [1, 2], [5, 7], degree=16), long)
+    yield Program("apply's gradient, on a graph", jax.grad(energy), mesh)
+    yield Program("apply of 1/x by a solve", lambda A: jd.apply(fn.inverse(), A, ones), mesh)
+    yield Program("truncate, n = 1e6", lambda A: jd.truncate(heat, A, degree=16), long, 2000)
+    yield Program("diagonal, n = 1e6", lambda A: jd.diagonal(heat, A, degree=16), long, 2000)
+    yield Program("variances, n = 1e6", lambda A: jd.diagonal(fn.inverse(), A), long, 2000)
+    yield Program("log det, on a graph", log_determinant, mesh)
+    yield Program("its gradient", jax.grad(lambda A: log_determinant(A).value), mesh)
+
+
+if __name__ == "__main__":
+    rows: dict[int, list[str]] = {}
+    over = []
+    for dtype in (np.float32, np.float64):
+        with jax.enable_x64(dtype is np.float64):
+            for number, program in enumerate(programs(dtype)):
+                executable = compiled(program)
+                count = launches(executable.as_text())
+                workspace = executable.memory_analysis().temp_size_in_bytes / 1e6
+                rows.setdefault(number, [program.name]).extend([f"{count:,}", f"{workspace:,.1f}"])
+                over += [f"{program.name} ({count} launches)"] * (count > program.budget)
+    print("| Program | Launches, float32 | Workspace, MB | Launches, float64 | Workspace, MB |")
+    print("|---|--:|--:|--:|--:|", *(f"| {' | '.join(row)} |" for row in rows.values()), sep="\n")
+    sys.exit(f"Past their budgets: {', '.join(over)}" if over else None)
