@@ -1,5 +1,6 @@
 """Every test and docstring runs in float64, under JAX's strictest promotion rules."""
 
+import collections
 import gc
 import os
 from importlib.metadata import version
@@ -50,3 +51,12 @@ def spare_mappings():
                     gc.collect()
 
     return release_if_short
+
+
+def pytest_terminal_summary(terminalreporter):
+    """The fuzz counts its cases."""
+    counts = collections.Counter()
+    for report in terminalreporter.stats.get("passed", []):
+        counts.update(dict(report.user_properties))
+    if counts:
+        terminalreporter.write_line(f"fuzz: {', '.join(f'{n:,} {k}' for k, n in counts.items())}")

@@ -6,8 +6,8 @@ import time
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
+import matrix_market
 import numpy as np
-import scipy.io
 
 import jaxdecay as jd
 from jaxdecay import functions as fn
@@ -67,7 +67,7 @@ def on_a_grid(size: int) -> plt.Figure:
 
 
 def on_a_file(path: str) -> plt.Figure:
-    A = jd.Sparse.from_matrix(scipy.io.mmread(path, spmatrix=False)).with_spectrum()
+    A = jd.Sparse.from_matrix(matrix_market.read(path)).with_spectrum()
     (lo, hi), j = jd.spectrum(A), int(np.argmax(np.diff(A.to_scipy().indptr)))
     print(f"A is {A}")
     f = fn.power(-0.5) if lo > 0 else fn.exp(-4 / (hi - lo))

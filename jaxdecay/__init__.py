@@ -4,7 +4,7 @@ from jaxdecay import functions
 from jaxdecay.approximate import diagonal, entry, radius, trace, truncate
 from jaxdecay.bounds import bound, bound_surface, envelope, log_bound
 from jaxdecay.krylov import Approximation, apply, column, degree, expm_columns
-from jaxdecay.operators import Banded, KroneckerSum, Operator, Sparse, spectrum
+from jaxdecay.operators import Banded, KroneckerSum, Operator, Sparse, gap, spectrum
 
 __all__ = [
     "Approximation",
@@ -22,6 +22,7 @@ __all__ = [
     "envelope",
     "expm_columns",
     "functions",
+    "gap",
     "log_bound",
     "radius",
     "spectrum",

@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import matrix_market
 import mpmath as mp
 import numpy as np
 import pytest
-import scipy.io
 import scipy.linalg
 
 from jaxdecay import functions as fn
@@ -41,7 +41,7 @@ def suitesparse(name):
     folder = os.environ.get("JAXDECAY_MATRICES")
     if not folder:
         pytest.skip("set JAXDECAY_MATRICES to a folder of SuiteSparse matrices")
-    return scipy.io.mmread(Path(folder) / f"{name}.mtx", spmatrix=False)
+    return matrix_market.read(Path(folder) / f"{name}.mtx")
 
 
 def random_band(seed, n, width, complex_entries=False, diagonal=(3.0, 5.0)):
@@ -95,8 +95,9 @@ def dense_function(scalar, matrix):
 class Precise:
     """Columns of f of a small matrix, or of a Kronecker sum of them, from 60-digit eigenvectors."""
 
-    def __init__(self, *factors):
-        with mp.workdps(DIGITS):
+    def __init__(self, *factors, digits=DIGITS):
+        self.digits = digits
+        with mp.workdps(digits):
             pairs = [mp.eigh(mp.matrix(np.asarray(m).tolist())) for m in factors]
             self.values = functools.reduce(
                 np.add.outer, [np.array(list(w), object) for w, _ in pairs]
@@ -105,8 +106,15 @@ class Precise:
 
     def column(self, scalar, j):
         """The column as mpmath numbers, flat; accurate to 1e-55 of the norm."""
-        with mp.workdps(DIGITS):
-            result = np.vectorize(scalar, otypes=[object])(self.values)
+        return self.columns(scalar, [j])[0]
+
+    def columns(self, scalar, js):
+        with mp.workdps(self.digits):
+            values = np.vectorize(scalar, otypes=[object])(self.values)
+        return np.array([self._column(values, j) for j in js])
+
+    def _column(self, result, j):
+        with mp.workdps(self.digits):
             for vectors, index in zip(
                 self.vectors, np.unravel_index(j, self.values.shape), strict=True
             ):
@@ -190,6 +198,7 @@ def methods_for(name, factors):
         "chebyshev": "LWCZ",
         "hopping": "LW",
         "krylov": "LW",
+        "agmon": "L" if factors > 1 else "",
         "hochbruck-lubich": "L",
         "cauchy-schwarz": "L" if factors > 1 else "",
         "demko": "C",

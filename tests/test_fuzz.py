@@ -1,227 +1,225 @@
-"""Seeded attempts to break the first promise. JAXDECAY_FUZZ=long runs 13,000 cases."""
+"""Seeded attempts to break the first promise. JAXDECAY_FUZZ=long runs over 20,000 cases.
 
-import functools
+Compiling is the cost, so a test fixes what shapes a program, and varies all the values.
+"""
+
 import itertools
 import os
-from typing import NamedTuple
 
 import jax
 import mpmath as mp
 import numpy as np
 import pytest
 import scipy.optimize
-from hypothesis import HealthCheck, given, reject, seed, settings
-from hypothesis import strategies as st
-from oracles import Precise, random_band, random_graph
+import scipy.sparse.csgraph
+from fuzzing import (
+    LEAVES,
+    STRUCTURES,
+    Draw,
+    needs_positive,
+    random_function,
+    random_operator,
+    random_shape,
+)
+from oracles import Precise
 
 import jaxdecay as jd
 from jaxdecay import functions as fn
 
 LONG = os.environ.get("JAXDECAY_FUZZ") == "long"
-N = 10
-STRUCTURES = ["tridiagonal", "wide", "graph", "kronecker"] if LONG else ["tridiagonal", "graph"]
-PROFILES = ["plain", "stiff", "graded", "indefinite", "narrow", "disordered"]
-LAPLACE = ["best", "chebyshev", "hopping", "hochbruck-lubich", "krylov"]
-CAUCHY = ["best", "chebyshev", "demko", "freund", "scaled"]
+CASES, VARIETY = (110, 5) if LONG else (15, 1)
+COMPOSITIONS = 24
+ANSWERS = [
+    "column",
+    "lanczos",
+    "rational",
+    "apply",
+    "entry",
+    "truncate",
+    "diagonal",
+    "trace",
+    "fixed",
+]
 
 
-class Family(NamedTuple):
-    """Functions of a strength t from 0 to 1, the size s of the spectrum and a point m in it."""
+class Trial:
+    """One function of one operator. Each method runs a verb, and checks what it promises."""
 
-    parameters: object
-    build: object
-    exact: object
-    methods: list
-    definite: bool = False
+    def __init__(self, rng, shape, structure, x64):
+        self.rng, positive = rng, needs_positive(shape)
+        self.A, self.precise, scale = random_operator(rng, structure, positive, x64, VARIETY)
+        self.values = self.precise.values.ravel() * scale
+        self.draw = Draw(rng, self.values.astype(float))
+        self.f, exact = random_function(shape, self.draw)
+        self.scalar, self.n = (lambda x: exact(x * scale)), self.values.size
+        self.j, self.dtype = int(rng.integers(self.n)), np.float64 if x64 else np.float32
 
+    def exact(self, js=None):
+        """Columns, as rows; and the noise in them."""
+        columns = self.precise.columns(self.scalar, range(self.n) if js is None else js)
+        largest = max(abs(self.scalar(x)) for x in self.precise.values.ravel())
+        return columns, largest * mp.mpf(10) ** (12 - self.precise.digits)
 
-def spread(t, least, most):
-    return least * (most / least) ** t
+    def tolerance(self):
+        rtol = self.draw.between(1e-8 if self.dtype == np.float64 else 1e-3, 1e-1)
+        return {"rtol": rtol} if self.rng.random() < 0.7 else {}
 
+    def covers(self, bounds):
+        (exact,), noise = self.exact([self.j])
+        assert all(b >= abs(entry) - noise for b, entry in zip(bounds, exact, strict=True))
 
-FAMILIES = {
-    "exp": Family(
-        lambda t, s, m: [np.sign(0.8 - t) * -spread(t * 5 % 1, 1e-6, 40) / s],
-        fn.exp,
-        lambda c, x: mp.exp(c * x),
-        [*LAPLACE, "ellipse"],
-    ),
-    "wave": Family(
-        lambda t, s, m: [spread(t, 1e-3, 20) * np.exp(17j * t) / s],
-        fn.exp,
-        lambda c, x: mp.exp(c * x),
-        ["best", "chebyshev", "hopping"],
-    ),
-    "phi1": Family(
-        lambda t, s, m: [np.sign(0.7 - t) * -spread(t * 5 % 1, 1e-4, 40) / s],
-        fn.phi1,
-        lambda c, x: mp.expm1(c * x) / (c * x),
-        LAPLACE,
-    ),
-    "inverse": Family(lambda t, s, m: [], fn.inverse, lambda x: 1 / x, [*CAUCHY, "hopping"], True),
-    "power": Family(
-        lambda t, s, m: [6 * t - 3],
-        fn.power,
-        lambda p, x: x**p,
-        [*CAUCHY, "hopping", "ellipse"],
-        True,
-    ),
-    "log": Family(lambda t, s, m: [], fn.log, mp.log, [*CAUCHY[:3], "hopping"], True),
-    "sine measure": Family(
-        lambda t, s, m: [spread(t, 1e-2, 1e2) / s**0.5],
-        fn.exp_sqrt_ratio,
-        lambda t, x: mp.expm1(-t * mp.sqrt(x)) / x,
-        CAUCHY[:3],
-        True,
-    ),
-    "log1p_ratio": Family(
-        lambda t, s, m: [], fn.log1p_ratio, lambda x: mp.log1p(x) / x, ["best"], True
-    ),
-    "resolvent": Family(
-        lambda t, s, m: [m + 1j * s * spread(t, 1e-4, 10)],
-        fn.resolvent,
-        lambda z, x: 1 / (x - z),
-        ["best", "freund", "ellipse"],
-    ),
-    "fermi_dirac": Family(
-        lambda t, s, m: [m, spread(t, 1e-2, 60) / s],
-        fn.fermi_dirac,
-        lambda mu, b, x: 1 / (1 + mp.exp(b * (x - mu))),
-        ["best", "chebyshev"],
-    ),
-    "shifted fermi_dirac": Family(
-        lambda t, s, m: [m, spread(t, 1e-2, 60) / s, 1j * s * spread(t * 7 % 1, 1e-2, 10)],
-        lambda mu, b, c: fn.fermi_dirac(mu, b).shift(c),
-        lambda mu, b, c, x: 1 / (1 + mp.exp(b * (x + c - mu))),
-        ["best", "ellipse"],
-    ),
-    "sin": Family(
-        lambda t, s, m: [spread(t, 1e-3, 30) / s],
-        fn.sin,
-        lambda c, x: mp.sin(c * x),
-        ["best", "ellipse"],
-    ),
-    "shifted root": Family(
-        lambda t, s, m: [s * spread(t, 1e-4, 10) * np.exp(1.5j * np.sin(40 * t))],
-        lambda c: fn.power(-0.5).shift(c),
-        lambda c, x: (x + c) ** -0.5,
-        ["best", "freund"],
-        True,
-    ),
-}
-if not LONG:
-    FAMILIES = {
-        name: FAMILIES[name]._replace(methods=["best"])
-        for name in ("exp", "phi1", "inverse", "power")
-    }
+    def within(self, value, exact, error, noise, norm=max):
+        pairs = zip(np.ravel(value), np.ravel(exact), strict=True)
+        assert norm([abs(mp.mpc(complex(v)) - e) for v, e in pairs]) <= float(error) + noise
 
+    def surface(self, method):
+        degree = {"degree": 31} if method == "krylov" and self.j % 2 else {}
+        bounds = jd.bound_surface(self.f, self.A, self.j, method=method, **degree)
+        assert bounds.dtype == self.dtype
+        self.covers(np.ravel(bounds).tolist())
 
-def shaped(matrix, profile, rng):
-    """The matrix with the given character, in numbers that float32 holds exactly."""
-    n, least = len(matrix), np.linalg.eigvalsh(matrix)[0]
-    weights = np.geomspace(1, 10 ** rng.uniform(0.5, 2), n)
-    matrix = {
-        "plain": matrix,
-        "stiff": matrix - (least - 10 ** rng.uniform(-4, -1)) * np.eye(n),
-        "graded": weights[:, None] * matrix * weights,
-        "indefinite": matrix - rng.uniform(3, 6) * np.eye(n),
-        "narrow": matrix * 10 ** rng.uniform(-3, -1) + np.eye(n),
-        "disordered": matrix + np.diag(rng.exponential(30, n)),
-    }[profile]
-    single = np.tril(matrix).astype(np.complex64 if np.iscomplexobj(matrix) else np.float32)
-    return single + np.tril(single, -1).conj().T
+    def logs(self):
+        logs = np.asarray(jd.log_bound(self.f, self.A, np.arange(self.n), self.j))
+        self.covers([mp.exp(log) for log in logs.tolist()])
 
+    def envelope(self):
+        hops = scipy.sparse.csgraph.shortest_path(self.A.to_scipy() != 0, unweighted=True)[self.j]
+        lo, hi = jd.spectrum(self.A)
+        assert float(lo) <= self.values.min() and self.values.max() <= float(hi)
+        self.covers(np.asarray(jd.envelope(self.f, (lo, hi), hops.astype(int))).tolist())
 
-@functools.cache
-def problem(structure, profile, number):
-    rng = np.random.default_rng(number)
-    pattern = random_graph(0, N) != 0
-    factors = {
-        "tridiagonal": lambda: [random_band(number, N, 1)],
-        "wide": lambda: [random_band(number, N, 3, True)],
-        "graph": lambda: [
-            (lambda x: x + x.T + 5 * np.eye(N))(rng.uniform(-0.5, 0.5, (N, N)) * pattern)
-        ],
-        "kronecker": lambda: [random_band(number, 6, 1), random_band(number + 1, 5, 2)],
-    }[structure]()
-    factors = [shaped(factor, profile, rng) for factor in factors]
-    return factors, Precise(*factors)
+    def radius(self):
+        (exact,), noise = self.exact([self.j])
+        tol = float(abs(self.rng.choice(exact)) + noise) * 0.999
+        radii = jd.radius(self.f, self.A, tol, method=str(self.rng.choice(["best", "krylov"])))
+        hops = scipy.sparse.csgraph.shortest_path(self.A.to_scipy() != 0, unweighted=True)[self.j]
+        assert all(abs(entry) <= tol + noise for entry in exact[hops > np.sum(radii)])
 
+    def column(self, **options):
+        if not options:
+            options = {"degree": int(self.rng.integers(32))} if self.j % 2 else self.tolerance()
+        value, error = jd.column(self.f, self.A, self.j, **options)
+        exact, noise = self.exact([self.j])
+        self.within(value, exact, error, noise, mp.norm)
 
-def draw_case(data, name, x64):
-    """A function, an operator, a column, and that column's exact values."""
-    family, structure = FAMILIES[name], data.draw(st.sampled_from(STRUCTURES))
-    profile = data.draw(
-        st.sampled_from([p for p in PROFILES if not (family.definite and p == "indefinite")])
-    )
-    factors, precise = problem(structure, profile, data.draw(st.integers(0, 29 if LONG else 1)))
-    scale = 2.0 ** data.draw(st.integers(-20, 20))
-    build = jd.Sparse.from_matrix if structure == "graph" else jd.Banded.from_matrix
-    parts = [
-        build(factor.astype(np.result_type(factor, float if x64 else np.float32)) * scale)
-        for factor in factors
-    ]
-    A = jd.KroneckerSum(*parts) if structure == "kronecker" else parts[0]
-    values = precise.values.astype(float).ravel() * scale
-    lo, hi = map(float, jd.spectrum(A))
-    assert lo <= precise.values.min() * scale and precise.values.max() * scale <= hi
-    if family.definite and lo <= 0:
-        reject()
-    drawn = family.parameters(
-        data.draw(st.integers(0, 9973)) / 9973, np.abs(values).max(), np.median(values)
-    )
-    parameters = [(np.complex64 if np.iscomplexobj(p) else np.float32)(p).item() for p in drawn]
-    j = data.draw(st.integers(0, values.size - 1))
-    exact = precise.column(lambda x: family.exact(*parameters, x * scale), j)
-    return family.build(*parameters), A, j, exact
+    def lanczos(self):
+        self.column(method="lanczos", degree=5)
 
+    def rational(self):
+        self.column(method="rational", **self.tolerance())
 
-def fuzz(examples):
-    options = settings(
-        max_examples=examples, deadline=None, database=None, suppress_health_check=list(HealthCheck)
-    )
-    return lambda test: seed(2015)(options(given(data=st.data())(test)))
+    def apply(self):
+        v = (self.rng.normal(size=self.n) * self.draw.between(1e-9, 1e9)).astype(self.dtype)
+        value, error = jd.apply(self.f, self.A, v, **self.tolerance())
+        exact, noise = self.exact()
+        self.within(value, v.astype(object) @ exact, error, noise * float(abs(v).sum()), mp.norm)
 
+    def heat(self):
+        value, error = jd.expm_columns(self.A, -self.f.scale, self.j, **self.tolerance())
+        exact, noise = self.exact([self.j])
+        self.within(value, exact, error, noise, mp.norm)
 
-@pytest.mark.parametrize("x64", [True, False], ids=["float64", "float32"])
-@pytest.mark.parametrize("name", FAMILIES)
-@fuzz(440 if LONG else 15)
-def test_no_bound_is_below_the_entry(name, x64, spare_mappings, data):
-    with jax.enable_x64(x64):
-        f, A, j, exact = draw_case(data, name, x64)
-        method = data.draw(st.sampled_from(FAMILIES[name].methods))
-        try:
-            bounds = jd.bound_surface(
-                f, A, j, method=method, **({"degree": 31} if method == "krylov" else {})
-            )
-        except ValueError as error:
-            if method == "best" or "does not apply" not in str(error):
-                raise
-            reject()
-    assert bounds.dtype == (np.float64 if x64 else np.float32)
-    noise = 1e-52 * max(abs(exact))
-    assert all(
-        float(b) >= abs(entry) - noise for b, entry in zip(np.ravel(bounds), exact, strict=True)
-    )
-    spare_mappings()
+    def entry(self):
+        options = {"degree": int(self.rng.integers(32))} if self.j % 2 else {}
+        found = jd.entry(self.f, self.A, np.arange(self.n), self.j, **options)
+        (exact,), noise = self.exact([self.j])
+        for value, error, entry in zip(*map(np.asarray, found), exact, strict=True):
+            self.within(value, entry, error, noise)
 
-
-@pytest.mark.parametrize("x64", [True, False], ids=["float64", "float32"])
-@pytest.mark.parametrize("name", FAMILIES if LONG else ["exp"])
-@fuzz(60 if LONG else 8)
-def test_the_error_of_a_column_is_true(name, x64, spare_mappings, data):
-    with jax.enable_x64(x64):
-        f, A, j, exact = draw_case(data, name, x64)
-        if max(abs(exact)) > 1e20:
-            reject()
-        value, error = jd.column(
-            f, A, j, degree=data.draw(st.integers(0, 8) | st.integers(16, 31)) if LONG else 31
+    def truncate(self, **options):
+        options = options or {"norm": [2, "max"][self.j % 2], **self.tolerance()}
+        value, error = jd.truncate(self.f, self.A, **options)
+        exact, noise = self.exact()
+        misses = value.to_scipy().toarray().astype(complex).astype(object) - exact.T
+        unit = abs(misses).max() or 1
+        order = (
+            1
+            if options.get("norm") == "max"
+            else np.linalg.norm((misses / unit).astype(complex), 2)
         )
-    with mp.workdps(40):
-        assert mp.norm(
-            [mp.mpc(complex(v)) - entry for v, entry in zip(np.asarray(value), exact, strict=True)]
-        ) <= float(error)
-    spare_mappings()
+        assert unit * order * (1 - 1e-14) <= float(error) + noise or not misses.any()
+
+    def fixed(self):
+        self.truncate(degree=12, radius=2)
+
+    def diagonal(self):
+        options = {"degree": 9} if self.j % 4 == 0 else self.tolerance()
+        value, error = jd.diagonal(self.f, self.A, **options)
+        exact, noise = self.exact()
+        self.within(value, exact.diagonal(), error, noise)
+
+    def trace(self):
+        value, error = jd.trace(self.f, self.A, **self.tolerance())
+        values = [self.scalar(x) for x in self.precise.values.ravel()]
+        self.within(value, sum(values), error, self.exact([])[1])
+
+
+def programs():
+    """A shape of function, a structure, and a verb with its arguments; in both precisions."""
+    if not LONG:
+        yield "phi1", "kronecker", ("surface", "best"), True
+        yield ("shift", "power"), "tridiagonal", ("surface", "best"), False
+        yield "exp", "graph", ("column",), False
+        yield "inverse", "tridiagonal", ("diagonal",), True
+        return
+    rng = np.random.default_rng(2015)
+    answers, others = itertools.cycle(ANSWERS), itertools.cycle(["logs", "envelope", "radius"])
+    shapes = [
+        *LEAVES,
+        *(("complex shift", name) for name in ("own gamma", "own powers", "fermi_dirac")),
+    ]
+    for x64 in (True, False):
+        for shape in [*shapes, *(random_shape(rng, 3) for _ in range(COMPOSITIONS // 2))]:
+            verbs = [("surface", "best"), (next(answers),)]
+            if shape in LEAVES and not shape.startswith("own"):
+                verbs += [(next(others),) if rng.random() < 0.3 else (next(answers),)]
+            for verb in verbs:
+                fits = verb != ("rational",) or (
+                    shape in LEAVES and "demko" in LEAVES[shape].methods
+                )
+                yield shape, str(rng.choice(STRUCTURES)), verb if fits else ("column",), x64
+        # The shapes that each method serves take turns, in both precisions.
+        for method in sorted({m for leaf in LEAVES.values() for m in leaf.methods.split()}):
+            served = [name for name, leaf in LEAVES.items() if method in leaf.methods.split()]
+            fitting = {"agmon": [0, 1, 3], "scaled": [0, 1, 2], "cauchy-schwarz": [3]}
+            for shape in rng.choice(served, 4 if method in ("agmon", "krylov") else 1).tolist():
+                structure = STRUCTURES[rng.choice(fitting.get(method, 4))]
+                yield shape, structure, ("surface", method), x64
+        yield "phi1", "kronecker", ("surface", "best"), x64
+        yield ("*", "power", "inverse"), "tridiagonal", ("surface", "best"), x64
+        yield "resolvent", "tridiagonal", ("lanczos",), x64
+        yield "wave", "kronecker", ("heat",), x64
+
+
+@pytest.mark.parametrize(("seed", "program"), list(enumerate(programs())), ids=str)
+def test_no_certificate_is_false(seed, program, spare_mappings, record_property):
+    shape, structure, (verb, *arguments), x64 = program
+    answered, refusals = 0, []
+    with jax.enable_x64(x64):
+        for case in range(CASES):
+            trial = Trial(np.random.default_rng([seed, case]), shape, structure, x64)
+            try:
+                with mp.workdps(trial.precise.digits):
+                    getattr(trial, verb)(*arguments)
+                answered += 1
+            except ValueError as refusal:
+                assert is_the_librarys(refusal), refusal
+                refusals.append(str(refusal))
+            except AssertionError as failure:
+                raise AssertionError(f"case {case}: {trial.f!r} on {trial.A!r}") from failure
+            spare_mappings()
+    record_property(f"answered in float{64 if x64 else 32}", answered)
+    record_property("refused", len(refusals))
+    # Some shapes are there to be refused; a plain function must be served.
+    if shape in LEAVES and not shape.startswith("own"):
+        assert answered >= CASES / 5, refusals[0]
+
+
+def is_the_librarys(error):
+    last = error.__traceback__
+    while last.tb_next:
+        last = last.tb_next
+    return last.tb_frame.f_globals["__name__"].startswith("jaxdecay")
 
 
 def attaining_matrix(scalar, lo, hi, d):

@@ -5,14 +5,13 @@ docs/sparsity.md has the proof.
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxdecay._checks import MAX_DEGREE
 from jaxdecay._numerics import eps, real_dtype
-from jaxdecay._tracing import compiled, frozen, is_traced, known, now
+from jaxdecay._tracing import compiled, frozen, is_traced, known, on_device
 from jaxdecay.functions.base import Function
 from jaxdecay.krylov import degrees
 from jaxdecay.krylov.chebyshev import Rounding
@@ -25,6 +24,7 @@ CUT, DROPPED = 1 / 32, 1 / 8
 UNDROPPED_CUT = 1 / 8  # where nothing is dropped
 MEASURED = 1.01  # covers the rounding in a measured norm
 HOPELESS = 32  # rounding this many times a tolerance is refused before the work, not after
+CURE = 'f(A) is not sparse at this tolerance: raise tol, pass norm="max", or use jd.apply.'
 
 
 def series_of(f: Function, lo: Array, hi: Array, degree: int) -> Series:
@@ -39,19 +39,14 @@ def padded_series(
     f: Function, lo: Array, hi: Array, degree: Any, capacity: int, relative: bool
 ) -> Series:
     """The series with zeros up to `capacity`. Only if `relative` are tiny coefficients accurate."""
-    return expand(f._prepared(lo, hi), lo, hi, capacity, degree)
-
-
-def size_of(f: Function, lo: Array, hi: Array) -> float:
-    """An upper bound on |f| over the interval, from known values."""
-    return float(series_of(*frozen((f, lo, hi)), 0).size)
+    return expand(f._prepared(lo, hi), lo, hi, capacity, degree, relative)
 
 
 def degree_for(f: Function, A: Any, lo: Array, hi: Array, tol: Any, share: float = CUT) -> int:
     """The degree at which the series is within `share` of `tol`."""
     degree = degrees.needed_degree(f, lo, hi, degrees.log_tolerance(tol, share))
     if degree > MAX_DEGREE:
-        raise OutOfReachError(str(degrees.too_slow_error(f)))
+        raise degrees.too_slow_error(f)
     return max(degree, degrees.LEAST_DEGREE * is_traced(f, A))
 
 
@@ -80,7 +75,7 @@ def uniform_error(series: Series) -> Any:
 
 def as_error(error: float, dtype: Any) -> Array:
     """An error that was summed on the host, rounded up to the precision of `dtype`."""
-    return now(jax.device_put, np.asarray(error * (1 + 8 * eps(np.float32)), real_dtype(dtype)))
+    return on_device(np.asarray(error * (1 + 8 * eps(np.float32)), real_dtype(dtype)))
 
 
 def spare(tol: Any, series: Series, rounding: float) -> float:

@@ -12,9 +12,8 @@ from jax import Array
 from jaxdecay._checks import MAX_SPARSE_ENTRIES, check_size
 from jaxdecay._numerics import eps, tiny
 from jaxdecay._tracing import is_traced
-from jaxdecay.approximate.blocks import NARROW, as_diagonals, graph_of, width_as_band
-from jaxdecay.approximate.budget import DROPPED, MEASURED, clenshaw_error
-from jaxdecay.approximate.probing import CURE
+from jaxdecay.approximate.blocks import NARROW, as_diagonals, width_as_band
+from jaxdecay.approximate.budget import CURE, DROPPED, MEASURED, clenshaw_error
 from jaxdecay.approximate.sweeps import in_threads
 from jaxdecay.approximate.windows import BandWindows, GraphWindows, clenshaw
 from jaxdecay.krylov.chebyshev import Rounding
@@ -39,25 +38,28 @@ def suits_host(f: Any, A: Operator, lo: Array, hi: Array) -> bool:
 class KnownMatrix:
     """B = (A − centre)/half-width in windows: of a band, if A reorders to one, or of a graph.
 
-    Each method takes real coefficients and a norm that it may spend a share of on dropping
-    entries. It returns its part of Σ c_k T_k(B), and the error.
+    Errors are in the `norm` "2", "max" or "diagonal". Each method takes real coefficients and the
+    `room` that it may spend a share of on dropping. It returns Σ c_k T_k(B), and the error.
     """
 
-    def __init__(self, A: Operator, lo: Array, hi: Array, degree: int, progress: bool) -> None:
+    def __init__(
+        self, A: Operator, lo: Array, hi: Array, degree: int, norm: str, progress: bool
+    ) -> None:
         centre, half = float(lo) / 2 + float(hi) / 2, float(hi) / 2 - float(lo) / 2
-        self.n, self.dtype, self.progress = A.shape[0], A.dtype, progress
+        self.n, self.dtype, self.norm, self.progress = A.shape[0], A.dtype, norm, progress
         self.position: np.ndarray | None = None  # of each row, in the band
         width, wide = width_as_band(A), np.result_type(A.dtype, np.float64)
         self.windows: Any
         self.is_band = width is not None
         if width is None:
-            identity = scipy.sparse.eye_array(self.n, format="csr")
-            B = (A.to_scipy().astype(wide) - centre * identity) / half
+            B = A.to_scipy().astype(wide)
+            B = (B - centre * scipy.sparse.eye_array(self.n, format="csr")) / half
             self.windows, terms = GraphWindows(B), int(np.diff(B.indptr).max())
         else:
-            bands = np.array(A.bands, wide) if isinstance(A, Banded) else self._packed(A, wide)
+            given, self.position = A._factors()[0]._banded()
+            bands, stored = np.array(given, wide), self.n * (norm != "diagonal")
             bands[0] = bands[0].real - centre
-            self.windows, terms = BandWindows(bands / half, degree), 2 * width + 1
+            self.windows, terms = BandWindows(bands / half, degree, stored), 2 * width + 1
         unit, moduli = np.finfo(float).eps / 2, self.windows.row_sum
         step = unit * (2 * (terms + 2 * (wide.kind == "c")) * moduli + 1)
         mapping = unit * (abs(centre) / half + 1 + 3 * moduli)
@@ -66,20 +68,6 @@ class KnownMatrix:
             mapping += len(A.grid) * eps(A.dtype) * sizes / half
         self.rounding = Rounding(step, mapping)  # type: ignore[arg-type]
 
-    def _packed(self, A: Operator, dtype: Any) -> np.ndarray:
-        self.position, width = graph_of(A).narrow_order
-        diagonal, values, rows, columns = map(np.asarray, A._triangle())
-        rows, columns, bands = (
-            self.position[rows],
-            self.position[columns],
-            np.zeros((width + 1, self.n), dtype),
-        )
-        bands[0, self.position] = diagonal
-        bands[abs(rows - columns), np.minimum(rows, columns)] = np.where(
-            rows > columns, values, values.conj()
-        )
-        return bands
-
     def error(self, coefficients: np.ndarray, dropped: Any = 0.0, lines: int = 1) -> float:
         """`clenshaw_error`, and that of storing the result in the caller's precision."""
         stored = lines**0.5 * 2 * eps(self.dtype) * np.abs(coefficients).sum()
@@ -87,16 +75,16 @@ class KnownMatrix:
         return float(computed + stored + 2 * lines * tiny(self.dtype))
 
     def _columns(
-        self, coefficients: np.ndarray, room: float, norm: str, dropped: np.ndarray
+        self, coefficients: np.ndarray, room: float, dropped: np.ndarray
     ) -> Iterator[tuple[Any, np.ndarray]]:
         """Each window with its columns. Fills in a bound on the norm dropped in each step."""
         scale = 2.0 ** math.frexp(np.abs(coefficients).max())[1]  # so that no square underflows
-        spread = scale * (self.windows.overlap**0.5 if norm == "2" else 1)
+        spread = scale * (self.windows.overlap**0.5 if self.norm == "2" else 1)
         allowance = DROPPED * room / (coefficients.size * spread)
 
         def work(window: Any) -> tuple[Any, np.ndarray, np.ndarray]:
             X, lost = clenshaw(
-                window, coefficients.astype(float) / scale, allowance, norm == "diagonal"
+                window, coefficients.astype(float) / scale, allowance, self.norm == "diagonal"
             )
             return window, np.multiply(X, scale, out=X), spread * lost
 
@@ -107,7 +95,7 @@ class KnownMatrix:
     def diagonal(self, coefficients: np.ndarray, room: float) -> tuple[np.ndarray, float]:
         """The diagonal, and a bound on each entry's error."""
         entries, dropped = np.empty(self.n), np.zeros(coefficients.size)
-        for window, X in self._columns(coefficients, room, "diagonal", dropped):
+        for window, X in self._columns(coefficients, room, dropped):
             if not self.is_band:
                 entries[window.columns] = X.diagonal().real
             else:
@@ -116,35 +104,34 @@ class KnownMatrix:
         ordered = entries if self.position is None else entries[self.position]
         return ordered, self.error(coefficients, dropped)
 
-    def bands(self, coefficients: np.ndarray, room: float, norm: str) -> tuple[np.ndarray, float]:
+    def bands(self, coefficients: np.ndarray, room: float) -> tuple[np.ndarray, float]:
         """The Hermitian part in band storage, from the windows of a band."""
         bands, dropped = np.zeros((0, self.n), self.dtype), np.zeros(coefficients.size)
-        for window, X in self._columns(coefficients, room, norm, dropped):
+        for window, X in self._columns(coefficients, room, dropped):
             halves, first = as_diagonals(np, X)[:, : self.n - window.first], window.first
             halves /= 2
             middle, last = len(halves) // 2, first + halves.shape[1]
             width = min(middle, self.n - 1)
             if width >= len(bands):
-                check_size((width + 1) * self.n, f"f(A) with bandwidth {width:,}", CURE)
                 bands = _widened(bands, width + 1, last)
             bands[: width + 1, first:last] += halves[middle : middle + width + 1]
             for r in range(min(width + 1, last)):
                 bands[r, max(first - r, 0) : last - r] += halves[
                     middle - r, max(r - first, 0) :
                 ].conj()
-        lines = min(2 * len(bands) + 2 * self.windows.width, self.n) if norm == "2" else 1
+        lines = min(2 * len(bands) + 2 * self.windows.width, self.n) if self.norm == "2" else 1
         return bands, self.error(coefficients, dropped, lines)
 
-    def entries(self, coefficients: np.ndarray, room: float, norm: str) -> tuple[Any, float, float]:
+    def entries(self, coefficients: np.ndarray, room: float) -> tuple[Any, float, float]:
         """The lower triangle from the windows of a graph, less its small entries.
 
         Also returns the norm of those, which the error leaves out.
         """
         dropped, pieces, stored, done = np.zeros(coefficients.size), [], 0.0, 0
         lines, row_sums, lost = np.zeros(self.n, int), np.zeros(self.n), 0.0
-        for window, X in self._columns(coefficients, room, norm, dropped):
+        for window, X in self._columns(coefficients, room, dropped):
             rows, sizes = window.nodes[: len(X)], np.abs(X)
-            if norm == "max":
+            if self.norm == "max":
                 keep = sizes > room * (1 - MEASURED * DROPPED)
                 lost = max(lost, (sizes * ~keep).max())
                 keep &= rows[:, None] >= window.columns
@@ -158,13 +145,13 @@ class KnownMatrix:
             at, column = np.divmod(np.flatnonzero(keep), X.shape[1])
             pieces.append((X[at, column].astype(self.dtype), rows[at], window.columns[column]))
             done += X.shape[1]
-            stored += at.size / (1 if norm == "max" else 2)
+            stored += at.size / (1 if self.norm == "max" else 2)
             expected = stored * self.n / done
             check_size(expected, "The sparse result", CURE, MAX_SPARSE_ENTRIES)
         values, *places = map(np.concatenate, zip(*pieces, strict=True))
         pieces.clear()
         matrix = scipy.sparse.csr_array((values, places), (self.n, self.n))
-        if norm == "2":
+        if self.norm == "2":
             matrix = scipy.sparse.tril(matrix / 2 + matrix.conj().T / 2, format="csr")
         return matrix, self.error(coefficients, dropped, int(np.clip(lines.max(), 1, self.n))), lost
 

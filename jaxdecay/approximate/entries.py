@@ -1,7 +1,8 @@
 """Single entries of f(A)."""
 
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -10,19 +11,25 @@ from jax import Array, lax
 
 from jaxdecay._checks import Flag, as_degree, as_index, check_size
 from jaxdecay._numerics import eps, in_batches, map_in_batches
-from jaxdecay._tracing import both, compiled, is_traced, poison
-from jaxdecay.approximate import budget, timing
+from jaxdecay._tracing import both, compiled, frozen, hosted, is_traced, poison
+from jaxdecay.approximate import budget
 from jaxdecay.functions.base import Function
-from jaxdecay.krylov import Approximation
-from jaxdecay.krylov.admission import admit_on
+from jaxdecay.functions.domain import widened
+from jaxdecay.krylov import Approximation, eigenvectors
 from jaxdecay.krylov.chebyshev import Rounding, normalised, recurrence, underflow
-from jaxdecay.krylov.requests import checked
+from jaxdecay.krylov.columns import unit_columns
+from jaxdecay.krylov.degrees import traced_degree_error
+from jaxdecay.krylov.requests import checked, product_seconds
 from jaxdecay.krylov.routes import COMPILE_SECONDS, Route, cheapest
 from jaxdecay.krylov.series import Series, capacity_for
+from jaxdecay.krylov.solves import Solves
+from jaxdecay.krylov.task import Task
 from jaxdecay.krylov.tolerance import Goal, to_tolerance
-from jaxdecay.operators import Banded, KroneckerSum, Operator, Sparse, as_operator
+from jaxdecay.operators import Banded, Interval, KroneckerSum, Operator, Sparse, as_operator
+from jaxdecay.operators.claims import Claim
 
 BATCH_ENTRIES, LARGEST_BATCH = 2**20, 32  # in the columns that iterate together, and of them
+MAX_BLOCK = 2**26  # entries in the columns of a route that holds them all at once
 NO_PATH = 2**30  # hops
 
 
@@ -49,14 +56,14 @@ def entry(
 ) -> Approximation:
     """The values f(A)[i, j], in the shape to which `i` and `j` broadcast, each with its `.error`.
 
-    Indices are as in `bound`. Under `jit` or `vmap`, pass `degree`. A `vmap` over functions
-    shares the products with A, so a whole density of states costs little more than one entry.
+    Indices are as in `bound`. `rtol` is relative to each entry. Under `jit` or `vmap`, a
+    polynomial needs `degree`; a `vmap` over functions then shares the products with A.
 
     >>> T = jd.Banded.toeplitz([4.0, -1.0], n=200)
-    >>> print(f"{jd.approximate.entry(fn.exp(-4.0), T, 66, 126, rtol=1e-9).value:.8e}")
+    >>> print(f"{jd.entry(fn.exp(-4.0), T, 66, 126, rtol=1e-9).value:.8e}")
     2.33553616e-53
     """
-    A, goal = as_operator(A), Goal(tol, rtol, np.abs)
+    A = as_operator(A)
     (rows, rows_ok), (columns, columns_ok) = as_index(i, A.grid, "i"), as_index(j, A.grid, "j")
     shapes = [part.shape for part in (*rows, *columns)]
     try:
@@ -64,45 +71,72 @@ def entry(
     except ValueError:
         raise ValueError(f"The indices must broadcast; their shapes are {shapes}.") from None
     check_size(math.prod(shape), "The entries", "Ask for fewer at a time.")
-    ok = both(goal.checked(), rows_ok, columns_ok)
-    f, lo, hi = admit_on(f, A)
-    A = A._factors()[0] if len(A.grid) == 1 else A
-    plan, side = _planned(rows, columns, shape)
-    hops = _known_hops(A, plan, rtol is not None) if side != "diagonal" else 0
+    # An admitted interval depends on f, so a batch of functions would not share the products.
+    shared = frozen(A)._spectrum() if degree is not None and is_traced(frozen(f)) else None
+    A = A if shared is None else A._carrying(spectrum=Claim(shared))
+    task = Task(f, A, Goal(tol, rtol, np.abs), (rows, columns))
+    ok, (plan, side) = both(task.ok, rows_ok, columns_ok), _planned(rows, columns, shape, True)
+    single = A._factors()[0] if len(A.grid) == 1 else A
 
     def at_degree(degree: int) -> Approximation:
-        # Known values share one program between degrees. Nothing needs a reverse derivative there.
-        room, steps = (degree, None) if is_traced(f, A, lo) else (capacity_for(degree), degree)
+        f, lo, hi = task.admitted
+        # Plain values share one program between degrees: nothing needs a reverse derivative.
+        room, steps = (degree, None) if is_traced(f, A) else (capacity_for(degree), degree)
         check_size(_window_size(A, room), "A column", "Raise tol, or use jd.bound.")
-        series = budget.padded_series(f, lo, hi, degree, room, relative=not is_traced(f, lo))
-        return checked(f, _entries(A, lo, hi, series, steps, plan, hops, side, ok))
+        series = budget.padded_series(f, lo, hi, degree, room, relative=shared is None)
+        hops = 0 if side == "diagonal" else _known_hops(A, plan, rtol is not None)
+        return checked(f, _entries(single, lo, hi, shared, series, steps, plan, hops, side, ok))
 
     if degree is not None:
         return at_degree(as_degree(degree))
 
     def needed(tol: Any) -> int:
+        f, lo, hi = task.admitted
         return budget.degree_for(f, A, lo, hi, tol, budget.UNDROPPED_CUT)
 
-    def ceiling() -> float:
-        return budget.size_of(f, lo, hi)
-
-    def estimate() -> float:
-        degree = needed(goal.first(ceiling))
-        terms = sum(
-            m._row_terms() if isinstance(m, Banded) else 2 + 2 * m._lower.size / m.shape[0]
-            for m in A._factors()
-        )
-        work = plan.sources[0].size * degree * _window_size(A, degree) * terms
-        return COMPILE_SECONDS + work * timing.IN_SPARSE
+    def seconds() -> float:
+        degree = needed(task.goal.first(lambda: task.size))
+        return COMPILE_SECONDS + product_seconds(A, degree, plan.sources[0].size, from_units=True)
 
     def by_polynomial() -> Approximation:
-        return to_tolerance(lambda tol: at_degree(needed(tol)), goal, ceiling)
+        return to_tolerance(lambda tol: at_degree(needed(tol)), task.goal, lambda: task.size)
 
-    routes = [Route("a polynomial", 0, by_polynomial, estimate)]
+    routes = [Route("polynomials", COMPILE_SECONDS, by_polynomial, seconds)] * task.is_known
+    symmetric = side != "rows" or A.dtype.kind != "c"  # else a row is not a column
+    routes += _block_routes(
+        task, plan if symmetric else _planned(rows, columns, shape, False)[0], ok
+    )
+    if not routes:
+        raise traced_degree_error()
     return cheapest(routes, "Raise tol, or ask for entries in fewer columns.")
 
 
-def _planned(rows: Any, columns: Any, shape: tuple[int, ...]) -> tuple[Plan, str]:
+def _block_routes(task: Task, plan: Plan, ok: Flag) -> Iterator[Route]:
+    """By shifted solves and by eigenvectors, which give whole columns."""
+    count = plan.sources[0].size
+    if not 0 < count * task.A.shape[0] <= MAX_BLOCK:
+        return
+
+    def finish(block: Approximation) -> Approximation:
+        return Approximation(*_picked(block, plan, ok, grid=task.A.grid))
+
+    units = functools.partial(unit_columns, task.A, plan.sources)
+    yield from Solves(task).for_entries(units, count, finish)
+    yield from eigenvectors.for_block(task, units, count, finish)
+
+
+@hosted("grid")
+def _picked(xp: Any, block: Approximation, plan: Plan, ok: Any, grid: tuple[int, ...]) -> Any:
+    at = (
+        xp.ravel_multi_index(plan.targets, grid, mode="clip"),
+        xp.arange(len(plan.targets[0]))[:, None],
+    )
+    value, error = (xp.broadcast_to(x, block.value.shape)[at].ravel()[plan.places] for x in block)
+    factor = xp.where(ok, 1, xp.nan).astype(error.dtype)
+    return value * factor, error * factor
+
+
+def _planned(rows: Any, columns: Any, shape: tuple[int, ...], either: bool) -> tuple[Plan, str]:
     """The plan with the fewest sources, and whether they are "columns", "rows" or "diagonal"."""
 
     def distinct(index: Any) -> tuple[Any, np.ndarray]:
@@ -118,7 +152,7 @@ def _planned(rows: Any, columns: Any, shape: tuple[int, ...]) -> tuple[Plan, str
         return found, np.broadcast_to(which.reshape(index[0].shape), shape).ravel()
 
     choices = {"columns": (*distinct(columns), rows), "rows": (*distinct(rows), columns)}
-    side = min(choices, key=lambda name: len(choices[name][0][0]))
+    side = min(choices, key=lambda name: len(choices[name][0][0])) if either else "columns"
     sources, which, targets = choices[side]
     if not is_traced(rows, columns) and all(
         np.all(a == b) for a, b in zip(rows, columns, strict=True)
@@ -167,6 +201,7 @@ def _entries(
     A: Operator,
     lo: Array,
     hi: Array,
+    shared: Interval | None,
     series: Series,
     steps: Any,
     plan: Plan,
@@ -174,7 +209,10 @@ def _entries(
     side: str,
     ok: Flag,
 ) -> Approximation:
-    (B, rounding), coefficients = normalised(A, lo, hi), series.coefficients
+    start, end = (lo, hi) if shared is None else widened(*shared)
+    (B, rounding), coefficients = normalised(A, start, end), series.coefficients
+    mismatch = lax.stop_gradient(2 * jnp.maximum(abs(start - lo), abs(end - hi)) / (hi - lo))
+    rounding = rounding._replace(mapping=rounding.mapping + budget.MEASURED * mismatch)
     degree = coefficients.size - 1
     size = _window_size(A, degree)
 

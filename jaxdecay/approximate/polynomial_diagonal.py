@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxdecay._checks import MAX_ENTRIES, as_degree, check_size
 from jaxdecay._numerics import eps
-from jaxdecay._tracing import compiled, frozen, is_traced, known, now, poison
+from jaxdecay._tracing import compiled, frozen, is_traced, known, on_device, poison
 from jaxdecay.approximate import budget, timing
 from jaxdecay.approximate.blocks import width_as_band
 from jaxdecay.approximate.dropping import KnownMatrix, suits_host
@@ -22,10 +22,9 @@ from jaxdecay.functions.domain import admit, widened
 from jaxdecay.krylov import Approximation
 from jaxdecay.krylov.chebyshev import Rounding, normalised
 from jaxdecay.krylov.series import Series
+from jaxdecay.linalg.solver import summing_error, tree_sum
 from jaxdecay.operators import Banded, Interval, Matrix, Operator
 from jaxdecay.operators.kronecker import add_intervals
-
-RADIX = 8  # sums run as a tree of this many branches, which bounds their rounding
 
 
 def by_polynomial(
@@ -51,7 +50,7 @@ def by_polynomial(
         series = budget.series_of(f, lo, hi, as_degree(degree))
     last = series.coefficients.size - 1
     if on_host:
-        return _on_host(KnownMatrix(A, lo, hi, last, progress), series, each, summed)
+        return _on_host(KnownMatrix(A, lo, hi, last, "diagonal", progress), series, each, summed)
     if width is None:
         B, error, parts = _for_probing(A, series, lo, hi)
         return _finished(_probed(B, parts, progress), error, series, None, summed)
@@ -88,7 +87,7 @@ def _on_host(B: KnownMatrix, series: Series, tol: Any, summed: bool) -> Approxim
     value = value[0] if len(parts) == 1 else value[0] + 1j * value[1]
     error = (float(budget.uniform_error(series)) + sum(errors)) * (B.n if summed else 1)
     stored = np.asarray(value[0] if summed else value, series.coefficients.dtype)
-    return Approximation(now(jax.device_put, stored), budget.as_error(error, B.dtype))
+    return Approximation(on_device(stored), budget.as_error(error, B.dtype))
 
 
 def _from_factors(
@@ -137,14 +136,8 @@ def _measure(
     return _as_measure(moments, interval, rounding, summed)
 
 
-def _tree_depth(n: int) -> int:
-    return math.ceil(math.log(max(n, 1), RADIX) - 1e-9)
-
-
-def _tree_sum(x: Array) -> Array:
-    while x.shape[-1] > 1:
-        x = jnp.pad(x, [(0, 0), (0, -x.shape[-1] % RADIX)]).reshape(len(x), -1, RADIX).sum(axis=-1)
-    return x
+def _sums(rows: Array) -> Array:
+    return jax.vmap(lambda row: tree_sum(jnp, row))(rows)
 
 
 @compiled()
@@ -161,8 +154,8 @@ def _normalised(factor: Matrix, interval: Interval) -> tuple[Operator, Rounding]
 def _as_measure(rows: Array, interval: Interval, rounding: Rounding, summed: bool) -> Measure:
     moments = rows.real
     n = moments.shape[1]
-    summing = jnp.full_like(interval.lo, (RADIX * _tree_depth(n) + 1) * eps(moments) / 2 * summed)
-    return Measure(_tree_sum(moments) / n if summed else moments, interval, rounding, summing)
+    summing = jnp.full_like(interval.lo, (summing_error(moments[0]) + eps(moments)) * summed)
+    return Measure(_sums(moments)[:, None] / n if summed else moments, interval, rounding, summing)
 
 
 @compiled()
@@ -187,8 +180,8 @@ def _finished(
     error, n = budget.uniform_error(series) + errors.sum(), rows.shape[1]
     if summed:
         size = len(rows) * jnp.abs(lax.stop_gradient(series.coefficients)).sum()
-        error = n * (error + (RADIX - 1) * _tree_depth(n) * eps(size) / 2 * size)
-        rows = _tree_sum(rows)[:, 0]
+        error = n * (error + summing_error(rows[0]) * size)
+        rows = _sums(rows)
     elif position is not None:
         rows = rows[:, position]
     value = rows[0] if len(rows) == 1 else lax.complex(*rows)

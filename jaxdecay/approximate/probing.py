@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxdecay._checks import MAX_SPARSE_ENTRIES, check_size
 from jaxdecay.approximate.blocks import graph_of
+from jaxdecay.approximate.budget import CURE
 from jaxdecay.approximate.sweeps import sweep
 from jaxdecay.krylov.chebyshev import normalised, recurrence, term_errors, underflow
 from jaxdecay.krylov.series import Series
@@ -18,7 +19,6 @@ from jaxdecay.operators.graph import Graph
 
 SAMPLED_NODES = 16
 BLOCK_ENTRIES = 2**20
-CURE = "f(A) is not sparse at this tolerance: raise tol, or use jd.column or jd.apply."
 
 
 class Probes(NamedTuple):

@@ -13,9 +13,9 @@ from jaxdecay._numerics import eps
 from jaxdecay._tracing import compiled, frozen, is_traced, known
 from jaxdecay.approximate.truncation import ComplexPair, truncate
 from jaxdecay.bounds.entries import at_entries
-from jaxdecay.bounds.methods import Setting
 from jaxdecay.bounds.problems import pose, setting_for
 from jaxdecay.functions.base import Function
+from jaxdecay.inequalities.setting import Setting
 from jaxdecay.krylov.tolerance import OutOfReachError
 from jaxdecay.operators import Banded, KroneckerSum, Matrix, Operator, as_operator
 

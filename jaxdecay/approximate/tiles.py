@@ -1,7 +1,6 @@
 """A polynomial of a band matrix at a fixed working width, traceably, in tiles of columns."""
 
 import functools
-import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -20,15 +19,13 @@ from jaxdecay.approximate.blocks import (
     graph_of,
     level_norms,
 )
-from jaxdecay.approximate.budget import DROPPED, MEASURED, clenshaw_error, real_parts, spare
-from jaxdecay.approximate.probing import CURE
+from jaxdecay.approximate.budget import CURE, DROPPED, MEASURED, clenshaw_error, real_parts, spare
 from jaxdecay.approximate.sweeps import sweep
 from jaxdecay.approximate.trimming import bands_to_keep
 from jaxdecay.approximate.windows import BandWindows, clenshaw
 from jaxdecay.krylov.chebyshev import Rounding, normalised
 from jaxdecay.krylov.series import Series
 from jaxdecay.operators import Banded, Operator
-from jaxdecay.operators.banded import pack_bands
 
 # Entries in a tile's array. On the CPU, XLA splits a larger elementwise step over threads, at a
 # loss. An accelerator takes all that fits, with a copy for each diagonal of the matrix.
@@ -68,13 +65,7 @@ def band_form(A: Operator, lo: Array, hi: Array) -> tuple[Array, Rounding, Any]:
 @compiled()
 def _band_form(A: Operator, lo: Array, hi: Array) -> tuple[Array, Rounding]:
     B, rounding = normalised(A, lo, hi)
-    if isinstance(B, Banded):
-        return B.bands, rounding
-    (position, width), (main, values, rows, columns) = graph_of(B).narrow_order, B._triangle()
-    rows, columns = position[rows], position[columns]
-    values = jnp.where(rows > columns, values, values.conj())
-    below = np.maximum(rows, columns), np.minimum(rows, columns)
-    return pack_bands(main[np.argsort(position)], values, *below, width), rounding
+    return B._factors()[0]._banded()[0], rounding
 
 
 def widened_to(
@@ -86,13 +77,15 @@ def widened_to(
     seen = jax.tree.map(np.asarray, frozen(rounding))
     room = spare(tol, series, sum(clenshaw_error(c, 0.0, seen, 1) for c in parts)) / len(parts)
     reach = min(degree // (1 + (norm == "diagonal")) * width, n - 1)
-    # A few columns on the host give a first guess.
-    first = max(n - PILOT_COLUMNS, 0) // 2
-    sample = np.asarray(frozen(bands))[:, first : first + max(PILOT_COLUMNS, 4 * width)]
-    pilot = BandWindows(sample.astype(np.result_type(sample, float)), degree)
+    # One window on the host gives a first guess.
+    first = max(n - PILOT_COLUMNS - 2 * reach, 0) // 2
+    sample = np.asarray(frozen(bands))[:, first : n - first]
+    pilot = BandWindows(
+        sample.astype(np.result_type(sample, float)), degree, n * (norm != "diagonal")
+    )
+    window, working, kept = list(pilot)[len(pilot) // 2], 0, 0
     allowance = DROPPED * room / (degree + 1) / _mirroring(reach, norm)
-    working = kept = 0
-    for window, part in itertools.product(pilot, parts):
+    for part in parts:
         X = clenshaw(window, part, allowance, False)[0]
         maxima = np.abs(as_diagonals(np, X)).max(axis=1)
         working = max(working, len(X) // 2 * pilot.size)

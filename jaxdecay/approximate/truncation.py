@@ -1,5 +1,7 @@
 """A banded or sparse f(A) with a certified error."""
 
+import functools
+import itertools
 from typing import Any
 
 import equinox as eqx
@@ -9,11 +11,13 @@ import scipy.sparse
 from jax import Array
 
 from jaxdecay._checks import Flag, as_count, as_degree
+from jaxdecay._numerics import eps, real_dtype
 from jaxdecay._tracing import compiled, frozen, is_traced, poison
 from jaxdecay.approximate import budget
-from jaxdecay.approximate.blocks import width_as_band
+from jaxdecay.approximate.blocks import skewed, width_as_band
 from jaxdecay.approximate.dropping import KnownMatrix, suits_host
 from jaxdecay.approximate.probing import balls_of, column_error, probed_entries, probes_for
+from jaxdecay.approximate.sweeps import counted
 from jaxdecay.approximate.tiles import Bands, band_form, band_polynomial, widened_to
 from jaxdecay.approximate.timing import seconds
 from jaxdecay.approximate.trimming import (
@@ -24,9 +28,12 @@ from jaxdecay.approximate.trimming import (
 )
 from jaxdecay.functions.base import Function
 from jaxdecay.krylov import Approximation
-from jaxdecay.krylov.admission import admit_on
-from jaxdecay.krylov.routes import Route, cheapest
+from jaxdecay.krylov.columns import block_routes
+from jaxdecay.krylov.eigenvectors import MAX_DENSE
+from jaxdecay.krylov.requests import lengths
+from jaxdecay.krylov.routes import COMPILE_SECONDS, Route, cheapest
 from jaxdecay.krylov.series import Series
+from jaxdecay.krylov.task import Task
 from jaxdecay.krylov.tolerance import Goal, to_tolerance
 from jaxdecay.operators import Banded, Matrix, Operator, Sparse, Triangle, as_operator
 
@@ -95,32 +102,71 @@ def truncate(
     if not isinstance(norm, int | str) or norm not in (2, "2", "max"):
         raise ValueError(f'Unknown norm {norm!r}; choose 2, or "max" for each entry.')
     A, kind = as_operator(A), str(norm)
-    goal = Goal(tol, rtol, lambda value: _size(value.to_scipy(), kind))
-    ok = goal.checked()
-    f, lo, hi = admit_on(f, A)
-    A = A._factors()[0] if len(A.grid) == 1 else A
+    task = Task(f, A, Goal(tol, rtol, lambda value: _size(value.to_scipy(), kind)))
+    A, goal, n = A._factors()[0] if len(A.grid) == 1 else A, task.goal, A.shape[0]
     if degree is not None or radius is not None:
         degree, radius = _shape_for(A, degree, radius)
+        (f, lo, hi), ok = task.admitted, task.ok
         series = budget.series_of(f, lo, hi, degree)
         series = _poisoned(series, ok) if is_traced(frozen((series, ok))) else series
         return _of_fixed_shape(A, series, lo, hi, radius, kind, progress)
 
     def by_polynomial(tol: Any) -> Approximation:
+        f, lo, hi = task.admitted
         on_host = suits_host(f, A, lo, hi)
         share = budget.CUT if on_host or width_as_band(A) is not None else budget.UNDROPPED_CUT
         series = budget.series_within(f, A, lo, hi, tol, share)
         return (_on_host if on_host else _on_device)(A, series, lo, hi, tol, kind, progress)
 
-    def ceiling() -> float:
-        return budget.size_of(f, lo, hi)
-
     def estimate() -> float:
-        return seconds(A, budget.degree_for(f, A, lo, hi, goal.first(ceiling)), diagonal=False)
+        f, lo, hi = task.admitted
+        degree = budget.degree_for(f, A, lo, hi, goal.first(lambda: task.size))
+        return COMPILE_SECONDS + seconds(A, degree, diagonal=False)
 
-    routes = [
-        Route("a polynomial", 0, lambda: to_tolerance(by_polynomial, goal, ceiling), estimate)
-    ]
+    run = functools.partial(to_tolerance, by_polynomial, goal, lambda: task.size)
+    routes = [Route("polynomials", COMPILE_SECONDS, run, estimate)]
+    if task.is_plain and n <= MAX_DENSE:
+        # The columns' errors add up to a Frobenius norm, and leave most of `tol` for trimming.
+        spread = (n**0.5 if kind == "2" else 1) / budget.DROPPED
+        finish = functools.partial(_from_dense, task, A, kind, progress)
+        routes += itertools.chain(
+            *block_routes(task, lambda: np.eye(n, dtype=real_dtype(A.dtype)), n, spread, finish)
+        )
     return cheapest(routes, 'Raise tol, pass norm="max", or use jd.apply or jd.entry.')
+
+
+def _from_dense(
+    task: Task, A: Operator, norm: str, progress: bool, block: Approximation
+) -> Approximation:
+    """All of f(A), with an error for each column, trimmed."""
+    (whole, errors), n, goal = map(np.asarray, block), A.shape[0], task.goal
+    each = errors.astype(float) + 2 * eps(errors) * lengths(whole, 0)
+    error = float(lengths(each, 0) if norm == "2" else each.max())
+    if not np.isfinite(error):
+        return block
+    parts = [whole / 2 + whole.conj().T / 2]
+    if np.iscomplexobj(whole) and (
+        A.dtype.kind != "c" or _complex_values(*task.admitted) is not None
+    ):
+        parts.append((whole / 2 - whole.conj().T / 2) / 1j)
+    size = (
+        0 if goal.rtol is None else max(_size(scipy.sparse.csr_array(whole), norm) / 2 - error, 0)
+    )
+    room = error if goal.is_default else (goal.absolute(size) - error) / budget.MEASURED
+    matrices = []
+    for part in counted(parts, progress):
+        square = part if A.dtype.kind == "c" else part.real
+        bands = skewed(np, np.pad(square.T, ((0, 0), (0, n))), n).T
+        matrix, cut = from_bands(A, bands, None, room / len(parts), norm)
+        matrices.append(matrix)
+        error += cut
+    return _result(matrices, budget.as_error(error, A.dtype))
+
+
+@compiled()
+def _complex_values(f: Function, lo: Array, hi: Array) -> tuple[()] | None:
+    """() if f takes complex values. The answer is a pytree's structure, so static."""
+    return () if jnp.iscomplexobj(f._prepared(lo, hi)._value(lo[None])) else None
 
 
 def _size(matrix: Any, norm: str) -> float:
@@ -158,15 +204,15 @@ def _on_host(
     A: Operator, series: Series, lo: Array, hi: Array, tol: Any, norm: str, progress: bool
 ) -> Approximation:
     parts = budget.real_parts(series.coefficients)
-    B = KnownMatrix(A, lo, hi, parts[0].size - 1, progress)
+    B = KnownMatrix(A, lo, hi, parts[0].size - 1, norm, progress)
     room = budget.spare(tol, series, sum(map(B.error, parts))) / len(parts)
     matrices, total = [], float(budget.uniform_error(series))
     for part in parts:
         if B.is_band:
-            bands, error = B.bands(part, room, norm)
+            bands, error = B.bands(part, room)
             matrix, cut = from_bands(A, bands, B.position, room + B.error(part) - error, norm)
         else:
-            lower, error, lost = B.entries(part, room, norm)
+            lower, error, lost = B.entries(part, room)
             matrix, cut = from_entries(lower, room + B.error(part) - error, norm, lost)
         matrices.append(matrix)
         total += error + cut

@@ -12,7 +12,9 @@ import scipy.sparse
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.sparse import csgraph
 
+from jaxdecay._checks import check_size
 from jaxdecay.approximate.blocks import as_block_diagonals, block_shape, level_norms
+from jaxdecay.approximate.budget import CURE
 
 CACHED_ENTRIES = 2**16  # in one array of a band's window, so that the recurrence stays in cache
 LEAST_COLUMNS = 512  # of a band's window
@@ -44,10 +46,13 @@ def clenshaw(
 
 
 class BandWindows:
-    """The columns of B, from its band storage, in runs. `overlap` of them may share a row."""
+    """The columns of B, from its band storage, in runs. `overlap` of them may share a row.
 
-    def __init__(self, bands: np.ndarray, degree: int) -> None:
-        self.width, n = bands.shape[0] - 1, bands.shape[1]
+    A width is refused if that many bands of `stored` columns would pass the size limit.
+    """
+
+    def __init__(self, bands: np.ndarray, degree: int, stored: int) -> None:
+        self.width, n, self.stored = bands.shape[0] - 1, bands.shape[1], stored
         self.size, stride = block_shape(self.width)
         self.count = -(-n // self.size)
         self.margin = min(degree * stride, self.count) + stride
@@ -65,15 +70,17 @@ class BandWindows:
     def __iter__(self) -> Iterator["BandWindow"]:
         runs = np.moveaxis(sliding_window_view(self.twice, self.run, axis=1), -1, 2)
         for first in range(0, self.count, self.run):
-            yield BandWindow(runs[:, first : first + 2 * self.margin + 1], first, self.width)
+            yield BandWindow(
+                runs[:, first : first + 2 * self.margin + 1], first, self.width, self.stored
+            )
 
 
 class BandWindow:
     """Its arrays are block diagonals. twice[s, a, t] is block diagonal s of 2B, at row a of t."""
 
-    def __init__(self, twice: np.ndarray, first: int, width: int) -> None:
+    def __init__(self, twice: np.ndarray, first: int, width: int, stored: int) -> None:
         self.twice, self.width, self.size = twice, width, twice.shape[-1]
-        self.first, self.stride = first * self.size, len(twice) // 2
+        self.first, self.stride, self.stored = first * self.size, len(twice) // 2, stored
 
     def zeros(self) -> np.ndarray:
         return np.zeros((1, *self.twice.shape[2:]), self.twice.dtype)
@@ -91,6 +98,8 @@ class BandWindow:
         return level_norms(np, self.within(X, level)[:: 2 * level]).sum()
 
     def twice_product(self, X: np.ndarray, level: int) -> np.ndarray:
+        width = level * self.size
+        check_size(width * self.stored, f"f(A) with bandwidth {width:,}", CURE)
         times: Any = np.multiply if self.size == 1 else np.matmul
         middle, height = self.twice.shape[1] // 2, len(X)
         factors = self.twice[:, middle - level : middle + level + 1]

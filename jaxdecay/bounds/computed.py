@@ -25,7 +25,6 @@ from jaxdecay.bounds.outcome import (
     Outcome,
     Summands,
     exp_up,
-    outcome,
     plans_for,
 )
 from jaxdecay.bounds.plan import Plan, sum_of
@@ -72,7 +71,15 @@ def at_entries(problem: Problem, best: Bounds, degree: int | None, logarithm: bo
 
 @compiled()
 def _applies(f: Function, setting: Setting) -> Array:
-    return outcome(setting.frame.lo, plans_for(f, setting, "hopping"), True).applies
+    return _is_mixture(f, setting)
+
+
+def _is_mixture(f: Function, setting: Setting) -> Array:
+    plans = [plan for _, plan in plans_for(f, setting, "best")]
+    if not all(plan.laplace for plan in plans):
+        raise NotApplicableError
+    converge = [quadrature.laplace_converges(p.laplace, setting.frame) for p in plans if p.laplace]
+    return jnp.stack(converge).all()
 
 
 def _degree(problem: Problem, degree: int | None) -> int:
@@ -124,14 +131,13 @@ class HeatColumns:
 
 
 def _plans(problem: Problem, setting: Setting) -> Summands:
-    """The method needs a Laplace mixture, as "hopping" does, and caps its kernels by the best."""
-    plans_for(problem.f, setting, "hopping")
+    """The computed kernels are capped by the best."""
     return plans_for(problem.f, setting, "best")
 
 
 def _tightened(problem: Problem, setting: Setting, a_priori: Outcome, values: Array) -> Outcome:
-    least = jnp.minimum(a_priori.values, values)
-    return outcome(least, plans_for(problem.f, setting, "hopping"), ~jnp.isnan(least))
+    usable = _is_mixture(problem.f, setting) & (values < a_priori.values)
+    return a_priori._replace(values=jnp.where(usable, values, a_priori.values))
 
 
 def _log_kernels(

@@ -46,7 +46,7 @@ class Plan:
     """
 
     def __init__(self, f: Function, setting: Setting, method: Sequence[Inequality]) -> None:
-        frame = setting.frame
+        frame, setting = setting.frame, setting._replace(gap=getattr(f, "gap", None))
         self.f, self.setting, self.terms = f, setting, []
         self.infinity = jnp.full_like(frame.lo, jnp.inf)
         self.log_max = round_up(log_max_on(f, frame.lo, frame.hi))

@@ -2,23 +2,35 @@
 
 from typing import Any
 
-from jaxdecay._tracing import compiled
+from jaxdecay._tracing import compiled, is_traced
 from jaxdecay.functions.base import Function, as_function
-from jaxdecay.functions.domain import admit, widened
+from jaxdecay.functions.domain import widened
+from jaxdecay.functions.sufficiency import suffices_for
 from jaxdecay.inequalities import METHODS
 from jaxdecay.inequalities.base import Inequality
 from jaxdecay.inequalities.setting import Axis, Problem, Setting
-from jaxdecay.operators import Interval, Operator
+from jaxdecay.krylov.admission import admit_within
+from jaxdecay.linalg.known_ends import BAND_WORK
+from jaxdecay.operators import Interval, Operator, Sparse
 from jaxdecay.operators.kronecker import add_intervals
 from jaxdecay.quadrature import Frame
 
 
 def pose(f: Function, A: Operator) -> Problem:
     """Certify the spectra that the bounds need, and check f against them."""
-    f, whole, factors = as_function(f), A._attached(), A._pinned_factors()
+    f, whole = as_function(f), A._attached()
+    factors = A._pinned_factors(suffices_for(f, A.dtype) if _is_wide(A) else None)
     intervals = [factor._spectrum() for factor in factors]
-    f, lo, hi = admit(f, *(whole or (add_intervals(intervals) if factors[1:] else intervals[0])))
+    whole = whole or (add_intervals(intervals) if factors[1:] else intervals[0])
+    f, lo, hi = admit_within(f, A, whole)
     return Problem(f, Interval(lo, hi), factors)
+
+
+def _is_wide(A: Operator) -> bool:
+    """Whether its spectrum may cost far more than the bounds."""
+    if not isinstance(A, Sparse) or A._carries_spectrum() or is_traced(A):
+        return False
+    return A.shape[0] * A._narrow_width() ** 2 > BAND_WORK
 
 
 def setting_for(problem: Problem, *methods: str) -> Setting:
@@ -28,11 +40,11 @@ def setting_for(problem: Problem, *methods: str) -> Setting:
         for each in method:
             if (needed := each.needs(problem, alone=len(method) == 1)) is not None:
                 needs[each.name] = each, needed
-    f, interval, factors, gap = problem
+    f, interval, factors = problem
     spectra = [factor._spectrum() for factor in factors] if factors[1:] else None
     strides = tuple(factor._stride for factor in factors) or (1,)
     readers, needed = zip(*needs.values(), strict=True) if needs else ((), ())
-    return _describe(f, interval, spectra, gap, needed, readers, strides)
+    return _describe(f, interval, spectra, needed, readers, strides)
 
 
 @compiled("readers", "strides")
@@ -40,7 +52,6 @@ def _describe(
     f: Function,
     interval: Interval,
     spectra: list[Interval] | None,
-    gap: Interval | None,
     needed: tuple[Any, ...],
     readers: tuple[Inequality, ...],
     strides: tuple[int, ...],
@@ -51,6 +62,6 @@ def _describe(
         Axis((each.hi - each.lo) / (2 * frame.unit), stride, index)
         for index, (each, stride) in enumerate(zip(frames, strides, strict=True))
     )
-    setting = Setting(frame, axes, frames, gap, {})
+    setting = Setting(frame, axes, frames, {})
     pairs = zip(readers, needed, strict=True)
     return setting._replace(facts={each.name: each.read(raw, f, setting) for each, raw in pairs})

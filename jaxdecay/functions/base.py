@@ -2,7 +2,10 @@
 
 import abc
 import dataclasses
-from typing import Any
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -10,11 +13,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdecay._checks import as_inexact, as_scalar, require
-from jaxdecay._numerics import in_precision, log_abs
+from jaxdecay._numerics import LOG_ZERO, eps, in_precision, log_size, map_in_batches, tiny
 from jaxdecay._tracing import compiled, known
-from jaxdecay.functions.regions import Ellipse, Singularity
+from jaxdecay.functions.regions import Boxes, Region, Singularity
 from jaxdecay.quadrature import measures
 from jaxdecay.quadrature.measures import Mixture
+
+Moved = Callable[[Array], Array | float]
+
+VALUE_ULPS = 4  # a function's own rounding, besides that of its exponent
+MAX_CAUCHY_ORDER = 32  # faster growth makes an integrand too sharp for the Cauchy rule
+WORST_ERROR = 1e-4  # f(x) carries no error, so it refuses a sum that is less accurate
 
 
 class Function(eqx.Module):
@@ -30,11 +39,12 @@ class Function(eqx.Module):
     """
 
     __array_ufunc__ = None  # lets `numpy.float64(2) * f` reach __rmul__
+    _has_isolated_singularity: ClassVar[bool] = False  # then a gap in the spectrum may serve it
 
     def __call__(self, x: Any) -> Array:
         """The values at real or complex `x`, of any shape."""
         x = as_inexact(x, "x")
-        values, converged = _evaluate(self, x)
+        values, converged = _evaluate(self._specialised(), x)
         require(converged, self._divergence_message)
         return values
 
@@ -75,12 +85,23 @@ class Function(eqx.Module):
         """The values, with the parameters already in the precision of x."""
 
     @abc.abstractmethod
-    def _log_max(self, ellipse: Ellipse) -> Array:
-        """Upper bounds on log |f| over each of the ellipse's boxes, or one for them all.
+    def _log_max(self, region: Region) -> Array:
+        """Upper bounds on log |f| over each of the region's boxes, or one for them all.
 
-        A box in which f is unbounded must give 1e29 or more: the search for the best ellipse
+        A box in which f is unbounded must give `LOG_HUGE` or more: the search for the best ellipse
         would settle on a lower plateau.
         """
+
+    def _rounded(self, x: Array, moved: Moved = lambda _: 0.0) -> tuple[Array, Array]:
+        """The values, and bounds on their rounding and underflow.
+
+        `moved` tells, from the values of one term, how far the rounding of x can move them. It
+        is asked of each term apart, since their errors do not cancel as their values may.
+        """
+        values = self._value(x)
+        fixed = jax.lax.stop_gradient(values)
+        ulps = VALUE_ULPS + jnp.abs(log_size(fixed))
+        return values, eps(x) * ulps * jnp.abs(fixed) + moved(fixed) + tiny(x)
 
     def _singularities(self) -> list[Singularity]:
         return []
@@ -98,7 +119,8 @@ class Function(eqx.Module):
         return True
 
     def _polynomial_degree(self) -> Array | float:
-        return float("inf")
+        """Infinite if it is no polynomial; a plain float if its type alone says so."""
+        return math.inf
 
     def _argument_shift(self, real: bool = False) -> Array | float:
         """The size of what is added to x, or to Re x; its rounding acts like a change of x."""
@@ -109,7 +131,10 @@ class Function(eqx.Module):
         return self._map_parts(lambda part: part._centred(height))
 
     def _prepared(self, lo: Array, hi: Array) -> "Function":
-        """The function with any integral in it replaced by a sum that is good on [lo, hi]."""
+        """The function with any integral in it replaced by a sum that is good from lo to hi.
+
+        Under a complex shift both ends are complex, with one imaginary part.
+        """
         return self._map_parts(lambda part: part._prepared(lo, hi))
 
     def _relative_error(self) -> Array | float:
@@ -132,15 +157,34 @@ class Function(eqx.Module):
         """The same function, of a simpler type if its parameters are known to allow it."""
         return self._map_parts(lambda part: part._specialised())
 
+    def _factors(self) -> list["Function | Array"]:
+        """Functions and numbers whose product this is."""
+        return [self]
+
+    def _joined(self, other: "Function") -> "Function | None":
+        """The product with `other` as one function, if that is tamer than its factors."""
+        return None
+
     def _is_finite(self) -> Array:
         flags = [jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(self)]
         return jnp.stack([jnp.array(True), *flags]).all()
 
     def _divergence_message(self) -> str:
+        causes = dict.fromkeys(self._doubts()) or ["Its integral diverges or does not converge."]
+        return f"{self!r} cannot be certified here. {' '.join(causes)}"
+
+    def _failure_message(self, error: Any) -> str:
+        """Why a result has this error, which is not finite."""
+        if self._doubts():
+            return self._divergence_message()
         return (
-            f"An integral for {self!r} diverges or does not converge, or its density is NaN. "
-            "Check the density, and give its exact support."
+            f"{self!r} overflows {error.dtype} on the spectrum. Scale the matrix down, or shift "
+            "the function with f.shift(c)."
         )
+
+    def _doubts(self) -> list[str]:
+        """What can be wrong with the caller's own functions in it, with the cures."""
+        return [doubt for part in self._parts() for doubt in part._doubts()]
 
     def _parts(self) -> list["Function"]:
         return [part for part in self._children() if isinstance(part, Function)]
@@ -165,8 +209,12 @@ class Sum(Function):
     def _value(self, x: Array) -> Array:
         return self.first._value(x) + self.second._value(x)
 
-    def _log_max(self, ellipse: Ellipse) -> Array:
-        return jnp.logaddexp(self.first._log_max(ellipse), self.second._log_max(ellipse))
+    def _rounded(self, x: Array, moved: Moved = lambda _: 0.0) -> tuple[Array, Array]:
+        (a, a_error), (b, b_error) = self.first._rounded(x, moved), self.second._rounded(x, moved)
+        return a + b, a_error + b_error + eps(x) * _size(a + b)
+
+    def _log_max(self, region: Region) -> Array:
+        return jnp.logaddexp(self.first._log_max(region), self.second._log_max(region))
 
     def _singularities(self) -> list[Singularity]:
         return self.first._singularities() + self.second._singularities()
@@ -180,7 +228,7 @@ class Sum(Function):
         return first and second and measures.added(first, second)
 
     def _polynomial_degree(self) -> Array | float:
-        return jnp.maximum(self.first._polynomial_degree(), self.second._polynomial_degree())
+        return _of_degrees(jnp.maximum, self.first, self.second)
 
     def _summands(self) -> list[tuple[Array | float, Function]]:
         return self.first._summands() + self.second._summands()
@@ -196,8 +244,11 @@ class Product(Function):
     def _value(self, x: Array) -> Array:
         return self.first._value(x) * self.second._value(x)
 
-    def _log_max(self, ellipse: Ellipse) -> Array:
-        return self.first._log_max(ellipse) + self.second._log_max(ellipse)
+    def _rounded(self, x: Array, moved: Moved = lambda _: 0.0) -> tuple[Array, Array]:
+        return _rounded_product(self.first._rounded(x, moved), self.second._rounded(x, moved))
+
+    def _log_max(self, region: Region) -> Array:
+        return self.first._log_max(region) + self.second._log_max(region)
 
     def _singularities(self) -> list[Singularity]:
         return self.first._singularities() + self.second._singularities()
@@ -207,12 +258,43 @@ class Product(Function):
         return first and second and measures.convolved(first, second)
 
     def _polynomial_degree(self) -> Array | float:
-        return self.first._polynomial_degree() + self.second._polynomial_degree()
+        return _of_degrees(jnp.add, self.first, self.second)
+
+    def _cauchy(self, like: Array) -> Mixture | None:
+        first = _times_polynomial(self.first, self.second, like)
+        second = _times_polynomial(self.second, self.first, like)
+        if not (first and second):
+            return first or second
+        # Only the values tell which factor is the polynomial.
+        use_first, far = jnp.asarray(first.valid), 2 * (jnp.abs(like) + self._argument_shift())
+
+        def unless(unused: Array, mixture: Mixture) -> Mixture:
+            """With no weight, and out of the spectrum's way."""
+            moved = measures.shifted_cauchy(mixture, jnp.where(unused, far, 0))
+            return measures.scaled(moved, jnp.where(unused, LOG_ZERO, 0))
+
+        both = measures.added(unless(~use_first, first), unless(use_first, second))
+        order = jnp.where(use_first, first.order, second.order)
+        return both._replace(order=order, valid=use_first | second.valid)
+
+    def _factors(self) -> list[Function | Array]:
+        return self.first._factors() + self.second._factors()
+
+    def _specialised(self) -> Function:
+        factors = self._factors()
+        functions = {k: g for k, g in enumerate(factors) if isinstance(g, Function)}
+        for (i, first), (j, second) in itertools.permutations(functions.items(), 2):
+            if (joined := first._joined(second)) is not None:
+                for other in (g for k, g in enumerate(factors) if k not in (i, j)):
+                    kind: Any = Product if isinstance(other, Function) else Multiple
+                    joined = kind(joined, other)
+                return joined._specialised()
+        return super()._specialised()
 
 
 class Multiple(Function):
     function: Function
-    factor: Array
+    factor: Array  # it may have underflowed, so 0 counts as the smallest normal number
 
     def __repr__(self) -> str:
         return f"{_show(self.factor)} * {self.function!r}"
@@ -220,25 +302,31 @@ class Multiple(Function):
     def _value(self, x: Array) -> Array:
         return self.factor * self.function._value(x)
 
-    def _log_max(self, ellipse: Ellipse) -> Array:
-        return log_abs(self.factor) + self.function._log_max(ellipse)
+    def _rounded(self, x: Array, moved: Moved = lambda _: 0.0) -> tuple[Array, Array]:
+        return _rounded_product((self.factor, tiny(x)), self.function._rounded(x, moved))
+
+    def _factors(self) -> list[Function | Array]:
+        return [self.factor, *self.function._factors()]
+
+    def _log_max(self, region: Region) -> Array:
+        return log_size(self.factor) + self.function._log_max(region)
 
     def _singularities(self) -> list[Singularity]:
         return self.function._singularities()
 
     def _laplace(self, like: Array) -> Mixture | None:
         mixture = self.function._laplace(like)
-        return mixture and measures.scaled(mixture, log_abs(self.factor))
+        return mixture and measures.scaled(mixture, log_size(self.factor))
 
     def _cauchy(self, like: Array) -> Mixture | None:
         mixture = self.function._cauchy(like)
-        return mixture and measures.scaled(mixture, log_abs(self.factor))
+        return mixture and measures.scaled(mixture, log_size(self.factor))
 
     def _polynomial_degree(self) -> Array | float:
         return self.function._polynomial_degree()
 
     def _summands(self) -> list[tuple[Array | float, Function]]:
-        return [(log_size + log_abs(self.factor), g) for log_size, g in self.function._summands()]
+        return [(log + log_size(self.factor), g) for log, g in self.function._summands()]
 
 
 class Shifted(Function):
@@ -253,8 +341,11 @@ class Shifted(Function):
     def _value(self, x: Array) -> Array:
         return self.function._value(x + self.amount)
 
-    def _log_max(self, ellipse: Ellipse) -> Array:
-        return self.function._log_max(ellipse.shifted(self.amount))
+    def _rounded(self, x: Array, moved: Moved = lambda _: 0.0) -> tuple[Array, Array]:
+        return self.function._rounded(x + self.amount, moved)
+
+    def _log_max(self, region: Region) -> Array:
+        return self.function._log_max(region.shifted(self.amount))
 
     def _singularities(self) -> list[Singularity]:
         return [s._replace(point=s.point - self.amount) for s in self.function._singularities()]
@@ -283,11 +374,10 @@ class Shifted(Function):
         return Shifted(self.function._centred(height), self.amount)
 
     def _prepared(self, lo: Array, hi: Array) -> Function:
-        real = self.amount.real
-        return Shifted(self.function._prepared(lo + real, hi + real), self.amount)
+        return Shifted(self.function._prepared(lo + self.amount, hi + self.amount), self.amount)
 
     def _summands(self) -> list[tuple[Array | float, Function]]:
-        return [(log_size, Shifted(g, self.amount)) for log_size, g in self.function._summands()]
+        return [(log, Shifted(g, self.amount)) for log, g in self.function._summands()]
 
 
 def as_function(f: Any) -> Function:
@@ -300,6 +390,39 @@ def as_function(f: Any) -> Function:
     return f
 
 
+def _size(values: Array) -> Array:
+    return jnp.abs(jax.lax.stop_gradient(values))
+
+
+def _rounded_product(
+    first: tuple[Array, Array | float], second: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    (a, a_error), (b, b_error) = first, second
+    inherited = a_error * _size(b) + (_size(a) + a_error) * b_error
+    return a * b, inherited + 2 * eps(b) * _size(a * b) + tiny(b)
+
+
+def _of_degrees(combine: Callable[..., Array], first: Function, second: Function) -> Array | float:
+    degrees = first._polynomial_degree(), second._polynomial_degree()
+    return math.inf if any(degree is math.inf for degree in degrees) else combine(*degrees)
+
+
+def _times_polynomial(polynomial: Function, other: Function, like: Array) -> Mixture | None:
+    """The Cauchy mixture of a product, valid where its first factor is a polynomial."""
+    degree = polynomial._polynomial_degree()
+    mixture = None if degree is math.inf else other._cauchy(like)
+    if mixture is None or not mixture.in_place:
+        return None
+    valid = mixture.valid & (degree + mixture.order < MAX_CAUCHY_ORDER)
+
+    def log_weight(s: Array) -> Array:
+        blur = 2 * eps(s) * jnp.abs(s)
+        return polynomial._log_max(Boxes(-s.real - blur, -s.real + blur, -s.imag, -s.imag))
+
+    weighted = measures.weighted_cauchy(mixture, log_weight, jnp.where(valid, degree, 0))
+    return weighted._replace(valid=valid)
+
+
 def _show(parameter: Any) -> str:
     value = known(parameter) if isinstance(parameter, jax.Array) else None
     return repr(parameter) if value is None else str(value)
@@ -308,7 +431,16 @@ def _show(parameter: Any) -> str:
 @compiled()
 def _evaluate(f: Function, x: Array) -> tuple[Array, Array]:
     f = f._in_precision(x.dtype)
-    if x.size:
-        f = f._prepared(x.real.min(), x.real.max())
-    converged = jnp.isfinite(jnp.asarray(f._relative_error()))
-    return jnp.where(converged, f._value(x), jnp.nan), converged
+
+    def between(lo: Array, hi: Array, x: Array) -> tuple[Array, Array]:
+        g = f._prepared(lo, hi)
+        converged = jnp.asarray(g._relative_error()) < max(WORST_ERROR, 10 * eps(x) ** 0.5)
+        return jnp.where(converged, g._value(x), jnp.nan), converged
+
+    if not jnp.iscomplexobj(x):
+        return between(x.min(), x.max(), x) if x.size else (f._value(x), jnp.array(True))
+    # Off the axis, each point needs a sum of its own.
+    points = x.ravel()
+    batch = 8 if f._doubts() else points.size
+    values, converged = map_in_batches(lambda z: between(z, z, z), points, batch)
+    return values.reshape(x.shape), converged.all()

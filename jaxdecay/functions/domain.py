@@ -1,5 +1,7 @@
 """Whether a spectrum lies in a function's domain, and how much room it has there."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,18 +18,23 @@ def admit(f: Function, lo: Array, hi: Array) -> tuple[Function, Array, Array]:
 
     If the check cannot be made now, the interval is NaN where it fails.
     """
-    cast, start, end, finite, clear, point = _fit(f._specialised(), lo, hi)
+    cast, start, end, finite, clear, (point, cut) = _fit(f._specialised(), lo, hi)
 
     def collision() -> str:
         a, b, where = known(lo), known(hi), known(point)
         assert a is not None and b is not None
-        unresolved = abs(a - where) <= np.sqrt(eps(a)) * max(abs(a), abs(b))
-        hint = f"If λmin is just above it, {a.dtype} cannot resolve that. " if unresolved else ""
+        near = np.sqrt(eps(a)) * max(abs(a), abs(b))
+        end, edge, side = (
+            ("λmin", a, "down") if where - a <= b - where or cut else ("λmax", b, "up")
+        )
+        hint = f"If {end} is just clear of it, {a.dtype} cannot resolve that. "
+        wider = "" if a.dtype == np.float64 else ", use float64,"
         return (
             f"The spectrum [{a:.6g}, {b:.6g}] reaches the singularity of {f!r} at {where:.6g}: "
-            f"λmin can be certified only down to {a:.6g}. {hint}Shift the function with "
-            "f.shift(c), use float64, or, if you know a tighter interval (a large graph gets only "
-            "Gershgorin's), attach it with A.with_spectrum(lo, hi)."
+            f"{end} can be certified only {side} to {edge:.6g}. "
+            f"{hint if abs(edge - where) <= near else ''}Shift the function with f.shift(c){wider} "
+            "or, if you know a tighter interval, attach it with A.with_spectrum(lo, hi). A pole or "
+            "a step may lie in one gap of the spectrum; jd.envelope takes that as gap=(lo, hi)."
         )
 
     require(finite, lambda: f"The matrix or a parameter of {f!r} is NaN or infinite in {lo.dtype}.")
@@ -58,7 +65,7 @@ def widened(lo: Array, hi: Array) -> tuple[Array, Array]:
 
 
 @compiled()
-def _fit(f: Function, lo: Array, hi: Array) -> tuple[Function, Array, Array, Flag, Flag, Array]:
+def _fit(f: Function, lo: Array, hi: Array) -> tuple[Function, Array, Array, Flag, Flag, Any]:
     f = f._in_precision(lo.dtype)._centred()
     # A matrix that is semidefinite to this accuracy counts as semidefinite.
     slack = eps(lo) ** (2 / 3) * jnp.maximum(jnp.abs(lo), jnp.abs(hi))
@@ -68,11 +75,11 @@ def _fit(f: Function, lo: Array, hi: Array) -> tuple[Function, Array, Array, Fla
         ends_there = s.closed & (s.point.imag == 0) & (lo >= s.point.real - slack - rounding)
         lo = jnp.where(ends_there & (lo < s.point.real), s.point.real, lo)
     lo, hi = widened(lo, hi)
-    clear, point = jnp.array(True), jnp.zeros_like(lo)
+    clear, point, cut = jnp.array(True), jnp.zeros_like(lo), jnp.array(False)
     for s in f._singularities():
         real = s.point.real
         hit = (s.point.imag == 0) & (lo <= real) & (s.cut | (real <= hi))
-        hit = hit & ~jnp.asarray(s.removable | (s.closed & (lo == real)))
-        clear, point = clear & ~hit, jnp.where(hit, real, point)
+        hit = hit & ~jnp.asarray(s.removable | s.in_gap | (s.closed & (lo == real)))
+        clear, point, cut = clear & ~hit, jnp.where(hit, real, point), jnp.where(hit, s.cut, cut)
     finite = jnp.isfinite(hi - lo) & f._is_finite()
-    return f, poison(lo, finite & clear), poison(hi, finite & clear), finite, clear, point
+    return f, poison(lo, finite & clear), poison(hi, finite & clear), finite, clear, (point, cut)

@@ -9,8 +9,10 @@ from jax import Array
 
 from jaxdecay._checks import as_scalar
 from jaxdecay._numerics import hypot, log_abs, log_size, polynomial, tiny
+from jaxdecay._tracing import known
 from jaxdecay.functions.base import Function, Shifted
-from jaxdecay.functions.regions import Ellipse, Singularity
+from jaxdecay.functions.regions import Region, Singularity
+from jaxdecay.functions.step import step
 from jaxdecay.quadrature.measures import Atoms, Density, Mixture
 
 PHI1_SERIES = [1 / math.factorial(k + 1) for k in range(16)]
@@ -24,8 +26,8 @@ class Exp(Function):
     def _value(self, x: Array) -> Array:
         return jnp.exp(self.scale * x)
 
-    def _log_max(self, ellipse: Ellipse) -> Array:
-        return _greatest_exponent(self.scale, ellipse)
+    def _log_max(self, region: Region) -> Array:
+        return region.greatest_real(self.scale)
 
     def _laplace(self, like: Array) -> Mixture:
         return Mixture((Atoms(-self.scale[None], jnp.zeros(1, like.dtype)),))
@@ -40,9 +42,9 @@ class Phi1(Function):
     def _value(self, x: Array) -> Array:
         return phi1_value(self.scale * x)
 
-    def _log_max(self, ellipse: Ellipse) -> Array:
+    def _log_max(self, region: Region) -> Array:
         # |φ₁(z)| ≤ φ₁(Re z) = e^(Re z) φ₁(−Re z)
-        exponent = _greatest_exponent(self.scale, ellipse)
+        exponent = region.greatest_real(self.scale)
         rising = exponent > 0
         falling = jnp.where(rising, -exponent, exponent)
         return jnp.where(rising, exponent, 0) + log_size(phi1_value(falling))
@@ -64,8 +66,8 @@ class Sin(Function):
     def _value(self, x: Array) -> Array:
         return jnp.sin(self.scale * x)
 
-    def _log_max(self, ellipse: Ellipse) -> Array:
-        return _log_max_wave(self.scale, ellipse, jnp.sin, crest=np.pi / 2)
+    def _log_max(self, region: Region) -> Array:
+        return _log_max_wave(self.scale, region, jnp.sin, crest=np.pi / 2)
 
     def _laplace(self, like: Array) -> Mixture:
         return _two_waves(self.scale, like)
@@ -77,8 +79,8 @@ class Cos(Function):
     def _value(self, x: Array) -> Array:
         return jnp.cos(self.scale * x)
 
-    def _log_max(self, ellipse: Ellipse) -> Array:
-        return _log_max_wave(self.scale, ellipse, jnp.cos, crest=0.0)
+    def _log_max(self, region: Region) -> Array:
+        return _log_max_wave(self.scale, region, jnp.cos, crest=0.0)
 
     def _laplace(self, like: Array) -> Mixture:
         return _two_waves(self.scale, like)
@@ -87,6 +89,7 @@ class Cos(Function):
 class FermiDirac(Function):
     mu: Array
     beta: Array
+    _has_isolated_singularity = True
 
     def _value(self, x: Array) -> Array:
         z = self.beta * (x - self.mu)
@@ -94,9 +97,9 @@ class FermiDirac(Function):
         small = jnp.exp(jnp.where(empty, -z, z))
         return jnp.where(empty, small, 1) / (1 + small)
 
-    def _log_max(self, ellipse: Ellipse) -> Array:
+    def _log_max(self, region: Region) -> Array:
         # |1 + e^(u+iv)|² = (e^u + cos v)² + sin² v falls as |v| grows to π.
-        boxes = ellipse.shifted(-self.mu).boxes()
+        boxes = region.shifted(-self.mu).boxes()
         v = jnp.minimum(jnp.abs(self.beta) * boxes.greatest_imag(), np.pi)
         least, greatest = -boxes.greatest_real(-self.beta), boxes.greatest_real(self.beta)
         u = jnp.clip(log_abs(jnp.maximum(-jnp.cos(v), 0)), least, greatest)
@@ -116,7 +119,7 @@ class FermiDirac(Function):
         heights = jnp.asarray((2 * POLE_BLOCKS + 1) * np.pi, like.dtype) / self._steepness()
         log_weights = jnp.asarray(np.log(counts), like.dtype) - jnp.log(self._steepness())
         poles = (Atoms(-self.mu + side * 1j * heights, log_weights) for side in (1, -1))
-        return Mixture(tuple(poles), order=0.0)
+        return Mixture(tuple(poles), order=0.0, in_place=False)
 
     def _argument_shift(self, real: bool = False) -> Array:
         return jnp.abs(self.mu)
@@ -140,29 +143,16 @@ def phi1_value(z: Array) -> Array:
     )
 
 
-def _greatest_exponent(scale: Array, ellipse: Ellipse) -> Array:
-    """Upper bounds on Re(scale·z) in each box; none is above the maximum on the curve."""
-    in_boxes = ellipse.boxes().greatest_real(scale)
-    if not jnp.iscomplexobj(scale):
-        return in_boxes
-    lo, hi, angle, lift = ellipse
-    swing = hypot(scale.real * jnp.cosh(angle), scale.imag * jnp.sinh(angle))
-    on_curve = scale.real * (lo + hi) / 2 - scale.imag * lift + (hi - lo) / 2 * swing
-    return jnp.where(angle > 0, jnp.minimum(in_boxes, on_curve), in_boxes)
-
-
 def _two_waves(scale: Array, like: Array) -> Mixture:
     positions = 1j * jnp.stack([scale, -scale])
     return Mixture((Atoms(positions, jnp.full(2, -math.log(2), like.dtype)),))
 
 
-def _log_max_wave(scale: Array, ellipse: Ellipse, wave: Any, crest: float) -> Array:
+def _log_max_wave(scale: Array, region: Region, wave: Any, crest: float) -> Array:
     """From |wave(u + iv)|² = wave(u)² + sinh² v, for wave = sin or cos."""
-    boxes = ellipse.boxes()
+    boxes = region.boxes()
     first, last = -boxes.greatest_real(-scale), boxes.greatest_real(scale)
-    v = jnp.maximum(
-        _greatest_exponent(1j * scale, ellipse), _greatest_exponent(-1j * scale, ellipse)
-    )
+    v = jnp.maximum(region.greatest_real(1j * scale), region.greatest_real(-1j * scale))
     v = jnp.maximum(v, 0)
     has_crest = jnp.floor((last - crest) / np.pi) >= jnp.ceil((first - crest) / np.pi)
     rounding = 2 * jnp.finfo(v.dtype).eps * jnp.maximum(jnp.abs(first), jnp.abs(last))
@@ -212,7 +202,11 @@ def cos(scale: Any = 1.0) -> Function:
 def fermi_dirac(mu: Any, beta: Any) -> Function:
     """1/(1 + e^(beta·(x − mu))), for a real chemical potential and inverse temperature.
 
+    For `beta=inf` it is `step(mu)`. A verb uses a gap at `mu`, if there is one.
+
     >>> float(fn.fermi_dirac(1.0, 20.0)(1.0))
     0.5
     """
+    if np.ndim(beta) == 0 and known(beta) in (math.inf, -math.inf):
+        return step(mu) if beta > 0 else exp(0.0) - step(mu)
     return FermiDirac(as_scalar(mu, "mu", real=True), as_scalar(beta, "beta", real=True))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,34 +10,21 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdecay._checks import as_scalar, as_scalars, require
-from jaxdecay._numerics import (
-    LOG_ZERO,
-    eps,
-    log_abs,
-    log_size,
-    log_sum_exp,
-    map_in_batches,
-)
+from jaxdecay._numerics import LOG_ZERO, eps, log_abs, log_size, log_sum_exp, map_in_batches
 from jaxdecay._tracing import house_rules, known, now, poison
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.hoisted import Hoisted
-from jaxdecay.functions.regions import Ellipse, Singularity
+from jaxdecay.functions.regions import Region, Singularity
+from jaxdecay.functions.sampling import Sampled, sample
 from jaxdecay.functions.stieltjes import cut_majorant
 from jaxdecay.quadrature.measures import Atoms, Density, Mixture, rests_on_guess
-from jaxdecay.quadrature.rules import NEGLIGIBLE, adaptive
 
-PROBES = 8  # values of x at which a measure's sum is made to match its integral
-WORST_ERROR = 1e-4  # a sum less accurate than this counts as not converged
-
-
-class Sampled(NamedTuple):
-    """A density as a finite sum: nodes, logs of the weights' moduli, and their signs or phases."""
-
-    positions: Array
-    log_weights: Array
-    phases: Array
-    guessed: Array
-    error: Array
+HINT_SPACING = 48  # one node in so many marks the way to the density's features for other rules
+DOUBT = (
+    "The integral of its density diverges or does not converge, or the density is NaN, has a "
+    "spike between its samples, or has a heavy tail that is no single power. Check the density, "
+    "give its exact support, and give each spike and each power a term of its own."
+)
 
 
 class Stieltjes(Function):
@@ -71,14 +58,14 @@ class Stieltjes(Function):
 
         return map_in_batches(jax.checkpoint(at), x.ravel(), batch=64).reshape(x.shape)
 
-    def _log_max(self, ellipse: Ellipse) -> Array:
+    def _log_max(self, region: Region) -> Array:
         terms = self._terms()
         if self.is_laplace:  # no position is negative, so the leftmost point is the worst
-            logs = terms.log_weights - terms.positions * ellipse.boxes().left.min()
-            log_factor = jnp.zeros_like(ellipse.lo)
+            logs = terms.log_weights - terms.positions * region.boxes().left.min()
+            log_factor = jnp.zeros_like(region.lo)
         else:
             first = terms.positions.min()
-            points, log_factors = cut_majorant(ellipse.shifted(first))
+            points, log_factors = cut_majorant(region.shifted(first))
             logs = terms.log_weights - log_size(points.min() + (terms.positions - first))
             log_factor = log_factors.max()
         total = log_sum_exp(logs) + log_factor + terms.error + 16 * eps(logs)
@@ -113,6 +100,9 @@ class Stieltjes(Function):
     def _cauchy(self, like: Array) -> Mixture | None:
         return None if self.is_laplace else self._mixture()._replace(sharpest=True)
 
+    def _doubts(self) -> list[str]:
+        return [DOUBT] if self.density else []
+
     def _needs_ellipse(self, lo: Array) -> bool:
         return False
 
@@ -122,9 +112,8 @@ class Stieltjes(Function):
     def _prepared(self, lo: Array, hi: Array) -> Function:
         if self.density is None:
             return self
-        return eqx.tree_at(
-            lambda f: f.sampled, self, self._sample(lo, hi), is_leaf=lambda x: x is None
-        )
+        sampled = sample(self.density, self._as_density(), self.is_laplace, lo, hi)
+        return eqx.tree_at(lambda f: f.sampled, self, sampled, is_leaf=lambda x: x is None)
 
     def _mixture(self) -> Mixture:
         atoms = (Atoms(self.positions, log_abs(self.weights)),) if self.positions.size else ()
@@ -146,53 +135,12 @@ class Stieltjes(Function):
         def log_mass(t: Array) -> Array:
             return t + log_size(density(self.start + jnp.exp(t)))
 
-        return Density(self.start, log_mass, length, trusted=jax.lax.stop_gradient((left, right)))
-
-    def _sample(self, lo: Array, hi: Array) -> Sampled:
-        """A rule for the density, refined at a few points of [lo, hi]."""
-        sample, density = self.density, self._as_density()
-        trusted = density.trusted
-        assert sample is not None and trusted is not None
-        origin = 0.0 if self.is_laplace else self.start
-        near, far = jax.lax.stop_gradient((lo + origin, hi + origin))
-        log_far = log_size(jnp.maximum(jnp.abs(near), jnp.abs(far)))
-        log_near = jnp.where(near > 0, log_size(near), log_far - 12)
-        probes = jnp.exp(jnp.linspace(log_near, log_far, PROBES))
-        probes = jnp.where(near > 0, probes, jnp.linspace(near, far, PROBES))
-        core = (-log_far - 6, 8 - log_near) if self.is_laplace else (log_near - 16, log_far + 24)
-        if density.length is not None:
-            log_length = jnp.log(density.length)
-            core = (jnp.minimum(core[0], log_length - 6), log_length + 12)
-
-        def log_integrands(w: Array) -> Array:
-            offsets = jnp.exp(jnp.minimum(density.log_offset(w), 60))
-            if self.is_laplace:
-                return density.log_measure(w)[0] - probes[:, None] * (self.start + offsets)
-            log_kernel = -jnp.logaddexp(log_size(probes)[:, None], density.log_offset(w))
-            return density.log_measure(w)[0] + log_kernel
-
-        def phases(w: Array) -> Array:
-            values = sample(self.start + jnp.exp(density.log_offset(jnp.clip(w, *trusted))))
-            usable = jnp.isfinite(values) & (values != 0)
-            values = jnp.where(usable, values, 1)
-            unit = values / jnp.abs(values) if jnp.iscomplexobj(values) else jnp.sign(values)
-            return jnp.where(usable, unit, 0)
-
-        rule = adaptive(log_integrands, core, core, max(1e-13, 32 * eps(lo)), phases)
-        log_measure, guessed = density.log_measure(rule.nodes)
-        terms = log_integrands(rule.nodes) + rule.log_weights
-        ends = jnp.maximum(terms[:, 0], terms[:, -1]) - log_sum_exp(terms)
-        failed = rests_on_guess(terms, guessed).any() | ~(ends.max() < NEGLIGIBLE)
-        error = jax.lax.stop_gradient(rule.error + 16 * jnp.exp(ends.max()))
-        error = jnp.where(failed | ~(error < WORST_ERROR), jnp.nan, error)
-
-        # Far out, a Cauchy node matters only through weight/position: pull both in together.
-        log_offsets = density.log_offset(rule.nodes)
-        beyond = jnp.maximum(log_offsets - (log_far + 40), 0)
-        log_weights = log_measure + rule.log_weights - (0 if self.is_laplace else beyond)
-        log_offsets = jnp.minimum(log_offsets, 60) if self.is_laplace else log_offsets - beyond
-        positions = self.start + jnp.exp(log_offsets)
-        return Sampled(positions, log_weights, phases(rule.nodes), guessed, error)
+        ends = jnp.stack([self.start, 0 * left if self.end is None else self.end])
+        log_gaps = jnp.stack([left, 0 * left if length is None else 2 * jnp.log(length) - right])
+        jitter = eps(left) * jnp.exp(log_abs(ends) - log_gaps)
+        hints = self.sampled and self.sampled.positions[::HINT_SPACING] - self.start
+        hints, trusted, jitter = jax.lax.stop_gradient((hints, (left, right), jitter))
+        return Density(self.start, log_mass, length, kinks=hints, trusted=trusted, jitter=jitter)
 
     def _terms(self) -> Sampled:
         """The atoms and the sampled density together."""

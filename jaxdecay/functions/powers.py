@@ -4,23 +4,28 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-from jax.scipy.special import gammaln
+from jax.scipy.special import digamma, gammaln
 
 from jaxdecay._checks import as_scalar
-from jaxdecay._numerics import LOG_ZERO, hypot, log_abs, log_size
+from jaxdecay._numerics import LOG_ZERO, eps, hypot, log_abs, log_size, real_dtype, tiny
 from jaxdecay._tracing import known, now
-from jaxdecay.functions.base import Function
-from jaxdecay.functions.regions import Ellipse, Singularity
+from jaxdecay.functions.base import MAX_CAUCHY_ORDER, Function
+from jaxdecay.functions.regions import Boxes, Region, Singularity
 from jaxdecay.quadrature.measures import Atoms, Density, Mixture
+
+EXPONENT_SLACK = 1e-5  # a change this small is within the margin of every integral
 
 
 class Inverse(Function):
+    _has_isolated_singularity = True
+
     def _value(self, x: Array) -> Array:
         return 1 / x
 
-    def _log_max(self, ellipse: Ellipse) -> Array:
-        return -log_abs(ellipse.boxes().least_modulus())
+    def _log_max(self, region: Region) -> Array:
+        return -log_abs(region.boxes().least_modulus())
 
     def _singularities(self) -> list[Singularity]:
         return [Singularity(jnp.asarray(0.0))]
@@ -44,8 +49,8 @@ class Power(Function):
             return x**self.p
         return jnp.where(x == 0, self.p == 0, jnp.exp(self.p * jnp.log(jnp.where(x == 0, 1, x))))
 
-    def _log_max(self, ellipse: Ellipse) -> Array:
-        boxes = ellipse.boxes()
+    def _log_max(self, region: Region) -> Array:
+        boxes = region.boxes()
         worst = jnp.where(self.p < 0, boxes.least_modulus(), boxes.greatest_modulus())
         return self.p * log_abs(worst)
 
@@ -70,19 +75,25 @@ class Power(Function):
         is_inverse = p == -1
         log_factor = jnp.where(is_inverse, LOG_ZERO, self._log_sine())
         density = Density(zero, lambda t: log_factor + (1 + p) * t)
-        valid = (p >= -1) & (p < 32)  # a higher power's integrand is too sharp for the Cauchy rule
+        valid = (p >= -1) & (p < MAX_CAUCHY_ORDER)
         atom = Atoms(zero[None], jnp.where(is_inverse, zero, LOG_ZERO)[None])
         return Mixture((density, atom), order=p, valid=valid, sharpest=True)
 
     def _needs_ellipse(self, lo: Array) -> Array:
         return (self.p >= 0) | (lo <= 0)
 
-    def _polynomial_degree(self) -> Array:
+    def _polynomial_degree(self) -> Array | float:
         return jnp.where((self.p == jnp.round(self.p)) & (self.p >= 0), self.p, jnp.inf)
 
     def _specialised(self) -> Function:
         p = known(self.p)
         return InverseRoot(self.p) if p is not None and -0.999 < p < -0.001 else self
+
+    def _joined(self, other: Function) -> Function | None:
+        return PowerLog(self.p) if isinstance(other, Log) else None
+
+    def _in_precision(self, dtype: Any) -> Function:
+        return type(self)(_as_exponent(self.p, real_dtype(dtype)))
 
     def _log_sine(self) -> Array:
         return log_size(jnp.sin(math.pi * (self.p - jnp.round(self.p))) / math.pi)
@@ -104,6 +115,9 @@ class InverseRoot(Power):
     def _needs_ellipse(self, lo: Array) -> bool:  # type: ignore[override]
         return False
 
+    def _polynomial_degree(self) -> float:
+        return math.inf
+
     def __repr__(self) -> str:
         return repr(Power(self.p))
 
@@ -112,14 +126,11 @@ class Log(Function):
     def _value(self, x: Array) -> Array:
         return jnp.log(x)
 
-    def _log_max(self, ellipse: Ellipse) -> Array:
-        boxes = ellipse.boxes()
+    def _log_max(self, region: Region) -> Array:
+        boxes = region.boxes()
         least, greatest = boxes.least_modulus(), boxes.greatest_modulus()
         real = jnp.maximum(-log_size(least), log_size(greatest))
-        imag = jnp.where(boxes.left > 0, boxes.greatest_imag(), boxes.least_imag())
-        unit = lax.stop_gradient(jnp.where(least > 0, least, 1))  # the derivative squares both
-        widest_arg = jnp.arctan2(imag / unit, jnp.where(least > 0, boxes.left / unit, 1))
-        return jnp.where(least > 0, log_size(hypot(real, widest_arg)), -LOG_ZERO)
+        return jnp.where(least > 0, log_size(hypot(real, _widest_arg(boxes))), -LOG_ZERO)
 
     def _singularities(self) -> list[Singularity]:
         return [Singularity(jnp.asarray(0.0), cut=True)]
@@ -131,8 +142,81 @@ class Log(Function):
         return Mixture((Density(jnp.zeros_like(like), lambda t: t),), order=0.0, sharpest=True)
 
 
+class PowerLog(Function):
+    """x^p log x, the derivative of x^p in p. For p > 0 it is continuous at 0."""
+
+    p: Array
+
+    def __repr__(self) -> str:
+        return f"{Power(self.p)!r} * log()"
+
+    def _value(self, x: Array) -> Array:
+        inside = jnp.where((x == 0) & (self.p > 0), 1, x)
+        return Power(self.p)._value(inside) * jnp.log(inside)
+
+    def _log_max(self, region: Region) -> Array:
+        # r^p |log r| is greatest at an end of a range of r, or where log r = −1/p.
+        boxes = region.boxes()
+        least, greatest = log_size(boxes.least_modulus()), log_size(boxes.greatest_modulus())
+        crest = jnp.clip(-1 / jnp.where(self.p == 0, 1, self.p), least, greatest)
+        logs = jnp.stack([least, crest, greatest])
+        real = (self.p * logs + log_size(logs)).max(axis=0)
+        imag = (self.p * logs).max(axis=0) + log_abs(_widest_arg(boxes))
+        # A box that reaches 0 holds the crest, even one too near 0 for a float.
+        reaches_zero = boxes.least_modulus() < tiny(least)
+        at_zero = jnp.where(self.p > 0, -1 - log_size(self.p), -LOG_ZERO)
+        real = jnp.where(reaches_zero & (self.p * least >= -1), jnp.maximum(real, at_zero), real)
+        return jnp.logaddexp(2 * real, 2 * imag) / 2
+
+    def _singularities(self) -> list[Singularity]:
+        return [Singularity(jnp.zeros_like(self.p), cut=True, closed=self.p > 0)]
+
+    def _laplace(self, like: Array) -> Mixture:
+        # The density is τ^(−1−p) Γ(1 + p) (cos πp + (ψ(1 + p) − log τ) sin(πp)/π), up to sign.
+        valid = self.p > -1
+        p = jnp.where(valid, self.p, 0)
+
+        def log_mass(t: Array) -> Array:
+            return gammaln(1 + p) - p * t + self._log_wave(digamma(1 + p) - t)
+
+        return Mixture((Density(jnp.zeros_like(like), log_mass),), order=self.p, valid=valid)
+
+    def _cauchy(self, like: Array) -> Mixture:
+        # The density is s^p (cos πp + log s · sin(πp)/π), up to sign.
+        density = Density(jnp.zeros_like(like), lambda t: (1 + self.p) * t + self._log_wave(t))
+        valid = (self.p > -1) & (self.p < MAX_CAUCHY_ORDER)
+        return Mixture((density,), order=self.p, valid=valid)
+
+    def _log_wave(self, t: Array) -> Array:
+        """A smooth upper bound on log |cos πp + t sin(πp)/π|."""
+        phase = math.pi * (self.p - jnp.round(self.p))
+        return jnp.log(
+            jnp.abs(jnp.cos(phase)) + jnp.abs(jnp.sin(phase)) / math.pi * hypot(t, jnp.ones_like(t))
+        )
+
+
+def _widest_arg(boxes: Boxes) -> Array:
+    """The greatest |arg z| in each box."""
+    least = boxes.least_modulus()
+    imag = jnp.where(boxes.left > 0, boxes.greatest_imag(), boxes.least_imag())
+    unit = lax.stop_gradient(jnp.where(least > 0, least, 1))  # the derivative squares both
+    arg = jnp.arctan2(imag / unit, jnp.where(least > 0, boxes.left / unit, 1))
+    on_axis = (boxes.greatest_imag() == 0) & (boxes.left >= 0)
+    return jnp.where((least > 0) | on_axis, arg, math.pi)
+
+
+def _as_exponent(p: Any, dtype: Any, xp: Any = jnp) -> Any:
+    """p in `dtype`, never rounded towards a whole number: far entries scale with the gap."""
+    if p.dtype == dtype:
+        return p
+    rounded, gap = p.astype(dtype), p - xp.round(p)
+    shrunk = xp.abs(rounded - xp.round(p)) < xp.abs(gap) * (1 - EXPONENT_SLACK)
+    step = xp.sign(gap).astype(dtype) * (eps(dtype) * xp.abs(rounded) + tiny(dtype))
+    return xp.where(shrunk, rounded + step, rounded)
+
+
 def inverse() -> Function:
-    """1/x, for a matrix that is positive or negative definite.
+    """1/x, for a matrix that is definite, or has a gap in its spectrum at 0.
 
     >>> float(fn.inverse()(4.0))
     0.25
@@ -141,7 +225,7 @@ def inverse() -> Function:
 
 
 def resolvent(z: Any) -> Function:
-    """1/(x − z), for one real or complex `z` outside the interval of the spectrum.
+    """1/(x − z), for one real or complex `z` that is no eigenvalue.
 
     >>> complex(fn.resolvent(1j)(1.0))
     (0.5+0.5j)
@@ -153,12 +237,16 @@ def power(p: Any) -> Function:
     """x^p, for one real `p`.
 
     The matrix must be positive definite for p < 0 and semidefinite for p > 0. An integer
-    p < 0 also allows a negative definite matrix, and an integer p ≥ 0 any.
+    p < 0 also allows any that is invertible, and an integer p ≥ 0 any.
 
     >>> float(fn.power(-0.5)(4.0))
     0.5
     """
-    return Power(as_scalar(p, "p", real=True))
+    exponent = as_scalar(p, "p", real=True)
+    if isinstance(p, float) and exponent.dtype == np.float32:
+        rounded = _as_exponent(np.float64(p), np.float32, np)
+        exponent = now(jnp.asarray, float(rounded))
+    return Power(exponent)
 
 
 def log() -> Function:

@@ -10,19 +10,21 @@ from jaxdecay._numerics import eps, hypot
 from jaxdecay.quadrature.nodes import ellipse_angle
 
 ARCS = 128  # a multiple of 4, so that each arc is monotone and its end points span its box
+ARC_ENDS = np.linspace(-np.pi / 2, 3 * np.pi / 2, ARCS + 1)
 
 
 class Singularity(NamedTuple):
     """A singular point, with a `cut` running left from it or not.
 
     At a `closed` one the function is continuous, so the spectrum may end there. A `removable`
-    one matters only to derivatives with respect to a parameter.
+    one matters only to derivatives with respect to a parameter. One `in_gap` meets no eigenvalue.
     """
 
     point: Array
     cut: Array | bool = False
     closed: Array | bool = False
     removable: Array | bool = False
+    in_gap: Array | bool = False
 
     def angle(self, lo: Array, hi: Array) -> Array:
         """The θ of the first ellipse around [lo, hi] to touch it."""
@@ -37,6 +39,26 @@ class Boxes(NamedTuple):
     right: Array
     bottom: Array
     top: Array
+
+    @property
+    def lo(self) -> Array:
+        return self.left
+
+    @property
+    def hi(self) -> Array:
+        return self.right
+
+    @property
+    def lift(self) -> Array:
+        return (self.bottom + self.top) / 2
+
+    def boxes(self) -> "Boxes":
+        return self
+
+    def shifted(self, shift: Array) -> "Boxes":
+        """The same rectangles, moved by a complex number."""
+        real, imag = shift.real, shift.imag
+        return Boxes(self.left + real, self.right + real, self.bottom + imag, self.top + imag)
 
     def least_imag(self) -> Array:
         """The least |Im z| in each box."""
@@ -89,9 +111,20 @@ class Ellipse(NamedTuple):
         height = jnp.sin(jnp.where(jnp.cos(phases) < 0, np.pi - phases, phases))
         return real, self.lift + width / 2 * jnp.sinh(self.angle) * height
 
-    def boxes(self) -> Boxes:
-        """Boxes that cover the curve, one for each arc."""
-        phases = jnp.asarray(np.linspace(-np.pi / 2, 3 * np.pi / 2, ARCS + 1), self.lo.dtype)
+    def greatest_real(self, factor: Array) -> Array:
+        """Upper bounds on Re(factor·z) on each arc; none is above the maximum on the curve."""
+        in_boxes = self.boxes().greatest_real(factor)
+        if not jnp.iscomplexobj(factor):
+            return in_boxes
+        lo, hi, angle, lift = self
+        swing = hypot(factor.real * jnp.cosh(angle), factor.imag * jnp.sinh(angle))
+        on_curve = factor.real * (lo + hi) / 2 - factor.imag * lift + (hi - lo) / 2 * swing
+        return jnp.where(angle > 0, jnp.minimum(in_boxes, on_curve), in_boxes)
+
+    def boxes(self, phases: Array | None = None) -> Boxes:
+        """Boxes that cover the curve, one for each arc. Given `phases` hold all of `ARC_ENDS`."""
+        if phases is None:
+            phases = jnp.asarray(ARC_ENDS, self.lo.dtype)
         real, imag = self.coordinates(phases)
         left, right = jnp.minimum(real[:-1], real[1:]), jnp.maximum(real[:-1], real[1:])
         return Boxes(
@@ -100,3 +133,6 @@ class Ellipse(NamedTuple):
             jnp.minimum(imag[:-1], imag[1:]),
             jnp.maximum(imag[:-1], imag[1:]),
         )
+
+
+Region = Ellipse | Boxes

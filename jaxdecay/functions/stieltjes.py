@@ -9,11 +9,11 @@ from jax import Array
 from jax.scipy.special import erf, i1e
 
 from jaxdecay._checks import as_scalar, require
-from jaxdecay._numerics import hypot, log_abs, log_size, modulus_plus_real, polynomial
+from jaxdecay._numerics import LOG_ZERO, hypot, log_abs, log_size, modulus_plus_real, polynomial
 from jaxdecay._tracing import now, poison
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.exponential import phi1_value
-from jaxdecay.functions.regions import Ellipse, Singularity
+from jaxdecay.functions.regions import Region, Singularity
 from jaxdecay.quadrature.measures import Atoms, Density, Mixture
 
 LOG1P_SERIES = [(-1) ** k / (k + 1) for k in range(18)]
@@ -25,8 +25,8 @@ class Log1pInverse(Function):
     def _value(self, x: Array) -> Array:
         return jnp.log1p(1 / x)
 
-    def _log_max(self, ellipse: Ellipse) -> Array:
-        point, log_factor = cut_majorant(ellipse)
+    def _log_max(self, region: Region) -> Array:
+        point, log_factor = cut_majorant(region)
         return log_size(self._value(point)) + log_factor
 
     def _singularities(self) -> list[Singularity]:
@@ -47,12 +47,14 @@ class Log1pInverse(Function):
 
 
 class ExpInverse(Function):
+    _has_isolated_singularity = True
+
     def _value(self, x: Array) -> Array:
         return jnp.exp(1 / x)
 
-    def _log_max(self, ellipse: Ellipse) -> Array:
-        boxes = ellipse.boxes()
-        inverse = jnp.exp(jnp.minimum(-log_abs(boxes.least_modulus()), 69))
+    def _log_max(self, region: Region) -> Array:
+        boxes = region.boxes()
+        inverse = jnp.exp(jnp.minimum(-log_abs(boxes.least_modulus()), math.log(-LOG_ZERO)))
         return jnp.where(boxes.right > 0, inverse, 0)
 
     def _singularities(self) -> list[Singularity]:
@@ -77,8 +79,8 @@ class Log1pRatio(Function):
         series = polynomial(LOG1P_SERIES, jnp.where(small, x, 0))
         return jnp.where(small, series, jnp.log1p(large) / large)
 
-    def _log_max(self, ellipse: Ellipse) -> Array:
-        point, log_factor = cut_majorant(ellipse.shifted(jnp.ones_like(ellipse.lo)))
+    def _log_max(self, region: Region) -> Array:
+        point, log_factor = cut_majorant(region.shifted(jnp.ones_like(region.lo)))
         return log_size(self._value(point - 1)) + log_factor
 
     def _singularities(self) -> list[Singularity]:
@@ -103,9 +105,9 @@ class ExpSqrtRatio(Function):
         root = jnp.sqrt(x)
         return -self.t / root * phi1_value(-self.t * root)
 
-    def _log_max(self, ellipse: Ellipse) -> Array:
+    def _log_max(self, region: Region) -> Array:
         # |f(z)| = t |φ₁(−t√z)| / √|z|, and |φ₁(−w)| is at most φ₁(−Re w) and 2/|w|.
-        boxes = ellipse.boxes()
+        boxes = region.boxes()
         root = jnp.exp(log_abs(boxes.least_modulus()) / 2)
         real_root = jnp.exp(log_abs(modulus_plus_real(boxes.left, boxes.least_imag()) / 2) / 2)
         log_phi1 = jnp.minimum(
@@ -138,20 +140,22 @@ class ExpSqrtRatio(Function):
         phases = jnp.asarray(np.arange(1, 3 * SINE_LOBES + 1) * np.pi / 3, like.dtype)
         kinks = jnp.exp(jnp.minimum(2 * (jnp.log(phases) - log_t), 80))
         zero = jnp.zeros_like(like)
-        return Mixture((Density(zero, log_mass, log_scale=-2 * log_t, kinks=kinks),))
+        return Mixture(
+            (Density(zero, log_mass, log_scale=-2 * log_t, kinks=kinks),), in_place=False
+        )
 
     def _needs_ellipse(self, lo: Array) -> bool:
         return False
 
 
-def cut_majorant(ellipse: Ellipse) -> tuple[Array, Array]:
+def cut_majorant(region: Region) -> tuple[Array, Array]:
     """A point x > 0 and log c for each box, with c |z + s| ≥ x + s for all s ≥ 0 and z in it.
 
     So a Cauchy mixture is at most c times its total variation's value at x. Around the real
     axis this is |z + s| ≥ Re z + s, and elsewhere |z + s| ≥ (|z| + s) cos(arg z / 2).
     """
-    boxes = ellipse.boxes()
-    right = (boxes.left > 0) & (ellipse.lift == 0)
+    boxes = region.boxes()
+    right = (boxes.left > 0) & (region.lift == 0)
     corner = boxes.left, boxes.least_imag()
     log_cosine = (log_abs(modulus_plus_real(*corner)) - log_size(2 * hypot(*corner))) / 2
     point = jnp.where(right, boxes.left, jnp.exp(log_size(boxes.least_modulus())))

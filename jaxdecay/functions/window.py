@@ -9,7 +9,7 @@ from jaxdecay._checks import as_scalar, require
 from jaxdecay._numerics import eps
 from jaxdecay._tracing import known, now, poison
 from jaxdecay.functions.base import Function
-from jaxdecay.functions.regions import Ellipse
+from jaxdecay.functions.regions import Boxes, Region
 
 FARTHEST = 1e15  # in widths; its square still fits a float32, and counts as unbounded
 
@@ -21,13 +21,16 @@ class Gaussian(Function):
     def _value(self, x: Array) -> Array:
         return jnp.exp(-(((x - self.centre) / self.width) ** 2) / 2)
 
-    def _log_max(self, ellipse: Ellipse) -> Array:
+    def _log_max(self, region: Region) -> Array:
         # log |f| = (v² − u²)/2 at u + iv, measured from the centre in widths.
-        lo, hi, angle, lift = moved = ellipse.shifted(-self.centre)
+        moved = region.shifted(-self.centre)
         boxes = moved.boxes()
         in_boxes = self._log_size(
             jnp.maximum(jnp.maximum(boxes.left, -boxes.right), 0), boxes.greatest_imag()
         )
+        if isinstance(moved, Boxes):
+            return in_boxes
+        lo, hi, angle, lift = moved
         # On the curve it is a concave parabola in the cosine of the phase. Its vertex is
         # tighter than the boxes, which are many widths across if the window is narrow.
         middle, half = (lo + hi) / 2, (hi - lo) / 2

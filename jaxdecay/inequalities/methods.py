@@ -3,6 +3,7 @@
 Kernels that share a measure are minimised under its integral.
 """
 
+from jaxdecay.inequalities.agmon import Agmon
 from jaxdecay.inequalities.base import Inequality
 from jaxdecay.inequalities.bernstein import Ellipse, EllipseAsFallback
 from jaxdecay.inequalities.cauchy_schwarz import CauchySchwarz
@@ -11,6 +12,8 @@ from jaxdecay.inequalities.chebyshev_resolvent import ChebyshevResolvent
 from jaxdecay.inequalities.closed_form import ClosedForm
 from jaxdecay.inequalities.demko import Demko
 from jaxdecay.inequalities.freund import Freund
+from jaxdecay.inequalities.gap_occupation import Occupation
+from jaxdecay.inequalities.gap_resolvent import GapChebyshev, GapHopping
 from jaxdecay.inequalities.hochbruck_lubich import HochbruckLubich
 from jaxdecay.inequalities.hopping import Hopping
 from jaxdecay.inequalities.norm import Norm, NormOnDiagonal
@@ -23,12 +26,17 @@ METHODS: dict[str, list[Inequality]] = {
         ChebyshevResolvent(),
         Hopping(),
         Scaled(),
+        Agmon(),
+        GapChebyshev(),
+        GapHopping(),
+        Occupation(),
         EllipseAsFallback(),
         Norm(),
     ],
-    "chebyshev": [ChebyshevHeat(), ChebyshevResolvent(), NormOnDiagonal()],
-    "hopping": [Hopping()],
+    "chebyshev": [ChebyshevHeat(), ChebyshevResolvent(), GapChebyshev(), NormOnDiagonal()],
+    "hopping": [Hopping(), GapHopping()],
     "scaled": [Scaled()],
+    "agmon": [Agmon()],
     "ellipse": [Ellipse(), NormOnDiagonal()],
     "hochbruck-lubich": [HochbruckLubich()],
     "cauchy-schwarz": [CauchySchwarz()],

@@ -8,6 +8,7 @@ from jax import Array
 from jaxdecay import quadrature
 from jaxdecay._numerics import eps, log_size
 from jaxdecay.functions.base import Function
+from jaxdecay.functions.gapped import Gapped
 from jaxdecay.inequalities.base import CauchyKernel, Detail
 from jaxdecay.inequalities.chebyshev_resolvent import ChebyshevResolvent
 from jaxdecay.inequalities.setting import Axis, Case, Place, Problem, Setting
@@ -41,7 +42,7 @@ class Scaled(CauchyKernel):
             return None
         (matrix,) = problem.factors
         # On a constant diagonal this is `ChebyshevResolvent` again, and it needs M ≥ 0.
-        if not alone and (matrix._has_constant_diagonal() or problem.gap is not None):
+        if not alone and (matrix._has_constant_diagonal() or _is_indefinite(problem)):
             return None
         return matrix._bare(), matrix._scaled_spectrum()
 
@@ -57,9 +58,8 @@ class Scaled(CauchyKernel):
 
     def holds(self, case: Case) -> Array:
         assert case.mixture
-        return (
-            (case.facts.least > 0) & (case.facts.lo >= 0) & quadrature.is_nonnegative(case.mixture)
-        )
+        scalable = (case.facts.least > 0) & (case.facts.lo >= 0)
+        return scalable & quadrature.is_nonnegative(case.mixture) & super().holds(case)
 
     def log_bound(self, pole: Pole, place: Place, axis: Axis, case: Case) -> Array:
         (diagonal, least, largest, lo, hi), log_s = case.facts, pole.log_shift
@@ -73,3 +73,7 @@ class Scaled(CauchyKernel):
         local = [log_plus_s(least if k is None else diagonal[k]) for k in (place.row, place.column)]
         factor = log_plus_s(largest) - (local[0] + local[1]) / 2
         return ChebyshevResolvent().log_bound(inner, place, axis, case) + factor
+
+
+def _is_indefinite(problem: Problem) -> bool:
+    return isinstance(problem.f, Gapped) and problem.f.needed

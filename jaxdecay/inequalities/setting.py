@@ -7,6 +7,7 @@ import equinox as eqx
 from jax import Array
 
 from jaxdecay.functions.base import Function
+from jaxdecay.functions.gapped import Gapped, parts_of_kind
 from jaxdecay.operators import Interval, Matrix
 from jaxdecay.quadrature import Frame
 from jaxdecay.quadrature.measures import Mixture
@@ -15,13 +16,17 @@ from jaxdecay.quadrature.measures import Mixture
 class Problem(NamedTuple):
     """A function in its domain, with the factors of the matrix, each carrying its interval.
 
-    With no factors it stands for every matrix that has this spectrum. A `gap` holds no eigenvalue.
+    With no factors it stands for every matrix that has this spectrum.
     """
 
     f: Function
     interval: Interval
     factors: tuple[Matrix, ...]
-    gap: Interval | None = None
+
+    @property
+    def has_gap(self) -> bool:
+        """Whether some summand of f comes with a gap in the spectrum."""
+        return bool(parts_of_kind(self.f, Gapped))
 
 
 class Place(NamedTuple):
@@ -51,14 +56,15 @@ class Axis(eqx.Module):
 class Setting(NamedTuple):
     """What is known of a matrix. Axes are in `frame.unit`s.
 
-    `facts` holds what each inequality has read, by name; one that is absent takes no part.
+    `facts` holds what each inequality has read, by name; one that is absent takes no part. The
+    `gap` holds no eigenvalue, and is that of the summand at hand.
     """
 
     frame: Frame
     axes: tuple[Axis, ...]
     factor_frames: tuple[Frame, ...]
-    gap: Interval | None
     facts: dict[str, Any]
+    gap: Interval | None = None
 
     def steps(self, offsets: Sequence[Array]) -> list[Array]:
         """The distance in each factor."""

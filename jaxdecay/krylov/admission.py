@@ -1,14 +1,67 @@
-"""Checking a function against an operator."""
+"""Checking a function against an operator, and finding the gaps that it can use."""
 
+import functools
+import math
+
+import jax.numpy as jnp
 from jax import Array
 
-from jaxdecay._tracing import frozen
+from jaxdecay._tracing import compiled, frozen, is_traced, known
 from jaxdecay.functions.base import Function, as_function
 from jaxdecay.functions.domain import admit
+from jaxdecay.functions.exponential import Exp, FermiDirac
+from jaxdecay.functions.gapped import gapped, nearest_singularity, parts_of_kind, with_gaps
+from jaxdecay.functions.step import Step
 from jaxdecay.functions.sufficiency import suffices_for
-from jaxdecay.operators import Operator
+from jaxdecay.operators import Interval, Operator, gaps
+
+# A singularity off the axis gains from a gap if it is this low beside the spectrum's width, and
+# the gap is this wide beside its height.
+LOW, WIDE = 1 / 4, 1 / 4
 
 
 def admit_on(f: Function, A: Operator) -> tuple[Function, Array, Array]:
     """f in the precision of A, checked against its spectrum; and the interval to work on."""
-    return admit(as_function(f), *frozen(A)._spectrum(suffices_for(f, A.dtype)))
+    f, A = as_function(f), frozen(A)
+    return admit_within(f, A, A._spectrum(suffices_for(f, A.dtype)))
+
+
+def admit_within(f: Function, A: Operator, ends: Interval) -> tuple[Function, Array, Array]:
+    """The same for a given interval."""
+    wrap = functools.partial(_with_its_gap, A=A, ends=frozen(ends))
+    return admit(with_gaps(f._specialised(), wrap), *ends)
+
+
+def _with_its_gap(f: Function, A: Operator, ends: Interval) -> Function:
+    point, height = nearest_singularity(frozen(f), *ends)
+    if known(height) == math.inf:
+        return f
+    attached, needed = A._attached("gap"), bool(known(height) == 0)
+    if is_traced(frozen((A, point, attached))):
+        off_axis = parts_of_kind(f, FermiDirac) and gaps.is_cheap(A)
+        on_axis = _may_be_on_axis(f) and (gaps.fits(A) or needed or parts_of_kind(f, Step))
+        if attached is None and (on_axis or off_axis):
+            attached = gaps.certify_gap(A, point, _is_wanted(height, ends))
+        return f if attached is None else gapped(f, attached, point, needed)
+    at, above, width = float(point), float(height), float(ends.hi) - float(ends.lo)
+    if attached is not None and float(frozen(attached.lo)) < at < float(frozen(attached.hi)):
+        return gapped(f, attached, point, needed)
+    if not needed and not (
+        above < LOW * width and gaps.may_pay(frozen(A), at, WIDE * above, width)
+    ):
+        return f
+    found = gaps.certify_gap(A, point, f=f if needed else None)
+    lo, hi = map(float, frozen(found))
+    return gapped(f, found, point, needed) if min(at - lo, hi - at) > WIDE * above else f
+
+
+def _may_be_on_axis(f: Function) -> bool:
+    """False if the types show that the singularities lie off it."""
+    if isinstance(f, FermiDirac | Exp) or jnp.iscomplexobj(getattr(f, "amount", 0.0)):
+        return False
+    return any(map(_may_be_on_axis, f._parts())) if f._parts() else True
+
+
+@compiled()
+def _is_wanted(height: Array, ends: Interval) -> Array:
+    return height < LOW * (ends.hi - ends.lo)

@@ -14,9 +14,10 @@ from jaxdecay._numerics import eps, norm
 from jaxdecay._tracing import compiled, frozen, is_traced, known, poison
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.domain import largest_angle
+from jaxdecay.krylov.residual import residual_error
 from jaxdecay.krylov.result import Approximation
 from jaxdecay.krylov.routes import COMPILE_SECONDS, Route
-from jaxdecay.krylov.spectral import apply_dense, residual_error
+from jaxdecay.krylov.spectral import apply_dense
 from jaxdecay.krylov.task import Task
 from jaxdecay.krylov.tolerance import OutOfReachError
 from jaxdecay.linalg.solver import summing_error, tree_sum
@@ -69,10 +70,7 @@ def _routes(task: Task, columns: int, finish: Callable[..., Approximation]) -> I
         result = finish(f, lo, hi, A if varied else [eigens[id(m)] for m in A._factors()])
         error = known(result.error)
         if error is not None and not np.isfinite(error).all():
-            raise OutOfReachError(
-                f"{f!r} overflows {error.dtype} on the spectrum, or an integral for it does not "
-                "converge. Scale the matrix down, or check the function's density."
-            )
+            raise OutOfReachError(f._failure_message(error))
         return task.goal.demand(result)
 
     seconds = 1.2 * COMPILE_SECONDS + CUBIC_SECONDS * work + VALUE_SECONDS * A.shape[0]

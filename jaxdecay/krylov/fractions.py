@@ -18,6 +18,7 @@ from jaxdecay._tracing import compiled, detached, house_rules, is_traced, known
 from jaxdecay.functions.base import Function, Multiple, Shifted, Sum
 from jaxdecay.functions.domain import largest_angle, log_max_on
 from jaxdecay.functions.exponential import FermiDirac
+from jaxdecay.functions.gapped import Gapped
 from jaxdecay.functions.powers import Inverse, Log, Power
 from jaxdecay.functions.regions import Singularity
 
@@ -67,6 +68,8 @@ def terms_of(f: Function) -> list[Term] | None:
     if isinstance(f, Sum):
         first, second = terms_of(f.first), terms_of(f.second)
         return first and second and first + second
+    if isinstance(f, Gapped):
+        return terms_of(f.function)
     if isinstance(f, Multiple):
         inner = terms_of(f.function)
         return inner and [t._replace(multipliers=(*t.multipliers, f.factor)) for t in inner]

@@ -119,10 +119,7 @@ class Family:
     def _by_eigenvectors(self, A: Operator, v: Array, lengths: Array) -> tuple[Array, Array]:
         matrix = A._product()(jnp.eye(A.shape[0], dtype=A.dtype))
         value, error = self.each(lambda g: apply_dense(g, matrix, v, self.lo, self.hi))
-        inexact = (
-            self.each(lambda g: jnp.asarray(g._relative_error(), error.dtype)) * self.series.size
-        )
-        return value, (error + inexact)[:, None] * lengths
+        return value, error[:, None] * lengths
 
     def _by_lanczos(
         self, A: Operator, v: Array, lengths: Array, reference: Array, known_error: Array

@@ -8,8 +8,9 @@ from jax import Array, lax
 from jaxdecay._numerics import eps, norm
 from jaxdecay.functions.base import Function
 from jaxdecay.krylov.chebyshev import recurrence
+from jaxdecay.krylov.residual import residual_error
 from jaxdecay.krylov.series import expand
-from jaxdecay.krylov.spectral import diagonalise, residual_error
+from jaxdecay.krylov.spectral import diagonalise
 from jaxdecay.linalg.bands import band_product
 from jaxdecay.operators import Operator
 
@@ -57,7 +58,7 @@ def project(f: Function, basis: Basis, lo: Array, hi: Array) -> tuple[Array, Arr
     values, vectors = diagonalise(f, shifted, lo, hi)
     by_eigenvectors = vectors @ (f._value(values) * vectors[0])
     residual = half_width * basis.residual + norm(shifted @ vectors - vectors * values)
-    error = residual_error(f, values, residual, basis.defect, lo, hi)
+    error = residual_error(f, values, residual, basis.defect, lo, hi, complete=False)
     # Eigenvectors leave noise in the tiny entries. A series on T does not, if it converges.
     series = expand(f, lo, hi, 2 * alphas.size + 16)
     first = jnp.zeros_like(alphas).at[0].set(1)

@@ -22,11 +22,11 @@ class Part(NamedTuple):
 
 
 class Spectrum(NamedTuple):
-    """The ends of the eigenvalues, a gap among them, and an α with M ≥ α diag M."""
+    """The ends of the eigenvalues, gaps among them, and an α with M ≥ α diag M."""
 
     lo: Array
     hi: Array
-    gap: tuple[Array, Array] | None = None
+    gaps: tuple[tuple[Array, Array], ...] = ()
     scaled_lo: Array | None = None
 
 
@@ -68,25 +68,26 @@ def times_block(
     ‖r‖/dist(−s, spectrum), and its entry i by at most ‖W^(−1/2) r‖/√Wᵢ.
     """
     xp, fixed = solver.xp, solver.fixed
-    (lo, hi, gap, alpha), diagonal = fixed(spectrum), fixed(solver.diagonal)
+    (lo, hi, gaps, alpha), diagonal = fixed(spectrum), fixed(solver.diagonal)
     unit, moduli = unit_roundoff(diagonal), xp.abs(fixed(v))
 
     def one_part(part: Part) -> tuple[Array, Array, Array]:
         multiplier, origin, shifts, weights, slip, rounding = _expand(solver, part, len(parts))
-        definite = gap is None and not np.iscomplexobj(shifts)
+        is_real = not np.iscomplexobj(shifts)
 
         def one_pole(shift: Array, weight: Array) -> tuple[Array, ...]:
-            x, (s, w) = solver.solve(shift, v, definite), fixed((shift, xp.abs(weight)))
+            s, w = fixed((shift, xp.abs(weight)))
+            beside = xp.maximum(lo + s.real, -hi - s.real)
+            x = solver.solve(shift, v, is_real and (not gaps or beside > 0))
             slack = slip + 2 * unit * xp.abs(s)
             r, sizes = solver.residual(shift, slack, x, v), rounding * xp.abs(fixed(x))
-            beside = xp.maximum(lo + s.real, -hi - s.real)
-            if gap is not None:
+            for gap in gaps:
                 beside = xp.maximum(beside, xp.minimum(-s.real - gap[0], gap[1] + s.real))
             distance = xp.hypot(xp.maximum(beside, 0), s.imag) * (1 - 8 * unit) - slack
             distance = xp.where(distance > 0, distance, xp.nan)
             whole, inverse = _norms(xp, r) / distance, xp.ones_like(diagonal) / distance
             each = whole + 0 * r
-            if alpha is not None and definite:
+            if alpha is not None and is_real:
                 below = alpha * diagonal * (1 - 4 * unit) + s * (1 - 4 * unit * xp.sign(s)) - slack
                 holds = (alpha > 0) & (diagonal.min() > 0) & (below.min() > 0)
                 roots = xp.sqrt(xp.where(holds, below, distance))[:, None]
@@ -108,7 +109,7 @@ def times_block(
             sizes = sizes + (rounding + solver.terms * 3 * unit) * slope * product
             missed = fit.uniform * _norms(xp, moduli)
             whole = whole + _norms(xp, sizes) + missed
-            if definite:  # |f − fit| ≤ εh makes the error at most ε √(h(M)ᵢᵢ h(M)ⱼⱼ)
+            if is_real:  # |f − fit| ≤ εh makes the error at most ε √(h(M)ᵢᵢ h(M)ⱼⱼ)
                 roots = xp.sqrt(majorant + level + slope * (origin + xp.maximum(hi, -lo)))[:, None]
                 missed = xp.minimum(missed, fit.relative * roots * (roots * moduli).sum(axis=0))
             each = each + sizes + missed

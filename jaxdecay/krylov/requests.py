@@ -147,10 +147,7 @@ def checked(f: Function, result: Approximation) -> Approximation:
     """The result, unless it is known to be infinite or NaN."""
     error = known(result.error)
     if error is not None and not np.isfinite(error).all():
-        raise ValueError(
-            f"{f!r} overflows {error.dtype} on the spectrum, or an integral for it does not "
-            "converge. Scale the matrix down, or check the function's density."
-        )
+        raise ValueError(f._failure_message(error))
     return result
 
 

@@ -10,16 +10,35 @@ from jax import Array, lax
 from jax.scipy.special import i0e
 
 from jaxdecay import inequalities, quadrature
-from jaxdecay._numerics import eps, hypot, log_largest, log_size, map_in_batches, polynomial, tiny
+from jaxdecay._numerics import (
+    LOG_2,
+    LOG_INFINITY,
+    LOG_ZERO,
+    eps,
+    hypot,
+    log1mexp,
+    log_largest,
+    log_size,
+    log_sum_exp,
+    map_in_batches,
+    polynomial,
+    tiny,
+)
 from jaxdecay._tracing import detached
-from jaxdecay.functions.base import Function, Shifted
+from jaxdecay.functions.base import Function, Shifted, Sum
 from jaxdecay.functions.domain import largest_angle, log_max_on
 from jaxdecay.functions.exponential import Exp
+from jaxdecay.functions.gapped import Gapped, parts_of_kind, sides
 from jaxdecay.functions.regions import Ellipse
+from jaxdecay.krylov import even_odd
 from jaxdecay.quadrature.measures import Atoms
+from jaxdecay.quadrature.nodes import Pole
 from jaxdecay.quadrature.rules import minimise
 
 ELLIPSES = 16
+FFT_ULPS = 4  # of the largest sample, in each coefficient
+RATIO_ULPS = 5  # a step of the Bessel recurrence, whose division may err by 2
+LEADING_ULPS = 16  # 8 for i0e, and the rest for exp and the products
 I0_SERIES = [1 / (4**k * math.factorial(k) ** 2) for k in range(10)]
 
 
@@ -41,25 +60,42 @@ def capacity_for(degree: int) -> int:
     return 2 ** max(degree.bit_length(), 5) - 1
 
 
-def expand(f: Function, lo: Array, hi: Array, capacity: int, degree: Array | None = None) -> Series:
+def expand(
+    f: Function,
+    lo: Array,
+    hi: Array,
+    capacity: int,
+    degree: Array | None = None,
+    relative: bool = True,
+) -> Series:
     """The series of a prepared function up to `capacity`, with zeros past `degree` if it is given.
 
-    Its derivatives are in f's parameters alone.
+    Its derivatives are in f's parameters alone. Unless `relative`, the coefficients come from the
+    interval alone, which is far cheaper, and are accurate only beside the size of f.
     """
     last = jnp.asarray(capacity if degree is None else degree, lo.dtype)
     lo, hi = lax.stop_gradient((lo, hi))
+    if parts_of_kind(f, Gapped):
+        each = [_expand_term(term, lo, hi, capacity, last, relative) for term in _terms(f)]
+        total = jax.tree.map(lambda *parts: sum(parts[1:], parts[0]), *each)
+        sizes = sum(jnp.abs(lax.stop_gradient(series.coefficients)) for series in each)
+        return total._replace(noise=total.noise + (len(each) - 1) * eps(lo) * sizes)
     # The contour rule's number of points, and the tail that it aliases.
     points = max(256, 2 ** math.ceil(math.log2(8 * (capacity + 1))))
 
-    def sizes() -> tuple[Array, Array]:
-        degrees = jnp.stack([last, points - last - 1])
+    def tails_and_size() -> tuple[Array, Array]:
+        degrees = jnp.stack([last, points - last - 1]) if relative else last[None]
         return jax.vmap(lambda k: log_tail(f, lo, hi, k))(degrees), log_max_on(f, lo, hi)
 
-    log_tails, log_max = detached(sizes)
-    (tail, aliasing), size = jnp.exp(log_tails), jnp.exp(quadrature.round_up(log_max))
+    log_tails, log_max = detached(tails_and_size)
+    tail, aliasing = jnp.exp(log_tails[0]), jnp.exp(log_tails[-1])
+    size = jnp.exp(quadrature.round_up(log_max))
     exponential = _as_real_exponential(f)
     if exponential:
         coefficients, noise = _bessel_coefficients(*exponential, lo, hi, capacity)
+    elif not relative:
+        coefficients, noise = _interval_coefficients(f, lo, hi, capacity, size)
+        tail += aliasing
     else:
         coefficients, noise = _contour_coefficients(f, lo, hi, capacity, last, points, aliasing)
     coefficients, noise = (
@@ -75,16 +111,18 @@ def log_tail(f: Function, lo: Array, hi: Array, degree: Array, varied: bool = Fa
 
     If `varied`, it also holds roughly for nearby parameters, so a polynomial gets no credit.
     """
+    if parts_of_kind(f, Gapped):
+        return log_sum_exp(jnp.stack([_log_error(g, lo, hi, degree, varied) for g in _terms(f)]))
     frame, first = quadrature.Frame.around(lo, hi), degree + 1
     least = jnp.full_like(lo, jnp.inf)
     if not _as_real_exponential(f):
         widest = largest_angle(f, lo, hi)
         least = inequalities.ellipse(lambda angle: log_max_on(f, lo, hi, angle), widest, first)[0]
     # The Laplace tail is sharper, and the only one when the spectrum ends on a singularity.
-    mixture = f._laplace(lo)
+    mixture, closed = f._laplace(lo), any(s.closed is not False for s in f._singularities())
     if mixture and quadrature.is_real(mixture):
         atomic = all(isinstance(piece, Atoms) for piece in mixture.pieces)
-        if atomic or any(s.closed is not False for s in f._singularities()):
+        if atomic or closed:
             log_h = jnp.log((hi - lo) / (2 * frame.unit))
 
             def kernel(time: inequalities.Time) -> Array:
@@ -93,8 +131,65 @@ def log_tail(f: Function, lo: Array, hi: Array, degree: Array, varied: bool = Fa
             total = quadrature.laplace_integral(mixture, frame, kernel, first)
             usable = (first > mixture.order) & jnp.isinf(f._polynomial_degree())
             least = jnp.minimum(least, jnp.where(usable, total, jnp.inf))
+    # A product with a polynomial has only its Cauchy mixture there.
+    poles = f._cauchy(lo) if closed else None
+    if poles and quadrature.is_real(poles) and not poles.sharpest:
+
+        def resolvent_tail(pole: Pole) -> Array:
+            """The coefficients of 1/(x + s) are 2 e^(−kθ)/√((lo + s)(hi + s))."""
+            log_leading = LOG_2 - (pole.log_to_lo + pole.log_to_hi) / 2
+            # 1/(1 − e^(−θ)) ≤ 1 + 1/θ, and θ may underflow.
+            log_angle = jnp.minimum((pole.log_gap - pole.log_half_width) / 2, 0)
+            log_sum = jnp.where(log_angle < -8, LOG_2 / 2 - log_angle, -log1mexp(pole.angle))
+            return log_leading - first * pole.angle + log_sum
+
+        total = quadrature.cauchy_integral(poles, frame, resolvent_tail, first, smooth=False)
+        least = jnp.minimum(least, jnp.where(first > poles.order, total, jnp.inf))
     ended = (degree >= f._polynomial_degree()) & ((not varied) | (lo <= 0))
     return jnp.where(ended, -jnp.inf, quadrature.round_up(least))
+
+
+def _terms(f: Function) -> list[Function]:
+    """The terms of a sum, each of which has one gap or none."""
+    return _terms(f.first) + _terms(f.second) if isinstance(f, Sum) else [f]
+
+
+def _expand_term(
+    f: Function, lo: Array, hi: Array, capacity: int, last: Array, relative: bool
+) -> Series:
+    """Across a gap, the `tail` bounds the error outside it, and the polynomial is exact."""
+    if not isinstance(f, Gapped):
+        return expand(f, lo, hi, capacity, last, relative)
+    coefficients = even_odd.coefficients(f, lo, hi, capacity, last)
+
+    def errors() -> tuple[Array, Array]:
+        room = jnp.asarray(capacity, lo.dtype)
+        tails = jax.vmap(lambda a, b: log_tail(f.function, a, b, room))(*sides(f.gap, lo, hi))
+        size = jnp.exp(quadrature.round_up(log_max_on(f, lo, hi)))
+        misfit = even_odd.misfit(f, lo, hi, coefficients, jnp.exp(tails.max()))
+        return jnp.fmin(misfit, size + jnp.abs(coefficients).sum()), size
+
+    tail, size = detached(errors)
+    across = Series(coefficients, jnp.zeros(capacity + 1, lo.dtype), tail, size)
+    if f.needed:
+        return across
+    # With a singularity on the interval, the plain series is kept away from it, and unused.
+    clear = largest_angle(lax.stop_gradient(f), lo, hi) > 0
+    starts, ends = sides(lax.stop_gradient(f.gap), lo, hi)
+    start, end = jnp.where(clear, lo, starts[0]), jnp.where(clear, hi, ends[0])
+    plain = expand(f.function, start, end, capacity, last, relative)
+    better = clear & ~(tail < plain.tail + plain.noise.sum())
+    return jax.tree.map(lambda a, b: jnp.where(better, a, b), plain._replace(size=size), across)
+
+
+def _log_error(f: Function, lo: Array, hi: Array, degree: Array, varied: bool) -> Array:
+    if not isinstance(f, Gapped):
+        return jnp.clip(log_tail(f, lo, hi, degree, varied), LOG_ZERO, LOG_INFINITY)
+    across = even_odd.log_error(f, lo, hi, degree)
+    if not f.needed:  # only the plain series resolves entries below the rounding of the largest
+        floor = log_max_on(f, lo, hi) + math.log(eps(lo) / 8)
+        across = jnp.fmin(jnp.maximum(across, floor), log_tail(f.function, lo, hi, degree, varied))
+    return jnp.minimum(across, LOG_INFINITY)
 
 
 def _as_real_exponential(f: Function) -> tuple[Array, Array | float] | None:
@@ -133,9 +228,36 @@ def _bessel_coefficients(
     spread = jnp.abs(ratios[:, 1] - ratios[:, 0]) / jnp.maximum(
         jnp.abs(ratios).min(axis=1), tiny(x)
     )
-    drift = jnp.concatenate([jnp.zeros(1, x.dtype), jnp.cumsum(spread + 3 * eps(x))])
-    relative = jnp.expm1(jnp.minimum(drift, 30)) + eps(x) * (6 + 2 * jnp.abs(exponent))
+    drift = jnp.concatenate([jnp.zeros(1, x.dtype), jnp.cumsum(spread + RATIO_ULPS * eps(x))])
+    relative = jnp.expm1(jnp.minimum(drift, 30)) + eps(x) * (LEADING_ULPS + 2 * jnp.abs(exponent))
     return coefficients, jnp.abs(coefficients) * relative + tiny(x)
+
+
+def _sampled(f: Function, z: Array, chords: Array) -> tuple[Array, Array]:
+    """f at points around a closed contour, `chords` apart; and the mean of its errors there."""
+    reach = 2 * eps(z) * (jnp.abs(z) + lax.stop_gradient(f._argument_shift()))
+
+    def moved(values: Array) -> Array:
+        """Rounding z moves f by about |z f′|."""
+        return jnp.abs(jnp.roll(values, -1) - values) * (reach / chords)
+
+    values, errors = f._rounded(z, moved)
+    # Dividing by the number of points may flush every sample.
+    return values, lax.stop_gradient(errors).mean() + z.size * tiny(z)
+
+
+def _interval_coefficients(
+    f: Function, lo: Array, hi: Array, degree: int, size: Array
+) -> tuple[Array, Array]:
+    """The coefficients of the interpolant. Each c_k left out is aliased to at most one of them."""
+    points = 2 * 2 ** degree.bit_length()
+    phases = jnp.asarray(2 * np.pi * np.fft.fftfreq(points), lo.dtype)
+    x = Ellipse(lo, hi, jnp.zeros_like(lo)).coordinates(phases)[0]
+    chords = (hi - lo) * jnp.abs(jnp.sin(phases + np.pi / points)) * math.sin(np.pi / points)
+    values, error = _sampled(f, x, chords)
+    coefficients = (2 * jnp.fft.fft(values / points)[: degree + 1]).at[0].multiply(0.5)
+    noise = jnp.full(degree + 1, 2 * (FFT_ULPS * eps(lo) * size + error))
+    return coefficients if jnp.iscomplexobj(values) else coefficients.real, noise
 
 
 def _contour_coefficients(
@@ -175,20 +297,18 @@ def _contour_coefficients(
     def on_ellipse(choice: tuple[Array, Array]) -> tuple[Array, Array]:
         angle, log_max = choice
         z = lax.complex(*Ellipse(lo, hi, angle).coordinates(phases))
-        values = f._value(z)
-        transform = jnp.fft.fft(values / points)[: degree + 1]
-        # Rounding z moves f by about |z f′|, read off the samples.
         chords = (
             (hi - lo) * jnp.abs(jnp.sinh(angle + 1j * (phases + np.pi / points))) * np.pi / points
         )
-        slopes = jnp.abs(jnp.roll(values, -1) - values) / chords
-        moved = jnp.mean(slopes * (jnp.abs(z) + f._argument_shift()))
+        values, error = _sampled(f, z, chords)
+        transform = jnp.fft.fft(values / points)[: degree + 1]
         finite = jnp.isfinite(log_max)
-        log_max = jnp.where(finite, log_max, 0)
-        ulps = 4 + jnp.abs(jnp.maximum(log_max, -log_largest(lo))) + orders * angle
-        log_noise = jnp.logaddexp(log_max + jnp.log(ulps), log_size(2 * moved)) - orders * angle
+        log_rounding = jnp.where(finite, log_max, 0) + jnp.log(
+            eps(lo) * (FFT_ULPS + orders * angle)
+        )
+        log_noise = jnp.logaddexp(log_rounding, jnp.log(error)) - orders * angle
         half_decay = jnp.exp(-orders * angle / 2)  # in two factors, lest it underflow alone
-        noise = jnp.where(finite, 2 * eps(lo) * jnp.exp(log_noise), jnp.inf)
+        noise = jnp.where(finite, 2 * jnp.exp(log_noise), jnp.inf)
         return 2 * transform * half_decay * half_decay, lax.stop_gradient(noise)
 
     candidates, noise = map_in_batches(on_ellipse, (angles, log_maxima), max(2**20 // points, 1))

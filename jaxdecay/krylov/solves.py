@@ -13,6 +13,7 @@ from jax import Array
 from jaxdecay._checks import as_count
 from jaxdecay._numerics import eps, real_dtype, tiny
 from jaxdecay._tracing import compiled, frozen, known, poison
+from jaxdecay.functions.gapped import Gapped, parts_of_kind
 from jaxdecay.functions.powers import Log
 from jaxdecay.krylov import rational
 from jaxdecay.krylov.fractions import fitted, terms_of
@@ -41,7 +42,7 @@ class Solves:
 
     def __init__(self, task: Task, poles: int | None = None) -> None:
         self.task, self.poles = task, None if poles is None else as_count(poles, "degree")
-        self.terms = terms_of(task.f) or []
+        self.terms = terms_of(task.f._specialised()) or []
 
     def for_block(
         self,
@@ -132,6 +133,8 @@ class Solves:
             result = run(on_host, tol)
             error = known(result.error)
             if error is not None and not np.isfinite(error).all():
+                if task.f._doubts():
+                    raise OutOfReachError(task.f._divergence_message())
                 raise OutOfReachError(
                     f"Shifted solves cannot resolve {task.admitted[0]!r} on this matrix in "
                     f'{error.dtype}. Use float64, or method="chebyshev".'
@@ -227,13 +230,14 @@ class Solves:
         return parts
 
     def _spectrum(self, scaled: bool = False) -> Spectrum:
-        _, lo, hi = frozen(self.task.admitted)
+        f, lo, hi = frozen(self.task.admitted)
         matrix, *others = frozen(self.task.A)._factors()
         if not scaled and self.task.is_plain:
             diagonal = self._matrix.diagonal().real
             scaled = 0 < BADLY_SCALED * diagonal.min() < diagonal.max()
         scaled = scaled and not others and any(term.is_real for term in self.terms)
-        return Spectrum(lo, hi, None, matrix._scaled_spectrum().lo if scaled else None)
+        gaps = tuple(term.gap for term in parts_of_kind(f, Gapped))
+        return Spectrum(lo, hi, gaps, matrix._scaled_spectrum().lo if scaled else None)
 
     def _block(self, on_host: bool, parts: list[Part], spectrum: Spectrum, v: Any) -> Any:
         if not on_host:

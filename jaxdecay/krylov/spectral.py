@@ -4,9 +4,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdecay._numerics import eps, norm, tiny
+from jaxdecay._numerics import eps, norm
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.domain import largest_angle
+from jaxdecay.krylov.residual import residual_error
 
 
 def diagonalise(f: Function, matrix: Array, lo: Array, hi: Array) -> tuple[Array, Array]:
@@ -50,25 +51,6 @@ def apply_dense(f: Function, matrix: Array, v: Array, lo: Array, hi: Array) -> t
     residual = norm(fixed @ vectors - vectors * values)
     defect = norm(vectors.conj().T @ vectors - jnp.eye(values.size, dtype=vectors.dtype))
     return result, residual_error(f, values, residual, defect, lo, hi)
-
-
-def residual_error(
-    f: Function, values: Array, residual: Array, defect: Array, lo: Array, hi: Array
-) -> Array:
-    """The error of V f(Λ) V* v for v of norm 1 in the span of V, from ‖AV − VΛ‖ and ‖V*V − I‖.
-
-    In the Frobenius norm, ‖f(A) V − V f(Λ)‖ is at most the residual times the largest divided
-    difference of f, which is sampled here.
-    """
-    f, lo, hi = lax.stop_gradient((f, lo, hi))
-    rounding = eps(lo) * (4 + values.size**0.5)
-    reach = residual + rounding * (jnp.maximum(-lo, hi) + f._argument_shift()) + tiny(lo)
-    grid = lo + (hi - lo) * jnp.sin(jnp.linspace(0, jnp.pi / 2, 257, dtype=lo.dtype)) ** 2
-    samples = jnp.clip(jnp.concatenate([grid, values - reach, values + reach]), lo, hi)
-    at = f._value(values)
-    weights = reach / jnp.maximum(jnp.abs(samples[:, None] - values), reach)
-    variation = jnp.max(jnp.abs(f._value(samples)[:, None] - at) * weights)
-    return 4 * variation + 2 * (defect + rounding) * jnp.abs(at).max()
 
 
 def _finite(x: Array) -> Array:

@@ -43,23 +43,37 @@ class BandSolver(Solver):
     def edges_times(self, x: Array) -> Array:
         return self._edges_times(x)
 
-    def solve(self, shift: Array, v: Array, definite: bool) -> Array:
+    def solve(self, shift: Array, v: Array, definite: Any) -> Array:
         moved = self.bands.at[0].add(shift.real)
         scale = binary_scale(moved) + jnp.abs(lax.stop_gradient(shift.imag))
         unit, lift = lax.stop_gradient((moved / scale, shift.imag / scale))
         product, turn = band_product(unit), 1j * lift if jnp.iscomplexobj(shift) else 0
-        sign = jnp.sign(unit[0, 0].real)
-        inverse = _inverse(
-            _blocks(sign * unit) if definite else _squared_blocks(unit, lift), unit.shape[1]
-        )
+        sign, n = jnp.sign(unit[0, 0].real), unit.shape[1]
+
+        def divider(squared: bool) -> Callable[[Array, Any], Array]:
+            inverse = _inverse(_squared_blocks(unit, lift) if squared else _blocks(sign * unit), n)
+
+            def divide(b: Array, turn: Any) -> Array:
+                def refine(x: Array, _: None) -> tuple[Array, None]:
+                    y = inverse(b - product(x) - turn * x)
+                    # (M + s)⁻¹ is (M + s̄) times the inverse of a definite matrix, twice as wide.
+                    return x + (product(y) - turn * y if squared else sign * y), None
+
+                return lax.scan(refine, jnp.zeros_like(b), length=2 + squared)[0] / scale
+
+            return divide
+
+        first = divider(squared=definite is False)
 
         def divide(b: Array, turn: Any) -> Array:
-            def refine(x: Array, _: None) -> tuple[Array, None]:
-                y = inverse(b - product(x) - turn * x)
-                # (M + s)⁻¹ is (M + s̄) times the inverse of a definite matrix, twice as wide.
-                return x + (sign * y if definite else product(y) - turn * y), None
-
-            return lax.scan(refine, jnp.zeros_like(b), length=2 if definite else 3)[0] / scale
+            if isinstance(definite, bool):
+                return first(b, turn)
+            # Unlike a branch, a loop is skipped under `vmap` too, unless some matrix needs it.
+            return lax.while_loop(
+                lambda state: ~state[0],
+                lambda _: (jnp.array(True), divider(squared=True)(b, turn)),
+                (definite, first(b, turn)),
+            )[1]
 
         x = lax.custom_linear_solve(
             lambda x: band_product(self.bands)(x) + shift * x,

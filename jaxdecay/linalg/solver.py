@@ -68,7 +68,7 @@ class Solver(abc.ABC):
         """The product of a block with the moduli of M's entries off the diagonal."""
 
     @abc.abstractmethod
-    def solve(self, shift: Array, v: Array, definite: bool) -> Array:
+    def solve(self, shift: Array, v: Array, definite: Any) -> Array:
         """Near (M + shift)⁻¹ v, for a block; `definite` says that M + shift is, of either sign."""
 
     @abc.abstractmethod

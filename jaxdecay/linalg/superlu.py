@@ -90,7 +90,7 @@ class HostSolver(Solver):
     def edges_times(self, x: Array) -> Array:
         return self.edges @ x
 
-    def solve(self, shift: Array, v: Array, definite: bool) -> Array:
+    def solve(self, shift: Array, v: Array, definite: Any) -> Array:
         shifted, v = moved(self.ordered, shift), v[self.elimination.order]
         if self._last[0] != shift:
             pivoting = NO_PIVOTING | {"diag_pivot_thresh": 0.0 if definite else 0.01}

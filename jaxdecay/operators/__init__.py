@@ -3,7 +3,7 @@
 from jaxdecay.linalg.enclosure import Interval
 from jaxdecay.operators.banded import Banded
 from jaxdecay.operators.base import Matrix, Operator, Triangle
-from jaxdecay.operators.kronecker import KroneckerSum, as_operator, spectrum
+from jaxdecay.operators.kronecker import KroneckerSum, as_operator, gap, spectrum
 from jaxdecay.operators.sparse import Sparse
 
 __all__ = [
@@ -15,5 +15,6 @@ __all__ = [
     "Sparse",
     "Triangle",
     "as_operator",
+    "gap",
     "spectrum",
 ]

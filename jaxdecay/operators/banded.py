@@ -13,7 +13,7 @@ from jaxdecay._tracing import both, compiled, hosted, poison
 from jaxdecay.linalg.bands import band_product, without_tails
 from jaxdecay.operators.base import Matrix, Triangle
 from jaxdecay.operators.claims import Claim
-from jaxdecay.operators.convert import added_at, asymmetry_allowed, read_triangle
+from jaxdecay.operators.convert import added_at, asymmetry_allowed, read_band, read_triangle
 
 
 class Banded(Matrix):
@@ -60,18 +60,21 @@ class Banded(Matrix):
         return cls(_tiled(column, n=n))._with(_toeplitz=True)
 
     @classmethod
-    def from_matrix(cls, matrix: Any) -> Self:
-        """From an `(n, n)` dense array, SciPy sparse matrix, `BCOO` or operator.
+    def from_matrix(cls, matrix: Any, bandwidth: int | None = None) -> Self:
+        """From an `(n, n)` dense array, SciPy sparse matrix, `BCOO`, `BCSR` or operator.
 
-        The bandwidth is that of the nonzeros. A dense array under `jit` or `vmap` hides
-        them, so it counts as full.
+        The bandwidth is that of the nonzeros. A traced dense array hides them, so it counts as
+        full unless `bandwidth` is given; an entry beyond that is refused. With `bandwidth`, the
+        matrix may be a SciPy `LinearOperator`, which 2 bandwidth + 2 products read and check.
 
         >>> jd.Banded.from_matrix([[2, 1, 0], [1, 2, 1], [0, 1, 2]])
         Banded(n=3, bandwidth=1, dtype=float64)
         """
-        triangle = read_triangle(matrix)
-        width = int((triangle.rows - triangle.columns).max(initial=0))
-        check_size((width + 1) * triangle.diagonal.size, "The bands", "Use Sparse.from_matrix.")
+        width = None if bandwidth is None else as_count(bandwidth, "bandwidth")
+        triangle = read_triangle(matrix) if width is None else read_band(matrix, width)
+        n, offsets = triangle.diagonal.size, triangle.rows - triangle.columns
+        width = int(offsets.max(initial=0)) if width is None else min(width, n - 1)
+        check_size((width + 1) * n, "The bands", "Use Sparse.from_matrix.")
         return cls(pack_bands(*triangle, width=width))
 
     @property

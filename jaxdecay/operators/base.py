@@ -13,7 +13,15 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from jaxdecay._checks import Flag, all_finite, as_inexact, as_interval, check_size, require
+from jaxdecay._checks import (
+    Flag,
+    all_finite,
+    as_inexact,
+    as_interval,
+    as_scalar,
+    check_size,
+    require,
+)
 from jaxdecay._numerics import eps, in_precision
 from jaxdecay._tracing import both, compiled, hosted, known
 from jaxdecay.linalg.enclosure import Interval
@@ -33,7 +41,8 @@ class Triangle(NamedTuple):
 class Operator(eqx.Module):
     """A Hermitian matrix that is never formed: `Banded`, `Sparse` or `KroneckerSum`.
 
-    Use this class in annotations and `isinstance`; it is not meant to be subclassed.
+    `c * A` for a real c, `A / c`, `-A`, `A + B` and `A - B` are operators too, with nothing
+    attached. Use this class in annotations and `isinstance`; it is not meant to be subclassed.
 
     >>> M = jd.Banded.toeplitz([4.0, -1.0], n=3)
     >>> isinstance(M, jd.Operator), M.shape, M.grid
@@ -41,6 +50,8 @@ class Operator(eqx.Module):
     """
 
     _claims: eqx.AbstractVar[dict[str, Claim]]  # under the names "spectrum", "scaled" and "gap"
+
+    __array_ufunc__ = None  # lets a NumPy array on the left reach __rmul__ and __rmatmul__
 
     @property
     @abc.abstractmethod
@@ -61,6 +72,53 @@ class Operator(eqx.Module):
     def __matmul__(self, v: Any) -> Array:
         """The product with a vector of shape `(n,)` or a block of shape `(n, k)`."""
         return _multiply(self, self._as_operand(v))
+
+    def __rmatmul__(self, v: Any) -> Array:
+        """The product of a vector of shape `(n,)`, or a block of shape `(k, n)`, with A."""
+        v, n = as_inexact(v, "v"), self.shape[0]
+        if v.ndim not in (1, 2) or v.shape[-1] != n:
+            raise ValueError(f"In v @ A, v must have shape ({n},) or (k, {n}); got {v.shape}.")
+        return _multiply_from_left(self, v)
+
+    def matvec(self, v: Any) -> np.ndarray:
+        """`A @ v` as a new NumPy array, by which SciPy's solvers take an operator as it is."""
+        return np.array(self @ v)
+
+    rmatvec = matmat = rmatmat = matvec
+
+    def __mul__(self, c: Any) -> Self:
+        if isinstance(c, Operator) or np.ndim(c) > 0 or scipy.sparse.issparse(c):
+            raise TypeError("An operator takes * with one real number; for a product write A @ v.")
+        if jnp.iscomplexobj(c):
+            raise TypeError(
+                "A complex multiple is not Hermitian. Move the factor into the function: "
+                "e^(-itA) is fn.exp(-1j * t) of A."
+            )
+        return self._times(as_scalar(c, "The multiplier"))
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, c: Any) -> Self:
+        return self * (1 / c)
+
+    def __neg__(self) -> Self:
+        return self * -1.0
+
+    def __add__(self, other: Any) -> "Operator":
+        from jaxdecay.operators.sums import add  # which knows the subclasses
+
+        return add(self, other)
+
+    def __radd__(self, other: Any) -> "Operator":
+        return self if isinstance(other, int) and other == 0 else self + other  # as `sum` starts
+
+    def __sub__(self, other: Any) -> "Operator":
+        from jaxdecay.operators.sums import add
+
+        return add(self, other, sign=-1)
+
+    def __rsub__(self, other: Any) -> "Operator":
+        return -self + other
 
     def to_dense(self) -> Array:
         """The matrix as an `(n, n)` array.
@@ -120,6 +178,17 @@ class Operator(eqx.Module):
         claim = Claim.sealed(given, ok=both(finite, ok))
         return self._carrying(spectrum=claim, scaled=None)
 
+    def with_gap(self, lo: Any, hi: Any) -> Self:
+        """The same operator, carrying an open interval that holds no eigenvalue, on trust.
+
+        `jd.gap` finds one. An edit of the interval's leaves voids it, as for `with_spectrum`.
+
+        >>> jd.Banded([[-1.0, 2.0]]).with_gap(-1, 2)
+        Banded(n=2, bandwidth=0, dtype=float64, gap=[-1, 2])
+        """
+        given = Interval(*as_interval(lo, hi, self.dtype, inward=True))
+        return self._carrying(gap=Claim.sealed(given, ok=self._check_entries()))
+
     def __repr__(self) -> str:
         parts = [*self._description()]
         leaves = jax.tree.leaves(self)
@@ -132,10 +201,6 @@ class Operator(eqx.Module):
     def _with(self, **fields: Any) -> Self:
         """A copy with these fields replaced, unchecked, and with nothing attached."""
         fields = {"_claims": {}} | fields
-        if "_interval" in fields:
-            return self._carrying(spectrum=fields["_interval"] and Claim(fields["_interval"]))
-        if "_scaled_interval" in fields:
-            return self._carrying(scaled=None)
         changed = object.__new__(type(self))
         for field in dataclasses.fields(self):
             object.__setattr__(
@@ -143,9 +208,9 @@ class Operator(eqx.Module):
             )
         return changed
 
-    @property
-    def _interval(self) -> Interval | None:
-        return self._attached()
+    def _times(self, c: Array) -> Self:
+        leaves, structure = jax.tree.flatten(self._with())
+        return jax.tree.unflatten(structure, _multiples(leaves, c))
 
     def _carrying(self, **claims: Claim | None) -> Self:
         """A copy with these claims added, or for None removed."""
@@ -201,7 +266,7 @@ class Operator(eqx.Module):
         return self._attached() or self._enclose(suffices)
 
     @abc.abstractmethod
-    def _pinned_factors(self) -> tuple[Any, ...]:
+    def _pinned_factors(self, suffices: Any = None) -> tuple[Any, ...]:
         """The Kronecker factors, each with its interval checked or certified now."""
 
     @abc.abstractmethod
@@ -251,8 +316,8 @@ class Matrix(Operator):
     def _factors(self) -> tuple[Self]:
         return (self,)
 
-    def _pinned_factors(self) -> tuple[Self]:
-        return (self._carrying(spectrum=Claim(self._spectrum()), gap=None),)
+    def _pinned_factors(self, suffices: Any = None) -> tuple[Self]:
+        return (self._carrying(spectrum=Claim(self._spectrum(suffices)), gap=None),)
 
     def _enclose(self, suffices: Any = None) -> Interval:
         return certify(self._bare(), suffices)
@@ -321,6 +386,16 @@ class Matrix(Operator):
 @compiled()
 def _multiply(operator: Operator, v: Array) -> Array:
     return operator._product()(v)
+
+
+@compiled()
+def _multiply_from_left(operator: Operator, v: Array) -> Array:
+    return operator._product()(v.T.conj()).T.conj()
+
+
+@hosted()
+def _multiples(xp: Any, leaves: list[Array], c: Array) -> list[Array]:
+    return [leaf * xp.asarray(c, leaf.real.dtype) for leaf in leaves]
 
 
 @compiled()

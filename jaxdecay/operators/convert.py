@@ -6,12 +6,14 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 from jax.experimental.sparse import BCOO, BCSR, JAXSparse
+from scipy.sparse.linalg import LinearOperator
 
 from jaxdecay._checks import Flag, as_inexact, check_size, require
 from jaxdecay._numerics import eps
 from jaxdecay._tracing import both, hosted, is_traced, known, now, on_device, poison
 from jaxdecay.operators.base import Operator, Triangle
 from jaxdecay.operators.cures import for_asymmetry, refuse_other_kinds
+from jaxdecay.operators.matrix_free import read_by_products
 
 
 def asymmetry_allowed(dtype: Any) -> float:
@@ -31,8 +33,43 @@ def read_triangle(matrix: Any) -> Triangle:
     """The Hermitian part of `matrix`, which must be square, finite and Hermitian to rounding."""
     if isinstance(matrix, Operator):
         return matrix._triangle()
-    refuse_other_kinds(matrix)
+    return _hermitian_part(*_stored_entries(matrix))
+
+
+def read_band(matrix: Any, width: int) -> Triangle:
+    """The same for a matrix that must have no entry further than `width` from its diagonal."""
+    if isinstance(matrix, LinearOperator):
+        n = _size(matrix.shape)
+        check_size(8 * n * min(width, n), "The bands", "Lower the bandwidth.")
+        matrix = read_by_products(matrix, min(width, n - 1))
+    if isinstance(matrix, Operator):
+        diagonal, values, rows, columns = matrix._triangle()
+        values, kept = _within(values, rows, columns, width)
+        return Triangle(diagonal, values, rows[kept], columns[kept])
     n, rows, columns, data = _stored_entries(matrix)
+    data, kept = _within(data, rows, columns, width)
+    return _hermitian_part(n, rows[kept], columns[kept], data)
+
+
+def _within(data: Array, rows: np.ndarray, columns: np.ndarray, width: int) -> tuple[Array, Any]:
+    """The entries inside the band, and their places."""
+    inside = np.abs(rows - columns) <= width
+    kept = np.flatnonzero(inside)
+    values, empty = _split(data, kept, inside)
+
+    def too_wide() -> str:
+        widest = np.abs(rows - columns)[known(data) != 0].max()
+        return f"The matrix has entries {widest} from its diagonal; pass bandwidth={widest}."
+
+    return poison(values, require(empty, too_wide)), kept
+
+
+@hosted()
+def _split(xp: Any, data: Array, kept: Any, inside: Any) -> tuple[Array, Array]:
+    return data[kept], (inside | (data == 0)).all()
+
+
+def _hermitian_part(n: int, rows: np.ndarray, columns: np.ndarray, data: Array) -> Triangle:
     # One slot for each diagonal entry, then one for each pair {(i, j), (j, i)}.
     off = rows != columns
     pair_keys = np.maximum(rows, columns)[off].astype(np.int64) * n + np.minimum(rows, columns)[off]
@@ -74,6 +111,7 @@ def read_triangle(matrix: Any) -> Triangle:
 
 def _stored_entries(matrix: Any) -> tuple[int, np.ndarray, np.ndarray, Array]:
     """The size, then the rows, columns and values of the entries; a position may repeat."""
+    refuse_other_kinds(matrix)
     if scipy.sparse.issparse(matrix):
         n = _size(matrix.shape)
         entries = matrix.tocsr(copy=True)

@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdecay._checks import MAX_SPARSE_ENTRIES, check_size
+from jaxdecay._checks import MAX_SPARSE_ENTRIES, as_scalar, check_size
 from jaxdecay._numerics import eps, real_dtype
 from jaxdecay._tracing import hosted, house_rules, is_traced, known, now
 from jaxdecay.linalg.enclosure import Interval
 from jaxdecay.operators.base import Matrix, Operator, Triangle
 from jaxdecay.operators.claims import Claim
+from jaxdecay.operators.gaps import certify_gap
 from jaxdecay.operators.sparse import Sparse
 
 
@@ -59,6 +60,9 @@ class KroneckerSum(Operator):
     def _factors(self) -> tuple[Matrix, ...]:
         return self.factors
 
+    def _times(self, c: Array) -> Self:
+        return self._with(factors=self._for_each_factor(lambda factor: factor._times(c)))
+
     def _for_each_factor(self, compute: Callable[[Matrix], Matrix]) -> tuple[Matrix, ...]:
         """`compute` of each factor, once for one that appears twice."""
         results: list[Matrix] = []
@@ -67,7 +71,7 @@ class KroneckerSum(Operator):
             results.append(compute(factor) if twin is None else results[twin])
         return tuple(results)
 
-    def _pinned_factors(self) -> tuple[Matrix, ...]:
+    def _pinned_factors(self, suffices: Any = None) -> tuple[Matrix, ...]:
         if len(self.factors) == 1:
             return (self.factors[0]._pinned(self._spectrum()),)
         return self._for_each_factor(lambda factor: factor._pinned(factor._spectrum()))
@@ -176,3 +180,16 @@ def spectrum(A: Any) -> Interval:
     2.000244 5.999756
     """
     return as_operator(A)._spectrum()
+
+
+def gap(A: Any, point: Any) -> Interval:
+    """An open interval around `point` that surely holds no eigenvalue of `A`: `lo, hi`.
+
+    It is certified now, and reaches nearly to the eigenvalues on either side. An eigenvalue at
+    the point is refused.
+
+    >>> lo, hi = jd.gap(jd.Banded([[0.25, -0.25] * 50, [-1.0] * 100]), 0.0)
+    >>> print(f"{lo:.4f} {hi:.4f}")
+    -0.2519 0.2519
+    """
+    return certify_gap(as_operator(A), as_scalar(point, "point", real=True), f="a gap")

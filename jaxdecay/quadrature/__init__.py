@@ -10,6 +10,7 @@ from jaxdecay.quadrature.integrals import (
     is_real,
     laplace_converges,
     laplace_integral,
+    ray_integral,
     round_up,
     shared_nodes,
 )
@@ -24,6 +25,7 @@ __all__ = [
     "is_real",
     "laplace_converges",
     "laplace_integral",
+    "ray_integral",
     "round_up",
     "shared_nodes",
 ]

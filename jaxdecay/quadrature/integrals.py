@@ -196,6 +196,21 @@ def cauchy_integral(
     return _or_infinite(round_up(total, -jnp.log(unit)), cauchy_converges(mixture, frame))
 
 
+def ray_integral(kernel: Callable[[Array], Array], log_start: Array, core: Span) -> Array:
+    """log ∫ k(t) dt over t > e^log_start, from log k as a function of log t.
+
+    Outside `core`, a range of log t, k must be constant to the left and fall like a power.
+    """
+    density = Density(jnp.zeros_like(log_start), lambda w: w)
+    return _log_sum(
+        [
+            _integrate(
+                density, lambda w: kernel(jnp.logaddexp(log_start, w)), core, CAUCHY_ZOOMS, None
+            )
+        ]
+    )
+
+
 def shared_nodes(
     mixture: Mixture,
     frame: Frame,

@@ -10,10 +10,15 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxdecay._numerics import LOG_ZERO, eps, log_abs, log_largest, map_in_batches
+from jaxdecay._numerics import LOG_ZERO, eps, log_abs, log_largest, log_size, map_in_batches
 from jaxdecay.quadrature.rules import NEGLIGIBLE, Lattice, find_bump, trapezoid
+
+BEND_MARGIN = 4  # a power law errs by at most this many times what its last bend suggests
+LOG_DOUBT = 9.0  # and by e^9, if nothing is known
+CONVOLUTION_REACH = 32  # in the log of the ratio of the two parts
 
 
 class Atoms(NamedTuple):
@@ -32,6 +37,8 @@ class Density:
 
     A caller's density has `trusted`: the range of the integration variable in which it can be
     evaluated. It is integrated adaptively, and continued as a power law beyond that range.
+    `jitter` is the relative rounding of u at either end of it. If it `straddles`, its support may
+    hold τ of both signs.
     """
 
     start: Array
@@ -41,6 +48,8 @@ class Density:
     log_scale: Array | float | None = None
     kinks: Array | None = None
     trusted: tuple[Array, Array] | None = None
+    jitter: Array | None = None
+    straddles: bool = False
 
     def in_units(self, unit: Array) -> "Density":
         """The same measure, with positions counted in multiples of `unit`."""
@@ -53,6 +62,8 @@ class Density:
             None if self.log_scale is None else self.log_scale - log_unit,
             None if self.kinks is None else self.kinks / unit,
             self.trusted and (self.trusted[0] - log_unit, self.trusted[1] - log_unit),
+            self.jitter,
+            self.straddles,
         )
 
     def log_offset(self, w: Array) -> Array:
@@ -73,16 +84,33 @@ class Density:
         """
         if self.trusted is None:
             return self._log_measure(w), jnp.zeros(w.shape, bool)
-        left, right = self.trusted
+        values, doubt, guessed = self.continued(w)
+        return values + doubt, guessed
+
+    def continued(self, w: Array) -> tuple[Array, Array, Array]:
+        """A caller's density, by how much its log may err, and where it is a guess.
+
+        Past either end it continues as a power law. Four samples there show how far it bends from
+        one, and whether that dies out. If it does not, the continuation must be negligible.
+        """
+        assert self.trusted is not None and self.jitter is not None
+        ends = jnp.stack(self.trusted)
         # A long baseline on an unbounded support sees through a density that oscillates.
-        baseline = 16 if self.length is None else 1
-        anchors = jnp.stack([left, left + 1, right - baseline, right])
-        values = self._log_measure(jnp.concatenate([anchors, jnp.clip(w, left, right)]))
+        inward = np.array([1, -16 if self.length is None else -1], w.dtype)
+        anchors = ends[:, None] + inward[:, None] * np.arange(4, dtype=w.dtype)
+        values = self._log_measure(jnp.concatenate([anchors.ravel(), jnp.clip(w, *self.trusted)]))
         guessed = ~(values < jnp.inf)
         values = jnp.where(guessed, log_largest(w), values)
-        below = (values[1] - values[0]) * jnp.minimum(w - left, 0)
-        above = (values[3] - values[2]) / baseline * jnp.maximum(w - right, 0)
-        return values[4:] + below + above, guessed[4:]
+        at_ends = values[:8].reshape(2, 4)
+        beyond = jnp.maximum((ends[:, None] - w) / inward[:, None], 0)
+        continuation = ((at_ends[:, :1] - at_ends[:, 1:2]) * beyond).sum(axis=0)
+
+        fixed, beyond = jax.lax.stop_gradient((at_ends, beyond))
+        noise = 4 * (self.jitter + eps(w) * (4 + jnp.abs(ends) + jnp.abs(fixed[:, 0])))[:, None]
+        outer, inner = jnp.split(jnp.maximum(jnp.abs(jnp.diff(fixed, 2)) - noise, 0), 2, axis=1)
+        doubt = beyond * (noise + BEND_MARGIN * outer * (1 + beyond))
+        doubt = jnp.where((outer > inner) & (beyond > 0), LOG_DOUBT, jnp.minimum(doubt, LOG_DOUBT))
+        return values[8:] + continuation, jax.lax.stop_gradient(doubt.sum(axis=0)), guessed[8:]
 
     def _log_measure(self, w: Array) -> Array:
         slope = 0.0 if self.length is None else -jax.nn.softplus(w - jnp.log(self.length))
@@ -100,13 +128,15 @@ class Mixture(NamedTuple):
 
     A function that grows needs a polynomial of degree ⌊order⌋ added to its mixture, and a
     polynomial has no entries that far out. A Cauchy mixture is `sharpest` if no Laplace kernel
-    can improve on it: when the Laplace density is the transform of its total variation.
+    can improve on it: when the Laplace density is the transform of its total variation. It is
+    `in_place` unless masses were moved or averaged in a way that only a falling kernel forgives.
     """
 
     pieces: tuple[Atoms | Density, ...]
     order: Array | float = -1.0
     valid: Array | bool = True
     sharpest: bool = False
+    in_place: bool = True
 
 
 def rests_on_guess(log_terms: Array, guessed: Array) -> Array:
@@ -123,7 +153,8 @@ def scaled(mixture: Mixture, log_factor: Array) -> Mixture:
 def added(first: Mixture, second: Mixture) -> Mixture:
     """The mixture of a sum."""
     order = jnp.maximum(first.order, second.order)
-    return Mixture(first.pieces + second.pieces, order, first.valid & second.valid)
+    valid, in_place = first.valid & second.valid, first.in_place and second.in_place
+    return Mixture(first.pieces + second.pieces, order, valid, in_place=in_place)
 
 
 def shifted_laplace(mixture: Mixture, shift: Array) -> Mixture:
@@ -144,6 +175,28 @@ def shifted_cauchy(mixture: Mixture, shift: Array) -> Mixture:
     return mixture._replace(
         pieces=pieces, sharpest=mixture.sharpest and not jnp.iscomplexobj(shift)
     )
+
+
+def weighted_cauchy(
+    mixture: Mixture, log_weight: Callable[[Array], Array], degree: Array
+) -> Mixture:
+    """The Cauchy mixture of P·f, given log_weight(s) ≥ log |P(−s)| for a polynomial P.
+
+    P(x)/(x + s) is P(−s)/(x + s) plus a polynomial of lower degree.
+    """
+
+    def weigh(piece: Atoms | Density) -> Atoms | Density:
+        if isinstance(piece, Atoms):
+            return _weighted(piece, log_weight(piece.positions))
+
+        def log_mass(t: Array) -> Array:
+            farthest = 0.9 * log_largest(t)  # past it P is its leading term
+            at = log_weight(piece.start + jnp.exp(jnp.minimum(t, farthest)))
+            return piece.log_mass(t) + at + degree * jnp.maximum(t - farthest, 0)
+
+        return dataclasses.replace(piece, log_mass=log_mass)
+
+    return Mixture(tuple(map(weigh, mixture.pieces)), mixture.order + degree, mixture.valid)
 
 
 def convolved(first: Mixture, second: Mixture) -> Mixture | None:
@@ -173,6 +226,8 @@ class _Convolution(Density):
 
 def _convolve(first: Atoms | Density, second: Atoms | Density) -> list[Atoms | Density] | None:
     if isinstance(second, Atoms):
+        if isinstance(first, Density):
+            first = dataclasses.replace(first, straddles=True)
         masses = zip(second.positions, second.log_weights, strict=True)
         return [_weighted(_moved(first, position), log_weight) for position, log_weight in masses]
     if isinstance(first, Atoms):
@@ -182,12 +237,25 @@ def _convolve(first: Atoms | Density, second: Atoms | Density) -> list[Atoms | D
     return [_convolve_densities(first, second)]
 
 
+def _log_tails(nodes: Array, log_values: Array) -> Array:
+    """The integrals past the first and last node, where the integrand is an exponential.
+
+    For x^(−σ) with a tiny σ they hold nearly all the mass.
+    """
+    outer, inner = np.array([0, -1]), np.array([1, -2])
+    drop = log_values[inner] - log_values[outer] - 8 * eps(nodes) * jnp.abs(log_values[outer])
+    log_length = log_abs(nodes[outer] - nodes[inner]) - log_size(jnp.maximum(drop, 0))
+    return log_values[outer] + log_length
+
+
 def _convolve_densities(first: Density, second: Density) -> Density:
     factors = (first, second)
     lengths = [factor.length for factor in factors if factor.length is not None]
     # The slowest damping of an unbounded factor comes out; the rest stays inside the integral.
     rates = [jnp.asarray(p.rate, p.start.real.dtype) for p in factors if p.length is None]
     rate = jnp.stack(rates).min() if rates else 0.0
+
+    log_fastest = log_abs(jnp.abs(first.rate - rate) + jnp.abs(second.rate - rate))
 
     def log_mass_at(t: Array) -> Array:
         # u splits into two parts, each between `least` (what the other cannot hold) and its
@@ -214,10 +282,13 @@ def _convolve_densities(first: Density, second: Density) -> Density:
                 total += log_share - log_part
             return total
 
-        reach = jnp.full_like(t, 32)
+        # A factor that is damped faster than the other keeps a share of about 1/(rate·u).
+        reach = CONVOLUTION_REACH + jnp.maximum(log_slack + log_fastest.astype(t.dtype), 0)
         rule = trapezoid(Lattice(find_bump(log_integrand, (-reach, reach), zooms=3), steps=112))
-        terms = log_integrand(rule.nodes) + rule.log_weights
-        return jax.nn.logsumexp(terms)
+        values = log_integrand(rule.nodes)
+        return jax.nn.logsumexp(
+            jnp.concatenate([values + rule.log_weights, _log_tails(rule.nodes, values)])
+        )
 
     scales = [p.log_scale for p in factors if p.log_scale is not None] + [*map(jnp.log, lengths)]
     return _Convolution(
@@ -229,4 +300,5 @@ def _convolve_densities(first: Density, second: Density) -> Density:
         if scales
         else None,
         jnp.stack(lengths) if lengths else None,
+        straddles=True,
     )

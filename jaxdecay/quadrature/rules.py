@@ -28,6 +28,7 @@ ZOOM_POINTS = 24
 NEGLIGIBLE = -13.0  # log of the share below which an end node shows convergence
 ADAPTIVE_STEPS = 176
 REFINEMENTS = 260
+GAUSS_POINTS = 12  # in each panel of an adaptive rule
 
 
 class Rule(NamedTuple):
@@ -81,21 +82,14 @@ def whole_numbers(core: Span) -> Span:
     return jnp.floor(lax.stop_gradient(core[0])), jnp.ceil(lax.stop_gradient(core[1]))
 
 
-def narrow(
-    log_integrand: LogIntegrand, span: Array, count: int, right_level: float = np.inf
-) -> Array:
-    """The part of `span`, a pair, where `count` samples come within e^(−DEPTH) of their peak.
-
-    On the right it goes on until they are also that far below `right_level`.
-    """
+def narrow(log_integrand: LogIntegrand, span: Array, count: int) -> Array:
+    """The part of `span`, a pair, where `count` samples come within e^(−DEPTH) of their peak."""
     fractions = np.linspace(0, 1, count, dtype=span.dtype)
     values = log_integrand(span[0] + (span[1] - span[0]) * fractions)
-    levels = jnp.minimum(values.max(), np.array([np.inf, right_level], span.dtype)) - DEPTH
     # One more sample on either side; the right end is found as a minimum too.
     reach = np.stack([fractions - fractions[1], -fractions - fractions[1]])
-    ends = jnp.min(jnp.where(values < levels[:, None], 1, reach), axis=1) * np.array(
-        [1, -1], span.dtype
-    )
+    low, signs = values < values.max() - DEPTH, np.array([1, -1], span.dtype)
+    ends = signs * jnp.min(jnp.where(low, 1, reach), axis=1)
     return span[0] + (span[1] - span[0]) * jnp.clip(ends, 0, 1)
 
 
@@ -154,7 +148,7 @@ def adaptive(
         return log_integrands(points) + log_slopes
 
     # quadax controls the error of a vector by its norm, so each component is scaled to 1.
-    trial, trial_weights = _gauss_panels(edges[:-1], edges[1:], order=12)
+    trial, trial_weights = _gauss_panels(edges[:-1], edges[1:], GAUSS_POINTS)
     log_sizes = detached(lambda: log_sum_exp(log_values(trial) + trial_weights))
 
     def scaled(k: Array) -> Array:
@@ -180,7 +174,7 @@ def adaptive(
     left, right = (
         jnp.sort(jnp.where(used, outcome.info[side] + moved, 0)) for side in ("a_arr", "b_arr")
     )
-    k, log_weights = _gauss_panels(left, right, order=12)
+    k, log_weights = _gauss_panels(left, right, GAUSS_POINTS)
     nodes, log_slopes = lattice.at(k)
     error = outcome.err / totals.min() if phases is None else outcome.err
     return Rule(nodes, log_weights + log_slopes, error=error)

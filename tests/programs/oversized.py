@@ -14,7 +14,7 @@ resource.setrlimit(resource.RLIMIT_DATA, (3 * 2**30, 3 * 2**30))
 heat, index = fn.exp(-1.0), np.arange(10**5)
 M = jd.Banded.toeplitz([4.0, -1.0], 10**5).with_spectrum(2, 6)
 grid = jd.KroneckerSum(M, M)
-stiff = jd.Banded.toeplitz([2.0, -1.0], 10**6).with_spectrum(1e-7, 4)
+stiff = jd.Banded.toeplitz([2.0, -1.0], 10**6).with_spectrum(1e-4, 4)
 links = scipy.sparse.csr_array(
     (
         np.full(3 * 10**5, 0.1),
@@ -36,7 +36,7 @@ for request in [
     lambda: jd.degree(fn.sin(1e7), M, 1e-3),
     lambda: jd.diagonal(heat, grid, 1e-3),
     lambda: jd.truncate(heat, grid, 1e-5),
-    lambda: jd.truncate(fn.inverse(), stiff, 1.0),
+    lambda: jd.truncate(fn.inverse(), stiff, 10.0),
     lambda: jd.truncate(heat, small_world, 1e-4),
 ]:
     with pytest.raises(ValueError, match="limit of"):

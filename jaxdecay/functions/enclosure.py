@@ -1,0 +1,155 @@
+"""A traced program run on rectangles: a proof of where its values lie, and that it is analytic.
+
+A real program is continued into the plane, piece by piece: a comparison looks at real parts.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import Literal
+
+from jaxdecay._numerics import eps, real_dtype
+from jaxdecay.functions import intervals as iv
+from jaxdecay.functions.intervals import Range, Rectangle
+
+CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
+MOVES = {"broadcast_in_dim", "concatenate", "copy", "reshape", "rev", "slice", "squeeze", "stack"}
+
+ANALYTIC: dict[str, Callable[..., Rectangle]] = {
+    "add": iv.add,
+    "sub": lambda a, b: iv.add(a, iv.negate(b)),
+    "neg": iv.negate,
+    "mul": iv.multiply,
+    "div": lambda a, b: iv.multiply(a, iv.reciprocal(b)),
+    "square": lambda z: iv.multiply(z, z),
+    "pow": lambda z, p: iv.exp(iv.multiply(iv.log(z), p)),
+    "sqrt": lambda z: iv.exp(iv.scale(iv.log(z), 0.5)),
+    "rsqrt": lambda z: iv.exp(iv.scale(iv.log(z), -0.5)),
+    "exp": iv.exp,
+    "expm1": iv.expm1,
+    "log": iv.log,
+    "log1p": iv.log1p,
+    "sin": iv.sin,
+    "cos": iv.cos,
+    "tan": lambda z: iv.negate(iv.turn(iv.tanh(iv.turn(z)))),
+    "sinh": lambda z: iv.negate(iv.turn(iv.sin(iv.turn(z)))),
+    "cosh": lambda z: iv.cos(iv.turn(z)),
+    "tanh": iv.tanh,
+    "logistic": iv.logistic,
+}
+# A truth value is the Range (surely, possibly). Comparisons with NaN leave it open.
+LOGIC: dict[str, Callable[..., Range]] = {
+    "and": lambda a, b: Range(a.lo & b.lo, a.hi & b.hi),
+    "or": lambda a, b: Range(a.lo | b.lo, a.hi | b.hi),
+    "not": lambda a: Range(~a.hi, ~a.lo),
+    "lt": lambda a, b: Range(a.real.hi < b.real.lo, ~(a.real.lo >= b.real.hi)),
+    "gt": lambda a, b: LOGIC["lt"](b, a),
+    "le": lambda a, b: LOGIC["not"](LOGIC["lt"](b, a)),
+    "ge": lambda a, b: LOGIC["not"](LOGIC["lt"](a, b)),
+    "ne": lambda a, b: _differ(a, b),
+    "eq": lambda a, b: LOGIC["not"](_differ(a, b)),
+}
+
+
+class UnsupportedError(Exception):
+    """The program does something to its variable that has no rule here."""
+
+
+def run(jaxpr: Any, consts: Sequence[Any], inputs: Sequence[Any], analytic: Any) -> list[Any]:
+    """The outputs, with a `Rectangle` for each that depends on one among the inputs.
+
+    Where a branch is undecided the result holds both, or is NaN if it must be `analytic`.
+    """
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *inputs], strict=True))
+
+    def read(atom: Any) -> Any:
+        return atom.val if isinstance(atom, Literal) else values[atom]
+
+    for equation in jaxpr.eqns:
+        operands, params = [read(atom) for atom in equation.invars], equation.params
+        if equation.primitive.name in CALLS:
+            inner = params.get("jaxpr", params.get("call_jaxpr"))
+            closed = getattr(inner, "consts", ())
+            results = run(getattr(inner, "jaxpr", inner), closed, operands, analytic)
+        elif any(isinstance(operand, Rectangle | Range) for operand in operands):
+            results = [_apply(equation, operands, analytic)]
+        else:
+            results = equation.primitive.bind(*operands, **params)
+            results = results if equation.primitive.multiple_results else [results]
+        values.update(zip(equation.outvars, results, strict=True))
+    return [read(atom) for atom in jaxpr.outvars]
+
+
+def as_rectangle(value: Any, dtype: Any) -> Any:
+    """A constant as a rectangle, or as a truth value."""
+    if isinstance(value, Rectangle | Range):
+        return value
+    value = jnp.asarray(value)
+    return Range(value, value) if value.dtype == bool else iv.point(value, dtype)
+
+
+def _apply(equation: Any, operands: list[Any], analytic: Any) -> Any:
+    name, params = equation.primitive.name, equation.params
+    given, made = equation.invars[-1].aval.dtype, equation.outvars[0].aval.dtype
+    inexact = [dtype for dtype in (made, given) if jnp.issubdtype(dtype, jnp.inexact)]
+    if jnp.issubdtype(made, jnp.integer):
+        raise UnsupportedError
+    dtype: Any = real_dtype(inexact[0]) if inexact else None
+    z, *others = parts = [as_rectangle(operand, dtype) for operand in operands]
+    is_real = not jnp.issubdtype(given, jnp.complexfloating)
+    choose = functools.partial(_choose, analytic=analytic)
+
+    if name == "pow" and isinstance(equation.invars[1], Literal):
+        exponent = complex(np.asarray(operands[1]).item())
+        if exponent.imag == 0 and exponent.real.is_integer():
+            return iv.whole_power(z, int(exponent.real))
+    if name in ANALYTIC or name in LOGIC:
+        result = (ANALYTIC.get(name) or LOGIC[name])(*parts)
+        return jax.tree.map(lambda x: jnp.broadcast_to(x, equation.outvars[0].aval.shape), result)
+    if name == "integer_pow":
+        return iv.whole_power(z, params["y"])
+    if name == "select_n" and isinstance(z, Range) and made.kind != "b":
+        return choose(z, others[1], others[0])
+    if name in ("abs", "max", "min") and is_real:
+        other = others[0] if others else iv.negate(z)
+        return choose(LOGIC["lt" if name == "min" else "gt"](z, other), z, other)
+    if name == "convert_element_type" and made.kind != "b":
+        if isinstance(z, Range):
+            one = jnp.ones(z.lo.shape, dtype)
+            return choose(z, iv.point(one, dtype), iv.point(0 * one, dtype))
+        if dtype == real_dtype(given) and (is_real or made == given):
+            return z
+    if name in MOVES:
+        return jax.tree.map(functools.partial(equation.primitive.bind, **params), *parts)
+    if name == "reduce_sum":
+        return Rectangle(*(_sum(part, params["axes"]) for part in z))
+    raise UnsupportedError
+
+
+def _differ(a: Rectangle, b: Rectangle) -> Range:
+    apart = [(x.hi < y.lo) | (y.hi < x.lo) for x, y in zip(a, b, strict=True)]
+    return Range(apart[0] | apart[1], jnp.full_like(apart[0], a is not b))
+
+
+def _choose(truth: Range, yes: Rectangle, no: Rectangle, analytic: Any) -> Rectangle:
+    def end(a: Array, b: Array, outer: Callable[[Array, Array], Array]) -> Array:
+        either = jnp.where(analytic, jnp.nan, outer(a, b))
+        return jnp.where(truth.lo, a, jnp.where(truth.hi, either, b))
+
+    return Rectangle(
+        *(
+            Range(end(a.lo, b.lo, jnp.minimum), end(a.hi, b.hi, jnp.maximum))
+            for a, b in zip(yes, no, strict=True)
+        )
+    )
+
+
+def _sum(terms: Range, axes: tuple[int, ...]) -> Range:
+    lo, hi, size = (x.sum(axes) for x in (*terms, terms.moduli().hi))
+    slack = eps(size) * (terms.lo.size / size.size) * size
+    return Range(lo - slack, hi + slack)

@@ -1,0 +1,132 @@
+"""A function together with a gap in the spectrum that it is applied to."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdecay._numerics import eps
+from jaxdecay._tracing import compiled, known
+from jaxdecay.functions.base import Function, Multiple, Shifted, Sum
+from jaxdecay.functions.domain import log_max_on, widened
+from jaxdecay.functions.powers import Power
+from jaxdecay.functions.regions import Ellipse, Region, Singularity
+from jaxdecay.linalg.enclosure import Interval
+from jaxdecay.quadrature.measures import Mixture
+
+
+class Gapped(Function):
+    """`function`, singular at or above `point`, on a spectrum with no eigenvalue inside `gap`.
+
+    Unless the gap is known to be `needed`, it may be empty, or gain nothing.
+    """
+
+    function: Function
+    gap: Interval
+    point: Array
+    needed: bool = eqx.field(static=True)
+
+    def __repr__(self) -> str:
+        return repr(self.function)
+
+    def _value(self, x: Array) -> Array:
+        return self.function._value(x)
+
+    def _rounded(self, x: Array, *moved: Any) -> tuple[Array, Array]:
+        return self.function._rounded(x, *moved)
+
+    def _log_max(self, region: Region) -> Array:
+        """On an interval itself, the gap is left out."""
+        whole = self.function._log_max(region)
+        if not isinstance(region, Ellipse):
+            return whole
+        pieces = sides(self.gap, region.lo, region.hi)
+        outside = jax.vmap(log_max_on, (None, 0, 0))(self.function, *pieces).max()
+        return jnp.where(region.angle == 0, outside, whole)
+
+    def _singularities(self) -> list[Singularity]:
+        lo, hi = self.gap
+        return [
+            s._replace(in_gap=(lo < s.point.real) & (s.point.real < hi) & ~jnp.asarray(s.cut))
+            for s in self.function._singularities()
+        ]
+
+    def _laplace(self, like: Array) -> Mixture | None:
+        return None if self.needed else self.function._laplace(like)
+
+    def _cauchy(self, like: Array) -> Mixture | None:
+        return self.function._cauchy(like)
+
+    def _needs_ellipse(self, lo: Array) -> Array | bool:
+        return not self.needed and self.function._needs_ellipse(lo)
+
+    def _summands(self) -> list[tuple[Array | float, Function]]:
+        parts = self.function._summands()
+        return [(log, Gapped(g, self.gap, self.point, self.needed)) for log, g in parts]
+
+
+def sides(gap: Interval, lo: Array, hi: Array) -> tuple[Array, Array]:
+    """The starts and the ends of the two pieces of [lo, hi]; an empty one repeats the other."""
+    starts = jnp.stack([lo, jnp.clip(gap.hi, lo, hi)])
+    ends = jnp.stack([jnp.clip(gap.lo, lo, hi), hi])
+    empty = jnp.stack([gap.lo < lo, gap.hi > hi])
+    return widened(jnp.where(empty, starts[::-1], starts), jnp.where(empty, ends[::-1], ends))
+
+
+def with_gaps(f: Function, wrap: Callable[[Function], Function]) -> Function:
+    """f with `wrap` of each term that a gap may serve. Each can have a gap of its own."""
+    if parts_of_kind(f, Gapped) or not _may_use_gap(f):
+        return f
+    terms = terms_of(f)
+    wrapped = [wrap(term) if _may_use_gap(term) and not term._doubts() else term for term in terms]
+    changed = any(isinstance(term, Gapped) for term in wrapped)
+    return functools.reduce(Sum, wrapped) if changed else f
+
+
+def terms_of(f: Function) -> list[Function]:
+    """Functions whose sum is f."""
+    if isinstance(f, Sum):
+        return terms_of(f.first) + terms_of(f.second)
+    if isinstance(f, Multiple):
+        return [Multiple(term, f.factor) for term in terms_of(f.function)]
+    if isinstance(f, Shifted):
+        return [Shifted(term, f.amount) for term in terms_of(f.function)]
+    return [f]
+
+
+def parts_of_kind(f: Function, kind: Any) -> list[Any]:
+    """f or those of its parts that are of this kind."""
+    return [f] if isinstance(f, kind) else [g for p in f._parts() for g in parts_of_kind(p, kind)]
+
+
+def _may_use_gap(f: Function) -> bool:
+    if isinstance(f, Power):
+        p = known(f.p)
+        return p is not None and bool(p < 0 and p % 1 == 0)
+    return f._has_isolated_singularity or any(map(_may_use_gap, f._parts()))
+
+
+@compiled()
+def nearest_singularity(f: Function, lo: Array, hi: Array) -> tuple[Array, Array]:
+    """Of the isolated ones over [lo, hi], the real part and the height; inf if there is none."""
+    f = f._in_precision(lo.dtype)._centred()
+    listed, rounding = f._singularities(), eps(lo) * f._argument_shift(real=True)
+    points = jnp.array([s.point.real for s in listed], lo.dtype)
+    heights = [jnp.where(s.cut | s.removable, jnp.inf, jnp.abs(s.point.imag)) for s in listed]
+    start, end = widened(lo - rounding, hi + rounding)
+    over = jnp.where((start <= points) & (points <= end), jnp.array(heights, lo.dtype), jnp.inf)
+    return points[over.argmin()], over.min()
+
+
+@compiled("needed")
+def gapped(f: Function, gap: Interval, point: Array, needed: bool) -> Gapped:
+    """The gap is drawn in by the rounding of f's shifts. One that misses the point is empty."""
+    rounding = 2 * eps(point) * jnp.asarray(f._argument_shift(real=True), point.dtype)
+    lo, hi = gap.lo + rounding, gap.hi - rounding
+    misses = (point <= lo) | (hi <= point)
+    gap = Interval(jnp.where(misses, point, lo), jnp.where(misses, point, hi))
+    return Gapped(f, gap, point, needed)

@@ -1,0 +1,47 @@
+"""The step function, whose value at a matrix is a spectral projector."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdecay._checks import as_scalar
+from jaxdecay._numerics import LOG_ZERO
+from jaxdecay.functions.base import Function, Shifted
+from jaxdecay.functions.regions import Singularity
+
+
+class Step(Function):
+    """1 and 0 on the two sides of the line Re z = mu, which an ellipse first touches at mu."""
+
+    mu: Array
+    _has_isolated_singularity = True
+
+    def _value(self, x: Array) -> Array:
+        return ((1 + jnp.sign(self.mu - x.real)) / 2).astype(x.dtype)
+
+    def _log_max(self, region: Any) -> Array:
+        boxes = region.boxes()
+        jumps = (boxes.right >= self.mu) & (boxes.top > boxes.bottom)
+        logs = jnp.where(boxes.left > self.mu, LOG_ZERO, jnp.where(jumps, -LOG_ZERO, 0))
+        return logs.astype(boxes.left.dtype)
+
+    def _singularities(self) -> list[Singularity]:
+        return [Singularity(self.mu)]
+
+    def _argument_shift(self, real: bool = False) -> Array:
+        return jnp.abs(self.mu)
+
+    def _centred(self, height: Array | None = None) -> Function:
+        return self if height is None else Shifted(self, -1j * height)
+
+
+def step(mu: Any) -> Function:
+    """1 below the real number `mu` and 0 above: the projector on the eigenvalues below `mu`.
+
+    The spectrum must have a gap at `mu`. A verb certifies it, unless `A.with_gap` gave one.
+
+    >>> fn.step(1.0)(jnp.array([0.0, 2.0])).tolist()
+    [1.0, 0.0]
+    """
+    return Step(as_scalar(mu, "mu", real=True))

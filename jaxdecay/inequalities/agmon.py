@@ -1,0 +1,179 @@
+"""The Laplace kernel that sees wells on the diagonal, and hopping that varies along a band."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdecay._checks import check_size
+from jaxdecay._numerics import LOG_RANGE, eps, fold, log_size
+from jaxdecay._tracing import known
+from jaxdecay.functions.base import Function
+from jaxdecay.inequalities.base import Detail, LaplaceKernel
+from jaxdecay.inequalities.setting import Axis, Case, Place, Problem, Setting
+from jaxdecay.linalg.bands import upper_bands, without_tails
+from jaxdecay.operators import Banded
+from jaxdecay.quadrature.measures import Atoms
+from jaxdecay.quadrature.nodes import Time
+
+DEPTHS = np.geomspace(2.0**-7, 2.0**6, 24)  # a − E, in units of the mean Gershgorin radius
+LEAST_ROOM = 1 / 16  # the share of a − E that every row keeps
+NEWTON_STEPS = 3
+MOST_ENTRIES = 2**17  # below the diagonal of a factor, up to which "best" pays for the tables
+
+
+class Distances(NamedTuple):
+    """For each energy, twice over: φ at each index, log(a − E), and φ's rounding per step."""
+
+    potential: Array
+    log_depth: Array
+    rounding: Array
+
+
+class Agmon(LaplaceKernel):
+    """For real τ > 0 and a band M ≥ diag(V), with any E and φ such that in every row
+
+    Σ_l |M_kl| (cosh(φ_k − φ_l) − 1) ≤ V_k − E:    exp(−|φᵢ − φⱼ| + τ (a − E)).
+
+    For a measure on τ < 0 the same holds with −M in place of M.
+    """
+
+    detail = Detail.ENTRY
+    real_only = True
+
+    def needs(self, problem: Problem, alone: bool) -> list[Array | None] | None:
+        bands = [m.bands if isinstance(m, Banded) else None for m in problem.factors]
+        if alone and any(each is None for each in bands):
+            return None
+        if not alone:
+            bands = [
+                b if _may_gain(m) else None for m, b in zip(problem.factors, bands, strict=True)
+            ]
+        for each in bands:
+            size = 0 if each is None else 2 * DEPTHS.size * each.size
+            check_size(size, 'The tables for "agmon"', 'Use method="best".')
+        return bands if any(b is not None for b in bands) and self.has_measure(problem) else None
+
+    def read(self, needed: list[Array | None], f: Function, setting: Setting) -> Any:
+        frame, frames = setting.frame, setting.factor_frames
+        mixtures = [self.measure(g, frame.lo) for _, g in f._summands()]
+        pieces = [piece for mixture in mixtures if mixture for piece in mixture.pieces]
+        starts = [(p.positions if isinstance(p, Atoms) else p.start).real.min() for p in pieces]
+        backward = jnp.stack(starts).min() < 0
+        whole, *ends = (jnp.where(backward, -each.hi, each.lo) for each in (frame, *frames))
+        # The weights refer to the whole interval, which may be tighter than the factors' sum.
+        excess = whole - sum(ends) + (len(ends) - 1) * eps(whole) * sum(map(jnp.abs, ends))
+        slack = jnp.maximum(excess, 0) / frame.unit
+        tables: list[Distances | None] = []
+        for bands, end in zip(needed, ends, strict=True):
+            if bands is None:
+                tables.append(None)
+                continue
+            heights = jnp.where(backward, -bands[0].real, bands[0].real) - end
+            moduli = jnp.exp(log_size(bands / frame.unit))
+            tables.append(_distances(heights / frame.unit, moduli, slack))
+        return backward, tables
+
+    def log_bound(self, time: Time, place: Place, axis: Axis, case: Case) -> Array:
+        backward, table = case.facts[0], case.facts[1][axis.index]
+        if table is None:
+            return jnp.zeros_like(time.log_real)
+        if place.row is None:
+            apart = _least_apart(table.potential, place.offset)
+        else:
+            apart = jnp.abs(table.potential[place.row] - table.potential[place.column])
+        apart -= place.offset.astype(apart.dtype) * table.rounding
+        # One exponential for each node; past the cut-off even the least depth gives more than 1.
+        scale = table.log_depth[0]
+        cost = jnp.exp(jnp.minimum(time.log_real + scale, LOG_RANGE))
+        lines = cost[..., None] * jnp.exp(table.log_depth - scale) - apart.reshape(2, -1).max(0)
+        return jnp.where((time.value < 0) == backward, jnp.minimum(lines.min(axis=-1), 0), 0)
+
+
+def _may_gain(matrix: Any) -> bool:
+    """False for a Toeplitz matrix, or one that differs only in its ends or signs."""
+    if not isinstance(matrix, Banded) or matrix._has_constant_diagonal():
+        return False
+    n, width = matrix.shape[0], matrix.bandwidth
+    if not 0 < n * width <= MOST_ENTRIES:
+        return False
+    bands = known(matrix.bands)
+    if bands is None or n <= 2 * width + 1:
+        return True
+    rows = [bands[0, width:-width].real, *(abs(bands[k, :-k]) for k in range(1, width + 1))]
+    return any(np.ptp(row) > 0 for row in rows)
+
+
+def _distances(heights: Array, moduli: Array, slack: Array) -> Distances:
+    """From the diagonal of M − a and the moduli of the bands. Arrays end in (row, energy)."""
+    if moduli.shape[0] == 1:
+        moduli = jnp.pad(moduli, ((0, 1), (0, 0)))
+    width, ulp = moduli.shape[0] - 1, eps(heights)
+    # Raising an entry is safe, and keeps every length finite.
+    below = without_tails(jnp.maximum(moduli, ulp**2))
+    sides = jnp.stack([below[1:], upper_bands(below)[1:]])
+    radii = sides.sum(axis=(0, 1)) * (1 + (2 * width + 2 * LOG_RANGE) * ulp)
+    depths = jnp.maximum(radii.mean(), ulp) * DEPTHS.astype(heights.dtype)
+    # V mixes Gershgorin's diagonal with a: as much of the first as stays above E, if it helps.
+    discs = heights - 2 * ulp * jnp.abs(heights) - radii
+    free = (1 - LEAST_ROOM) * depths
+    share = jnp.where(discs.mean() > 0, free / jnp.maximum(-discs.min(), free), 0)
+    room = (depths + share * discs[:, None]) * (1 - 4 * ulp / LEAST_ROOM)
+    slopes = _row_slopes(jnp.maximum(sides.sum(axis=0), ulp**2), room)
+    portions = room / jnp.maximum((sides > ulp**2).sum(axis=(0, 1)) + width * ulp, 1)[:, None]
+    # The entries that were raised share one more part in 1/ulp of the room.
+    both = jnp.pad(jnp.stack([slopes, portions]), ((0, 0), (0, width), (0, 0)), "edge")
+
+    def lengths(offset: Any) -> Array:
+        """Per step, for the entries at this offset, by column."""
+        n, size = heights.size, jnp.maximum(below[offset], ulp**2)[:, None]
+        slope, portion = jnp.minimum(both[:, :n], lax.dynamic_slice_in_dim(both, offset, n, 1))
+        portion *= jnp.where(size > ulp**2, 1 - 4 * width * ulp, ulp)
+        return jnp.concatenate([slope, _acosh1p(portion / size) / offset], axis=1)
+
+    def span(k: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Entries at offset width − k or more, from column c, span step c + width − k − 1."""
+        longer, steps = state
+        longer = jnp.minimum(longer, lengths(width - k))
+        return longer, jnp.minimum(longer, jnp.concatenate([steps[:1], steps[:-1]]))
+
+    steps = fold(span, 1, width, (lengths(width),) * 2)[1][:-1] * (1 - 16 * ulp)
+    potential = jnp.pad(jnp.cumsum(steps, axis=0), ((1, 0), (0, 0)))
+    rounding = jnp.max(jnp.abs(jnp.diff(potential, axis=0) - steps), axis=0, initial=0)
+    return Distances(potential, jnp.log(depths + slack), lax.stop_gradient(rounding))
+
+
+def _row_slopes(weights: Array, room: Array) -> Array:
+    """For each row, a t just below the root of Σ_k weights[k − 1] (cosh kt − 1) = room."""
+    k = jnp.arange(1, weights.shape[0] + 1, dtype=room.dtype)[:, None, None]
+    shares = weights[..., None] / room
+    start = (_acosh1p(1 / shares) / k).min(axis=0)
+    if k.size == 1:
+        return start
+
+    def newton(t: Array, _: None) -> tuple[Array, Array]:
+        rise = jnp.expm1(k * t)
+        fall = rise / (1 + rise)
+        used = jnp.sum(shares * rise * fall, axis=0) / 2
+        power = t * jnp.sum(k * shares * (rise + fall), axis=0) / (2 * used)
+        # The sum holds only powers of t from 2 up, so t/√used surely fits.
+        safe = t * lax.rsqrt(jnp.maximum(used * (1 + (k.size + 4) * eps(t)), 1))
+        return t * used ** (-1 / power), safe
+
+    return lax.scan(newton, start, length=NEWTON_STEPS + 1)[1][-1]
+
+
+def _acosh1p(x: Array) -> Array:
+    return 2 * jnp.arcsinh(jnp.sqrt(x / 2))
+
+
+@jax.custom_batching.sequential_vmap
+def _least_apart(potential: Array, offset: Array) -> Array:
+    """The least distance between any two indices this far apart; one offset at a time."""
+    n = potential.shape[0]
+    offset = jnp.minimum(offset, n - 1)
+    inside = (jnp.arange(n) < n - offset)[:, None]
+    ahead = jnp.roll(potential, -offset, axis=0)
+    return jnp.min(ahead - potential, axis=0, where=inside, initial=jnp.inf)

@@ -1,0 +1,109 @@
+"""The step and the Fermi–Dirac function, across a gap."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdecay import quadrature
+from jaxdecay._numerics import LOG_2, LOG_INFINITY, LOG_RANGE, LOG_ZERO, eps, log_size, log_sum_exp
+from jaxdecay.functions.base import Function, Shifted
+from jaxdecay.functions.exponential import FermiDirac
+from jaxdecay.functions.gapped import Gapped
+from jaxdecay.functions.step import Step
+from jaxdecay.inequalities import gap_resolvent as kernels
+from jaxdecay.inequalities.base import Detail, DirectBound
+from jaxdecay.inequalities.setting import Axis, Case, Place, Problem, Setting
+from jaxdecay.operators import Matrix
+from jaxdecay.quadrature import round_up
+from jaxdecay.quadrature.nodes import real_pole
+
+POLES = 16  # pairs of the Fermi function's poles that are summed; an integral bounds the rest
+
+
+class Occupation(DirectBound):
+    """For μ in the gap, with y = x − c for any c in it, step(x) = 1/2 − (1/π) ∫₀^∞ y/(y² + t²) dt.
+
+    The kernel k(t) is the least of `hopping_in_gap` at c + it and, if δ ≤ |y| ≤ R, of
+
+    max |y|/(y² + t²) / T_m(1 + 2(δ² + t²)/(R² − δ²)),   m = ⌊d/2⌋.
+
+    The Fermi function is within e^(−|β| dist(μ, spectrum)) of the step. It also has (2/β) Σ k(ω)
+    over ω = (2n + 1)π/β in place of the integral, with c = μ. Off the diagonal 1/2 bounds both.
+    """
+
+    detail = Detail.OFFSET
+
+    def needs(self, problem: Problem, alone: bool) -> list[Matrix] | None:
+        return [m._bare() for m in problem.factors] if problem.has_gap else None
+
+    def read(self, needed: list[Matrix], f: Function, setting: Setting) -> Array | None:
+        return kernels.hopping_weights(needed, setting) if needed else None
+
+    def suits(self, case: Case) -> bool:
+        return isinstance(case.f, Gapped) and _edge(case.f.function) is not None
+
+    def log_bound(self, place: Place, axis: Axis, case: Case) -> Array:
+        assert isinstance(case.f, Gapped)
+        f, mu, rounding = _edge(case.f.function)
+        (alpha, beta), unit = kernels.gap_in_units(case.setting), case.setting.frame.unit
+        mu, d = mu / unit, axis.steps(place.offset)
+        clear = jnp.minimum(mu - alpha, beta - mu) - rounding / unit
+        middle = (alpha + beta) / 2
+        half_gap = jnp.minimum(middle - alpha, beta - middle)
+
+        def integral(centre: Array, room: Array, log_start: Array) -> Array:
+            def kernel(log_t: Array) -> Array:
+                return _kernel(log_t, centre, room, place, axis, case)
+
+            core = log_size(room) - jnp.log1p(d) - 4, jnp.maximum(log_start, 0) + 5
+            return quadrature.ray_integral(kernel, log_start, core) - math.log(math.pi)
+
+        from_zero = jnp.full_like(mu, LOG_ZERO)
+        if isinstance(f, Step):
+            log = jnp.where(clear > -2 * rounding / unit, integral(middle, half_gap, from_zero), 0)
+        else:
+            steepness = jnp.clip(f._steepness() * unit, 1 / kernels.FAR, math.exp(LOG_RANGE))
+            log_heights = jnp.log(np.arange(1, 2 * POLES, 2, dtype=mu.dtype) * math.pi / steepness)
+            lines = (middle, mu), (half_gap, clear), (from_zero, log_heights[-1])
+            step, rest = jax.vmap(integral)(*map(jnp.stack, lines))
+            poles = _kernel(log_heights, mu, clear, place, axis, case) + jnp.log(2 / steepness)
+            summed = jnp.logaddexp(log_sum_exp(poles), rest)
+            summed = jnp.where(f._steepness() * unit == steepness, summed, 0)
+            warm = -jnp.minimum(f._steepness() * unit * jnp.maximum(clear, 0), LOG_INFINITY)
+            log = jnp.where(clear > 0, jnp.minimum(summed, jnp.logaddexp(step, warm)), 0)
+        log = jnp.minimum(round_up(jnp.where(d < 2, 0, log)), -LOG_2 + eps(mu))
+        return jnp.where(d == 0, 0, log)
+
+
+def _edge(f: Function) -> Any:
+    """The function under any real shifts, where its edge lies, and the rounding in that."""
+    if isinstance(f, Step | FermiDirac):
+        return f, f.mu, 0.0
+    inner = isinstance(f, Shifted) and not jnp.iscomplexobj(f.amount) and _edge(f.function)
+    if not inner:
+        return None
+    mu = inner[1] - f.amount  # type: ignore[attr-defined]
+    return inner[0], mu, inner[2] + eps(mu) * jnp.abs(mu)
+
+
+def _kernel(
+    log_t: Array, centre: Array, room: Array, place: Place, axis: Axis, case: Case
+) -> Array:
+    """log k(t), for a spectrum that keeps `room` away from the centre."""
+    lo, hi, unit = case.setting.frame
+    room = jnp.maximum(room, eps(room) ** 2) * (1 - 2 * eps(room))
+    reach = jnp.maximum(jnp.maximum(centre - lo / unit, hi / unit - centre), room)
+    reach *= 1 + 4 * eps(room)
+    log_near = jnp.logaddexp(2 * jnp.log(room), 2 * log_t)
+    angle = real_pole(log_near, jnp.log((reach - room) * (reach + room) / 2)).angle
+    log_y = jnp.clip(log_t, jnp.log(room), jnp.log(reach))
+    m = jnp.maximum(jnp.floor(axis.steps(place.offset) / 2), 1)
+    log = log_y - jnp.logaddexp(2 * log_y, 2 * log_t) - kernels.log_cosh(m * angle)
+    if case.facts is None:
+        return log
+    distance = jnp.exp(jnp.minimum(log_near / 2, LOG_RANGE)) * (1 - 2 * LOG_RANGE * eps(room))
+    return jnp.minimum(log, kernels.hopping_in_gap(distance, place.offset, case.facts))

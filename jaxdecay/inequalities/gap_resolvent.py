@@ -1,0 +1,135 @@
+"""The two Cauchy kernels for a spectrum with a gap."""
+
+import abc
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdecay._numerics import LOG_2, LOG_INFINITY, eps, hypot, log1mexp, log_size
+from jaxdecay.functions.base import Function
+from jaxdecay.inequalities.base import CauchyKernel, Detail
+from jaxdecay.inequalities.setting import Axis, Case, Place, Problem, Setting
+from jaxdecay.operators import Matrix
+from jaxdecay.quadrature.measures import Atoms
+from jaxdecay.quadrature.nodes import Pole, ellipse_angle, real_pole
+
+FAR = 2.0**24  # in units of the half-width; the square of a distance this great is still harmless
+NEWTON_STEPS = 10
+
+
+class GapKernel(CauchyKernel, abc.ABC):
+    """A kernel for finitely many poles z = −s, which may lie in the gap (α, β)."""
+
+    def needs(self, problem: Problem, alone: bool) -> Any:
+        return () if problem.has_gap else None
+
+    def suits(self, case: Case) -> bool:
+        # An endless row of poles is cut off by a rule that only Chebyshev's kernel satisfies.
+        mixture = case.mixture if case.setting.gap else None
+        if mixture is None or not isinstance(mixture.order, float) or mixture.order >= 0:
+            return False
+        return all(isinstance(piece, Atoms) for piece in mixture.pieces)
+
+    def holds(self, case: Case) -> bool:
+        return True
+
+
+class GapChebyshev(GapKernel):
+    """With m = ⌊d/2⌋, and ℓ the quadratic that is 1 at α and β and at least −1 on [a, b]:
+
+    1 / (dist(z, spectrum) |T_m(ℓ(z))|).
+
+    |T_m| is bounded below by its value at Re z, and by sinh of m times the angle of ℓ(z).
+    """
+
+    def log_bound(self, pole: Pole, place: Place, axis: Axis, case: Case) -> Array:
+        assert pole.point is not None
+        (alpha, beta), height = gap_in_units(case.setting), quadratic_height(case.setting)
+        x, m = pole.point.real, jnp.floor(axis.steps(place.offset) / 2)
+        near = jnp.clip(x, -FAR + alpha, FAR + beta)
+        inside = (near - alpha) * (beta - near)
+        angle = real_pole(log_size(jnp.maximum(inside, 0)), jnp.log(height / 2)).angle
+        log_growth = jnp.where(inside > 0, log_cosh(m * angle), -LOG_INFINITY)
+        if not pole.is_real:
+            y = jnp.minimum(jnp.abs(pole.point.imag), FAR)
+            real, imag = inside + y * y, y * ((near - alpha) - (beta - near))
+            phase = m * ellipse_angle(real, real + height, imag, height / 2)
+            log_growth = jnp.maximum(log_growth, phase + log1mexp(2 * phase) - LOG_2)
+        return -log_size(distance_to(pole.point, case.setting)) - log_growth
+
+
+class GapHopping(GapKernel):
+    """The bound of `hopping_in_gap`."""
+
+    detail = Detail.OFFSET
+
+    def needs(self, problem: Problem, alone: bool) -> list[Matrix] | None:
+        return [m._bare() for m in problem.factors if problem.has_gap] or None
+
+    def read(self, needed: list[Matrix], f: Function, setting: Setting) -> Array:
+        return hopping_weights(needed, setting)
+
+    def log_bound(self, pole: Pole, place: Place, axis: Axis, case: Case) -> Array:
+        assert pole.point is not None
+        return hopping_in_gap(distance_to(pole.point, case.setting), place.offset, case.facts)
+
+
+def hopping_weights(factors: list[Matrix], setting: Setting) -> Array:
+    """The w of `Hopping`. A Kronecker sum's offset is its distance, so each entry is one step."""
+    weights = [factor._hopping() / setting.frame.unit for factor in factors]
+    w = weights[0] if len(weights) == 1 else jnp.concatenate(weights).sum(keepdims=True)
+    return jnp.maximum(w, eps(w) ** 2)
+
+
+def hopping_in_gap(distance: Array, offset: Array, w: Array) -> Array:
+    """For z at this distance from the spectrum, and every θ ≥ 0 with a positive denominator:
+
+    e^(−θ·offset) / (distance − Σ 2 w_k (e^(kθ) − 1)).
+    """
+    k = jnp.arange(1, w.size + 1, dtype=w.dtype)
+    distance = jnp.clip(distance, 0, FAR)
+    steps = jnp.maximum(offset, 1).astype(w.dtype)
+
+    def newton(angle: Array, _: None) -> tuple[Array, None]:
+        # At the best θ the denominator is the sum's slope over the offset. This is convex in θ.
+        rise = jnp.expm1(k * angle[..., None])
+        excess = jnp.sum(2 * w * (rise + k / steps * (1 + rise)), axis=-1) - distance
+        slope = jnp.sum(2 * w * k * (1 + k / steps) * (1 + rise), axis=-1)
+        return jnp.maximum(angle - excess / slope, 0), None
+
+    start = jnp.min(jnp.log1p(distance[..., None] / (2 * w)) / k, axis=-1)
+    angle = jnp.where(offset == 0, 0, lax.scan(newton, start, length=NEWTON_STEPS)[0])
+    phases = k * angle[..., None]
+    rounding = 1 + (w.size + 8 + phases) * eps(w)
+    room = distance * (1 - 4 * eps(w)) - jnp.sum(2 * w * jnp.expm1(phases) * rounding, axis=-1)
+    return jnp.where(room > 0, -angle * steps - log_size(room), LOG_INFINITY)
+
+
+def gap_in_units(setting: Setting) -> tuple[Array, Array]:
+    """The gap's ends, drawn in if they lie far outside [a, b]."""
+    assert setting.gap is not None
+    lo, hi, unit = setting.frame
+    alpha, beta = (jnp.clip(end / unit, lo / unit - FAR, hi / unit + FAR) for end in setting.gap)
+    return alpha, beta
+
+
+def quadratic_height(setting: Setting) -> Array:
+    """The greatest (x − α)(x − β) on [a, b], which is R² − δ²."""
+    (alpha, beta), (lo, hi, unit) = gap_in_units(setting), setting.frame
+    lo, hi = lo / unit, hi / unit
+    height = jnp.maximum((lo - alpha) * (lo - beta), (hi - alpha) * (hi - beta))
+    return jnp.maximum(height * (1 + 4 * eps(lo)), eps(lo) ** 2)
+
+
+def distance_to(z: Array, setting: Setting) -> Array:
+    """From z to [a, b] less the gap, in units."""
+    (alpha, beta), (lo, hi, unit), x = gap_in_units(setting), setting.frame, z.real
+    outside = jnp.maximum(lo / unit - x, x - hi / unit)
+    along = jnp.maximum(jnp.maximum(outside, jnp.minimum(x - alpha, beta - x)), 0)
+    return hypot(along, z.imag) if jnp.iscomplexobj(z) else along
+
+
+def log_cosh(x: Array) -> Array:
+    """log cosh x, for x ≥ 0."""
+    return x + jnp.log1p(jnp.exp(-2 * x)) - LOG_2

@@ -1,0 +1,106 @@
+"""The error of f applied to computed eigenvalues, from their residual."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdecay._numerics import eps, tiny
+from jaxdecay.functions.base import Function
+from jaxdecay.functions.regions import Boxes
+from jaxdecay.quadrature import round_up
+
+EVEN_CELLS = 32
+GRADING = 4.0  # the ratio between cells near an end or a singularity, and between radii
+NEAREST = 0.5  # how far a radius may go towards a singularity
+
+
+def residual_error(
+    f: Function,
+    values: Array,
+    residual: Array,
+    defect: Array,
+    lo: Array,
+    hi: Array,
+    complete: bool = True,
+) -> Array:
+    """The error of V f(Λ) V* v for v of norm 1 in the span of V, from ‖AV − VΛ‖ and ‖V*V − I‖.
+
+    In A's eigenvectors, f(A) V − V f(Λ) is the residual times the divided differences f[a, λ],
+    entry by entry. So its Frobenius norm is at most the residual's times the largest of them. If
+    V is `complete`, each eigenvalue a is within the residual of some λ; else it is in [lo, hi].
+    """
+    f, values, residual, defect, lo, hi = lax.stop_gradient((f, values, residual, defect, lo, hi))
+    values = values.ravel()
+    rounding = eps(lo) * (4 + values.size**0.5)
+    reach = rounding * (jnp.maximum(-lo, hi) + f._argument_shift()) + tiny(lo)
+    reach += residual * (1 + defect)
+    edges = _edges(f, lo, hi)
+    cell = jnp.searchsorted(edges[1:-1], values)
+    first = jnp.full_like(edges[1:], jnp.inf).at[cell].min(values)
+    last = jnp.full_like(edges[1:], -jnp.inf).at[cell].max(values)
+    occupied = first <= last
+    if complete:  # an empty cell repeats the first eigenvalue
+        left = jnp.maximum(jnp.where(occupied, first, values[0]) - reach, lo)
+        right = jnp.minimum(jnp.where(occupied, last, values[0]) + reach, hi)
+    else:
+        left, right = edges[:-1], edges[1:]
+
+    total = f._rounded(values)[1].max() + 0 * values.sum()  # NaN eigenvalues fill no cell
+    for log_factor, g in f._summands():
+        moves, sizes = _moves(g, log_factor, left, right, reach)
+        # Where f is not smooth, as √x is not at 0, the block of those cells is bounded whole.
+        rough = 2 * sizes < moves
+        split = jnp.where(rough, 0, moves).max() + 2 * jnp.where(rough, sizes, 0).max()
+        total += jnp.minimum(split, jnp.where(occupied, moves, 0).max())
+        inexact = 2 * (defect + rounding) + g._relative_error()
+        total += inexact * jnp.where(occupied, sizes, 0).max()
+    return total
+
+
+def _scales(dtype: np.dtype) -> np.ndarray:
+    """From 1 down to the precision."""
+    return (GRADING ** -np.arange(math.ceil(math.log(1 / eps(dtype), GRADING)))).astype(dtype)
+
+
+def _edges(f: Function, lo: Array, hi: Array) -> Array:
+    """Cells that cover [lo, hi], and shrink towards its ends and towards each singularity."""
+    steps = (hi - lo) * _scales(lo.dtype)
+    parts = [jnp.linspace(lo, hi, EVEN_CELLS + 1), lo + steps, hi - steps]
+    for singularity in f._singularities():
+        parts += [singularity.point.real - steps, singularity.point.real + steps]
+    return jnp.sort(jnp.clip(jnp.concatenate(parts).astype(lo.dtype), lo, hi))
+
+
+def _moves(
+    f: Function, log_factor: Array | float, left: Array, right: Array, reach: Array
+) -> tuple[Array, Array]:
+    """For each cell, bounds on reach · |f[x, y]| with x in it and y in any cell, and on |f(x)|.
+
+    If |f| ≤ M within ρ of x, Schwarz's lemma gives |f[x, y]| ≤ (M + |f(x)|)/ρ for y within ρ.
+    Further out, it is at most (|f(x)| + |f(y)|)/|x − y|. Both are scaled by e^log_factor.
+    """
+    room = jnp.full_like(left, jnp.inf)
+    for point, cut, _, removable, _ in f._singularities():
+        along = jnp.maximum(left - point.real, jnp.where(cut, 0, point.real - right))
+        distance = jnp.maximum(along, jnp.abs(point.imag))
+        room = jnp.where(removable, room, jnp.minimum(room, distance))
+    widest = GRADING**2 * jnp.maximum(jnp.maximum(-left, right).max(), reach)
+    radii = jnp.minimum(widest * np.append(_scales(left.dtype), 0)[:, None], NEAREST * room)
+    radii = radii.astype(left.dtype)
+
+    def size(radius: Array, left: Array, right: Array) -> Array:
+        box = Boxes(*(x[None] for x in (left - radius, right + radius, -radius, radius)))
+        return jnp.exp(round_up(log_factor, f._log_max(box).max()))
+
+    maxima = lax.map(lambda row: jax.vmap(size)(row, left, right), radii)
+    sizes, apart = maxima[-1], jnp.maximum(left[:, None] - right, left - right[:, None])
+
+    def move(radius: Array, maximum: Array) -> Array:
+        far = (sizes[:, None] + sizes) * (reach / jnp.maximum(apart, radius[:, None]))
+        bound = jnp.maximum((maximum + sizes) * (reach / radius), far.max(axis=1))
+        return jnp.where((radius > 0) & ~jnp.isnan(bound), bound, jnp.inf)
+
+    return jax.vmap(move)(radii[:-1], maxima[:-1]).min(axis=0), sizes

@@ -1,0 +1,199 @@
+"""Arithmetic on operators, other forms of input, and the cures that the messages name."""
+
+import jax
+import jax.numpy as jnp
+import networkx
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.sparse
+from jax.experimental.sparse import BCOO, BCSR
+from oracles import (
+    dense_function,
+    kronecker_sum,
+    path_laplacian,
+    random_band,
+    random_graph,
+    toeplitz,
+)
+from scipy.sparse import linalg
+
+import jaxdecay as jd
+from jaxdecay import functions as fn
+
+DENSE = toeplitz([4.0, -1.0], 24)
+T, HEAT, V = jd.Banded.from_matrix(DENSE), fn.exp(-1.0), np.cos(np.arange(24.0))
+
+
+def test_sums_and_multiples_of_every_kind():
+    small = random_band(3, 4, 1), random_graph(4, 6)
+    pairs = [
+        (jd.Banded.from_matrix(band := random_band(0, 24, 2, True)), band),
+        (T.with_spectrum(2, 6), DENSE),
+        (jd.Banded([V]), np.diag(V)),
+        (jd.Sparse.from_matrix(graph := random_graph(1, 24, True)), graph),
+        (jd.Sparse.from_matrix(graph := random_graph(2, 24)), graph),
+        (jd.KroneckerSum(jd.Banded.from_matrix(small[0]), small[1]), kronecker_sum(*small)),
+    ]
+    for A, a in pairs:
+        for B, b in pairs:
+            result = np.float64(2) * A - B / 4 + (-A) * jnp.asarray(0.5)
+            np.testing.assert_allclose(result.to_scipy().toarray(), 1.5 * a - b / 4, atol=1e-14)
+            assert type(result) is (type(A) if type(A) is type(B) else jd.Sparse)
+            assert "spectrum" not in repr(result)
+    total = scipy.sparse.eye_array(24) - sum([T, T])
+    np.testing.assert_array_equal(total.to_scipy().toarray(), np.eye(24) - 2 * DENSE)
+    assert (np.float64(3) * jd.Banded(np.float32([[1, 2]]))).dtype == np.float32
+
+
+def test_a_spatial_model_under_jit_vmap_and_grad():
+    edges = 1.0 * (random_graph(0, 24) != 0) - np.eye(24)
+    W, alphas, degrees = jd.Sparse.from_matrix(edges), np.array([0, 0.5]), edges.sum(axis=0)
+
+    def energy(alpha, d):
+        return V @ (jd.Banded([d]) - alpha * W) @ V
+
+    run = jax.jit(jax.vmap(jax.value_and_grad(energy, (0, 1)), (0, None)))
+    values, (slopes, by_site) = run(alphas, degrees)
+    np.testing.assert_allclose(values, degrees @ V**2 - alphas * (V @ edges @ V))
+    np.testing.assert_allclose(slopes, -V @ edges @ V)
+    np.testing.assert_allclose(by_site, [V**2] * 2)
+
+
+def test_products_from_the_left_and_with_sparse_blocks():
+    matrix = random_band(0, 24, 2, True)
+    A, block = jd.Banded.from_matrix(matrix), np.eye(24, 3)
+    for left in (V + 1j, jnp.asarray(block.T), V.tolist()):
+        np.testing.assert_allclose(left @ A, np.asarray(left) @ matrix, atol=1e-14)
+    for right in (scipy.sparse.csr_array(block), BCOO.fromdense(block)):
+        np.testing.assert_allclose(A @ right, matrix[:, :3], atol=1e-14)
+        found = jd.apply(fn.inverse(), T, right).value
+        np.testing.assert_allclose(found, np.linalg.inv(DENSE)[:, :3], atol=1e-14)
+    np.testing.assert_array_equal(jd.Sparse.from_matrix(BCSR.fromdense(DENSE)).to_dense(), DENSE)
+
+
+def test_an_operator_goes_into_scipys_solvers():
+    for solve in (linalg.cg, linalg.minres, linalg.gmres, linalg.bicg):
+        x = solve(T, V, rtol=1e-12, M=jd.Banded([np.full(24, 0.25)]))[0]
+        np.testing.assert_allclose(DENSE @ x, V, atol=1e-9)
+    np.testing.assert_allclose(DENSE @ linalg.lsqr(T, V, atol=0, btol=1e-12)[0], V, atol=1e-9)
+    np.testing.assert_allclose(linalg.eigsh(T, 1, v0=V)[0], np.linalg.eigvalsh(DENSE)[-1])
+
+
+def test_a_band_is_read_by_a_few_products():
+    matrix, calls = random_band(0, 24, 2, True), []
+    hidden = linalg.LinearOperator((24, 24), lambda v: calls.append(1) or matrix @ v, dtype=complex)
+    with pytest.raises(TypeError, match=r"LinearOperator.*bandwidth="):
+        jd.spectrum(hidden)
+    A = jd.Banded.from_matrix(hidden, bandwidth=2)
+    assert len(calls) == 6 and A.bandwidth == 2
+    for B in (
+        A,
+        jd.Banded.from_matrix(hidden, bandwidth=99),
+        jd.Banded.from_matrix(A, bandwidth=3),
+    ):
+        np.testing.assert_array_equal(B.to_scipy().toarray(), matrix)
+    for source in (hidden, matrix, A):
+        with pytest.raises(ValueError, match="bandwidth"):
+            jd.Banded.from_matrix(source, bandwidth=1)
+    with pytest.raises(ValueError, match="not Hermitian"):
+        jd.Banded.from_matrix(linalg.aslinearoperator(np.tril(DENSE)), bandwidth=1)
+
+
+def test_a_bandwidth_keeps_a_traced_array_narrow():
+    stack = np.stack([DENSE, random_band(0, 24, 2)])
+    bands = jax.jit(jax.vmap(lambda x: jd.Banded.from_matrix(x, bandwidth=1).bands))(stack)
+    np.testing.assert_array_equal(bands[0], T.bands)
+    assert np.isnan(bands[1]).all()
+
+
+def test_the_zeros_of_a_traced_array_are_entries():
+    v, w = np.array([1.0, 2, 3]), np.array([3.0, 2, 1])
+    slopes = jax.grad(lambda a: w @ jd.apply(HEAT, (a + a.T) / 2, v).value)(jnp.eye(3))
+    np.testing.assert_allclose(slopes[0], [-1.1036, -1.4715, -1.8394], atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("given", "kind", "message", "cure"),
+    [
+        (DENSE.astype(np.longdouble), TypeError, "astype.np.float64", lambda x: x.astype(float)),
+        (DENSE.astype(jnp.bfloat16), TypeError, "bfloat16.*np.float32", np.float32),
+        (np.stack([DENSE] * 3), ValueError, r"\(3, 24, 24\).*one at a time", lambda x: x[0]),
+        (
+            networkx.from_numpy_array(DENSE),
+            TypeError,
+            "NetworkX Graph.*adjacency_matrix",
+            networkx.adjacency_matrix,
+        ),
+        (
+            DENSE.dot,
+            TypeError,
+            "callable.*LinearOperator",
+            lambda x: jd.Banded.from_matrix(linalg.LinearOperator((24, 24), x), bandwidth=1),
+        ),
+        (np.tril(DENSE), ValueError, "one triangle", lambda x: x + x.T - np.diag(np.diag(x))),
+    ],
+    ids=["longdouble", "bfloat16", "stack", "networkx", "callable", "triangle"],
+)
+def test_other_kinds_of_input_and_their_cures(given, kind, message, cure):
+    with pytest.raises(kind, match=message):
+        jd.spectrum(given)
+    np.testing.assert_allclose(jd.spectrum(cure(given)), np.linalg.eigvalsh(DENSE)[[0, -1]], 1e-4)
+
+
+def test_indices_from_numpy_inside_jit_and_their_cure():
+    indices, data = np.argwhere(DENSE), DENSE[DENSE != 0]
+
+    def product(indices):
+        return jax.jit(lambda x: jd.Sparse.from_matrix(BCOO((x, indices), shape=(24, 24))) @ V)(
+            data
+        )
+
+    with pytest.raises(TypeError, match=r"Outside jit, write indices = jnp\.asarray"):
+        product(indices)
+    np.testing.assert_allclose(product(jnp.asarray(indices)), DENSE @ V)
+
+
+def test_a_skew_matrix_keeps_its_problem():
+    with pytest.raises(ValueError, match=r"H = 1j \* A.*fn\.exp\(-1j \* t\)"):
+        jd.apply(fn.exp(1.0), -1j * DENSE, V)
+    with pytest.raises(TypeError, match=r"fn\.exp\(-1j \* t\)"):
+        -1j * T
+    found = jd.apply(fn.exp(-1j), 1j * (-1j * DENSE), V).value
+    np.testing.assert_allclose(found, scipy.linalg.expm(-1j * DENSE) @ V, atol=1e-13)
+
+
+def test_reversible_matrices_keep_their_problems():
+    rates = np.diag(np.full(23, 2.0), 1) + np.diag(np.ones(23), -1)
+    edges, masses = np.abs(DENSE - 4 * np.eye(24)), np.linspace(1, 3, 24)
+    for A, w in [
+        (rates - np.diag(rates.sum(axis=1)), 2.0 ** np.arange(24)),
+        (edges / edges.sum(axis=1)[:, None], edges.sum(axis=1)),
+        (DENSE / masses[:, None], masses),
+    ]:
+        with pytest.raises(ValueError, match=r"S = s\[:, None\] \* A / s"):
+            jd.apply(HEAT, A, V)
+        s = np.sqrt(w)
+        found = jd.apply(HEAT, s[:, None] * A / s, s * V).value / s
+        np.testing.assert_allclose(found, scipy.linalg.expm(-A) @ V, atol=1e-9)
+    with pytest.raises(ValueError, match="If its Hermitian part is what you mean"):
+        jd.spectrum(np.random.default_rng(0).random((4, 4)))
+
+
+def test_the_pseudo_inverse_of_a_laplacian():
+    L, v = path_laplacian(24), V - V.mean()
+    with pytest.raises(ValueError, match=r"t \* fn\.phi1\(-t\)"):
+        jd.apply(fn.inverse(), L, v)
+    t = float(30 / np.linalg.eigvalsh(L)[1])
+    found = jd.apply(t * fn.phi1(-t), L, v, tol=1e-8).value
+    np.testing.assert_allclose(found, np.linalg.pinv(L) @ v, atol=1e-7)
+
+
+def test_a_number_is_added_as_a_diagonal_or_a_shift():
+    with pytest.raises(TypeError, match=r"Banded\(\[c \* jnp\.ones\(n\)\]\).*f\.shift"):
+        T + 2.0
+    exact = dense_function(lambda x: 1 / (x + 2), DENSE).trace()
+    for f, A in [(fn.inverse(), T + jd.Banded([2.0 * jnp.ones(24)])), (fn.inverse().shift(2.0), T)]:
+        assert jd.trace(f, A).value == pytest.approx(exact, rel=1e-13)
+    with pytest.raises(ValueError, match="shapes"):
+        T + jd.Banded([[1.0]])

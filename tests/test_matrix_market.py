@@ -1,0 +1,75 @@
+"""The demo's reader, on files as people save them."""
+
+import bz2
+import gzip
+import io
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse
+from matrix_market import read
+
+CLEAN = (
+    "%%MatrixMarket matrix coordinate real symmetric\n% é\n2 2 3\n1 1 1.25e+03\n2 1 -0.5\n2 2 4\n"
+)
+MATRIX = [[1250, -0.5], [-0.5, 4]]
+
+
+@pytest.fixture
+def parse(tmp_path):
+    def from_content(content):
+        path = tmp_path / "matrix.mtx"
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return read(path).toarray()
+
+    return from_content
+
+
+def test_every_spelling_of_the_same_file(parse):
+    encodings = ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+    for content in [
+        *(CLEAN.encode(encoding) for encoding in encodings),
+        *(CLEAN.replace("\n", end) for end in ("\r", "\r\n", " \n\n")),
+        *(CLEAN.replace("1.25e+03", word) for word in ("1.25D+03", "+1250.", ".125+004")),
+        CLEAN.upper(),
+        "\n" + CLEAN,
+        CLEAN[:-1] + " ",
+        CLEAN.replace("2 1 ", "1\t2\t"),
+        gzip.compress(CLEAN.encode()),
+        bz2.compress(CLEAN.encode()),
+    ]:
+        np.testing.assert_array_equal(parse(content), MATRIX, repr(content))
+
+
+def test_every_layout_that_scipy_writes(parse):
+    real, imag = np.random.default_rng(0).integers(-9, 9, (2, 4, 4))
+    whole = real + 1j * imag
+    for matrix in (real[:3], real / 4 + real.T / 4, real - real.T, whole + whole.conj().T):
+        for form in (matrix, scipy.sparse.coo_array(matrix)):
+            scipy.io.mmwrite(file := io.BytesIO(), form)
+            np.testing.assert_array_equal(parse(file.getvalue()), matrix)
+    pattern = "%%MatrixMarket matrix coordinate pattern symmetric\n2 2 1\n2 1\n"
+    np.testing.assert_array_equal(parse(pattern), [[0, 1], [1, 0]])
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (CLEAN.replace("-0.5", "-0,5"), "line 5 .*decimal comma"),
+        (CLEAN.replace("real", "integer"), 'line 5.*decimals; write "real"'),
+        (CLEAN.replace("2 2 3", "2 2 4") + "1 2 -0.5\n", "line 7.*one triangle.*both"),
+        (CLEAN[:-6], "cut short"),
+        (CLEAN[:-3], "cut short"),
+        (gzip.compress(CLEAN.encode())[:-12], "cut short"),
+        (CLEAN + "2 2 1\n", "promises 3 entries, but 4"),
+        (CLEAN.replace("1 1 1", "0 0 1"), "from 1 to 2"),
+        (CLEAN.replace("-0.5", "nan"), "not a finite number"),
+        (CLEAN.replace("real", "quaternion"), "write one of"),
+        ("", "must start with"),
+    ],
+    ids=range(11),
+)
+def test_a_faulty_file_names_its_fault(parse, content, message):
+    with pytest.raises(ValueError, match=message):
+        parse(content)
