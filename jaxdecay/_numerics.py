@@ -1,5 +1,6 @@
 """Small array routines that stay finite, with finite derivatives, at zero and at the extremes."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -117,6 +118,21 @@ def log_sum_exp(terms: Array) -> Array:
         return terms[..., 0]
     peak = lax.stop_gradient(terms.max(axis=-1))
     return peak + jnp.log(jnp.exp(terms - peak[..., None]).sum(axis=-1))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def least(x: Array, axis: int) -> Array:
+    """`x.min(axis)`, whose own derivative is NaN if XLA computes x twice and rounds it two ways."""
+    return x.min(axis)
+
+
+@least.defjvp
+def _least_jvp(axis: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (x,), (change,) = primals, tangents
+    chosen = lax.broadcasted_iota(jnp.int32, x.shape, axis % x.ndim) == jnp.expand_dims(
+        lax.argmin(x, axis % x.ndim, jnp.int32), axis
+    )
+    return least(x, axis), jnp.where(chosen, change, 0).sum(axis)
 
 
 def log_largest(x: Any) -> float:

@@ -15,6 +15,10 @@ Params = ParamSpec("Params")
 Result = TypeVar("Result")
 
 MESH_COMPLAINT = re.compile("ShardingTypeError|not found in mesh|should be sharded the same")
+# JAX 0.10 also has an older code generator, which is quicker.
+ROUGHLY: dict[str, Any] = {"xla_backend_optimization_level": 0}
+if jax.__version__.startswith("0.10."):
+    ROUGHLY["xla_cpu_use_fusion_emitters"] = False
 
 
 def is_traced(*trees: Any) -> bool:
@@ -74,15 +78,24 @@ def _explaining_meshes() -> Iterator[None]:
         ) from error
 
 
-def compiled(*static: str) -> Callable[[Callable[Params, Result]], Callable[Params, Result]]:
-    """`jax.jit` under the `house_rules`, with the named arguments static, run `now` if it can."""
+def compiled(
+    *static: str, brief: Callable[..., bool] | bool = False
+) -> Callable[[Callable[Params, Result]], Callable[Params, Result]]:
+    """`jax.jit` under the `house_rules`, with the named arguments static, run `now` if it can.
+
+    A call that is `brief`, always or for its arguments, does too little work to repay optimising.
+    """
 
     def decorate(function: Callable[Params, Result]) -> Callable[Params, Result]:
         jitted = jax.jit(house_rules()(function), static_argnames=static)
+        rough = jax.jit(house_rules()(function), static_argnames=static, compiler_options=ROUGHLY)
 
         @functools.wraps(function)
         def call(*args: Params.args, **kwargs: Params.kwargs) -> Result:
-            return now(jitted, *args, **kwargs)
+            # Only an outermost program may have options.
+            plain = brief and jax.default_backend() == "cpu" and not is_traced(args, kwargs)
+            is_brief = plain and (brief is True or brief(*args, **kwargs))  # type: ignore[operator]
+            return now(rough if is_brief else jitted, *args, **kwargs)
 
         return call
 

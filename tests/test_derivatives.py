@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from oracles import quick_if, random_band, random_graph
+from oracles import dense_function, kronecker_sum, quick_if, random_band, random_graph
 
 import jaxdecay as jd
 from jaxdecay import functions as fn
@@ -55,9 +55,8 @@ LOSSES = {
     "through the spectrum": through_the_spectrum,
     "graph": on_a_graph,
     "surface": on_a_surface("best"),
-    "krylov": on_a_surface("krylov"),
 }
-SLOW = ("rising power", "propagator", "fermi_dirac", "krylov")
+SLOW = ("rising power", "propagator", "fermi_dirac", "signed measure")
 POINT, STEP = np.array([0.3, 1.6, 5.3]), 1e-6
 STENCIL = POINT + STEP * np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])
 
@@ -68,6 +67,17 @@ def test_gradients_agree_with_finite_differences(name):
     values, gradients = map(np.array, zip(*map(run, STENCIL), strict=True))
     differences = (values[1:4] - values[4:]) / (2 * STEP)
     np.testing.assert_allclose(gradients[0], differences, atol=2e-6 * np.abs(differences).max())
+
+
+@pytest.mark.slow
+def test_krylov_has_the_derivative_of_the_entries():
+    def exact(t):
+        M = moved(BAND, CHANGE, t).to_scipy().toarray()
+        return np.log(abs(dense_function(lambda x: x**-0.5, kronecker_sum(M, M))[15])).sum()
+
+    slope = (exact(1e-5) - exact(-1e-5)) / 2e-5
+    found = jax.jit(jax.grad(on_a_surface("krylov")))(POINT)
+    np.testing.assert_allclose(found, [slope, 0, 0], rtol=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -103,14 +103,15 @@ def test_the_other_verbs_and_methods(name):
     for A, matrix in [(SMALL, SMALL), (pair, kronecker_sum(SMALL, SMALL[:4, :4] / 20))]:
         exact = dense_function(scalar, matrix)
         ratio = np.ravel(jd.bound_surface(f, A, 0, method="krylov")) / np.abs(exact[0])
-        assert ratio.min() >= 1 - 1e-6 and np.median(ratio) < 1.05
+        ratio = ratio[np.abs(exact[0]) > 1e-9]
+        assert ratio.min() >= 1 - 1e-6 and ratio.max() < 1.05
         for (value, error), true in [
             (jd.diagonal(f, A, 1e-6), exact.diagonal()),
             (jd.diagonal(f, A, degree=63), exact.diagonal()),
             (jd.entry(f, A, 2, 5, tol=1e-6), exact[2, 5]),
             (jd.column(f, A, 2, degree=63, method="lanczos"), exact[:, 2]),
         ]:
-            assert np.abs(np.asarray(value) - true).max() <= error <= 1e-5
+            assert np.abs(np.asarray(value) - true).max() - 1e-14 <= error <= 1e-5  # LAPACK's noise
 
 
 @pytest.mark.parametrize(

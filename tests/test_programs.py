@@ -55,11 +55,15 @@ WITH_DEGREE = ["krylov", "expm_columns", "column", "apply", "truncate", "diagona
 
 
 def trip_counts(jaxpr):
+    """Those of an accelerator's loops; the CPU has branches of its own."""
     for equation in jaxpr.eqns:
         if equation.primitive.name == "scan":
             yield equation.params["length"]
-    for inner in jax.extend.core.subjaxprs(jaxpr):
-        yield from trip_counts(inner)
+        params = equation.params
+        if params.get("branches_platforms"):
+            params = {"default": params["branches"][-1]}
+        for inner in jax.extend.core.jaxprs_in_params(params):
+            yield from trip_counts(inner)
 
 
 def traced(verb, degree):

@@ -101,7 +101,8 @@ def test_a_kronecker_sum_whose_factors_have_loose_intervals():
     assert np.all(np.asarray(jd.bound_surface(HEAT, A, (12, 12))) >= exact)
     M = M.with_spectrum()
     ratio = np.asarray(jd.bound_surface(HEAT, jd.KroneckerSum(M, M), (12, 12))) / exact
-    assert ratio.min() >= 1 and ratio.max() <= 100**2
+    alone = np.max(np.asarray(jd.bound_surface(HEAT, M, 12)) / exact_column(HEAT, M, 12))
+    assert ratio.min() >= 1 and ratio.max() <= 1.01 * alone**2
 
 
 @pytest.mark.slow
@@ -123,5 +124,5 @@ def test_derivatives_in_a_well():
         return jd.log_bound(HEAT, jd.Banded(bands).with_spectrum(1, 200), 100, 140, method="agmon")
 
     run = jax.jit(jax.value_and_grad(leak))
-    difference = (run(0.3 + 1e-6)[0] - run(0.3 - 1e-6)[0]) / 2e-6
+    difference = float(run(0.3 + 1e-6)[0] - run(0.3 - 1e-6)[0]) / 2e-6
     assert difference < -1 and run(0.3)[1] == pytest.approx(difference, rel=1e-5)

@@ -11,11 +11,11 @@ from jax import Array
 
 from jaxdecay._checks import MAX_DEGREE
 from jaxdecay._numerics import eps, real_dtype
-from jaxdecay._tracing import compiled, frozen, is_traced, known, on_device
+from jaxdecay._tracing import frozen, is_traced, known, on_device
 from jaxdecay.functions.base import Function
 from jaxdecay.krylov import degrees
 from jaxdecay.krylov.chebyshev import Rounding
-from jaxdecay.krylov.series import Series, capacity_for, expand
+from jaxdecay.krylov.series import Series, capacity_for, padded_series
 from jaxdecay.krylov.tolerance import OutOfReachError
 
 # Shares of the tolerance. A cut series leaves a wide remainder of the size of its last
@@ -29,17 +29,9 @@ CURE = 'f(A) is not sparse at this tolerance: raise tol, pass norm="max", or use
 
 def series_of(f: Function, lo: Array, hi: Array, degree: int) -> Series:
     """The Chebyshev series of f, cut off at `degree`; on the host if it is not traced."""
-    series = padded_series(f, lo, hi, degree, capacity_for(degree), relative=False)
+    series = padded_series(f, lo, hi, degree, capacity_for(degree), False)
     coefficients, noise, tail, size = series if is_traced(series) else map(np.asarray, series)
     return Series(coefficients[: degree + 1], noise[: degree + 1], tail, size)  # type: ignore[arg-type]
-
-
-@compiled("capacity", "relative")
-def padded_series(
-    f: Function, lo: Array, hi: Array, degree: Any, capacity: int, relative: bool
-) -> Series:
-    """The series with zeros up to `capacity`. Only if `relative` are tiny coefficients accurate."""
-    return expand(f._prepared(lo, hi), lo, hi, capacity, degree, relative)
 
 
 def degree_for(f: Function, A: Any, lo: Array, hi: Array, tol: Any, share: float = CUT) -> int:

@@ -21,7 +21,7 @@ from jaxdecay.krylov.columns import unit_columns
 from jaxdecay.krylov.degrees import traced_degree_error
 from jaxdecay.krylov.requests import checked, product_seconds
 from jaxdecay.krylov.routes import COMPILE_SECONDS, Route, cheapest
-from jaxdecay.krylov.series import Series, capacity_for
+from jaxdecay.krylov.series import Series, capacity_for, padded_series
 from jaxdecay.krylov.solves import Solves
 from jaxdecay.krylov.task import Task
 from jaxdecay.krylov.tolerance import Goal, to_tolerance
@@ -83,7 +83,7 @@ def entry(
         # Plain values share one program between degrees: nothing needs a reverse derivative.
         room, steps = (degree, None) if is_traced(f, A) else (capacity_for(degree), degree)
         check_size(_window_size(A, room), "A column", "Raise tol, or use jd.bound.")
-        series = budget.padded_series(f, lo, hi, degree, room, relative=shared is None)
+        series = padded_series(f, lo, hi, degree, room, shared is None)
         hops = 0 if side == "diagonal" else _known_hops(A, plan, rtol is not None)
         return checked(f, _entries(single, lo, hi, shared, series, steps, plan, hops, side, ok))
 

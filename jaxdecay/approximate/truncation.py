@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from jaxdecay._checks import Flag, as_count, as_degree
+from jaxdecay._checks import MAX_SPARSE_ENTRIES, Flag, as_count, as_degree, check_size
 from jaxdecay._numerics import eps, real_dtype
 from jaxdecay._tracing import compiled, frozen, is_traced, poison
 from jaxdecay.approximate import budget
@@ -36,6 +36,7 @@ from jaxdecay.krylov.series import Series
 from jaxdecay.krylov.task import Task
 from jaxdecay.krylov.tolerance import Goal, to_tolerance
 from jaxdecay.operators import Banded, Matrix, Operator, Sparse, Triangle, as_operator
+from jaxdecay.operators.solvers import stored_entries
 
 POWER_STEPS = 4  # for the size that `rtol` refers to
 
@@ -104,6 +105,8 @@ def truncate(
     A, kind = as_operator(A), str(norm)
     task = Task(f, A, Goal(tol, rtol, lambda value: _size(value.to_scipy(), kind)))
     A, goal, n = A._factors()[0] if len(A.grid) == 1 else A, task.goal, A.shape[0]
+    if len(A.grid) > 1:
+        check_size(stored_entries(A) / 2, "The sparse result", budget.CURE, MAX_SPARSE_ENTRIES)
     if degree is not None or radius is not None:
         degree, radius = _shape_for(A, degree, radius)
         (f, lo, hi), ok = task.admitted, task.ok

@@ -29,7 +29,7 @@ from jaxdecay.bounds.outcome import (
 )
 from jaxdecay.bounds.plan import Plan, sum_of
 from jaxdecay.bounds.surfaces import contraction, nodes_for
-from jaxdecay.functions.base import Function
+from jaxdecay.functions.base import Function, is_cheap
 from jaxdecay.functions.domain import log_max_on
 from jaxdecay.inequalities.setting import Place, Problem, Setting
 from jaxdecay.krylov.chebyshev import normalised, recurrence
@@ -69,7 +69,7 @@ def at_entries(problem: Problem, best: Bounds, degree: int | None, logarithm: bo
     return _at_entries(problem, best.setting, best.outcome, *entries, degree, logarithm)
 
 
-@compiled()
+@compiled(brief=is_cheap)
 def _applies(f: Function, setting: Setting) -> Array:
     return _is_mixture(f, setting)
 
@@ -97,7 +97,7 @@ def _degree(problem: Problem, degree: int | None) -> int:
     return degree
 
 
-@compiled()
+@compiled(brief=is_cheap)
 def _log_size(f: Function, lo: Array, hi: Array) -> Array:
     return log_max_on(f._prepared(lo, hi), lo, hi)
 

@@ -11,6 +11,7 @@ from jaxdecay._numerics import LOG_ZERO, log_sum_exp, tiny
 from jaxdecay._tracing import compiled
 from jaxdecay.bounds.outcome import Outcome, exp_up, outcome, plans_for
 from jaxdecay.bounds.plan import Plan, least_of, sum_of
+from jaxdecay.bounds.slopes import with_known_slopes
 from jaxdecay.bounds.surfaces import on_grid
 from jaxdecay.bounds.tables import FEW, per_distance, per_row, where_wanted
 from jaxdecay.functions.base import Function
@@ -21,6 +22,7 @@ from jaxdecay.quadrature import round_up
 Spans = tuple[int | None, ...]
 Indices = tuple[list[Array], list[Array]]  # the rows and the columns, in each factor
 
+BRIEF = 4  # entries
 MANY, DENSE = 4096, 1 / 16  # past this count and this share of a grid, its whole surface is cheaper
 
 
@@ -40,10 +42,18 @@ def at_entries(
     count = math.prod(jnp.broadcast_shapes(*(offset.shape for offset in offsets)))
     # A few entries need no table, so one program serves matrices of every size.
     grid = grid if count > FEW else (None,) * len(grid)
-    return _at_entries(f, setting, offsets, indices, grid, method, logarithm)
+    inputs, static = (f, setting, offsets, indices), (grid, method, logarithm)
+    if _is_brief(*inputs):
+        return with_known_slopes(_at_entries, inputs, static)
+    return _at_entries(*inputs, *static)
 
 
-@compiled("grid", "method", "logarithm")
+def _is_brief(f: Function, setting: Setting, offsets: list[Array], *_: object) -> bool:
+    count = math.prod(jnp.broadcast_shapes(*(offset.shape for offset in offsets)))
+    return count <= BRIEF and f._is_cheap()
+
+
+@compiled("grid", "method", "logarithm", brief=_is_brief)
 def _at_entries(
     f: Function,
     setting: Setting,

@@ -38,7 +38,7 @@ def plans_for(f: Function, setting: Setting, method: str) -> Summands:
     return plans
 
 
-@compiled()
+@compiled(brief=True)
 def applicable(f: Function, setting: Setting) -> dict[str, Array]:
     """Whether each method applies, leaving out those that the types alone rule out."""
     flags = {}
@@ -50,7 +50,9 @@ def applicable(f: Function, setting: Setting) -> dict[str, Array]:
 
 def outcome(values: Array, plans: Summands, converged: Array | bool) -> Outcome:
     """The values, with NaN wherever they cannot be trusted."""
-    defined = jnp.stack([~jnp.isnan(size + plan.log_max) for size, plan in plans]).all()
+    defined = jnp.stack(
+        [~jnp.isnan(size + plan.log_max + plan.setting.frame.lo) for size, plan in plans]
+    ).all()
     ok = _all_apply(plans) & defined & converged
     return Outcome(poison(values, ok), _all_apply(plans), ok.all())
 

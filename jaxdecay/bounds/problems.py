@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import jax
+
 from jaxdecay._tracing import compiled, is_traced
 from jaxdecay.functions.base import Function, as_function
 from jaxdecay.functions.domain import widened
@@ -14,6 +16,8 @@ from jaxdecay.linalg.known_ends import BAND_WORK
 from jaxdecay.operators import Interval, Operator, Sparse
 from jaxdecay.operators.kronecker import add_intervals
 from jaxdecay.quadrature import Frame
+
+SMALL = 2**13  # numbers
 
 
 def pose(f: Function, A: Operator) -> Problem:
@@ -47,7 +51,11 @@ def setting_for(problem: Problem, *methods: str) -> Setting:
     return _describe(f, interval, spectra, needed, readers, strides)
 
 
-@compiled("readers", "strides")
+def _is_small(*inputs: Any) -> bool:
+    return sum(getattr(leaf, "size", 0) for leaf in jax.tree.leaves(inputs)) <= SMALL
+
+
+@compiled("readers", "strides", brief=_is_small)
 def _describe(
     f: Function,
     interval: Interval,

@@ -182,6 +182,10 @@ class Function(eqx.Module):
             "the function with f.shift(c)."
         )
 
+    def _is_cheap(self) -> bool:
+        """Whether a bound on it takes no long integral."""
+        return not self._doubts() and all(part._is_cheap() for part in self._parts())
+
     def _doubts(self) -> list[str]:
         """What can be wrong with the caller's own functions in it, with the cures."""
         return [doubt for part in self._parts() for doubt in part._doubts()]
@@ -276,6 +280,9 @@ class Product(Function):
         both = measures.added(unless(~use_first, first), unless(use_first, second))
         order = jnp.where(use_first, first.order, second.order)
         return both._replace(order=order, valid=use_first | second.valid)
+
+    def _is_cheap(self) -> bool:
+        return False
 
     def _factors(self) -> list[Function | Array]:
         return self.first._factors() + self.second._factors()
@@ -378,6 +385,11 @@ class Shifted(Function):
 
     def _summands(self) -> list[tuple[Array | float, Function]]:
         return [(log, Shifted(g, self.amount)) for log, g in self.function._summands()]
+
+
+def is_cheap(f: Function, *_: object, **__: object) -> bool:
+    """For `compiled`: whether a program on f and a few numbers is brief."""
+    return f._is_cheap()
 
 
 def as_function(f: Any) -> Function:

@@ -64,7 +64,7 @@ def widened(lo: Array, hi: Array) -> tuple[Array, Array]:
     return lo, hi + jnp.where(hi - lo < least, 2 * least, 0)
 
 
-@compiled()
+@compiled(brief=True)
 def _fit(f: Function, lo: Array, hi: Array) -> tuple[Function, Array, Array, Flag, Flag, Any]:
     f = f._in_precision(lo.dtype)._centred()
     # A matrix that is semidefinite to this accuracy counts as semidefinite.

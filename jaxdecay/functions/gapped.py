@@ -64,6 +64,9 @@ class Gapped(Function):
     def _needs_ellipse(self, lo: Array) -> Array | bool:
         return not self.needed and self.function._needs_ellipse(lo)
 
+    def _is_cheap(self) -> bool:
+        return False
+
     def _summands(self) -> list[tuple[Array | float, Function]]:
         parts = self.function._summands()
         return [(log, Gapped(g, self.gap, self.point, self.needed)) for log, g in parts]
@@ -110,7 +113,7 @@ def _may_use_gap(f: Function) -> bool:
     return f._has_isolated_singularity or any(map(_may_use_gap, f._parts()))
 
 
-@compiled()
+@compiled(brief=True)
 def nearest_singularity(f: Function, lo: Array, hi: Array) -> tuple[Array, Array]:
     """Of the isolated ones over [lo, hi], the real part and the height; inf if there is none."""
     f = f._in_precision(lo.dtype)._centred()
@@ -122,7 +125,7 @@ def nearest_singularity(f: Function, lo: Array, hi: Array) -> tuple[Array, Array
     return points[over.argmin()], over.min()
 
 
-@compiled("needed")
+@compiled("needed", brief=True)
 def gapped(f: Function, gap: Interval, point: Array, needed: bool) -> Gapped:
     """The gap is drawn in by the rounding of f's shifts. One that misses the point is empty."""
     rounding = 2 * eps(point) * jnp.asarray(f._argument_shift(real=True), point.dtype)

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -207,8 +208,8 @@ def _widest_arg(boxes: Boxes) -> Array:
 
 def _as_exponent(p: Any, dtype: Any, xp: Any = jnp) -> Any:
     """p in `dtype`, never rounded towards a whole number: far entries scale with the gap."""
-    if p.dtype == dtype:
-        return p
+    if p.dtype == dtype or (xp is jnp and p.dtype != jax.dtypes.canonicalize_dtype(p.dtype)):
+        return p.astype(dtype)
     rounded, gap = p.astype(dtype), p - xp.round(p)
     shrunk = xp.abs(rounded - xp.round(p)) < xp.abs(gap) * (1 - EXPONENT_SLACK)
     step = xp.sign(gap).astype(dtype) * (eps(dtype) * xp.abs(rounded) + tiny(dtype))

@@ -24,7 +24,7 @@ class Step(Function):
         boxes = region.boxes()
         jumps = (boxes.right >= self.mu) & (boxes.top > boxes.bottom)
         logs = jnp.where(boxes.left > self.mu, LOG_ZERO, jnp.where(jumps, -LOG_ZERO, 0))
-        return logs.astype(boxes.left.dtype)
+        return logs + 0 * boxes.left  # NaN stays NaN
 
     def _singularities(self) -> list[Singularity]:
         return [Singularity(self.mu)]

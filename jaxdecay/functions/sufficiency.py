@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdecay._tracing import compiled, frozen
-from jaxdecay.functions.base import Function
+from jaxdecay.functions.base import Function, is_cheap
 from jaxdecay.functions.domain import largest_angle, log_max_on, widened
 
 MORE_TERMS = 1.25  # the factor by which the degree may grow
@@ -21,7 +21,7 @@ def suffices_for(f: Function, dtype: jnp.dtype) -> functools.partial[Array]:
     return functools.partial(_suffices, frozen(f), dtype=jnp.finfo(dtype).dtype)
 
 
-@compiled("dtype")
+@compiled("dtype", brief=is_cheap)
 def _suffices(f: Function, outer: Ends, inner: Ends, dtype: jnp.dtype) -> Array:
     f = f._in_precision(dtype)._centred()
 

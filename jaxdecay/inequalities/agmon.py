@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdecay._checks import check_size
-from jaxdecay._numerics import LOG_RANGE, eps, fold, log_size
+from jaxdecay._numerics import LOG_RANGE, eps, fold, least, log_size
 from jaxdecay._tracing import known
 from jaxdecay.functions.base import Function
 from jaxdecay.inequalities.base import Detail, LaplaceKernel
@@ -88,8 +88,10 @@ class Agmon(LaplaceKernel):
         # One exponential for each node; past the cut-off even the least depth gives more than 1.
         scale = table.log_depth[0]
         cost = jnp.exp(jnp.minimum(time.log_real + scale, LOG_RANGE))
-        lines = cost[..., None] * jnp.exp(table.log_depth - scale) - apart.reshape(2, -1).max(0)
-        return jnp.where((time.value < 0) == backward, jnp.minimum(lines.min(axis=-1), 0), 0)
+        lines = cost[..., None] * jnp.exp(table.log_depth - scale) - jnp.maximum(
+            *apart.reshape(2, -1)
+        )
+        return jnp.where((time.value < 0) == backward, jnp.minimum(least(lines, -1), 0), 0)
 
 
 def _may_gain(matrix: Any) -> bool:
@@ -119,7 +121,7 @@ def _distances(heights: Array, moduli: Array, slack: Array) -> Distances:
     # V mixes Gershgorin's diagonal with a: as much of the first as stays above E, if it helps.
     discs = heights - 2 * ulp * jnp.abs(heights) - radii
     free = (1 - LEAST_ROOM) * depths
-    share = jnp.where(discs.mean() > 0, free / jnp.maximum(-discs.min(), free), 0)
+    share = jnp.where(discs.mean() > 0, free / jnp.maximum(-least(discs, 0), free), 0)
     room = (depths + share * discs[:, None]) * (1 - 4 * ulp / LEAST_ROOM)
     slopes = _row_slopes(jnp.maximum(sides.sum(axis=0), ulp**2), room)
     portions = room / jnp.maximum((sides > ulp**2).sum(axis=(0, 1)) + width * ulp, 1)[:, None]
@@ -149,7 +151,7 @@ def _row_slopes(weights: Array, room: Array) -> Array:
     """For each row, a t just below the root of Σ_k weights[k − 1] (cosh kt − 1) = room."""
     k = jnp.arange(1, weights.shape[0] + 1, dtype=room.dtype)[:, None, None]
     shares = weights[..., None] / room
-    start = (_acosh1p(1 / shares) / k).min(axis=0)
+    start = least(_acosh1p(1 / shares) / k, 0)
     if k.size == 1:
         return start
 

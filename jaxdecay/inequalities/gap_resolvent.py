@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdecay._numerics import LOG_2, LOG_INFINITY, eps, hypot, log1mexp, log_size
+from jaxdecay._numerics import LOG_2, LOG_INFINITY, eps, hypot, least, log1mexp, log_size
 from jaxdecay.functions.base import Function
 from jaxdecay.inequalities.base import CauchyKernel, Detail
 from jaxdecay.inequalities.setting import Axis, Case, Place, Problem, Setting
@@ -98,7 +98,7 @@ def hopping_in_gap(distance: Array, offset: Array, w: Array) -> Array:
         slope = jnp.sum(2 * w * k * (1 + k / steps) * (1 + rise), axis=-1)
         return jnp.maximum(angle - excess / slope, 0), None
 
-    start = jnp.min(jnp.log1p(distance[..., None] / (2 * w)) / k, axis=-1)
+    start = least(jnp.log1p(distance[..., None] / (2 * w)) / k, -1)
     angle = jnp.where(offset == 0, 0, lax.scan(newton, start, length=NEWTON_STEPS)[0])
     phases = k * angle[..., None]
     rounding = 1 + (w.size + 8 + phases) * eps(w)

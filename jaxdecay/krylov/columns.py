@@ -63,8 +63,7 @@ def column(
     ok = both(in_range, task.ok)
 
     def iterate(scheme: Scheme) -> Approximation:
-        f, lo, hi = task.admitted
-        return _columns(f, A, lo, hi, j, ok, scheme)
+        return _columns(scheme.prepared(*task.admitted), A._bare(), j, ok, scheme)
 
     def reshaped(block: Approximation) -> Approximation:
         if not is_traced(block, ok):
@@ -114,8 +113,7 @@ def apply(
     length = (1.0 if seen is None else float(lengths(seen, 0).max(initial=0))) or 1.0
 
     def iterate(scheme: Scheme) -> Approximation:
-        f, lo, hi = task.admitted
-        return _apply(f, A, lo, hi, v, ok, scheme)
+        return _apply(scheme.prepared(*task.admitted), A._bare(), v, ok, scheme)
 
     def needed(log_tol: float | None) -> int:
         per_unit = None if log_tol is None else log_tol - math.log(length)
@@ -188,11 +186,16 @@ def _as_operand(block: Approximation, ok: Flag, shape: tuple[int, ...]) -> Appro
     return Approximation(poison(value.reshape(shape), ok), poison(error.reshape(shape[1:]), ok))
 
 
+def _family(prepared: Any, scheme: Scheme) -> Family:
+    f, lo, hi, series = prepared
+    return Family(f and f._prepared(lo, hi), lo, hi, scheme, series)
+
+
 @compiled()
 def _columns(
-    f: Function, A: Operator, lo: Array, hi: Array, j: tuple[Array, ...], ok: Flag, scheme: Scheme
+    prepared: Any, A: Operator, j: tuple[Array, ...], ok: Flag, scheme: Scheme
 ) -> Approximation:
-    family = Family(f._prepared(lo, hi), lo, hi, scheme, stacked=False)
+    family = _family(prepared, scheme)
 
     def one(index: tuple[Array, ...]) -> tuple[Array, Array]:
         window, error, corner = family.column(A, index)
@@ -204,10 +207,8 @@ def _columns(
 
 
 @compiled()
-def _apply(
-    f: Function, A: Operator, lo: Array, hi: Array, v: Array, ok: Flag, scheme: Scheme
-) -> Approximation:
-    family = Family(f._prepared(lo, hi), lo, hi, scheme, stacked=False)
+def _apply(prepared: Any, A: Operator, v: Array, ok: Flag, scheme: Scheme) -> Approximation:
+    family = _family(prepared, scheme)
     return _as_operand(
         Approximation(*family.apply(A, v if v.ndim == 2 else v[:, None])), ok, v.shape
     )

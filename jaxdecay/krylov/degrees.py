@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxdecay._checks import MAX_DEGREE, check_tolerance, require
 from jaxdecay._numerics import eps, log_largest, tiny
 from jaxdecay._tracing import compiled, frozen, is_traced, known
-from jaxdecay.functions.base import Function
+from jaxdecay.functions.base import Function, is_cheap
 from jaxdecay.functions.domain import log_max_on
 from jaxdecay.krylov.admission import admit_on
 from jaxdecay.krylov.series import log_tail
@@ -103,7 +103,7 @@ def bisect_degree(reached: Any) -> Array:
     return lax.fori_loop(0, MAX_DEGREE.bit_length() + 1, halve, start)[1]
 
 
-@compiled("varied")
+@compiled("varied", brief=is_cheap)
 def _search(
     f: Function, lo: Array, hi: Array, log_tol: Array | float, varied: bool
 ) -> tuple[Array, Array, Array]:

@@ -80,12 +80,15 @@ def terms_of(f: Function) -> list[Term] | None:
         if p == -1 and not is_traced(f):
             return [Term(Inverse())]
         return [Term(f)] if p >= -1 and (p < 0 or p % 1) else None
-    return [Term(f)] if isinstance(f, Inverse | Log) or _has_measure(f) is not None else None
+    has_measure = isinstance(f, Inverse | Log) or _has_measure.eval_shape(f) is not None
+    return [Term(f)] if has_measure else None
 
 
+@jax.jit
+@house_rules()
 def _has_measure(f: Function) -> tuple[()] | None:
-    with house_rules():
-        return jax.eval_shape(lambda f: () if f._cauchy(jnp.zeros(())) else None, f)
+    """The answer is a pytree's structure: it is traced once, and never compiled."""
+    return () if f._cauchy(jnp.zeros(())) else None
 
 
 def fitted(term: Term, lo: Array, hi: Array, tol: Any, poles: int | None) -> Fit:

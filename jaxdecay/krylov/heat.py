@@ -113,7 +113,7 @@ def unit_heat(taus: Array, interval: Interval) -> tuple[Function, Array, Array, 
     return Shifted(Exp(-taus), -anchors), lo, hi, anchors
 
 
-@compiled()
+@compiled(brief=lambda taus, *_: taus.size <= 64)
 def _heat_degree(
     taus: Array, intervals: list[Interval], log_tol: Array | float
 ) -> tuple[Array, Array]:
@@ -144,7 +144,7 @@ def _heat_columns(
 ) -> Approximation:
     shape, times = taus.shape + js[0].shape, taus.ravel()
     heats = [unit_heat(times, interval) for interval in intervals]
-    families = [Family(f, lo, hi, scheme, stacked=True) for f, lo, hi, _ in heats]
+    families = [Family(f, lo, hi, scheme) for f, lo, hi, _ in heats]
     anchors = jnp.stack([anchor for *_, anchor in heats])
     sizes = jnp.exp(-times * anchors.sum(axis=0))
     ulps = len(factors) * (2 + jnp.abs(times) * jnp.abs(anchors).sum(axis=0))

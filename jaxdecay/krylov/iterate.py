@@ -12,7 +12,7 @@ from jaxdecay._numerics import norm
 from jaxdecay.functions.base import Function
 from jaxdecay.krylov.chebyshev import normalised, recurrence, term_errors, underflow
 from jaxdecay.krylov.lanczos import lanczos, project
-from jaxdecay.krylov.series import capacity_for, expand
+from jaxdecay.krylov.series import Series, capacity_for, expand, padded_series
 from jaxdecay.krylov.spectral import apply_dense
 from jaxdecay.operators import KroneckerSum, Operator
 
@@ -39,6 +39,11 @@ class Scheme(eqx.Module):
         self.spanned = max((n for n in sizes if n <= min(degree + 1, TINY_MATRIX)), default=0)
         self.degree, self.steps = (capacity_for(degree), degree) if reusable else (degree, None)
 
+    def prepared(self, f: Function, lo: Array, hi: Array) -> tuple[Any, Array, Array, Series]:
+        """f's series; and f only if it is evaluated too, so that functions share the iteration."""
+        series = padded_series(f, lo, hi, self.steps, self.degree, True)
+        return f if self.method != "chebyshev" or self.spanned else None, lo, hi, series
+
     def method_for(self, A: Operator) -> str:
         """The method, or "both" for Chebyshev's with eigenvectors as a second opinion."""
         return "both" if self.method == "chebyshev" and A.shape[0] <= self.spanned else self.method
@@ -60,10 +65,15 @@ def unit_in_window(
 class Family:
     """Prepared functions on one interval: one, or a pytree of them stacked along a first axis."""
 
-    def __init__(self, f: Function, lo: Array, hi: Array, scheme: Scheme, stacked: bool) -> None:
-        self.f, self.scheme, self.stacked = f, scheme, stacked
+    def __init__(
+        self, f: Function, lo: Array, hi: Array, scheme: Scheme, series: Series | None = None
+    ) -> None:
+        """One function comes with its `series`; a stack is expanded here."""
+        self.f, self.scheme, self.stacked = f, scheme, series is None
         self.lo, self.hi = lax.stop_gradient((lo, hi))
-        self.series = self.each(lambda g: expand(g, self.lo, self.hi, scheme.degree, scheme.steps))
+        self.series = self.each(
+            lambda g: series or expand(g, self.lo, self.hi, scheme.degree, scheme.steps)
+        )
 
     def each(self, compute: Callable[[Function], Any]) -> Any:
         """`compute` of each function, stacked."""

@@ -1,7 +1,7 @@
 """Chebyshev series whose coefficients keep their relative accuracy, with bounds on all errors."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,7 @@ from jaxdecay._numerics import (
     polynomial,
     tiny,
 )
-from jaxdecay._tracing import detached
+from jaxdecay._tracing import compiled, detached
 from jaxdecay.functions.base import Function, Shifted, Sum
 from jaxdecay.functions.domain import largest_angle, log_max_on
 from jaxdecay.functions.exponential import Exp
@@ -58,6 +58,20 @@ class Series(NamedTuple):
 def capacity_for(degree: int) -> int:
     """A length of series that many degrees share, so that they share compiled code."""
     return 2 ** max(degree.bit_length(), 5) - 1
+
+
+def _is_brief(
+    f: Function, lo: Array, hi: Array, degree: Any, capacity: int, relative: bool
+) -> bool:
+    return f._is_cheap() and capacity < 256 and (not relative or isinstance(f, Exp))
+
+
+@compiled("capacity", "relative", brief=_is_brief)
+def padded_series(
+    f: Function, lo: Array, hi: Array, degree: Any, capacity: int, relative: bool
+) -> Series:
+    """`expand`, as one program for every verb and every matrix."""
+    return expand(f._prepared(lo, hi), lo, hi, capacity, degree, relative)
 
 
 def expand(

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxdecay._tracing import compiled, frozen, is_traced, known
-from jaxdecay.functions.base import Function, as_function
+from jaxdecay.functions.base import Function, as_function, is_cheap
 from jaxdecay.functions.domain import log_max_on
 from jaxdecay.krylov.admission import admit_on
 from jaxdecay.krylov.tolerance import Goal
@@ -43,6 +43,6 @@ class Task:
         return size if known(size) is None else float(np.asarray(size))
 
 
-@compiled()
+@compiled(brief=is_cheap)
 def _size(f: Function, lo: Array, hi: Array) -> Array:
     return jnp.exp(log_max_on(f._prepared(lo, hi), lo, hi))

@@ -72,7 +72,7 @@ def by_counts(matrix: Any, point: float) -> Clearance:
         return Clearance(np.zeros(2), np.zeros(2))
     extremes, doubts = _ritz_values(solve, matrix.shape[0], solver.matrix.dtype, MANY_STEPS)
     nearest = far / np.maximum(-extremes, 1)
-    least = np.minimum(doubts * nearest / far / 4, RETREATS[-2])
+    least = np.minimum(doubts * nearest / far / 64, RETREATS[-2])
     for retreat in (share for share in RETREATS if share >= least.max()):
         tried = nearest * (1 - retreat)
         ends = point + np.array([-1, 1]) * tried

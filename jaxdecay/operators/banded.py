@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdecay._checks import as_count, as_inexact, check_size, require
-from jaxdecay._tracing import both, compiled, hosted, poison
+from jaxdecay._tracing import both, hosted, poison
 from jaxdecay.linalg.bands import band_product, without_tails
 from jaxdecay.operators.base import Matrix, Triangle
 from jaxdecay.operators.claims import Claim
@@ -129,7 +129,7 @@ class Banded(Matrix):
         return self.bands, None
 
     def _offsets(self, i: Any, j: Any) -> Any:
-        return _separation(i, j, self.bandwidth > 0)
+        return _separation(i, j, coupled=self.bandwidth > 0)
 
     def _greatest_offset(self) -> int:
         return self.grid[0] - 1 if self.bandwidth else 0
@@ -177,6 +177,6 @@ def _clean(xp: Any, bands: Array) -> tuple[Array, Array, Array]:
     return xp.vstack([bands[0].real, bands[1:]]), xp.isfinite(bands).all(), real
 
 
-@compiled("coupled")
-def _separation(i: Array, j: Array, coupled: bool) -> Array:
-    return jnp.abs(i - j) if coupled else -(i != j).astype(jnp.int32)
+@hosted("coupled")
+def _separation(xp: Any, i: Array, j: Array, coupled: bool) -> Array:
+    return xp.asarray(abs(i - j) if coupled else -xp.asarray(i != j, np.int32))

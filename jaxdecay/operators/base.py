@@ -208,6 +208,10 @@ class Operator(eqx.Module):
             )
         return changed
 
+    def _bare(self) -> Self:
+        """The entries alone, with nothing attached."""
+        return self._with()
+
     def _times(self, c: Array) -> Self:
         leaves, structure = jax.tree.flatten(self._with())
         return jax.tree.unflatten(structure, _multiples(leaves, c))
@@ -332,10 +336,6 @@ class Matrix(Operator):
     def _scaled_spectrum(self) -> Interval:
         """An interval for D^(−1/2) M D^(−1/2), with D the diagonal of M."""
         return self._attached("scaled") or certify_scaled(self)
-
-    def _bare(self) -> Self:
-        """The entries alone, with nothing attached."""
-        return self._with()
 
     def _has_constant_diagonal(self) -> bool:
         """Whether it was built so. The leaves may have been edited since, so this is a hint."""

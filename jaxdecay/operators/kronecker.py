@@ -60,6 +60,9 @@ class KroneckerSum(Operator):
     def _factors(self) -> tuple[Matrix, ...]:
         return self.factors
 
+    def _bare(self) -> Self:
+        return self._with(factors=tuple(factor._bare() for factor in self.factors))
+
     def _times(self, c: Array) -> Self:
         return self._with(factors=self._for_each_factor(lambda factor: factor._times(c)))
 

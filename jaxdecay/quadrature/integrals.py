@@ -388,7 +388,8 @@ def _density_terms(density: Density, w: Array, lo: Array, hi: Array) -> tuple[Ti
         exact = round_up(-tau * jnp.where(tau < 0, hi, lo), -density.rate * jnp.exp(t))
         exact += rounding * jnp.maximum(-lo, hi)
         value = jnp.where(start < 0, tau + (density.start - start), value)
-        log_real = jnp.where(start < 0, log_size(jnp.abs(tau) + rounding), log_real)
+        size = jnp.where(start < 0, jnp.abs(tau) + rounding, 1)
+        log_real = jnp.where(start < 0, log_size(size), log_real)
         log_norm = jnp.where(start < 0, exact, log_norm)
     elif density.trusted is not None:  # not cut at 0
         far = log_size(start) + LOG_RANGE

@@ -37,7 +37,7 @@ for request in [
     lambda: jd.diagonal(heat, grid, 1e-3),
     lambda: jd.truncate(heat, grid, 1e-5),
     lambda: jd.truncate(fn.inverse(), stiff, 10.0),
-    lambda: jd.truncate(heat, small_world, 1e-4),
+    lambda: jd.truncate(fn.exp(-2j), small_world, 1e-4),
 ]:
     with pytest.raises(ValueError, match="limit of"):
         request()
