@@ -4,23 +4,18 @@ The matrices come from the folder `applications` in JAXDECAY_MATRICES. As in `sp
 has its own process, times are in float64 with intervals attached, and both sides must agree first.
 """
 
-import os
-import subprocess
-import sys
 import time
 from collections.abc import Callable, Iterator
-from pathlib import Path
 
 import jax
 import numpy as np
 import peers
 import scipy.fft
-import scipy.io
 import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
 import scipy.special
-from harness import HEADER, Row, Timing, agree, beside, peak_memory, show, timed
+from harness import Row, Timing, agree, beside, load, main, peak_memory, timed
 
 import jaxdecay as jd
 from jaxdecay import functions as fn
@@ -31,11 +26,6 @@ ROOT = fn.power(-0.5)
 RESTART = 0.15  # PageRank's chance of returning to its source
 SAMPLE = 256  # columns from which a slow peer is scaled up
 HALF_WIDTH = 3.5  # of the spectrum of graphene, with a disorder of up to 0.5
-
-
-def load(name: str) -> scipy.sparse.csr_array:
-    path = Path(os.environ["JAXDECAY_MATRICES"], "applications", f"{name}.mtx")
-    return scipy.sparse.csr_array(scipy.io.mmread(path), dtype=float)
 
 
 def once(run: Callable[[], object]) -> Timing:
@@ -201,13 +191,4 @@ CASES: dict[str, Callable[[], Iterator[Row]]] = {
 }
 
 if __name__ == "__main__":
-    names = sys.argv[1:] or list(CASES)
-    if len(names) == 1:
-        for row in CASES[names[0]]():
-            print(show(row), flush=True)
-    elif "JAXDECAY_MATRICES" not in os.environ:
-        print("Skipped: set JAXDECAY_MATRICES to a folder that holds applications/.")
-    else:
-        print(HEADER, flush=True)
-        for name in names:
-            subprocess.run([sys.executable, __file__, name], check=True)
+    main(CASES)

@@ -1,4 +1,4 @@
-"""Bound over true entry for every method: `python benchmarks/tightness.py [folder of .mtx files]`.
+"""Bound over true entry: `python benchmarks/tightness.py [folder of .mtx files]`.
 
 Each cell is the median and the worst ratio over one column. For the model matrices these are the
 entries within 60 of the diagonal; for a file, those above 1e-10 of the largest.
@@ -21,19 +21,7 @@ from jaxdecay import plot
 
 jax.config.update("jax_enable_x64", True)
 
-METHODS = [
-    "hochbruck-lubich",
-    "cauchy-schwarz",
-    "demko",
-    "freund",
-    "closed-form",
-    "ellipse",
-    "chebyshev",
-    "hopping",
-    "scaled",
-    "best",
-    "krylov",
-]
+METHODS = ["hochbruck-lubich", "chebyshev", "best", "krylov"]
 FUNCTIONS = {"exp(−4x)": fn.exp(-4.0), "x^(−1/2)": fn.power(-0.5)}
 Case = tuple[str, str, fn.Function, jd.Operator, int, np.ndarray]
 
@@ -43,7 +31,7 @@ def nonnegative_series(name: str, A: jd.Operator, j: int) -> np.ndarray:
     matrix = A.to_scipy()
     top, term = matrix.diagonal().max(), 1.0 * (np.arange(A.shape[0]) == j)
     rest, total = top * scipy.sparse.eye_array(A.shape[0]) - matrix, term
-    for k in range(1, 5000):
+    for k in range(1, 20_000):
         term = rest @ term * (4 / k if name == "exp(−4x)" else (k - 0.5) / (k * top))
         total = total + term
     return total * (np.exp(-4 * top) if name == "exp(−4x)" else top**-0.5)
@@ -57,19 +45,15 @@ def model_cases() -> Iterator[Case]:
     operators = {name: jd.Banded.toeplitz(column, 200) for name, column in columns.items()}
     operators["wide Toeplitz"] = jd.Banded.toeplitz([3.0, *-np.exp(-1.5 * np.arange(8))], 200)
     operators["harmonic well"] = jd.Banded([3 + ((index - 100) / 15) ** 2, -np.ones(200)])
+    bonds = np.append(np.exp(1.5 * np.random.default_rng(0).normal(size=199)), 0)
+    operators["random conductances"] = jd.Banded([0.5 + bonds + np.roll(bonds, 1), -bonds])
     for name, column in columns.items():
         operators[f"{name} ⊕ itself"] = jd.KroneckerSum(*[jd.Banded.toeplitz(column, 20)] * 2)
     for name, A in operators.items():
         j, shown = (100, abs(index - 100) <= 60) if len(A.grid) == 1 else (93, True)
         for label, f in FUNCTIONS.items():
-            yield (
-                name,
-                label,
-                f,
-                A.with_spectrum(),
-                j,
-                np.where(shown, nonnegative_series(label, A, j), np.nan),
-            )
+            exact = np.where(shown, nonnegative_series(label, A, j), np.nan)
+            yield name, label, f, A.with_spectrum(), j, exact
 
 
 def file_cases(folder: Path) -> Iterator[Case]:

@@ -29,6 +29,11 @@ def tiny(x: Any) -> float:
     return float(jnp.finfo(jnp.result_type(x)).tiny)
 
 
+def division_ulps(x: Any) -> float:
+    """How far a quotient or a square root may err. In float32, NVIDIA's are approximate."""
+    return 2.0 if real_dtype(x) == jnp.float32 else 0.5
+
+
 def real_dtype(x: Any) -> Any:
     """The real dtype of the same precision."""
     return jnp.finfo(jnp.result_type(x)).dtype

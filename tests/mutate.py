@@ -1,4 +1,4 @@
-"""Show that the suite can fail: halve each kernel in a copy, and expect a test to notice."""
+"""Show that the suite can fail: halve each inequality in a copy, and expect a test to notice."""
 
 import shutil
 import subprocess
@@ -7,26 +7,32 @@ import tempfile
 from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
-KERNELS = [
-    "hochbruck_lubich",
-    "chebyshev_heat",
-    "_chebyshev_wave",
-    "bessel_tail",
-    "hopping",
-    "demko",
-    "freund",
-    "chebyshev_resolvent",
-    "jacobi_scaled",
-    "inverse_sqrt",
-    "ellipse",
-]
+# Each class or function in jaxdecay/inequalities, and the tests that should notice.
+MUTANTS = {
+    "HochbruckLubich": "test_hochbruck_lubich",
+    "CauchySchwarz": "test_listed_entries_of_a_kronecker_sum",
+    "ChebyshevHeat": "test_chebyshev_laplace",
+    "_chebyshev_wave": "test_chebyshev_for_a_propagator",
+    "bessel_tail": "test_chebyshev_laplace",
+    "ChebyshevResolvent": "test_real_cauchy_kernels",
+    "Demko": "test_real_cauchy_kernels",
+    "Freund": "test_freund",
+    "ClosedForm": "test_closed_form",
+    "ellipse": "test_ellipse",
+    "Hopping": "test_hopping",
+    "Scaled": "test_scaled",
+    "Norm": "test_a_callable_is_read_when_it_is_wrapped",
+    "Agmon": "test_agmon_is_hopping_on_a_uniform_chain",
+    "GapChebyshev": "test_the_envelope_of_an_inverse_across_a_gap",
+    "GapHopping": "test_the_hopping_bound_across_a_gap",
+    "Occupation": "test_the_envelope_of_a_projector",
+}
 HALVE = """
-from jaxdecay._numerics import LOG_2
 
 def _halved(kernel):
     def mutant(*args):
         result = kernel(*args)
-        return (result[0] - LOG_2, result[1]) if isinstance(result, tuple) else result - LOG_2
+        return (result[0] - 0.7, result[1]) if isinstance(result, tuple) else result - 0.7
 
     return mutant
 
@@ -38,24 +44,20 @@ def _halved(kernel):
 def first_failure(name):
     with tempfile.TemporaryDirectory() as folder:
         shutil.copytree(ROOT, folder, dirs_exist_ok=True, ignore=shutil.ignore_patterns(".*"))
+        is_class = name[0].isupper()
+        definition = f"{'class' if is_class else 'def'} {name}("
         sources = Path(folder).glob("jaxdecay/inequalities/*.py")
-        (source,) = (path for path in sources if f"def {name}(" in path.read_text())
-        source.write_text(source.read_text() + HALVE.format(name=name))
-        tests = ["tests/test_formulas.py", "tests/test_paper.py", "-k", "not float32"]
-        run = subprocess.run(
-            [sys.executable, "-m", "pytest", "-xq", *tests],
-            cwd=folder,
-            capture_output=True,
-            text=True,
-        )
-    return next(
-        (line.split()[1] for line in run.stdout.splitlines() if line.startswith("FAILED")), None
-    )
+        (source,) = (path for path in sources if definition in path.read_text())
+        source.write_text(source.read_text() + HALVE.format(name=name + ".log_bound" * is_class))
+        command = [sys.executable, "-m", "pytest", "-xq", "-m", "", "-k", MUTANTS[name]]
+        run = subprocess.run(command, cwd=folder, capture_output=True, text=True)
+    failures = (line.split()[1] for line in run.stdout.splitlines() if line.startswith("FAILED"))
+    return next(failures, None)
 
 
 if __name__ == "__main__":
     survivors = []
-    for kernel in sys.argv[1:] or KERNELS:
+    for kernel in sys.argv[1:] or MUTANTS:
         failure = first_failure(kernel)
         print(f"{kernel}: {failure or 'NOT NOTICED'}", flush=True)
         survivors += [] if failure else [kernel]

@@ -88,8 +88,9 @@ def test_graph_heat_kernel(run):
 
 
 def test_tight_binding(run):
-    names = run("tight_binding", "--size", 40)
-    assert (names["cone"] >= abs(names["amplitudes"]) - 1e-13).all()
+    names = run("tight_binding", "--size", 40, "--doublings", 2)
+    assert abs(names["electrons"].value - 20) <= names["electrons"].error
+    assert (names["bounds"] >= abs(names["column"]) - names["error"]).all()
 
 
 def test_preconditioner(run):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdecay._numerics import eps, tiny
+from jaxdecay._numerics import division_ulps, eps, tiny
 from jaxdecay.krylov.series import Series
 from jaxdecay.operators import Operator
 
@@ -38,7 +38,8 @@ def normalised(A: Operator, lo: Array, hi: Array) -> tuple[Operator, Rounding]:
     offset = jnp.abs(centre)
     if len(A.grid) > 1:  # the shift is shared out among the factors
         offset += len(A.grid) * sum(jnp.abs(factor._diagonal()[0]) for factor in A._factors())
-    mapping = unit * (lax.stop_gradient(offset) / half_width + 1 + 2 * moduli)
+    entries = (1 + 2 * division_ulps(lo)) * moduli  # each is shifted, then divided
+    mapping = unit * (lax.stop_gradient(offset) / half_width + 1 + entries)
     return B, Rounding(unit * (2 * terms * moduli + 1), mapping)
 
 

@@ -83,7 +83,7 @@ def times_block(
             r, sizes = solver.residual(shift, slack, x, v), rounding * xp.abs(fixed(x))
             for gap in gaps:
                 beside = xp.maximum(beside, xp.minimum(-s.real - gap[0], gap[1] + s.real))
-            distance = xp.hypot(xp.maximum(beside, 0), s.imag) * (1 - 8 * unit) - slack
+            distance = xp.hypot(xp.maximum(beside, 0), s.imag) * (1 - 16 * unit) - slack
             distance = xp.where(distance > 0, distance, xp.nan)
             whole, inverse = _norms(xp, r) / distance, xp.ones_like(diagonal) / distance
             each = whole + 0 * r

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdecay._numerics import eps
+from jaxdecay._numerics import division_ulps, eps
 from jaxdecay.linalg.dense_blocks import (
     divide_by_adjoint,
     eliminate,
@@ -44,7 +44,8 @@ def backward_error(count: int, size: int, dtype: jnp.dtype) -> float:
     level, and each of its columns has at most 3 `size` entries.
     """
     complex_cost = 2 if jnp.issubdtype(dtype, jnp.complexfloating) else 1
-    return complex_cost * 3 * size * (size + 2 * count.bit_length() + 4) * eps(dtype) / 2
+    roundings = size + 2 * count.bit_length() + 2 + 4 * division_ulps(dtype)
+    return complex_cost * 3 * size * roundings * eps(dtype) / 2
 
 
 def factorise(diagonal: Array, below: Array) -> Factorisation:
@@ -120,7 +121,7 @@ def measured_error(factors: Factorisation) -> Array:
         own.append((factor * columns[..., None, :]).sum(axis=-1).max())
         passed_on.append((couplings * columns[..., None]).sum(axis=-2).max(axis=(-2, -1)).sum())
     depth = len(factors.shrinking) + factors.looped.factor.shape[0]
-    rounding = (size + 2 * depth + 16) * unit_roundoff(factors.looped.factor)
+    rounding = (size + 2 * depth + 14 + 4 * division_ulps(own[0])) * unit_roundoff(level.factor)
     return rounding * (jnp.stack(own).max() + 2 * jnp.stack(passed_on).sum())
 
 

@@ -162,7 +162,7 @@ class Solver(abc.ABC):
         factor = self.cholesky(shift, weights, sign)
         # Gershgorin's discs for D⁻¹M, which has the spectrum of H.
         radii = self.fixed(self.edges_times(xp.ones_like(sizes)[:, None])) / sizes[:, None]
-        radius = (radii * (1 + (self.terms + 4) * unit_roundoff(sizes))).max()
+        radius = (radii * (1 + (self.terms + 8) * unit_roundoff(sizes))).max()
         nearest = xp.where(sign > 0, lo + moved, -hi - moved)
         least = xp.maximum(1 - radius, nearest / sizes.max()) * (1 - 16 * unit_roundoff(sizes))
         least = xp.maximum(least, np.finfo(sizes.dtype).tiny ** 0.5)

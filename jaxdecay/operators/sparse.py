@@ -114,7 +114,7 @@ class Sparse(Matrix):
             return (image + (ratio / 4 + eps(v)) * v) / (ratio + eps(v)), ratio
 
         ratios = lax.scan(step, jnp.ones_like(self._main), length=POWER_STEPS)[1]
-        return ratios[-1:] * scale * (1 + (self._row_terms() + 2) * eps(scale)) / 2
+        return ratios[-1:] * scale * (1 + (self._row_terms() + 4) * eps(scale)) / 2
 
     def _narrow_width(self) -> int:
         return self._graph.narrow_order[1]
