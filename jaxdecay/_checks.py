@@ -199,6 +199,18 @@ def as_index(index: Any, grid: tuple[int, ...], name: str) -> tuple[tuple[Any, .
     ), ok
 
 
+def as_entries(i: Any, j: Any, grid: tuple[int, ...]) -> tuple[Any, Any, tuple[int, ...], Flag]:
+    """`as_index` of both, the shape to which they broadcast, and where they are in range."""
+    (rows, rows_ok), (columns, columns_ok) = as_index(i, grid, "i"), as_index(j, grid, "j")
+    shapes = [part.shape for part in (*rows, *columns)]
+    try:
+        shape = np.broadcast_shapes(*shapes)
+    except ValueError:
+        raise ValueError(f"The indices must broadcast; their shapes are {shapes}.") from None
+    check_size(math.prod(shape), "The result", "Ask for fewer entries at a time.")
+    return rows, columns, shape, both(rows_ok, columns_ok)
+
+
 def as_distance(distance: Any) -> tuple[Any, Flag]:
     """Graph distances as int32, and where they are in range."""
     host = known(distance)

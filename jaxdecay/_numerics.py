@@ -166,12 +166,16 @@ def modulus_plus_real(real: Array, imag: Array) -> Array:
 
 
 def stored(x: Array, witness: Array) -> Array:
-    """`x`, written to memory; NaN if the scalar `witness` is.
+    """`x`, which the CPU writes to memory. The scalar `witness` is NaN only if x is.
 
     On the CPU, XLA fuses a gather with the arithmetic around it, which then neither vectorises
     nor runs once for each distinct row. It ignores barriers there, but not a conditional.
     """
-    return lax.cond(jnp.isnan(witness), lambda x: x * jnp.nan, lambda x: x, x)
+
+    def behind_branch(x: Array) -> Array:
+        return lax.cond(jnp.isnan(witness), lambda x: x * jnp.nan, lambda x: x, x)
+
+    return lax.platform_dependent(x, cpu=behind_branch, default=lambda x: x)
 
 
 def when(needed: Array | bool, compute: Callable[[], Array], otherwise: Array) -> Array:

@@ -33,15 +33,9 @@ def on_a_graph(p):
     return jd.log_bound(fn.exp(-p[0]), A, ROWS, 0, method="hopping").sum()
 
 
-def on_a_surface(method):
-    def total(p):
-        M = moved(BAND, CHANGE, p[0] - 0.3).with_spectrum(p[1] - 1, p[2] + 3)
-        options = {"degree": 127} if method == "krylov" else {}
-        return jnp.log(
-            jd.bound_surface(fn.power(-0.5), jd.KroneckerSum(M, M), 15, method=method, **options)
-        ).sum()
-
-    return total
+def on_a_surface(p):
+    M = moved(BAND, CHANGE, p[0] - 0.3).with_spectrum(p[1] - 1, p[2] + 3)
+    return jnp.log(jd.bound_surface(fn.power(-0.5), jd.KroneckerSum(M, M), 15)).sum()
 
 
 LOSSES = {
@@ -54,7 +48,7 @@ LOSSES = {
     "jumps": on_interval(lambda p: fn.power(-p), "hochbruck-lubich"),
     "through the spectrum": through_the_spectrum,
     "graph": on_a_graph,
-    "surface": on_a_surface("best"),
+    "surface": on_a_surface,
 }
 SLOW = ("rising power", "propagator", "fermi_dirac", "signed measure")
 POINT, STEP = np.array([0.3, 1.6, 5.3]), 1e-6
@@ -73,11 +67,15 @@ def test_gradients_agree_with_finite_differences(name):
 def test_krylov_has_the_derivative_of_the_entries():
     def exact(t):
         M = moved(BAND, CHANGE, t).to_scipy().toarray()
-        return np.log(abs(dense_function(lambda x: x**-0.5, kronecker_sum(M, M))[15])).sum()
+        return abs(dense_function(lambda x: x**-0.5, kronecker_sum(M, M))[15])
 
-    slope = (exact(1e-5) - exact(-1e-5)) / 2e-5
-    found = jax.jit(jax.grad(on_a_surface("krylov")))(POINT)
-    np.testing.assert_allclose(found, [slope, 0, 0], rtol=1e-3)
+    def bounds(t):
+        M = moved(BAND, CHANGE, t).with_spectrum(0.6, 8.3)
+        A = jd.KroneckerSum(M, M)
+        return jd.bound_surface(fn.power(-0.5), A, 15, method="krylov", degree=127).ravel()
+
+    slopes = (exact(1e-6) - exact(-1e-6)) / 2e-6
+    np.testing.assert_allclose(jax.jit(jax.jacfwd(bounds))(0.0), slopes, atol=1e-8)
 
 
 @pytest.mark.parametrize(
@@ -125,3 +123,15 @@ def test_degenerate_matrices_have_finite_gradients():
         assert (
             diagonal[1] ** -0.5 + np.exp(-diagonal[1]) <= value < 5 and np.isfinite(gradient).all()
         )
+
+
+def test_plain_derivatives_of_one_bound_match_the_compiled_ones():
+    def leak(mass):
+        M = jd.Banded.toeplitz([2.0 + mass, -1.0], n=64).with_spectrum(mass, 4 + mass)
+        return jd.log_bound(fn.exp(-2.0), M, 10, 40)
+
+    def both(mass):
+        return jax.value_and_grad(leak)(mass), jax.jvp(jax.grad(leak), (mass,), (1.0,))
+
+    np.testing.assert_allclose(both(0.5), jax.jit(both)(0.5), rtol=1e-9, atol=1e-12)
+    assert jax.jit(jax.linearize(leak, 0.5)[1])(1.0) == pytest.approx(-2.0)

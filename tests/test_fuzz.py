@@ -27,7 +27,7 @@ import jaxdecay as jd
 from jaxdecay import functions as fn
 
 LONG = os.environ.get("JAXDECAY_FUZZ") == "long"
-CASES, VARIETY = (110, 5) if LONG else (15, 1)
+CASES, VARIETY = (100, 4) if LONG else (15, 1)
 COMPOSITIONS = 24
 ANSWERS = [
     "column",

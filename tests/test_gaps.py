@@ -183,3 +183,23 @@ def test_the_density_matrix_of_an_alkane():
     half = full @ mixing @ empty.T
     exact = jd.Banded.from_matrix(np.tril(np.triu(half + half.T, -64), 64)).bands
     np.testing.assert_allclose(slopes, exact * jnp.array([[1]] + [[2]] * 64, float), atol=1e-4)
+
+
+@pytest.mark.slow
+def test_derivatives_beside_a_cut_and_far_from_zero():
+    A = jd.Banded([[1, 2, 6, 9] * 10, [-0.2] * 40])
+
+    def value(mu):
+        return jd.column(fn.fermi_dirac(mu, 10.0) * fn.power(0.5), A, 3, degree=100).value[4]
+
+    assert jax.grad(value)(1.5) == pytest.approx(float(value(1.5001) - value(1.4999)) / 2e-4, 1e-3)
+
+    def bend(offset):
+        def entry(t):
+            bands = jnp.array([np.resize([0.5, -0.5], 12) + offset, -np.ones(12)])
+            moved = jd.Banded(bands.at[0].add(t * np.cos(np.arange(12))))
+            return jd.column(fn.step(offset), moved, 3).value[4]
+
+        return float(jax.grad(jax.grad(entry))(0.0))
+
+    assert bend(1e5) == pytest.approx(bend(0.0), rel=1e-4)

@@ -77,6 +77,8 @@ def test_an_operator_goes_into_scipys_solvers():
         x = solve(T, V, rtol=1e-12, M=jd.Banded([np.full(24, 0.25)]))[0]
         np.testing.assert_allclose(DENSE @ x, V, atol=1e-9)
     np.testing.assert_allclose(DENSE @ linalg.lsqr(T, V, atol=0, btol=1e-12)[0], V, atol=1e-9)
+    largest = linalg.lobpcg(T, V[:, None].copy(), tol=1e-6, maxiter=300)[0]
+    np.testing.assert_allclose(largest, np.linalg.eigvalsh(DENSE)[-1])
     np.testing.assert_allclose(linalg.eigsh(T, 1, v0=V)[0], np.linalg.eigvalsh(DENSE)[-1])
 
 
@@ -105,6 +107,8 @@ def test_a_bandwidth_keeps_a_traced_array_narrow():
     bands = jax.jit(jax.vmap(lambda x: jd.Banded.from_matrix(x, bandwidth=1).bands))(stack)
     np.testing.assert_array_equal(bands[0], T.bands)
     assert np.isnan(bands[1]).all()
+    far = jd.Sparse.from_matrix([[2.0, 0, 1], [0, 2, 0], [1, 0, 2]])
+    assert np.isnan(jax.jit(lambda A: jd.Banded.from_matrix(A, bandwidth=0).bands)(far)).all()
 
 
 def test_the_zeros_of_a_traced_array_are_entries():

@@ -222,3 +222,35 @@ def test_krylov_serves_a_function_with_no_measure():
     exact = np.abs(Precise(matrix).floats(scalar, 1))
     logs = jd.log_bound(f, jd.Banded.from_matrix(matrix), np.arange(24), 1, method="krylov")
     assert np.all((exact <= np.exp(logs)) & (np.exp(logs) <= 1.001 * exact))
+
+
+def test_solves_count_the_rounding_of_a_kronecker_sums_diagonal():
+    factors = np.float32(path_laplacian(12) + 1e-4 * np.eye(12)), np.float32(7 * path_laplacian(12))
+    A, dense = jd.KroneckerSum(*factors), kronecker_sum(*(m.astype(float) for m in factors))
+    assert_true(jd.column(fn.inverse(), A, 0), np.linalg.inv(dense)[0], 1e-3, 2)
+    assert_true(jd.trace(fn.log(), A), np.linalg.slogdet(dense)[1], 1e-4)
+    factors = np.float32(path_laplacian(4) + 1e-3 * np.eye(4)), np.float32(path_laplacian(4) + 99)
+    A, dense = jd.KroneckerSum(*factors), kronecker_sum(*(m.astype(float) for m in factors))
+    assert_true(jax.jit(jd.trace)(fn.log(), A), np.linalg.slogdet(dense)[1], 0.1)
+
+
+@pytest.mark.parametrize("method", ["chebyshev", pytest.param("rational", marks=pytest.mark.slow)])
+def test_the_derivative_in_a_multiplier_of_zero(method):
+    matrix = toeplitz([2.5, -1.0], 24)
+
+    def value(c):
+        return jd.column(c * fn.power(-0.5), matrix, 3, tol=1e-10, method=method).value[5]
+
+    assert jax.grad(value)(0.0) == pytest.approx(dense_function(lambda x: x**-0.5, matrix)[5, 3])
+
+
+@pytest.mark.slow
+def test_a_squared_solve_gives_way_to_a_more_accurate_route():
+    matrix = toeplitz([2.0, -1.0], 40)
+    z = np.linalg.eigvalsh(matrix)[10] + 1e-8 * (1 + 1j)
+
+    def value(bands):
+        return jd.column(fn.resolvent(z), jd.Banded(bands), 3).value[5].real
+
+    found = jax.value_and_grad(value)(jd.Banded.from_matrix(matrix).bands)[0]
+    assert found == pytest.approx(np.linalg.inv(matrix - z * np.eye(40))[5, 3].real, rel=1e-5)

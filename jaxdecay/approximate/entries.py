@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdecay._checks import Flag, as_degree, as_index, check_size
+from jaxdecay._checks import Flag, as_degree, as_entries, check_size
 from jaxdecay._numerics import eps, in_batches, map_in_batches
 from jaxdecay._tracing import both, compiled, frozen, hosted, is_traced, poison
 from jaxdecay.approximate import budget
@@ -64,18 +64,12 @@ def entry(
     2.33553616e-53
     """
     A = as_operator(A)
-    (rows, rows_ok), (columns, columns_ok) = as_index(i, A.grid, "i"), as_index(j, A.grid, "j")
-    shapes = [part.shape for part in (*rows, *columns)]
-    try:
-        shape = np.broadcast_shapes(*shapes)
-    except ValueError:
-        raise ValueError(f"The indices must broadcast; their shapes are {shapes}.") from None
-    check_size(math.prod(shape), "The entries", "Ask for fewer at a time.")
+    rows, columns, shape, in_range = as_entries(i, j, A.grid)
     # An admitted interval depends on f, so a batch of functions would not share the products.
     shared = frozen(A)._spectrum() if degree is not None and is_traced(frozen(f)) else None
     A = A if shared is None else A._carrying(spectrum=Claim(shared))
     task = Task(f, A, Goal(tol, rtol, np.abs), (rows, columns))
-    ok, (plan, side) = both(task.ok, rows_ok, columns_ok), _planned(rows, columns, shape, True)
+    ok, (plan, side) = both(task.ok, in_range), _planned(rows, columns, shape, True)
     single = A._factors()[0] if len(A.grid) == 1 else A
 
     def at_degree(degree: int) -> Approximation:
@@ -108,7 +102,7 @@ def entry(
     )
     if not routes:
         raise traced_degree_error()
-    return cheapest(routes, "Raise tol, or ask for entries in fewer columns.")
+    return cheapest(routes, "Raise tol, or ask for entries in fewer columns.", task.goal.is_default)
 
 
 def _block_routes(task: Task, plan: Plan, ok: Flag) -> Iterator[Route]:

@@ -11,7 +11,8 @@ from jax import Array, lax
 from jaxdecay._checks import Flag, check_tolerance, require
 from jaxdecay._numerics import eps
 from jaxdecay._tracing import compiled, frozen, is_traced, known
-from jaxdecay.approximate.truncation import ComplexPair, truncate
+from jaxdecay.approximate.pair import ComplexPair
+from jaxdecay.approximate.truncation import truncate
 from jaxdecay.bounds.entries import at_entries
 from jaxdecay.bounds.problems import pose, setting_for
 from jaxdecay.functions.base import Function

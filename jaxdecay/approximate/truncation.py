@@ -4,7 +4,6 @@ import functools
 import itertools
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
@@ -16,6 +15,7 @@ from jaxdecay._tracing import compiled, frozen, is_traced, poison
 from jaxdecay.approximate import budget
 from jaxdecay.approximate.blocks import skewed, width_as_band
 from jaxdecay.approximate.dropping import KnownMatrix, suits_host
+from jaxdecay.approximate.pair import ComplexPair
 from jaxdecay.approximate.probing import balls_of, column_error, probed_entries, probes_for
 from jaxdecay.approximate.sweeps import counted
 from jaxdecay.approximate.tiles import Bands, band_form, band_polynomial, widened_to
@@ -35,47 +35,10 @@ from jaxdecay.krylov.routes import COMPILE_SECONDS, Route, cheapest
 from jaxdecay.krylov.series import Series
 from jaxdecay.krylov.task import Task
 from jaxdecay.krylov.tolerance import Goal, to_tolerance
-from jaxdecay.operators import Banded, Matrix, Operator, Sparse, Triangle, as_operator
+from jaxdecay.operators import Banded, Operator, Sparse, Triangle, as_operator
 from jaxdecay.operators.solvers import stored_entries
 
 POWER_STEPS = 4  # for the size that `rtol` refers to
-
-
-class ComplexPair(eqx.Module):
-    """real + i·imag, for two Hermitian operators: f(A) when f takes complex values."""
-
-    real: Matrix
-    imag: Matrix
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        """`(n, n)`."""
-        return self.real.shape
-
-    @property
-    def grid(self) -> tuple[int, ...]:
-        """`(n,)`."""
-        return self.real.grid
-
-    @property
-    def dtype(self) -> jnp.dtype:
-        """The complex dtype of the entries."""
-        return np.result_type(self.real.dtype, np.complex64)
-
-    def __matmul__(self, v: Any) -> Array:
-        """The product with a vector of shape `(n,)` or a block of shape `(n, k)`."""
-        return _combine(self.real @ v, self.imag @ v)
-
-    def to_dense(self) -> Array:
-        """The matrix as an `(n, n)` array."""
-        return _combine(self.real.to_dense(), self.imag.to_dense())
-
-    def to_scipy(self) -> scipy.sparse.csr_array:
-        """The matrix as an `(n, n)` SciPy CSR array."""
-        return self.real.to_scipy() + 1j * self.imag.to_scipy()
-
-    def __repr__(self) -> str:
-        return f"{self.real!r} + 1j * {self.imag!r}"
 
 
 def truncate(
@@ -135,7 +98,9 @@ def truncate(
         routes += itertools.chain(
             *block_routes(task, lambda: np.eye(n, dtype=real_dtype(A.dtype)), n, spread, finish)
         )
-    return cheapest(routes, 'Raise tol, pass norm="max", or use jd.apply or jd.entry.')
+    return cheapest(
+        routes, 'Raise tol, pass norm="max", or use jd.apply or jd.entry.', goal.is_default
+    )
 
 
 def _from_dense(
@@ -322,8 +287,3 @@ def _for_probing(
 @compiled("n")
 def _split(entries: Array, n: int) -> list[tuple[Array, Array]]:
     return [(part[:n].real, part[n:]) for part in entries]
-
-
-@compiled()
-def _combine(real: Array, imag: Array) -> Array:
-    return real + 1j * imag

@@ -39,9 +39,9 @@ from jaxdecay.krylov.series import expand
 from jaxdecay.operators import Matrix
 from jaxdecay.operators.kronecker import outer_sum
 from jaxdecay.quadrature import round_up
-from jaxdecay.quadrature.integrals import MOST_SHARED_NODES
 from jaxdecay.quadrature.nodes import Time
 from jaxdecay.quadrature.rules import NEGLIGIBLE
+from jaxdecay.quadrature.shared import MOST_SHARED_NODES
 
 DEGREES = (256, 4096)  # the range in which the degree is chosen
 

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxdecay._numerics import in_batches
 
 FEW = 256  # so few entries are evaluated as they come
-SMALLEST_BATCH = 128
+SMALLEST_BATCH = 256  # each batch is some twenty launches on a GPU
 LARGEST_BATCH = 8192  # each entry takes a few hundred nodes, so this bounds the memory
 BATCHES = 64
 

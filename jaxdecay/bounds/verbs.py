@@ -1,13 +1,11 @@
 """The verbs that bound the entries for one matrix: `bound`, `log_bound` and `bound_surface`."""
 
-import math
 from typing import Any
 
-import numpy as np
 from jax import Array
 
-from jaxdecay._checks import as_degree, as_index, check_size
-from jaxdecay._tracing import both, poison
+from jaxdecay._checks import as_degree, as_entries, as_index, check_size
+from jaxdecay._tracing import poison
 from jaxdecay.bounds import a_priori
 from jaxdecay.bounds.krylov_method import tightened
 from jaxdecay.bounds.outcome import Outcome
@@ -75,13 +73,7 @@ def bound_surface(
 def _at_entries(
     f: Function, A: Operator, i: Any, j: Any, method: str, degree: int | None, logarithm: bool
 ) -> Array:
-    (rows, rows_ok), (columns, columns_ok) = as_index(i, A.grid, "i"), as_index(j, A.grid, "j")
-    shapes = [part.shape for part in (*rows, *columns)]
-    try:
-        shape = np.broadcast_shapes(*shapes)
-    except ValueError:
-        raise ValueError(f"The indices must broadcast; their shapes are {shapes}.") from None
-    check_size(math.prod(shape), "The bounds", "Ask for fewer entries at a time.")
+    rows, columns, _, in_range = as_entries(i, j, A.grid)
     problem, degree = _pose(f, A, method, degree)
 
     def run() -> Outcome:
@@ -90,7 +82,7 @@ def _at_entries(
         best = a_priori.at_entries(problem, rows, columns, "best", logarithm)
         return tightened(A, problem, best, degree, logarithm)
 
-    return poison(explained(run, problem, method), both(rows_ok, columns_ok))
+    return poison(explained(run, problem, method), in_range)
 
 
 def _pose(f: Function, A: Operator, method: str, degree: int | None) -> tuple[Problem, int | None]:

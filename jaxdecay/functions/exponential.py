@@ -10,7 +10,8 @@ from jax import Array
 from jaxdecay._checks import as_scalar
 from jaxdecay._numerics import hypot, log_abs, log_size, polynomial, tiny
 from jaxdecay._tracing import known
-from jaxdecay.functions.base import Function, Shifted
+from jaxdecay.functions.base import Function
+from jaxdecay.functions.combinations import Shifted
 from jaxdecay.functions.regions import Region, Singularity
 from jaxdecay.functions.step import step
 from jaxdecay.quadrature.measures import Atoms, Density, Mixture

@@ -11,7 +11,8 @@ from jax import Array
 
 from jaxdecay._numerics import eps
 from jaxdecay._tracing import compiled, known
-from jaxdecay.functions.base import Function, Multiple, Shifted, Sum
+from jaxdecay.functions.base import Function
+from jaxdecay.functions.combinations import Multiple, Shifted, Sum
 from jaxdecay.functions.domain import log_max_on, widened
 from jaxdecay.functions.powers import Power
 from jaxdecay.functions.regions import Ellipse, Region, Singularity

@@ -7,7 +7,8 @@ from jax import Array
 
 from jaxdecay._checks import as_scalar
 from jaxdecay._numerics import LOG_ZERO
-from jaxdecay.functions.base import Function, Shifted
+from jaxdecay.functions.base import Function
+from jaxdecay.functions.combinations import Shifted
 from jaxdecay.functions.regions import Singularity
 
 

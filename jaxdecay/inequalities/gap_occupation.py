@@ -10,7 +10,8 @@ from jax import Array
 
 from jaxdecay import quadrature
 from jaxdecay._numerics import LOG_2, LOG_INFINITY, LOG_RANGE, LOG_ZERO, eps, log_size, log_sum_exp
-from jaxdecay.functions.base import Function, Shifted
+from jaxdecay.functions.base import Function
+from jaxdecay.functions.combinations import Shifted
 from jaxdecay.functions.exponential import FermiDirac
 from jaxdecay.functions.gapped import Gapped
 from jaxdecay.functions.step import Step

@@ -10,6 +10,7 @@ from jaxdecay._checks import MAX_DEGREE, check_tolerance, require
 from jaxdecay._numerics import eps, log_largest, tiny
 from jaxdecay._tracing import compiled, frozen, is_traced, known
 from jaxdecay.functions.base import Function, is_cheap
+from jaxdecay.functions.combinations import Multiple
 from jaxdecay.functions.domain import log_max_on
 from jaxdecay.krylov.admission import admit_on
 from jaxdecay.krylov.series import log_tail
@@ -107,9 +108,15 @@ def bisect_degree(reached: Any) -> Array:
 def _search(
     f: Function, lo: Array, hi: Array, log_tol: Array | float, varied: bool
 ) -> tuple[Array, Array, Array]:
-    f = f._prepared(lo, hi)
+    f = (_without_zero_multipliers(f) if varied else f)._prepared(lo, hi)
     log_size = log_max_on(f, lo, hi)
     default = jnp.maximum(log_size + math.log(eps(lo) / 2), math.log(tiny(lo)))
     log_tol = jnp.where(jnp.isnan(log_tol), default, log_tol).astype(lo.dtype)
     least = bisect_degree(lambda k: log_tail(f, lo, hi, k.astype(lo.dtype), varied) <= log_tol)
     return least, log_size, ~jnp.isnan(log_size)
+
+
+def _without_zero_multipliers(f: Function) -> Function:
+    """The derivative of c·g in c is g, also where c is 0."""
+    f = f._map_parts(_without_zero_multipliers)
+    return Multiple(f.function, f.factor + (f.factor == 0)) if isinstance(f, Multiple) else f

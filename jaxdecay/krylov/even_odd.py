@@ -53,7 +53,10 @@ class Fold(NamedTuple):
         """The coefficients of g and h, as two rows of `count`; and the mean size of the samples."""
         half_angles = jnp.asarray(np.cos(_angles(count) / 2), self.delta.dtype)
         y = jnp.sqrt(self.delta**2 + (1 - self.delta**2) * half_angles**2)
-        right, left = self.f._value(self.centre + self.radius * jnp.stack([y, -y]))
+        x = self.centre + self.radius * jnp.stack([y, -y])
+        # The shorter side's mirror image may leave f's domain.
+        defined = jnp.isfinite(lax.stop_gradient(self.f)._value(x))
+        right, left = self.f._value(jnp.where(defined, x, x[::-1]))
         size = jnp.mean((jnp.abs(right) + jnp.abs(left)) * (1 + 1 / y)) / 2
         return _interpolate(jnp.stack([right + left, (right - left) / y]) / 2), size
 

@@ -15,7 +15,8 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxdecay._numerics import eps, hypot, tiny
 from jaxdecay._tracing import compiled, detached, house_rules, is_traced, known
-from jaxdecay.functions.base import Function, Multiple, Shifted, Sum
+from jaxdecay.functions.base import Function
+from jaxdecay.functions.combinations import Multiple, Shifted, Sum
 from jaxdecay.functions.domain import largest_angle, log_max_on
 from jaxdecay.functions.exponential import FermiDirac
 from jaxdecay.functions.gapped import Gapped
@@ -58,6 +59,7 @@ class Fit(NamedTuple):
     slope: Array
     poles: Array
     weights: Array
+    used: Array
     uniform: Array
     relative: Array
     like: Array
@@ -183,7 +185,7 @@ def _fit(
     errors = jnp.where(widths > 2 * NODES**2 * eps(lo) * jnp.abs(y).max(axis=1), errors, jnp.inf)
     relative = 1.01 * (errors / moduli.min(axis=1)).max()
     constant, slope, weights = weights[0], weights[1] / far, jnp.where(used, weights[2:], 0)
-    return Fit(constant, slope, poles, weights, errors.max(), relative, values[0, :0])
+    return Fit(constant, slope, poles, weights, used, errors.max(), relative, values[0, :0])
 
 
 def _interpolation_error(size: Array, angle: Array) -> Array:

@@ -18,7 +18,8 @@ from jaxdecay._checks import (
 )
 from jaxdecay._numerics import eps, in_precision, norm, real_dtype, tiny
 from jaxdecay._tracing import both, compiled, frozen, is_traced, now
-from jaxdecay.functions.base import Function, Shifted
+from jaxdecay.functions.base import Function
+from jaxdecay.functions.combinations import Shifted
 from jaxdecay.functions.domain import widened
 from jaxdecay.functions.exponential import Exp
 from jaxdecay.krylov import degrees

@@ -35,6 +35,7 @@ class _Expanded(NamedTuple):
     origin: Array
     shifts: Array
     weights: Array
+    used: Array
     slip: Array  # of the origin, by rounding
     rounding: float  # relative, in adding up the terms
 
@@ -50,13 +51,15 @@ def _expand(solver: Solver, part: Part, count: int) -> _Expanded:
     multiplier = math.prod(map(cast, part.multipliers), start=zero + 1)
     eps = float(np.finfo(real).eps)
     slip = eps * len(part.shifts) * sum(map(xp.abs, solver.fixed([*map(cast, part.shifts)])), zero)
+    slip = slip + solver.slip
+    used: Array
     if fit is None:
-        shifts, weights = origin[None], (zero + 1)[None]
+        shifts, weights, used = origin[None], (zero + 1)[None], np.ones(1, bool)
     else:
         origin = origin.real
-        shifts, weights = origin - cast(fit.poles), cast(fit.weights)
+        shifts, weights, used = origin - cast(fit.poles), cast(fit.weights), fit.used
     operations = shifts.size + count + 3 * len(part.multipliers) + 4
-    return _Expanded(multiplier, origin, shifts, weights, slip, operations * eps / 2)
+    return _Expanded(multiplier, origin, shifts, weights, used, slip, operations * eps / 2)
 
 
 def times_block(
@@ -72,7 +75,9 @@ def times_block(
     unit, moduli = unit_roundoff(diagonal), xp.abs(fixed(v))
 
     def one_part(part: Part) -> tuple[Array, Array, Array]:
-        multiplier, origin, shifts, weights, slip, rounding = _expand(solver, part, len(parts))
+        multiplier, origin, shifts, weights, used, slip, rounding = _expand(
+            solver, part, len(parts)
+        )
         is_real = not np.iscomplexobj(shifts)
 
         def one_pole(shift: Array, weight: Array) -> tuple[Array, ...]:
@@ -99,7 +104,7 @@ def times_block(
                 )
             return weight * x, w * (whole + _norms(xp, sizes)), w * (each + sizes), w * inverse
 
-        value, whole, each, majorant = solver.total(one_pole, shifts, weights)
+        value, whole, each, majorant = solver.total(one_pole, shifts, weights, used)
         if part.fit is not None:
             fit = part.fit
             value = value + (fit.constant + fit.slope * origin) * v + fit.slope * solver.multiply(v)
@@ -131,7 +136,9 @@ def on_diagonal(
     unit = unit_roundoff(solver.diagonal)
 
     def one_part(part: Part) -> tuple[Array, Array]:
-        multiplier, origin, shifts, weights, slip, rounding = _expand(solver, part, len(parts))
+        multiplier, origin, shifts, weights, used, slip, rounding = _expand(
+            solver, part, len(parts)
+        )
         size = xp.abs(fixed(multiplier)) * (1 + rounding)
         if part.logs is not None:
             value, error = solver.log_determinant(origin, slip, ends, enough / size)
@@ -143,7 +150,7 @@ def on_diagonal(
             )
             return weight * inverse, fixed(xp.abs(weight) * (errors + rounding * xp.abs(inverse)))
 
-        values, errors = solver.total(one_pole, shifts, weights)
+        values, errors = solver.total(one_pole, shifts, weights, used)
         if part.fit is not None:
             fit = part.fit
             values = values + fit.constant + fit.slope * (solver.diagonal + origin)

@@ -83,7 +83,7 @@ class Solves:
             spectrum = Spectrum(-math.inf, math.inf) if unaided else self._spectrum()
             enough = n * eps(task.A.dtype) ** 0.4 if tol is None else tol
             if not on_host:
-                return _band_diagonal(self._assembled, parts, spectrum, enough, task.ok, summed)
+                return _band_diagonal(*self._for_bands, parts, spectrum, enough, task.ok, summed)
             result = self._on_host(rational.on_diagonal, parts, spectrum, summed, float(enough))
             value, error = (np.asarray(x) for x in result)
             return Approximation(
@@ -140,6 +140,10 @@ class Solves:
                     f'{error.dtype}. Use float64, or method="chebyshev".'
                 )
             missed_on_host.append(on_host)
+            if error is not None and columns and not on_host and task.goal.is_default:
+                size = max(np.abs(leaf).max(initial=0) for leaf in jax.tree.leaves(frozen(result)))
+                if error.max() > eps(error) ** 0.5 * size:  # as squaring the matrix can make it
+                    raise OutOfReachError("Another route may be more accurate.", result)
             return result
 
         def meeting_goal(on_host: bool) -> Approximation:
@@ -158,8 +162,7 @@ class Solves:
             tol = task.goal.first(ceiling)
             parts = frozen(self._parts(None if tol is None else tol / scale, summed))
             return sum(
-                1 if p.fit is None else int(np.count_nonzero(np.asarray(p.fit.weights)))
-                for p in parts
+                1 if p.fit is None else int(np.count_nonzero(np.asarray(p.fit.used))) for p in parts
             )
 
         def by_superlu() -> float:
@@ -172,7 +175,7 @@ class Solves:
         def by_band() -> float:
             if any(missed_on_host):  # bands would do no better
                 return math.inf
-            width = self._assembled._narrow_width() * (
+            width = self._for_bands[0]._narrow_width() * (
                 1 if all(t.is_real for t in self.terms) else 2
             )
             if n * (width + 1) > MAX_BAND:
@@ -195,20 +198,28 @@ class Solves:
             yield Route("band factorisations", floor_in_band, lambda: meeting_goal(False), by_band)
 
     @functools.cached_property
-    def _assembled(self) -> Matrix:
-        return solvers.assembled(self.task.A)
+    def _for_bands(self) -> tuple[Matrix, Array]:
+        A = self.task.A._bare()
+        return solvers.assembled(A), solvers.assembly_error(frozen(A))
 
     @functools.cached_property
+    def _for_host(self) -> tuple[Any, float]:
+        return solvers.on_host(self.task.A)
+
+    @property
     def _matrix(self) -> Any:
-        return self.task.A.to_scipy()
+        return self._for_host[0]
 
     @functools.cached_property
     def _host(self) -> HostSolver:
-        return HostSolver(self._matrix, pattern_of(self._matrix).elimination)
+        solver = HostSolver(self._matrix, pattern_of(self._matrix).elimination)
+        solver.slip = self._for_host[1]
+        return solver
 
     def _on_host(self, compute: Callable[..., Any], *inputs: Any) -> Any:
         def widened(x: Any) -> Any:
-            return np.asarray(x, np.result_type(x.dtype, float)) if isinstance(x, Array) else x
+            inexact = isinstance(x, Array) and x.dtype.kind in "fc"
+            return np.asarray(x, np.result_type(x.dtype, float)) if inexact else x
 
         with np.errstate(all="ignore"):
             return compute(self._host, *jax.tree.map(widened, inputs))
@@ -219,6 +230,7 @@ class Solves:
             fit = None
             if not term.is_exact(summed):
                 sizes = [abs(c if (seen := known(c)) is None else seen) for c in term.multipliers]
+                sizes = [size + (size == 0) for size in sizes]  # the derivative is not 0
                 own = (
                     None
                     if tol is None
@@ -241,7 +253,7 @@ class Solves:
 
     def _block(self, on_host: bool, parts: list[Part], spectrum: Spectrum, v: Any) -> Any:
         if not on_host:
-            return _band_block(self._assembled, parts, spectrum, v)
+            return _band_block(*self._for_bands, parts, spectrum, v)
         value, whole, each = self._on_host(rational.times_block, parts, spectrum, v)
         dtype = np.result_type(_dtype(self.task.A, parts), v.dtype)
         return _rounded(
@@ -282,8 +294,8 @@ def _rounded(value: np.ndarray, dtype: Any, *errors: tuple[Any, Any]) -> list[Ar
 
 
 @compiled()
-def _band_block(A: Matrix, parts: list[Part], spectrum: Spectrum, v: Array) -> Any:
-    value, whole, each = rational.times_block(solvers.band_solver(A), parts, spectrum, v)
+def _band_block(A: Matrix, slip: Array, parts: list[Part], spectrum: Spectrum, v: Array) -> Any:
+    value, whole, each = rational.times_block(solvers.band_solver(A, slip), parts, spectrum, v)
     ok = jnp.isfinite(whole)
     value = _narrowed(value, jnp.result_type(_dtype(A, parts), v))
     return poison(value, ok), poison(whole, ok), poison(each, ok)
@@ -291,8 +303,16 @@ def _band_block(A: Matrix, parts: list[Part], spectrum: Spectrum, v: Array) -> A
 
 @compiled("summed")
 def _band_diagonal(
-    A: Matrix, parts: list[Part], spectrum: Spectrum, enough: Any, ok: Any, summed: bool
+    A: Matrix,
+    slip: Array,
+    parts: list[Part],
+    spectrum: Spectrum,
+    enough: Any,
+    ok: Any,
+    summed: bool,
 ) -> Approximation:
-    value, error = rational.on_diagonal(solvers.band_solver(A), parts, spectrum, summed, enough)
+    value, error = rational.on_diagonal(
+        solvers.band_solver(A, slip), parts, spectrum, summed, enough
+    )
     ok = ok & jnp.isfinite(error)
     return Approximation(poison(_narrowed(value, _dtype(A, parts, True)), ok), poison(error, ok))

@@ -38,7 +38,11 @@ def apply_dense(f: Function, matrix: Array, v: Array, lo: Array, hi: Array) -> t
     gaps, rises = values[:, None] - values, at[:, None] - at
     size, near = jnp.maximum(jnp.abs(lo), jnp.abs(hi)), eps(lo) ** (1 / 3)
     cancels = jnp.abs(rises) <= near * (jnp.abs(at[:, None]) + jnp.abs(at))
-    close = (jnp.abs(gaps) <= 16 * eps(lo) * size) | (cancels & (jnp.abs(gaps) <= near * size))
+    smooth = jnp.full_like(values, size)  # the scale on which f may be taken for a parabola
+    for s in lax.stop_gradient(f)._singularities():
+        smooth = jnp.where(s.in_gap, jnp.minimum(smooth, jnp.abs(values - s.point)), smooth)
+    nearby = jnp.abs(gaps) <= near * jnp.minimum(smooth[:, None], smooth)
+    close = (jnp.abs(gaps) <= 16 * eps(lo) * size) | (cancels & nearby)
     gaps = jnp.where(close, 1, gaps)
     differences = jnp.where(close, (first[:, None] + first) / 2, rises / gaps)
     bends = jnp.where(close, second[:, None] / 2, (first[:, None] - differences) / gaps)

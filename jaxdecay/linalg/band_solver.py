@@ -101,20 +101,22 @@ class BandSolver(Solver):
         pivots = cholesky.pivots(factors) * jnp.where(factors.definite, 1, jnp.nan)
         return Cholesky(pivots, jnp.full(n, jnp.where(factors.definite, slack, jnp.nan)), invert)
 
-    def total(self, term: Callable[[Array, Array], Any], shifts: Array, weights: Array) -> Any:
+    def total(
+        self, term: Callable[[Array, Array], Any], shifts: Array, weights: Array, used: Array
+    ) -> Any:
         if shifts.size == 1:
             return term(shifts[0], weights[0])
         term = jax.jit(term)  # traced once, for its shape and for the loop
         zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, shifts[0], weights[0]))
 
         @jax.checkpoint  # the gradient then holds one factorisation at a time
-        def unless_unused(shift: Array, weight: Array) -> Any:
-            return lax.cond(weight != 0, term, lambda *_: zeros, shift, weight)
+        def unless_unused(shift: Array, weight: Array, is_used: Array) -> Any:
+            return lax.cond(is_used, term, lambda *_: zeros, shift, weight)
 
-        def add(sums: Any, pole: tuple[Array, Array]) -> tuple[Any, None]:
+        def add(sums: Any, pole: tuple[Array, ...]) -> tuple[Any, None]:
             return jax.tree.map(jnp.add, sums, unless_unused(*pole)), None
 
-        return lax.scan(add, zeros, (shifts, weights))[0]
+        return lax.scan(add, zeros, (shifts, weights, used))[0]
 
     def fixed(self, x: Any) -> Any:
         return lax.stop_gradient(x)

@@ -58,6 +58,7 @@ class Solver(abc.ABC):
     xp: Any
     diagonal: Array
     terms: Array  # how many products each row sums
+    slip: Array = 0.0  # how far the diagonal may lie from the true one
 
     @abc.abstractmethod
     def multiply(self, x: Array) -> Array:
@@ -76,8 +77,10 @@ class Solver(abc.ABC):
         """Factor H = sign · diag(weights) (M + shift) diag(weights)."""
 
     @abc.abstractmethod
-    def total(self, term: Callable[[Array, Array], Any], shifts: Array, weights: Array) -> Any:
-        """The sum of the tuples `term(shift, weight)`, over the weights that are not 0."""
+    def total(
+        self, term: Callable[[Array, Array], Any], shifts: Array, weights: Array, used: Array
+    ) -> Any:
+        """The sum of the tuples `term(shift, weight)`, over those that are `used`."""
 
     @abc.abstractmethod
     def fixed(self, x: Any) -> Any:

@@ -121,11 +121,12 @@ class HostSolver(Solver):
 
         return Cholesky(factor.pivots, factor.slack[self.place], invert)
 
-    def total(self, term: Callable[[Array, Array], Any], shifts: Array, weights: Array) -> Any:
+    def total(
+        self, term: Callable[[Array, Array], Any], shifts: Array, weights: Array, used: Array
+    ) -> Any:
         sums = term(shifts[0], weights[0])
-        for pair in zip(shifts[1:], weights[1:], strict=True):
-            if pair[1] != 0:
-                sums = tuple(map(np.add, sums, term(*pair)))
+        for k in np.flatnonzero(used[1:]) + 1:
+            sums = tuple(map(np.add, sums, term(shifts[k], weights[k])))
         return sums
 
     def over_component(self, x: Array) -> Array:

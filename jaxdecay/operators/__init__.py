@@ -2,8 +2,10 @@
 
 from jaxdecay.linalg.enclosure import Interval
 from jaxdecay.operators.banded import Banded
-from jaxdecay.operators.base import Matrix, Operator, Triangle
-from jaxdecay.operators.kronecker import KroneckerSum, as_operator, gap, spectrum
+from jaxdecay.operators.base import Operator, Triangle
+from jaxdecay.operators.gaps import gap
+from jaxdecay.operators.kronecker import KroneckerSum, as_operator, spectrum
+from jaxdecay.operators.matrix import Matrix
 from jaxdecay.operators.sparse import Sparse
 
 __all__ = [

@@ -11,9 +11,10 @@ from jax import Array, lax
 from jaxdecay._checks import as_count, as_inexact, check_size, require
 from jaxdecay._tracing import both, hosted, poison
 from jaxdecay.linalg.bands import band_product, without_tails
-from jaxdecay.operators.base import Matrix, Triangle
+from jaxdecay.operators.base import Triangle
 from jaxdecay.operators.claims import Claim
 from jaxdecay.operators.convert import added_at, asymmetry_allowed, read_band, read_triangle
+from jaxdecay.operators.matrix import Matrix
 
 
 class Banded(Matrix):

@@ -24,7 +24,7 @@ from jaxdecay.linalg.known_ends import (
 )
 
 if TYPE_CHECKING:
-    from jaxdecay.operators.base import Matrix
+    from jaxdecay.operators.matrix import Matrix
 
 
 def certify(matrix: Matrix, suffices: Suffices | None = None) -> Interval:

@@ -44,15 +44,17 @@ def read_band(matrix: Any, width: int) -> Triangle:
         matrix = read_by_products(matrix, min(width, n - 1))
     if isinstance(matrix, Operator):
         diagonal, values, rows, columns = matrix._triangle()
-        values, kept = _within(values, rows, columns, width)
-        return Triangle(diagonal, values, rows[kept], columns[kept])
-    n, rows, columns, data = _stored_entries(matrix)
-    data, kept = _within(data, rows, columns, width)
-    return _hermitian_part(n, rows[kept], columns[kept], data)
+        values, kept, ok = _within(values, rows, columns, width)
+        triangle = Triangle(diagonal, values, rows[kept], columns[kept])
+    else:
+        n, rows, columns, data = _stored_entries(matrix)
+        data, kept, ok = _within(data, rows, columns, width)
+        triangle = _hermitian_part(n, rows[kept], columns[kept], data)
+    return triangle._replace(diagonal=poison(triangle.diagonal, ok))
 
 
-def _within(data: Array, rows: np.ndarray, columns: np.ndarray, width: int) -> tuple[Array, Any]:
-    """The entries inside the band, and their places."""
+def _within(data: Array, rows: Any, columns: Any, width: int) -> tuple[Array, Any, Flag]:
+    """The entries inside the band, their places, and whether the others are 0."""
     inside = np.abs(rows - columns) <= width
     kept = np.flatnonzero(inside)
     values, empty = _split(data, kept, inside)
@@ -61,7 +63,7 @@ def _within(data: Array, rows: np.ndarray, columns: np.ndarray, width: int) -> t
         widest = np.abs(rows - columns)[known(data) != 0].max()
         return f"The matrix has entries {widest} from its diagonal; pass bandwidth={widest}."
 
-    return poison(values, require(empty, too_wide)), kept
+    return values, kept, require(empty, too_wide)
 
 
 @hosted()

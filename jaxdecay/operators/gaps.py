@@ -1,23 +1,22 @@
 """Certifying a gap in an operator's spectrum, by the means that suit it."""
 
-from __future__ import annotations
-
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdecay._checks import MAX_SPARSE_ENTRIES, require
+from jaxdecay._checks import as_scalar, require
 from jaxdecay._numerics import eps, real_dtype, tiny
 from jaxdecay._tracing import compiled, frozen, hosted, is_traced, poison
 from jaxdecay.linalg import gaps
 from jaxdecay.linalg.enclosure import Interval
 from jaxdecay.linalg.symbolic import MAX_FILL, pattern_of
-
-if TYPE_CHECKING:
-    from jaxdecay.operators.base import Matrix, Operator
+from jaxdecay.operators import solvers
+from jaxdecay.operators.base import Operator
+from jaxdecay.operators.kronecker import as_operator
+from jaxdecay.operators.matrix import Matrix
 
 SMALL = 256  # rows up to which all eigenvalues cost less than a search
 MAX_DENSE = 4096
@@ -29,6 +28,19 @@ PSEUDO_INVERSE = (
     "t * fn.phi1(-t), with t about 30 over the least positive eigenvalue."
 )
 CURE = "If you know the gap, attach it with A.with_gap(lo, hi)."
+
+
+def gap(A: Any, point: Any) -> Interval:
+    """An open interval around `point` that surely holds no eigenvalue of `A`: `lo, hi`.
+
+    It is certified now, and reaches nearly to the eigenvalues on either side. An eigenvalue at
+    the point is refused.
+
+    >>> lo, hi = jd.gap(jd.Banded([[0.25, -0.25] * 50, [-1.0] * 100]), 0.0)
+    >>> print(f"{lo:.4f} {hi:.4f}")
+    -0.2519 0.2519
+    """
+    return certify_gap(as_operator(A), as_scalar(point, "point", real=True), f="a gap")
 
 
 def fits(A: Operator) -> bool:
@@ -109,13 +121,11 @@ def _on_host(A: Operator, point: float) -> gaps.Clearance:
         return _by_eigenvalues(
             np, A._factors(), lambda M: M.to_scipy().toarray().astype(double), np.float64(point)
         )
-    if A.shape[0] <= MAX_SPARSE_ENTRIES // (4 * A._row_terms()):
-        matrix = A._in_precision(float).to_scipy() if A.grid[1:] else A.to_scipy()
+    if solvers.can_assemble(A):
+        matrix, slip = solvers.on_host(A)
         if pattern_of(matrix).fill <= MAX_FILL:
             sure, nearest = gaps.by_counts(matrix, point)
-            # Assembling a Kronecker sum rounds its diagonal.
-            sizes = sum(np.abs(np.asarray(M._triangle().diagonal)).max() for M in A._factors())
-            return gaps.Clearance(sure - (len(A.grid) - 1) * eps(matrix.dtype) * sizes, nearest)
+            return gaps.Clearance(sure - slip, nearest)
     raise ValueError(f"{A!r} is too large to factor, so no gap can be certified. {CURE}")
 
 

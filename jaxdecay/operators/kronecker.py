@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdecay._checks import MAX_SPARSE_ENTRIES, as_scalar, check_size
+from jaxdecay._checks import MAX_SPARSE_ENTRIES, check_size
 from jaxdecay._numerics import eps, real_dtype
 from jaxdecay._tracing import hosted, house_rules, is_traced, known, now
 from jaxdecay.linalg.enclosure import Interval
-from jaxdecay.operators.base import Matrix, Operator, Triangle
+from jaxdecay.operators.base import Operator, Triangle
 from jaxdecay.operators.claims import Claim
-from jaxdecay.operators.gaps import certify_gap
+from jaxdecay.operators.matrix import Matrix
 from jaxdecay.operators.sparse import Sparse
 
 
@@ -182,17 +182,8 @@ def spectrum(A: Any) -> Interval:
     >>> print(f"{lo:.6f} {hi:.6f}")
     2.000244 5.999756
     """
-    return as_operator(A)._spectrum()
-
-
-def gap(A: Any, point: Any) -> Interval:
-    """An open interval around `point` that surely holds no eigenvalue of `A`: `lo, hi`.
-
-    It is certified now, and reaches nearly to the eigenvalues on either side. An eigenvalue at
-    the point is refused.
-
-    >>> lo, hi = jd.gap(jd.Banded([[0.25, -0.25] * 50, [-1.0] * 100]), 0.0)
-    >>> print(f"{lo:.4f} {hi:.4f}")
-    -0.2519 0.2519
-    """
-    return certify_gap(as_operator(A), as_scalar(point, "point", real=True), f="a gap")
+    A = as_operator(A)
+    ends = A._spectrum()
+    if (lo := known(ends.lo)) is not None and np.isnan(lo):
+        A._check_entries()
+    return ends

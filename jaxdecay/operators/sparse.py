@@ -11,10 +11,11 @@ from jax import Array, lax
 from jaxdecay._numerics import binary_scale, eps
 from jaxdecay._tracing import hosted
 from jaxdecay.operators.banded import pack_bands
-from jaxdecay.operators.base import Matrix, Triangle
+from jaxdecay.operators.base import Triangle
 from jaxdecay.operators.claims import Claim
 from jaxdecay.operators.convert import read_triangle
 from jaxdecay.operators.graph import Graph
+from jaxdecay.operators.matrix import Matrix
 from jaxdecay.operators.products import sparse_product
 
 POWER_STEPS = 8

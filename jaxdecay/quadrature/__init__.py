@@ -3,7 +3,6 @@
 from jaxdecay.quadrature.integrals import (
     ROUNDING_ULPS,
     Frame,
-    SharedNodes,
     cauchy_converges,
     cauchy_integral,
     is_nonnegative,
@@ -12,8 +11,8 @@ from jaxdecay.quadrature.integrals import (
     laplace_integral,
     ray_integral,
     round_up,
-    shared_nodes,
 )
+from jaxdecay.quadrature.shared import SharedNodes, shared_nodes
 
 __all__ = [
     "ROUNDING_ULPS",

@@ -11,7 +11,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxdecay._numerics import (
@@ -27,13 +26,9 @@ from jaxdecay._numerics import (
     log_size,
     log_sum_exp,
 )
-from jaxdecay._tracing import detached
 from jaxdecay.quadrature.measures import Atoms, Density, Mixture, rests_on_guess
 from jaxdecay.quadrature.nodes import Pole, Time, ellipse_angle, real_pole
 from jaxdecay.quadrature.rules import (
-    DEPTH,
-    NEGLIGIBLE,
-    TAIL_STEPS,
     Lattice,
     Rule,
     Span,
@@ -48,9 +43,6 @@ QUADRATURE_MARGIN = 3e-4  # covers a kink's error, which the rule's own estimate
 ROUNDING_ULPS = 24  # allowed for each logarithm, in units of its last place
 KINKED_STEPS = 176
 SMOOTH_STEPS = 128
-# A surface's nodes, tails included; more past this reach, where the peaks are narrower.
-SHARED_NODES, MOST_SHARED_NODES, LONG_REACH = 384, 640, 4096
-WINDOW_SAMPLES = 256
 LAPLACE_ZOOMS = 5  # the peak narrows like 1/√distance in log τ; in log s it does not
 CAUCHY_ZOOMS = 2
 ADAPTIVE_TOLERANCE = 2e-5
@@ -67,18 +59,6 @@ class Frame(NamedTuple):
     @classmethod
     def around(cls, lo: Array, hi: Array) -> "Frame":
         return cls(lo, hi, binary_scale((hi - lo) / 2))
-
-
-class SharedNodes(NamedTuple):
-    """One rule for a whole surface: Σ_q e^(log_weights[q]) · Π kernels(time[q]).
-
-    `depth[q]` is how far node q lies in the tail towards τ = 0, in log τ.
-    """
-
-    time: Time
-    log_weights: Array
-    depth: Array
-    converged: Array
 
 
 def round_up(*logs: Any) -> Array:
@@ -129,18 +109,18 @@ def laplace_integral(
 
     def integrate(piece: Atoms | Density) -> Array:
         if isinstance(piece, Atoms):
-            time, log_weights = _atom_terms(piece, frame)
+            time, log_weights = atom_terms(piece, frame)
             return log_sum_exp(round_up(log_weights, kernel(time)))
         density = piece.in_units(1 / unit)
 
         def log_factor(w: Array) -> Array:
-            time, log_norm = _density_terms(density, w, lo, hi)
+            time, log_norm = density_terms(density, w, lo, hi)
             return round_up(log_norm, kernel(time))
 
-        core = _laplace_core(density, lo, hi, distance)
-        return _integrate(density, log_factor, core, LAPLACE_ZOOMS, _jump_offsets(density, jumps))
+        core = laplace_core(density, lo, hi, distance)
+        return _integrate(density, log_factor, core, LAPLACE_ZOOMS, jump_offsets(density, jumps))
 
-    total = _log_sum([integrate(piece) for piece in _one_sided(mixture)])
+    total = _log_sum([integrate(piece) for piece in one_sided(mixture)])
     return _or_infinite(total, laplace_converges(mixture, frame))
 
 
@@ -211,79 +191,7 @@ def ray_integral(kernel: Callable[[Array], Array], log_start: Array, core: Span)
     )
 
 
-def shared_nodes(
-    mixture: Mixture,
-    frame: Frame,
-    probes: Callable[[Time], Array],
-    reach: int,
-    floor: Array | float,
-    jumps: Array | None = None,
-    rising: bool = True,
-) -> list[SharedNodes]:
-    """Nodes that serve every entry up to `reach` steps out and above e^floor, piece by piece.
-
-    `probes` gives the log kernels of a few entries, near and far, to refine a caller's density on.
-    The kernels are at most 1. Say whether they are `rising` with |τ|.
-    """
-    lo, hi = frame.lo / frame.unit, frame.hi / frame.unit
-
-    def discretise(piece: Atoms | Density) -> SharedNodes:
-        if isinstance(piece, Atoms):
-            time, log_weights = _atom_terms(piece, frame)
-            return SharedNodes(time, log_weights, jnp.zeros_like(log_weights), jnp.array(True))
-        density = piece.in_units(1 / frame.unit)
-
-        def log_weight(w: Array) -> Array:
-            return round_up(density.log_measure(w)[0], _density_terms(density, w, lo, hi)[1])
-
-        core = _laplace_core(density, lo, hi, jnp.full_like(lo, reach))
-        start = density.start.real
-        may_grow = jnp.stack([start < 0, start + _length(density) > 0]) | (not rising)
-        left, right = detached(lambda: _window(log_weight, core, may_grow, floor))
-        nodes = SHARED_NODES if reach <= LONG_REACH else MOST_SHARED_NODES
-        lattice = Lattice((left, right), steps=nodes - 2 * TAIL_STEPS - 1)
-        if density.trusted is not None:
-
-            def probed(w: Array) -> Array:
-                return log_weight(w) + probes(_density_terms(density, w, lo, hi)[0])
-
-            breaks = _breaks(density, _jump_offsets(density, jumps))
-            rule = adaptive(probed, core, (left, right), ADAPTIVE_TOLERANCE, breaks=breaks)
-        else:
-            rule = _fixed_rule(density, lattice, _jump_offsets(density, jumps))
-        terms = log_weight(rule.nodes) + rule.log_weights
-        open_left = (terms[0] > terms.max() + NEGLIGIBLE) & (mixture.order < 0)
-        converged = ~open_left & (terms[-1] <= terms.max() + NEGLIGIBLE) & _believed(rule)
-        converged &= ~rests_on_guess(terms, density.log_measure(rule.nodes)[1])
-        # With no estimate for each entry, the margin must grow with a step that is coarse.
-        margin = 1.5 * QUADRATURE_MARGIN + jnp.maximum(lattice.step**2 - 0.01, 0) / 12
-        time = _density_terms(density, rule.nodes, lo, hi)[0]
-        depth = lax.stop_gradient(jnp.maximum(left - rule.nodes, 0))
-        return SharedNodes(time, terms + margin + 2 * rule.error, depth, converged)
-
-    return [discretise(piece) for piece in _one_sided(mixture)]
-
-
-def _window(
-    log_weight: Callable[[Array], Array], core: Span, may_grow: Array, floor: Array | float
-) -> Array:
-    """The part of `core` that some entry needs, as a pair.
-
-    Towards an end where the kernels fall, no entry needs more than the weight alone does. Towards
-    one where they `may_grow`, far entries need all that is above the floor.
-    """
-    first, last = whole_numbers(core)
-    fractions = np.linspace(0, 1, WINDOW_SAMPLES, dtype=first.dtype)
-    values = log_weight(first + (last - first) * fractions)
-    levels = jnp.minimum(values.max(), jnp.where(may_grow, floor, jnp.inf)) - DEPTH
-    # One more sample on either side; the right end is found as a minimum too.
-    signs = np.array([1, -1], first.dtype)
-    reach = signs[:, None] * fractions - fractions[1]
-    ends = signs * jnp.min(jnp.where(values < levels[:, None], 1, reach), axis=1)
-    return first + (last - first) * jnp.clip(ends, 0, 1)
-
-
-def _one_sided(mixture: Mixture) -> list[Atoms | Density]:
+def one_sided(mixture: Mixture) -> list[Atoms | Density]:
     """The pieces, cut at τ = 0: kernels vanish there, which leaves a bump on either side.
 
     A caller's density stays whole, since its adaptive rule finds both.
@@ -296,7 +204,7 @@ def _one_sided(mixture: Mixture) -> list[Atoms | Density]:
 
 
 def _cut_at_zero(density: Density) -> list[Density]:
-    length = _length(density)
+    length = length_of(density)
     has_before, has_after = density.start.real < 0, density.start.real + length > 0
     cut = jnp.where(has_before, jnp.minimum(-density.start.real, length), 0)
 
@@ -320,7 +228,7 @@ def _cut_at_zero(density: Density) -> list[Density]:
     ]
 
 
-def _length(density: Density) -> Array | float:
+def length_of(density: Density) -> Array | float:
     return math.inf if density.length is None else density.length
 
 
@@ -336,36 +244,36 @@ def _integrate(
 
     bump = find_bump(log_integrand, core, zooms) if zooms else whole_numbers(core)
     if density.trusted is None:
-        rule = _fixed_rule(density, Lattice(bump, KINKED_STEPS if zooms else SMOOTH_STEPS), jumps)
+        rule = fixed_rule(density, Lattice(bump, KINKED_STEPS if zooms else SMOOTH_STEPS), jumps)
         return rule.log_total(log_integrand(rule.nodes)) + QUADRATURE_MARGIN
-    breaks = _breaks(density, jumps)
+    breaks = breaks_of(density, jumps)
     rule = adaptive(lambda w: log_integrand(w)[None], core, bump, ADAPTIVE_TOLERANCE, breaks=breaks)
     values = log_integrand(rule.nodes)
     guessed = rests_on_guess(values + rule.log_weights, density.log_measure(rule.nodes)[1])
     total = rule.log_total(values) + rule.error + QUADRATURE_MARGIN
-    return jnp.where(_believed(rule) & ~guessed, total, jnp.inf)
+    return jnp.where(believed(rule) & ~guessed, total, jnp.inf)
 
 
-def _believed(rule: Rule) -> Array:
+def believed(rule: Rule) -> Array:
     return jnp.asarray(rule.error) < WORST_ADAPTIVE_ERROR
 
 
-def _fixed_rule(density: Density, lattice: Lattice, jumps: Array | None) -> Rule:
-    breaks = _breaks(density, jumps)
+def fixed_rule(density: Density, lattice: Lattice, jumps: Array | None) -> Rule:
+    breaks = breaks_of(density, jumps)
     return trapezoid(lattice) if breaks is None else split_at(lattice, breaks)
 
 
-def _breaks(density: Density, jumps: Array | None) -> Array | None:
+def breaks_of(density: Density, jumps: Array | None) -> Array | None:
     offsets = [part for part in (density.kinks, jumps) if part is not None]
     return density.variable(jnp.concatenate(offsets)) if offsets else None
 
 
-def _jump_offsets(density: Density, jumps: Array | None) -> Array | None:
+def jump_offsets(density: Density, jumps: Array | None) -> Array | None:
     """The offsets at which |τ| takes one of the values `jumps`. The support may hold τ < 0."""
     return None if jumps is None else jnp.concatenate([jumps, -jumps]) - density.start.real
 
 
-def _atom_terms(atoms: Atoms, frame: Frame) -> tuple[Time, Array]:
+def atom_terms(atoms: Atoms, frame: Frame) -> tuple[Time, Array]:
     tau = atoms.positions
     log_norm = -tau.real * jnp.where(tau.real >= 0, frame.lo, frame.hi)
     log_imag = log_size(tau.imag * frame.unit) if jnp.iscomplexobj(tau) else None
@@ -373,7 +281,7 @@ def _atom_terms(atoms: Atoms, frame: Frame) -> tuple[Time, Array]:
     return time, round_up(atoms.log_weights, log_norm)
 
 
-def _density_terms(density: Density, w: Array, lo: Array, hi: Array) -> tuple[Time, Array]:
+def density_terms(density: Density, w: Array, lo: Array, hi: Array) -> tuple[Time, Array]:
     """The time at each node, and the log of ‖e^(−τ[lo, hi])‖ times the density's damping."""
     t, start = density.log_offset(w), density.start.real
     value = density.start + jnp.exp(jnp.minimum(t, LOG_RANGE))
@@ -402,7 +310,7 @@ def _density_terms(density: Density, w: Array, lo: Array, hi: Array) -> tuple[Ti
     return Time(value, log_real, jnp.full_like(w, log_size(density.start.imag))), log_norm
 
 
-def _laplace_core(density: Density, lo: Array, hi: Array, distance: Array) -> Span:
+def laplace_core(density: Density, lo: Array, hi: Array, distance: Array) -> Span:
     """A range of log τ outside which the integrand is a power of τ, or negligible."""
     rate = jnp.abs(lo + density.rate)
     left = -jnp.log(rate + (hi - lo)) - 4
