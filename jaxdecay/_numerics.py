@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 Carry = TypeVar("Carry")
@@ -19,14 +20,20 @@ LOG_RANGE = 40  # e^(−40) is below any rounding of 1, and the square of e^40 f
 UNROLLED_STEPS = 8  # loops this short are written out, so that XLA fuses them
 
 
+def _limits(x: Any) -> Any:
+    """Values on the host keep their precision, even one that JAX has switched off."""
+    on_host = isinstance(x, np.ndarray | np.generic) and x.dtype.kind in "fc"
+    return jnp.finfo(x.dtype if on_host else jnp.result_type(x))
+
+
 def eps(x: Any) -> float:
     """The spacing of floats at 1, for an array or a dtype."""
-    return float(jnp.finfo(jnp.result_type(x)).eps)
+    return float(_limits(x).eps)
 
 
 def tiny(x: Any) -> float:
     """The smallest normal number, for an array or a dtype."""
-    return float(jnp.finfo(jnp.result_type(x)).tiny)
+    return float(_limits(x).tiny)
 
 
 def division_ulps(x: Any) -> float:

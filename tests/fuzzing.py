@@ -21,7 +21,7 @@ PROFILES = [*DEFINITE_PROFILES, "indefinite", "gapped"]
 
 
 class Draw:
-    """Numbers that float32 holds exactly, to suit a spectrum."""
+    """Numbers to suit a spectrum."""
 
     def __init__(self, rng, values):
         self.rng, self.values, self.size = rng, np.sort(values), np.abs(values).max()
@@ -221,6 +221,9 @@ def needs_positive(shape):
 
 
 def single(number):
+    """The number as JAX holds it."""
+    if jax.config.jax_enable_x64:
+        return np.asarray(number).item()
     return (np.complex64 if np.iscomplexobj(number) else np.float32)(number).item()
 
 

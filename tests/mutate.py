@@ -25,6 +25,7 @@ MUTANTS = {
     "Agmon": "test_agmon_is_hopping_on_a_uniform_chain",
     "GapChebyshev": "test_the_envelope_of_an_inverse_across_a_gap",
     "GapHopping": "test_the_hopping_bound_across_a_gap",
+    "GapEllipse": "test_the_envelope_of_any_function_across_a_gap",
     "Occupation": "test_the_envelope_of_a_projector",
 }
 HALVE = """

@@ -285,3 +285,12 @@ def test_shared_nodes_serve_negative_times():
     assert (
         8.2e-100 <= jd.bound_surface(fn.phi1(100.0), jd.KroneckerSum(M, M), (0, 0))[83, 83] < 1e-97
     )
+
+
+@pytest.mark.slow
+def test_cancellation_in_a_callable_with_no_enclosure():
+    with jax.enable_x64(False):
+        coefficients = np.float32(np.poly([3.75] * 7))
+        f = fn.analytic(jax.tree_util.Partial(jnp.polyval, jnp.pad(coefficients, (1, 0))))
+        A = jd.Banded.toeplitz([4.0, -1.0], 200).with_spectrum(2, 6)
+        check_column(f, lambda x: np.polyval(coefficients.astype(float), x), 30, A, degree=30)

@@ -13,6 +13,7 @@ import pytest
 import scipy.optimize
 import scipy.sparse.csgraph
 from fuzzing import (
+    BUILT_IN,
     LEAVES,
     STRUCTURES,
     Draw,
@@ -27,12 +28,11 @@ import jaxdecay as jd
 from jaxdecay import functions as fn
 
 LONG = os.environ.get("JAXDECAY_FUZZ") == "long"
-CASES, VARIETY = (100, 4) if LONG else (15, 1)
-COMPOSITIONS = 24
+CASES, VARIETY = (175, 4) if LONG else (15, 1)
+COMPOSITIONS = 12  # in each precision
 ANSWERS = [
     "column",
     "lanczos",
-    "rational",
     "apply",
     "entry",
     "truncate",
@@ -164,29 +164,29 @@ def programs():
         return
     rng = np.random.default_rng(2015)
     answers, others = itertools.cycle(ANSWERS), itertools.cycle(["logs", "envelope", "radius"])
-    shapes = [
-        *LEAVES,
-        *(("complex shift", name) for name in ("own gamma", "own powers", "fermi_dirac")),
-    ]
+    shifted = [("complex shift", name) for name in ("own gamma", "own powers", "fermi_dirac")]
+    best = ("surface", "best")
     for x64 in (True, False):
-        for shape in [*shapes, *(random_shape(rng, 3) for _ in range(COMPOSITIONS // 2))]:
-            verbs = [("surface", "best"), (next(answers),)]
-            if shape in LEAVES and not shape.startswith("own"):
-                verbs += [(next(others),) if rng.random() < 0.3 else (next(answers),)]
-            for verb in verbs:
-                fits = verb != ("rational",) or (
-                    shape in LEAVES and "demko" in LEAVES[shape].methods
-                )
-                yield shape, str(rng.choice(STRUCTURES)), verb if fits else ("column",), x64
-        # The shapes that each method serves take turns, in both precisions.
+        composed = [random_shape(rng, 3) for _ in range(COMPOSITIONS)]
+        for k, shape in enumerate([*LEAVES, *shifted, *composed]):
+            verb = best if k % 2 == x64 else (next(answers),)
+            yield shape, str(rng.choice(STRUCTURES)), verb, x64
         for method in sorted({m for leaf in LEAVES.values() for m in leaf.methods.split()}):
-            served = [name for name, leaf in LEAVES.items() if method in leaf.methods.split()]
+            served = [name for name in BUILT_IN if method in LEAVES[name].methods.split()]
             fitting = {"agmon": [0, 1, 3], "scaled": [0, 1, 2], "cauchy-schwarz": [3]}
-            for shape in rng.choice(served, 4 if method in ("agmon", "krylov") else 1).tolist():
+            for shape in rng.choice(served, 2 if method in ("agmon", "krylov") else 1).tolist():
                 structure = STRUCTURES[rng.choice(fitting.get(method, 4))]
                 yield shape, structure, ("surface", method), x64
-        yield "phi1", "kronecker", ("surface", "best"), x64
-        yield ("*", "power", "inverse"), "tridiagonal", ("surface", "best"), x64
+        for shape in ("exp", "inverse root", "fermi_dirac"):
+            yield shape, str(rng.choice(STRUCTURES)), (next(others),), x64
+        for shape in ("step", "pole in a gap"):
+            yield shape, "tridiagonal", best, x64
+            yield shape, "wide", (next(answers),), x64
+        yield "log", "kronecker", ("rational",), x64
+        yield "resolvent", "graph", ("rational",), x64
+        yield "inverse", "kronecker", ("surface", "krylov"), x64
+        yield "phi1", "kronecker", best, x64
+        yield ("*", "power", "inverse"), "tridiagonal", best, x64
         yield "resolvent", "tridiagonal", ("lanczos",), x64
         yield "wave", "kronecker", ("heat",), x64
 
@@ -195,7 +195,8 @@ def programs():
 def test_no_certificate_is_false(seed, program, spare_mappings, record_property):
     shape, structure, (verb, *arguments), x64 = program
     answered, refusals = 0, []
-    with jax.enable_x64(x64):
+    # Every second float32 matrix gets parameters in float64.
+    with jax.enable_x64(x64 or seed % 4 > 1):
         for case in range(CASES):
             trial = Trial(np.random.default_rng([seed, case]), shape, structure, x64)
             try:

@@ -37,6 +37,10 @@ FUNCTIONS = {
         fn.step(0.1) - 2 * fn.step(-1.5) + fn.exp(-1.0),
         lambda x: (x < 0.1) - 2.0 * (x < -1.5) + np.exp(-x),
     ),
+    "window": (
+        (fn.step(0.1) - fn.step(-1.5)) * fn.power(1),
+        lambda x: x * (x < 0.1) * (x > -1.5),
+    ),
     "energy": (fn.step(0.0) * fn.power(1), lambda x: x * (x < 0)),
 }
 
@@ -83,8 +87,8 @@ def test_every_verb_uses_a_gap(name):
     exact = dense_function(scalar, SMALL)
     bounds = np.asarray(jd.bound_surface(f, H, 0))
     assert np.all(bounds >= np.abs(exact[0]))
-    if name not in ("two gaps", "energy"):
-        assert bounds[-1] < 2e-3 and jd.degree(f, H, 1e-8) < 90
+    if name not in ("two gaps", "window"):
+        assert bounds[-1] < (0.2 if name == "energy" else 2e-3) and jd.degree(f, H, 1e-8) < 90
     column, sparse, trace = (
         jd.column(f, H, 3, tol=1e-7),
         jd.truncate(f, H, 1e-7),
@@ -157,6 +161,13 @@ def test_the_hopping_bound_across_a_gap():
     bound = jd.bound(fn.inverse(), A, 20, 0, method="hopping")
     exact = Precise(A.to_scipy().toarray()).floats(lambda x: 1 / x, 0)[20]
     assert abs(exact) <= 0.99999 * formula <= bound <= 1.001 * formula
+
+
+def test_the_envelope_of_any_function_across_a_gap():
+    angles = np.linspace(0.01, np.log(3), 2000, endpoint=False)
+    r = np.sqrt(0.25 - 0.75 * np.sinh(angles / 2) ** 2)  # the least |y|, where y⁻² is greatest
+    formula = np.min(2 * r**-2 * (1 + 1 / r) * np.exp(-20 * angles) / -np.expm1(-angles))
+    assert 0.999 <= jd.envelope(fn.power(-2), (-1, 1), 40, gap=(-0.5, 0.5)) / formula <= 1.01
 
 
 def test_the_envelope_of_a_projector():

@@ -95,7 +95,8 @@ def test_a_band_is_read_by_a_few_products():
         jd.Banded.from_matrix(A, bandwidth=3),
     ):
         np.testing.assert_array_equal(B.to_scipy().toarray(), matrix)
-    for source in (hidden, matrix, A):
+    faint = linalg.aslinearoperator(np.float32(toeplitz([1e5, -1, 0.2], 24)))
+    for source in (hidden, matrix, A, faint):
         with pytest.raises(ValueError, match="bandwidth"):
             jd.Banded.from_matrix(source, bandwidth=1)
     with pytest.raises(ValueError, match="not Hermitian"):

@@ -254,3 +254,29 @@ def test_a_squared_solve_gives_way_to_a_more_accurate_route():
 
     found = jax.value_and_grad(value)(jd.Banded.from_matrix(matrix).bands)[0]
     assert found == pytest.approx(np.linalg.inv(matrix - z * np.eye(40))[5, 3].real, rel=1e-5)
+
+
+@pytest.mark.slow
+def test_parameters_that_float32_rounds():
+    bands = np.float32([100 + np.resize([0.25, -0.25], 40), -np.ones(40)])
+    A, z = jd.Banded(bands), 100.261302
+    exact = np.linalg.inv(A.to_scipy().toarray().astype(float) - z * np.eye(40))
+    assert float(jd.bound(fn.resolvent(z), A, 38, 5, method="krylov")) >= abs(exact[38, 5])
+    A = jd.Banded(bands + np.float32([[2900], [0]]))
+    dense = A.to_scipy().toarray().astype(float)
+    exact = dense_function(lambda x: 1 / (1 + np.exp(0.3 * (x - 3000.50012))), dense)[5]
+    result = jd.column(fn.fermi_dirac(3000.50012, 0.3), A, 5, method="rational", degree=8)
+    assert_true(result, exact, np.inf, 2)
+
+
+@pytest.mark.slow
+def test_a_fit_that_fails_is_not_settled_for():
+    A, shift = jd.Banded.toeplitz([2.0001, -1.0], 5000), -1 + 1e-3j
+    assert jd.column(fn.power(-0.5).shift(shift), A, 100).error < 1e-6
+
+
+@pytest.mark.slow
+def test_the_error_of_a_solve_does_not_underflow():
+    A, v = jd.Banded.toeplitz(np.float32([4, -1]), 40), np.float32(1e-25 * np.eye(40)[3])
+    exact = 1e-10 * np.linalg.solve(toeplitz([4.0, -1.0], 40), v)
+    assert_true(jax.jit(jd.apply)(1e-10 * fn.inverse(), A, v), exact, 1e-36, 2)

@@ -11,7 +11,7 @@ from jaxdecay.approximate import polynomial_diagonal
 from jaxdecay.approximate.sweeps import counted
 from jaxdecay.functions.base import Function
 from jaxdecay.krylov import Approximation, degrees, eigenvectors
-from jaxdecay.krylov.requests import CURE
+from jaxdecay.krylov.requests import CURE, checked
 from jaxdecay.krylov.routes import COMPILE_SECONDS, Route, cheapest
 from jaxdecay.krylov.solves import Solves
 from jaxdecay.krylov.task import Task
@@ -84,7 +84,7 @@ def _by_best_route(task: Task, degree: int | None, progress: bool, summed: bool)
         return COMPILE_SECONDS + polynomial_diagonal.seconds(A, needed)
 
     if degree is not None:
-        result = by_polynomial(None, as_degree(degree))
+        result = checked(task.f, by_polynomial(None, as_degree(degree)))
         return Approximation(*(now(poison, part, task.ok) for part in result))
     routes = [*Solves(task).for_diagonal(summed), *eigenvectors.for_diagonal(task, summed)]
     if progress and task.is_plain:
@@ -94,7 +94,7 @@ def _by_best_route(task: Task, degree: int | None, progress: bool, summed: bool)
         routes.append(Route("polynomials", COMPILE_SECONDS, run, seconds))
     if not routes:
         raise degrees.traced_degree_error()
-    return cheapest(routes, CURE)
+    return cheapest(routes, CURE, goal.is_default)
 
 
 def _with_bar(route: Route) -> Approximation:

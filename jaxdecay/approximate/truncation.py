@@ -30,7 +30,7 @@ from jaxdecay.functions.base import Function
 from jaxdecay.krylov import Approximation
 from jaxdecay.krylov.columns import block_routes
 from jaxdecay.krylov.eigenvectors import MAX_DENSE
-from jaxdecay.krylov.requests import lengths
+from jaxdecay.krylov.requests import checked, lengths
 from jaxdecay.krylov.routes import COMPILE_SECONDS, Route, cheapest
 from jaxdecay.krylov.series import Series
 from jaxdecay.krylov.task import Task
@@ -75,7 +75,7 @@ def truncate(
         (f, lo, hi), ok = task.admitted, task.ok
         series = budget.series_of(f, lo, hi, degree)
         series = _poisoned(series, ok) if is_traced(frozen((series, ok))) else series
-        return _of_fixed_shape(A, series, lo, hi, radius, kind, progress)
+        return checked(f, _of_fixed_shape(A, series, lo, hi, radius, kind, progress))
 
     def by_polynomial(tol: Any) -> Approximation:
         f, lo, hi = task.admitted

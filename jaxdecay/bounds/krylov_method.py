@@ -15,6 +15,7 @@ from jaxdecay._tracing import compiled, known
 from jaxdecay.bounds import computed, direct
 from jaxdecay.bounds.a_priori import Bounds
 from jaxdecay.bounds.outcome import Outcome
+from jaxdecay.functions.base import Function
 from jaxdecay.functions.exponential import Exp
 from jaxdecay.inequalities.setting import Problem
 from jaxdecay.operators import Operator
@@ -23,6 +24,7 @@ from jaxdecay.quadrature import ROUNDING_ULPS
 
 
 def tightened(
+    f: Function,
     A: Operator,
     problem: Problem,
     best: Bounds,
@@ -30,7 +32,10 @@ def tightened(
     logarithm: bool = False,
     on_grid: bool = False,
 ) -> Outcome:
-    """`best`, at listed entries or on a whole column, brought down by what is computed."""
+    """`best`, at listed entries or on a whole column, brought down by what is computed.
+
+    f is the caller's own: the host would take the problem's rounded parameters for exact.
+    """
     outcome = best.outcome
     if outcome.values.size == 0 or known(outcome.converged) == np.False_:
         return outcome
@@ -43,7 +48,7 @@ def tightened(
         steps = _steps(offsets, tuple(factor._stride for factor in problem.factors))
         pinned = A._carrying(spectrum=Claim(problem.interval))
         entries = direct.at_entries(
-            problem.f, pinned, tuple(rows), tuple(best.columns), steps, degree, applies is True
+            f, pinned, tuple(rows), tuple(best.columns), steps, degree, applies is True
         )
     if applies is not False and not (entries and entries.settled):
         try:

@@ -64,7 +64,7 @@ def bound_surface(
         if method != KRYLOV:
             return a_priori.on_column(problem, index, method).outcome
         return tightened(
-            A, problem, a_priori.on_column(problem, index, "best"), degree, on_grid=True
+            f, A, problem, a_priori.on_column(problem, index, "best"), degree, on_grid=True
         )
 
     return poison(explained(run, problem, method), in_range)
@@ -80,7 +80,7 @@ def _at_entries(
         if method != KRYLOV:
             return a_priori.at_entries(problem, rows, columns, method, logarithm).outcome
         best = a_priori.at_entries(problem, rows, columns, "best", logarithm)
-        return tightened(A, problem, best, degree, logarithm)
+        return tightened(f, A, problem, best, degree, logarithm)
 
     return poison(explained(run, problem, method), in_range)
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdecay._checks import as_scalars
-from jaxdecay._numerics import LOG_ZERO, eps, hypot, log_largest, log_size, tiny
+from jaxdecay._numerics import LOG_ZERO, eps, hypot, log_largest, log_size, real_dtype, tiny
 from jaxdecay.functions.base import Function, Moved
 from jaxdecay.functions.hoisted import Hoisted
 from jaxdecay.functions.regions import Boxes, Ellipse, Region, Singularity
@@ -21,6 +21,7 @@ CROWD = 128  # more towards each singularity
 # The ellipses θ = widest · sigmoid(z), which crowd towards the interval and the singularity.
 RINGS = np.concatenate([np.arange(-14, -8, 1.0), np.arange(-8, -2, 0.2), np.arange(-2, 12, 0.5)])
 THINNEST = 4 * math.pi / SAMPLES  # on a thinner ellipse, a narrow peak could hide between samples
+NUDGE = 37  # ulps, by which a second value lies far enough away to be rounded afresh
 ALIASES = 4  # a sampled coefficient and its aliases are at most this many times its own bound
 DOUBT = (
     "The callable's values contradict its being analytic up to the listed singularities, or they "
@@ -69,7 +70,7 @@ class Analytic(Function):
         function, z = lax.stop_gradient((self.function, x))
         found = function.enclose(Boxes(z.real, z.real, z.imag, z.imag))
         if found is None:
-            return values, error
+            return values, error + _noise(function, z)
         # This sees cancellation and underflow inside the callable.
         radius = hypot(*(part.hi - part.lo for part in found)) / 2
         return values, error + jnp.where(jnp.isfinite(radius), radius, 0)
@@ -111,6 +112,13 @@ class Analytic(Function):
         sound = _is_consistent(*lax.stop_gradient((self.function, survey)))
         survey = survey._replace(log_maxima=jnp.where(sound, log_maxima, jnp.nan))
         return Analytic(self.function, self.points, self.branch_points, survey)
+
+
+def _noise(function: Hoisted, z: Array) -> Array:
+    """An estimate of the rounding in the values: their bend over a few ulps of z."""
+    steps = NUDGE * eps(z) * np.array([-1, 0, 1], real_dtype(z)).reshape(3, *[1] * z.ndim)
+    before, here, after = function(z + steps * z)
+    return 4 * jnp.nan_to_num(jnp.abs((before - here) + (after - here)), posinf=0)
 
 
 def _where_finite(compute: Callable[..., Array], *args: Any) -> Array:
@@ -170,6 +178,7 @@ def _is_consistent(function: Hoisted, survey: Survey) -> Array:
     slopes = jnp.abs(jnp.roll(values, 1, 1) - values) / (jnp.abs(jnp.roll(z, 1, 1) - z) + tiny(lo))
     noise = eps(lo) ** (2 / 3) * jnp.exp(log_maxima) + SAMPLES * tiny(lo)
     noise += 16 * eps(lo) * (slopes * jnp.abs(z)).mean(axis=1)
+    noise += _noise(function, z).mean(axis=1)
     contradicted = seen > ALIASES * jnp.exp(claimed) + noise[:, None]
     return ~contradicted.any() & (log_maxima[0] < -LOG_ZERO)
 

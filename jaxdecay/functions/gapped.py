@@ -12,7 +12,7 @@ from jax import Array
 from jaxdecay._numerics import eps
 from jaxdecay._tracing import compiled, known
 from jaxdecay.functions.base import Function
-from jaxdecay.functions.combinations import Multiple, Shifted, Sum
+from jaxdecay.functions.combinations import Multiple, Product, Shifted, Sum
 from jaxdecay.functions.domain import log_max_on, widened
 from jaxdecay.functions.powers import Power
 from jaxdecay.functions.regions import Ellipse, Region, Singularity
@@ -97,6 +97,8 @@ def terms_of(f: Function) -> list[Function]:
         return terms_of(f.first) + terms_of(f.second)
     if isinstance(f, Multiple):
         return [Multiple(term, f.factor) for term in terms_of(f.function)]
+    if isinstance(f, Product):
+        return [Product(a, b) for a in terms_of(f.first) for b in terms_of(f.second)]
     if isinstance(f, Shifted):
         return [Shifted(term, f.amount) for term in terms_of(f.function)]
     return [f]

@@ -11,7 +11,7 @@ from jax.scipy.special import digamma, gammaln
 
 from jaxdecay._checks import as_scalar
 from jaxdecay._numerics import LOG_ZERO, eps, hypot, log_abs, log_size, real_dtype, tiny
-from jaxdecay._tracing import known, now
+from jaxdecay._tracing import is_traced, known, now
 from jaxdecay.functions.base import MAX_CAUCHY_ORDER, Function
 from jaxdecay.functions.regions import Boxes, Region, Singularity
 from jaxdecay.quadrature.measures import Atoms, Density, Mixture
@@ -88,6 +88,8 @@ class Power(Function):
 
     def _specialised(self) -> Function:
         p = known(self.p)
+        if p == -1 and not is_traced(self.p):
+            return Inverse()
         return InverseRoot(self.p) if p is not None and -0.999 < p < -0.001 else self
 
     def _joined(self, other: Function) -> Function | None:

@@ -12,6 +12,7 @@ from jaxdecay.inequalities.chebyshev_resolvent import ChebyshevResolvent
 from jaxdecay.inequalities.closed_form import ClosedForm
 from jaxdecay.inequalities.demko import Demko
 from jaxdecay.inequalities.freund import Freund
+from jaxdecay.inequalities.gap_ellipse import GapEllipse
 from jaxdecay.inequalities.gap_occupation import Occupation
 from jaxdecay.inequalities.gap_resolvent import GapChebyshev, GapHopping
 from jaxdecay.inequalities.hochbruck_lubich import HochbruckLubich
@@ -30,6 +31,7 @@ METHODS: dict[str, list[Inequality]] = {
         GapChebyshev(),
         GapHopping(),
         Occupation(),
+        GapEllipse(),
         EllipseAsFallback(),
         Norm(),
     ],

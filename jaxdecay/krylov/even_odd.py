@@ -6,74 +6,49 @@ g and h are analytic around [δ², 1], where their Chebyshev series converge lik
 """
 
 import math
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdecay import inequalities, quadrature
+from jaxdecay import quadrature
 from jaxdecay._numerics import eps, log_size, tiny
-from jaxdecay.functions.base import Function
-from jaxdecay.functions.domain import largest_angle, log_max_on
-from jaxdecay.functions.gapped import Gapped, parts_of_kind, sides
-from jaxdecay.functions.step import Step
+from jaxdecay.functions.gapped import Gapped, sides
+from jaxdecay.inequalities.gap_ellipse import Fold, folded_ellipse
 
-WIDEST_GAP = 0.9  # δ is held below 1, so that [δ², 1] stays an interval
 GAP_NOISE = 2.0**-9  # what rounding may grow to inside the gap, as a share of the size of f
 OVERSAMPLING = 4
 SUMMED_ORDERS = 2048  # `log_error` sums this many computed coefficients
 FFT_ULPS = 8
 
 
-class Fold(NamedTuple):
-    """A function, with the c, R and δ of its spectrum."""
-
-    f: Function
-    centre: Array
-    radius: Array
-    delta: Array
-
-    @classmethod
-    def of(cls, f: Gapped, lo: Array, hi: Array) -> "Fold":
-        """Centred on the singularity, lest the polynomial be huge inside the gap."""
-        (below, above), point = lax.stop_gradient((f.gap, f.point))
-        function, centre = f.function, point
-        if parts_of_kind(function, Step) and len(function._singularities()) == 1:
-            # The spectrum cannot tell where in the gap a step is, and the middle is best.
-            centre = (jnp.maximum(below, 2 * lo - hi) + jnp.minimum(above, 2 * hi - lo)) / 2
-            function = _steps_moved(function, centre - point)
-        centre = jnp.where(below < above, centre, (lo + hi) / 2)
-        radius = jnp.maximum(hi - centre, centre - lo)
-        delta = jnp.minimum(centre - below, above - centre) / radius
-        return cls(function, centre, radius, jnp.clip(delta, eps(lo), WIDEST_GAP))
-
-    def parts(self, count: int) -> tuple[Array, Array]:
-        """The coefficients of g and h, as two rows of `count`; and the mean size of the samples."""
-        half_angles = jnp.asarray(np.cos(_angles(count) / 2), self.delta.dtype)
-        y = jnp.sqrt(self.delta**2 + (1 - self.delta**2) * half_angles**2)
-        x = self.centre + self.radius * jnp.stack([y, -y])
-        # The shorter side's mirror image may leave f's domain.
-        defined = jnp.isfinite(lax.stop_gradient(self.f)._value(x))
-        right, left = self.f._value(jnp.where(defined, x, x[::-1]))
-        size = jnp.mean((jnp.abs(right) + jnp.abs(left)) * (1 + 1 / y)) / 2
-        return _interpolate(jnp.stack([right + left, (right - left) / y]) / 2), size
+def _parts(fold: Fold, count: int) -> tuple[Array, Array]:
+    """The coefficients of g and h, as two rows of `count`; and the mean size of the samples."""
+    half_angles = jnp.asarray(np.cos(_angles(count) / 2), fold.delta.dtype)
+    y = jnp.sqrt(fold.delta**2 + (1 - fold.delta**2) * half_angles**2)
+    x = fold.centre + fold.radius * jnp.stack([y, -y])
+    # The shorter side's mirror image may leave f's domain.
+    defined = jnp.isfinite(lax.stop_gradient(fold.f)._value(x))
+    right, left = fold.f._value(jnp.where(defined, x, x[::-1]))
+    size = jnp.mean((jnp.abs(right) + jnp.abs(left)) * (1 + 1 / y)) / 2
+    return _interpolate(jnp.stack([right + left, (right - left) / y]) / 2), size
 
 
 def coefficients(f: Gapped, lo: Array, hi: Array, capacity: int, degree: Array) -> Array:
     """The Chebyshev coefficients on [lo, hi] of a polynomial of this degree, padded with zeros."""
+    f = Gapped(f.function, *lax.stop_gradient((f.gap, f.point)), f.needed)
     fold, count = Fold.of(f, lo, hi), 2 ** max(capacity.bit_length(), 5)
     orders = jnp.arange(capacity // 2 + 1, dtype=lo.dtype)
     # Inside the gap the term of order k magnifies its own rounding by e^(kθ). So stop early, or,
     # if f needs more terms, pretend that the gap is narrower.
     growth = math.log(GAP_NOISE / eps(lo))
-    sizes = jnp.abs(lax.stop_gradient(fold).parts(count)[0]).sum(axis=0)[: orders.size]
+    sizes = jnp.abs(_parts(lax.stop_gradient(fold), count)[0]).sum(axis=0)[: orders.size]
     needed = jnp.max(orders, where=sizes > sizes.max() * math.exp(-growth), initial=1)
     last = jnp.minimum(degree / 2, jnp.maximum(needed, growth / (2 * jnp.arctanh(fold.delta))))
     fold = fold._replace(delta=jnp.minimum(fold.delta, jnp.tanh(growth / (2 * last))))
     kept = (orders <= last) & (2 * orders + jnp.array([[0], [1]]) <= degree)
-    parts = jnp.where(kept, fold.parts(count)[0][:, : orders.size], 0)
+    parts = jnp.where(kept, _parts(fold, count)[0][:, : orders.size], 0)
 
     y = ((lo + hi) / 2 - fold.centre + (hi - lo) / 2 * _nodes(count, lo)) / fold.radius
     even, odd = _clenshaw(parts, 2 * (y - fold.delta) * (y + fold.delta) / (1 - fold.delta**2) - 1)
@@ -105,43 +80,19 @@ def misfit(f: Gapped, lo: Array, hi: Array, series: Array, tail: Array) -> Array
 
 
 def log_error(f: Gapped, lo: Array, hi: Array, degree: Array) -> Array:
-    """log of a bound on the error of the exact series of g and h, cut at this degree in x.
-
-    The ellipse around [δ², 1] with left end r² lies within the square of that around [δ, 1] with
-    left end r. If |f| ≤ M on the latter and its mirror image, then |g| + |h| ≤ M (1 + 1/r).
-    """
+    """log of a bound on the error of the exact series of g and h, cut at this degree in x."""
     fold, first = Fold.of(f, lo, hi), jnp.floor((degree + 1) / 2)
-    g, centre, radius, delta = fold
-    starts = centre + radius * jnp.stack([delta, -jnp.ones_like(delta)])
-    ends = centre + radius * jnp.stack([jnp.ones_like(delta), -delta])
-
-    def log_max(angle: Array) -> Array:
-        inward = (1 - delta**2) * jnp.sinh(angle / 2) ** 2
-        r = jnp.sqrt(jnp.maximum(delta**2 - inward, 0))
-        outer = 2 * jnp.arcsinh(jnp.sqrt(inward / ((delta + r) * (1 - delta))))
-        log_size_of_f = jax.vmap(log_max_on, (None, 0, 0, None))(g, starts, ends, outer).max()
-        return log_size_of_f + jnp.log1p(1 / r)
-
-    room = jax.vmap(largest_angle, (None, 0, 0))(g, starts, ends).min()
-    reach = jnp.minimum((1 - delta) * jnp.sinh(room / 2) ** 2, delta)
-    widest = 2 * jnp.arcsinh(jnp.sqrt(reach * (2 * delta - reach) / (1 - delta**2)))
-    log_all, angle = inequalities.ellipse(log_max, widest, first)
+    (log_all, angle), delta = folded_ellipse(fold, first), fold.delta
 
     # That overestimates the first terms left out, so sum those as computed. With y² at angle φ,
     # |y| = |a + b e^(iφ)|, and multiplying h's tail by that lets its neighbours cancel.
-    (even, odd), size = fold.parts(2 * SUMMED_ORDERS)
+    (even, odd), size = _parts(fold, 2 * SUMMED_ORDERS)
     k, (a, b) = jnp.arange(SUMMED_ORDERS, dtype=lo.dtype), ((1 + delta) / 2, (1 - delta) / 2)
     terms = jnp.abs(even[:-1]) + jnp.abs(a * odd[1:] + b * odd[:-1]) + FFT_ULPS * eps(lo) * size
     terms = terms[: k.size] + jnp.where(k == first, a * jnp.abs(odd[: k.size]), 0)
     log_rest = log_all - (k + 1 - first) * angle + math.log(4)  # with its edge, and the aliases
     sums = jnp.logaddexp(log_size(jnp.cumsum(jnp.where(k >= first, terms, 0))), log_rest)
     return quadrature.round_up(jnp.fmin(log_all, jnp.min(sums, where=k >= first, initial=jnp.inf)))
-
-
-def _steps_moved(f: Function, distance: Array) -> Function:
-    if isinstance(f, Step):
-        return Step(f.mu + distance)
-    return f._map_parts(lambda part: _steps_moved(part, distance))
 
 
 def _angles(count: int) -> np.ndarray:

@@ -79,8 +79,6 @@ def terms_of(f: Function) -> list[Term] | None:
         inner = terms_of(f.function)
         return inner and [t._replace(shifts=(*t.shifts, f.amount)) for t in inner]
     if isinstance(f, Power) and (p := known(f.p)) is not None:
-        if p == -1 and not is_traced(f):
-            return [Term(Inverse())]
         return [Term(f)] if p >= -1 and (p < 0 or p % 1) else None
     has_measure = isinstance(f, Inverse | Log) or _has_measure.eval_shape(f) is not None
     return [Term(f)] if has_measure else None
@@ -150,8 +148,8 @@ def _fit(
         )
         on_ellipses = jax.vmap(jax.vmap(lambda *a: log_max_on(f, *a)), (None, None, 0))
         sizes, beyond = jnp.exp(on_ellipses(left, right, jnp.stack([0 * angle, angle])))
-        # Rounding a large imaginary shift moves f by its slope, which Cauchy's estimate bounds.
-        lift = f._argument_shift() - f._argument_shift(real=True)
+        # Rounding a shift inside f moves it by its slope, which Cauchy's estimate bounds.
+        lift = f._argument_shift()
         moved = lift * beyond / ((right - left) * jnp.sinh(angle / 2) ** 2)
         ulps = VALUE_ULPS + jnp.iscomplexobj(shift) * jnp.abs(jnp.log(sizes + tiny(lo)))
         noise = eps(lo) * (ulps * sizes + jnp.where(lift > 0, moved, 0))

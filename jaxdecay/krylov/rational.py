@@ -119,7 +119,8 @@ def times_block(
                 missed = xp.minimum(missed, fit.relative * roots * (roots * moduli).sum(axis=0))
             each = each + sizes + missed
         size = xp.abs(fixed(multiplier)) * 1.001
-        return multiplier * value, size * whole, size * each
+        lost = 4 * np.finfo(diagonal.dtype).tiny  # to underflow, in each entry
+        return multiplier * value, size * whole + lost * len(v) ** 0.5, size * each + lost
 
     value, whole, each = map(sum, zip(*map(one_part, parts), strict=True))
     return value, xp.where(moduli.max(axis=0) > 0, whole, 0 * lo), each
@@ -164,7 +165,7 @@ def on_diagonal(
         return multiplier * tree_sum(xp, values), 1.001 * size * tree_sum(xp, errors)
 
     value, error = map(sum, zip(*map(one_part, parts), strict=True))
-    return value, error
+    return value, error + 4 * solver.diagonal.size * np.finfo(solver.diagonal.dtype).tiny
 
 
 def _norms(xp: Any, moduli: Array) -> Array:

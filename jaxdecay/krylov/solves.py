@@ -31,6 +31,7 @@ HOST_ROW_SECONDS = 2e-6  # ordering on the host, for each row
 SOLVE_SECONDS = 1e-8  # one column and its residual, for each entry of the factor
 INVERSE_COST = 4  # the diagonal of an inverse, in factorisations
 BADLY_SCALED = 100  # past this spread of the diagonal, errors are weighted by it
+USELESS = 0.1  # an error of this share of the result's greatest size is not settled for
 BLOCK_ENTRIES = 2**22
 
 
@@ -129,20 +130,27 @@ class Solves:
 
         missed_on_host: list[bool] = []
 
+        def unresolved(error: np.ndarray) -> str:
+            if task.f._doubts():
+                return task.f._divergence_message()
+            return (
+                f"Shifted solves cannot resolve {task.admitted[0]!r} on this matrix in "
+                f'{error.dtype}. Use float64, or method="chebyshev".'
+            )
+
         def attempt(on_host: bool, tol: Any) -> Approximation:
             result = run(on_host, tol)
             error = known(result.error)
             if error is not None and not np.isfinite(error).all():
-                if task.f._doubts():
-                    raise OutOfReachError(task.f._divergence_message())
-                raise OutOfReachError(
-                    f"Shifted solves cannot resolve {task.admitted[0]!r} on this matrix in "
-                    f'{error.dtype}. Use float64, or method="chebyshev".'
-                )
+                raise OutOfReachError(unresolved(error))
             missed_on_host.append(on_host)
-            if error is not None and columns and not on_host and task.goal.is_default:
-                size = max(np.abs(leaf).max(initial=0) for leaf in jax.tree.leaves(frozen(result)))
-                if error.max() > eps(error) ** 0.5 * size:  # as squaring the matrix can make it
+            # A fit can fail, and squaring the matrix loses digits.
+            doubtful = not exact or (columns > 0 and not on_host)
+            if doubtful and error is not None and task.is_known and self.poles is None:
+                share = error.max(initial=0) / (scale * task.size + tiny(error))
+                if share > USELESS and (task.goal.is_default or not task.goal.met_by(result)):
+                    raise OutOfReachError(unresolved(error))
+                if share > eps(error) ** 0.5 and task.goal.is_default:
                     raise OutOfReachError("Another route may be more accurate.", result)
             return result
 

@@ -131,6 +131,7 @@ def _on_host(A: Operator, point: float) -> gaps.Clearance:
 
 @compiled()
 def _traced(factors: list[Matrix], point: Array, wanted: Array) -> gaps.Clearance:
+    point = point.astype(real_dtype(factors[0].dtype))  # `_around` allows for this rounding
     if factors[1:]:
         return _by_eigenvalues(jnp, factors, lambda M: M.to_dense(), point)
     sure = gaps.by_cholesky(factors[0]._banded()[0].at[0].add(-point), wanted)

@@ -6,20 +6,19 @@ from scipy.sparse.linalg import LinearOperator
 
 from jaxdecay._numerics import eps
 
-CHECK_ULPS = 32  # of the sum of the moduli in a row, for each of its terms
-
 
 def read_by_products(operator: LinearOperator, width: int) -> scipy.sparse.coo_array:
     """Columns 2 width + 1 apart share no row, so one product reads them all. One more checks."""
     n = operator.shape[0]
     period, index = min(2 * width + 1, n), np.arange(n)
     real = np.finfo(np.result_type(operator.dtype, np.float32)).dtype
-    images = np.stack([operator @ (index % period == k).astype(real) for k in range(period)])
+    combs = ((index % period == k).astype(real) for k in range(period))
+    images = np.array([np.array(operator @ comb) for comb in combs])
     rows, columns = _band_places(n, width)
     matrix = scipy.sparse.coo_array((images[columns % period, rows], (rows, columns)), (n, n))
     probe = np.random.default_rng(0).uniform(-1, 1, n).astype(real)
-    misfit = np.abs(operator @ probe - matrix @ probe)
-    allowed = CHECK_ULPS * period * eps(real) * (abs(matrix) @ np.ones(n))
+    misfit = np.abs(operator @ probe - matrix @ probe.astype(float))
+    allowed = (period + 4) * eps(images) * (abs(matrix) @ np.ones(n))
     if (misfit > allowed).any():
         row = int(np.argmax(misfit - allowed))
         raise ValueError(

@@ -1,0 +1,95 @@
+"""Bernstein's bound for any function across a gap, from the square of the spectrum."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdecay._numerics import eps
+from jaxdecay.functions.base import Function
+from jaxdecay.functions.combinations import Product
+from jaxdecay.functions.domain import largest_angle, log_max_on
+from jaxdecay.functions.gapped import Gapped, parts_of_kind
+from jaxdecay.functions.powers import Power
+from jaxdecay.functions.step import Step
+from jaxdecay.inequalities.base import DirectBound
+from jaxdecay.inequalities.bernstein import ellipse
+from jaxdecay.inequalities.setting import Axis, Case, Place
+from jaxdecay.quadrature import round_up
+
+WIDEST_GAP = 0.9  # δ is held below 1, so that [δ², 1] stays an interval
+
+
+class GapEllipse(DirectBound):
+    """With δ ≤ |y| ≤ 1 on the spectrum, write f = g(y²) + y h(y²). Then |f(M)ᵢⱼ| is at most the
+    tails of the Chebyshev series of g and h on [δ², 1], from the term ⌊d/2⌋ on.
+    """
+
+    def suits(self, case: Case) -> bool:
+        # A pole, a step or the Fermi function alone has sharper bounds.
+        return isinstance(case.f, Gapped) and bool(parts_of_kind(case.f, Product | Power))
+
+    def holds(self, case: Case) -> Array:
+        assert isinstance(case.f, Gapped)
+        lo, hi, _ = case.setting.frame
+        return Fold.of(case.f, lo, hi).delta > eps(lo) ** 0.5
+
+    def log_bound(self, place: Place, axis: Axis, case: Case) -> Array:
+        assert isinstance(case.f, Gapped)
+        f, centre, radius, delta = Fold.of(case.f, *case.setting.frame[:2])
+        slack = 4 * eps(radius) * (radius + jnp.abs(centre))
+        fold = Fold(f, centre, radius + slack, jnp.maximum(delta - 2 * slack / radius, 0))
+        return round_up(folded_ellipse(fold, jnp.floor(axis.steps(place.offset) / 2))[0])
+
+
+class Fold(NamedTuple):
+    """A function, with the c, R and δ of its spectrum."""
+
+    f: Function
+    centre: Array
+    radius: Array
+    delta: Array
+
+    @classmethod
+    def of(cls, f: Gapped, lo: Array, hi: Array) -> "Fold":
+        """Centred on the singularity, lest the polynomial be huge inside the gap."""
+        (below, above), point = f.gap, f.point
+        function, centre = f.function, point
+        if parts_of_kind(function, Step) and len(function._singularities()) == 1:
+            # The spectrum cannot tell where in the gap a step is, and the middle is best.
+            centre = (jnp.maximum(below, 2 * lo - hi) + jnp.minimum(above, 2 * hi - lo)) / 2
+            function = _steps_moved(function, centre - point)
+        centre = jnp.where(below < above, centre, (lo + hi) / 2)
+        radius = jnp.maximum(hi - centre, centre - lo)
+        delta = jnp.minimum(centre - below, above - centre) / radius
+        return cls(function, centre, radius, jnp.clip(delta, eps(lo), WIDEST_GAP))
+
+
+def folded_ellipse(fold: Fold, first: Array) -> tuple[Array, Array]:
+    """`ellipse` for |g| + |h|, from the term `first` on.
+
+    The ellipse around [δ², 1] with left end r² lies within the square of that around [δ, 1] with
+    left end r. If |f| ≤ M on the latter and its mirror image, then |g| + |h| ≤ M (1 + 1/r).
+    """
+    g, centre, radius, delta = fold
+    starts = centre + radius * jnp.stack([delta, -jnp.ones_like(delta)])
+    ends = centre + radius * jnp.stack([jnp.ones_like(delta), -delta])
+
+    def log_max(angle: Array) -> Array:
+        inward = (1 - delta**2) * jnp.sinh(angle / 2) ** 2
+        r = jnp.sqrt(jnp.maximum(delta**2 - inward, 0))
+        outer = 2 * jnp.arcsinh(jnp.sqrt(inward / ((delta + r) * (1 - delta))))
+        log_size_of_f = jax.vmap(log_max_on, (None, 0, 0, None))(g, starts, ends, outer).max()
+        return log_size_of_f + jnp.log1p(1 / r)
+
+    room = jax.vmap(largest_angle, (None, 0, 0))(g, starts, ends).min()
+    reach = jnp.minimum((1 - delta) * jnp.sinh(room / 2) ** 2, delta)
+    widest = 2 * jnp.arcsinh(jnp.sqrt(reach * (2 * delta - reach) / (1 - delta**2)))
+    return ellipse(log_max, widest, first)
+
+
+def _steps_moved(f: Function, distance: Array) -> Function:
+    if isinstance(f, Step):
+        return Step(f.mu + distance)
+    return f._map_parts(lambda part: _steps_moved(part, distance))
