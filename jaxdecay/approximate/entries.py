@@ -66,8 +66,10 @@ def entry(
     A = as_operator(A)
     rows, columns, shape, in_range = as_entries(i, j, A.grid)
     # An admitted interval depends on f, so a batch of functions would not share the products.
-    shared = frozen(A)._spectrum() if degree is not None and is_traced(frozen(f)) else None
-    A = A if shared is None else A._carrying(spectrum=Claim(shared))
+    shared = None
+    if degree is not None and is_traced(frozen(f)):
+        shared, whole = frozen(A)._checked_apart()
+        A, in_range = A._carrying(spectrum=Claim(shared)), both(in_range, whole)
     task = Task(f, A, Goal(tol, rtol, np.abs), (rows, columns))
     ok, (plan, side) = both(task.ok, in_range), _planned(rows, columns, shape, True)
     single = A._factors()[0] if len(A.grid) == 1 else A
@@ -254,7 +256,7 @@ def _entries(
             hops = jnp.where(
                 (offsets < 0) | (hops == NO_PATH), NO_PATH, hops - (-offsets // factor._stride)
             )
-    summing = 2 * (2 * math.isqrt(size) + 8) if side == "diagonal" else None
+    summing = 2 * (2.2 * math.isqrt(size) + 8) if side == "diagonal" else None
     errors = _errors(series, rounding, summing)[jnp.minimum(hops, degree + 1)] + underflow(
         series, size
     )
@@ -266,7 +268,8 @@ def _entries(
 
 def _by_doubling(multiply: Callable[[Array], Array], v: Array, c: Array, steps: Any) -> Array:
     """Σ c_k ⟨v, T_k(B) v⟩ for unit vectors, in half the products: T_(j+k) = 2 T_j T_k − T_(j−k)."""
-    side = math.isqrt(len(v) - 1) + 1
+    root = math.isqrt(len(v) - 1) + 1
+    side = min(range(-(-2 * root // 3), root + 1), key=lambda k: -len(v) % k)  # to pad least
 
     def inner(x: Array, y: Array) -> Array:  # in two stages, which bounds its rounding
         padding = [(0, -len(v) % side)] + [(0, 0)] * (v.ndim - 1)
@@ -288,7 +291,7 @@ def _by_doubling(multiply: Callable[[Array], Array], v: Array, c: Array, steps: 
     return lax.fori_loop(1, steps // 2 + 1, step, start)[2].astype(jnp.result_type(v, c))
 
 
-def _errors(series: Series, rounding: Rounding, summing: int | None) -> Array:
+def _errors(series: Series, rounding: Rounding, summing: float | None) -> Array:
     """The error of an entry at each number of hops, which the earlier terms do not reach.
 
     `summing` is the rounding of a doubled inner product, in units; None if there is none.

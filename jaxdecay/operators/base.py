@@ -23,7 +23,7 @@ from jaxdecay._checks import (
     require,
 )
 from jaxdecay._numerics import eps, in_precision
-from jaxdecay._tracing import both, compiled, hosted, known
+from jaxdecay._tracing import both, compiled, hosted, is_traced, known
 from jaxdecay.linalg.enclosure import Interval
 from jaxdecay.operators.claims import Claim
 
@@ -267,6 +267,13 @@ class Operator(eqx.Module):
     def _spectrum(self, suffices: Any = None) -> Interval:
         """The attached interval, or one certified now; `suffices` is for `certify`."""
         return self._attached() or self._enclose(suffices)
+
+    def _checked_apart(self) -> tuple[Interval, Flag]:
+        """`_spectrum`, and whether it stands. A batch that carries one interval then shares it."""
+        ends = self._spectrum()
+        if not is_traced(ends) or self._attached() is None:
+            return ends, True
+        return self._claims["spectrum"].interval, ~jnp.isnan(ends.lo)
 
     @abc.abstractmethod
     def _pinned_factors(self, suffices: Any = None) -> tuple[Any, ...]:
