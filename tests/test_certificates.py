@@ -294,3 +294,11 @@ def test_cancellation_in_a_callable_with_no_enclosure():
         f = fn.analytic(jax.tree_util.Partial(jnp.polyval, jnp.pad(coefficients, (1, 0))))
         A = jd.Banded.toeplitz([4.0, -1.0], 200).with_spectrum(2, 6)
         check_column(f, lambda x: np.polyval(coefficients.astype(float), x), 30, A, degree=30)
+
+
+@pytest.mark.slow
+def test_a_spike_that_one_node_meets():
+    left, right = 3.070668825517682e-10, 3.1044236143496215e-10
+    f = fn.cauchy_stieltjes(lambda s: jnp.where((s > left) & (s < right), 1.0, 0.0))
+    with pytest.raises(ValueError, match="term of its own"):
+        f(np.array([8.324984893346353e-05, 0.0017619868971132967]))

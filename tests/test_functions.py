@@ -115,6 +115,14 @@ def test_an_own_density_gives_the_bounds_of_the_built_in_one():
     np.testing.assert_allclose(*logs, rtol=0, atol=2e-4)
 
 
+@pytest.mark.slow
+def test_an_own_cauchy_density_on_a_band_that_varies():
+    A = jd.Banded([np.linspace(3, 5, 24), -np.ones(24)])
+    own = fn.cauchy_stieltjes(lambda s: s**-0.5 / np.pi)
+    logs = [jd.log_bound(f, A, 0, 20) for f in (own, fn.power(-0.5))]
+    np.testing.assert_allclose(*logs, rtol=0, atol=1e-3)
+
+
 def test_a_density_may_close_over_traced_parameters():
     def log_bound(c):  # c/x; a NaN density at c < 0
         f = fn.laplace_stieltjes(lambda t: jnp.sqrt(c) ** 2 + 0 * t)

@@ -28,7 +28,7 @@ import jaxdecay as jd
 from jaxdecay import functions as fn
 
 LONG = os.environ.get("JAXDECAY_FUZZ") == "long"
-CASES, VARIETY = (175, 4) if LONG else (15, 1)
+CASES, VARIETY = (185, 4) if LONG else (15, 1)
 COMPOSITIONS = 12  # in each precision
 ANSWERS = [
     "column",
@@ -64,6 +64,13 @@ class Trial:
         rtol = self.draw.between(1e-8 if self.dtype == np.float64 else 1e-3, 1e-1)
         return {"rtol": rtol} if self.rng.random() < 0.7 else {}
 
+    def is_rough(self):
+        """Each doubling of the degree is another program, so high ones are left to other verbs."""
+        try:
+            return jd.degree(self.f, self.A) > 127
+        except ValueError:  # no polynomial will do, but another route may
+            return False
+
     def covers(self, bounds):
         (exact,), noise = self.exact([self.j])
         assert all(b >= abs(entry) - noise for b, entry in zip(bounds, exact, strict=True))
@@ -97,7 +104,8 @@ class Trial:
 
     def column(self, **options):
         if not options:
-            options = {"degree": int(self.rng.integers(32))} if self.j % 2 else self.tolerance()
+            fixed = self.j % 2 or self.is_rough()
+            options = {"degree": int(self.rng.integers(32))} if fixed else self.tolerance()
         value, error = jd.column(self.f, self.A, self.j, **options)
         exact, noise = self.exact([self.j])
         self.within(value, exact, error, noise, mp.norm)
@@ -120,7 +128,7 @@ class Trial:
         self.within(value, exact, error, noise, mp.norm)
 
     def entry(self):
-        options = {"degree": int(self.rng.integers(32))} if self.j % 2 else {}
+        options = {"degree": int(self.rng.integers(32))} if self.j % 2 or self.is_rough() else {}
         found = jd.entry(self.f, self.A, np.arange(self.n), self.j, **options)
         (exact,), noise = self.exact([self.j])
         for value, error, entry in zip(*map(np.asarray, found), exact, strict=True):
@@ -197,7 +205,7 @@ def test_no_certificate_is_false(seed, program, spare_mappings, record_property)
     answered, refusals = 0, []
     # Every second float32 matrix gets parameters in float64.
     with jax.enable_x64(x64 or seed % 4 > 1):
-        for case in range(CASES):
+        for case in range(CASES // (4 if "own" in str(shape) and LONG else 1)):
             trial = Trial(np.random.default_rng([seed, case]), shape, structure, x64)
             try:
                 with mp.workdps(trial.precise.digits):

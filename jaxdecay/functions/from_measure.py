@@ -83,7 +83,7 @@ class Stieltjes(Function):
             return self._mixture()
         # The transform of the total variation: 1/(x + s) = ∫ e^(−τx) e^(−τs) dτ.
         terms = self._terms()
-        first = terms.positions.min()
+        first = jnp.min(terms.positions, initial=jnp.inf)  # empty, if it is not prepared yet
         log_gaps = log_abs(terms.positions - first)
 
         def log_mass(t: Array) -> Array:

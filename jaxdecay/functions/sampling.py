@@ -1,6 +1,6 @@
 """A caller's density as a finite sum, with the checks that stand in for a proof."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -14,7 +14,8 @@ from jaxdecay.quadrature.rules import GAUSS_POINTS, NEGLIGIBLE, adaptive
 
 PROBES = 8  # values of x at which the sum is made to match the integral
 UNDER_SPECTRUM = 96  # panels where a Cauchy density runs beneath a spectrum off the axis
-ZOOMS = 24  # halvings of each gap between nodes, towards its greatest enclosure
+SUSPECTS = 128  # gaps between nodes, whose enclosures leave the most room for a spike
+ZOOMS = 24  # halvings of each, towards its greatest enclosure
 LOG_FAR = 60.0  # of an offset past which nothing but its logarithm is used
 
 
@@ -94,7 +95,8 @@ def sample(function: Hoisted, density: Density, is_laplace: bool, lo: Array, hi:
         ends = share(terms[:, jnp.array([0, -1])])
         error = rule.error + 16 * ends + share(terms + log_abs(jnp.expm1(doubt)))
         inside = start + offsets_at(jnp.clip(rule.nodes, *trusted))
-        error += share(_log_hidden(function, inside) + jnp.maximum(kernels[:, 1:], kernels[:, :-1]))
+        worth = (kernels - totals[:, None]).max(axis=0)
+        error += _hidden_share(function, inside, jnp.maximum(worth[1:], worth[:-1]))
         if breaks is not None:  # between the probes, a pole may come closer to a panel
             middles, spacing = (offsets[1:] + offsets[:-1]) / 2, jnp.diff(offsets) + tiny(near)
             along = jnp.maximum(jnp.maximum(near + middles, -far - middles), 0)
@@ -113,29 +115,35 @@ def sample(function: Hoisted, density: Density, is_laplace: bool, lo: Array, hi:
     return Sampled(positions, log_weights, signs(rule.nodes), guessed, detached(checked_error))
 
 
-def _log_hidden(function: Hoisted, points: Array) -> Array:
-    """For each gap between increasing points, the log of the mass of a spike found in it.
+def _hidden_share(function: Hoisted, points: Array, log_worth: Array) -> Array:
+    """The share of spikes found between increasing points, where a unit of mass has this worth.
 
     Interval arithmetic leads the way, and a real value is the evidence, since an enclosure alone
     may be far too wide. Where there is no enclosure, only a density that is all 0 is doubted.
     """
-    seen = jnp.abs(function(points))
-    left, right, zero = points[:-1], points[1:], jnp.zeros_like(points[1:])
-    if function.enclose(Boxes(left[:1], right[:1], zero[:1], zero[:1]), analytic=False) is None:
-        return jnp.where((seen == 0).all(), -LOG_ZERO, LOG_ZERO) + zero
 
-    def halve(_: Array, span: Array) -> Array:
-        middle = span.mean(axis=0)
-        halves = Boxes(jnp.stack([span[0], middle]), jnp.stack([middle, span[1]]), zero, zero)
-        found = function.enclose(halves, analytic=False)
-        assert found is not None
-        first, second = found.moduli().hi
-        later = second > first
-        return jnp.stack([jnp.where(later, middle, span[0]), jnp.where(later, span[1], middle)])
+    def ceilings(left: Array, right: Array) -> Any:
+        found = function.enclose(Boxes(left, right, 0 * left, 0 * left), analytic=False)
+        return found and found.moduli().hi
 
-    span = lax.fori_loop(0, ZOOMS, halve, jnp.stack([left, right]))
+    seen, left, right = jnp.abs(function(points)), points[:-1], points[1:]
+    if (highest := ceilings(left, right)) is None:
+        return jnp.where((seen == 0).all(), jnp.inf, 0)
     padded = jnp.pad(seen, 1, "edge")
     around = jnp.stack([padded[k : k + left.size] for k in range(4)])
     usual = 3 * around.max(axis=0) - 2 * around.min(axis=0) * (1 - eps(seen) ** 0.5)
-    excess = jnp.abs(function(span.mean(axis=0))) - usual
-    return jnp.where(excess > 0, log_size(excess) + log_abs(right - left), LOG_ZERO)
+    log_worth += log_abs(right - left)
+
+    def log_shares(heights: Array, gaps: Any) -> Array:
+        excess = heights - usual[gaps]
+        return jnp.where(excess > 0, log_size(excess) + log_worth[gaps], LOG_ZERO)
+
+    def halve(_: Array, span: Array) -> Array:
+        middle = span.mean(axis=0)
+        first, second = ceilings(jnp.stack([span[0], middle]), jnp.stack([middle, span[1]]))
+        later = second > first
+        return jnp.stack([jnp.where(later, middle, span[0]), jnp.where(later, span[1], middle)])
+
+    suspects = lax.top_k(log_shares(highest, slice(None)), SUSPECTS)[1]
+    span = lax.fori_loop(0, ZOOMS, halve, jnp.stack([left, right])[:, suspects])
+    return jnp.exp(log_shares(jnp.abs(function(span.mean(axis=0))), suspects)).sum()

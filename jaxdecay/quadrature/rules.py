@@ -176,7 +176,10 @@ def adaptive(
     )
     k, log_weights = _gauss_panels(left, right, GAUSS_POINTS)
     nodes, log_slopes = lattice.at(k)
-    error = outcome.err / totals.min() if phases is None else outcome.err
+    error = outcome.err / totals.min()
+    if phases is not None:  # these nodes are not quadax's, and may have met a spike that it missed
+        again = detached(lambda: jnp.exp(log_weights).astype(totals.dtype) @ jax.vmap(scaled)(k))
+        error = outcome.err + jnp.abs(again - totals).max()
     return Rule(nodes, log_weights + log_slopes, error=error)
 
 
