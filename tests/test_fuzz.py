@@ -28,24 +28,25 @@ import jaxdecay as jd
 from jaxdecay import functions as fn
 
 LONG = os.environ.get("JAXDECAY_FUZZ") == "long"
-CASES, VARIETY = (185, 4) if LONG else (15, 1)
-COMPOSITIONS = 12  # in each precision
-ANSWERS = [
-    "column",
-    "lanczos",
-    "apply",
-    "entry",
-    "truncate",
-    "diagonal",
-    "trace",
-    "fixed",
-]
+CASES, VARIETY = (290, 4) if LONG else (15, 1)
+COMPOSITIONS = 4  # in each precision
+# With a tolerance the library chooses the route. Only these are quick to compile at every degree.
+CHOSEN = {
+    "exp": ["truncate", "apply"],
+    "inverse": ["diagonal", "entry"],
+    "log": ["trace", "rational"],
+    "resolvent": ["rational", "truncate"],
+    "pole in a gap": ["apply", "trace"],
+    "step": ["truncate", "diagonal"],
+}
+AT_A_DEGREE = ["column", "entry", "truncate", "apply", "diagonal", "trace"]
 
 
 class Trial:
     """One function of one operator. Each method runs a verb, and checks what it promises."""
 
-    def __init__(self, rng, shape, structure, x64):
+    def __init__(self, rng, shape, structure, x64, setting):
+        self.method = self.degree = setting
         self.rng, positive = rng, needs_positive(shape)
         self.A, self.precise, scale = random_operator(rng, structure, positive, x64, VARIETY)
         self.values = self.precise.values.ravel() * scale
@@ -60,16 +61,11 @@ class Trial:
         largest = max(abs(self.scalar(x)) for x in self.precise.values.ravel())
         return columns, largest * mp.mpf(10) ** (12 - self.precise.digits)
 
-    def tolerance(self):
+    def goal(self):
+        if self.degree is not None:
+            return {"degree": self.degree}
         rtol = self.draw.between(1e-8 if self.dtype == np.float64 else 1e-3, 1e-1)
         return {"rtol": rtol} if self.rng.random() < 0.7 else {}
-
-    def is_rough(self):
-        """Each doubling of the degree is another program, so high ones are left to other verbs."""
-        try:
-            return jd.degree(self.f, self.A) > 127
-        except ValueError:  # no polynomial will do, but another route may
-            return False
 
     def covers(self, bounds):
         (exact,), noise = self.exact([self.j])
@@ -79,9 +75,9 @@ class Trial:
         pairs = zip(np.ravel(value), np.ravel(exact), strict=True)
         assert norm([abs(mp.mpc(complex(v)) - e) for v, e in pairs]) <= float(error) + noise
 
-    def surface(self, method):
-        degree = {"degree": 31} if method == "krylov" and self.j % 2 else {}
-        bounds = jd.bound_surface(self.f, self.A, self.j, method=method, **degree)
+    def surface(self):
+        degree = {"degree": 31} if self.method == "krylov" else {}
+        bounds = jd.bound_surface(self.f, self.A, self.j, method=self.method, **degree)
         assert bounds.dtype == self.dtype
         self.covers(np.ravel(bounds).tolist())
 
@@ -103,39 +99,36 @@ class Trial:
         assert all(abs(entry) <= tol + noise for entry in exact[hops > np.sum(radii)])
 
     def column(self, **options):
-        if not options:
-            fixed = self.j % 2 or self.is_rough()
-            options = {"degree": int(self.rng.integers(32))} if fixed else self.tolerance()
-        value, error = jd.column(self.f, self.A, self.j, **options)
+        value, error = jd.column(self.f, self.A, self.j, **self.goal(), **options)
         exact, noise = self.exact([self.j])
         self.within(value, exact, error, noise, mp.norm)
 
     def lanczos(self):
-        self.column(method="lanczos", degree=5)
+        self.column(method="lanczos")
 
     def rational(self):
-        self.column(method="rational", **self.tolerance())
+        self.column(method="rational")
 
     def apply(self):
         v = (self.rng.normal(size=self.n) * self.draw.between(1e-9, 1e9)).astype(self.dtype)
-        value, error = jd.apply(self.f, self.A, v, **self.tolerance())
+        value, error = jd.apply(self.f, self.A, v, **self.goal())
         exact, noise = self.exact()
         self.within(value, v.astype(object) @ exact, error, noise * float(abs(v).sum()), mp.norm)
 
     def heat(self):
-        value, error = jd.expm_columns(self.A, -self.f.scale, self.j, **self.tolerance())
+        value, error = jd.expm_columns(self.A, -self.f.scale, self.j, **self.goal())
         exact, noise = self.exact([self.j])
         self.within(value, exact, error, noise, mp.norm)
 
     def entry(self):
-        options = {"degree": int(self.rng.integers(32))} if self.j % 2 or self.is_rough() else {}
-        found = jd.entry(self.f, self.A, np.arange(self.n), self.j, **options)
+        found = jd.entry(self.f, self.A, np.arange(self.n), self.j, **self.goal())
         (exact,), noise = self.exact([self.j])
         for value, error, entry in zip(*map(np.asarray, found), exact, strict=True):
             self.within(value, entry, error, noise)
 
-    def truncate(self, **options):
-        options = options or {"norm": [2, "max"][self.j % 2], **self.tolerance()}
+    def truncate(self):
+        options = {"norm": [2, "max"][self.j % 2], **self.goal()}
+        options |= {"radius": 2} if self.degree else {}
         value, error = jd.truncate(self.f, self.A, **options)
         exact, noise = self.exact()
         misses = value.to_scipy().toarray().astype(complex).astype(object) - exact.T
@@ -147,69 +140,68 @@ class Trial:
         )
         assert unit * order * (1 - 1e-14) <= float(error) + noise or not misses.any()
 
-    def fixed(self):
-        self.truncate(degree=12, radius=2)
-
     def diagonal(self):
-        options = {"degree": 9} if self.j % 4 == 0 else self.tolerance()
-        value, error = jd.diagonal(self.f, self.A, **options)
+        value, error = jd.diagonal(self.f, self.A, **self.goal())
         exact, noise = self.exact()
         self.within(value, exact.diagonal(), error, noise)
 
     def trace(self):
-        value, error = jd.trace(self.f, self.A, **self.tolerance())
+        value, error = jd.trace(self.f, self.A, **self.goal())
         values = [self.scalar(x) for x in self.precise.values.ravel()]
         self.within(value, sum(values), error, self.exact([])[1])
 
 
 def programs():
-    """A shape of function, a structure, and a verb with its arguments; in both precisions."""
+    """A shape of function, a structure, a verb with its method or its degree, and the precision."""
     if not LONG:
         yield "phi1", "kronecker", ("surface", "best"), True
-        yield ("shift", "power"), "tridiagonal", ("surface", "best"), False
-        yield "exp", "graph", ("column",), False
-        yield "inverse", "tridiagonal", ("diagonal",), True
+        yield "inverse root", "tridiagonal", ("surface", "best"), False
+        yield "exp", "graph", ("column", 12), False
+        yield "inverse", "tridiagonal", ("diagonal", None), True
         return
-    rng = np.random.default_rng(2015)
-    answers, others = itertools.cycle(ANSWERS), itertools.cycle(["logs", "envelope", "radius"])
-    shifted = [("complex shift", name) for name in ("own gamma", "own powers", "fermi_dirac")]
-    best = ("surface", "best")
+    rng, best = np.random.default_rng(2015), ("surface", "best")
+    fixed = zip(itertools.cycle(AT_A_DEGREE), itertools.cycle([3, 7, 15, 31, 24]))
+    methods = sorted({method for leaf in LEAVES.values() for method in leaf.methods.split()})
     for x64 in (True, False):
+
+        def anywhere(shape, verb, x64=x64):
+            return shape, str(rng.choice(STRUCTURES)), verb, x64
+
         composed = [random_shape(rng, 3) for _ in range(COMPOSITIONS)]
-        for k, shape in enumerate([*LEAVES, *shifted, *composed]):
-            verb = best if k % 2 == x64 else (next(answers),)
-            yield shape, str(rng.choice(STRUCTURES)), verb, x64
-        for method in sorted({m for leaf in LEAVES.values() for m in leaf.methods.split()}):
+        for k, shape in enumerate([*BUILT_IN, *composed]):
+            yield anywhere(shape, best if k % 2 == x64 else next(fixed))
+        for shape in [name for name in LEAVES if name not in BUILT_IN][x64::2]:
+            yield shape, "tridiagonal", ("column", 24) if "powers" in shape else best, x64
+        for shape, verbs in CHOSEN.items():
+            yield anywhere(shape, (verbs[x64], None))
+        for method in [*methods[x64::2], "agmon", "krylov"]:
             served = [name for name in BUILT_IN if method in LEAVES[name].methods.split()]
             fitting = {"agmon": [0, 1, 3], "scaled": [0, 1, 2], "cauchy-schwarz": [3]}
-            for shape in rng.choice(served, 2 if method in ("agmon", "krylov") else 1).tolist():
-                structure = STRUCTURES[rng.choice(fitting.get(method, 4))]
-                yield shape, structure, ("surface", method), x64
-        for shape in ("exp", "inverse root", "fermi_dirac"):
-            yield shape, str(rng.choice(STRUCTURES)), (next(others),), x64
-        for shape in ("step", "pole in a gap"):
-            yield shape, "tridiagonal", best, x64
-            yield shape, "wide", (next(answers),), x64
-        yield "log", "kronecker", ("rational",), x64
-        yield "resolvent", "graph", ("rational",), x64
-        yield "inverse", "kronecker", ("surface", "krylov"), x64
-        yield "phi1", "kronecker", best, x64
-        yield ("*", "power", "inverse"), "tridiagonal", best, x64
-        yield "resolvent", "tridiagonal", ("lanczos",), x64
-        yield "wave", "kronecker", ("heat",), x64
+            structure = STRUCTURES[rng.choice(fitting.get(method, 4))]
+            yield str(rng.choice(served)), structure, ("surface", method), x64
+        yield anywhere("fermi_dirac", ("envelope" if x64 else "logs", None))
+        yield anywhere("exp", ("radius", None))
+        yield "wave", "kronecker", ("heat", 15), x64
+        yield "step" if x64 else "pole in a gap", "wide", best, x64
+    yield "phi1", "kronecker", best, True
+    yield "resolvent", "tridiagonal", ("lanczos", 5), True
+    yield "inverse", "kronecker", ("column", None), False
+    yield ("*", "power", "inverse"), "tridiagonal", best, True
+    yield ("complex shift", "own gamma"), "tridiagonal", ("column", 24), True
+    yield ("complex shift", "fermi_dirac"), "graph", best, False
 
 
 @pytest.mark.parametrize(("seed", "program"), list(enumerate(programs())), ids=str)
 def test_no_certificate_is_false(seed, program, spare_mappings, record_property):
-    shape, structure, (verb, *arguments), x64 = program
+    shape, structure, (verb, setting), x64 = program
     answered, refusals = 0, []
     # Every second float32 matrix gets parameters in float64.
     with jax.enable_x64(x64 or seed % 4 > 1):
-        for case in range(CASES // (4 if "own" in str(shape) and LONG else 1)):
-            trial = Trial(np.random.default_rng([seed, case]), shape, structure, x64)
+        for case in range(CASES if shape in BUILT_IN else CASES // 6):
+            trial = Trial(np.random.default_rng([seed, case]), shape, structure, x64, setting)
             try:
                 with mp.workdps(trial.precise.digits):
-                    getattr(trial, verb)(*arguments)
+                    getattr(trial, verb)()
                 answered += 1
             except ValueError as refusal:
                 assert is_the_librarys(refusal), refusal
@@ -220,7 +212,7 @@ def test_no_certificate_is_false(seed, program, spare_mappings, record_property)
     record_property(f"answered in float{64 if x64 else 32}", answered)
     record_property("refused", len(refusals))
     # Some shapes are there to be refused; a plain function must be served.
-    if shape in LEAVES and not shape.startswith("own"):
+    if shape in BUILT_IN:
         assert answered >= CASES / 5, refusals[0]
 
 

@@ -14,6 +14,7 @@ from jaxdecay.quadrature.rules import GAUSS_POINTS, NEGLIGIBLE, adaptive
 
 PROBES = 8  # values of x at which the sum is made to match the integral
 UNDER_SPECTRUM = 96  # panels where a Cauchy density runs beneath a spectrum off the axis
+NODE_ULPS = 64  # of an offset, which is the exponential of a rounded logarithm
 SUSPECTS = 128  # gaps between nodes, whose enclosures leave the most room for a spike
 ZOOMS = 24  # halvings of each, towards its greatest enclosure
 LOG_FAR = 60.0  # of an offset past which nothing but its logarithm is used
@@ -96,7 +97,12 @@ def sample(function: Hoisted, density: Density, is_laplace: bool, lo: Array, hi:
         error = rule.error + 16 * ends + share(terms + log_abs(jnp.expm1(doubt)))
         inside = start + offsets_at(jnp.clip(rule.nodes, *trusted))
         worth = (kernels - totals[:, None]).max(axis=0)
-        error += _hidden_share(function, inside, jnp.maximum(worth[1:], worth[:-1]))
+        worth = jnp.maximum(worth[1:], worth[:-1])
+        error += _hidden_share(function, inside, worth)
+        # A node is rounded too, which moves a jump or a steep edge.
+        slips = eps(near) * (NODE_ULPS * (inside - start) + start)
+        rises = jnp.nan_to_num(jnp.abs(jnp.diff(function(inside))), posinf=0)
+        error += jnp.exp(log_abs(rises) + log_size(slips[:-1]) + worth).sum()
         if breaks is not None:  # between the probes, a pole may come closer to a panel
             middles, spacing = (offsets[1:] + offsets[:-1]) / 2, jnp.diff(offsets) + tiny(near)
             along = jnp.maximum(jnp.maximum(near + middles, -far - middles), 0)
