@@ -93,7 +93,9 @@ def test_the_log_determinant_of_a_billion_rows():
     assert abs(float(value) - exact) <= error <= 1e-3
 
 
-@pytest.mark.parametrize("kind", ["banded", "sparse", "kronecker"])
+@pytest.mark.parametrize(
+    "kind", ["banded", "sparse", pytest.param("kronecker", marks=pytest.mark.slow)]
+)
 def test_gradients_agree_with_dense_differentiation(kind):
     matrix, change = random_band(0, 9, 1), random_band(1, 9, 1)
     build = jd.Sparse.from_matrix if kind == "sparse" else jd.Banded.from_matrix

@@ -125,6 +125,7 @@ def test_degenerate_matrices_have_finite_gradients():
         )
 
 
+@pytest.mark.slow
 def test_plain_derivatives_of_one_bound_match_the_compiled_ones():
     def leak(mass):
         M = jd.Banded.toeplitz([2.0 + mass, -1.0], n=64).with_spectrum(mass, 4 + mass)

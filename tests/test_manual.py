@@ -74,6 +74,7 @@ def test_paper_figures(run, figure):
     run("paper_figures", "--only", figure)
 
 
+@pytest.mark.slow
 def test_matern_field(run):
     assert 4 < run("matern_field", "--size", 32)["fitted_range"] < 9
 

@@ -7,12 +7,13 @@ import numpy as np
 import pytest
 import scipy.sparse
 import scipy.sparse.linalg
-from oracles import Precise, random_band, toeplitz
+from oracles import Precise, random_band, suitesparse, toeplitz
 
 import jaxdecay as jd
 from jaxdecay import functions as fn
 from jaxdecay._tracing import house_rules
 from jaxdecay.linalg.enclosure import many_at_once
+from jaxdecay.operators import matrix as matrix_module
 
 
 def assert_encloses(interval, least, greatest, rtol):
@@ -122,3 +123,26 @@ def test_reordering_keeps_a_shuffled_band_tight():
     assert_encloses(
         jd.spectrum(matrix[order][:, order]), *np.linalg.eigvalsh(matrix)[[0, -1]], 1e-9
     )
+
+
+@pytest.mark.slow
+def test_a_batch_of_lattices_needs_no_factorisation_each():
+    hopping = jd.Sparse.from_matrix(suitesparse("applications/graphene_72x72"))
+
+    def column(potential):
+        return jd.column(fn.exp(-1j), hopping + jd.Banded([potential]), 7, degree=30)
+
+    potentials = np.random.default_rng(0).uniform(-0.5, 0.5, (100, hopping.shape[0]))
+    program = jax.jit(jax.vmap(column)).lower(potentials).compile()
+    assert program.memory_analysis().temp_size_in_bytes < 2e9
+    value, error = map(np.asarray, program(potentials))
+    matrix = hopping.to_scipy() + scipy.sparse.diags_array(potentials[99])
+    exact = scipy.sparse.linalg.expm_multiply(-1j * matrix, np.arange(hopping.shape[0]) == 7)
+    assert np.linalg.norm(value[99] - exact) <= error[99] <= 1e-11
+
+
+def test_a_factor_that_appears_twice_is_certified_once(monkeypatch):
+    calls, certify = [], matrix_module.certify
+    monkeypatch.setattr(matrix_module, "certify", lambda *a: calls.append(1) or certify(*a))
+    jd.spectrum(jd.KroneckerSum(toeplitz([4.0, -1.0], 9), toeplitz([4.0, -1.0], 9)))
+    assert len(calls) == 1

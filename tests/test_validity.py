@@ -33,7 +33,8 @@ def combinations():
     for name in FUNCTIONS:
         typical = name in (*on_sums, "propagator")
         if not typical:
-            yield quick_if(not name.startswith("own"), name, single, ["best"], id=f"{name}-best")
+            quick = not name.startswith("own") and name != "product"
+            yield quick_if(quick, name, single, ["best"], id=f"{name}-best")
         yield quick_if(typical, name, single, methods_for(name, 1), id=f"{name}-single")
         yield quick_if(name in on_sums, name, ["kronecker"], methods_for(name, 2), id=f"{name}-sum")
 
@@ -66,7 +67,7 @@ def test_columns_have_true_errors_and_accurate_tails(name):
     np.testing.assert_allclose(value, exact, rtol=1e-7)
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("dtype", [np.float64, quick_if(False, np.float32)])
 def test_ellipses_off_the_axis_hold_in_the_tail(dtype):
     matrix, shift = toeplitz([4.0, -1.0], 40), -1.5 + 1j
     A, precise = jd.Banded.from_matrix(matrix.astype(dtype)).with_spectrum(2, 6), Precise(matrix)

@@ -44,7 +44,7 @@ def exact_column(f, A, j):
     [
         ("harmonic", HEAT, 100),
         ("harmonic", ROOT, 300),
-        ("pentadiagonal", HEAT, 500),
+        pytest.param("pentadiagonal", HEAT, 500, marks=pytest.mark.slow),
         pytest.param("pentadiagonal", ROOT, 500, marks=pytest.mark.slow),
         ("random", HEAT, 1000),
     ],
