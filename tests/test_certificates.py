@@ -302,3 +302,17 @@ def test_a_spike_that_one_node_meets():
     f = fn.cauchy_stieltjes(lambda s: jnp.where((s > left) & (s < right), 1.0, 0.0))
     with pytest.raises(ValueError, match="term of its own"):
         f(np.array([8.324984893346353e-05, 0.0017619868971132967]))
+
+
+@pytest.mark.slow
+def test_a_bound_finds_a_spike_that_the_sum_found():
+    left, right = 0.0011111245257779956, 0.001120318309403956
+    f = fn.cauchy_stieltjes(lambda s: jnp.where((s > left) & (s < right), 1.0, 0.0))
+    d = np.arange(10)
+    try:
+        found = jd.envelope(f, np.float32([3.7180774, 283.12552]), d, method="demko")
+    except ValueError as refusal:
+        assert "term of its own" in str(refusal)
+    else:
+        atom = jd.envelope(fn.resolvent(-right), (3.7180774, 283.12552), d, method="demko")
+        assert np.all(np.asarray(found) >= 0.999 * (right - left) * np.asarray(atom))

@@ -19,7 +19,7 @@ from jaxdecay.functions.sampling import Sampled, sample
 from jaxdecay.functions.stieltjes import cut_majorant
 from jaxdecay.quadrature.measures import Atoms, Density, Mixture, rests_on_guess
 
-HINT_SPACING = 48  # one node in so many marks the way to the density's features for other rules
+HINT_SPACING = 24  # one node in so many marks the way to the density's features for other rules
 DOUBT = (
     "The integral of its density diverges or does not converge, or the density is NaN, has a "
     "spike between its samples, or has a heavy tail that is no single power. Check the density, "

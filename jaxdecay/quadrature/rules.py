@@ -24,6 +24,7 @@ Span = tuple[Array, Array]
 DEPTH = 11.0  # the evenly spaced part reaches e^(−DEPTH) of the peak
 TAIL_STEPS = 36
 TAIL_GROWTH = 2.5  # steps over which the spacing of a tail grows e-fold
+NEWTON_STEPS = 3
 ZOOM_POINTS = 24
 NEGLIGIBLE = -13.0  # log of the share below which an end node shows convergence
 ADAPTIVE_STEPS = 176
@@ -75,6 +76,16 @@ class Lattice(NamedTuple):
         rising, falling = xp.exp((k - self.steps) / TAIL_GROWTH), xp.exp(-k / TAIL_GROWTH)
         points = self.window[0] + self.step * (k + TAIL_GROWTH * (rising - falling))
         return points, jnp.log(self.step) + xp.log1p(rising + falling)
+
+    def index_of(self, points: Array) -> Array:
+        """The inverse of `at`, held within the tails."""
+        known, indices = self.at(self.indices)[0], self.indices
+        points = jnp.clip(points, known[0], known[-1])
+        k = jnp.interp(points, known, indices)
+        for _ in range(NEWTON_STEPS):
+            reached, log_slopes = self.at(k)
+            k -= (reached - points) * jnp.exp(-log_slopes)
+        return jnp.clip(k, indices[0], indices[-1])
 
 
 def whole_numbers(core: Span) -> Span:
@@ -139,7 +150,7 @@ def adaptive(
     first, last = ((end - lattice.window[0]) / lattice.step for end in bump)
     parts = [jnp.asarray(lattice.indices[::2]), jnp.linspace(first, last, 17)]
     if breaks is not None:
-        parts.append(jnp.interp(breaks, lattice.at(lattice.indices)[0], lattice.indices))
+        parts.append(lattice.index_of(lax.stop_gradient(breaks)))
     edges = lax.stop_gradient(jnp.sort(jnp.concatenate(parts)))
     panels = edges.size + REFINEMENTS
 
