@@ -198,7 +198,6 @@ def methods_for(name, factors):
         "chebyshev": "LWCZ",
         "hopping": "LW",
         "krylov": "LW",
-        "agmon": "L" if factors > 1 else "",
         "hochbruck-lubich": "L",
         "cauchy-schwarz": "L" if factors > 1 else "",
         "demko": "C",

@@ -69,6 +69,7 @@ def test_a_graph():
     assert jd.radius(ROOT[0], matrix, 1e-200) == hops.max()
 
 
+@pytest.mark.slow
 def test_a_kronecker_sum_of_three():
     factors = random_band(0, 14, 1), random_graph(1, 6), random_band(2, 3, 2, True)
     A = jd.KroneckerSum(

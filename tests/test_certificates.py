@@ -143,6 +143,7 @@ def test_lanczos_sees_a_pole_between_its_ritz_values():
         check_column(fn.resolvent(z), lambda x, z=z: 1 / (x - z), 2e6, degree=30, method="lanczos")
 
 
+@pytest.mark.slow
 def test_eigenvectors_give_a_true_and_tight_error():
     matrix = toeplitz([4.0, -1.0], 8)
     A, precise = jd.Banded.from_matrix(matrix).with_spectrum(2, 6), Precise(matrix)
@@ -205,6 +206,7 @@ def test_the_entropy_of_a_singular_density_matrix():
         ),
     ],
 )
+@pytest.mark.slow
 def test_a_polynomial_times_a_cauchy_mixture_on_a_spectrum_from_zero(f, scalar):
     matrix = toeplitz([2.0, -1.0], 20)
     A, exact = jd.Banded.from_matrix(matrix).with_spectrum(0, 4), Precise(matrix).floats(scalar, 0)

@@ -50,7 +50,7 @@ LOSSES = {
     "graph": on_a_graph,
     "surface": on_a_surface,
 }
-SLOW = ("rising power", "propagator", "fermi_dirac", "signed measure")
+SLOW = ("rising power", "propagator", "fermi_dirac", "signed measure", "jumps", "phi1")
 POINT, STEP = np.array([0.3, 1.6, 5.3]), 1e-6
 STENCIL = POINT + STEP * np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])
 
@@ -82,7 +82,9 @@ def test_krylov_has_the_derivative_of_the_entries():
     "loss",
     [
         on_interval(lambda p: fn.exp(-p), "ellipse"),
-        lambda p: jd.log_bound(fn.phi1(-p[0]), moved(BAND, CHANGE, p[1] - 1.6), 9, 0),
+        quick_if(
+            False, lambda p: jd.log_bound(fn.phi1(-p[0]), moved(BAND, CHANGE, p[1] - 1.6), 9, 0)
+        ),
     ],
     ids=["ellipse", "best"],
 )
@@ -113,6 +115,7 @@ def test_a_bad_batch_element_alone_is_nan():
     assert values[0] == values[4] < 0 and slopes[0] == slopes[4] < 0
 
 
+@pytest.mark.slow
 def test_degenerate_matrices_have_finite_gradients():
     def total(bands):
         return jd.bound_surface(fn.power(-0.5) + fn.exp(-1.0), jd.Banded(bands), 1).sum()

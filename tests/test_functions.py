@@ -108,6 +108,7 @@ def test_awkward_densities(f, scalar):
     np.testing.assert_allclose(f(POINTS), scalar(POINTS), rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_an_own_density_gives_the_bounds_of_the_built_in_one():
     T = jd.Banded.toeplitz([4.0, -1.0], 200).with_spectrum(2, 6)
     own = fn.laplace_stieltjes(lambda t: jnp.where(t < 1, 1.0, 0.0))

@@ -94,6 +94,7 @@ def test_tight_binding(run):
     assert (names["bounds"] >= abs(names["column"]) - names["error"]).all()
 
 
+@pytest.mark.slow
 def test_preconditioner(run):
     steps = run("preconditioner", "--size", 300)["steps"]
     assert steps["preconditioned"] < steps["plain"] / 4

@@ -7,7 +7,7 @@ import jax.extend
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from oracles import random_band, random_graph
+from oracles import quick_if, random_band, random_graph
 
 import jaxdecay as jd
 from jaxdecay import functions as fn
@@ -51,6 +51,7 @@ VERBS = {
     "diagonal": lambda c, k: jd.diagonal(fn.exp(-c), grid(c), degree=k).value,
     "trace": lambda c, k: jd.trace(fn.exp(-c), known(c), degree=k).value,
 }
+QUICK = ["spectrum", "bound_surface", "column", "truncate"]
 WITH_DEGREE = ["krylov", "expm_columns", "column", "apply", "truncate", "diagonal", "trace"]
 
 
@@ -70,7 +71,7 @@ def traced(verb, degree):
     return jax.jit(jax.value_and_grad(lambda c: VERBS[verb](c, degree).sum()))
 
 
-@pytest.mark.parametrize("verb", VERBS)
+@pytest.mark.parametrize("verb", [quick_if(verb in QUICK, verb) for verb in VERBS])
 def test_value_and_gradient_export_for_accelerators(verb):
     program = traced(verb, 40)
     text = jax.export.export(program, platforms=["cuda", "tpu"])(1.0).mlir_module()
@@ -85,6 +86,7 @@ def test_value_and_gradient_export_for_accelerators(verb):
         assert sizes[1] <= 1.15 * sizes[0]
 
 
+@pytest.mark.slow
 def test_program_size_does_not_grow_with_the_nodes():
     def lines(n):  # the longer grid takes 640 nodes in place of 384
         surface = jax.jit(lambda c: jd.bound_surface(ROOT, grid(c, n), (5, 5)))

@@ -216,6 +216,7 @@ def test_subgraph_centrality_of_cora():
     assert_true(jd.diagonal(fn.exp(1.0), matrix, rtol=1e-8), exact, 1e-8 * exact.max())
 
 
+@pytest.mark.slow
 def test_krylov_serves_a_function_with_no_measure():
     f, scalar, _ = FUNCTIONS["own analytic"]
     matrix = random_band(1, 24, 1, True)

@@ -20,6 +20,7 @@ def test_four_devices():
     output_of(TESTS / "programs" / "four_devices.py")
 
 
+@pytest.mark.slow
 def test_two_processes():
     example = TESTS.parent / "examples" / "two_processes.py"
     if not runpy.run_path(str(example))["host_name_is_loopback"]():

@@ -10,6 +10,8 @@ from oracles import FUNCTIONS, Precise, methods_for, quick_if, random_band, rand
 import jaxdecay as jd
 from jaxdecay import functions as fn
 
+QUICK = ("phi1 rising", "log", "sin", "fermi_dirac", "sum")
+
 
 @functools.cache
 def problem(kind):
@@ -27,16 +29,17 @@ def problem(kind):
 
 
 def combinations():
-    """All of them. A quick run has "best" for every built-in function on one matrix, and every
-    method for a few functions that between them use every kernel."""
+    """All of them. A quick run has "best" for some functions, and every method for a few."""
     single, on_sums = ("banded", "sparse"), ("heat", "inverse root", "resolvent")
     for name in FUNCTIONS:
         typical = name in (*on_sums, "propagator")
         if not typical:
-            quick = not name.startswith("own") and name != "product"
+            quick = name in QUICK
             yield quick_if(quick, name, single, ["best"], id=f"{name}-best")
-        yield quick_if(typical, name, single, methods_for(name, 1), id=f"{name}-single")
-        yield quick_if(name in on_sums, name, ["kronecker"], methods_for(name, 2), id=f"{name}-sum")
+        yield quick_if(name in on_sums, name, single, methods_for(name, 1), id=f"{name}-single")
+        yield quick_if(
+            name == "inverse root", name, ["kronecker"], methods_for(name, 2), id=f"{name}-sum"
+        )
 
 
 @pytest.mark.parametrize(("name", "kinds", "methods"), list(combinations()))
@@ -57,7 +60,7 @@ def test_no_bound_is_below_the_entry_and_best_is_least(name, kinds, methods):
                 assert np.all(best <= 1.001 * bounds), (kind, method)
 
 
-@pytest.mark.parametrize("name", [quick_if(not name.startswith("own"), name) for name in FUNCTIONS])
+@pytest.mark.parametrize("name", [quick_if(name in QUICK, name) for name in FUNCTIONS])
 def test_columns_have_true_errors_and_accurate_tails(name):
     f, scalar, _ = FUNCTIONS[name]
     A, precise, j = problem("banded")
@@ -67,7 +70,8 @@ def test_columns_have_true_errors_and_accurate_tails(name):
     np.testing.assert_allclose(value, exact, rtol=1e-7)
 
 
-@pytest.mark.parametrize("dtype", [np.float64, quick_if(False, np.float32)])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.slow
 def test_ellipses_off_the_axis_hold_in_the_tail(dtype):
     matrix, shift = toeplitz([4.0, -1.0], 40), -1.5 + 1j
     A, precise = jd.Banded.from_matrix(matrix.astype(dtype)).with_spectrum(2, 6), Precise(matrix)

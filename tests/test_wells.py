@@ -55,6 +55,7 @@ def test_best_sees_wells_and_disorder(name, f, worst):
     assert ratio.min() >= 1 and ratio.max() <= worst
 
 
+@pytest.mark.slow
 def test_a_peak_is_a_well_for_the_growing_exponential():
     bands = np.array(BANDS["harmonic"])
     mirrored = jd.bound_surface(fn.exp(4.0), jd.Banded(-bands), 100)
@@ -69,6 +70,7 @@ def test_agmon_is_hopping_on_a_uniform_chain():
     assert np.all((agmon >= hopping - 1e-9) & (agmon <= hopping + 0.5))
 
 
+@pytest.mark.slow
 def test_the_radius_sees_the_well():
     A = jd.Banded(BANDS["harmonic"])
     entries = np.array([exact_column(HEAT, A, j) for j in range(86, 101, 2)])

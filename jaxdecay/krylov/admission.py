@@ -6,6 +6,7 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdecay._numerics import eps
 from jaxdecay._tracing import compiled, frozen, is_traced, known
 from jaxdecay.functions.base import Function, as_function
 from jaxdecay.functions.domain import admit
@@ -18,6 +19,7 @@ from jaxdecay.operators import Interval, Operator, gaps
 # A singularity off the axis gains from a gap if it is this low beside the spectrum's width, and
 # the gap is this wide beside its height.
 LOW, WIDE = 1 / 4, 1 / 4
+END_ULPS = 16
 
 
 def admit_on(f: Function, A: Operator) -> tuple[Function, Array, Array]:
@@ -52,6 +54,10 @@ def _with_its_gap(f: Function, A: Operator, ends: Interval) -> Function:
         return f
     found = gaps.certify_gap(A, point, f=f if needed else None)
     lo, hi = map(float, frozen(found))
+    first, last = map(float, ends)
+    noise = END_ULPS * eps(point) * max(-first, last)
+    if (lo < first and at - first < noise) or (hi > last and last - at < noise):
+        return f  # no gap, but an end that this precision cannot tell from the point
     return gapped(f, found, point, needed) if min(at - lo, hi - at) > WIDE * above else f
 
 
