@@ -1,16 +1,12 @@
 """How sparse the answers are on a molecule, on citation graphs and on graphene."""
 
-import os
-from pathlib import Path
-
 import jax
 import numpy as np
 import pytest
-import scipy.io
 import scipy.sparse
 import scipy.sparse.linalg
 import scipy.special
-from oracles import dense_function
+from oracles import dense_function, suitesparse
 
 import jaxdecay as jd
 from jaxdecay import functions as fn
@@ -19,10 +15,7 @@ ROOT = fn.power(-0.5)
 
 
 def load(name):
-    path = Path(os.environ.get("JAXDECAY_MATRICES", ""), "applications", f"{name}.mtx")
-    if not path.exists():
-        pytest.skip("JAXDECAY_MATRICES does not name a folder that holds applications/")
-    return scipy.sparse.csr_array(scipy.io.mmread(path), dtype=float)
+    return scipy.sparse.csr_array(suitesparse(f"applications/{name}"), dtype=float)
 
 
 def test_the_inverse_root_of_an_overlap_matrix():
