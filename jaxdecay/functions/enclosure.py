@@ -1,4 +1,4 @@
-"""A traced program run on rectangles: a proof of where its values lie, and that it is analytic.
+"""A traced program run on rectangles: a proof of where its values lie, clear of poles and cuts.
 
 A real program is continued into the plane, piece by piece: a comparison looks at real parts.
 """
@@ -111,6 +111,15 @@ def _apply(equation: Any, operands: list[Any], analytic: Any) -> Any:
     if name in ANALYTIC or name in LOGIC:
         result = (ANALYTIC.get(name) or LOGIC[name])(*parts)
         return jax.tree.map(lambda x: jnp.broadcast_to(x, equation.outvars[0].aval.shape), result)
+    # JAX 0.12 writes z + c and z / c by parts. So analyticity also needs the caller's cross-check.
+    if name in ("real", "imag"):
+        part = getattr(z, name)
+        return Rectangle(part, jax.tree.map(jnp.zeros_like, part))
+    if name == "complex":
+        return jax.tree.map(
+            lambda x: jnp.broadcast_to(x, equation.outvars[0].aval.shape),
+            Rectangle(z.real, others[0].real),
+        )
     if name == "integer_pow":
         return iv.whole_power(z, params["y"])
     if name == "select_n" and isinstance(z, Range) and made.kind != "b":
