@@ -51,6 +51,9 @@ LOGIC: dict[str, Callable[..., Range]] = {
     "gt": lambda a, b: LOGIC["lt"](b, a),
     "le": lambda a, b: LOGIC["not"](LOGIC["lt"](b, a)),
     "ge": lambda a, b: LOGIC["not"](LOGIC["lt"](a, b)),
+    "is_finite": lambda a: Range(
+        jnp.isfinite(a.real.hi - a.real.lo), jnp.ones(a.real.lo.shape, bool)
+    ),
     "ne": lambda a, b: _differ(a, b),
     "eq": lambda a, b: LOGIC["not"](_differ(a, b)),
 }
@@ -112,8 +115,8 @@ def _apply(equation: Any, operands: list[Any], analytic: Any) -> Any:
         result = (ANALYTIC.get(name) or LOGIC[name])(*parts)
         return jax.tree.map(lambda x: jnp.broadcast_to(x, equation.outvars[0].aval.shape), result)
     # JAX 0.12 writes z + c and z / c by parts. So analyticity also needs the caller's cross-check.
-    if name in ("real", "imag"):
-        part = getattr(z, name)
+    if name in ("real", "imag") or (name == "abs" and not is_real):
+        part = z.moduli() if name == "abs" else getattr(z, name)
         return Rectangle(part, jax.tree.map(jnp.zeros_like, part))
     if name == "complex":
         return jax.tree.map(

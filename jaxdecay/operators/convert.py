@@ -95,7 +95,11 @@ def _hermitian_part(n: int, rows: np.ndarray, columns: np.ndarray, data: Array) 
     def asymmetric() -> str:
         excess: Any = known(gaps)
         k = excess.argmax()
-        cure = for_asymmetry(scipy.sparse.csr_array((known(data), (rows, columns)), (n, n)))
+        cure = for_asymmetry(
+            scipy.sparse.csr_array(
+                (known(data), tuple(np.array([rows, columns], np.int32))), (n, n)
+            )
+        )
         return (
             f"The matrix is not Hermitian: entry ({low[k]}, {high[k]}) differs from the conjugate "
             f"of entry ({high[k]}, {low[k]}) by {excess[k]:.3g}. {cure}"
