@@ -120,7 +120,11 @@ def test_derivatives_of_a_bound_on_a_callable():
     [
         lambda z: jnp.tanh(z) * jnp.tan(z / 4) - jnp.sinh(z) ** 3 / jnp.cosh(z),
         lambda z: jnp.log1p(z * z) + jnp.expm1(-z) * z**0.3 + jnp.sqrt(z) * z**-2.0,
-        lambda z: jnp.sum(jnp.cos(np.arange(3.0) * z + 0j)) + jnp.sinc(z) + jax.nn.sigmoid(z),
+        lambda z: (
+            jnp.sum(jnp.cos(np.arange(3.0) * z + 0j))
+            + jnp.where(z == 0, 1, jnp.sin(z) / z)
+            + jax.nn.sigmoid(z)
+        ),
     ],
 )
 def test_an_enclosure_holds_every_value(function):
