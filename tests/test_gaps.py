@@ -216,3 +216,14 @@ def test_derivatives_beside_a_cut_and_far_from_zero():
         return float(jax.grad(jax.grad(entry))(0.0))
 
     assert bend(1e5) == pytest.approx(bend(0.0), rel=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_bounds_across_a_gap_hold_in_the_far_tail(dtype):
+    A = jd.Banded(dtype([np.resize([2.0, -2.0], 24), np.full(24, -0.125)]))
+    precise = Precise(A.to_scipy().toarray())
+    for f, scalar in [(fn.step(0.0), lambda x: int(x < 0)), (fn.power(-2), lambda x: x**-2)]:
+        bounds = np.asarray(jd.bound_surface(f, A, 0))
+        assert bounds.dtype == dtype and bounds[-1] < 1e-6
+        assert np.all(np.abs(precise.floats(scalar, 0)) <= bounds)
