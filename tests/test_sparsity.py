@@ -60,7 +60,7 @@ MATRICES = {
 def only_polynomials(monkeypatch):
     """On matrices this small, another route would often be the cheapest."""
     monkeypatch.setattr(eigenvectors, "MAX_DENSE", 0)
-    monkeypatch.setattr(solves, "terms_of", lambda f: None)
+    monkeypatch.setattr(solves, "as_terms", lambda f: [])
 
 
 @pytest.mark.parametrize("name", MATRICES)

@@ -16,11 +16,10 @@ from jaxdecay.functions.base import Function
 from jaxdecay.krylov import degrees, eigenvectors
 from jaxdecay.krylov.chebyshev import normalised, recurrence
 from jaxdecay.krylov.columns import unit_columns
-from jaxdecay.krylov.iterate import Scheme, unit_in_window
+from jaxdecay.krylov.iterate import Expansion, Scheme, unit_in_window
 from jaxdecay.krylov.requests import placed, product_seconds
 from jaxdecay.krylov.result import Approximation
 from jaxdecay.krylov.routes import COMPILE_SECONDS, Route, cheapest
-from jaxdecay.krylov.series import Series
 from jaxdecay.krylov.solves import Solves
 from jaxdecay.krylov.task import Task
 from jaxdecay.krylov.tolerance import Goal, OutOfReachError
@@ -79,8 +78,8 @@ def at_entries(
 
     def polynomial(degree: int) -> Approximation:
         scheme = Scheme("chebyshev", degree, reusable=task.is_plain)
-        _, lo, hi, series = scheme.prepared(*task.admitted)
-        return keep(_by_polynomial(series, lo, hi, A._bare(), columns, scheme), by_distance=True)
+        block = _by_polynomial(scheme.expansion(*task.admitted), A._bare(), columns, scheme)
+        return keep(block, by_distance=True)
 
     def needed() -> int:
         """The far entries are tiny, so the series runs well below the precision."""
@@ -132,13 +131,13 @@ def _distinct(j: tuple[Any, ...], grid: tuple[int, ...]) -> tuple[tuple[Any, ...
 
 @compiled()
 def _by_polynomial(
-    series: Series, lo: Array, hi: Array, A: Operator, j: tuple[Array, ...], scheme: Scheme
+    expansion: Expansion, A: Operator, j: tuple[Array, ...], scheme: Scheme
 ) -> Approximation:
     """The columns, and each one's error at every distance.
 
     An entry d steps out receives only the terms of degree d and more, so only their errors.
     """
-    lo, hi = lax.stop_gradient((lo, hi))
+    series, (lo, hi) = expansion.series, lax.stop_gradient((expansion.lo, expansion.hi))
 
     def one(index: tuple[Array, ...]) -> tuple[Array, Array]:
         window, unit, corner = unit_in_window(A, index, scheme.degree)

@@ -12,10 +12,11 @@ from jax import Array
 from jaxdecay._numerics import eps
 from jaxdecay._tracing import compiled, known
 from jaxdecay.functions.base import Function
-from jaxdecay.functions.combinations import Multiple, Product, Shifted, Sum
+from jaxdecay.functions.combinations import Sum
 from jaxdecay.functions.domain import log_max_on, widened
 from jaxdecay.functions.powers import Power
 from jaxdecay.functions.regions import Ellipse, Region, Singularity
+from jaxdecay.functions.terms import parts_of_kind, terms_of
 from jaxdecay.linalg.enclosure import Interval
 from jaxdecay.quadrature.measures import Mixture
 
@@ -89,24 +90,6 @@ def with_gaps(f: Function, wrap: Callable[[Function], Function]) -> Function:
     wrapped = [wrap(term) if _may_use_gap(term) and not term._doubts() else term for term in terms]
     changed = any(isinstance(term, Gapped) for term in wrapped)
     return functools.reduce(Sum, wrapped) if changed else f
-
-
-def terms_of(f: Function) -> list[Function]:
-    """Functions whose sum is f."""
-    if isinstance(f, Sum):
-        return terms_of(f.first) + terms_of(f.second)
-    if isinstance(f, Multiple):
-        return [Multiple(term, f.factor) for term in terms_of(f.function)]
-    if isinstance(f, Product):
-        return [Product(a, b) for a in terms_of(f.first) for b in terms_of(f.second)]
-    if isinstance(f, Shifted):
-        return [Shifted(term, f.amount) for term in terms_of(f.function)]
-    return [f]
-
-
-def parts_of_kind(f: Function, kind: Any) -> list[Any]:
-    """f or those of its parts that are of this kind."""
-    return [f] if isinstance(f, kind) else [g for p in f._parts() for g in parts_of_kind(p, kind)]
 
 
 def _may_use_gap(f: Function) -> bool:

@@ -10,9 +10,10 @@ from jaxdecay._numerics import eps
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.combinations import Product
 from jaxdecay.functions.domain import largest_angle, log_max_on
-from jaxdecay.functions.gapped import Gapped, parts_of_kind
+from jaxdecay.functions.gapped import Gapped
 from jaxdecay.functions.powers import Power
 from jaxdecay.functions.step import Step
+from jaxdecay.functions.terms import parts_of_kind
 from jaxdecay.inequalities.base import DirectBound
 from jaxdecay.inequalities.bernstein import ellipse
 from jaxdecay.inequalities.setting import Axis, Case, Place

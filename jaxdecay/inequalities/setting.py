@@ -7,7 +7,8 @@ import equinox as eqx
 from jax import Array
 
 from jaxdecay.functions.base import Function
-from jaxdecay.functions.gapped import Gapped, parts_of_kind
+from jaxdecay.functions.gapped import Gapped
+from jaxdecay.functions.terms import parts_of_kind
 from jaxdecay.operators import Interval, Matrix
 from jaxdecay.quadrature import Frame
 from jaxdecay.quadrature.measures import Mixture

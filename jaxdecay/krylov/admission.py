@@ -11,9 +11,10 @@ from jaxdecay._tracing import compiled, frozen, is_traced, known
 from jaxdecay.functions.base import Function, as_function
 from jaxdecay.functions.domain import admit
 from jaxdecay.functions.exponential import Exp, FermiDirac
-from jaxdecay.functions.gapped import gapped, nearest_singularity, parts_of_kind, with_gaps
+from jaxdecay.functions.gapped import gapped, nearest_singularity, with_gaps
 from jaxdecay.functions.step import Step
 from jaxdecay.functions.sufficiency import suffices_for
+from jaxdecay.functions.terms import parts_of_kind
 from jaxdecay.operators import Interval, Operator, gaps
 
 # A singularity off the axis gains from a gap if it is this low beside the spectrum's width, and
@@ -35,16 +36,26 @@ def admit_within(f: Function, A: Operator, ends: Interval) -> tuple[Function, Ar
 
 
 def _with_its_gap(f: Function, A: Operator, ends: Interval) -> Function:
+    """One term, with the gap around its nearest singularity if it may gain from one."""
     point, height = nearest_singularity(frozen(f), *ends)
     if known(height) == math.inf:
         return f
+    traced = is_traced(frozen((A, point, A._attached("gap"))))
+    return (_by_types if traced else _by_values)(f, A, ends, point, height)
+
+
+def _by_types(f: Function, A: Operator, ends: Interval, point: Array, height: Array) -> Function:
+    """Traced values cannot say whether a search pays, so the kinds of f and A do."""
+    gap, needed = A._attached("gap"), bool(known(height) == 0)
+    off_axis = parts_of_kind(f, FermiDirac) and gaps.is_cheap(A)
+    on_axis = _may_be_on_axis(f) and (gaps.fits(A) or needed or parts_of_kind(f, Step))
+    if gap is None and (on_axis or off_axis):
+        gap = gaps.certify_gap(A, point, _is_wanted(height, ends))
+    return f if gap is None else gapped(f, gap, point, needed)
+
+
+def _by_values(f: Function, A: Operator, ends: Interval, point: Array, height: Array) -> Function:
     attached, needed = A._attached("gap"), bool(known(height) == 0)
-    if is_traced(frozen((A, point, attached))):
-        off_axis = parts_of_kind(f, FermiDirac) and gaps.is_cheap(A)
-        on_axis = _may_be_on_axis(f) and (gaps.fits(A) or needed or parts_of_kind(f, Step))
-        if attached is None and (on_axis or off_axis):
-            attached = gaps.certify_gap(A, point, _is_wanted(height, ends))
-        return f if attached is None else gapped(f, attached, point, needed)
     at, above, width = float(point), float(height), float(ends.hi) - float(ends.lo)
     if attached is not None and float(frozen(attached.lo)) < at < float(frozen(attached.hi)):
         return gapped(f, attached, point, needed)

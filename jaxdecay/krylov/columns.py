@@ -15,7 +15,7 @@ from jaxdecay._numerics import eps, in_precision, real_dtype
 from jaxdecay._tracing import both, compiled, is_traced, known, now, poison
 from jaxdecay.functions.base import Function
 from jaxdecay.krylov import degrees, eigenvectors
-from jaxdecay.krylov.iterate import Family, Scheme
+from jaxdecay.krylov.iterate import Expansion, Family, Scheme
 from jaxdecay.krylov.requests import (
     RATIONAL,
     Iteration,
@@ -63,7 +63,7 @@ def column(
     ok = both(in_range, task.ok)
 
     def iterate(scheme: Scheme) -> Approximation:
-        return _columns(scheme.prepared(*task.admitted), A._bare(), j, ok, scheme)
+        return _columns(scheme.expansion(*task.admitted), A._bare(), j, ok, scheme)
 
     def reshaped(block: Approximation) -> Approximation:
         if not is_traced(block, ok):
@@ -113,7 +113,7 @@ def apply(
     length = (1.0 if seen is None else float(lengths(seen, 0).max(initial=0))) or 1.0
 
     def iterate(scheme: Scheme) -> Approximation:
-        return _apply(scheme.prepared(*task.admitted), A._bare(), v, ok, scheme)
+        return _apply(scheme.expansion(*task.admitted), A._bare(), v, ok, scheme)
 
     def needed(log_tol: float | None) -> int:
         per_unit = None if log_tol is None else log_tol - math.log(length)
@@ -186,16 +186,11 @@ def _as_operand(block: Approximation, ok: Flag, shape: tuple[int, ...]) -> Appro
     return Approximation(poison(value.reshape(shape), ok), poison(error.reshape(shape[1:]), ok))
 
 
-def _family(prepared: Any, scheme: Scheme) -> Family:
-    f, lo, hi, series = prepared
-    return Family(f and f._prepared(lo, hi), lo, hi, scheme, series)
-
-
 @compiled()
 def _columns(
-    prepared: Any, A: Operator, j: tuple[Array, ...], ok: Flag, scheme: Scheme
+    expansion: Expansion, A: Operator, j: tuple[Array, ...], ok: Flag, scheme: Scheme
 ) -> Approximation:
-    family = _family(prepared, scheme)
+    family = Family.of_one(expansion, scheme)
 
     def one(index: tuple[Array, ...]) -> tuple[Array, Array]:
         window, error, corner = family.column(A, index)
@@ -207,8 +202,8 @@ def _columns(
 
 
 @compiled()
-def _apply(prepared: Any, A: Operator, v: Array, ok: Flag, scheme: Scheme) -> Approximation:
-    family = _family(prepared, scheme)
+def _apply(expansion: Expansion, A: Operator, v: Array, ok: Flag, scheme: Scheme) -> Approximation:
+    family = Family.of_one(expansion, scheme)
     return _as_operand(
         Approximation(*family.apply(A, v if v.ndim == 2 else v[:, None])), ok, v.shape
     )

@@ -16,12 +16,13 @@ from jax.scipy.linalg import solve_triangular
 from jaxdecay._numerics import eps, hypot, tiny
 from jaxdecay._tracing import compiled, detached, house_rules, is_traced, known
 from jaxdecay.functions.base import Function
-from jaxdecay.functions.combinations import Multiple, Shifted, Sum
+from jaxdecay.functions.combinations import Multiple, Shifted
 from jaxdecay.functions.domain import largest_angle, log_max_on
 from jaxdecay.functions.exponential import FermiDirac
 from jaxdecay.functions.gapped import Gapped
 from jaxdecay.functions.powers import Inverse, Log, Power
 from jaxdecay.functions.regions import Singularity
+from jaxdecay.functions.terms import terms_of
 
 PANELS, NODES = 48, 32
 LEBESGUE = 3.3  # interpolation in NODES Chebyshev points magnifies by less than this
@@ -65,23 +66,25 @@ class Fit(NamedTuple):
     like: Array
 
 
-def terms_of(f: Function) -> list[Term] | None:
-    """f as a sum of shifted multiples of functions with a Cauchy measure; None if it is not."""
-    if isinstance(f, Sum):
-        first, second = terms_of(f.first), terms_of(f.second)
-        return first and second and first + second
-    if isinstance(f, Gapped):
-        return terms_of(f.function)
+def as_terms(f: Function) -> list[Term]:
+    """f as a sum of shifted multiples of functions with a Cauchy measure; empty if it is not."""
+    terms = [_unwrapped(term) for term in terms_of(f, through=(Multiple, Shifted))]
+    return terms if all(_can_be_fitted(term.leaf) for term in terms) else []
+
+
+def _unwrapped(f: Function) -> Term:
+    if not isinstance(f, Multiple | Shifted | Gapped):
+        return Term(f)
+    inner = _unwrapped(f.function)
     if isinstance(f, Multiple):
-        inner = terms_of(f.function)
-        return inner and [t._replace(multipliers=(*t.multipliers, f.factor)) for t in inner]
-    if isinstance(f, Shifted):
-        inner = terms_of(f.function)
-        return inner and [t._replace(shifts=(*t.shifts, f.amount)) for t in inner]
+        return inner._replace(multipliers=(*inner.multipliers, f.factor))
+    return inner._replace(shifts=(*inner.shifts, f.amount)) if isinstance(f, Shifted) else inner
+
+
+def _can_be_fitted(f: Function) -> bool:
     if isinstance(f, Power) and (p := known(f.p)) is not None:
-        return [Term(f)] if p >= -1 and (p < 0 or p % 1) else None
-    has_measure = isinstance(f, Inverse | Log) or _has_measure.eval_shape(f) is not None
-    return [Term(f)] if has_measure else None
+        return bool(p >= -1 and (p < 0 or p % 1))
+    return isinstance(f, Inverse | Log) or _has_measure.eval_shape(f) is not None
 
 
 @jax.jit
@@ -256,9 +259,8 @@ def _least_squares(basis: Array, values: Array, row_weights: Array, damping: Arr
     """Small weights that fit the values. The basis is near singular, so its factors stay apart."""
     matrix = (basis * row_weights[:, None, None]).reshape(-1, basis.shape[-1])
     peaks = jnp.maximum(jnp.abs(matrix).max(axis=0), tiny(matrix) ** 0.5)
-    factor = jax.custom_batching.sequential_vmap(
-        lambda x: jnp.linalg.qr(x)
-    )  # see linalg.dense_blocks
+    # One at a time, for the reason given in linalg.dense_blocks.
+    factor = jax.custom_batching.sequential_vmap(lambda x: jnp.linalg.qr(x))
     Q, R = factor(jnp.concatenate([matrix / peaks, jnp.diag(damping)]))
     target = (values * row_weights[:, None]).ravel()
     weights = jnp.zeros(peaks.size, jnp.result_type(matrix, target))

@@ -145,7 +145,7 @@ def _heat_columns(
 ) -> Approximation:
     shape, times = taus.shape + js[0].shape, taus.ravel()
     heats = [unit_heat(times, interval) for interval in intervals]
-    families = [Family(f, lo, hi, scheme) for f, lo, hi, _ in heats]
+    families = [Family.of_stack(f, lo, hi, scheme) for f, lo, hi, _ in heats]
     anchors = jnp.stack([anchor for *_, anchor in heats])
     sizes = jnp.exp(-times * anchors.sum(axis=0))
     ulps = len(factors) * (2 + jnp.abs(times) * jnp.abs(anchors).sum(axis=0))

@@ -1,7 +1,7 @@
 """f(A) v for a family of functions at once, by the chosen iteration."""
 
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,6 +17,15 @@ from jaxdecay.krylov.spectral import apply_dense
 from jaxdecay.operators import KroneckerSum, Operator
 
 TINY_MATRIX = 16  # up to this size, a degree that spans the whole space gives the exact result
+
+
+class Expansion(NamedTuple):
+    """A function's series on [lo, hi], with the function itself if the scheme needs it."""
+
+    f: Function | None
+    lo: Array
+    hi: Array
+    series: Series
 
 
 class Scheme(eqx.Module):
@@ -39,10 +48,10 @@ class Scheme(eqx.Module):
         self.spanned = max((n for n in sizes if n <= min(degree + 1, TINY_MATRIX)), default=0)
         self.degree, self.steps = (capacity_for(degree), degree) if reusable else (degree, None)
 
-    def prepared(self, f: Function, lo: Array, hi: Array) -> tuple[Any, Array, Array, Series]:
+    def expansion(self, f: Function, lo: Array, hi: Array) -> Expansion:
         """f's series; and f only if it is evaluated too, so that functions share the iteration."""
         series = padded_series(f, lo, hi, self.steps, self.degree, True)
-        return f if self.method != "chebyshev" or self.spanned else None, lo, hi, series
+        return Expansion(f if self.method != "chebyshev" or self.spanned else None, lo, hi, series)
 
     def method_for(self, A: Operator) -> str:
         """The method, or "both" for Chebyshev's with eigenvectors as a second opinion."""
@@ -62,24 +71,34 @@ def unit_in_window(
     return window, jnp.zeros(window.grid, window.dtype).at[centre].set(1).ravel(), corner
 
 
-class Family:
-    """Prepared functions on one interval: one, or a pytree of them stacked along a first axis."""
+class Family(NamedTuple):
+    """Functions on one interval, with their series stacked along a first axis.
 
-    def __init__(
-        self, f: Function, lo: Array, hi: Array, scheme: Scheme, series: Series | None = None
-    ) -> None:
-        """One function comes with its `series`; a stack is expanded here."""
-        self.f, self.scheme, self.stacked = f, scheme, series is None
-        self.lo, self.hi = lax.stop_gradient((lo, hi))
-        self.series = self.each(
-            lambda g: series or expand(g, self.lo, self.hi, scheme.degree, scheme.steps)
-        )
+    `each(compute)` stacks `compute` of every function in the same way.
+    """
 
-    def each(self, compute: Callable[[Function], Any]) -> Any:
-        """`compute` of each function, stacked."""
-        if self.stacked:
-            return jax.vmap(compute)(self.f)
-        return jax.tree.map(lambda x: x[None], compute(self.f))
+    each: Callable[[Callable[[Function], Any]], Any]
+    lo: Array
+    hi: Array
+    series: Series
+    scheme: Scheme
+
+    @classmethod
+    def of_one(cls, expansion: Expansion, scheme: Scheme) -> "Family":
+        f, lo, hi, series = expansion
+        f = f and f._prepared(lo, hi)
+
+        def each(compute: Callable[[Any], Any]) -> Any:
+            return jax.tree.map(lambda x: x[None], compute(f))
+
+        return cls(each, *lax.stop_gradient((lo, hi)), each(lambda _: series), scheme)
+
+    @classmethod
+    def of_stack(cls, stack: Function, lo: Array, hi: Array, scheme: Scheme) -> "Family":
+        """The parameters of `stack`, which is prepared, have a first axis."""
+        lo, hi = lax.stop_gradient((lo, hi))
+        series = jax.vmap(lambda f: expand(f, lo, hi, scheme.degree, scheme.steps))(stack)
+        return cls(lambda compute: jax.vmap(compute)(stack), lo, hi, series, scheme)
 
     def apply(self, A: Operator, v: Array) -> tuple[Array, Array]:
         """The products with a block, of shape (functions, n, columns), and each column's error."""

@@ -18,10 +18,10 @@ from jaxdecay._numerics import (
 )
 from jaxdecay._tracing import compiled, detached
 from jaxdecay.functions.base import Function
-from jaxdecay.functions.combinations import Sum
 from jaxdecay.functions.domain import largest_angle, log_max_on
 from jaxdecay.functions.exponential import Exp
-from jaxdecay.functions.gapped import Gapped, parts_of_kind, sides
+from jaxdecay.functions.gapped import Gapped, sides
+from jaxdecay.functions.terms import parts_of_kind, terms_of
 from jaxdecay.krylov import even_odd
 from jaxdecay.krylov.coefficients import (
     as_real_exponential,
@@ -81,7 +81,8 @@ def expand(
     last = jnp.asarray(capacity if degree is None else degree, lo.dtype)
     lo, hi = lax.stop_gradient((lo, hi))
     if parts_of_kind(f, Gapped):
-        each = [_expand_term(term, lo, hi, capacity, last, relative) for term in _terms(f)]
+        terms = terms_of(f, through=())  # each has one gap or none
+        each = [_expand_term(term, lo, hi, capacity, last, relative) for term in terms]
         total = jax.tree.map(lambda *parts: sum(parts[1:], parts[0]), *each)
         sizes = sum(jnp.abs(lax.stop_gradient(series.coefficients)) for series in each)
         return total._replace(noise=total.noise + (len(each) - 1) * eps(lo) * sizes)
@@ -117,7 +118,8 @@ def log_tail(f: Function, lo: Array, hi: Array, degree: Array, varied: bool = Fa
     If `varied`, it also holds roughly for nearby parameters, so a polynomial gets no credit.
     """
     if parts_of_kind(f, Gapped):
-        return log_sum_exp(jnp.stack([_log_error(g, lo, hi, degree, varied) for g in _terms(f)]))
+        logs = [_log_error(term, lo, hi, degree, varied) for term in terms_of(f, through=())]
+        return log_sum_exp(jnp.stack(logs))
     frame, first = quadrature.Frame.around(lo, hi), degree + 1
     least = jnp.full_like(lo, jnp.inf)
     if not as_real_exponential(f):
@@ -152,11 +154,6 @@ def log_tail(f: Function, lo: Array, hi: Array, degree: Array, varied: bool = Fa
         least = jnp.minimum(least, jnp.where(first > poles.order, total, jnp.inf))
     ended = (degree >= f._polynomial_degree()) & ((not varied) | (lo <= 0))
     return jnp.where(ended, -jnp.inf, quadrature.round_up(least))
-
-
-def _terms(f: Function) -> list[Function]:
-    """The terms of a sum, each of which has one gap or none."""
-    return _terms(f.first) + _terms(f.second) if isinstance(f, Sum) else [f]
 
 
 def _expand_term(

@@ -1,8 +1,6 @@
 """Measures, rules, and the integrals of kernels against measures."""
 
 from jaxdecay.quadrature.integrals import (
-    ROUNDING_ULPS,
-    Frame,
     cauchy_converges,
     cauchy_integral,
     is_nonnegative,
@@ -10,8 +8,8 @@ from jaxdecay.quadrature.integrals import (
     laplace_converges,
     laplace_integral,
     ray_integral,
-    round_up,
 )
+from jaxdecay.quadrature.integrands import ROUNDING_ULPS, Frame, round_up
 from jaxdecay.quadrature.shared import SharedNodes, shared_nodes
 
 __all__ = [

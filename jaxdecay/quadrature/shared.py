@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdecay._tracing import detached
-from jaxdecay.quadrature.integrals import (
+from jaxdecay.quadrature.integrands import (
     ADAPTIVE_TOLERANCE,
     QUADRATURE_MARGIN,
     Frame,

@@ -1,0 +1,27 @@
+"""Taking a combination of functions apart."""
+
+from typing import Any
+
+from jaxdecay.functions.base import Function
+from jaxdecay.functions.combinations import Multiple, Product, Shifted, Sum
+
+
+def terms_of(
+    f: Function, through: tuple[type, ...] = (Multiple, Shifted, Product)
+) -> list[Function]:
+    """Functions whose sum is f. A sum inside one of the kinds `through` is multiplied out too."""
+    if isinstance(f, Sum):
+        return terms_of(f.first, through) + terms_of(f.second, through)
+    if isinstance(f, Multiple) and Multiple in through:
+        return [Multiple(term, f.factor) for term in terms_of(f.function, through)]
+    if isinstance(f, Shifted) and Shifted in through:
+        return [Shifted(term, f.amount) for term in terms_of(f.function, through)]
+    if isinstance(f, Product) and Product in through:
+        firsts, seconds = terms_of(f.first, through), terms_of(f.second, through)
+        return [Product(a, b) for a in firsts for b in seconds]
+    return [f]
+
+
+def parts_of_kind(f: Function, kind: Any) -> list[Any]:
+    """f or those of its parts that are of this kind."""
+    return [f] if isinstance(f, kind) else [g for p in f._parts() for g in parts_of_kind(p, kind)]
