@@ -161,14 +161,15 @@ def as_degree(value: Any) -> int:
     return degree
 
 
-def check_tolerance(tol: Any) -> Flag:
+def check_tolerance(tol: Any, name: str = "tol") -> Flag:
     """Refuse a tolerance that is not one positive, finite number."""
     seen = tol if (host := known(tol)) is None else host
     if seen.shape != () or seen.dtype.kind not in "iuf":
-        raise TypeError(f"tol must be one real number; got {tol!r}.")
+        raise TypeError(f"{name} must be one real number; got {tol!r}.")
+    meaning = "an absolute error" if name == "tol" else "a share"
     return require(
         (seen > 0) & (seen < math.inf),
-        lambda: f"tol must be positive and finite; got {seen}. It is an absolute error, like 1e-8.",
+        lambda: f"{name} must be positive and finite; got {seen}. It is {meaning}, like 1e-8.",
     )
 
 

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +13,7 @@ from jaxdecay._checks import Flag, as_degree, as_entries, check_size
 from jaxdecay._numerics import eps, in_batches, map_in_batches
 from jaxdecay._tracing import both, compiled, frozen, hosted, is_traced, poison
 from jaxdecay.approximate import budget
+from jaxdecay.approximate.entry_plan import Plan, planned
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.domain import widened
 from jaxdecay.krylov import Approximation, eigenvectors
@@ -31,17 +32,6 @@ from jaxdecay.operators.claims import Claim
 BATCH_ENTRIES, LARGEST_BATCH = 2**20, 32  # in the columns that iterate together, and of them
 MAX_BLOCK = 2**26  # entries in the columns of a route that holds them all at once
 NO_PATH = 2**30  # hops
-
-
-class Plan(NamedTuple):
-    """Column `sources[p]` gives the entries at `targets[p]`; each index has a part for each factor.
-
-    `places` says where each entry that was asked for lies among those, flattened.
-    """
-
-    sources: tuple[Any, ...]
-    targets: tuple[Any, ...]
-    places: Any
 
 
 def entry(
@@ -71,7 +61,7 @@ def entry(
         shared, whole = frozen(A)._checked_apart()
         A, in_range = A._carrying(spectrum=Claim(shared)), both(in_range, whole)
     task = Task(f, A, Goal(tol, rtol, np.abs), (rows, columns))
-    ok, (plan, side) = both(task.ok, in_range), _planned(rows, columns, shape, True)
+    ok, (plan, side) = both(task.ok, in_range), planned(rows, columns, shape, True)
     single = A._factors()[0] if len(A.grid) == 1 else A
 
     def at_degree(degree: int) -> Approximation:
@@ -100,7 +90,7 @@ def entry(
     routes = [Route("polynomials", COMPILE_SECONDS, by_polynomial, seconds)] * task.is_known
     symmetric = side != "rows" or A.dtype.kind != "c"  # else a row is not a column
     routes += _block_routes(
-        task, plan if symmetric else _planned(rows, columns, shape, False)[0], ok
+        task, plan if symmetric else planned(rows, columns, shape, False)[0], ok
     )
     if not routes:
         raise traced_degree_error()
@@ -130,47 +120,6 @@ def _picked(xp: Any, block: Approximation, plan: Plan, ok: Any, grid: tuple[int,
     value, error = (xp.broadcast_to(x, block.value.shape)[at].ravel()[plan.places] for x in block)
     factor = xp.where(ok, 1, xp.nan).astype(error.dtype)
     return value * factor, error * factor
-
-
-def _planned(rows: Any, columns: Any, shape: tuple[int, ...], either: bool) -> tuple[Plan, str]:
-    """The plan with the fewest sources, and whether they are "columns", "rows" or "diagonal"."""
-
-    def distinct(index: Any) -> tuple[Any, np.ndarray]:
-        found: Any
-        if is_traced(index):
-            index = jnp.broadcast_arrays(*index)
-            found, which = [part.ravel() for part in index], np.arange(index[0].size)
-        else:
-            index = np.broadcast_arrays(*index)
-            found, which = np.unique(
-                np.reshape(index, (len(index), -1)), axis=1, return_inverse=True
-            )
-        return found, np.broadcast_to(which.reshape(index[0].shape), shape).ravel()
-
-    choices = {"columns": (*distinct(columns), rows), "rows": (*distinct(rows), columns)}
-    side = min(choices, key=lambda name: len(choices[name][0][0])) if either else "columns"
-    sources, which, targets = choices[side]
-    if not is_traced(rows, columns) and all(
-        np.all(a == b) for a, b in zip(rows, columns, strict=True)
-    ):
-        return Plan(
-            tuple(sources), tuple(part[:, None] for part in sources), which.reshape(shape)
-        ), "diagonal"
-    # Every column serves equally many entries, so one with more than its share is repeated.
-    counts, order = np.bincount(which), np.argsort(which, kind="stable")
-    length = max(-(-which.size // max(counts.size, 1)), 1)
-    length = int(counts.max(initial=1)) if counts.max(initial=1) <= 4 * length else length
-    repeats, places = -(-counts // length), np.empty(which.size, int)
-    shifts = (np.cumsum(repeats) - repeats) * length - (np.cumsum(counts) - counts)
-    places[order] = np.arange(which.size) + shifts[which[order]]
-    asked = np.zeros(repeats.sum() * length, int)
-    asked[places] = np.arange(which.size)
-    xp: Any = jnp if is_traced(targets) else np
-    return Plan(
-        tuple(part[np.repeat(np.arange(counts.size), repeats)] for part in sources),
-        tuple(xp.broadcast_to(part, shape).ravel()[asked.reshape(-1, length)] for part in targets),
-        places.reshape(shape),
-    ), side
 
 
 def _known_hops(A: Operator, plan: Plan, needed: bool) -> Any:

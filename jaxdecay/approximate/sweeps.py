@@ -42,6 +42,9 @@ def sweep(
 
 def in_threads(work: Callable[[Any], Any], pieces: Any, progress: bool) -> Iterator[Any]:
     """`work` of each piece on the host, in order, with only a few results held at once."""
+    if len(pieces) == 1:
+        yield from map(work, counted(pieces, progress))
+        return
     workers = min(os.cpu_count() or 1, MAX_THREADS)
     waiting: collections.deque[Future] = collections.deque()
     with ThreadPoolExecutor(workers) as pool:

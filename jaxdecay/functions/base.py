@@ -189,13 +189,13 @@ class Function(eqx.Module):
         return [doubt for part in self._parts() for doubt in part._doubts()]
 
     def _parts(self) -> list["Function"]:
-        return [part for part in self._children() if isinstance(part, Function)]
+        values = (getattr(self, field.name) for field in dataclasses.fields(self))
+        return [value for value in values if isinstance(value, Function)]
 
     def _map_parts(self, change: Any) -> "Function":
+        if not self._parts():
+            return self
         return self._map_fields(lambda part: change(part) if isinstance(part, Function) else part)
-
-    def _children(self) -> list[Any]:
-        return jax.tree.leaves(self, is_leaf=lambda node: node is not self)
 
     def _map_fields(self, change: Any) -> "Function":
         return jax.tree.map(change, self, is_leaf=lambda node: node is not self)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxdecay._checks import Flag, check_tolerance, require
+from jaxdecay._checks import Flag, check_tolerance
 from jaxdecay._tracing import both, frozen, is_traced, known
 from jaxdecay.krylov.result import Approximation
 
@@ -34,17 +34,10 @@ class Goal(NamedTuple):
 
     def checked(self) -> Flag:
         """Refuse tolerances that are not positive numbers; a flag for those that are traced."""
-        ok = True if self.tol is None else check_tolerance(self.tol)
-        if self.rtol is None:
-            return ok
-        seen = self.rtol if (host := known(self.rtol)) is None else host
-        if seen.shape != () or seen.dtype.kind not in "iuf":
-            raise TypeError(f"rtol must be one real number; got {self.rtol!r}.")
-        positive = require(
-            (seen > 0) & (seen < np.inf),
-            lambda: f"rtol must be positive and finite; got {seen}. It is a share, like 1e-8.",
-        )
-        return both(ok, positive)
+        return both(*(check_tolerance(tol, name) for name, tol in self._given().items()))
+
+    def _given(self) -> dict[str, Any]:
+        return {k: x for k, x in (("tol", self.tol), ("rtol", self.rtol)) if x is not None}
 
     @property
     def is_default(self) -> bool:
@@ -86,8 +79,7 @@ class Goal(NamedTuple):
         if self.met_by(result):
             return result
         error = np.asarray(frozen(result.error))
-        given = {"tol": self.tol, "rtol": self.rtol}
-        asked = " or ".join(f"{k} = {float(x):.3g}" for k, x in given.items() if x is not None)
+        asked = " or ".join(f"{k} = {float(x):.3g}" for k, x in self._given().items())
         raise OutOfReachError(
             f"{asked} is impossible in {error.dtype}: rounding alone can reach {error.max():.3g}. "
             f"Raise the tolerance{'' if error.dtype == np.float64 else ', or use float64'}"
