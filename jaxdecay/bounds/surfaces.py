@@ -129,8 +129,9 @@ def nodes_for(
         return sum_of(plan.heat_kernel(time, Place(offset), axis) for offset, axis in pairs)
 
     jumps = plan.jumps([jnp.arange(n) for n in sizes], axes)
+    kinked = any(term.inequality.kinked for term in plan.of(LaplaceKernel))
     return quadrature.shared_nodes(
-        plan.laplace, plan.setting.frame, probes, max(sizes), floor, jumps, rising
+        plan.laplace, plan.setting.frame, probes, max(sizes), floor, jumps, rising, kinked
     )
 
 

@@ -41,7 +41,7 @@ class Agmon(LaplaceKernel):
     """
 
     detail = Detail.ENTRY
-    real_only = True
+    real_only = kinked = True
 
     def needs(self, problem: Problem, alone: bool) -> list[Array | None] | None:
         bands = [m.bands if isinstance(m, Banded) else None for m in problem.factors]

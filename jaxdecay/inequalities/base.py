@@ -83,6 +83,8 @@ def _some_measure(inequality: Inequality, f: Function, like: Array) -> tuple[()]
 class LaplaceKernel(Inequality, abc.ABC):
     """A bound on |e^(−τM)ᵢⱼ| / ‖e^(−τ[a, b])‖ for one factor, that rises with |τ|."""
 
+    kinked = False  # it is the least of a few curves that cross steeply, so it needs more nodes
+
     def measure(self, f: Function, like: Array) -> Mixture | None:
         return f._laplace(like)
 

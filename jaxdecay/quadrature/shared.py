@@ -35,7 +35,7 @@ from jaxdecay.quadrature.rules import (
     whole_numbers,
 )
 
-# A surface's nodes, tails included; more past this reach, where the peaks are narrower.
+# A surface's nodes, tails included; more for kinks, or past this reach, where peaks are narrower.
 SHARED_NODES, MOST_SHARED_NODES, LONG_REACH = 384, 640, 4096
 WINDOW_SAMPLES = 256
 
@@ -60,11 +60,12 @@ def shared_nodes(
     floor: Array | float,
     jumps: Array | None = None,
     rising: bool = True,
+    kinked: bool = False,
 ) -> list[SharedNodes]:
     """Nodes that serve every entry up to `reach` steps out and above e^floor, piece by piece.
 
     `probes` gives the log kernels of a few entries, near and far, to refine a caller's density on.
-    The kernels are at most 1. Say whether they are `rising` with |τ|.
+    The kernels are at most 1. Say whether they are `rising` with |τ|, and whether sharply `kinked`.
     """
     lo, hi = frame.lo / frame.unit, frame.hi / frame.unit
 
@@ -81,7 +82,7 @@ def shared_nodes(
         start = density.start.real
         may_grow = jnp.stack([start < 0, start + length_of(density) > 0]) | (not rising)
         left, right = detached(lambda: _window(log_weight, core, may_grow, floor))
-        nodes = SHARED_NODES if reach <= LONG_REACH else MOST_SHARED_NODES
+        nodes = MOST_SHARED_NODES if kinked or reach > LONG_REACH else SHARED_NODES
         lattice = Lattice((left, right), steps=nodes - 2 * TAIL_STEPS - 1)
         if density.trusted is not None:
 
