@@ -4,10 +4,12 @@ It prints the kernels that each program launches and its workspace, and fails if
 budget. Nothing runs, so nothing is timed.
 """
 
+import multiprocessing
 import os
 import re
 import sys
 from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any, NamedTuple
 
 os.environ["JAX_PLATFORMS"] = "cpu"
@@ -56,6 +58,13 @@ class Program(NamedTuple):
     function: Callable[[Any], Any]
     argument: Any
     budget: float = np.inf
+
+
+class Row(NamedTuple):
+    name: str
+    launches: int
+    workspace: float
+    budget: float
 
 
 def compiled(program: Program) -> jax.stages.Compiled:
@@ -129,17 +138,25 @@ def programs(dtype: type) -> Iterator[Program]:
     yield Program("its gradient", jax.grad(lambda A: log_determinant(A).value), mesh)
 
 
+def measure(dtype: type) -> list[Row]:
+    rows = []
+    with jax.enable_x64(dtype is np.float64):
+        for program in programs(dtype):
+            executable = compiled(program)
+            workspace = executable.memory_analysis().temp_size_in_bytes / 1e6
+            rows.append(
+                Row(program.name, launches(executable.as_text()), workspace, program.budget)
+            )
+    return rows
+
+
 if __name__ == "__main__":
-    rows: dict[int, list[str]] = {}
-    over = []
-    for dtype in (np.float32, np.float64):
-        with jax.enable_x64(dtype is np.float64):
-            for number, program in enumerate(programs(dtype)):
-                executable = compiled(program)
-                count = launches(executable.as_text())
-                workspace = executable.memory_analysis().temp_size_in_bytes / 1e6
-                rows.setdefault(number, [program.name]).extend([f"{count:,}", f"{workspace:,.1f}"])
-                over += [f"{program.name} ({count} launches)"] * (count > program.budget)
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        single, double = pool.map(measure, (np.float32, np.float64))
     print("| Program | Launches, float32 | Workspace, MB | Launches, float64 | Workspace, MB |")
-    print("|---|--:|--:|--:|--:|", *(f"| {' | '.join(row)} |" for row in rows.values()), sep="\n")
-    sys.exit(f"Past their budgets: {', '.join(over)}" if over else None)
+    print("|---|--:|--:|--:|--:|")
+    for pair in zip(single, double, strict=True):
+        cells = " | ".join(f"{row.launches:,} | {row.workspace:,.1f}" for row in pair)
+        print(f"| {pair[0].name} | {cells} |")
+    over = [f"{row.name} ({row.launches})" for row in single + double if row.launches > row.budget]
+    sys.exit(f"Past their budgets of launches: {', '.join(over)}" if over else None)

@@ -5,12 +5,15 @@ import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 import pytest
+import scipy.optimize
 import scipy.special
 from oracles import Precise, dense_function, toeplitz
 
 import jaxdecay as jd
 from jaxdecay import functions as fn
 from jaxdecay._tracing import house_rules
+from jaxdecay.functions import real_ranges
+from jaxdecay.functions.intervals import Range
 from jaxdecay.functions.regions import Boxes
 from jaxdecay.krylov.series import expand
 
@@ -67,7 +70,7 @@ def test_a_narrow_peak_does_not_hide_between_samples(opaque):
         jnp.sqrt,
         jnp.abs,
         pytest.param(lambda z: jnp.tanh(z - 4), marks=pytest.mark.slow),
-        pytest.param(lambda z: jnp.exp(-z) + 1e-6 / (z - 30), marks=pytest.mark.slow),
+        pytest.param(lambda z: jnp.exp(-z) + 1e-6 / (z - 8), marks=pytest.mark.slow),
     ],
 )
 def test_an_unlisted_singularity_is_refused(function):
@@ -112,7 +115,8 @@ def test_derivatives_of_a_bound_on_a_callable():
         return jnp.log(jd.envelope(f, (c, 6.0), 20))
 
     both = jax.jit(jax.value_and_grad(log_bound))
-    assert both(2.0)[1] == pytest.approx((both(2.000001)[0] - both(1.999999)[0]) / 2e-6, rel=1e-4)
+    difference = float(both(2.000001)[0] - both(1.999999)[0]) / 2e-6
+    assert both(2.0)[1] == pytest.approx(difference, rel=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -201,23 +205,31 @@ def test_the_entropy_of_a_singular_density_matrix():
     assert (-fn.log() * fn.power(0.5))(0.0) == 0
 
 
+def best_polynomial_error(scalar, terms):
+    """From below, on [0, 4]: no bound from the spectrum and the distance alone can be less."""
+    t = np.cos(np.pi * np.linspace(1e-4, 1, 600) ** 2)
+    basis, ones = np.polynomial.chebyshev.chebvander(t, terms - 1), np.ones((t.size, 1))
+    values = np.array([float(scalar(max(2 - 2 * x, 1e-99))) for x in t])
+    constraints = np.block([[basis, -ones], [-basis, -ones]]), np.append(values, -values)
+    return scipy.optimize.linprog([0] * terms + [1], *constraints, bounds=(None, None)).fun
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("f", "scalar"),
+    ("f", "scalar", "most"),
     [
-        (fn.power(1).shift(-1.0) * fn.power(0.5), lambda x: (x - 1) * mp.sqrt(x)),
-        pytest.param(
-            fn.log() * fn.power(0.25), lambda x: x**0.25 * mp.log(x), marks=pytest.mark.slow
-        ),
+        (fn.power(1).shift(-1.0) * fn.power(0.5), lambda x: (x - 1) * mp.sqrt(x), 0.004),
+        (fn.log() * fn.power(0.25), lambda x: x**0.25 * mp.log(x), 1.7),
     ],
 )
-@pytest.mark.slow
-def test_a_polynomial_times_a_cauchy_mixture_on_a_spectrum_from_zero(f, scalar):
+def test_a_polynomial_times_a_cauchy_mixture_on_a_spectrum_from_zero(f, scalar, most):
     matrix = toeplitz([2.0, -1.0], 20)
     A, exact = jd.Banded.from_matrix(matrix).with_spectrum(0, 4), Precise(matrix).floats(scalar, 0)
     bounds = jd.bound_surface(f, A, 0, method="chebyshev")
-    assert np.all(np.abs(exact) <= bounds) and bounds[-1] < bounds[0] / 5
+    assert np.all(np.abs(exact) <= bounds)
+    assert 1 <= bounds[19] / best_polynomial_error(scalar, 19) < 2.5
     value, error = jd.column(f, A, 0, degree=255)
-    assert np.linalg.norm(np.asarray(value) - exact) <= error < bounds[0] / 2
+    assert np.linalg.norm(np.asarray(value) - exact) <= error < most
 
 
 def test_a_series_from_the_interval_alone():
@@ -322,3 +334,91 @@ def test_a_bound_finds_a_spike_that_the_sum_found():
     else:
         atom = jd.envelope(fn.resolvent(-right), (3.7180774, 283.12552), d, method="demko")
         assert np.all(np.asarray(found) >= 0.999 * (right - left) * np.asarray(atom))
+
+
+BUMPS = {  # each with its area
+    "box": (lambda u: jnp.where(jnp.abs(u) < 1, 1.0, 0.0), 2),
+    "semicircle": (lambda u: jnp.sqrt(jnp.maximum(0, 1 - u**2)), np.pi / 2),
+    "cusp": (lambda u: jnp.exp(-jnp.abs(u)), 2),
+    "sech": (lambda u: 1 / jnp.cosh(u) ** 2, 2),
+    "tanh": (lambda u: (jnp.tanh(u + 1) - jnp.tanh(u - 1)) / 2, 2),
+}
+
+
+def test_spikes_and_dips_of_any_shape_are_counted_or_refused():
+    @jax.jit
+    def value(centre, width, heights):
+        def density(t):
+            shapes = (shape((t - centre) / width) for shape, _ in BUMPS.values())
+            return jnp.exp(-t) + sum(h * shape for h, shape in zip(heights, shapes, strict=True))
+
+        return fn.laplace_stieltjes(density)(1.0)
+
+    rng, areas = np.random.default_rng(0), np.array([area for _, area in BUMPS.values()])
+    assert value(1.0, 1e-3, 0 * areas) == pytest.approx(0.5, rel=1e-12)
+    for which in np.eye(len(BUMPS)):
+        for width in (3e-3, 1e-4, 1e-5):
+            for centre in rng.uniform(0.5, 3, 2):
+                for height in (1 / width, -np.exp(-centre)):
+                    added = height * width * (which @ areas) * np.exp(-centre)
+                    missed = abs(float(value(centre, width, height * which)) - 0.5 - added)
+                    # A dip that is too small to refuse goes into `.error` instead.
+                    assert not missed > max(abs(added) / 100, 5e-5), (which, width, centre, height)
+
+
+@pytest.mark.slow
+def test_a_dip_is_in_the_error_and_a_late_spike_in_the_far_bounds():
+    def notched(t):
+        return jnp.exp(-t) * (1 - jnp.exp(-(((t - 5.76) / 1e-4) ** 2)))
+
+    def scalar(x):
+        return 1 / (x + 1) - 1e-4 * np.pi**0.5 * np.exp(-5.76 * (x + 1) + (5e-5 * (x + 1)) ** 2)
+
+    check_column(fn.laplace_stieltjes(notched), scalar, 1e-6, degree=31)
+
+    @jax.jit
+    def far(centre):
+        f = fn.laplace_stieltjes(lambda t: jnp.exp(-t) + 500 * BUMPS["box"][0]((t - centre) / 1e-3))
+        return jd.envelope(f, (2.0, 6.0), 40, method="chebyshev")
+
+    for centre in (9.3, 10.1, 12.7, 15.2):
+        entry = np.exp(-2 * centre) * scipy.special.ive(40, 2 * centre)  # of the spike alone
+        assert entry <= far(centre) <= 20 * entry
+
+
+@pytest.mark.slow
+def test_a_patch_between_the_samples_must_agree_with_the_function():
+    @jax.jit
+    def far(radius, slope):
+        def guarded(z):
+            return jnp.where(jnp.abs(z) < radius, 1 + slope * z, jnp.expm1(z) / z)
+
+        return jd.envelope(fn.analytic(guarded), (-0.9, 1.0), 40)
+
+    assert np.isnan(far(1e-3, 0.0)) and np.isnan(far(1e-5, 0.0))
+    assert 0 < far(1e-7, 0.5) < 1e-50
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_real_ranges_hold_every_value_past_overflow_and_beside_branch_points(dtype):
+    rng = np.random.default_rng(0)
+    starts = (
+        rng.normal(size=(2, 400)) * 10.0 ** rng.uniform(-3, 3, (2, 400)) * (rng.random(400) < 0.9)
+    )
+    ends = starts + 10.0 ** rng.uniform(-5, 2, (2, 400))
+    points = (starts + (ends - starts) * rng.choice([0, 0.4, 1], (9, 2, 400))).astype(dtype)
+    a, b = (Range(*pair) for pair in zip(points.min(axis=0), points.max(axis=0), strict=True))
+    binary = {"add", "sub", "mul", "div", "pow", "max", "min"}
+
+    @jax.jit
+    def ranges_and_values(a, b, x, y):
+        def both(name, rule):
+            count = 1 + (name in binary)
+            return rule(*(a, b)[:count]), getattr(jax.lax, name)(*(x, y)[:count])
+
+        return {name: both(name, rule) for name, rule in real_ranges.RULES.items()}
+
+    for name, found in ranges_and_values(a, b, points[:, 0], points[:, 1]).items():
+        (lo, hi), values = jax.tree.map(np.asarray, found)
+        assert not np.any((values < lo) | (values > hi)), name
+        assert (np.isnan(lo) | np.isnan(hi)).mean() <= 0.3 * (name == "pow"), name

@@ -1,7 +1,4 @@
-"""A traced program run on rectangles: a proof of where its values lie, clear of poles and cuts.
-
-A real program is continued into the plane, piece by piece: a comparison looks at real parts.
-"""
+"""A traced program run on rectangles: a proof of where its values lie, clear of poles and cuts."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -15,6 +12,7 @@ from jax.extend.core import Literal
 
 from jaxdecay._numerics import eps, real_dtype
 from jaxdecay.functions import intervals as iv
+from jaxdecay.functions import real_ranges
 from jaxdecay.functions.intervals import Range, Rectangle
 
 CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
@@ -63,7 +61,7 @@ class UnsupportedError(Exception):
     """The program does something to its variable that has no rule here."""
 
 
-def run(jaxpr: Any, consts: Sequence[Any], inputs: Sequence[Any], analytic: Any) -> list[Any]:
+def run(jaxpr: Any, consts: Sequence[Any], inputs: Sequence[Any], analytic: bool) -> list[Any]:
     """The outputs, with a `Rectangle` for each that depends on one among the inputs.
 
     Where a branch is undecided the result holds both, or is NaN if it must be `analytic`.
@@ -96,7 +94,7 @@ def as_rectangle(value: Any, dtype: Any) -> Any:
     return Range(value, value) if value.dtype == bool else iv.point(value, dtype)
 
 
-def _apply(equation: Any, operands: list[Any], analytic: Any) -> Any:
+def _apply(equation: Any, operands: list[Any], analytic: bool) -> Any:
     name, params = equation.primitive.name, equation.params
     given, made = equation.invars[-1].aval.dtype, equation.outvars[0].aval.dtype
     inexact = [dtype for dtype in (made, given) if jnp.issubdtype(dtype, jnp.inexact)]
@@ -107,24 +105,22 @@ def _apply(equation: Any, operands: list[Any], analytic: Any) -> Any:
     is_real = not jnp.issubdtype(given, jnp.complexfloating)
     choose = functools.partial(_choose, analytic=analytic)
 
-    if name == "pow" and isinstance(equation.invars[1], Literal):
-        exponent = complex(np.asarray(operands[1]).item())
-        if exponent.imag == 0 and exponent.real.is_integer():
-            return iv.whole_power(z, int(exponent.real))
-    if name in ANALYTIC or name in LOGIC:
-        result = (ANALYTIC.get(name) or LOGIC[name])(*parts)
+    def shaped(result: Any) -> Any:
         return jax.tree.map(lambda x: jnp.broadcast_to(x, equation.outvars[0].aval.shape), result)
+
+    on_line = made.kind == "f" and is_real and not analytic
+    if (n := _whole_exponent(equation, operands)) is not None:
+        return _on_axis(real_ranges.whole_power(z.real, n)) if on_line else iv.whole_power(z, n)
+    if on_line and name in real_ranges.RULES:
+        reals = [part.real for part in parts]
+        return shaped(_on_axis(real_ranges.RULES[name](*reals)))
+    if name in ANALYTIC or name in LOGIC:
+        return shaped((ANALYTIC.get(name) or LOGIC[name])(*parts))
     # JAX 0.12 writes z + c and z / c by parts. So analyticity also needs the caller's cross-check.
     if name in ("real", "imag") or (name == "abs" and not is_real):
-        part = z.moduli() if name == "abs" else getattr(z, name)
-        return Rectangle(part, jax.tree.map(jnp.zeros_like, part))
+        return _on_axis(z.moduli() if name == "abs" else getattr(z, name))
     if name == "complex":
-        return jax.tree.map(
-            lambda x: jnp.broadcast_to(x, equation.outvars[0].aval.shape),
-            Rectangle(z.real, others[0].real),
-        )
-    if name == "integer_pow":
-        return iv.whole_power(z, params["y"])
+        return shaped(Rectangle(z.real, others[0].real))
     if name == "select_n" and isinstance(z, Range) and made.kind != "b":
         return choose(z, others[1], others[0])
     if name in ("abs", "max", "min") and is_real:
@@ -143,14 +139,27 @@ def _apply(equation: Any, operands: list[Any], analytic: Any) -> Any:
     raise UnsupportedError
 
 
+def _whole_exponent(equation: Any, operands: list[Any]) -> int | None:
+    if equation.primitive.name == "integer_pow":
+        return equation.params["y"]
+    if equation.primitive.name != "pow" or not isinstance(equation.invars[1], Literal):
+        return None
+    exponent = complex(np.asarray(operands[1]).item())
+    return int(exponent.real) if exponent.imag == 0 and exponent.real.is_integer() else None
+
+
+def _on_axis(part: Range) -> Rectangle:
+    return Rectangle(part, jax.tree.map(jnp.zeros_like, part))
+
+
 def _differ(a: Rectangle, b: Rectangle) -> Range:
     apart = [(x.hi < y.lo) | (y.hi < x.lo) for x, y in zip(a, b, strict=True)]
     return Range(apart[0] | apart[1], jnp.full_like(apart[0], a is not b))
 
 
-def _choose(truth: Range, yes: Rectangle, no: Rectangle, analytic: Any) -> Rectangle:
+def _choose(truth: Range, yes: Rectangle, no: Rectangle, analytic: bool) -> Rectangle:
     def end(a: Array, b: Array, outer: Callable[[Array, Array], Array]) -> Array:
-        either = jnp.where(analytic, jnp.nan, outer(a, b))
+        either = jnp.nan if analytic else outer(a, b)
         return jnp.where(truth.lo, a, jnp.where(truth.hi, either, b))
 
     return Rectangle(

@@ -10,23 +10,22 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdecay._checks import as_scalars
-from jaxdecay._numerics import LOG_ZERO, eps, hypot, log_largest, log_size, real_dtype, tiny
+from jaxdecay._numerics import LOG_ZERO, eps, hypot, log_largest, log_size, tiny
 from jaxdecay.functions.base import Function, Moved
+from jaxdecay.functions.consistency import SAMPLES, is_consistent, rounding_estimate
 from jaxdecay.functions.hoisted import Hoisted
 from jaxdecay.functions.regions import Boxes, Ellipse, Region, Singularity
 from jaxdecay.quadrature.nodes import ellipse_angle
 
-SAMPLES = 512  # evenly around each ellipse; a multiple of 4, so that each arc is monotone
 CROWD = 128  # more towards each singularity
 # The ellipses θ = widest · sigmoid(z), which crowd towards the interval and the singularity.
 RINGS = np.concatenate([np.arange(-14, -8, 1.0), np.arange(-8, -2, 0.2), np.arange(-2, 12, 0.5)])
 THINNEST = 4 * math.pi / SAMPLES  # on a thinner ellipse, a narrow peak could hide between samples
-NUDGE = 37  # ulps, by which a second value lies far enough away to be rounded afresh
-ALIASES = 4  # a sampled coefficient and its aliases are at most this many times its own bound
 DOUBT = (
     "The callable's values contradict its being analytic up to the listed singularities, or they "
     "are NaN. List the poles and branch points nearest to the spectrum, conjugates included, as in "
-    "fn.analytic(jnp.sqrt, branch_points=[0]); abs, real and conj are analytic nowhere."
+    "fn.analytic(jnp.sqrt, branch_points=[0]); abs, real and conj are analytic nowhere. "
+    "Guard a 0/0 by z == 0, or by a series that is accurate to rounding."
 )
 
 
@@ -70,7 +69,7 @@ class Analytic(Function):
         function, z = lax.stop_gradient((self.function, x))
         found = function.enclose(Boxes(z.real, z.real, z.imag, z.imag))
         if found is None:
-            return values, error + _noise(function, z)
+            return values, error + rounding_estimate(function, z)
         # This sees cancellation and underflow inside the callable.
         radius = hypot(*(part.hi - part.lo for part in found)) / 2
         return values, error + jnp.where(jnp.isfinite(radius), radius, 0)
@@ -109,16 +108,9 @@ class Analytic(Function):
         wider = np.triu(np.ones((angles.size, angles.size), bool))
         log_maxima = jnp.where(wider, log_maxima, jnp.inf).min(axis=1)
         survey = Survey(Ellipse(lo, hi, angles, lift), log_maxima)
-        sound = _is_consistent(*lax.stop_gradient((self.function, survey)))
+        sound = is_consistent(*lax.stop_gradient((self.function, *survey)))
         survey = survey._replace(log_maxima=jnp.where(sound, log_maxima, jnp.nan))
         return Analytic(self.function, self.points, self.branch_points, survey)
-
-
-def _noise(function: Hoisted, z: Array) -> Array:
-    """An estimate of the rounding in the values: their bend over a few ulps of z."""
-    steps = NUDGE * eps(z) * np.array([-1, 0, 1], real_dtype(z)).reshape(3, *[1] * z.ndim)
-    before, here, after = function(z + steps * z)
-    return 4 * jnp.nan_to_num(jnp.abs((before - here) + (after - here)), posinf=0)
 
 
 def _where_finite(compute: Callable[..., Array], *args: Any) -> Array:
@@ -160,27 +152,6 @@ def _phases(ellipse: Ellipse, singular: list[Array]) -> Array:
         steps = jnp.arcsinh(0.5 / gap) * jnp.linspace(-1, 1, CROWD + 1, dtype=lo.dtype)
         parts.append((where.imag + gap * jnp.sinh(steps) + np.pi / 2) % (2 * np.pi) - np.pi / 2)
     return jnp.sort(jnp.concatenate(parts)) if singular else parts[0]
-
-
-def _is_consistent(function: Hoisted, survey: Survey) -> Array:
-    """Whether the Chebyshev coefficients, read off each ellipse, fall as the wider ones claim.
-
-    The first ellipse is the interval itself. A singularity that was not listed breaks the claim.
-    """
-    (lo, hi, angles, lift), log_maxima = survey
-    # Half a step on, no sample is an end or the middle, where a 0/0 is most likely.
-    phases = jnp.asarray(2 * np.pi * (np.fft.fftfreq(SAMPLES) + 0.5 / SAMPLES), lo.dtype)
-    z = lax.complex(*Ellipse(lo, hi, angles[:, None], lift).coordinates(phases))
-    values = function(z)
-    seen = jnp.abs(jnp.fft.fft(values / SAMPLES))[:, : SAMPLES // 2]
-    decays = angles[:, None] * jnp.arange(SAMPLES // 2, dtype=lo.dtype)
-    claimed = lax.cummin(log_maxima[:, None] - decays, reverse=True) + decays
-    slopes = jnp.abs(jnp.roll(values, 1, 1) - values) / (jnp.abs(jnp.roll(z, 1, 1) - z) + tiny(lo))
-    noise = eps(lo) ** (2 / 3) * jnp.exp(log_maxima) + SAMPLES * tiny(lo)
-    noise += 16 * eps(lo) * (slopes * jnp.abs(z)).mean(axis=1)
-    noise += _noise(function, z).mean(axis=1)
-    contradicted = seen > ALIASES * jnp.exp(claimed) + noise[:, None]
-    return ~contradicted.any() & (log_maxima[0] < -LOG_ZERO)
 
 
 def analytic(

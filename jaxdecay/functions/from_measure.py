@@ -22,8 +22,8 @@ from jaxdecay.quadrature.measures import Atoms, Density, Mixture, rests_on_guess
 HINT_SPACING = 24  # one node in so many marks the way to the density's features for other rules
 DOUBT = (
     "The integral of its density diverges or does not converge, or the density is NaN, has a "
-    "spike between its samples, or has a heavy tail that is no single power. Check the density, "
-    "give its exact support, and give each spike and each power a term of its own."
+    "spike or a dip between its samples, or has a heavy tail that is no single power. Check the "
+    "density, give its exact support, and give each spike and each power a term of its own."
 )
 
 
@@ -138,7 +138,10 @@ class Stieltjes(Function):
         ends = jnp.stack([self.start, 0 * left if self.end is None else self.end])
         log_gaps = jnp.stack([left, 0 * left if length is None else 2 * jnp.log(length) - right])
         jitter = eps(left) * jnp.exp(log_abs(ends) - log_gaps)
-        hints = self.sampled and self.sampled.positions[::HINT_SPACING] - self.start
+        hints = None
+        if self.sampled is not None and self.sampled.spikes is not None:
+            marks = self.sampled.positions[::HINT_SPACING], self.sampled.spikes
+            hints = jnp.concatenate(marks) - self.start
         hints, trusted, jitter = jax.lax.stop_gradient((hints, (left, right), jitter))
         return Density(self.start, log_mass, length, kinks=hints, trusted=trusted, jitter=jitter)
 
@@ -154,7 +157,7 @@ class Stieltjes(Function):
         if self.sampled is None:
             return Sampled(*atoms, jnp.zeros_like(self.start))
         joined = (jnp.concatenate(pair) for pair in zip(atoms, self.sampled[:4], strict=True))
-        return Sampled._make([*joined, self.sampled.error])
+        return Sampled._make([*joined, self.sampled.error, None])
 
 
 def laplace_stieltjes(

@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -17,6 +18,8 @@ from jaxdecay._tracing import house_rules, is_traced
 from jaxdecay.functions import enclosure
 from jaxdecay.functions.intervals import Range, Rectangle
 from jaxdecay.functions.regions import Boxes
+
+SWITCHES = re.compile(r"= (lt|le|gt|ge|abs|max|min)\b")  # as a printed program shows them
 
 
 class Program:
@@ -40,7 +43,9 @@ class Program:
         self.consts = [None if is_traced(c) else np.array(c) for c in traced.consts]
         if captured is not None:
             captured.extend(c for c in traced.consts if is_traced(c))
-        digest = hashlib.sha256(str(self.jaxpr).encode())
+        text = str(self.jaxpr)
+        self.has_pieces = bool(SWITCHES.search(text))
+        digest = hashlib.sha256(text.encode())
         for constant in (*self.consts, *_constants(self.jaxpr)):
             digest.update(b"traced" if constant is None else np.asarray(constant).tobytes())
         self.key = digest.digest()
@@ -94,23 +99,24 @@ class Hoisted(eqx.Module):
         values = jax.vmap(at)(in_precision(x.ravel(), program.dtype))
         return in_precision(values, x.dtype).reshape(x.shape)
 
-    def enclose(self, boxes: Boxes, analytic: Array | bool = True) -> Rectangle | None:
+    def enclose(self, boxes: Boxes, analytic: bool = True) -> Rectangle | None:
         """Rectangles that hold its values in the boxes; None if it does what has no rule.
 
         They are NaN where that cannot be shown, or, if asked, that it is `analytic` there.
+        A real callable takes only boxes on the real axis.
         """
         program = self.program.current()
 
-        def on_box(box: Boxes, analytic: Array) -> Rectangle:
+        def on_box(box: Boxes) -> Rectangle:
             z = Rectangle(Range(box.left, box.right), Range(box.bottom, box.top))
             consts, inputs = self._operands(program, len(program.examples) - 1, z)
             result = enclosure.run(program.jaxpr, consts, inputs, analytic)[-1]
             return enclosure.as_rectangle(result, program.dtype)
 
-        *sides, analytic = jnp.broadcast_arrays(*boxes, analytic)
+        sides = jnp.broadcast_arrays(*boxes)
         flat = Boxes(*(side.ravel().astype(program.dtype) for side in sides))
         try:
-            found = jax.vmap(on_box)(flat, analytic.ravel())
+            found = jax.vmap(on_box)(flat)
         except enclosure.UnsupportedError:
             return None
         cast = functools.partial(in_precision, dtype=sides[0].dtype)

@@ -1,22 +1,20 @@
 """A caller's density as a finite sum, with the checks that stand in for a proof."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdecay._numerics import LOG_ZERO, eps, hypot, log_abs, log_size, log_sum_exp, tiny
+from jaxdecay._numerics import eps, hypot, log_abs, log_size, log_sum_exp, tiny
 from jaxdecay._tracing import detached
 from jaxdecay.functions.hoisted import Hoisted
-from jaxdecay.functions.regions import Boxes
+from jaxdecay.functions.spikes import find_spikes
 from jaxdecay.quadrature.measures import Density, rests_on_guess
 from jaxdecay.quadrature.rules import GAUSS_POINTS, NEGLIGIBLE, adaptive
 
 PROBES = 8  # values of x at which the sum is made to match the integral
 UNDER_SPECTRUM = 96  # panels where a Cauchy density runs beneath a spectrum off the axis
 NODE_ULPS = 64  # of an offset, which is the exponential of a rounded logarithm
-SUSPECTS = 128  # gaps between nodes, whose enclosures leave the most room for a spike
-ZOOMS = 24  # halvings of each, towards its greatest enclosure
 LOG_FAR = 60.0  # of an offset past which nothing but its logarithm is used
 
 
@@ -24,6 +22,7 @@ class Sampled(NamedTuple):
     """Nodes, logs of the weights' moduli, their signs or phases, and which are guesses.
 
     The `error` is a share of the integral of the moduli; NaN if it cannot be believed.
+    `spikes` are points where the density may hide more than the nodes show.
     """
 
     positions: Array
@@ -31,6 +30,7 @@ class Sampled(NamedTuple):
     phases: Array
     guessed: Array
     error: Array
+    spikes: Array | None = None
 
 
 def sample(function: Hoisted, density: Density, is_laplace: bool, lo: Array, hi: Array) -> Sampled:
@@ -85,7 +85,7 @@ def sample(function: Hoisted, density: Density, is_laplace: bool, lo: Array, hi:
     )
     log_measure, doubt, guessed = density.continued(rule.nodes)
 
-    def checked_error() -> Array:
+    def error_and_spikes() -> tuple[Array, Array]:
         kernels, offsets = log_kernels(rule.nodes), offsets_at(rule.nodes)
         terms = log_measure + kernels + rule.log_weights
         totals = log_sum_exp(terms)
@@ -98,7 +98,8 @@ def sample(function: Hoisted, density: Density, is_laplace: bool, lo: Array, hi:
         inside = start + offsets_at(jnp.clip(rule.nodes, *trusted))
         worth = (kernels - totals[:, None]).max(axis=0)
         worth = jnp.maximum(worth[1:], worth[:-1])
-        error += _hidden_share(function, inside, worth)
+        spikes = find_spikes(function, inside, worth)
+        error += spikes.share
         # A node is rounded too, which moves a jump or a steep edge.
         slips = eps(near) * (NODE_ULPS * (inside - start) + start)
         rises = jnp.nan_to_num(jnp.abs(jnp.diff(function(inside))), posinf=0)
@@ -110,7 +111,8 @@ def sample(function: Hoisted, density: Density, is_laplace: bool, lo: Array, hi:
             close = (along < far - near) & (near < 0)
             error += 16 * jnp.exp(-2 * GAUSS_POINTS * jnp.min(angles, where=close, initial=jnp.inf))
         failed = rests_on_guess(terms, guessed).any() | ~(jnp.log(ends) < NEGLIGIBLE)
-        return jnp.where(failed | ~(error < max(1e-4, 100 * eps(near) ** 0.5)), jnp.nan, error)
+        failed |= ~(error < max(1e-4, 100 * eps(near) ** 0.5))
+        return jnp.where(failed, jnp.nan, error), spikes.points
 
     # Far out, a Cauchy node matters only through weight/position: pull both in together.
     log_offsets = density.log_offset(rule.nodes)
@@ -118,38 +120,4 @@ def sample(function: Hoisted, density: Density, is_laplace: bool, lo: Array, hi:
     log_weights = log_measure + rule.log_weights - (0 if is_laplace else beyond)
     log_offsets = jnp.minimum(log_offsets, LOG_FAR) if is_laplace else log_offsets - beyond
     positions = start + jnp.exp(log_offsets)
-    return Sampled(positions, log_weights, signs(rule.nodes), guessed, detached(checked_error))
-
-
-def _hidden_share(function: Hoisted, points: Array, log_worth: Array) -> Array:
-    """The share of spikes found between increasing points, where a unit of mass has this worth.
-
-    Interval arithmetic leads the way, and a real value is the evidence, since an enclosure alone
-    may be far too wide. Where there is no enclosure, only a density that is all 0 is doubted.
-    """
-
-    def ceilings(left: Array, right: Array) -> Any:
-        found = function.enclose(Boxes(left, right, 0 * left, 0 * left), analytic=False)
-        return found and found.moduli().hi
-
-    seen, left, right = jnp.abs(function(points)), points[:-1], points[1:]
-    if (highest := ceilings(left, right)) is None:
-        return jnp.where((seen == 0).all(), jnp.inf, 0)
-    padded = jnp.pad(seen, 1, "edge")
-    around = jnp.stack([padded[k : k + left.size] for k in range(4)])
-    usual = 3 * around.max(axis=0) - 2 * around.min(axis=0) * (1 - eps(seen) ** 0.5)
-    log_worth += log_abs(right - left)
-
-    def log_shares(heights: Array, gaps: Any) -> Array:
-        excess = heights - usual[gaps]
-        return jnp.where(excess > 0, log_size(excess) + log_worth[gaps], LOG_ZERO)
-
-    def halve(_: Array, span: Array) -> Array:
-        middle = span.mean(axis=0)
-        first, second = ceilings(jnp.stack([span[0], middle]), jnp.stack([middle, span[1]]))
-        later = second > first
-        return jnp.stack([jnp.where(later, middle, span[0]), jnp.where(later, span[1], middle)])
-
-    suspects = lax.top_k(log_shares(highest, slice(None)), SUSPECTS)[1]
-    span = lax.fori_loop(0, ZOOMS, halve, jnp.stack([left, right])[:, suspects])
-    return jnp.exp(log_shares(jnp.abs(function(span.mean(axis=0))), suspects)).sum()
+    return Sampled(positions, log_weights, signs(rule.nodes), guessed, *detached(error_and_spikes))

@@ -9,12 +9,12 @@ import numpy as np
 
 from jaxdecay._checks import as_count
 from jaxdecay._numerics import eps, tiny
-from jaxdecay._tracing import frozen, known
+from jaxdecay._tracing import frozen, house_rules, known
 from jaxdecay.functions.gapped import Gapped
 from jaxdecay.functions.powers import Log
 from jaxdecay.functions.terms import parts_of_kind
 from jaxdecay.krylov.factorisers import Factoriser, InBand, OnHost
-from jaxdecay.krylov.fractions import as_terms, fitted
+from jaxdecay.krylov.fractions import Term, as_terms, fitted
 from jaxdecay.krylov.rational import Part, Spectrum
 from jaxdecay.krylov.result import Approximation
 from jaxdecay.krylov.routes import COMPILE_SECONDS, Route
@@ -179,13 +179,7 @@ class Solves:
         for term in self.terms:
             fit = None
             if not term.is_exact(summed):
-                sizes = [abs(c if (seen := known(c)) is None else seen) for c in term.multipliers]
-                sizes = [size + (size == 0) for size in sizes]  # the derivative is not 0
-                own = (
-                    None
-                    if tol is None
-                    else tol / (len(self.terms) * frozen(math.prod(sizes)) + tiny(np.float32))
-                )
+                own = None if tol is None else _for_leaf(tol / len(self.terms), term)
                 fit = fitted(term, *frozen(self.task.admitted[1:]), own, self.poles)
             logs = () if fit is None and isinstance(term.leaf, Log) else None
             parts.append(Part(term.multipliers, term.shifts, fit, logs))
@@ -200,3 +194,10 @@ class Solves:
         scaled = scaled and not others and any(term.is_real for term in self.terms)
         gaps = tuple(term.gap for term in parts_of_kind(f, Gapped))
         return Spectrum(lo, hi, gaps, matrix._scaled_spectrum().lo if scaled else None)
+
+
+@house_rules()
+def _for_leaf(tol: Any, term: Term) -> Any:
+    """The tolerance before the multipliers. One that is 0 counts as 1, for the derivative in it."""
+    sizes = [abs(c if (seen := known(c)) is None else seen) for c in frozen(term.multipliers)]
+    return tol / (math.prod(size + (size == 0) for size in sizes) + tiny(np.float32))
