@@ -4,12 +4,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse
 import scipy.special
 from oracles import Precise, dense_function, kronecker_sum, quick_if, random_band, suitesparse
 
 import jaxdecay as jd
 from jaxdecay import functions as fn
+from jaxdecay._tracing import house_rules
+from jaxdecay.linalg import gaps
 
 N = 600
 ONES = np.ones(N)
@@ -227,3 +230,16 @@ def test_bounds_across_a_gap_hold_in_the_far_tail(dtype):
         bounds = np.asarray(jd.bound_surface(f, A, 0))
         assert bounds.dtype == dtype and bounds[-1] < 1e-6
         assert np.all(np.abs(precise.floats(scalar, 0)) <= bounds)
+
+
+def test_both_searches_for_a_gap_reach_its_edges():
+    rng = np.random.default_rng(0)
+    searches = jax.jit(
+        house_rules()(lambda b: [s(b, True) for s in (gaps.side_by_side, gaps.all_at_once)])
+    )
+    for size in (1.0, 1e-3, 30.0):
+        bands = np.stack([size * np.resize([1.0, -0.5], 8), rng.normal(size=8)])
+        values = scipy.linalg.eigvals_banded(bands, lower=True)
+        nearest = np.array([-values[values < 0].max(), values[values > 0].min()])
+        for found in searches(bands):
+            assert np.all(found <= nearest) and np.all(found >= nearest * (1 - 1e-6))

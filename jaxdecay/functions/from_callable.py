@@ -23,7 +23,8 @@ RINGS = np.concatenate([np.arange(-14, -8, 1.0), np.arange(-8, -2, 0.2), np.aran
 THINNEST = 4 * math.pi / SAMPLES  # on a thinner ellipse, a narrow peak could hide between samples
 DOUBT = (
     "The callable's values contradict its being analytic up to the listed singularities, or they "
-    "are NaN. List the poles and branch points nearest to the spectrum, conjugates included, as in "
+    "are NaN, or overflow inside it. "
+    "List the poles and branch points nearest to the spectrum, conjugates included, as in "
     "fn.analytic(jnp.sqrt, branch_points=[0]); abs, real and conj are analytic nowhere. "
     "Guard a 0/0 by z == 0, or by a series that is accurate to rounding."
 )

@@ -1,5 +1,7 @@
 """How far the spectrum surely stays from a point, on each side."""
 
+import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +14,12 @@ from jaxdecay._tracing import house_rules
 from jaxdecay.linalg import superlu
 from jaxdecay.linalg.bands import as_blocks, band_product, without_tails
 from jaxdecay.linalg.cholesky import factorise
-from jaxdecay.linalg.enclosure import EXACT_SEARCH_ENTRIES, shifted_blocks
+from jaxdecay.linalg.enclosure import (
+    BATCH_ENTRIES,
+    EXACT_SEARCH_ENTRIES,
+    MOST_SHIFTS,
+    shifted_blocks,
+)
 from jaxdecay.linalg.ends import _lowest_vector
 from jaxdecay.linalg.known_ends import MANY_STEPS, _ritz_values
 from jaxdecay.linalg.symbolic import pattern_of
@@ -104,24 +111,45 @@ def by_cholesky(bands: Array, wanted: Array) -> Array:
     N² − tN is positive definite just if no eigenvalue lies between 0 and t. Unless `wanted`,
     nothing is factored and they are 0. Their derivatives are those of the nearest eigenvalues.
     """
+    return lax.platform_dependent(bands, wanted, cpu=side_by_side, default=all_at_once)
+
+
+def side_by_side(bands: Array, wanted: Array) -> Array:
+    """One factorisation at a time, which is the least work."""
+    return lax.map(_searcher(bands, wanted, 1), jnp.array([-1, 1], bands.real.dtype))
+
+
+def all_at_once(bands: Array, wanted: Array) -> Array:
+    """Several shifts on both sides in each pass, which is the fewest launches."""
+    count = min(max(BATCH_ENTRIES // (2 * bands.size), 1), MOST_SHIFTS)
+    return jax.vmap(_searcher(bands, wanted, count))(jnp.array([-1, 1], bands.real.dtype))
+
+
+def _searcher(bands: Array, wanted: Array, count: int) -> Callable[[Array], Array]:
+    """The search on the side of a given sign, by `count` shifts a pass."""
     scale, unit, square, row_sum = _squared(bands)
     margin = (4 * len(bands) + 16) * eps(scale) * row_sum**2  # the rounding in N² − tN
-    steps = jnp.finfo(scale.dtype).nmant + 5 if bands.size <= EXACT_SEARCH_ENTRIES else COARSE_STEPS
+    bits = jnp.finfo(scale.dtype).nmant + 5 if bands.size <= EXACT_SEARCH_ENTRIES else COARSE_STEPS
+    passes = math.ceil(bits / math.log2(count + 1))
+    shares = np.arange(1, count + 1, dtype=scale.dtype) / (count + 1)
     linear, quadratic = as_blocks(unit), as_blocks(square)
 
     def one_side(sign: Array) -> Array:
-        def narrow(state: Any) -> Any:
-            near, far, sure, count = state
-            t = jnp.sqrt(near * far)
+        def is_clear(t: Array) -> Array:
             blocks = (quadratic[0] - sign * t * linear[0], quadratic[1] - sign * t * linear[1])
-            clear = factorise(*shifted_blocks(blocks, bands.shape[1], margin, -1)).definite
-            near, far = jnp.where(clear, t, near), jnp.where(clear, far, t)
-            return near, far, jnp.where(clear, t, sure), count + 1
+            return factorise(*shifted_blocks(blocks, bands.shape[1], margin, -1)).definite
+
+        def narrow(state: Any) -> Any:
+            near, far, sure, done = state
+            t = near + near * jnp.expm1(shares * jnp.log1p((far - near) / near))
+            clear = jax.vmap(is_clear)(t) if count > 1 else is_clear(t[0])
+            sure = jnp.maximum(sure, jnp.where(clear, t, 0).max())
+            return jnp.maximum(near, sure), jnp.where(clear, far, t).min(), sure, done + 1
 
         start = jnp.sqrt(margin) / 4, 2 * row_sum, jnp.zeros_like(margin), jnp.int32(0)
-        return lax.while_loop(lambda state: wanted & (state[3] < steps), narrow, start)[2]
+        return scale * lax.while_loop(lambda state: wanted & (state[3] < passes), narrow, start)[2]
 
-    return lax.map(one_side, jnp.array([-1, 1], scale.dtype)) * scale
+    return one_side
 
 
 @by_cholesky.defjvp
