@@ -13,7 +13,7 @@ from jaxdecay.inequalities.setting import Problem, Setting
 
 
 class Bounds(NamedTuple):
-    """The result, with what `computed` needs to tighten it. Each list has one item a factor."""
+    """The result, with what "krylov" needs to tighten it. Each list has one item a factor."""
 
     outcome: Outcome
     setting: Setting

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxdecay._numerics import eps
 from jaxdecay._tracing import compiled, known
-from jaxdecay.bounds import computed, direct
+from jaxdecay.bounds import computed_entries, computed_mixture
 from jaxdecay.bounds.a_priori import Bounds
 from jaxdecay.bounds.outcome import Outcome
 from jaxdecay.functions.base import Function
@@ -39,7 +39,7 @@ def tightened(
     outcome = best.outcome
     if outcome.values.size == 0 or known(outcome.converged) == np.False_:
         return outcome
-    applies, entries = computed.applies(problem, best), None
+    applies, entries = computed_mixture.applies(problem, best), None
     # For an exponential, the mixture is the computed entry.
     if not isinstance(problem.f, Exp):
         rows, offsets = best.rows, best.offsets
@@ -47,15 +47,15 @@ def tightened(
             rows, offsets = _spread(rows), _spread(offsets)
         steps = _steps(offsets, tuple(factor._stride for factor in problem.factors))
         pinned = A._carrying(spectrum=Claim(problem.interval))
-        entries = direct.at_entries(
+        entries = computed_entries.at_entries(
             f, pinned, tuple(rows), tuple(best.columns), steps, degree, applies is True
         )
     if applies is not False and not (entries and entries.settled):
         try:
             mixed = (
-                computed.on_column(problem, best, degree)
+                computed_mixture.on_column(problem, best, degree)
                 if on_grid
-                else computed.at_entries(problem, best, degree, logarithm)
+                else computed_mixture.at_entries(problem, best, degree, logarithm)
             )
             outcome = _least(outcome, mixed.values, False)
         except ValueError:  # past its size limit

@@ -51,7 +51,7 @@ def _enclose_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Interva
         lo, hi = frozen(interval)
         if is_traced(bands):
             signs = jnp.array([1, -1], lo.dtype)
-            at_end = jax.vmap(lambda sign, end: _lowest_vector(sign * bands, sign * end))
+            at_end = jax.vmap(lambda sign, end: traced_lowest_vector(sign * bands, sign * end))
             return interval, _slopes(list(at_end(signs, jnp.stack([lo, hi]))), change)
         ends = (np.asarray(bands), float(lo)), (-np.asarray(bands), -float(hi))
         return interval, _slopes([_iterated_on_host(*end) for end in ends], change)
@@ -93,7 +93,7 @@ def _resolvent(bands: Array, end: Array) -> Callable[[Array], Array]:
 
 
 @jax.custom_jvp
-def _lowest_vector(bands: Array, end: Array) -> Array:
+def traced_lowest_vector(bands: Array, end: Array) -> Array:
     """The unit eigenvector of the least eigenvalue, by inverse iteration."""
     resolvent = _resolvent(bands, end)
 
@@ -104,7 +104,7 @@ def _lowest_vector(bands: Array, end: Array) -> Array:
     return lax.fori_loop(0, INVERSE_ITERATIONS, iterate, start_vector(bands[0]))
 
 
-@_lowest_vector.defjvp
+@traced_lowest_vector.defjvp
 def _lowest_vector_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
@@ -114,6 +114,6 @@ def _lowest_vector_jvp(
         return v - vector * jnp.sum(vector.conj() * v)
 
     with house_rules():
-        vector = _lowest_vector(bands, end)
+        vector = traced_lowest_vector(bands, end)
         pushed = band_product(tangents[0] / binary_scale(without_tails(bands)))(vector)
         return vector, -project(_resolvent(bands, end)(project(pushed)))

@@ -20,8 +20,8 @@ from jaxdecay.linalg.enclosure import (
     MOST_SHIFTS,
     shifted_blocks,
 )
-from jaxdecay.linalg.ends import _lowest_vector
-from jaxdecay.linalg.known_ends import MANY_STEPS, _ritz_values
+from jaxdecay.linalg.ends import traced_lowest_vector
+from jaxdecay.linalg.known_ends import MANY_STEPS, ritz_estimates
 from jaxdecay.linalg.symbolic import pattern_of
 
 COARSE_STEPS = 16  # bisections of the logarithm, which leave a few parts in 10,000
@@ -77,7 +77,7 @@ def by_counts(matrix: Any, point: float) -> Clearance:
     probe = solve(np.ones(matrix.shape[0], solver.matrix.dtype))
     if not np.abs(probe).max() < 1 / eps(probe):
         return Clearance(np.zeros(2), np.zeros(2))
-    extremes, doubts = _ritz_values(solve, matrix.shape[0], solver.matrix.dtype, MANY_STEPS)
+    extremes, doubts = ritz_estimates(solve, matrix.shape[0], solver.matrix.dtype, MANY_STEPS)
     nearest = far / np.maximum(-extremes, 1)
     least = np.minimum(doubts * nearest / far / 64, RETREATS[-2])
     for retreat in (share for share in RETREATS if share >= least.max()):
@@ -162,7 +162,7 @@ def _by_cholesky_jvp(primals: tuple[Array, Array], tangents: Any) -> tuple[Array
             at_eigenvalue = (t > 0) & (t <= row_sum)
             identity = jnp.zeros_like(unit).at[0].set(1)
             singular = jnp.where(at_eigenvalue, square - sign * t * unit, identity)
-            vector = _lowest_vector(singular, jnp.zeros_like(t))
+            vector = traced_lowest_vector(singular, jnp.zeros_like(t))
             vector = jnp.where(at_eigenvalue, vector, 0)
             return sign * jnp.sum(vector.conj() * band_product(tangents[0])(vector)).real
 

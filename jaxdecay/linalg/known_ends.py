@@ -80,7 +80,7 @@ def enclose_sparse(matrix: Any, suffices: Suffices | None = None) -> Ends:
     estimates = np.array([min(diagonal.min(), mean), -max(diagonal.max(), mean)])
 
     for steps in (FEW_STEPS, MANY_STEPS):
-        ritz, doubts = _ritz_values(matrix.dot, n, matrix.dtype, steps)
+        ritz, doubts = ritz_estimates(matrix.dot, n, matrix.dtype, steps)
         estimates = np.minimum(estimates, ritz)
         searches = [_Search(d, -estimates.sum(), accuracy) for d in diagonals]
         for side in (0, 1):
@@ -216,11 +216,11 @@ def _in_sparse(matrix: scipy.sparse.csc_array) -> Attempt:
 
 def _by_inverse(solve: Any, n: int, dtype: Any, shift: float) -> tuple[float, float]:
     """An estimate from Lanczos' iteration with (M − shift)⁻¹, and its uncertainty."""
-    (_, negated), (_, doubt) = _ritz_values(solve, n, dtype, FEW_STEPS)
+    (_, negated), (_, doubt) = ritz_estimates(solve, n, dtype, FEW_STEPS)
     return shift - 1 / negated, doubt / negated**2
 
 
-def _ritz_values(multiply: Any, n: int, dtype: Any, steps: int) -> tuple[Any, Any]:
+def ritz_estimates(multiply: Any, n: int, dtype: Any, steps: int) -> tuple[Any, Any]:
     """Estimates of the least eigenvalues of M and −M, and how far each moved in the last steps."""
     current = _start(n).astype(dtype)
     current /= np.linalg.norm(current)

@@ -45,16 +45,7 @@ class Pattern:
 
     @functools.cached_property
     def narrow_order(self) -> tuple[np.ndarray, int]:
-        """A new position for each node that keeps the bandwidth small, and that bandwidth."""
-        rows, columns = self.marks.nonzero()
-        natural = np.arange(self.marks.shape[0], dtype=np.int32)
-        reordered = np.empty_like(natural)
-        reordered[csgraph.reverse_cuthill_mckee(self.marks, symmetric_mode=True)] = natural
-        orders = [
-            (position, int(np.abs(position[rows] - position[columns]).max(initial=0)))
-            for position in (natural, reordered)
-        ]
-        return min(orders, key=lambda order: order[1])
+        return narrow_order(self.marks)
 
     @functools.cached_property
     def elimination(self) -> Elimination:
@@ -83,6 +74,19 @@ class Pattern:
         """The bandwidth, unless the graph has fewer cycles: a tree is wide, but does not fill."""
         edges = (self.marks.nnz - self.marks.diagonal().sum()) / 2
         return min(self.narrow_order[1], max(edges - self.marks.shape[0], 0))
+
+
+def narrow_order(marks: scipy.sparse.csr_array) -> tuple[np.ndarray, int]:
+    """A new position for each node that keeps the bandwidth small, and that bandwidth."""
+    rows, columns = marks.nonzero()
+    natural = np.arange(marks.shape[0], dtype=np.int32)
+    reordered = np.empty_like(natural)
+    reordered[csgraph.reverse_cuthill_mckee(marks, symmetric_mode=True)] = natural
+    orders = [
+        (position, int(np.abs(position[rows] - position[columns]).max(initial=0)))
+        for position in (natural, reordered)
+    ]
+    return min(orders, key=lambda order: order[1])
 
 
 def pattern_of(matrix: Any) -> Pattern:

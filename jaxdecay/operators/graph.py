@@ -11,6 +11,7 @@ from jax import Array, lax
 from scipy.sparse import csgraph
 
 from jaxdecay._tracing import compiled, is_traced
+from jaxdecay.linalg import symbolic
 
 SEARCH_ENTRIES = 2**24  # distances held at once, while searching from many columns
 
@@ -50,14 +51,7 @@ class Graph:
     @functools.cached_property
     def narrow_order(self) -> tuple[np.ndarray, int]:
         """A new position for each node that keeps the bandwidth small, and that bandwidth."""
-        natural = np.arange(self.n, dtype=np.int32)
-        reordered = np.empty_like(natural)
-        reordered[csgraph.reverse_cuthill_mckee(self.adjacency, symmetric_mode=True)] = natural
-        orders = [
-            (position, int(np.abs(position[self.rows] - position[self.columns]).max(initial=0)))
-            for position in (natural, reordered)
-        ]
-        return min(orders, key=lambda order: order[1])
+        return symbolic.narrow_order(self.adjacency)
 
     def search(self, sources: np.ndarray, limit: float = np.inf) -> np.ndarray:
         """Hops from each source to every node, or −1 if there is no path within `limit`."""

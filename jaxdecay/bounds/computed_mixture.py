@@ -1,4 +1,4 @@
-"""The "krylov" method: the Laplace mixture of computed columns of e^(−τM), plus their errors."""
+"""For "krylov": the Laplace mixture of computed columns of e^(−τM), plus their errors."""
 
 import math
 

@@ -1,4 +1,4 @@
-"""Entries as computed, plus their errors."""
+"""For "krylov": entries as computed, plus their errors."""
 
 import contextlib
 import math
