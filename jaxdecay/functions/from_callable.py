@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdecay._checks import as_scalars
-from jaxdecay._numerics import LOG_ZERO, eps, hypot, log_largest, log_size, tiny
+from jaxdecay._numerics import LOG_ZERO, binary_scale, eps, hypot, log_largest, log_size, tiny
 from jaxdecay.functions.base import Function, Moved
 from jaxdecay.functions.consistency import SAMPLES, is_consistent, rounding_estimate
 from jaxdecay.functions.hoisted import Hoisted
@@ -149,9 +149,11 @@ def _phases(ellipse: Ellipse, singular: list[Array]) -> Array:
     parts = [jnp.asarray(np.linspace(-np.pi / 2, 3 * np.pi / 2, SAMPLES + 1), lo.dtype)]
     for point in singular:
         where = jnp.arccosh((point - (lo + hi) / 2 - 1j * lift) / ((hi - lo) / 2))
-        gap = jnp.clip(jnp.abs(where.real - angle), eps(lo), 1)
+        # Rounded, so that the phases stand still under a small change, as derivatives assume.
+        gap = binary_scale(jnp.clip(jnp.abs(where.real - angle), eps(lo), 1)) / 2
+        centre = jnp.round(16 * where.imag / gap) * gap / 16
         steps = jnp.arcsinh(0.5 / gap) * jnp.linspace(-1, 1, CROWD + 1, dtype=lo.dtype)
-        parts.append((where.imag + gap * jnp.sinh(steps) + np.pi / 2) % (2 * np.pi) - np.pi / 2)
+        parts.append((centre + gap * jnp.sinh(steps) + np.pi / 2) % (2 * np.pi) - np.pi / 2)
     return jnp.sort(jnp.concatenate(parts)) if singular else parts[0]
 
 
