@@ -129,6 +129,7 @@ def test_derivatives_of_a_bound_on_a_callable():
             + jnp.where(z == 0, 1, jnp.sin(z) / z)
             + jax.nn.sigmoid(z)
         ),
+        jnp.sinc,
     ],
 )
 def test_an_enclosure_holds_every_value(function):

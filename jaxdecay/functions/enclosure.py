@@ -25,6 +25,9 @@ ANALYTIC: dict[str, Callable[..., Rectangle]] = {
     "mul": iv.multiply,
     "div": lambda a, b: iv.multiply(a, iv.reciprocal(b)),
     "square": lambda z: iv.multiply(z, z),
+    "polynomial": lambda z, *coefficients: functools.reduce(
+        lambda total, c: iv.add(iv.multiply(total, z), c), reversed(coefficients)
+    ),
     "pow": lambda z, p: iv.exp(iv.multiply(iv.log(z), p)),
     "sqrt": lambda z: iv.exp(iv.scale(iv.log(z), 0.5)),
     "rsqrt": lambda z: iv.exp(iv.scale(iv.log(z), -0.5)),
