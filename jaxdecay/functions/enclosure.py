@@ -157,6 +157,8 @@ def _on_axis(part: Range) -> Rectangle:
 
 def _differ(a: Rectangle, b: Rectangle) -> Range:
     apart = [(x.hi < y.lo) | (y.hi < x.lo) for x, y in zip(a, b, strict=True)]
+    if b.real.lo is b.real.hi:  # a constant; no exact value is infinite, even one not enclosed
+        apart[0] |= jnp.isinf(b.real.lo)
     return Range(apart[0] | apart[1], jnp.full_like(apart[0], a is not b))
 
 
