@@ -3,6 +3,7 @@
 import collections
 import gc
 import os
+import sys
 from importlib.metadata import version
 
 import pytest
@@ -21,6 +22,7 @@ import jax.numpy as jnp
 import matplotlib.pyplot as plt
 
 import jaxdecay as jd
+from jaxdecay.krylov.routes import cheapest
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
@@ -53,10 +55,25 @@ def spare_mappings():
     return release_if_short
 
 
+@pytest.fixture
+def only_route(monkeypatch):
+    """Call it with a route's name, and the verbs take no other, whatever that would save."""
+
+    def restrict(name):
+        def choose(routes, *args, **kwargs):
+            return cheapest([route for route in routes if route.name == name], *args, **kwargs)
+
+        for module in [m for key, m in sys.modules.items() if key.startswith("jaxdecay.")]:
+            if getattr(module, "cheapest", None) is cheapest:
+                monkeypatch.setattr(module, "cheapest", choose)
+
+    return restrict
+
+
 def pytest_terminal_summary(terminalreporter):
-    """The fuzz counts its cases."""
+    """The fuzz and the table of modes count their cases."""
     counts = collections.Counter()
     for report in terminalreporter.stats.get("passed", []):
         counts.update(dict(report.user_properties))
     if counts:
-        terminalreporter.write_line(f"fuzz: {', '.join(f'{n:,} {k}' for k, n in counts.items())}")
+        terminalreporter.write_line(f"cases: {', '.join(f'{n:,} {k}' for k, n in counts.items())}")

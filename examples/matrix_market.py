@@ -13,7 +13,14 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse
 
-NUMBERS_IN_A_VALUE = {"pattern": 0, "integer": 1, "real": 1, "double": 1, "complex": 2}
+NUMBERS_IN_A_VALUE = {
+    "pattern": 0,
+    "integer": 1,
+    "unsigned-integer": 1,
+    "real": 1,
+    "double": 1,
+    "complex": 2,
+}
 MIRRORS = {"symmetric": np.positive, "hermitian": np.conj, "skew-symmetric": np.negative}
 NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[edq]([+-]?\d+)|(?<=\d)([+-]\d{3}))?", re.ASCII)
 BANNER = "%%MatrixMarket matrix coordinate real symmetric"
@@ -72,8 +79,8 @@ def _parse(text: str) -> scipy.sparse.coo_array:
         raise ValueError(f"the header promises {count} entries, but {len(body)} follow: {cause}.")
     table = _numbers(body, 2 * indexed + NUMBERS_IN_A_VALUE[field])
     parts = table[:, 2 * indexed :]
-    if field == "integer":
-        _whole(parts, body, 'under an "integer" header, a value', 'write "real" in the header')
+    if field.endswith("integer"):
+        _whole(parts, body, f'under an "{field}" header, a value', 'write "real" in the header')
     values = parts @ [1, 1j] if field == "complex" else parts.prod(axis=1)
     if indexed:
         places = _whole(table[:, :2], body, "an index") - 1

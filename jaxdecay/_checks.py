@@ -101,7 +101,7 @@ def as_scalar(value: Any, name: str, *, real: bool = False) -> Array:
     if real and jnp.iscomplexobj(scalar):
         raise TypeError(f"{name} must be real; got {scalar.dtype}.")
     ok = check_finite(scalar, name)
-    return scalar if ok is True else jnp.where(ok, scalar, jnp.nan)
+    return poison(scalar, ok)
 
 
 def as_scalars(numbers: Iterable[Any], name: str, real: bool = False) -> Array:
@@ -256,3 +256,13 @@ def _sharding_across_devices(value: Any) -> Any:
     """The sharding of a concrete array that is spread out, to restore after a check on the host."""
     concrete = isinstance(value, Array) and not is_traced(value)
     return value.sharding if concrete and not value.is_fully_replicated else None
+
+
+def check_precision(dtype: Any, name: str) -> None:
+    """Refuse 64-bit values where JAX would round them, and every result, to 32 bits."""
+    if jax.dtypes.canonicalize_dtype(dtype) != dtype:
+        raise ValueError(
+            f"{name} holds {dtype} values, but 64-bit types are off here; a thread does not "
+            "inherit jax.enable_x64. Call inside `with jax.enable_x64(True):`, or build it again "
+            "here, in 32 bits."
+        )

@@ -17,6 +17,7 @@ LOG_INFINITY = 1e30  # stands for log ∞; unlike inf it can be added, scaled an
 LOG_ZERO = -LOG_INFINITY
 LOG_HUGE = LOG_INFINITY / 10  # a logarithm past this is infinite, whatever was added to it
 LOG_RANGE = 40  # e^(−40) is below any rounding of 1, and the square of e^40 fits in float32
+BLOCK_STEPS, BRANCHES = 8, 16
 UNROLLED_STEPS = 8  # loops this short are written out, so that XLA fuses them
 
 
@@ -54,16 +55,39 @@ def in_precision(x: Array, dtype: Any) -> Array:
     return jnp.asarray(x, real)
 
 
+@jax.custom_jvp
+def reciprocal(x: Array) -> Array:
+    """1/x. JAX's own derivative squares x, which overflows at a scale of 1e160."""
+    return 1 / x
+
+
+@reciprocal.defjvp
+def _reciprocal_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value = reciprocal(*primals)
+    return value, -(tangents[0] * value) * value
+
+
+@jax.custom_jvp
+def logarithm(x: Array) -> Array:
+    """log x, whose second derivative squares nothing either."""
+    return jnp.log(x)
+
+
+@logarithm.defjvp
+def _logarithm_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return logarithm(*primals), tangents[0] * reciprocal(*primals)
+
+
 def log_abs(x: Array) -> Array:
     """log |x|, and `LOG_ZERO` at 0."""
     zero = x == 0
-    return jnp.where(zero, LOG_ZERO, jnp.log(jnp.abs(jnp.where(zero, 1, x))))
+    return jnp.where(zero, LOG_ZERO, logarithm(jnp.abs(jnp.where(zero, 1, x))))
 
 
 def log_size(x: Array) -> Array:
     """log |x|, rounded up to the log of the smallest normal number."""
     small = jnp.abs(x) < tiny(x)
-    return jnp.log(jnp.abs(jnp.where(small, tiny(x), x)))
+    return logarithm(jnp.abs(jnp.where(small, tiny(x), x)))
 
 
 def log1mexp(x: Array) -> Array:
@@ -77,7 +101,7 @@ def asinh_exp(t: Array) -> Array:
     return jnp.arcsinh(jnp.exp(jnp.minimum(t, bend))) + jnp.maximum(t - bend, 0)
 
 
-def binary_scale(x: Array, axis: int | None = None) -> Array:
+def binary_scale(x: Array, axis: int | tuple[()] | None = None) -> Array:
     """A power of two near the largest modulus in `x`. Dividing by it is exact."""
     largest = jnp.max(jnp.abs(lax.stop_gradient(x)), axis=axis, initial=0)
     info = jnp.finfo(largest.dtype)
@@ -101,6 +125,52 @@ def fold(step: Callable[[Any, Carry], Carry], start: int, stop: int, carry: Carr
     for k in range(start, stop):
         carry = step(k, carry)
     return carry
+
+
+def skipping_loop(
+    step: Callable[[Array, Carry], Carry], steps: Array, capacity: int, carry: Carry
+) -> Carry:
+    """`lax.fori_loop` over a traced number of steps, with a reverse derivative.
+
+    It runs whole blocks of `BLOCK_STEPS`, so `step` must allow a few more than `steps`. The blocks
+    form a tree whose idle branches are skipped, and whose others a gradient recomputes.
+    """
+    steps = _batch_maximum(steps)
+
+    def run(first: Array, carry: Carry, size: int) -> Carry:
+        if size <= BLOCK_STEPS:
+            return lax.fori_loop(
+                0, size, lambda k, c: step(first + k.astype(first.dtype), c), carry
+            )
+        part = BLOCK_STEPS
+        while part * BRANCHES < size:
+            part *= BRANCHES
+
+        @jax.checkpoint
+        def branch(carry: Carry, start: Array) -> tuple[Carry, None]:
+            return lax.cond(start < steps, lambda c: run(start, c, part), lambda c: c, carry), None
+
+        return lax.scan(branch, carry, first + np.arange(0, size, part, dtype=np.int32))[0]
+
+    return run(jnp.int32(0), carry, capacity)
+
+
+@jax.custom_batching.custom_vmap
+def _batch_maximum(count: Array) -> Array:
+    """The count; under `vmap` its maximum, so that a `cond` on it still skips its branch."""
+    return count
+
+
+_batch_maximum.def_vmap(lambda _, __, counts: (_batch_maximum(counts.max(initial=0)), False))
+
+
+@jax.custom_jvp
+def with_derivatives_of(value: Array, other: Array) -> Array:
+    """`value`, with the derivatives of `other`, which `jit` computes only if they are taken."""
+    return value
+
+
+with_derivatives_of.defjvp(lambda primals, tangents: (with_derivatives_of(*primals), tangents[1]))
 
 
 def map_in_batches(function: Callable[[Any], Any], inputs: Any, batch: int) -> Any:

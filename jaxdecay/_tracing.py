@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdecay._devices import placed_like
+
 Params = ParamSpec("Params")
 Result = TypeVar("Result")
 
@@ -42,13 +44,13 @@ def known(value: Any) -> np.ndarray | None:
     value = frozen(value)
     if is_traced(value) or not getattr(value, "is_fully_addressable", True):
         return None
-    return np.asarray(value)
+    return np.asarray(jax.device_get(value) if isinstance(value, Array) else value)
 
 
 def now(function: Callable[..., Result], *args: Any, **kwargs: Any) -> Result:
     """Call `function`; if no argument is traced, run it at once, even inside a caller's `jit`."""
     at_once = contextlib.nullcontext() if is_traced(args, kwargs) else jax.core.eval_context()
-    with _explaining_meshes(), at_once:
+    with _explaining_meshes(), at_once, jax.transfer_guard("allow"):
         return function(*args, **kwargs)
 
 
@@ -127,7 +129,7 @@ def hosted(*static: str) -> Callable[[Callable[..., Result]], Callable[..., Resu
                 return on_tracers(jnp, *args, **kwargs)
             host = jax.tree.map(lambda x: np.asarray(x) if isinstance(x, Array) else x, args)
             with np.errstate(all="ignore"):
-                return jax.tree.map(result, function(np, *host, **kwargs))
+                return placed_like(jax.tree.map(result, function(np, *host, **kwargs)), arrays)
 
         return call
 

@@ -5,6 +5,7 @@ docs/sparsity.md has the proof.
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -36,7 +37,7 @@ def series_of(f: Function, lo: Array, hi: Array, degree: int) -> Series:
 
 def degree_for(f: Function, A: Any, lo: Array, hi: Array, tol: Any, share: float = CUT) -> int:
     """The degree at which the series is within `share` of `tol`."""
-    degree = degrees.needed_degree(f, lo, hi, degrees.log_tolerance(tol, share))
+    degree = degrees.needed_degree(f, lo, hi, degrees.log_tolerance(tol, share), varied=A)
     if degree > MAX_DEGREE:
         raise degrees.too_slow_error(f)
     return max(degree, degrees.LEAST_DEGREE * is_traced(f, A))
@@ -53,6 +54,26 @@ def series_within(f: Function, A: Any, lo: Array, hi: Array, tol: Any, share: fl
     tails = tail + MEASURED * np.append(np.cumsum((abs(coefficients) + noise)[:0:-1])[::-1], 0)
     count = min(int(np.sum(tails > share * float(frozen(tol)))) + 1, tails.size)
     return Series(coefficients[:count], noise[:count], tails[count - 1].astype(tail.dtype), size)
+
+
+def slopes_of(f: Function, lo: Array, hi: Array, series: Series) -> list[np.ndarray]:
+    """The `real_parts` of the series' derivative in each parameter of f that is being varied.
+
+    At a parameter like p = 1 in x^p, f(A) is narrow and its derivative is not.
+    """
+    leaves, structure = jax.tree.flatten(f)
+    fixed, degree, slopes = frozen(leaves), series.coefficients.size - 1, []
+    for k in (k for k, leaf in enumerate(leaves) if is_traced(leaf)):
+
+        def coefficients(leaf: Array, k: int = k) -> Array:
+            g = jax.tree.unflatten(structure, [*fixed[:k], leaf, *fixed[k + 1 :]])
+            return series_of(g, *frozen((lo, hi)), degree).coefficients
+
+        step = np.maximum(np.abs(np.asarray(fixed[k])), 1)
+        with jax.core.eval_context():
+            slope = jax.jvp(coefficients, (fixed[k],), (step.astype(fixed[k].dtype),))[1]
+        slopes += real_parts(np.nan_to_num(np.asarray(slope)))
+    return slopes
 
 
 def real_parts(coefficients: Any) -> list[Any]:

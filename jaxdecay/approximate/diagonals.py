@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxdecay._boundary import public
 from jaxdecay._checks import MAX_DEGREE, as_degree, check_size
 from jaxdecay._tracing import now, poison
 from jaxdecay.approximate import polynomial_diagonal
@@ -19,6 +20,7 @@ from jaxdecay.krylov.tolerance import Goal, to_tolerance
 from jaxdecay.operators import as_operator
 
 
+@public
 def diagonal(
     f: Function,
     A: Any,
@@ -42,6 +44,7 @@ def diagonal(
     return _by_best_route(Task(f, A, Goal(tol, rtol, _largest)), degree, progress, summed=False)
 
 
+@public
 def trace(
     f: Function,
     A: Any,
@@ -71,7 +74,7 @@ def _by_best_route(task: Task, degree: int | None, progress: bool, summed: bool)
     A, goal, copies = task.A, task.goal, task.A.shape[0] if summed else 1
 
     def by_polynomial(tol: Any, degree: int | None = None) -> Approximation:
-        f, lo, hi = task.admitted
+        f, lo, hi = task.admitted if A.grid[1:] else task.with_room(degree)
         return polynomial_diagonal.by_polynomial(f, A, lo, hi, tol, degree, progress, summed)
 
     def ceiling() -> float:

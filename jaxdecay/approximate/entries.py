@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdecay._boundary import public
 from jaxdecay._checks import Flag, as_degree, as_entries, check_size
 from jaxdecay._numerics import eps, in_batches, map_in_batches
 from jaxdecay._tracing import both, compiled, frozen, hosted, is_traced, poison
@@ -34,6 +35,7 @@ MAX_BLOCK = 2**26  # entries in the columns of a route that holds them all at on
 NO_PATH = 2**30  # hops
 
 
+@public
 def entry(
     f: Function,
     A: Any,
@@ -69,7 +71,7 @@ def entry(
         # Plain values share one program between degrees: nothing needs a reverse derivative.
         room, steps = (degree, None) if is_traced(f, A) else (capacity_for(degree), degree)
         check_size(_window_size(A, room), "A column", "Raise tol, or use jd.bound.")
-        series = padded_series(f, lo, hi, degree, room, shared is None)
+        series = padded_series(f, lo, hi, degree, room, shared is None or is_traced(A))
         hops = 0 if side == "diagonal" else _known_hops(A, plan, rtol is not None)
         return checked(f, _entries(single, lo, hi, shared, series, steps, plan, hops, side, ok))
 

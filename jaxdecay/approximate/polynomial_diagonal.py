@@ -21,6 +21,7 @@ from jaxdecay.functions.base import Function
 from jaxdecay.functions.domain import admit, widened
 from jaxdecay.krylov import Approximation
 from jaxdecay.krylov.chebyshev import Rounding, normalised
+from jaxdecay.krylov.margins import with_margins
 from jaxdecay.krylov.series import Series
 from jaxdecay.linalg.solver import summing_error, tree_sum
 from jaxdecay.operators import Banded, Interval, Matrix, Operator
@@ -56,7 +57,8 @@ def by_polynomial(
         return _finished(_probed(B, parts, progress), error, series, None, summed)
     bands, rounding, position = band_form(A, lo, hi)
     if degree is None and not is_traced(frozen(A)):
-        result = widened_to(each, bands, rounding, series, "diagonal", progress)
+        slopes = budget.slopes_of(f, lo, hi, series)
+        result = widened_to(each, bands, rounding, series, slopes, "diagonal", progress)
     else:  # a walk that returns to its start goes at most half as far
         working = min(last // 2 * width, A.shape[0] - 1)
         result = band_polynomial(
@@ -102,8 +104,11 @@ def _from_factors(
 ) -> Approximation:
     n, factors = A.shape[0], A._factors()
     # The moments fill all the factors' intervals, though the sum may carry a narrower one.
-    intervals = [_widened(factor._spectrum()) for factor in factors]
+    intervals = [_widened(frozen(factor)._spectrum()) for factor in factors]
     f, lo, hi = admit(f, *add_intervals(intervals))
+    if is_traced(A):
+        intervals = with_margins(f, (lo, hi), intervals, degree)
+        f, lo, hi = admit(f, *add_intervals(intervals))
     if degree is None:
         each = None if tol is None else _for_each(tol, n if summed else 1)
         degree = budget.degree_for(f, A, lo, hi, each)

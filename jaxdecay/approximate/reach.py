@@ -5,9 +5,9 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 from jax import Array, lax
 
+from jaxdecay._boundary import public
 from jaxdecay._checks import Flag, check_tolerance, require
 from jaxdecay._numerics import eps
 from jaxdecay._tracing import compiled, frozen, is_traced, known
@@ -24,6 +24,7 @@ ERROR_SHARE = 1 / 16  # of `tol`, for the error of the computed entries
 PROBES = 32  # offsets tried at once, so the search narrows 32-fold a pass
 
 
+@public
 def radius(
     f: Function, A: Any, tol: Any, *, method: str = "best", degree: int | None = None
 ) -> Any:
@@ -71,8 +72,8 @@ def _computed(f: Function, A: Operator, tol: Any, degree: int | None, ceiling: A
     xp: Any = jnp if is_traced(value, tol, ceiling) else np
     parts = [value.real, value.imag] if isinstance(value, ComplexPair) else [value]
     if isinstance(value, ComplexPair) and not is_traced(value):  # whose patterns may differ
-        lower = scipy.sparse.tril(value.to_scipy(), -1, format="coo")
-        sizes, ends = abs(lower.data), lower.coords
+        entries = value.to_scipy().tocoo()  # both triangles, whose moduli differ too
+        sizes, ends = abs(entries.data), entries.coords
     else:
         triangles = [part._triangle() for part in parts]
         sizes, ends = sum(abs(xp.asarray(t.values)) for t in triangles), triangles[0][2:]

@@ -69,9 +69,15 @@ def _band_form(A: Operator, lo: Array, hi: Array) -> tuple[Array, Rounding]:
 
 
 def widened_to(
-    tol: Any, bands: Array, rounding: Rounding, series: Series, norm: str, progress: bool
+    tol: Any,
+    bands: Array,
+    rounding: Rounding,
+    series: Series,
+    slopes: list[np.ndarray],
+    norm: str,
+    progress: bool,
 ) -> Bands:
-    """`band_polynomial` of known values, at widths that meet `tol`."""
+    """`band_polynomial` of known values, at widths that meet `tol`; for the `slopes` too."""
     (count, n), degree = bands.shape, series.coefficients.size - 1
     width, parts = count - 1, real_parts(np.asarray(frozen(series.coefficients)))
     seen = jax.tree.map(np.asarray, frozen(rounding))
@@ -85,7 +91,7 @@ def widened_to(
     )
     window, working, kept = list(pilot)[len(pilot) // 2], 0, 0
     allowance = DROPPED * room / (degree + 1) / _mirroring(reach, norm)
-    for part in parts:
+    for part in parts + slopes:
         X = clenshaw(window, part, allowance, False)[0]
         maxima = np.abs(as_diagonals(np, X)).max(axis=1)
         working = max(working, len(X) // 2 * pilot.size)

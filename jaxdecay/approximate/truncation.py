@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
+from jaxdecay._boundary import public
 from jaxdecay._checks import MAX_SPARSE_ENTRIES, Flag, as_count, as_degree, check_size
 from jaxdecay._numerics import eps, real_dtype
 from jaxdecay._tracing import compiled, frozen, is_traced, poison
@@ -41,6 +42,7 @@ from jaxdecay.operators.solvers import stored_entries
 POWER_STEPS = 4  # for the size that `rtol` refers to
 
 
+@public
 def truncate(
     f: Function,
     A: Any,
@@ -72,17 +74,30 @@ def truncate(
         check_size(stored_entries(A) / 2, "The sparse result", budget.CURE, MAX_SPARSE_ENTRIES)
     if degree is not None or radius is not None:
         degree, radius = _shape_for(A, degree, radius)
-        (f, lo, hi), ok = task.admitted, task.ok
+        (f, lo, hi), ok = task.with_room(degree), task.ok
         series = budget.series_of(f, lo, hi, degree)
         series = _poisoned(series, ok) if is_traced(frozen((series, ok))) else series
         return checked(f, _of_fixed_shape(A, series, lo, hi, radius, kind, progress))
 
+    if not task.is_known and (
+        rtol is not None or goal.is_traced or is_traced(frozen(task.admitted))
+    ):
+        raise TypeError(
+            "The width of the result must be static, but here it depends on values traced by jit "
+            "or vmap. Pass radius=... or degree=..., for instance jd.radius(f, A, tol) on typical "
+            "values outside; .error then tells what it achieved."
+        )
+
     def by_polynomial(tol: Any) -> Approximation:
-        f, lo, hi = task.admitted
+        f, lo, hi = task.with_room()
         on_host = suits_host(f, A, lo, hi)
         share = budget.CUT if on_host or width_as_band(A) is not None else budget.UNDROPPED_CUT
         series = budget.series_within(f, A, lo, hi, tol, share)
-        return (_on_host if on_host else _on_device)(A, series, lo, hi, tol, kind, progress)
+        if on_host:
+            return _on_host(A, series, lo, hi, tol, kind, progress)
+        return _on_device(
+            A, series, budget.slopes_of(f, lo, hi, series), lo, hi, tol, kind, progress
+        )
 
     def estimate() -> float:
         f, lo, hi = task.admitted
@@ -188,14 +203,21 @@ def _on_host(
 
 
 def _on_device(
-    A: Operator, series: Series, lo: Array, hi: Array, tol: Any, norm: str, progress: bool
+    A: Operator,
+    series: Series,
+    slopes: Any,
+    lo: Array,
+    hi: Array,
+    tol: Any,
+    norm: str,
+    progress: bool,
 ) -> Approximation:
     """For values that are known, but do not suit the host; or for a known interval."""
     width = width_as_band(A)
     if width is None or is_traced(frozen(A)):
         return _of_fixed_shape(A, series, lo, hi, None, norm, progress)
     bands, rounding, position = band_form(A, lo, hi)
-    result = widened_to(tol, bands, rounding, series, norm, progress)
+    result = widened_to(tol, bands, rounding, series, slopes, norm, progress)
     kept = len(result.kept[0]) - 1
     pattern = None
     if not isinstance(A, Banded):

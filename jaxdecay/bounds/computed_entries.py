@@ -83,9 +83,8 @@ def at_entries(
 
     def needed() -> int:
         """The far entries are tiny, so the series runs well below the precision."""
-        log_tol = math.log(max(task.size, tiny(A.dtype))) + (2 if optional else 4) * math.log(
-            eps(A.dtype)
-        )
+        log_tol = max(float(task.log_size), math.log(tiny(A.dtype)))
+        log_tol += (2 if optional else 4) * math.log(eps(A.dtype))
         least = degrees.needed_degree(*task.admitted, log_tol, strict=False)
         most = max(16 * TRACED_DEGREE, 2 * sum(A.grid))
         if found and least > most:

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxdecay._boundary import public
 from jaxdecay._checks import as_distance, as_inexact, as_interval, require
 from jaxdecay._numerics import real_dtype
 from jaxdecay._tracing import frozen, hosted, known, poison
@@ -20,6 +21,7 @@ from jaxdecay.inequalities.setting import Problem
 from jaxdecay.operators import Interval
 
 
+@public
 def envelope(
     f: Function,
     interval: tuple[Any, Any],

@@ -4,6 +4,7 @@ from typing import Any
 
 from jax import Array
 
+from jaxdecay._boundary import public
 from jaxdecay._checks import as_degree, as_entries, as_index, check_size
 from jaxdecay._tracing import poison
 from jaxdecay.bounds import a_priori
@@ -16,6 +17,7 @@ from jaxdecay.inequalities.setting import Problem
 from jaxdecay.operators import Operator, as_operator
 
 
+@public
 def bound(
     f: Function, A: Any, i: Any, j: Any, *, method: str = "best", degree: int | None = None
 ) -> Array:
@@ -32,6 +34,7 @@ def bound(
     return _at_entries(f, as_operator(A), i, j, method, degree, logarithm=False)
 
 
+@public
 def log_bound(
     f: Function, A: Any, i: Any, j: Any, *, method: str = "best", degree: int | None = None
 ) -> Array:
@@ -44,6 +47,7 @@ def log_bound(
     return _at_entries(f, as_operator(A), i, j, method, degree, logarithm=True)
 
 
+@public
 def bound_surface(
     f: Function, A: Any, j: Any, *, method: str = "best", degree: int | None = None
 ) -> Array:

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdecay._boundary import public
 from jaxdecay._checks import as_inexact, as_scalar, require
 from jaxdecay._numerics import eps, in_precision, log_size, map_in_batches, tiny
 from jaxdecay._tracing import compiled, known
@@ -39,6 +40,7 @@ class Function(eqx.Module):
     __array_ufunc__ = None  # lets `numpy.float64(2) * f` reach __rmul__
     _has_isolated_singularity: ClassVar[bool] = False  # then a gap in the spectrum may serve it
 
+    @public
     def __call__(self, x: Any) -> Array:
         """The values at real or complex `x`, of any shape."""
         x = as_inexact(x, "x")

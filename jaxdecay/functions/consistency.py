@@ -42,7 +42,7 @@ def is_consistent(function: Hoisted, ellipses: Ellipse, log_maxima: Array) -> Ar
     noise += 16 * eps(lo) * (slopes * jnp.abs(z)).mean(axis=1)
     noise += rounding_estimate(function, z).mean(axis=1)
     contradicted = seen > ALIASES * jnp.exp(claimed) + noise[:, None]
-    sound = ~contradicted.any() & (log_maxima[0] < -LOG_ZERO)
+    sound = ~contradicted.any() & (log_maxima[0] < -LOG_ZERO) & function.program.may_be_analytic
     if not function.program.has_pieces:
         return sound
     # Interpolation in N Chebyshev points errs by at most 4F e^(−Nθ)/(1 − e^(−θ)).

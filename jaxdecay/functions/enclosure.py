@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Literal
 
-from jaxdecay._numerics import eps, real_dtype
+from jaxdecay._numerics import LOG_2, eps, real_dtype
 from jaxdecay.functions import intervals as iv
 from jaxdecay.functions import real_ranges
 from jaxdecay.functions.intervals import Range, Rectangle
@@ -32,6 +32,8 @@ ANALYTIC: dict[str, Callable[..., Rectangle]] = {
     "sqrt": lambda z: iv.exp(iv.scale(iv.log(z), 0.5)),
     "rsqrt": lambda z: iv.exp(iv.scale(iv.log(z), -0.5)),
     "exp": iv.exp,
+    "exp2": lambda z: iv.exp(iv.scale(z, LOG_2)),
+    "log2": lambda z: iv.scale(iv.log(z), 1 / LOG_2),
     "expm1": iv.expm1,
     "log": iv.log,
     "log1p": iv.log1p,
@@ -47,6 +49,7 @@ ANALYTIC: dict[str, Callable[..., Rectangle]] = {
 LOGIC: dict[str, Callable[..., Range]] = {
     "and": lambda a, b: Range(a.lo & b.lo, a.hi & b.hi),
     "or": lambda a, b: Range(a.lo | b.lo, a.hi | b.hi),
+    "xor": lambda a, b: _differ(a, b),
     "not": lambda a: Range(~a.hi, ~a.lo),
     "lt": lambda a, b: Range(a.real.hi < b.real.lo, ~(a.real.lo >= b.real.hi)),
     "gt": lambda a, b: LOGIC["lt"](b, a),
@@ -57,6 +60,19 @@ LOGIC: dict[str, Callable[..., Range]] = {
     ),
     "ne": lambda a, b: _differ(a, b),
     "eq": lambda a, b: LOGIC["not"](_differ(a, b)),
+}
+
+
+ON_TRUTH_VALUES = {
+    "and",
+    "or",
+    "xor",
+    "not",
+    "eq",
+    "ne",
+    "select_n",
+    "convert_element_type",
+    *MOVES,
 }
 
 
@@ -76,7 +92,9 @@ def run(jaxpr: Any, consts: Sequence[Any], inputs: Sequence[Any], analytic: bool
 
     for equation in jaxpr.eqns:
         operands, params = [read(atom) for atom in equation.invars], equation.params
-        if equation.primitive.name in CALLS:
+        if _is_sinc(equation) and isinstance(operands[0], Rectangle):
+            results = [iv.sinc(operands[0])]
+        elif equation.primitive.name in CALLS:
             inner = params.get("jaxpr", params.get("call_jaxpr"))
             closed = getattr(inner, "consts", ())
             results = run(getattr(inner, "jaxpr", inner), closed, operands, analytic)
@@ -89,6 +107,15 @@ def run(jaxpr: Any, consts: Sequence[Any], inputs: Sequence[Any], analytic: bool
     return [read(atom) for atom in jaxpr.outvars]
 
 
+def _is_sinc(equation: Any) -> bool:
+    """JAX writes it with a branch at 0, where a box would get no enclosure."""
+    if equation.params.get("name") != "sinc" or len(equation.invars) != 1:
+        return False
+    given = equation.invars[0].aval
+    (own,) = jax.make_jaxpr(jnp.sinc)(jax.ShapeDtypeStruct(given.shape, given.dtype)).eqns
+    return str(own.params["jaxpr"]) == str(equation.params.get("jaxpr"))
+
+
 def as_rectangle(value: Any, dtype: Any) -> Any:
     """A constant as a rectangle, or as a truth value."""
     if isinstance(value, Rectangle | Range):
@@ -99,12 +126,16 @@ def as_rectangle(value: Any, dtype: Any) -> Any:
 
 def _apply(equation: Any, operands: list[Any], analytic: bool) -> Any:
     name, params = equation.primitive.name, equation.params
+    if len(equation.outvars) != 1 or not hasattr(equation.outvars[0].aval, "dtype"):
+        raise UnsupportedError
     given, made = equation.invars[-1].aval.dtype, equation.outvars[0].aval.dtype
     inexact = [dtype for dtype in (made, given) if jnp.issubdtype(dtype, jnp.inexact)]
     if jnp.issubdtype(made, jnp.integer):
         raise UnsupportedError
     dtype: Any = real_dtype(inexact[0]) if inexact else None
     z, *others = parts = [as_rectangle(operand, dtype) for operand in operands]
+    if isinstance(z, Range) and name not in ON_TRUTH_VALUES:
+        raise UnsupportedError
     is_real = not jnp.issubdtype(given, jnp.complexfloating)
     choose = functools.partial(_choose, analytic=analytic)
 
@@ -155,7 +186,9 @@ def _on_axis(part: Range) -> Rectangle:
     return Rectangle(part, jax.tree.map(jnp.zeros_like, part))
 
 
-def _differ(a: Rectangle, b: Rectangle) -> Range:
+def _differ(a: Any, b: Any) -> Range:
+    if isinstance(a, Range):  # truth values
+        return Range((a.lo & ~b.hi) | (~a.hi & b.lo), (a.hi & ~b.lo) | (~a.lo & b.hi))
     apart = [(x.hi < y.lo) | (y.hi < x.lo) for x, y in zip(a, b, strict=True)]
     if b.real.lo is b.real.hi:  # a constant; no exact value is infinite, even one not enclosed
         apart[0] |= jnp.isinf(b.real.lo)

@@ -25,7 +25,8 @@ DOUBT = (
     "The callable's values contradict its being analytic up to the listed singularities, or they "
     "are NaN, or overflow inside it. "
     "List the poles and branch points nearest to the spectrum, conjugates included, as in "
-    "fn.analytic(jnp.sqrt, branch_points=[0]); abs, real and conj are analytic nowhere. "
+    "fn.analytic(jnp.sqrt, branch_points=[0]); abs, real, imag and conj are analytic nowhere, "
+    "and may serve only to choose a branch. "
     "Guard a 0/0 by z == 0, or by a series that is accurate to rounding."
 )
 

@@ -16,6 +16,7 @@ from jax.extend.core import Literal
 from jaxdecay._numerics import in_precision
 from jaxdecay._tracing import house_rules, is_traced
 from jaxdecay.functions import enclosure
+from jaxdecay.functions.inspection import is_analytic_in_form, without_prints
 from jaxdecay.functions.intervals import Range, Rectangle
 from jaxdecay.functions.regions import Boxes
 
@@ -39,7 +40,8 @@ class Program:
             traced = jax.make_jaxpr(
                 lambda arrays, points: [eqx.combine(arrays, source)(x) for x in points]
             )(shapes, self.examples)
-        self.jaxpr, self.outputs = traced.jaxpr, traced.out_avals
+        self.jaxpr, self.outputs = without_prints(traced.jaxpr), traced.out_avals
+        self.may_be_analytic = is_analytic_in_form(self.jaxpr)
         self.consts = [None if is_traced(c) else np.array(c) for c in traced.consts]
         if captured is not None:
             captured.extend(c for c in traced.consts if is_traced(c))

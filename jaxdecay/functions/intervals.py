@@ -55,6 +55,11 @@ class Range(NamedTuple):
     def within(self, other: "Range") -> "Range":
         return Range(jnp.maximum(self.lo, other.lo), jnp.minimum(self.hi, other.hi))
 
+    def meeting(self, other: "Range") -> "Range":
+        """`within`, where either may be unknown."""
+        lo, hi = jnp.fmax(self.lo, other.lo), jnp.fmin(self.hi, other.hi)
+        return Range(lo, hi).unless(jnp.isinf(lo) | jnp.isinf(hi))
+
     def unless(self, unknown: Array) -> "Range":
         return Range(*(jnp.where(unknown, jnp.nan, end) for end in self))
 
@@ -95,7 +100,7 @@ def multiply(a: Rectangle, b: Rectangle) -> Rectangle:
 
 
 def scale(z: Rectangle, factor: float) -> Rectangle:
-    return Rectangle(*(_hull(factor * lo, factor * hi).padded() for lo, hi in z))
+    return Rectangle(*(_hull(factor * lo, factor * hi).padded(2) for lo, hi in z))
 
 
 def offset(z: Rectangle, amount: float) -> Rectangle:
@@ -150,6 +155,23 @@ def sin(z: Rectangle) -> Rectangle:
 def cos(z: Rectangle) -> Rectangle:
     cosh, sinh = z.imag.moduli().through(jnp.cosh), z.imag.through(jnp.sinh)
     return Rectangle(_cos(z.real).times(cosh), _sin(z.real).times(sinh).negated())
+
+
+def sinc(z: Rectangle) -> Rectangle:
+    """sin(w)/w at w = πz. Near 0 it is within |w|⁶/4000 of 1 − w²/6 + w⁴/120."""
+    w = scale(z, math.pi)
+    size, square = w.moduli().hi, multiply(w, w)
+    series = offset(multiply(square, offset(scale(square, 1 / 120), -1 / 6)), 1)
+    rest = size**6 / 4000 + eps(size)
+    return Rectangle(
+        *(
+            Range(
+                jnp.where(size < 1, near.lo - rest, -jnp.inf),
+                jnp.where(size < 1, near.hi + rest, jnp.inf),
+            ).meeting(far)
+            for near, far in zip(series, multiply(sin(w), reciprocal(w)), strict=True)
+        )
+    )
 
 
 def tanh(z: Rectangle) -> Rectangle:

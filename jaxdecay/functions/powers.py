@@ -10,8 +10,19 @@ from jax import Array, lax
 from jax.scipy.special import digamma, gammaln
 
 from jaxdecay._checks import as_scalar
-from jaxdecay._numerics import LOG_ZERO, eps, hypot, log_abs, log_size, real_dtype, tiny
-from jaxdecay._tracing import is_traced, known, now
+from jaxdecay._numerics import (
+    LOG_ZERO,
+    binary_scale,
+    eps,
+    hypot,
+    log_abs,
+    log_size,
+    logarithm,
+    real_dtype,
+    reciprocal,
+    tiny,
+)
+from jaxdecay._tracing import house_rules, is_traced, known, now
 from jaxdecay.functions.base import MAX_CAUCHY_ORDER, Function
 from jaxdecay.functions.regions import Boxes, Region, Singularity
 from jaxdecay.quadrature.measures import Atoms, Density, Mixture
@@ -23,7 +34,7 @@ class Inverse(Function):
     _has_isolated_singularity = True
 
     def _value(self, x: Array) -> Array:
-        return 1 / x
+        return reciprocal(x)
 
     def _log_max(self, region: Region) -> Array:
         return -log_abs(region.boxes().least_modulus())
@@ -47,8 +58,8 @@ class Power(Function):
 
     def _value(self, x: Array) -> Array:
         if not jnp.iscomplexobj(x):
-            return x**self.p
-        return jnp.where(x == 0, self.p == 0, jnp.exp(self.p * jnp.log(jnp.where(x == 0, 1, x))))
+            return _real_power(x, self.p)
+        return jnp.where(x == 0, self.p == 0, jnp.exp(self.p * logarithm(jnp.where(x == 0, 1, x))))
 
     def _log_max(self, region: Region) -> Array:
         boxes = region.boxes()
@@ -127,7 +138,7 @@ class InverseRoot(Power):
 
 class Log(Function):
     def _value(self, x: Array) -> Array:
-        return jnp.log(x)
+        return logarithm(x)
 
     def _log_max(self, region: Region) -> Array:
         boxes = region.boxes()
@@ -155,7 +166,7 @@ class PowerLog(Function):
 
     def _value(self, x: Array) -> Array:
         inside = jnp.where((x == 0) & (self.p > 0), 1, x)
-        return Power(self.p)._value(inside) * jnp.log(inside)
+        return Power(self.p)._value(inside) * logarithm(inside)
 
     def _log_max(self, region: Region) -> Array:
         # r^p |log r| is greatest at an end of a range of r, or where log r = −1/p.
@@ -196,6 +207,20 @@ class PowerLog(Function):
         return jnp.log(
             jnp.abs(jnp.cos(phase)) + jnp.abs(jnp.sin(phase)) / math.pi * hypot(t, jnp.ones_like(t))
         )
+
+
+@jax.custom_jvp
+def _real_power(x: Array, p: Array) -> Array:
+    """x^p, differentiated in the units of x: x^(p − 2) may overflow where x^p does not."""
+    return x**p
+
+
+@_real_power.defjvp
+@house_rules()
+def _real_power_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
+    unit = binary_scale(primals[0], axis=())
+    scaled = jax.jvp(lambda x, p: unit**p * (x * (1 / unit)) ** p, primals, tangents)
+    return _real_power(*primals), scaled[1]
 
 
 def _widest_arg(boxes: Boxes) -> Array:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import jax.scipy.special
 from jax import Array
 
+from jaxdecay._numerics import LOG_2
 from jaxdecay.functions.intervals import DIVISION_ULPS, ELEMENTARY_ULPS, Range
 
 
@@ -69,6 +70,8 @@ RULES: dict[str, Callable[..., Range]] = {
     "log": _rising(jnp.log, 0),
     "log1p": _rising(jnp.log1p, -1),
     "exp": _rising(jnp.exp),
+    "exp2": lambda x: RULES["exp"](_outward((end * LOG_2 for end in x), 2)),
+    "log2": _rising(jnp.log2, 0),
     "expm1": _rising(jnp.expm1),
     "sinh": _rising(jnp.sinh),
     "cosh": lambda x: _rising(jnp.cosh)(x.moduli()),

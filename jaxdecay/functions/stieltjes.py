@@ -9,7 +9,15 @@ from jax import Array
 from jax.scipy.special import erf, i1e
 
 from jaxdecay._checks import as_scalar, require
-from jaxdecay._numerics import LOG_ZERO, hypot, log_abs, log_size, modulus_plus_real, polynomial
+from jaxdecay._numerics import (
+    LOG_ZERO,
+    hypot,
+    log_abs,
+    log_size,
+    modulus_plus_real,
+    polynomial,
+    reciprocal,
+)
 from jaxdecay._tracing import now, poison
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.exponential import phi1_value
@@ -23,7 +31,7 @@ SINE_LOBES = 24
 
 class Log1pInverse(Function):
     def _value(self, x: Array) -> Array:
-        return jnp.log1p(1 / x)
+        return jnp.log1p(reciprocal(x))
 
     def _log_max(self, region: Region) -> Array:
         point, log_factor = cut_majorant(region)
@@ -50,7 +58,7 @@ class ExpInverse(Function):
     _has_isolated_singularity = True
 
     def _value(self, x: Array) -> Array:
-        return jnp.exp(1 / x)
+        return jnp.exp(reciprocal(x))
 
     def _log_max(self, region: Region) -> Array:
         boxes = region.boxes()

@@ -23,5 +23,5 @@ def terms_of(
 
 
 def parts_of_kind(f: Function, kind: Any) -> list[Any]:
-    """f or those of its parts that are of this kind."""
-    return [f] if isinstance(f, kind) else [g for p in f._parts() for g in parts_of_kind(p, kind)]
+    """Those among f and its parts, at any depth, that are of this kind."""
+    return [f] * isinstance(f, kind) + [g for p in f._parts() for g in parts_of_kind(p, kind)]

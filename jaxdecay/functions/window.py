@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdecay._checks import as_scalar, require
-from jaxdecay._numerics import eps
+from jaxdecay._numerics import eps, reciprocal
 from jaxdecay._tracing import known, now, poison
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.regions import Boxes, Region
@@ -19,7 +19,7 @@ class Gaussian(Function):
     width: Array
 
     def _value(self, x: Array) -> Array:
-        return jnp.exp(-(((x - self.centre) / self.width) ** 2) / 2)
+        return jnp.exp(-(((x - self.centre) * reciprocal(self.width)) ** 2) / 2)
 
     def _log_max(self, region: Region) -> Array:
         # log |f| = (v² − u²)/2 at u + iv, measured from the centre in widths.

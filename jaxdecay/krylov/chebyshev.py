@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdecay._numerics import division_ulps, eps, tiny
+from jaxdecay._numerics import BLOCK_STEPS, division_ulps, eps, skipping_loop, tiny
 from jaxdecay.krylov.series import Series
 from jaxdecay.operators import Operator
 
@@ -49,10 +49,11 @@ def recurrence(
     coefficients: Array,
     keep: Callable[[Array], Array] = lambda term: term,
     steps: Array | None = None,
+    skips: bool = False,
 ) -> Array:
     """Σ_k coefficients[m, k] · keep(T_k(B) v) for every m, from one basis.
 
-    With `steps` it stops there, and has no reverse derivative.
+    With `steps` it stops there, and has a reverse derivative only if it `skips` the rest.
     """
 
     def weighted(k: Array | int, term: Array) -> Array:
@@ -67,8 +68,11 @@ def recurrence(
         return odd, even, total + weighted(2 * k + 1, odd) + weighted(2 * k + 2, even)
 
     pairs = coefficients.shape[1] // 2
-    coefficients = jnp.pad(coefficients, ((0, 0), (0, 2 * pairs + 1 - coefficients.shape[1])))
-    start = (jnp.zeros_like(v), v, weighted(0, v))
+    room = 2 * (pairs + BLOCK_STEPS * skips) + 1
+    coefficients = jnp.pad(coefficients, ((0, 0), (0, room - coefficients.shape[1])))
+    start: tuple[Array, ...] = (jnp.zeros_like(v), v, weighted(0, v))
+    if skips and steps is not None:
+        return skipping_loop(step, jnp.minimum((steps + 1) // 2, pairs), pairs, start)[2]
     return lax.fori_loop(0, pairs if steps is None else (steps + 1) // 2, step, start)[2]
 
 

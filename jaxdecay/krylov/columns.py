@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdecay._checks import MAX_ENTRIES, Flag, check_finite, check_size
-from jaxdecay._numerics import eps, in_precision, real_dtype
+from jaxdecay._boundary import public
+from jaxdecay._checks import MAX_ENTRIES, Flag, check_finite, check_precision, check_size
+from jaxdecay._numerics import eps, in_precision, log_size, norm, real_dtype
 from jaxdecay._tracing import both, compiled, is_traced, known, now, poison
 from jaxdecay.functions.base import Function
 from jaxdecay.krylov import degrees, eigenvectors
@@ -34,6 +35,7 @@ from jaxdecay.krylov.tolerance import Goal
 from jaxdecay.operators import Operator, as_operator
 
 
+@public
 def column(
     f: Function,
     A: Any,
@@ -73,7 +75,7 @@ def column(
 
     iteration = Iteration(
         iterate,
-        lambda log_tol: degrees.needed_degree(*task.admitted, log_tol),
+        lambda log_tol: degrees.needed_degree(*task.admitted, log_tol, varied=A),
         lambda degree: product_seconds(A, degree, count, from_units=True),
         lambda: task.size,
         (n,),
@@ -83,6 +85,7 @@ def column(
     return by_best_route(task, method, degree, iteration, *others)
 
 
+@public
 def apply(
     f: Function,
     A: Any,
@@ -104,6 +107,7 @@ def apply(
     """
     A = as_operator(A)
     v = A._as_operand(v)
+    check_precision(v.dtype, "v")
     if jax.typeof(v).weak_type or eps(v) > eps(A.dtype):
         v = now(in_precision, v, A.dtype)
     elif eps(v) < eps(A.dtype):
@@ -111,13 +115,16 @@ def apply(
     task = Task(f, A, Goal(tol, rtol, lambda value: lengths(value, 0)), v, sized_by=v)
     ok, seen, count = both(check_finite(v, "v"), task.ok), known(v), v.size // v.shape[0]
     length = (1.0 if seen is None else float(lengths(seen, 0).max(initial=0))) or 1.0
+    if is_traced(v) and (asked := known(tol) if tol is not None else None) is not None:
+        length = max(length, min(1.0, float(asked) / eps(v)))  # the derivative in v is f(A) itself
 
     def iterate(scheme: Scheme) -> Approximation:
         return _apply(scheme.expansion(*task.admitted), A._bare(), v, ok, scheme)
 
-    def needed(log_tol: float | None) -> int:
-        per_unit = None if log_tol is None else log_tol - math.log(length)
-        return degrees.needed_degree(*task.admitted, per_unit)
+    def needed(log_tol: Any) -> Any:
+        longest = math.log(length) if seen is not None else log_size(norm(v, axis=0).max(initial=0))
+        per_unit = None if log_tol is None else log_tol - longest
+        return degrees.needed_degree(*task.admitted, per_unit, varied=A)
 
     def reshaped(block: Approximation) -> Approximation:
         if not is_traced(block, ok):

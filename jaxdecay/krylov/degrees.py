@@ -6,17 +6,20 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdecay._boundary import public
 from jaxdecay._checks import MAX_DEGREE, check_tolerance, require
 from jaxdecay._numerics import eps, log_largest, tiny
-from jaxdecay._tracing import compiled, frozen, is_traced, known
+from jaxdecay._tracing import compiled, frozen, hosted, is_traced, known
 from jaxdecay.functions.base import Function, is_cheap
 from jaxdecay.functions.combinations import Multiple
 from jaxdecay.functions.domain import log_max_on
 from jaxdecay.krylov.admission import admit_on
+from jaxdecay.krylov.coefficients import as_real_exponential
 from jaxdecay.krylov.series import log_tail
 from jaxdecay.krylov.tolerance import OutOfReachError
 from jaxdecay.operators import as_operator
 
+DERIVATIVES = 2  # each order takes one more term, as it does of a Taylor series
 LEAST_DEGREE = 3  # on a very narrow spectrum the value needs less, but two derivatives need this
 
 
@@ -41,32 +44,48 @@ def traced_degree_error() -> TypeError:
 
 
 def needed_degree(
-    f: Function, lo: Array, hi: Array, log_tol: float | None, strict: bool = True
-) -> int:
+    f: Function,
+    lo: Array,
+    hi: Array,
+    log_tol: Array | float | None,
+    strict: bool = True,
+    varied: Any = (),
+) -> Any:
     """The least degree whose truncation is within e^log_tol; past the limit, the limit plus 1.
 
     The default is the precision times the size of f. If `strict`, an f that overflows is refused.
+    If f or anything in `varied` may be differentiated, the degree serves the derivatives too. It is
+    an integer if the values are known.
     """
-    fixed = frozen((f, lo, hi))
-    if is_traced(fixed):
-        raise traced_degree_error()
     least, log_size, converged = _search(
-        *fixed, math.nan if log_tol is None else log_tol, is_traced(f)
+        _with_unit_multipliers(f, log_tol, lo.dtype),
+        *frozen((lo, hi, math.nan if log_tol is None else log_tol)),
+        is_traced(f),
+        is_traced(f, varied),
     )
     require(converged, f._divergence_message)
     if strict:
-        check_range(f, log_size)
-    return int(least)
+        check_range(f, log_size, (lo, hi))
+    return least if known(least) is None else int(least)
 
 
-def check_range(f: Function, log_size: Array) -> None:
+def check_range(f: Function, log_size: Array, ends: tuple[Array, Array] | None = None) -> None:
     """Refuse a result that overflows."""
     seen = known(log_size)
-    if seen is not None and (seen > log_largest(seen) - 1).any():
-        raise ValueError(
-            f"{f!r} reaches e^{seen.max():.4g} on the spectrum, which overflows {seen.dtype}. "
-            "Scale the matrix down, or shift the function with f.shift(c)."
+    if seen is None or not (seen > log_largest(seen) - 1).any():
+        return
+    cure = "Scale the matrix down, or shift the function with f.shift(c)."
+    if ends and (exponential := as_real_exponential(frozen(f))):
+        scale, shift = map(float, exponential)
+        peak = float(frozen(ends[scale > 0])) + shift
+        cure = (
+            f"Use f.shift({-peak:.9g}), which is f times e^{-scale * peak:.9g}, and add "
+            f"{scale * peak:.9g} to the logarithm of the result."
         )
+    raise ValueError(
+        f"{f!r} reaches e^{seen.max():.4g} on the spectrum, so the result overflows {seen.dtype}. "
+        f"{cure}"
+    )
 
 
 def too_slow_error(f: Function) -> OutOfReachError:
@@ -77,6 +96,7 @@ def too_slow_error(f: Function) -> OutOfReachError:
     )
 
 
+@public
 def degree(f: Function, A: Any, tol: Any = None) -> int:
     """The Krylov degree at which a column of f(A) is within `tol`, rounding aside.
 
@@ -86,6 +106,8 @@ def degree(f: Function, A: Any, tol: Any = None) -> int:
     16
     """
     f, lo, hi = admit_on(f, as_operator(A))
+    if is_traced(frozen((f, lo, hi))):
+        raise traced_degree_error()
     least = needed_degree(f, lo, hi, log_tolerance(tol, 1 / 2))
     if least > MAX_DEGREE:
         raise too_slow_error(f)
@@ -104,19 +126,40 @@ def bisect_degree(reached: Any) -> Array:
     return lax.fori_loop(0, MAX_DEGREE.bit_length() + 1, halve, start)[1]
 
 
-@compiled("varied", brief=is_cheap)
+def tail_allowed(log_tol: Array, log_rounding: Array, degree: Array, differentiated: bool) -> Array:
+    """By Markov's inequality, a derivative's truncation is up to k² times the value's."""
+    if not differentiated:
+        return log_tol
+    return jnp.minimum(log_tol, jnp.maximum(log_tol - 2 * jnp.log1p(degree), log_rounding))
+
+
+@compiled("varied", "differentiated", brief=is_cheap)
 def _search(
-    f: Function, lo: Array, hi: Array, log_tol: Array | float, varied: bool
+    f: Function, lo: Array, hi: Array, log_tol: Array | float, varied: bool, differentiated: bool
 ) -> tuple[Array, Array, Array]:
-    f = (_without_zero_multipliers(f) if varied else f)._prepared(lo, hi)
+    f = f._prepared(lo, hi)
     log_size = log_max_on(f, lo, hi)
     default = jnp.maximum(log_size + math.log(eps(lo) / 2), math.log(tiny(lo)))
     log_tol = jnp.where(jnp.isnan(log_tol), default, log_tol).astype(lo.dtype)
-    least = bisect_degree(lambda k: log_tail(f, lo, hi, k.astype(lo.dtype), varied) <= log_tol)
-    return least, log_size, ~jnp.isnan(log_size)
+
+    def reached(degree: Array) -> Array:
+        k = degree.astype(lo.dtype)
+        return log_tail(f, lo, hi, k, varied) <= tail_allowed(log_tol, default, k, differentiated)
+
+    return bisect_degree(reached) + DERIVATIVES * differentiated, log_size, ~jnp.isnan(log_size)
 
 
-def _without_zero_multipliers(f: Function) -> Function:
-    """The derivative of c·g in c is g, also where c is 0."""
-    f = f._map_parts(_without_zero_multipliers)
-    return Multiple(f.function, f.factor + (f.factor == 0)) if isinstance(f, Multiple) else f
+def _with_unit_multipliers(f: Function, log_tol: Any, dtype: Any) -> Function:
+    """f with no derivative. That of c·g in c is g, however small c is, so such a c is raised."""
+    if not is_traced(f):
+        return f
+    if not isinstance(f, Multiple) or not is_traced(f.factor):
+        return frozen(f._map_parts(lambda part: _with_unit_multipliers(part, log_tol, dtype)))
+    least = _raised(*frozen((f.factor, 0.0 if log_tol is None else log_tol)), math.log(eps(dtype)))
+    return Multiple(_with_unit_multipliers(f.function, log_tol, dtype), least)
+
+
+@hosted()
+def _raised(xp: Any, factor: Array, log_tol: Array, log_eps: float) -> Array:
+    least = xp.exp(xp.minimum(log_tol - log_eps, 0))  # more would ask for digits past rounding
+    return xp.maximum(xp.abs(factor), least).astype(factor.dtype)

@@ -14,6 +14,7 @@ from jaxdecay._numerics import eps, norm
 from jaxdecay._tracing import compiled, frozen, is_traced, known, poison
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.domain import largest_angle
+from jaxdecay.krylov.degrees import check_range
 from jaxdecay.krylov.residual import residual_error
 from jaxdecay.krylov.result import Approximation
 from jaxdecay.krylov.routes import COMPILE_SECONDS, Route
@@ -70,6 +71,7 @@ def _routes(task: Task, columns: int, finish: Callable[..., Approximation]) -> I
         result = finish(f, lo, hi, A if varied else [eigens[id(m)] for m in A._factors()])
         error = known(result.error)
         if error is not None and not np.isfinite(error).all():
+            check_range(f, task.log_size, (lo, hi))
             raise OutOfReachError(f._failure_message(error))
         return task.goal.demand(result)
 

@@ -20,7 +20,7 @@ from jaxdecay.krylov.routes import COMPILE_SECONDS
 from jaxdecay.krylov.tolerance import OutOfReachError
 from jaxdecay.linalg.band_solver import MAX_BAND
 from jaxdecay.linalg.superlu import HostSolver
-from jaxdecay.linalg.symbolic import MAX_FILL, pattern_of
+from jaxdecay.linalg.symbolic import MAX_FILL, MAX_ROWS, MAX_STORED, pattern_of
 from jaxdecay.operators import Matrix, Operator, solvers
 
 HOST_ROW_SECONDS = 2e-6  # ordering on the host, for each row
@@ -52,6 +52,11 @@ class OnHost:
     def pole_seconds(self, factorisations: int, columns: int) -> float:
         """The rough time for one pole."""
         pattern = pattern_of(self.matrix)
+        if pattern.fill == math.inf:
+            raise OutOfReachError(
+                f"The matrix is past the size limit of a sparse factorisation: {MAX_ROWS:,} rows "
+                f"and {MAX_STORED:,} entries. Pass degree=... for a polynomial, which needs none."
+            )
         if pattern.fill > MAX_FILL:
             raise _too_large(pattern.fill, MAX_FILL)
         solving = columns * SOLVE_SECONDS * (pattern.fill + RESIDUAL_ENTRIES * self.A.shape[0])

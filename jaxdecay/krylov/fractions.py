@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxdecay._numerics import eps, hypot, tiny
+from jaxdecay._numerics import binary_scale, eps, hypot, tiny
 from jaxdecay._tracing import compiled, detached, house_rules, is_traced, known
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.combinations import Multiple, Shifted
@@ -22,7 +22,7 @@ from jaxdecay.functions.exponential import FermiDirac
 from jaxdecay.functions.gapped import Gapped
 from jaxdecay.functions.powers import Inverse, Log, Power
 from jaxdecay.functions.regions import Singularity
-from jaxdecay.functions.terms import terms_of
+from jaxdecay.functions.terms import parts_of_kind, terms_of
 
 PANELS, NODES = 48, 32
 LEBESGUE = 3.3  # interpolation in NODES Chebyshev points magnifies by less than this
@@ -30,6 +30,7 @@ WIDEST_ANGLE = 1.6  # of a panel's ellipse; the interpolation's tail is e^(−NO
 VALUE_ULPS = 4
 MOST_POLES = 128
 THETA_TERMS = 6
+FARTHEST_POLE = 16  # in units of the spectrum's size
 
 
 class Term(NamedTuple):
@@ -42,7 +43,9 @@ class Term(NamedTuple):
     @property
     def is_real(self) -> bool:
         """Whether its poles lie on the real axis."""
-        return not (isinstance(self.leaf, FermiDirac) or any(map(jnp.iscomplexobj, self.shifts)))
+        inner = [part.amount for part in parts_of_kind(self.leaf, Shifted)]
+        lifted = any(map(jnp.iscomplexobj, (*self.shifts, *inner)))
+        return not (lifted or parts_of_kind(self.leaf, FermiDirac))
 
     def is_exact(self, summed: bool = False) -> bool:
         """Whether one factorisation gives it: an inverse, or the trace of a logarithm."""
@@ -50,12 +53,14 @@ class Term(NamedTuple):
 
 
 class Fit(NamedTuple):
-    """leaf(y) ≈ constant + slope · y + Σ weights/(y − poles), with y = x + Re shift.
+    """leaf(y) ≈ constant + slope · y/unit + Σ weights · unit/(y − poles), with y = x + Re shift.
 
-    The error is at most `uniform`. For poles on the left it is also at most `relative` times
-    |constant| + |slope · y| + Σ |weights/(y − poles)|. `like` has the dtype of the leaf's values.
+    In that unit, a power of two, every coefficient has the size of the leaf's values. The error is
+    at most `uniform`. For poles on the left it is also at most `relative` times the sum of the
+    terms' moduli. `like` has the dtype of the leaf's values.
     """
 
+    unit: Array
     constant: Array
     slope: Array
     poles: Array
@@ -142,7 +147,8 @@ def _fit(
     f = f._prepared(lo, hi)
 
     def lay_out() -> tuple[Array, ...]:
-        log_size = log_max_on(f, lo, hi)
+        # A fit between two rays also covers the step, however far from it the spectrum lies.
+        log_size = jnp.maximum(log_max_on(f, lo, hi), 0 if two_rays else -jnp.inf)
         digits = jnp.fmin(log_size - jnp.log(jnp.asarray(tol, dtype)), -math.log(eps(lo)))
         edges, poles, used = _layout(f, lo, hi, room, digits, count, share, capacity, two_rays)
         left, right = edges[:-1], edges[1:]
@@ -153,7 +159,7 @@ def _fit(
         sizes, beyond = jnp.exp(on_ellipses(left, right, jnp.stack([0 * angle, angle])))
         # Rounding a shift inside f moves it by its slope, which Cauchy's estimate bounds.
         lift = f._argument_shift()
-        moved = lift * beyond / ((right - left) * jnp.sinh(angle / 2) ** 2)
+        moved = beyond * (lift / ((right - left) * jnp.sinh(angle / 2) ** 2))
         ulps = VALUE_ULPS + jnp.iscomplexobj(shift) * jnp.abs(jnp.log(sizes + tiny(lo)))
         noise = eps(lo) * (ulps * sizes + jnp.where(lift > 0, moved, 0))
         missed = jnp.fmin(_interpolation_error(beyond, angle), (1 + LEBESGUE) * sizes)
@@ -161,17 +167,20 @@ def _fit(
         return edges, poles, used, angle, sizes, errors
 
     edges, poles, used, angles, sizes, errors = detached(lay_out)
-    widths, far = jnp.diff(edges), jnp.abs(edges).max()
+    widths, unit = jnp.diff(edges), binary_scale(edges)
     sines = np.sin(np.pi * (np.arange(NODES) + 0.5) / (2 * NODES)) ** 2
     y = edges[:-1, None] + widths[:, None] * jnp.asarray(sines, dtype)
-    values, fractions = f._value(y), jnp.where(used, 1 / (y[..., None] - poles), 0)
-    basis = jnp.concatenate([jnp.stack([jnp.ones_like(y), y / far], -1), fractions], axis=-1)
+    values, fractions = f._value(y), jnp.where(used, 1 / ((y[..., None] - poles) * (1 / unit)), 0)
+    basis = jnp.concatenate([jnp.stack([jnp.ones_like(y), y / unit], -1), fractions], axis=-1)
     # Where f falls, the fit is relative; that keeps the small entries of a badly scaled matrix.
-    floor = sizes.max() * (1 if two_rays else eps(lo)) + tiny(lo) ** 0.5
-    rows = 1 / jnp.maximum(lax.cummax(sizes, reverse=True), floor)
+    height = binary_scale(sizes)
+    rows = 1 / jnp.maximum(
+        lax.cummax(sizes, reverse=True) * (1 / height), 1 if two_rays else eps(lo)
+    )
     # A spectrum that ends on the cut makes the nearest solves lose digits, so their weights count.
     losses = jnp.where(angles[0] > 0, 0, jnp.diff(edges).sum() / jnp.abs(edges[0] - poles))
-    weights = _least_squares(basis, values, rows, eps(lo) * (4 + jnp.pad(losses, (2, 0))))
+    damping = eps(lo) * (4 + jnp.pad(losses, (2, 0)))
+    weights = height * _least_squares(basis, values * (1 / height), rows, damping)
 
     # On each panel, f and the fit are close to their interpolants, whose difference is sampled.
     fixed, sampled = lax.stop_gradient((weights, values))
@@ -179,14 +188,16 @@ def _fit(
     to_poles = jax.vmap(lambda pole: Singularity(pole).angle(edges[:-1], edges[1:]))(poles)
     to_poles = jnp.minimum(to_poles.min(axis=0), WIDEST_ANGLE / 0.9)
     growth = 1 + 2 * jnp.cosh(0.9 * to_poles) / (jnp.cosh(to_poles) - jnp.cosh(0.9 * to_poles))
-    beyond = growth * (moduli.max(axis=1) + jnp.abs(fixed[1]) * widths / far)
-    differences = jnp.abs((basis * fixed).sum(axis=-1) - sampled) + 2 * eps(lo) * moduli
+    beyond = growth * (moduli.max(axis=1) + jnp.abs(fixed[1]) * (widths / unit))
+    differences = (
+        jnp.abs((basis * fixed).sum(axis=-1) - sampled) + 2 * eps(lo) * moduli + capacity * tiny(lo)
+    )
     errors += LEBESGUE * differences.max(axis=1) + _interpolation_error(beyond, 0.9 * to_poles)
     # The points' own rounding must be small beside the gaps between them.
     errors = jnp.where(widths > 2 * NODES**2 * eps(lo) * jnp.abs(y).max(axis=1), errors, jnp.inf)
     relative = 1.01 * (errors / moduli.min(axis=1)).max()
-    constant, slope, weights = weights[0], weights[1] / far, jnp.where(used, weights[2:], 0)
-    return Fit(constant, slope, poles, weights, used, errors.max(), relative, values[0, :0])
+    constant, slope, weights = weights[0], weights[1], jnp.where(used, weights[2:], 0)
+    return Fit(unit, constant, slope, poles, weights, used, errors.max(), relative, values[0, :0])
 
 
 def _interpolation_error(size: Array, angle: Array) -> Array:
@@ -213,6 +224,10 @@ def _layout(
     tips = jnp.stack(jnp.broadcast_arrays(*(s.point + 0 * lo for s in singularities)))
     anchor = tips[jnp.argmax(tips.real)]
     tips, centre = tips if two_rays else anchor[None], anchor.real
+    if two_rays:  # nearer poles serve too; a range far past the spectrum would drown derivatives
+        span = jnp.maximum(jnp.abs(centre), jnp.maximum(-lo, hi))
+        most = FARTHEST_POLE * jnp.where((lo <= 0) & (hi >= 0) & (span < eps(lo)), 1, span)
+        tips = centre + 1j * jnp.clip(tips.imag, -most, most)
     on_cut = (anchor.imag == 0) & (lo <= centre)
     lo = jnp.where(on_cut, jnp.where(lo >= centre - 4 * room, centre, jnp.nan), lo)
     distance = hypot(jnp.maximum(lo - centre, 0) * (not two_rays), jnp.abs(tips.imag).min())

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdecay._boundary import public
 from jaxdecay._checks import (
     Flag,
     as_inexact,
@@ -17,7 +18,7 @@ from jaxdecay._checks import (
     require,
 )
 from jaxdecay._numerics import eps, in_precision, norm, real_dtype, tiny
-from jaxdecay._tracing import both, compiled, frozen, is_traced, now
+from jaxdecay._tracing import both, compiled, frozen, is_traced, known, now
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.combinations import Shifted
 from jaxdecay.functions.domain import widened
@@ -44,6 +45,7 @@ from jaxdecay.krylov.tolerance import Goal
 from jaxdecay.operators import Interval, Matrix, as_operator
 
 
+@public
 def expm_columns(
     A: Any,
     taus: Any,
@@ -83,25 +85,28 @@ def expm_columns(
     def run(scheme: Scheme) -> Approximation:
         return _heat_columns(factors, intervals, taus, js, both(in_range, task.ok), scheme)
 
-    @functools.cache
-    def search(log_tol: float | None) -> tuple[int, float]:
+    def search(log_tol: Any) -> tuple[Any, Array]:
         least, log_sizes = _heat_degree(
-            frozen(taus), intervals, math.nan if log_tol is None else log_tol
+            frozen(taus), intervals, math.nan if log_tol is None else log_tol, is_traced(A, taus)
         )
         degrees.check_range(f, log_sizes)
-        return int(least), float(np.exp(np.max(np.asarray(log_sizes, float), initial=-np.inf)))
+        return least if known(least) is None else int(least), log_sizes
+
+    @functools.cache
+    def ceiling() -> float:
+        return float(np.exp(np.max(np.asarray(search(None)[1], float), initial=-np.inf)))
 
     def seconds(degree: int) -> float:
         adding = PRODUCT_SECONDS * degree * count * sum(A.grid)
         return adding + sum(product_seconds(m, degree, js[0].size, True) for m in factors)
 
     def by_eigenvectors() -> Approximation:
-        search(None)
+        ceiling()
         return task.goal.demand(checked(f, run(Scheme("dense", 0))))
 
     cubes = DERIVATIVE_COST * taus.size * sum(float(n) ** 3 for n in A.grid)
     dense = 2 * COMPILE_SECONDS + CUBIC_SECONDS * cubes if max(A.grid) <= MAX_DENSE else math.inf
-    iteration = Iteration(run, lambda t: search(t)[0], seconds, lambda: search(None)[1], A.grid)
+    iteration = Iteration(run, lambda t: search(t)[0], seconds, ceiling, A.grid)
     return by_best_route(
         task, method, degree, iteration, (), [Route("eigenvectors", dense, by_eigenvectors)]
     )
@@ -114,9 +119,9 @@ def unit_heat(taus: Array, interval: Interval) -> tuple[Function, Array, Array, 
     return Shifted(Exp(-taus), -anchors), lo, hi, anchors
 
 
-@compiled(brief=lambda taus, *_: taus.size <= 64)
+@compiled("differentiated", brief=lambda taus, *_: taus.size <= 64)
 def _heat_degree(
-    taus: Array, intervals: list[Interval], log_tol: Array | float
+    taus: Array, intervals: list[Interval], log_tol: Array | float, differentiated: bool
 ) -> tuple[Array, Array]:
     taus, dtype = taus.ravel(), real_dtype(taus)
     factors = [unit_heat(taus, interval) for interval in intervals]
@@ -129,9 +134,10 @@ def _heat_degree(
             jax.vmap(log_tail, (0, None, None, None))(f, lo, hi, k.astype(dtype))
             for f, lo, hi, _ in factors
         ]
-        return (jnp.stack(tails) <= allowed).all()
+        most = degrees.tail_allowed(allowed, default, k.astype(dtype), differentiated)
+        return (jnp.stack(tails) <= most).all()
 
-    return degrees.bisect_degree(reached), log_sizes
+    return degrees.bisect_degree(reached) + degrees.DERIVATIVES * differentiated, log_sizes
 
 
 @compiled()

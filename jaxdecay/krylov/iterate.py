@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdecay._numerics import norm
+from jaxdecay._tracing import poison
 from jaxdecay.functions.base import Function
 from jaxdecay.krylov.chebyshev import normalised, recurrence, term_errors, underflow
 from jaxdecay.krylov.lanczos import lanczos, project
@@ -39,14 +40,26 @@ class Scheme(eqx.Module):
     degree: int = eqx.field(static=True)
     spanned: int = eqx.field(static=True)
     steps: Any
+    skips: bool = eqx.field(static=True)  # whether those steps are traced
 
     def __init__(
-        self, method: str, degree: int, sizes: Iterable[int] = (), reusable: bool = False
+        self,
+        method: str,
+        degree: int,
+        sizes: Iterable[int] = (),
+        reusable: bool = False,
+        traced_steps: Array | None = None,
     ) -> None:
         reusable = reusable and method == "chebyshev"
-        self.method = method
+        self.method, self.skips = method, traced_steps is not None
         self.spanned = max((n for n in sizes if n <= min(degree + 1, TINY_MATRIX)), default=0)
-        self.degree, self.steps = (capacity_for(degree), degree) if reusable else (degree, None)
+        self.degree = capacity_for(degree) if reusable else degree
+        self.steps = degree if reusable else traced_steps
+
+    @classmethod
+    def of_traced_degree(cls, degree: Array, most: int) -> "Scheme":
+        """Chebyshev's, which gives NaN if the degree is past `most`."""
+        return cls("chebyshev", most, traced_steps=degree)
 
     def expansion(self, f: Function, lo: Array, hi: Array) -> Expansion:
         """f's series; and f only if it is evaluated too, so that functions share the iteration."""
@@ -139,7 +152,10 @@ class Family(NamedTuple):
             v[:, 0] if vector else v,
             self.series.coefficients,
             steps=self.scheme.steps,
+            skips=self.scheme.skips,
         )
+        if self.scheme.skips:
+            value = poison(value, self.scheme.steps <= self.scheme.degree)
         error = self.series.tail + (self.series.noise + term_errors(self.series, rounding)).sum(
             axis=1
         )
@@ -153,7 +169,7 @@ class Family(NamedTuple):
     def _by_lanczos(
         self, A: Operator, v: Array, lengths: Array, reference: Array, known_error: Array
     ) -> tuple[Array, Array]:
-        """Lanczos' values. Chebyshev's certify them, and lend derivatives through a breakdown."""
+        """Lanczos' values, which Chebyshev's certify. They have no derivatives."""
         B, rounding = normalised(lax.stop_gradient(A), self.lo, self.hi)
 
         def one_column(start: Array, length: Array) -> tuple[Array, Array]:
@@ -166,4 +182,4 @@ class Family(NamedTuple):
 
         value, error = jax.vmap(one_column, (1, 0), -1)(lax.stop_gradient(v), lengths)
         error = jnp.minimum(error, known_error + 1.001 * norm(value - reference, axis=1))
-        return value + (reference - lax.stop_gradient(reference)), error
+        return value, error

@@ -35,6 +35,7 @@ class _Expanded(NamedTuple):
     origin: Array
     shifts: Array
     weights: Array
+    scale: Array  # the weights are those of scale/(x + shift)
     used: Array
     slip: Array  # of the origin, by rounding
     rounding: float  # relative, in adding up the terms
@@ -54,12 +55,13 @@ def _expand(solver: Solver, part: Part, count: int) -> _Expanded:
     slip = slip + solver.slip
     used: Array
     if fit is None:
-        shifts, weights, used = origin[None], (zero + 1)[None], np.ones(1, bool)
+        shifts, weights, scale, used = origin[None], (zero + 1)[None], zero + 1, np.ones(1, bool)
     else:
         origin = origin.real
-        shifts, weights, used = origin - cast(fit.poles), cast(fit.weights), fit.used
+        shifts, weights = origin - cast(fit.poles), cast(fit.weights)
+        scale, used = cast(fit.unit), fit.used
     operations = shifts.size + count + 3 * len(part.multipliers) + 4
-    return _Expanded(multiplier, origin, shifts, weights, used, slip, operations * eps / 2)
+    return _Expanded(multiplier, origin, shifts, weights, scale, used, slip, operations * eps / 2)
 
 
 def times_block(
@@ -73,9 +75,10 @@ def times_block(
     xp, fixed = solver.xp, solver.fixed
     (lo, hi, gaps, alpha), diagonal = fixed(spectrum), fixed(solver.diagonal)
     unit, moduli = unit_roundoff(diagonal), xp.abs(fixed(v))
+    lost = 4 * np.finfo(diagonal.dtype).tiny  # to underflow, in each entry
 
     def one_part(part: Part) -> tuple[Array, Array, Array]:
-        multiplier, origin, shifts, weights, used, slip, rounding = _expand(
+        multiplier, origin, shifts, weights, scale, used, slip, rounding = _expand(
             solver, part, len(parts)
         )
         is_real = not np.iscomplexobj(shifts)
@@ -85,17 +88,18 @@ def times_block(
             beside = xp.maximum(lo + s.real, -hi - s.real)
             x = solver.solve(shift, v, is_real and (not gaps or beside > 0))
             slack = slip + 2 * unit * xp.abs(s)
-            r, sizes = solver.residual(shift, slack, x, v), rounding * xp.abs(fixed(x))
+            r, x = solver.residual(shift, slack, x, v), scale * x
+            sizes = rounding * xp.abs(fixed(x)) + lost
             for gap in gaps:
                 beside = xp.maximum(beside, xp.minimum(-s.real - gap[0], gap[1] + s.real))
             distance = xp.hypot(xp.maximum(beside, 0), s.imag) * (1 - 16 * unit) - slack
-            distance = xp.where(distance > 0, distance, xp.nan)
+            distance = xp.where(distance > 0, distance * (1 / scale), xp.nan)
             whole, inverse = _norms(xp, r) / distance, xp.ones_like(diagonal) / distance
             each = whole + 0 * r
             if alpha is not None and is_real:
                 below = alpha * diagonal * (1 - 4 * unit) + s * (1 - 4 * unit * xp.sign(s)) - slack
                 holds = (alpha > 0) & (diagonal.min() > 0) & (below.min() > 0)
-                roots = xp.sqrt(xp.where(holds, below, distance))[:, None]
+                roots = xp.sqrt(xp.where(holds, below * (1 / scale), distance))[:, None]
                 energy = _norms(xp, r / roots)
                 whole = xp.minimum(whole, energy / xp.sqrt(distance))
                 each, inverse = (
@@ -107,20 +111,24 @@ def times_block(
         value, whole, each, majorant = solver.total(one_pole, shifts, weights, used)
         if part.fit is not None:
             fit = part.fit
-            value = value + (fit.constant + fit.slope * origin) * v + fit.slope * solver.multiply(v)
+            per, origin = 1 / scale, origin * (1 / scale)
+            value = value + (fit.constant + fit.slope * origin) * v
+            value = value + fit.slope * (solver.multiply(v) * per)
             level, slope, origin = (xp.abs(fixed(x)) for x in (fit.constant, fit.slope, origin))
             product = xp.abs(diagonal)[:, None] * moduli + fixed(solver.edges_times(moduli))
-            sizes = rounding * (level + slope * origin) * moduli + slope * slip * moduli
-            sizes = sizes + (rounding + solver.terms * 3 * unit) * slope * product
+            linear = (rounding + solver.terms * 3 * unit) * product + slip * moduli
+            linear = (linear + solver.terms * lost) * per + rounding * origin * moduli
+            sizes = rounding * level * moduli + slope * (linear + lost)
             missed = fit.uniform * _norms(xp, moduli)
             whole = whole + _norms(xp, sizes) + missed
             if is_real:  # |f − fit| ≤ εh makes the error at most ε √(h(M)ᵢᵢ h(M)ⱼⱼ)
-                roots = xp.sqrt(majorant + level + slope * (origin + xp.maximum(hi, -lo)))[:, None]
+                farthest = origin + xp.maximum(hi, -lo) * per
+                roots = xp.sqrt(majorant + level + slope * farthest)[:, None]
                 missed = xp.minimum(missed, fit.relative * roots * (roots * moduli).sum(axis=0))
             each = each + sizes + missed
         size = xp.abs(fixed(multiplier)) * 1.001
-        lost = 4 * np.finfo(diagonal.dtype).tiny  # to underflow, in each entry
-        return multiplier * value, size * whole + lost * len(v) ** 0.5, size * each + lost
+        flushed = lost * (1 + size * (shifts.size + 2))
+        return multiplier * value, size * whole + flushed * len(v) ** 0.5, size * each + flushed
 
     value, whole, each = map(sum, zip(*map(one_part, parts), strict=True))
     return value, xp.where(moduli.max(axis=0) > 0, whole, 0 * lo), each
@@ -134,10 +142,10 @@ def on_diagonal(
     A log-determinant's error is made small only if it is above `enough`.
     """
     xp, fixed, ends = solver.xp, solver.fixed, (spectrum.lo, spectrum.hi)
-    unit = unit_roundoff(solver.diagonal)
+    unit, lost = unit_roundoff(solver.diagonal), 4 * np.finfo(solver.diagonal.dtype).tiny
 
     def one_part(part: Part) -> tuple[Array, Array]:
-        multiplier, origin, shifts, weights, used, slip, rounding = _expand(
+        multiplier, origin, shifts, weights, scale, used, slip, rounding = _expand(
             solver, part, len(parts)
         )
         size = xp.abs(fixed(multiplier)) * (1 + rounding)
@@ -149,23 +157,24 @@ def on_diagonal(
             inverse, errors = solver.inverse_diagonal(
                 shift, slip + unit * xp.abs(fixed(shift)), ends
             )
+            inverse, errors = scale * inverse, scale * (errors + lost) + lost
             return weight * inverse, fixed(xp.abs(weight) * (errors + rounding * xp.abs(inverse)))
 
         values, errors = solver.total(one_pole, shifts, weights, used)
         if part.fit is not None:
             fit = part.fit
-            values = values + fit.constant + fit.slope * (solver.diagonal + origin)
-            linear = xp.abs(fit.slope) * (
-                xp.abs(solver.diagonal) + xp.abs(origin) + slip / rounding
-            )
+            values = values + fit.constant + fit.slope * ((solver.diagonal + origin) * (1 / scale))
+            linear = xp.abs(solver.diagonal) + xp.abs(origin) + slip / rounding
+            linear = xp.abs(fit.slope) * (linear * (1 / scale))
             errors = errors + fixed(rounding * (xp.abs(fit.constant) + linear)) + fit.uniform
+        errors = errors + lost * (shifts.size + 2)
         if not summed:
             return multiplier * values, size * errors.max()
         errors = errors + summing_error(values) * xp.abs(fixed(values))
         return multiplier * tree_sum(xp, values), 1.001 * size * tree_sum(xp, errors)
 
     value, error = map(sum, zip(*map(one_part, parts), strict=True))
-    return value, error + 4 * solver.diagonal.size * np.finfo(solver.diagonal.dtype).tiny
+    return value, error + lost * solver.diagonal.size
 
 
 def _norms(xp: Any, moduli: Array) -> Array:

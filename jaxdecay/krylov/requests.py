@@ -9,10 +9,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdecay._checks import MAX_DEGREE, Flag, as_degree, as_index, check_size
-from jaxdecay._numerics import eps
-from jaxdecay._tracing import frozen, known, poison
+from jaxdecay._numerics import eps, with_derivatives_of
+from jaxdecay._tracing import compiled, frozen, known, poison
 from jaxdecay.functions.base import Function
 from jaxdecay.krylov import degrees
+from jaxdecay.krylov.eigenvectors import MAX_DENSE
 from jaxdecay.krylov.iterate import Scheme
 from jaxdecay.krylov.result import Approximation
 from jaxdecay.krylov.routes import COMPILE_SECONDS, Route, cheapest
@@ -24,6 +25,7 @@ from jaxdecay.operators.solvers import stored_entries
 RATIONAL = "rational"
 # Each iteration's share of the tolerance for truncation. Lanczos is certified through Chebyshev.
 TRUNCATION_SHARE = {"chebyshev": 1 / 2, "lanczos": 1 / 8}
+TRACED_DEGREE = 4096
 SLOW_DEGREE = 2**15  # past this, and 32 n, even a caller's method gives way to eigenvectors
 STEP_SECONDS, PRODUCT_SECONDS = 2e-6, 1e-9  # for each term, and for each entry that it reads
 ORDINARY_ROUNDING = 1e4  # in ulps of the result; no other route would do much better
@@ -60,7 +62,7 @@ class Iteration(NamedTuple):
     """
 
     run: Callable[[Scheme], Approximation]
-    needed: Callable[[float | None], int]
+    needed: Callable[[Any], Any]
     seconds: Callable[[int], float]
     ceiling: Callable[[], float]
     sizes: tuple[int, ...]
@@ -107,7 +109,24 @@ class _Polynomial:
             basis = (degree + 1) * max(self.iteration.operand_size, *sizes, 4 * degree)
             check_size(basis, "The Lanczos basis", 'Use method="chebyshev", which keeps none.')
         scheme = Scheme(self.method, degree, sizes, reusable=self.task.is_plain)
-        return checked(self.task.f, self.iteration.run(scheme))
+        result = checked(self.task.f, self.iteration.run(scheme))
+        if self.method != "lanczos" or self.task.is_plain:
+            return result
+        lender = self.iteration.run(self._as_accurate(degree, result.error)).value
+        return result._replace(value=with_derivatives_of(result.value, lender))
+
+    def _as_accurate(self, degree: int, error: Array) -> Scheme:
+        """A scheme whose derivatives match Lanczos' value, for they leave its Krylov space."""
+        if max(self.iteration.sizes) <= degree + 1:
+            return Scheme("dense", 0)
+        needed = self.iteration.needed(_log_largest(frozen(error)))
+        if not isinstance(needed, int):
+            return Scheme.of_traced_degree(jnp.maximum(needed, degree), max(degree, TRACED_DEGREE))
+        if needed > max(SLOW_DEGREE, degree) and max(self.iteration.sizes) <= MAX_DENSE:
+            return Scheme("dense", 0)
+        if needed > MAX_DEGREE:
+            raise degrees.too_slow_error(self.task.f)
+        return Scheme("chebyshev", max(needed, degree))
 
     def run(self) -> Approximation:
         goal, ceiling = self.task.goal, self.iteration.ceiling
@@ -141,6 +160,13 @@ class _Polynomial:
         if (degree := self._unchecked_degree(tol)) > MAX_DEGREE:
             raise degrees.too_slow_error(self.task.f)
         return degree
+
+
+@compiled(brief=True)
+def _log_largest(errors: Array) -> Array:
+    """NaN, which asks for the working precision, if there is no error to go by."""
+    largest = errors.max(initial=0)
+    return jnp.log(jnp.where(largest > 0, largest, jnp.nan))
 
 
 def checked(f: Function, result: Approximation) -> Approximation:

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxdecay._checks import as_count
 from jaxdecay._numerics import eps, tiny
-from jaxdecay._tracing import frozen, house_rules, known
+from jaxdecay._tracing import frozen, house_rules, is_traced, known
 from jaxdecay.functions.gapped import Gapped
 from jaxdecay.functions.powers import Log
 from jaxdecay.functions.terms import parts_of_kind
@@ -25,6 +25,7 @@ from jaxdecay.operators import solvers
 FITTING_SECONDS = 1.2 * COMPILE_SECONDS
 INVERSE_COST = 4  # the diagonal of an inverse, in factorisations
 BADLY_SCALED = 100  # past this spread of the diagonal, errors are weighted by it
+DERIVATIVE_SHARE = 1e-3  # of the tolerance, for a fit that may be differentiated
 USELESS = 0.1  # an error of this share of the result's greatest size is not settled for
 
 
@@ -179,7 +180,8 @@ class Solves:
         for term in self.terms:
             fit = None
             if not term.is_exact(summed):
-                own = None if tol is None else _for_leaf(tol / len(self.terms), term)
+                share = (1 if self.task.is_plain else DERIVATIVE_SHARE) / len(self.terms)
+                own = None if tol is None else _for_leaf(share * tol, term)
                 fit = fitted(term, *frozen(self.task.admitted[1:]), own, self.poles)
             logs = () if fit is None and isinstance(term.leaf, Log) else None
             parts.append(Part(term.multipliers, term.shifts, fit, logs))
@@ -198,6 +200,8 @@ class Solves:
 
 @house_rules()
 def _for_leaf(tol: Any, term: Term) -> Any:
-    """The tolerance before the multipliers. One that is 0 counts as 1, for the derivative in it."""
+    """The tolerance before the multipliers. A small one that may be varied counts as 1."""
     sizes = [abs(c if (seen := known(c)) is None else seen) for c in frozen(term.multipliers)]
-    return tol / (math.prod(size + (size == 0) for size in sizes) + tiny(np.float32))
+    varied = [is_traced(c) for c in term.multipliers]
+    floors = (size + (size < 1) * flag for size, flag in zip(sizes, varied, strict=True))
+    return tol / (math.prod(floors) + tiny(np.float32))

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdecay._numerics import eps, norm
+from jaxdecay._numerics import binary_scale, eps, norm, tiny
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.domain import largest_angle
 from jaxdecay.krylov.residual import residual_error
@@ -27,34 +27,62 @@ def apply_dense(f: Function, matrix: Array, v: Array, lo: Array, hi: Array) -> t
     """
     values, vectors = diagonalise(f, matrix, lo, hi)
     fixed, lo, hi = lax.stop_gradient((matrix, lo, hi))
-    change = vectors.conj().T @ (matrix - fixed) @ vectors
+    unit = binary_scale(fixed)
+    change = vectors.conj().T @ ((matrix - fixed) * (1 / unit)) @ vectors
 
-    def slope(x: Array) -> Array:
-        return jax.jvp(f._value, (x,), (jnp.ones_like(x),))[1]
+    def slope(x: Array) -> Array:  # in the matrix's own units, where nothing underflows
+        return jax.jvp(f._value, (x,), (jnp.full_like(x, unit),))[1]
 
     at = f._value(values)
     inside = jnp.where(values > lo, values, lo + eps(lo) * (hi - lo))  # f′ may be infinite at lo
-    first, second = jax.jvp(slope, (inside,), (jnp.ones_like(inside),))
-    gaps, rises = values[:, None] - values, at[:, None] - at
-    size, near = jnp.maximum(jnp.abs(lo), jnp.abs(hi)), eps(lo) ** (1 / 3)
-    cancels = jnp.abs(rises) <= near * (jnp.abs(at[:, None]) + jnp.abs(at))
-    smooth = jnp.full_like(values, size)  # the scale on which f may be taken for a parabola
-    for s in lax.stop_gradient(f)._singularities():
-        smooth = jnp.where(s.in_gap, jnp.minimum(smooth, jnp.abs(values - s.point)), smooth)
-    nearby = jnp.abs(gaps) <= near * jnp.minimum(smooth[:, None], smooth)
-    close = (jnp.abs(gaps) <= 16 * eps(lo) * size) | (cancels & nearby)
-    gaps = jnp.where(close, 1, gaps)
-    differences = jnp.where(close, (first[:, None] + first) / 2, rises / gaps)
-    bends = jnp.where(close, second[:, None] / 2, (first[:, None] - differences) / gaps)
+    inside = jnp.where(largest_angle(lax.stop_gradient(f), lo, hi) > 0, values, inside)
+    first, second = map(_finite, jax.jvp(slope, (inside,), (jnp.full_like(inside, unit),)))
+    gaps, rises = (values[:, None] - values) * (1 / unit), at[:, None] - at
+    close = _are_close(*lax.stop_gradient((f, values, unit, at, first, second)))
+    inverse_gaps = 1 / jnp.where(close, 1, gaps)
+    differences = jnp.where(close, (first[:, None] + first) / 2, rises * inverse_gaps)
+    bends = jnp.where(
+        close, (2 * second[:, None] + second) / 6, (first[:, None] - differences) * inverse_gaps
+    )
     linear, bends = _finite(differences) * change, _finite(bends)
     quadratic = jnp.where(
-        close, (bends * change) @ change, (linear @ change - change @ linear) / gaps
+        close,
+        ((bends * change) @ change + change @ (bends.T * change)) / 2,
+        (linear @ change - change @ linear) * inverse_gaps,
     )
     result = vectors @ ((jnp.diag(at) + linear + quadratic) @ (vectors.conj().T @ v))
 
     residual = norm(fixed @ vectors - vectors * values)
     defect = norm(vectors.conj().T @ vectors - jnp.eye(values.size, dtype=vectors.dtype))
     return result, residual_error(f, values, residual, defect, lo, hi)
+
+
+def _are_close(
+    f: Function, values: Array, unit: Array, at: Array, first: Array, second: Array
+) -> Array:
+    """Which pairs of eigenvalues take their divided differences from f's derivatives.
+
+    Equal values of f do not show that: the derivatives must also agree with the quotients, to
+    within the rounding of those.
+    """
+    apart, near = values[:, None] - values, eps(unit) ** (1 / 4)
+    room = jnp.full_like(values, jnp.inf)
+    for s in f._singularities():
+        room = jnp.where(s.in_gap, jnp.minimum(room, jnp.abs(values - s.point)), room)
+    gaps, reach = apart * (1 / unit), jnp.abs(first) * (1 + f._argument_shift() / unit)
+
+    def summed(x: Array) -> Array:
+        return x[:, None] + x
+
+    noise = 64 * eps(unit) * summed(jnp.abs(at) + reach) + tiny(unit)
+    rises, bends = at[:, None] - at, first[:, None] - first
+    smooth = jnp.abs(rises - gaps * summed(first) / 2) <= noise
+    smooth &= jnp.abs(gaps * (bends - gaps * summed(second) / 2)) <= noise
+    # Where f is flat, far pairs agree too. That is harmless only if all of them do.
+    nearby = jnp.abs(apart) <= near * jnp.minimum(jnp.minimum(room[:, None], room), unit)
+    return (jnp.abs(gaps) <= 16 * eps(unit)) | (
+        smooth & (nearby | (smooth.all() & (room == jnp.inf).all()))
+    )
 
 
 def _finite(x: Array) -> Array:

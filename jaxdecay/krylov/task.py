@@ -11,8 +11,10 @@ from jaxdecay._tracing import compiled, frozen, is_traced, known
 from jaxdecay.functions.base import Function, as_function, is_cheap
 from jaxdecay.functions.domain import log_max_on
 from jaxdecay.krylov.admission import admit_on
+from jaxdecay.krylov.degrees import check_range
+from jaxdecay.krylov.margins import with_margins
 from jaxdecay.krylov.tolerance import Goal
-from jaxdecay.operators import Operator
+from jaxdecay.operators import Interval, Operator
 
 
 class Task:
@@ -36,13 +38,27 @@ class Task:
         """f in the precision of A, checked against its spectrum; and the interval to work on."""
         return admit_on(self.f, self.A)
 
+    def with_room(self, degree: int | None = None) -> tuple[Function, Array, Array]:
+        """`admitted`, on an interval that suits derivatives if the matrix may be varied."""
+        f, lo, hi = self.admitted
+        if is_traced(self.A):
+            ((lo, hi),) = with_margins(f, (lo, hi), [Interval(lo, hi)], degree)
+        return f, lo, hi
+
+    @functools.cached_property
+    def log_size(self) -> Array:
+        """The logarithm of an upper bound on ‖f(A)‖."""
+        return _log_size(*frozen(self.admitted))
+
     @functools.cached_property
     def size(self) -> Any:
-        """An upper bound on ‖f(A)‖; on the host if it is known."""
-        size = _size(*frozen(self.admitted))
-        return size if known(size) is None else float(np.asarray(size))
+        """That bound; on the host if it is known, and then refused if it overflows."""
+        if (seen := known(self.log_size)) is None:
+            return jnp.exp(self.log_size)
+        check_range(self.admitted[0], self.log_size, self.admitted[1:])
+        return float(np.exp(seen))
 
 
 @compiled(brief=is_cheap)
-def _size(f: Function, lo: Array, hi: Array) -> Array:
-    return jnp.exp(log_max_on(f._prepared(lo, hi), lo, hi))
+def _log_size(f: Function, lo: Array, hi: Array) -> Array:
+    return log_max_on(f._prepared(lo, hi), lo, hi)

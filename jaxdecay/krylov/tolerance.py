@@ -57,7 +57,8 @@ class Goal(NamedTuple):
         """The absolute tolerance to try first, given a rough upper bound on the result's size."""
         if self.rtol is None or self.is_traced:
             return self.tol if self.rtol is None else self.rtol
-        return max(float(self.absolute(FIRST_GUESS * ceiling())), np.finfo(float).tiny)
+        info = np.finfo(float)
+        return float(np.clip(self.absolute(FIRST_GUESS * ceiling()), info.tiny, info.max))
 
     def allowed(self, result: Approximation) -> Any:
         """The error allowed in this result; None where there is no telling, or no demand."""

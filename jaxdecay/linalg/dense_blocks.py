@@ -2,69 +2,35 @@
 
 On the CPU, each batched LAPACK call of jaxlib waits for the thread pool that it runs in, so two
 at once can hang a machine with two cores. Here LAPACK gets one block at a time, under `vmap` too,
-and derivatives are matrix products.
+and derivatives are matrix products. These are primitives, since JAX 0.10 forgets a `custom_jvp`
+inside a loop when it takes a Hessian.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 from jax.scipy.linalg import solve_triangular
 
 from jaxdecay._tracing import house_rules
 
-
-def _block_by_block(compute: Callable[..., Any], *blocks: Array) -> Any:
-    def in_turn(*blocks: Array) -> Any:
-        return lax.map(lambda each: jax.custom_batching.sequential_vmap(compute)(*each), blocks)
-
-    return lax.platform_dependent(*blocks, cpu=in_turn, default=compute)
+Blocks = Sequence[Array]
 
 
-@jax.custom_jvp
-def eliminate(blocks: Array, sides: Array) -> tuple[Array, Array]:
+def eliminate(blocks: Array, sides: Array) -> Blocks:
     """The Cholesky factors C of the blocks, NaN where there is none, and C⁻¹ sides."""
     if blocks.shape[-1] == 1:
         factor = jnp.sqrt(blocks.real).astype(blocks.dtype)
         return factor, sides / factor
-
-    def compute(block: Array, side: Array) -> tuple[Array, Array]:
-        factor = lax.linalg.cholesky(block, symmetrize_input=False)
-        return factor, solve_triangular(factor, side, lower=True)
-
-    return _block_by_block(compute, blocks, sides)
+    return _eliminate.bind(blocks, sides)
 
 
-@eliminate.defjvp
-@house_rules()
-def _eliminate_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
-    factor, solved = eliminate(*primals)
-    adjoint = inverse_adjoint(factor)
-    change = times(times(adjoint.mT.conj(), tangents[0]), adjoint)
-    # C⁻¹ dC is the lower triangle of that, with half of its diagonal.
-    lower = (jnp.tril(change) + jnp.tril(change, -1)) / 2
-    moved = times(adjoint.mT.conj(), tangents[1]) - times(lower, solved)
-    return (factor, solved), (times(factor, lower), moved)
-
-
-@jax.custom_jvp
 def divide_by_adjoint(factor: Array, sides: Array) -> Array:
     """C⁻* sides, for lower triangular blocks C."""
-    if factor.shape[-1] == 1:
-        return sides / factor
-    return _block_by_block(
-        lambda c, b: solve_triangular(c, b, lower=True, trans="C"), factor, sides
-    )
-
-
-@divide_by_adjoint.defjvp
-@house_rules()
-def _divide_by_adjoint_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
-    solved = divide_by_adjoint(*primals)
-    rest = tangents[1] - times(tangents[0].mT.conj(), solved)
-    return solved, times(inverse_adjoint(primals[0]), rest)
+    return sides / factor if factor.shape[-1] == 1 else _divide.bind(factor, sides)[0]
 
 
 def inverse_adjoint(factor: Array) -> Array:
@@ -80,3 +46,64 @@ def identities(like: Array) -> Array:
 def times(x: Array, y: Array) -> Array:
     """x @ y, which XLA fuses if it sums nothing."""
     return x * y if x.shape[-1] == 1 else x @ y
+
+
+def _blockwise(
+    compute: Callable[[Array, Array], Blocks],
+    slopes: Callable[[Blocks, Blocks, Blocks], Blocks],
+    results: int,
+) -> Primitive:
+    """`compute` on stacks of blocks; its results have the shapes of its last arguments."""
+    primitive = Primitive(compute.__name__)
+    primitive.multiple_results = True
+
+    def in_turn(*stacks: Array) -> Blocks:
+        return lax.map(lambda blocks: compute(*blocks), stacks)
+
+    def as_one_stack(stacks: Blocks, axes: Sequence[int | None]) -> tuple[Blocks, list[int]]:
+        size = next(x.shape[a] for x, a in zip(stacks, axes, strict=True) if a is not None)
+        stacks = [
+            jnp.broadcast_to(x, (size, *x.shape)) if a is None else jnp.moveaxis(x, a, 0)
+            for x, a in zip(stacks, axes, strict=True)
+        ]
+        flat = primitive.bind(*(lax.collapse(x, 0, 2) for x in stacks))
+        return [y.reshape(*stacks[0].shape[:2], *y.shape[1:]) for y in flat], [0] * results
+
+    @house_rules()
+    def jvp(primals: Blocks, tangents: Sequence[Any]) -> tuple[Blocks, Blocks]:
+        values = primitive.bind(*primals)
+        return values, slopes(primals, values, [*map(ad.instantiate_zeros, tangents)])
+
+    primitive.def_impl(in_turn)
+    primitive.def_abstract_eval(lambda *types: types[-results:])
+    mlir.register_lowering(primitive, mlir.lower_fun(compute))
+    mlir.register_lowering(primitive, mlir.lower_fun(in_turn), platform="cpu")
+    batching.primitive_batchers[primitive] = as_one_stack
+    ad.primitive_jvps[primitive] = jvp
+    return primitive
+
+
+def _factor_and_solve(block: Array, side: Array) -> Blocks:
+    factor = lax.linalg.cholesky(block, symmetrize_input=False)
+    return factor, solve_triangular(factor, side, lower=True)
+
+
+def _factor_slopes(_: Blocks, values: Blocks, tangents: Blocks) -> Blocks:
+    factor, solved = values
+    adjoint = inverse_adjoint(factor)
+    change = adjoint.mT.conj() @ tangents[0] @ adjoint
+    # C⁻¹ dC is the lower triangle of that, with half of its diagonal.
+    lower = (jnp.tril(change) + jnp.tril(change, -1)) / 2
+    return factor @ lower, adjoint.mT.conj() @ tangents[1] - lower @ solved
+
+
+def _solve_adjoint(factor: Array, side: Array) -> Blocks:
+    return [solve_triangular(factor, side, lower=True, trans="C")]
+
+
+def _solve_slopes(primals: Blocks, values: Blocks, tangents: Blocks) -> Blocks:
+    return [inverse_adjoint(primals[0]) @ (tangents[1] - tangents[0].mT.conj() @ values[0])]
+
+
+_eliminate = _blockwise(_factor_and_solve, _factor_slopes, results=2)
+_divide = _blockwise(_solve_adjoint, _solve_slopes, results=1)

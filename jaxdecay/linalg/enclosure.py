@@ -49,7 +49,11 @@ def search_ends(bands: Array) -> Interval:
     sure = signs * jnp.stack(gershgorin(diagonal, radii, 2 * bands.shape[0] - 2))
     estimates = signs * jnp.stack([diagonal.min(), diagonal.max()])
     ends = lax.platform_dependent(unit, sure, estimates, cpu=one_at_a_time, default=many_at_once)
-    ends = jnp.where(jnp.isfinite(unit).all(), signs * ends * scale, jnp.nan)
+    # Scaling may have flushed the smallest entries, which the discs of M itself still see.
+    ends = (ends - 2 * bands.shape[0] * tiny(ends)) * scale - tiny(ends)
+    radii = band_product(jnp.abs(bands).at[0].set(0))(jnp.ones_like(diagonal))
+    discs = signs * jnp.stack(gershgorin(bands[0].real, radii, 2 * bands.shape[0] - 2))
+    ends = jnp.where(jnp.isfinite(unit).all(), signs * jnp.fmax(ends, discs), jnp.nan)
     return Interval(ends[0], ends[1])
 
 

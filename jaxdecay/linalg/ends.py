@@ -11,7 +11,7 @@ from jaxdecay._numerics import binary_scale, eps, norm
 from jaxdecay._tracing import compiled, frozen, house_rules, is_traced, now
 from jaxdecay.linalg.bands import as_blocks, band_product, without_tails
 from jaxdecay.linalg.cholesky import factorise, inverted, solve
-from jaxdecay.linalg.enclosure import Interval, search_ends, shifted_blocks, start_vector
+from jaxdecay.linalg.enclosure import Interval, shifted_blocks, start_vector
 from jaxdecay.linalg.known_ends import Suffices, enclose_band, lowest_vector
 
 INVERSE_ITERATIONS = 6
@@ -37,24 +37,19 @@ def enclose_known(bands: Array, suffices: Suffices | None = None) -> Interval:
     return outward(enclose_band(_on_host(bands), suffices), bands.dtype)
 
 
-@jax.custom_jvp
-def enclose(bands: Array) -> Interval:
-    """Both ends, from outside. Known values go to the host, under `grad` too."""
-    return search_ends(bands) if is_traced(bands) else enclose_known(bands)
+def end_slopes(bands: Array, interval: Interval, change: Array) -> Interval:
+    """The derivatives of the extreme eigenvalues, which lie just inside the interval."""
+    lo, hi = frozen(interval)
+    if is_traced(bands, lo):
+        return _slopes(list(_traced_vectors(bands, lo, hi)), change)
+    ends = (np.asarray(bands), float(lo)), (-np.asarray(bands), -float(hi))
+    return _slopes([_iterated_on_host(*end) for end in ends], change)
 
 
-@enclose.defjvp
-def _enclose_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Interval, Interval]:
-    (bands,), (change,) = primals, tangents
-    with house_rules():
-        interval = enclose(bands)
-        lo, hi = frozen(interval)
-        if is_traced(bands):
-            signs = jnp.array([1, -1], lo.dtype)
-            at_end = jax.vmap(lambda sign, end: traced_lowest_vector(sign * bands, sign * end))
-            return interval, _slopes(list(at_end(signs, jnp.stack([lo, hi]))), change)
-        ends = (np.asarray(bands), float(lo)), (-np.asarray(bands), -float(hi))
-        return interval, _slopes([_iterated_on_host(*end) for end in ends], change)
+@compiled()
+def _traced_vectors(bands: Array, lo: Array, hi: Array) -> Array:
+    at_end = jax.vmap(lambda sign, end: traced_lowest_vector(sign * bands, sign * end))
+    return at_end(jnp.array([1, -1], lo.dtype), jnp.stack([lo, hi]))
 
 
 @compiled()

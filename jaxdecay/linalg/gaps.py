@@ -47,9 +47,9 @@ def by_eigenvalues(xp: Any, factors: list[Any], terms: int, point: Any) -> Clear
     fixed = (lambda x: x) if xp is np else lax.stop_gradient
     spectra, error, size = [], 0.0, xp.abs(fixed(point))
     for matrix in factors:
-        values, vectors = xp.linalg.eigh(matrix)
-        spectra.append(values)
-        matrix, values, vectors = fixed((matrix, values, vectors))
+        values, vectors = xp.linalg.eigh(fixed(matrix))
+        spectra.append(values if xp is np else _perturbed(values, vectors, matrix))
+        matrix = fixed(matrix)
         n, row_sum = len(matrix), xp.abs(matrix).sum(axis=0).max() + xp.finfo(values.dtype).tiny
         residual = xp.linalg.norm((matrix @ vectors - vectors * values) / row_sum)
         defect = xp.linalg.norm(vectors.conj().T @ vectors - xp.eye(n, dtype=vectors.dtype))
@@ -64,6 +64,15 @@ def by_eigenvalues(xp: Any, factors: list[Any], terms: int, point: Any) -> Clear
     above = xp.searchsorted(last, -sums)
     nearest = xp.stack([-(sums + last[above - 1]).max(), (sums + last[above]).min()])
     return Clearance(nearest - (error + (len(factors) + 1) * eps(size) * size), nearest)
+
+
+def _perturbed(values: Array, vectors: Array, matrix: Array) -> Array:
+    """The eigenvalues to second order in the matrix, which stays finite where some are equal."""
+    unit = binary_scale(values)
+    change = vectors.conj().T @ ((matrix - lax.stop_gradient(matrix)) * (1 / unit)) @ vectors
+    gaps = (values[:, None] - values) * (1 / unit)
+    pushes = jnp.where(jnp.abs(gaps) > 4 * values.size * eps(values), 1 / gaps, 0)
+    return values + unit * (change.diagonal() + (pushes * change * change.conj()).sum(axis=1)).real
 
 
 def by_counts(matrix: Any, point: float) -> Clearance:

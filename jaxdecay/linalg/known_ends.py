@@ -53,7 +53,9 @@ def enclose_band(bands: np.ndarray, suffices: Suffices | None = None) -> Ends:
         estimate = min(diagonal.min(), _near(unit, int(discs.argmin()), discs.min()))
         spread = np.ptp(diagonal) + moduli.max(initial=0) / scale
         search = _Search(diagonal, spread, _band_accuracy(bands.size))
-        return search.run(_in_band(unit, discs.min()), discs.min(), estimate, 0.0)[0] * scale
+        found = search.run(_in_band(unit, discs.min()), discs.min(), estimate, 0.0)[0]
+        plain = _lowered(sign * bands[0].real.astype(float), radii, bands.dtype)
+        return _unscaled(found, scale, plain, radii, 2 * width)
 
     return least(1), -least(-1)
 
@@ -67,7 +69,10 @@ def enclose_sparse(matrix: Any, suffices: Suffices | None = None) -> Ends:
     if width <= NARROW or n * (width + 1) <= EXACT_SEARCH_ENTRIES:
         return enclose_band(_as_bands(matrix, position, width))
     scale, given = _unit(np.abs(matrix.data).max()), matrix.dtype
-    matrix = matrix.astype(np.result_type(given, float)) / scale
+    matrix = matrix.astype(np.result_type(given, float))
+    plain = matrix.diagonal().real
+    plain_radii = abs(matrix - scipy.sparse.diags_array(plain)) @ np.ones(n)
+    matrix = matrix / scale
     diagonal = matrix.diagonal().real
     off = matrix - scipy.sparse.diags_array(diagonal)
     edges, terms = abs(off), int(np.diff(matrix.indptr).max())
@@ -75,6 +80,14 @@ def enclose_sparse(matrix: Any, suffices: Suffices | None = None) -> Ends:
     diagonals = [_lowered(sign * diagonal, radii, given) for sign in (1, -1)]
     sure = np.array([_discs(d, radii, terms).min() for d in diagonals])
     accuracy = COARSE_ACCURACY if suffices or n * width**2 <= BAND_WORK else SPARSE_ACCURACY
+
+    def in_given_units(ends: np.ndarray) -> Ends:
+        lo, negated = (
+            _unscaled(end, scale, _lowered(sign * plain, plain_radii, given), plain_radii, terms)
+            for end, sign in zip(ends, (1, -1), strict=True)
+        )
+        return lo, -negated
+
     # A constant vector is the lowest mode of a Laplacian, to which Lanczos converges slowly.
     mean = matrix.data.sum().real / n
     estimates = np.array([min(diagonal.min(), mean), -max(diagonal.max(), mean)])
@@ -86,7 +99,7 @@ def enclose_sparse(matrix: Any, suffices: Suffices | None = None) -> Ends:
         for side in (0, 1):
             goal = estimates[side] - searches[side].allowed(estimates[side])
             sure[side] = _weighted_discs(diagonals[side], edges, terms, sure[side], goal, steps)
-        outer, inner = (tuple(ends * [scale, -scale]) for ends in (sure, estimates))
+        outer, inner = in_given_units(sure), tuple(estimates * [scale, -scale])
         if all(map(_Search.finished, searches, sure, estimates)) or (
             suffices and n * width**2 > QUICK_WORK and suffices(outer, inner)
         ):
@@ -106,7 +119,17 @@ def enclose_sparse(matrix: Any, suffices: Suffices | None = None) -> Ends:
             )
             continue
         sure[side] = searches[side].run(attempt, sure[side], estimates[side], doubts[side])[0]
-    return sure[0] * scale, -sure[1] * scale
+    return in_given_units(sure)
+
+
+def _unscaled(
+    end: float, scale: float, diagonal: np.ndarray, radii: np.ndarray, terms: int
+) -> float:
+    """A lower end for M, from one for M/scale, whose smallest entries may have underflowed."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        return np.fmax(
+            (end - (terms + 1) * TINY) * scale - TINY, _discs(diagonal, radii, terms).min()
+        )
 
 
 def lowest_vector(bands: np.ndarray, end: float, iterations: int) -> np.ndarray:

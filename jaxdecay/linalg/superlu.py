@@ -8,10 +8,10 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 from scipy.sparse import csgraph
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from jaxdecay.linalg.solver import Array, Cholesky, Solver, takahashi, unit_roundoff
-from jaxdecay.linalg.symbolic import MAX_FILL, NO_PIVOTING, Elimination, pattern_of
+from jaxdecay.linalg.symbolic import MAX_FILL, MAX_ROWS, NO_PIVOTING, Elimination, pattern_of
 
 CHUNK = 48  # columns that the diagonal of an inverse treats as one dense block
 
@@ -38,9 +38,7 @@ def ldl(matrix: scipy.sparse.csc_array) -> Ldl | None:
 
     The slack also covers four roundings in each entry of the matrix, and two in each of L.
     """
-    try:
-        factors = splu(matrix, permc_spec="NATURAL", **NO_PIVOTING)
-    except RuntimeError:
+    if (factors := _factored(matrix, pivoting=0.0)) is None:
         return None
     n = matrix.shape[0]
     if (factors.perm_r != np.arange(n)).any() or (factors.perm_c != np.arange(n)).any():
@@ -55,6 +53,29 @@ def ldl(matrix: scipy.sparse.csc_array) -> Ldl | None:
     slack = 1.01 * (terms * unit_roundoff(lower) * sums[:, 0] + sums[:, 1])
     slack += terms * np.finfo(float).tiny
     return Ldl(factors.solve, lower, pivots, slack) if np.isfinite(slack).all() else None
+
+
+def _factored(matrix: scipy.sparse.csc_array, pivoting: float) -> SuperLU | None:
+    """SuperLU's factors in the order given; None if the matrix is singular to working precision.
+
+    SuperLU corrupts its memory on a pattern that is singular whatever the values, and SciPy's sums
+    drop zeros. So every diagonal entry is stored here, and nothing else calls it.
+    """
+    if not np.isfinite(matrix.data).all():
+        return None
+    if (zeros := np.flatnonzero(matrix.diagonal() == 0)).size:
+        entries = matrix.tocoo()
+        places = tuple(np.append(part, zeros).astype(np.int32) for part in entries.coords)
+        matrix = scipy.sparse.csc_array(
+            (np.pad(entries.data, (0, zeros.size)), places), matrix.shape
+        )
+    # Its workspace, rows times the panel's width, is counted in 32 bits.
+    panel = None if matrix.shape[0] < MAX_ROWS // 4 else 2
+    options = NO_PIVOTING | {"diag_pivot_thresh": pivoting, "panel_size": panel}
+    try:
+        return splu(matrix, permc_spec="NATURAL", **options)
+    except RuntimeError:
+        return None
 
 
 def count_below(matrix: Any, shift: float) -> tuple[int, float]:
@@ -93,11 +114,9 @@ class HostSolver(Solver):
     def solve(self, shift: Array, v: Array, definite: Any) -> Array:
         shifted, v = moved(self.ordered, shift), v[self.elimination.order]
         if self._last[0] != shift:
-            pivoting = NO_PIVOTING | {"diag_pivot_thresh": 0.0 if definite else 0.01}
-            try:
-                self._last = shift, splu(shifted, permc_spec="NATURAL", **pivoting)
-            except RuntimeError:  # singular to working precision
-                return np.full_like(v, np.nan)
+            self._last = shift, _factored(shifted, pivoting=0.0 if definite else 0.01)
+        if self._last[1] is None:
+            return np.full_like(v, np.nan)
 
         def divide(b: Array) -> Array:
             if np.iscomplexobj(b) and not np.iscomplexobj(shifted):
@@ -110,7 +129,7 @@ class HostSolver(Solver):
     def cholesky(self, shift: Array, weights: Array, sign: Array) -> Cholesky:
         scaled, weights = moved(self.ordered, shift), weights[self.elimination.order]
         scaled.data *= sign * weights[scaled.indices] * np.repeat(weights, np.diff(scaled.indptr))
-        factor = ldl(scaled) if np.isfinite(scaled.data).all() else None
+        factor = ldl(scaled)
         if factor is None or not (factor.pivots > 0).all():
             failed = np.full_like(weights, np.nan)
             return Cholesky(failed, failed, lambda top: (failed, failed))

@@ -12,6 +12,7 @@ from scipy.sparse.linalg import spilu
 
 NO_PIVOTING = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
 MAX_FILL = 2**27  # entries of a triangular factor; SuperLU then peaks near 8 GB
+MAX_ROWS, MAX_STORED = 2**24, 2**26  # past these, SuperLU's 32-bit sizes overflow
 TANGLE = 32  # a graph that no order makes narrower than w fills in about w²/TANGLE entries, or more
 # Rough seconds on one core: for each entry of a factor, and for each multiplication.
 ENTRY_SECONDS, OPERATION_SECONDS = 2e-7, 5e-10
@@ -54,6 +55,8 @@ class Pattern:
     @property
     def fill(self) -> float:
         """The entries of the factor. A hopeless graph is not even ordered, which is slow too."""
+        if self.marks.shape[0] > MAX_ROWS or self.marks.nnz > MAX_STORED:
+            return math.inf
         least = self._tangled_width**2 / TANGLE
         return least if least > MAX_FILL else float(self.elimination.counts.sum())
 
@@ -106,7 +109,12 @@ def _analyse(pattern: scipy.sparse.csr_array) -> Elimination:
     dominant = (edges + scipy.sparse.diags_array(np.diff(edges.indptr) + 1.0)).tocsc()
     # SciPy gives the order only with a factor; this one drops every entry.
     place = spilu(
-        dominant, drop_tol=1e9, fill_factor=1, permc_spec="MMD_AT_PLUS_A", **NO_PIVOTING
+        dominant,
+        drop_tol=1e9,
+        fill_factor=1,
+        permc_spec="MMD_AT_PLUS_A",
+        panel_size=1,
+        **NO_PIVOTING,
     ).perm_c
     ends = scipy.sparse.tril(edges, -1, format="coo").coords
     parent = _tree(_lower(place[ends[0]], place[ends[1]], n))

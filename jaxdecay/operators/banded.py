@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdecay._boundary import public
 from jaxdecay._checks import as_count, as_inexact, check_size, require
 from jaxdecay._tracing import both, hosted, poison
 from jaxdecay.linalg.bands import band_product, without_tails
@@ -61,6 +62,7 @@ class Banded(Matrix):
         return cls(_tiled(column, n=n))._with(_toeplitz=True)
 
     @classmethod
+    @public
     def from_matrix(cls, matrix: Any, bandwidth: int | None = None) -> Self:
         """From an `(n, n)` dense array, SciPy sparse matrix, `BCOO`, `BCSR` or operator.
 

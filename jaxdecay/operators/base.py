@@ -13,12 +13,14 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
+from jaxdecay._boundary import public
 from jaxdecay._checks import (
     Flag,
     all_finite,
     as_inexact,
     as_interval,
     as_scalar,
+    check_precision,
     check_size,
     require,
 )
@@ -147,6 +149,7 @@ class Operator(eqx.Module):
         matrix.eliminate_zeros()
         return matrix
 
+    @public
     def with_spectrum(self, lo: Any = None, hi: Any = None) -> Self:
         """The same operator, carrying an interval that holds its spectrum.
 
@@ -159,6 +162,7 @@ class Operator(eqx.Module):
         >>> print(*jd.spectrum(M))
         2.0 6.0
         """
+        check_precision(self.dtype, "The operator")
         if lo is None and hi is None:
             return self._certified()._carrying(gap=self._claims.get("gap"))
         if lo is None or hi is None:
@@ -177,6 +181,7 @@ class Operator(eqx.Module):
         claim = Claim.sealed(given, ok=both(finite, ok))
         return self._carrying(spectrum=claim, scaled=None)
 
+    @public
     def with_gap(self, lo: Any, hi: Any) -> Self:
         """The same operator, carrying an open interval that holds no eigenvalue, on trust.
 
@@ -185,6 +190,7 @@ class Operator(eqx.Module):
         >>> jd.Banded([[-1.0, 2.0]]).with_gap(-1, 2)
         Banded(n=2, bandwidth=0, dtype=float64, gap=[-1, 2])
         """
+        check_precision(self.dtype, "The operator")
         given = Interval(*as_interval(lo, hi, self.dtype, inward=True))
         return self._carrying(gap=Claim.sealed(given, ok=self._check_entries()))
 

@@ -11,9 +11,9 @@ import scipy.sparse
 from jax import Array, lax
 
 from jaxdecay._numerics import binary_scale, eps
-from jaxdecay._tracing import compiled, frozen, is_traced
+from jaxdecay._tracing import compiled, frozen, house_rules, is_traced, poison
 from jaxdecay.linalg.enclosure import Interval, gershgorin, ritz_values, search_ends, start_vector
-from jaxdecay.linalg.ends import enclose, enclose_known, outward
+from jaxdecay.linalg.ends import enclose_known, end_slopes, outward
 from jaxdecay.linalg.known_ends import (
     BAND_WORK,
     FEW_STEPS,
@@ -33,19 +33,58 @@ def certify(matrix: Matrix, suffices: Suffices | None = None) -> Interval:
     A costly search is skipped if `suffices(outer, inner)` accepts a cheap interval, beside one that
     the spectrum spans. With `suffices`, the result has no derivative.
     """
-    matrix = frozen(matrix) if suffices else matrix
-    is_band = hasattr(matrix, "bands")
+    if suffices is None and is_traced(matrix):
+        if not _can_factor(matrix):
+            return _discs(matrix)
+        bands = frozen(matrix)._banded()[0]
+        return following(matrix, search_ends(bands) if is_traced(bands) else enclose_known(bands))
+    matrix = frozen(matrix)
     if not is_traced(matrix):
-        if is_band:
+        if hasattr(matrix, "bands"):
             return enclose_known(matrix._banded()[0], suffices)
         return outward(enclose_sparse(matrix.to_scipy(), suffices), matrix.dtype)
-    work = matrix.shape[0] * matrix._narrow_width() ** 2
-    if work > BAND_WORK and not is_band:
+    if not _can_factor(matrix):
         return _discs(matrix)
-    if suffices is None or work <= QUICK_WORK:
-        return enclose(matrix._banded()[0])
+    if suffices is None or _band_work(matrix) <= QUICK_WORK:
+        return search_ends(matrix._banded()[0])
     outer = _discs(matrix)
     return _search_unless(suffices(outer, _ritz(matrix)), outer, matrix)
+
+
+def _band_work(matrix: Matrix) -> int:
+    return matrix.shape[0] * matrix._narrow_width() ** 2
+
+
+def _can_factor(matrix: Matrix) -> bool:
+    return hasattr(matrix, "bands") or _band_work(matrix) <= BAND_WORK
+
+
+def following(matrix: Matrix, interval: Interval, scaled: bool = False) -> Interval:
+    """A certified interval, with the derivatives of the matrix's ends in place of its own."""
+    if not is_traced(matrix):
+        return frozen(interval)
+    return _following(_jacobi_scaled(matrix) if scaled else matrix, frozen(interval))
+
+
+@jax.custom_jvp
+def _following(matrix: Matrix, interval: Interval) -> Interval:
+    return interval
+
+
+@_following.defjvp
+@house_rules()
+def _following_jvp(
+    primals: tuple[Matrix, Interval], tangents: tuple[Matrix, Interval]
+) -> tuple[Interval, Interval]:
+    (matrix, interval), change = primals, tangents[0]
+    if _can_factor(matrix):
+        slopes = end_slopes(matrix._banded()[0], interval, change._banded()[0])
+    else:  # the discs' derivatives, unless the interval came from a sharper search on the host
+        discs, moves = jax.jvp(_discs, (matrix,), (change,))
+        slack = eps(interval.lo) ** 0.5 * (discs.hi - discs.lo)
+        ends = zip(moves, discs, interval, strict=True)
+        slopes = Interval(*(poison(move, jnp.abs(a - b) <= slack) for move, a, b in ends))
+    return _following(*primals), slopes
 
 
 def certify_scaled(matrix: Matrix) -> Interval:

@@ -149,9 +149,9 @@ def _jax_entries(matrix: Any) -> tuple[int, np.ndarray, np.ndarray, Array]:
     starts: Any = known(matrix.indptr) if isinstance(matrix, BCSR) else ()
     if indices is None or starts is None:
         raise TypeError(
-            "The pattern must be known, but this matrix's indices are traced; inside jit even "
-            "NumPy indices become so. Outside jit, write indices = jnp.asarray(indices), and close "
-            "over that; or build the operator outside and pass it in."
+            "The pattern must be known, but this matrix's indices are traced, as they are in an "
+            "argument of jit. Outside jit, write A = jd.Sparse.from_matrix(matrix), and pass A. To "
+            "build it inside, close over indices = jnp.asarray(indices) from outside.",
         )
     if isinstance(matrix, BCSR):
         rows = np.searchsorted(starts, np.arange(indices.size), side="right") - 1

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdecay._boundary import public
 from jaxdecay._checks import as_scalar, require
 from jaxdecay._numerics import eps, real_dtype, tiny
 from jaxdecay._tracing import compiled, frozen, hosted, is_traced, poison
@@ -30,6 +31,7 @@ PSEUDO_INVERSE = (
 CURE = "If you know the gap, attach it with A.with_gap(lo, hi)."
 
 
+@public
 def gap(A: Any, point: Any) -> Interval:
     """An open interval around `point` that surely holds no eigenvalue of `A`: `lo, hi`.
 
@@ -84,12 +86,20 @@ def certify_gap(A: Operator, point: Array, wanted: Any = True, f: Any = None) ->
     def none_found() -> str:
         at = float(point)
         down, up = (_on_host(frozen(A), at) if is_traced(factors) else found).nearest
+        size = sum(abs(frozen(factor).to_scipy()).sum(axis=0).max() for factor in factors) + abs(at)
+        if at == 0 and min(down, up) <= A.shape[0] * eps(lo) * size:
+            return (
+                f"The matrix is singular in {lo.dtype}, so there is no gap at 0{_for(f)}. Move the "
+                "point off the eigenvalue: fn.resolvent(z) for a pole, fn.fermi_dirac(mu, beta) "
+                f"for a step. {PSEUDO_INVERSE}"
+            )
+        found_at = [at + side * way for side, way in ((-1, down), (1, up)) if way < 2 * size]
         return (
             f"There is no gap at {at:.6g} that {lo.dtype} can resolve{_for(f)}: the nearest "
-            f"eigenvalues are about {at - down:.9g} and {at + up:.9g}. Move the point between two "
-            "eigenvalues, or off the real axis: fn.fermi_dirac(mu, beta) for a step, "
-            f"fn.resolvent(z) with complex z for a pole. {CURE} {PSEUDO_INVERSE * (at == 0)}"
-        ).strip()
+            f"eigenvalues are about {' and '.join(f'{x:.9g}' for x in found_at)}. Move the point "
+            "between two eigenvalues, or off the real axis: fn.fermi_dirac(mu, beta) for a step, "
+            f"fn.resolvent(z) with complex z for a pole. {CURE}"
+        )
 
     ok = True if f is None else require(inside, none_found)
     return Interval(poison(lo, ok), poison(hi, ok))

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdecay._checks import MAX_SPARSE_ENTRIES, check_size
+from jaxdecay._boundary import public
+from jaxdecay._checks import MAX_SPARSE_ENTRIES, check_precision, check_size
 from jaxdecay._numerics import eps, real_dtype
 from jaxdecay._tracing import hosted, house_rules, is_traced, known, now
 from jaxdecay.linalg.enclosure import Interval
@@ -170,9 +171,12 @@ def add_intervals(xp: Any, intervals: list[Interval]) -> Interval:
 
 def as_operator(matrix: Any) -> Operator:
     """An operator as it is; any other matrix through `Sparse.from_matrix`."""
-    return matrix if isinstance(matrix, Operator) else Sparse.from_matrix(matrix)
+    operator = matrix if isinstance(matrix, Operator) else Sparse.from_matrix(matrix)
+    check_precision(operator.dtype, "The operator")
+    return operator
 
 
+@public
 def spectrum(A: Any) -> Interval:
     """An interval that surely holds the eigenvalues of `A`: two scalars, `lo, hi`.
 

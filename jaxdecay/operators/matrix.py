@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxdecay.linalg.enclosure import Interval
 from jaxdecay.operators.base import Operator
-from jaxdecay.operators.certify import certify, certify_scaled
+from jaxdecay.operators.certify import certify, certify_scaled, following
 from jaxdecay.operators.claims import Claim
 
 
@@ -36,6 +36,13 @@ class Matrix(Operator):
         if self._has_constant_diagonal():
             return fresh
         return fresh._carrying(scaled=Claim.sealed(certify_scaled(fresh), bare))
+
+    def _attached(self, name: str = "spectrum") -> Interval | None:
+        """What the library certified depends on the entries, whatever was done to its leaves."""
+        ends = super()._attached(name)
+        if ends is None or self._claims[name].given or self._claims[name].seal is None:
+            return ends
+        return following(self._bare(), ends, scaled=name == "scaled")
 
     def _scaled_spectrum(self) -> Interval:
         """An interval for D^(−1/2) M D^(−1/2), with D the diagonal of M."""

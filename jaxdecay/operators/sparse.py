@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdecay._boundary import public
 from jaxdecay._numerics import binary_scale, eps
 from jaxdecay._tracing import hosted
 from jaxdecay.operators.banded import pack_bands
@@ -43,6 +44,7 @@ class Sparse(Matrix):
         self._graph = Graph(triangle.diagonal.size, triangle.rows, triangle.columns)
 
     @classmethod
+    @public
     def from_matrix(cls, matrix: Any) -> Self:
         """From an `(n, n)` dense array, SciPy sparse matrix, `BCOO` or operator.
 

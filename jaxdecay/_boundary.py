@@ -1,0 +1,67 @@
+"""What every public call owes to its caller's devices, precision and derivatives."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdecay._devices import is_varying, on_each_shard, placed_like
+from jaxdecay._tracing import frozen, house_rules, is_traced
+
+Params = ParamSpec("Params")
+Result = TypeVar("Result")
+
+
+def public(function: Callable[Params, Result]) -> Callable[Params, Result]:
+    """The result lives where the inputs do, and a NaN in it has NaN derivatives in all of them."""
+
+    @functools.wraps(function)
+    def call(*args: Params.args, **kwargs: Params.kwargs) -> Result:
+        leaves, structure = jax.tree.flatten((args, kwargs))
+        tracers: dict[int, Array] = {
+            k: leaf for k, leaf in enumerate(leaves) if isinstance(leaf, jax.core.Tracer)
+        }
+
+        def with_tracers(tracers: dict[int, Array]) -> Result:
+            args, kwargs = jax.tree.unflatten(
+                structure, (dict(enumerate(leaves)) | tracers).values()
+            )
+            return function(*args, **kwargs)
+
+        with jax.transfer_guard("allow"):  # planning reads known values on the host
+            if any(map(is_varying, tracers.values())):
+                result = on_each_shard(with_tracers, tracers)
+            else:
+                result = function(*args, **kwargs)
+            if not tracers:
+                return placed_like(result, leaves)
+            inputs = [x for x in tracers.values() if jnp.issubdtype(x.dtype, jnp.inexact)]
+            return jax.tree.map(functools.partial(_tied, inputs=inputs), result)
+
+    return call
+
+
+def _tied(value: Any, inputs: list[Array]) -> Any:
+    """Known values have been checked, so only a traced one can be NaN."""
+    may_be_nan = is_traced(frozen(value)) and jnp.issubdtype(value.dtype, jnp.inexact)
+    return _nan_with_derivatives(value, inputs) if may_be_nan and inputs else value
+
+
+@jax.custom_jvp
+def _nan_with_derivatives(value: Array, inputs: list[Array]) -> Array:
+    """`value`. The masks on the way to a NaN would otherwise give it the derivative 0."""
+    return value
+
+
+@functools.partial(_nan_with_derivatives.defjvp, symbolic_zeros=True)
+@house_rules()
+def _nan_jvp(primals: tuple[Array, list[Array]], tangents: tuple[Any, list[Any]]) -> Any:
+    value, bad = _nan_with_derivatives(*primals), jnp.isnan(primals[0])
+    zero = jax.custom_derivatives.SymbolicZero
+    change = jnp.zeros_like(value) if isinstance(tangents[0], zero) else tangents[0]
+    moved = sum(t.real.sum() for t in tangents[1] if not isinstance(t, zero))
+    spoiled = (jnp.where(bad.any(), jnp.nan, 0) * moved).astype(value.dtype)
+    return value, change + jnp.where(bad, spoiled, 0)

@@ -1,0 +1,205 @@
+"""A table of calls and of points, with values and derivatives from mpmath.
+
+A call's loss is a weighted sum of its result, as a function of (t, p): the matrix is
+scale · (base + t · change), and p is a parameter of f. A row fixes what shapes a program, and all
+its points share that program.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import mpmath as mp
+import numpy as np
+from oracles import Precise, random_band, toeplitz
+
+import jaxdecay as jd
+from jaxdecay import functions as fn
+
+N, STEP, DIGITS = 18, 2.0**-40, 60  # past 16 rows a polynomial does not give way to eigenvectors
+COLUMN, ROWS = 7, np.array([5, 7, 8])
+
+
+class Family(NamedTuple):
+    """f in the units of the scale s, and the parameters to try; the first is an ordinary one."""
+
+    build: object
+    exact: object
+    parameters: tuple
+    size: object = lambda p, s: 1.0  # of f and its derivatives, beside those at s = 1
+
+
+FAMILIES = {
+    "exp": Family(lambda p, s: fn.exp(-p / s), lambda p, x, s: mp.exp(-p * x / s), (0.7, 0.0)),
+    "wave": Family(
+        lambda p, s: fn.exp((p / s + 0 * jnp.zeros(())).astype(complex) * -1j),
+        lambda p, x, s: mp.exp(-1j * p * x / s),
+        (0.7, 0.0),
+    ),
+    # At the second parameter, the eigenvalues 3, 4 and 5 all give f the value 0.
+    "sin": Family(lambda p, s: fn.sin(p / s), lambda p, x, s: mp.sin(p * x / s), (0.7, np.pi, 0.0)),
+    "multiple": Family(
+        lambda p, s: p * fn.power(-0.5),
+        lambda p, x, s: p / mp.sqrt(x),
+        (0.7, 0.0, 1e-14),
+        lambda p, s: s**-0.5,
+    ),
+    "power": Family(
+        lambda p, s: fn.power(p),
+        lambda p, x, s: x**p,
+        (-0.9, 0.5, 1.0, 0.0),
+        lambda p, s: s**p,
+    ),
+    "log": Family(
+        lambda p, s: fn.log().shift(p * s), lambda p, x, s: mp.log(x + p * s), (0.7, 0.0, -1.0)
+    ),
+    "inverse": Family(
+        lambda p, s: s * fn.resolvent(p * s),
+        lambda p, x, s: s / (x - p * s),
+        (-0.7, 0.0, 12.0),
+    ),
+    "resolvent": Family(
+        lambda p, s: s * fn.resolvent((p * s + 0 * jnp.zeros(())).astype(complex) + 2j * s),
+        lambda p, x, s: s / (x - (p + 2j) * s),
+        (4.0, 0.0),
+    ),
+    "temperature": Family(
+        lambda p, s: fn.fermi_dirac(4.5 * s, p / s),
+        lambda p, x, s: 1 / (1 + mp.exp(p * (x / s - 4.5))),
+        (1.5, 0.0),
+    ),
+    "potential": Family(
+        lambda p, s: fn.fermi_dirac(p * s, 1.5 / s),
+        lambda p, x, s: 1 / (1 + mp.exp(1.5 * (x / s - p))),
+        (4.5, 0.0, -20.0),
+    ),
+}
+
+
+def _exactly(matrix):
+    """In few enough bits that a step of the differences adds without rounding."""
+    return np.round(matrix * 256) / 256
+
+
+def _bases(n, is_complex):
+    generic = _exactly(random_band(0, n, 1, is_complex))
+    twice = np.kron(np.eye(2), _exactly(random_band(1, -(-n // 2), 1, is_complex)))[:n, :n]
+    return {
+        "generic": generic,
+        "identity": 2 * np.eye(n),
+        "zero entries": np.diag(np.resize([3.0, 4.0, 5.0], n)),
+        "equal eigenvalues": twice,
+        "nearly the identity": 2 * np.eye(n) + toeplitz([0, 2.0**-22], n),
+    }
+
+
+class Point(NamedTuple):
+    base: str
+    parameter: float
+    scale: float = 1.0
+
+
+def points(family):
+    ordinary, *special = FAMILIES[family].parameters
+    return [
+        *(Point(base, ordinary) for base in _bases(2, False)),
+        *(Point(base, p) for p in special for base in ("generic", "zero entries")),
+        *(Point("generic", ordinary, scale) for scale in (1e160, 1e-160)),
+    ]
+
+
+class Structure(NamedTuple):
+    """The operator's kind. A Kronecker sum varies its first factor, beside a constant second."""
+
+    kind: str
+    is_complex: bool = False
+
+    @property
+    def n(self):
+        return N // 3 if self.kind == "kronecker" else N
+
+    @property
+    def change(self):
+        return _exactly(random_band(2, self.n, 1, self.is_complex, (-1.0, 1.0)))
+
+    def others(self):
+        return [toeplitz([0.5, -0.25], 3)] * (self.kind == "kronecker")
+
+    def bands(self, matrix):
+        rows = [np.diag(matrix), np.append(np.diag(matrix, -1), 0)]
+        return np.array(rows, complex if self.is_complex else float)
+
+    def base(self, name):
+        return self.bands(_bases(self.n, self.is_complex)[name])
+
+    def operator(self, base, t, scale):
+        t, s = (jnp.asarray(x).astype(base.dtype) for x in (t, scale))
+        M = jd.Banded(s * (base + t * self.bands(self.change)))
+        if self.kind == "kronecker":
+            return jd.KroneckerSum(M, jd.Banded(scale * self.bands(self.others()[0]).real))
+        return jd.Sparse.from_matrix(M) if self.kind == "sparse" else M
+
+    @functools.cache  # noqa: B019
+    def precise(self, base, steps):
+        matrix = _bases(self.n, self.is_complex)[base] + steps * STEP * self.change
+        return Precise(matrix, *self.others(), digits=DIGITS)
+
+    @functools.cache  # noqa: B019
+    def vectors(self, base, steps):
+        with mp.workdps(DIGITS):
+            return functools.reduce(np.kron, self.precise(base, steps).vectors)
+
+
+VECTOR = np.cos(np.arange(N))
+# What each verb takes from f(A), and how it is called.
+VERBS = {
+    "column": (lambda F: F[:, COLUMN], lambda f, A, **k: jd.column(f, A, COLUMN, **k).value),
+    "apply": (lambda F: F @ VECTOR, lambda f, A, **k: jd.apply(f, A, VECTOR, **k).value),
+    "expm_columns": (
+        lambda F: F[:, COLUMN],
+        lambda f, A, **k: jd.expm_columns(A, -f.scale, COLUMN, **k).value,
+    ),
+    "entry": (lambda F: F[ROWS, COLUMN], lambda f, A, **k: jd.entry(f, A, ROWS, COLUMN, **k).value),
+    "diagonal": (np.diagonal, lambda f, A, **k: jd.diagonal(f, A, **k).value),
+    "trace": (np.trace, lambda f, A, **k: jd.trace(f, A, **k).value),
+    "truncate": (lambda F: F, lambda f, A, **k: jd.truncate(f, A, **k).value.to_dense()),
+}
+
+
+def weighted(result):
+    """One real number that depends on the real and the imaginary part of every entry."""
+    phases = np.arange(1.0, 1 + np.size(result)).reshape(np.shape(result))
+    return (result.real * np.cos(phases) + result.imag * np.sin(phases)).sum()
+
+
+@functools.cache
+def _function_of(structure, base, steps, family, parameter, parameter_steps, scale):
+    with mp.workdps(DIGITS):
+        p, s = mp.mpf(parameter) + parameter_steps * mp.mpf(STEP), mp.mpf(scale)
+        values = structure.precise(base, steps).values.ravel()
+        vectors = structure.vectors(base, steps)
+        at = np.array([FAMILIES[family].exact(p, s * x, s) for x in values], object)
+        return (vectors * at) @ np.vectorize(mp.conj, otypes=[object])(vectors).T
+
+
+def truth(verb, structure, family, point):
+    """The loss, its gradient and its Hessian, by central differences of 60-digit values."""
+    base, parameter, scale = point
+
+    def loss(i, j):
+        picked = np.ravel(
+            VERBS[verb][0](_function_of(structure, base, i, family, parameter, j, scale))
+        )
+        terms = (mp.re(x) * np.cos(k) + mp.im(x) * np.sin(k) for k, x in enumerate(picked, 1))
+        return mp.fsum(terms) / FAMILIES[family].size(parameter, scale)
+
+    with mp.workdps(DIGITS):
+        at = {
+            (i, j): loss(i, j)
+            for i, j in [(0, 0), (1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (-1, -1)]
+        }
+        bends = [at[1, 0] + at[-1, 0] - 2 * at[0, 0], at[0, 1] + at[0, -1] - 2 * at[0, 0]]
+        mixed = (at[1, 1] + at[-1, -1] - 2 * at[0, 0] - sum(bends)) / 2
+        gradient = np.array([at[1, 0] - at[-1, 0], at[0, 1] - at[0, -1]], float) / (2 * STEP)
+        hessian = np.array([[bends[0], mixed], [mixed, bends[1]]], float) / STEP**2
+        return float(at[0, 0]), gradient, hessian

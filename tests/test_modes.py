@@ -1,0 +1,242 @@
+"""Each verb and route gives the true value and derivatives, under every transformation."""
+
+import jax
+import jax.numpy as jnp
+import mpmath as mp
+import numpy as np
+import pytest
+from modes import COLUMN, FAMILIES, ROWS, STEP, VERBS, Point, Structure, points, truth, weighted
+from oracles import quick_if
+
+import jaxdecay as jd
+
+BAND, COMPLEX = Structure("band"), Structure("band", True)
+SPARSE, KRONECKER = Structure("sparse"), Structure("kronecker")
+# The keywords that lead to each route. Under `jit` and `vmap` some cannot be taken.
+ROUTES = {
+    "degree": {"degree": 63},
+    "lanczos": {"degree": 16, "method": "lanczos"},
+    "full lanczos": {"degree": 17, "method": "lanczos"},
+    "poles": {"method": "rational"},
+    "solves": {},
+    "terms": {"tol": 1e-10, "method": "chebyshev"},
+    "polynomials": {"tol": 1e-10},
+    "eigenvectors": {"tol": 1e-10},
+}
+NEEDS_VALUES = ("terms", "polynomials", "eigenvectors")
+TABLE = [
+    ("column", "degree", "power", BAND),
+    ("column", "degree", "wave", COMPLEX),
+    ("column", "lanczos", "exp", BAND),
+    ("column", "full lanczos", "inverse", BAND),
+    ("column", "poles", "multiple", BAND),
+    ("column", "solves", "temperature", BAND),
+    ("column", "terms", "sin", BAND),
+    ("column", "eigenvectors", "sin", BAND),
+    ("apply", "degree", "log", KRONECKER),
+    ("apply", "solves", "resolvent", COMPLEX),
+    ("apply", "solves", "potential", SPARSE),
+    ("apply", "terms", "multiple", SPARSE),
+    ("apply", "eigenvectors", "power", COMPLEX),
+    ("expm_columns", "degree", "exp", KRONECKER),
+    ("expm_columns", "lanczos", "wave", COMPLEX),
+    ("expm_columns", "terms", "exp", BAND),
+    ("entry", "degree", "sin", SPARSE),
+    ("entry", "solves", "inverse", COMPLEX),
+    ("entry", "polynomials", "wave", COMPLEX),
+    ("entry", "eigenvectors", "temperature", KRONECKER),
+    ("diagonal", "degree", "multiple", BAND),
+    ("diagonal", "degree", "wave", Structure("kronecker", True)),
+    ("diagonal", "solves", "inverse", SPARSE),
+    ("diagonal", "polynomials", "power", BAND),
+    ("diagonal", "eigenvectors", "resolvent", COMPLEX),
+    ("trace", "degree", "log", BAND),
+    ("trace", "degree", "log", KRONECKER),
+    ("trace", "solves", "log", BAND),
+    ("trace", "solves", "multiple", KRONECKER),
+    ("trace", "polynomials", "sin", KRONECKER),
+    ("trace", "eigenvectors", "log", BAND),
+    ("truncate", "degree", "wave", COMPLEX),
+    ("truncate", "degree", "log", KRONECKER),
+    ("truncate", "polynomials", "power", BAND),
+    ("truncate", "polynomials", "multiple", SPARSE),
+]
+QUICK = [
+    ("column", "eigenvectors", "sin", BAND),
+    ("trace", "degree", "log", BAND),
+    ("trace", "solves", "log", BAND),
+]
+# Of the largest of 1 and the exact numbers, for a value, a gradient and a Hessian.
+ACCURACY = 1e-9, 1e-8, 1e-5
+
+
+def name(value):
+    if isinstance(value, Structure):
+        return "complex " * value.is_complex + value.kind
+    return value
+
+
+class Comparisons:
+    """Collects the misses, so that one run shows them all."""
+
+    def __init__(self, record):
+        self.count, self.misses, self.record = 0, [], record
+
+    def check(self, mode, point, order, found, exact):
+        self.count += 1
+        miss = np.abs(np.asarray(found) - exact[order]).max() / max(1, np.abs(exact[order]).max())
+        if not miss <= ACCURACY[order]:
+            self.misses.append(f"{mode} at {tuple(point)}: off by {miss:.1e}")
+
+    def run(self, loss, inputs, truths, traced=True, hessians=True):
+        """`loss(x, *rest)` in every mode, for x = (t, p); `inputs` and `truths` are by point."""
+        direction = np.array([0.6, -0.8])
+        second = jax.hessian(loss)
+        compiled = [jax.jit(each) for each in (loss, jax.value_and_grad(loss), second)]
+        for k, (point, (x, *rest)) in enumerate(inputs.items()):
+            exact = truths[point]
+            self.check("plain", point, 0, loss(x, *rest), exact)
+            self.check("grad", point, 1, jax.grad(loss)(x, *rest), exact)
+            if k < 2:
+                slope = jax.jvp(lambda x, rest=rest: loss(x, *rest), (x,), (direction,))[1]
+                self.check("jvp", point, 1, slope, (None, exact[1] @ direction))
+            if traced:
+                self.check("jit", point, 0, compiled[0](x, *rest), exact)
+                self.check("jit of grad", point, 1, compiled[1](x, *rest)[1], exact)
+            if hessians:
+                found = (compiled[2] if traced else second)(x, *rest)
+                self.check("hessian", point, 2, found, exact)
+        if traced:
+            batch = jax.jit(jax.vmap(loss))(*map(np.array, zip(*inputs.values(), strict=True)))
+            for point, found in zip(inputs, batch, strict=True):
+                self.check("vmap", point, 0, found, truths[point])
+        self.record("comparisons of modes", self.count)
+        assert not self.misses, "\n".join(self.misses)
+
+
+@pytest.fixture
+def comparisons(record_property):
+    return Comparisons(record_property)
+
+
+@pytest.mark.parametrize(
+    ("verb", "route", "family", "structure"),
+    [quick_if(row in QUICK, *row) for row in TABLE],
+    ids=name,
+)
+def test_approximations(verb, route, family, structure, comparisons, only_route):
+    if route in ("polynomials", "eigenvectors"):
+        only_route(route)
+
+    def loss(x, base, scale, size):
+        keywords = {k: v * size if k == "tol" else v for k, v in ROUTES[route].items()}
+        f, A = FAMILIES[family].build(x[1], scale), structure.operator(base, x[0], scale)
+        result = VERBS[verb][1](f, A, **keywords)
+        return weighted(result * jnp.asarray(1 / size).astype(result.dtype))
+
+    inputs = {
+        point: (
+            np.array([0.0, point.parameter]),
+            structure.base(point.base),
+            point.scale,
+            FAMILIES[family].size(*point[1:]),
+        )
+        for point in points(family)
+    }
+    truths = {point: truth(verb, structure, family, point) for point in inputs}
+    comparisons.run(loss, inputs, truths, traced=route not in NEEDS_VALUES)
+
+
+def differences(function):
+    """The value, gradient and Hessian in (t, p) of a function of the steps in t alone."""
+    with mp.workdps(60):
+        before, here, after = map(function, (-1, 0, 1))
+        slope, bend = (after - before) / (2 * STEP), (after + before - 2 * here) / STEP**2
+        return float(here), np.array([float(slope), 0]), np.diag([float(bend), 0])
+
+
+@pytest.mark.parametrize(
+    ("verb", "structure"),
+    [
+        quick_if(False, *row)
+        for row in [
+            ("spectrum", COMPLEX),
+            ("spectrum", KRONECKER),
+            ("gap", BAND),
+            ("gap", KRONECKER),
+        ]
+    ],
+    ids=name,
+)
+def test_ends(verb, structure, comparisons):
+    values = np.sort(structure.precise("generic", 0).values.ravel())
+    k = int(np.diff(values).argmax())
+    middle, places = float(values[k] + values[k + 1]) / 2, [k, k + 1] if verb == "gap" else [0, -1]
+
+    def loss(x, base, scale):
+        A = structure.operator(base, x[0], scale)
+        lo, hi = jd.gap(A, middle * scale) if verb == "gap" else jd.spectrum(A)
+        return (lo + 2 * hi) * (1 / scale)
+
+    exact = differences(
+        lambda steps: np.sort(structure.precise("generic", steps).values.ravel())[places] @ [1, 2]
+    )
+    inputs = {
+        Point("generic", 0.0, scale): (np.zeros(2), structure.base("generic"), scale)
+        for scale in (1.0, 1e160, 1e-160)
+    }
+    comparisons.run(loss, inputs, dict.fromkeys(inputs, exact))
+
+
+BOUNDS = {
+    "log_bound": lambda f, A: jd.log_bound(f, A, ROWS, COLUMN, method="chebyshev").sum(),
+    "bound_surface": lambda f, A: jnp.log(jd.bound_surface(f, A, COLUMN, method="chebyshev")).sum(),
+    "envelope": lambda f, A: jnp.log(jd.envelope(f, jd.spectrum(A), ROWS)).sum(),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("verb", "family", "structure"),
+    [
+        ("log_bound", "inverse", BAND),
+        ("bound_surface", "exp", KRONECKER),
+        ("envelope", "exp", SPARSE),
+    ],
+    ids=name,
+)
+def test_bounds(verb, family, structure, comparisons):
+    """A bound's derivatives are those of the number returned, and do not depend on the scale."""
+
+    def loss(x, base, scale):
+        return BOUNDS[verb](
+            FAMILIES[family].build(x[1], scale), structure.operator(base, x[0], scale)
+        )
+
+    base, p, step = structure.base("generic"), FAMILIES[family].parameters[0], 2.0**-11
+    grid = np.arange(-2, 3) * step
+    inputs, truths = {}, {}
+    for scale in (1.0, 2.0**532, 2.0**-532):
+        table = np.array([[loss(np.array([t, p + q]), base, scale) for q in grid] for t in grid])
+        first, second = np.array([[1, -8, 0, 8, -1], [-1, 16, -30, 16, -1]]) / [
+            [12 * step],
+            [12 * step**2],
+        ]
+        lines, mixed = np.array([table[:, 2], table[2]]), first @ table @ first
+        point = Point("generic", p, scale)
+        inputs[point] = np.array([0.0, p]), base, scale
+        truths[point] = (
+            table[2, 2],
+            lines @ first,
+            np.diag(lines @ second) + mixed * (1 - np.eye(2)),
+        )
+    comparisons.run(loss, inputs, truths)
+
+
+def test_the_truth_is_that_of_a_closed_form():
+    """The trace of e^(−p(2 + tE)) has derivatives that need no eigenvalues."""
+    change, size = BAND.change, np.cos(1) * np.exp(-1.4)
+    value, gradient, hessian = truth("trace", BAND, "exp", Point("identity", 0.7))
+    assert value == pytest.approx(18 * size)
+    np.testing.assert_allclose(gradient, size * np.array([-0.7 * change.trace(), -36]))
+    np.testing.assert_allclose(hessian.diagonal(), size * np.array([0.49 * (change**2).sum(), 72]))
