@@ -4,6 +4,9 @@ GPU_VENV ?= .venv-gpu
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 
+# glibc then scribbles on fresh and freed memory, which exposes any misuse of it in SuperLU.
+test test-full fuzz: export MALLOC_PERTURB_ = 165
+
 .PHONY: demo test test-full lint fuzz mutate bench tightness gpu
 
 $(READY): pyproject.toml

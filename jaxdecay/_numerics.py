@@ -230,16 +230,29 @@ def polynomial(coefficients: Sequence[float], x: Array) -> Array:
     return total
 
 
+@jax.custom_jvp
 def hypot(x: Array, y: Array) -> Array:
-    """√(x² + y²), with derivative 0 at the origin, where that of `jnp.hypot` may be NaN."""
+    """√(x² + y²). That of `jax.numpy` has a NaN derivative at the origin, and at tiny scales."""
     zero = (x == 0) & (y == 0)
     return jnp.where(zero, 0, jnp.hypot(jnp.where(zero, 1, x), y))
+
+
+@hypot.defjvp
+def _hypot_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    value = hypot(*primals)
+    flat = (value == 0) | (value == jnp.inf)
+    inverse = reciprocal(jnp.where(flat, 1, value))
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        along = (
+            jnp.where(flat, 0, x) * inverse * t for x, t in zip(primals, tangents, strict=True)
+        )
+        return value, jnp.add(*along)
 
 
 def modulus_plus_real(real: Array, imag: Array) -> Array:
     """|z| + Re z, with no cancellation when z is near the negative axis."""
     total = hypot(real, imag) + jnp.abs(real)
-    return jnp.where(real >= 0, total, imag * (imag / jnp.where(total > 0, total, 1)))
+    return jnp.where(real >= 0, total, imag * (imag * reciprocal(jnp.where(total > 0, total, 1))))
 
 
 def stored(x: Array, witness: Array) -> Array:

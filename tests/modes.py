@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
+from jax import lax
 from oracles import Precise, random_band, toeplitz
 
 import jaxdecay as jd
@@ -32,7 +33,7 @@ class Family(NamedTuple):
 FAMILIES = {
     "exp": Family(lambda p, s: fn.exp(-p / s), lambda p, x, s: mp.exp(-p * x / s), (0.7, 0.0)),
     "wave": Family(
-        lambda p, s: fn.exp((p / s + 0 * jnp.zeros(())).astype(complex) * -1j),
+        lambda p, s: fn.exp(lax.complex(0.0, -p / s)),
         lambda p, x, s: mp.exp(-1j * p * x / s),
         (0.7, 0.0),
     ),
@@ -59,7 +60,7 @@ FAMILIES = {
         (-0.7, 0.0, 12.0),
     ),
     "resolvent": Family(
-        lambda p, s: s * fn.resolvent((p * s + 0 * jnp.zeros(())).astype(complex) + 2j * s),
+        lambda p, s: s * fn.resolvent(lax.complex(p * s, 2.0 * s)),
         lambda p, x, s: s / (x - (p + 2j) * s),
         (4.0, 0.0),
     ),

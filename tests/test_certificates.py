@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.special
-from oracles import Precise, dense_function, toeplitz
+from oracles import Precise, dense_function, quick_if, toeplitz
 
 import jaxdecay as jd
 from jaxdecay import functions as fn
@@ -130,6 +130,7 @@ def test_derivatives_of_a_bound_on_a_callable():
             + jax.nn.sigmoid(z)
         ),
         jnp.sinc,
+        lambda z: jnp.log2(z + 2) * jnp.exp2(z),
     ],
 )
 def test_an_enclosure_holds_every_value(function):
@@ -368,36 +369,45 @@ def test_spikes_and_dips_of_any_shape_are_counted_or_refused():
 
 
 @pytest.mark.slow
-def test_a_dip_is_in_the_error_and_a_late_spike_in_the_far_bounds():
+@pytest.mark.parametrize(("dtype", "most"), [(np.float64, 1e-6), (np.float32, 1e-3)])
+def test_a_dip_is_in_the_error_and_a_late_spike_in_the_far_bounds(dtype, most):
     def notched(t):
         return jnp.exp(-t) * (1 - jnp.exp(-(((t - 5.76) / 1e-4) ** 2)))
 
     def scalar(x):
         return 1 / (x + 1) - 1e-4 * np.pi**0.5 * np.exp(-5.76 * (x + 1) + (5e-5 * (x + 1)) ** 2)
 
-    check_column(fn.laplace_stieltjes(notched), scalar, 1e-6, degree=31)
-
     @jax.jit
     def far(centre):
         f = fn.laplace_stieltjes(lambda t: jnp.exp(-t) + 500 * BUMPS["box"][0]((t - centre) / 1e-3))
-        return jd.envelope(f, (2.0, 6.0), 40, method="chebyshev")
+        return jd.envelope(f, np.array([2, 6], dtype), 40, method="chebyshev")
 
-    for centre in (9.3, 10.1, 12.7, 15.2):
-        entry = np.exp(-2 * centre) * scipy.special.ive(40, 2 * centre)  # of the spike alone
-        assert entry <= far(centre) <= 20 * entry
+    matrix = toeplitz([4.0, -1.0], 200)
+    with jax.enable_x64(dtype == np.float64):
+        A = jd.Banded.from_matrix(matrix)
+        value, error = jd.column(fn.laplace_stieltjes(notched), A, 100, degree=31)
+        assert error.dtype == dtype
+        miss = np.linalg.norm(np.asarray(value) - dense_function(scalar, matrix)[100])
+        assert miss <= float(error) <= most
+        for centre in (9.3, 10.1, 12.7, 15.2):
+            entry = np.exp(-2 * centre) * scipy.special.ive(40, 2 * centre)  # of the spike alone
+            assert entry <= float(far(centre)) <= 20 * entry
 
 
 @pytest.mark.slow
-def test_a_patch_between_the_samples_must_agree_with_the_function():
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_patch_between_the_samples_must_agree_with_the_function(dtype):
     @jax.jit
     def far(radius, slope):
         def guarded(z):
             return jnp.where(jnp.abs(z) < radius, 1 + slope * z, jnp.expm1(z) / z)
 
-        return jd.envelope(fn.analytic(guarded), (-0.9, 1.0), 40)
+        return jd.envelope(fn.analytic(guarded), np.array([-0.9, 1.0], dtype), 40)
 
-    assert np.isnan(far(1e-3, 0.0)) and np.isnan(far(1e-5, 0.0))
-    assert 0 < far(1e-7, 0.5) < 1e-50
+    with jax.enable_x64(dtype == np.float64):
+        assert np.isnan(far(1e-3, 2e3)) and np.isnan(far(1e-5, 2e5))
+        assert dtype == np.float32 or (np.isnan(far(1e-3, 0.0)) and np.isnan(far(1e-5, 0.0)))
+        assert 0 < far(1e-7, 0.5) < max(1e-50, 2 * np.finfo(dtype).tiny)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -415,7 +425,8 @@ def test_real_ranges_hold_every_value_past_overflow_and_beside_branch_points(dty
     def ranges_and_values(a, b, x, y):
         def both(name, rule):
             count = 1 + (name in binary)
-            return rule(*(a, b)[:count]), getattr(jax.lax, name)(*(x, y)[:count])
+            operation = getattr(jax.lax, name, None) or getattr(jnp, name)
+            return rule(*(a, b)[:count]), operation(*(x, y)[:count])
 
         return {name: both(name, rule) for name, rule in real_ranges.RULES.items()}
 
@@ -423,3 +434,60 @@ def test_real_ranges_hold_every_value_past_overflow_and_beside_branch_points(dty
         (lo, hi), values = jax.tree.map(np.asarray, found)
         assert not np.any((values < lo) | (values > hi)), name
         assert (np.isnan(lo) | np.isnan(hi)).mean() <= 0.3 * (name == "pow"), name
+
+
+SQUARES = {
+    "abs": lambda z: jnp.abs(z - 4.001) ** 2,
+    "real": lambda z: (z.real - 4.001) ** 2,
+    "both parts": lambda z: (z.real - 4.001) ** 2 + z.imag**2,
+    "conj": lambda z: (z - 4.001) * jnp.conj(z - 4.001),
+    "in a branch": lambda z: (
+        jax.lax.cond(z.real > 0, lambda z: abs(z - 4.001) + 0 * z, jnp.exp, z) ** 2
+    ),
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "dtype"),
+    [
+        quick_if(name == "abs" and dtype == np.float64, name, dtype)
+        for name in SQUARES
+        for dtype in (np.float64, np.float32)[: 1 + (name == "abs")]
+    ],
+)
+def test_a_narrow_bump_that_is_not_analytic_is_refused(name, dtype):
+    def bumped(z):
+        return jnp.exp(-z) + 1e-3 * jnp.exp(-1e10 * SQUARES[name](z)).astype(z.dtype)
+
+    with jax.enable_x64(dtype == np.float64), pytest.raises(ValueError, match="analytic nowhere"):
+        jd.envelope(fn.analytic(bumped), np.array([2, 6], dtype), 30)
+
+
+def printing(z):
+    jax.debug.print("{}", z)
+    return jnp.exp(-z)
+
+
+UNUSUAL = {
+    "a print": printing,
+    "a print in a call": jax.jit(printing),
+    "Booleans that differ": lambda z: jnp.where((z.real > -1e3) != (z.real > 1e3), jnp.exp(-z), 0),
+    "no enclosure": lambda z: jax.lax.fori_loop(0, 2, lambda _, w: w * w, jnp.exp(-z / 4)),
+    "a determinant": lambda z: jnp.linalg.det(jnp.exp(-z / 4) * jnp.eye(4, dtype=z.dtype)),
+    "two conjugates": lambda z: jnp.conj(jnp.exp(-jnp.conj(z))),
+}
+
+
+@pytest.mark.parametrize("name", [quick_if(name == "a print", name) for name in UNUSUAL])
+def test_unusual_operations_in_a_callable(name):
+    bounds = jd.envelope(fn.analytic(UNUSUAL[name]), (2.0, 6.0), 10)
+    assert 1 <= bounds / jd.envelope(fn.exp(-1.0), (2.0, 6.0), 10, method="ellipse") * 1.01 < 2
+
+
+@pytest.mark.slow
+def test_unusual_operations_in_a_density():
+    def density(tau):
+        jax.debug.print("{}", tau)
+        return jnp.where((tau > 0) != (tau < 0), jnp.exp2(-tau), 0)
+
+    assert float(fn.laplace_stieltjes(density)(2.0)) == pytest.approx(1 / (2 + np.log(2)))

@@ -3,10 +3,12 @@
 Compiling is the cost, so a test fixes what shapes a program, and varies all the values.
 """
 
+import functools
 import itertools
 import os
 
 import jax
+import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 import pytest
@@ -39,6 +41,7 @@ CHOSEN = {
     "pole in a gap": ["apply", "trace"],
     "step": ["truncate", "diagonal"],
 }
+DIFFERENTIATED = ["exp", "wave", "sin", "log", "power", "step", "pole in a gap", "gaussian"]
 AT_A_DEGREE = ["column", "entry", "truncate", "apply", "diagonal", "trace"]
 
 
@@ -51,8 +54,8 @@ class Trial:
         self.A, self.precise, scale = random_operator(rng, structure, positive, x64, VARIETY)
         self.values = self.precise.values.ravel() * scale
         self.draw = Draw(rng, self.values.astype(float))
-        self.f, exact = random_function(shape, self.draw)
-        self.scalar, self.n = (lambda x: exact(x * scale)), self.values.size
+        self.f, self.exact_f = random_function(shape, self.draw)
+        self.scalar, self.n = (lambda x: self.exact_f(x * scale)), self.values.size
         self.j, self.dtype = int(rng.integers(self.n)), np.float64 if x64 else np.float32
 
     def exact(self, js=None):
@@ -150,6 +153,23 @@ class Trial:
         values = [self.scalar(x) for x in self.precise.values.ravel()]
         self.within(value, sum(values), error, self.exact([])[1])
 
+    def slope(self):
+        """A column's derivative along a random matrix of A's pattern, by divided differences."""
+        A = jax.tree.map(jnp.asarray, 1.0 * self.A)  # with nothing attached
+        change = jax.tree.map(lambda x: x * self.rng.uniform(-1, 1, x.shape).astype(x.dtype), A)
+        (_, error), (found, _) = jax.jvp(lambda A: jd.column(self.f, A, self.j), (A,), (change,))
+        V, x = functools.reduce(np.kron, self.precise.vectors), self.values
+        apart = np.array(x) * (1 + mp.mpf(10) ** -25)
+        at, beside = (np.array([self.exact_f(y) for y in ys]) for ys in (x, apart))
+        differences = (at[:, None] - beside) / (x[:, None] - apart)
+        E, adjoint = change.to_scipy().toarray().astype(object), np.vectorize(mp.conj)(V).T
+        exact = V @ (differences * (adjoint @ E @ V)) @ adjoint[:, self.j]
+        # The value's own relative error, or the precision, times the size of any derivative.
+        size = abs(differences).max() + abs(at).max() / abs(x).max()
+        share = max(float(error) / abs(at).max(), np.finfo(self.dtype).eps)
+        allowed = 1e4 * share * size * np.linalg.norm(E.astype(complex), 2)
+        self.within(found, exact, allowed, np.finfo(self.dtype).tiny ** 0.9, mp.norm)
+
 
 def programs():
     """A shape of function, a structure, a verb with its method or its degree, and the precision."""
@@ -158,6 +178,7 @@ def programs():
         yield "inverse root", "tridiagonal", ("surface", "best"), False
         yield "exp", "graph", ("column", 12), False
         yield "inverse", "tridiagonal", ("diagonal", None), True
+        yield "inverse", "tridiagonal", ("slope", None), True
         return
     rng, best = np.random.default_rng(2015), ("surface", "best")
     fixed = zip(itertools.cycle(AT_A_DEGREE), itertools.cycle([3, 7, 15, 31, 24]))
@@ -189,6 +210,8 @@ def programs():
     yield ("*", "power", "inverse"), "tridiagonal", best, True
     yield ("complex shift", "own gamma"), "tridiagonal", ("column", 24), True
     yield ("complex shift", "fermi_dirac"), "graph", best, False
+    for k, shape in enumerate(DIFFERENTIATED):
+        yield shape, STRUCTURES[k % 4], ("slope", None), k % 3 > 0
 
 
 @pytest.mark.parametrize(("seed", "program"), list(enumerate(programs())), ids=str)

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import lineax
 import networkx
 import numpy as np
 import pytest
@@ -20,6 +21,8 @@ from scipy.sparse import linalg
 
 import jaxdecay as jd
 from jaxdecay import functions as fn
+from jaxdecay.krylov import factorisers
+from jaxdecay.linalg import symbolic
 
 DENSE = toeplitz([4.0, -1.0], 24)
 T, HEAT, V = jd.Banded.from_matrix(DENSE), fn.exp(-1.0), np.cos(np.arange(24.0))
@@ -202,3 +205,31 @@ def test_a_number_is_added_as_a_diagonal_or_a_shift():
         assert jd.trace(f, A).value == pytest.approx(exact, rel=1e-13)
     with pytest.raises(ValueError, match="shapes"):
         T + jd.Banded([[1.0]])
+
+
+def test_other_stand_ins_for_a_matrix_name_the_call_that_works():
+    K = scipy.sparse.csr_array(toeplitz([2.0, -1.0], 5))
+    with pytest.raises(TypeError, match=r"A = jd\.Sparse\.from_matrix\(matrix\), and pass A"):
+        jax.jit(lambda A: jd.spectrum(A))(BCOO.from_scipy_sparse(K))
+    for pair in ((K, K), [K.toarray(), K.toarray()]):
+        with pytest.raises(TypeError, match=r"pair of matrices.*fn\.power\(-0\.5\), M"):
+            jd.spectrum(pair)
+    A = lineax.TridiagonalLinearOperator(jnp.full(5, 2.0), -jnp.ones(4), -jnp.ones(4))
+    with pytest.raises(TypeError, match=r"A\.as_matrix\(\).*lineax\.tridiagonal"):
+        jd.spectrum(A)
+    d, below, _ = lineax.tridiagonal(A)
+    assert (jd.Banded([d, jnp.append(below, 0)]).to_dense() == A.as_matrix()).all()
+
+
+def test_the_size_limit_of_a_sparse_factorisation(monkeypatch):
+    monkeypatch.setattr(symbolic, "MAX_ROWS", 10)
+    monkeypatch.setattr(factorisers, "MAX_BAND", 10)
+    with pytest.raises(ValueError, match=r"size limit.*degree="):
+        jd.apply(fn.inverse(), toeplitz([4.0, -1.0], 11), np.ones(11), method="rational")
+
+
+@pytest.mark.slow
+def test_a_factorisation_of_twelve_million_rows():
+    n = 12_000_000
+    value, error = jd.trace(fn.log(), jd.Banded.toeplitz([2.5, -1.0], n))
+    assert abs(float(value) - (n * np.log(2) + np.log(4 / 3))) <= error < 1e-3

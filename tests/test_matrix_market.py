@@ -73,3 +73,10 @@ def test_every_layout_that_scipy_writes(parse):
 def test_a_faulty_file_names_its_fault(parse, content, message):
     with pytest.raises(ValueError, match=message):
         parse(content)
+
+
+def test_unsigned_integers_as_scipy_writes_them(tmp_path):
+    matrix = np.array([[3, 1], [1, 200]], np.uint64)
+    scipy.io.mmwrite(tmp_path / "counts.mtx", scipy.sparse.coo_array(matrix))
+    assert "unsigned-integer" in (tmp_path / "counts.mtx").read_text()
+    np.testing.assert_array_equal(read(tmp_path / "counts.mtx").toarray(), matrix)

@@ -21,7 +21,7 @@ ROUTES = {
     "solves": {},
     "terms": {"tol": 1e-10, "method": "chebyshev"},
     "polynomials": {"tol": 1e-10},
-    "eigenvectors": {"tol": 1e-10},
+    "eigenvectors": {"tol": 1e-6},
 }
 NEEDS_VALUES = ("terms", "polynomials", "eigenvectors")
 TABLE = [

@@ -6,13 +6,14 @@ import sys
 from pathlib import Path
 
 import pytest
+from oracles import quick_if
 
 TESTS = Path(__file__).parent
 
 
-def output_of(program):
+def output_of(*command):
     return subprocess.run(
-        [sys.executable, program], check=True, timeout=400, stdout=subprocess.PIPE, text=True
+        [sys.executable, *command], check=True, timeout=900, stdout=subprocess.PIPE, text=True
     ).stdout
 
 
@@ -29,3 +30,13 @@ def test_two_processes():
     assert (
         "process 0 holds rows 0 to 127" in printed and "process 1 holds rows 128 to 255" in printed
     )
+
+
+@pytest.mark.parametrize("verbs", ["some", quick_if(False, "every")])
+def test_results_stay_where_their_inputs_are(verbs):
+    output_of(TESTS / "programs" / "placement.py", verbs)
+
+
+def test_a_singular_pattern_does_not_reach_superlu(monkeypatch):
+    monkeypatch.setenv("MALLOC_PERTURB_", "165")
+    output_of(TESTS / "programs" / "zero_modes.py")

@@ -27,6 +27,8 @@ from jaxdecay.linalg.solver import summing_error, tree_sum
 from jaxdecay.operators import Banded, Interval, Matrix, Operator
 from jaxdecay.operators.kronecker import add_intervals
 
+NARROW = 2.0**-10  # beside its size; such an interval magnifies the rounding in a factor's moments
+
 
 def by_polynomial(
     f: Function,
@@ -106,7 +108,7 @@ def _from_factors(
     # The moments fill all the factors' intervals, though the sum may carry a narrower one.
     intervals = [_widened(frozen(factor)._spectrum()) for factor in factors]
     f, lo, hi = admit(f, *add_intervals(intervals))
-    if is_traced(A):
+    if is_traced(A) or any(float(b - a) < NARROW * abs(float(b)) for a, b in intervals):
         intervals = with_margins(f, (lo, hi), intervals, degree)
         f, lo, hi = admit(f, *add_intervals(intervals))
     if degree is None:

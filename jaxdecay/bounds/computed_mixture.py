@@ -144,7 +144,7 @@ def _log_kernels(
     plan: Plan, columns: list[HeatColumns], time: Time, rows: list[Array], offsets: list[Array]
 ) -> list[Array]:
     """Each factor's computed kernel, or its a-priori one where that is less."""
-    frame, tau = plan.setting.frame, time.value.real / plan.setting.frame.unit
+    frame, tau = plan.setting.frame, time.value.real * plan.setting.frame.per_unit
     # The nodes' weights refer to the whole interval, and the columns to the factors' own.
     mismatch = tau * (jnp.where(tau >= 0, frame.lo, frame.hi) - sum(c.anchors for c in columns))
     mismatch += (
@@ -168,7 +168,7 @@ def _nodes(problem: Problem, plan: Plan, log_size: Array | float) -> list[quadra
 def _columns(
     problem: Problem, plan: Plan, time: Time, j: list[Array], degree: int
 ) -> list[HeatColumns]:
-    taus = time.value / plan.setting.frame.unit
+    taus = time.value * plan.setting.frame.per_unit
     return [
         HeatColumns(factor, taus, index, degree)
         for factor, index in zip(problem.factors, j, strict=True)

@@ -67,7 +67,7 @@ def _describe(
     frame = Frame.around(*interval)
     frames = tuple(Frame.around(*widened(*each)) for each in spectra) if spectra else (frame,)
     axes = tuple(
-        Axis((each.hi - each.lo) / (2 * frame.unit), stride, index)
+        Axis((each.hi - each.lo) / 2 * frame.per_unit, stride, index)
         for index, (each, stride) in enumerate(zip(frames, strides, strict=True))
     )
     setting = Setting(frame, axes, frames, {})

@@ -4,9 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from jaxdecay._numerics import binary_scale
 from jaxdecay._tracing import compiled, frozen, is_traced
 from jaxdecay.bounds.outcome import Outcome
 
@@ -32,9 +34,9 @@ def with_known_slopes(core: Callable[..., Outcome], inputs: tuple, static: tuple
 
     @run.defjvp
     def run_jvp(primals: Any, tangents: Any) -> tuple[Outcome, Outcome]:
-        slopes, outcome = _jacobian(primals[0], fixed, recipe)
+        (slopes, units), outcome = _jacobian(primals[0], fixed, recipe)
         zero = jax.custom_derivatives.zero_from_primal(outcome.applies)
-        return outcome, Outcome(_contracted(slopes, tangents[0]), zero, zero)
+        return outcome, Outcome(_contracted(slopes, units, tangents[0]), zero, zero)
 
     return run(varied)
 
@@ -46,16 +48,18 @@ def _evaluate(varied: list[Array], fixed: list[Any], recipe: Any) -> Outcome:
 
 
 @compiled("recipe", brief=True)
-def _jacobian(varied: list[Array], fixed: list[Any], recipe: Any) -> tuple[Array, Outcome]:
+def _jacobian(varied: list[Array], fixed: list[Any], recipe: Any) -> tuple[Any, Outcome]:
     flat, unflatten = ravel_pytree(varied)
+    units = binary_scale(jnp.sqrt(jnp.abs(flat)), axis=())  # in which no slope leaves the range
 
-    def values(x: Array) -> tuple[Array, Outcome]:
-        outcome = _evaluate(unflatten(x), fixed, recipe)
+    def values(step: Array) -> tuple[Array, Outcome]:
+        outcome = _evaluate(unflatten(flat + units * step), fixed, recipe)
         return outcome.values, outcome
 
-    return jax.jacfwd(values, has_aux=True)(flat)
+    slopes, outcome = jax.jacfwd(values, has_aux=True)(jnp.zeros_like(flat))
+    return (slopes, units), outcome
 
 
 @compiled()
-def _contracted(slopes: Array, changes: list[Array]) -> Array:
-    return slopes @ ravel_pytree(changes)[0]
+def _contracted(slopes: Array, units: Array, changes: list[Array]) -> Array:
+    return slopes @ (ravel_pytree(changes)[0] * (1 / units))

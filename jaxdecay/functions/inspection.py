@@ -45,7 +45,9 @@ def _dependences(jaxpr: Jaxpr, inputs: Sequence[Dependence]) -> list[Dependence]
 
     for equation in jaxpr.eqns:
         operands, inner = [*map(read, equation.invars)], [*_inner_programs(equation)]
-        if equation.primitive.name in CALLS:
+        if equation.params.get("name") == "det" and len(operands) == 1:
+            results = operands  # a polynomial, though JAX goes through its modulus
+        elif equation.primitive.name in CALLS:
             results = _dependences(inner[0], operands)
         else:
             results = [_of_result(equation, atom, operands, inner) for atom in equation.outvars]

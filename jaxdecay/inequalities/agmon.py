@@ -65,15 +65,15 @@ class Agmon(LaplaceKernel):
         whole, *ends = (jnp.where(backward, -each.hi, each.lo) for each in (frame, *frames))
         # The weights refer to the whole interval, which may be tighter than the factors' sum.
         excess = whole - sum(ends) + (len(ends) - 1) * eps(whole) * sum(map(jnp.abs, ends))
-        slack = jnp.maximum(excess, 0) / frame.unit
+        slack = jnp.maximum(excess, 0) * frame.per_unit
         tables: list[Distances | None] = []
         for bands, end in zip(needed, ends, strict=True):
             if bands is None:
                 tables.append(None)
                 continue
             heights = jnp.where(backward, -bands[0].real, bands[0].real) - end
-            moduli = jnp.exp(log_size(bands / frame.unit))
-            tables.append(_distances(heights / frame.unit, moduli, slack))
+            moduli = jnp.exp(log_size(bands * frame.per_unit))
+            tables.append(_distances(heights * frame.per_unit, moduli, slack))
         return backward, tables
 
     def log_bound(self, time: Time, place: Place, axis: Axis, case: Case) -> Array:

@@ -28,7 +28,7 @@ class CauchySchwarz(FactorBound):
     def log_bound(self, place: Place, axis: Axis, case: Case) -> Array:
         assert case.mixture
         count, frame, paper = len(case.setting.axes), _frames(case)[axis.index], HochbruckLubich()
-        axis = Axis(axis.half_width * (case.setting.frame.unit / frame.unit), axis.stride)
+        axis = Axis(axis.half_width * (case.setting.frame.unit * frame.per_unit), axis.stride)
 
         def kernel(time: Time) -> Array:
             return count * paper.log_bound(time, place, axis, case)

@@ -51,8 +51,8 @@ class Occupation(DirectBound):
         assert isinstance(case.f, Gapped)
         f, mu, rounding = _edge(case.f.function)
         (alpha, beta), unit = kernels.gap_in_units(case.setting), case.setting.frame.unit
-        mu, d = mu / unit, axis.steps(place.offset)
-        clear = jnp.minimum(mu - alpha, beta - mu) - rounding / unit
+        mu, d = mu * (1 / unit), axis.steps(place.offset)
+        clear = jnp.minimum(mu - alpha, beta - mu) - rounding * (1 / unit)
         middle = (alpha + beta) / 2
         half_gap = jnp.minimum(middle - alpha, beta - middle)
 
@@ -65,7 +65,9 @@ class Occupation(DirectBound):
 
         from_zero = jnp.full_like(mu, LOG_ZERO)
         if isinstance(f, Step):
-            log = jnp.where(clear > -2 * rounding / unit, integral(middle, half_gap, from_zero), 0)
+            log = jnp.where(
+                clear > -2 * rounding * (1 / unit), integral(middle, half_gap, from_zero), 0
+            )
         else:
             steepness = jnp.clip(f._steepness() * unit, 1 / kernels.FAR, math.exp(LOG_RANGE))
             log_heights = jnp.log(np.arange(1, 2 * POLES, 2, dtype=mu.dtype) * math.pi / steepness)
@@ -97,7 +99,7 @@ def _kernel(
     """log k(t), for a spectrum that keeps `room` away from the centre."""
     lo, hi, unit = case.setting.frame
     room = jnp.maximum(room, eps(room) ** 2) * (1 - 2 * eps(room))
-    reach = jnp.maximum(jnp.maximum(centre - lo / unit, hi / unit - centre), room)
+    reach = jnp.maximum(jnp.maximum(centre - lo * (1 / unit), hi * (1 / unit) - centre), room)
     reach *= 1 + 4 * eps(room)
     log_near = jnp.logaddexp(2 * jnp.log(room), 2 * log_t)
     angle = real_pole(log_near, jnp.log((reach - room) * (reach + room) / 2)).angle

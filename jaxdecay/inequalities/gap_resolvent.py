@@ -77,7 +77,7 @@ class GapHopping(GapKernel):
 
 def hopping_weights(factors: list[Matrix], setting: Setting) -> Array:
     """The w of `Hopping`. A Kronecker sum's offset is its distance, so each entry is one step."""
-    weights = [factor._hopping() / setting.frame.unit for factor in factors]
+    weights = [factor._hopping() * setting.frame.per_unit for factor in factors]
     w = weights[0] if len(weights) == 1 else jnp.concatenate(weights).sum(keepdims=True)
     return jnp.maximum(w, eps(w) ** 2)
 
@@ -110,14 +110,17 @@ def gap_in_units(setting: Setting) -> tuple[Array, Array]:
     """The gap's ends, drawn in if they lie far outside [a, b]."""
     assert setting.gap is not None
     lo, hi, unit = setting.frame
-    alpha, beta = (jnp.clip(end / unit, lo / unit - FAR, hi / unit + FAR) for end in setting.gap)
+    alpha, beta = (
+        jnp.clip(end * (1 / unit), lo * (1 / unit) - FAR, hi * (1 / unit) + FAR)
+        for end in setting.gap
+    )
     return alpha, beta
 
 
 def quadratic_height(setting: Setting) -> Array:
     """The greatest (x − α)(x − β) on [a, b], which is R² − δ²."""
     (alpha, beta), (lo, hi, unit) = gap_in_units(setting), setting.frame
-    lo, hi = lo / unit, hi / unit
+    lo, hi = lo * (1 / unit), hi * (1 / unit)
     height = jnp.maximum((lo - alpha) * (lo - beta), (hi - alpha) * (hi - beta))
     return jnp.maximum(height * (1 + 4 * eps(lo)), eps(lo) ** 2)
 
@@ -125,7 +128,7 @@ def quadratic_height(setting: Setting) -> Array:
 def distance_to(z: Array, setting: Setting) -> Array:
     """From z to [a, b] less the gap, in units."""
     (alpha, beta), (lo, hi, unit), x = gap_in_units(setting), setting.frame, z.real
-    outside = jnp.maximum(lo / unit - x, x - hi / unit)
+    outside = jnp.maximum(lo * (1 / unit) - x, x - hi * (1 / unit))
     along = jnp.maximum(jnp.maximum(outside, jnp.minimum(x - alpha, beta - x)), 0)
     return hypot(along, z.imag) if jnp.iscomplexobj(z) else along
 

@@ -47,7 +47,7 @@ class Hopping(LaplaceKernel):
         return [factor._bare() for factor in problem.factors] or None
 
     def read(self, needed: list[Matrix], f: Function, setting: Setting) -> list[Array]:
-        return [log_size(factor._hopping() / setting.frame.unit) for factor in needed]
+        return [log_size(factor._hopping() * setting.frame.per_unit) for factor in needed]
 
     def log_bound(self, time: Time, place: Place, axis: Axis, case: Case) -> Array:
         log_w = case.facts[axis.index]

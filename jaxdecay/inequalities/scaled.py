@@ -48,10 +48,12 @@ class Scaled(CauchyKernel):
 
     def read(self, needed: tuple[Matrix, Interval], f: Function, setting: Setting) -> Scaling:
         (matrix, scaled), frame = needed, setting.frame
-        diagonal = matrix._diagonal() / frame.unit
+        diagonal = matrix._diagonal() * frame.per_unit
         least, largest = diagonal.min(), diagonal.max()
         # x*Mx ≥ a x*x ≥ (a/D₊) x*Dx, which keeps a semidefinite matrix semidefinite.
-        implied = frame.lo / frame.unit / jnp.where(largest > 0, largest, 1) * (1 - 4 * eps(least))
+        implied = (
+            frame.lo * frame.per_unit / jnp.where(largest > 0, largest, 1) * (1 - 4 * eps(least))
+        )
         lo = jnp.where(frame.lo >= 0, jnp.maximum(scaled.lo, implied), scaled.lo)
         padding = max(2 ** (diagonal.size - 1).bit_length(), SHORTEST_TABLE) - diagonal.size
         return Scaling(jnp.pad(diagonal, (0, padding)), least, largest, lo, scaled.hi)

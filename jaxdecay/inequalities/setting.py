@@ -77,7 +77,7 @@ class Setting(NamedTuple):
 
     def whole(self, stride: int = 1) -> Axis:
         """The matrix taken as one."""
-        return Axis((self.frame.hi - self.frame.lo) / (2 * self.frame.unit), stride)
+        return Axis((self.frame.hi - self.frame.lo) / 2 * self.frame.per_unit, stride)
 
 
 class Case(NamedTuple):

@@ -16,6 +16,7 @@ from jaxdecay._numerics import (
     map_in_batches,
     polynomial,
     tiny,
+    with_derivatives_of,
 )
 from jaxdecay._tracing import detached
 from jaxdecay.functions.base import Function
@@ -25,7 +26,8 @@ from jaxdecay.functions.exponential import Exp
 from jaxdecay.functions.regions import Ellipse
 from jaxdecay.quadrature.rules import minimise
 
-ELLIPSES = 16
+ELLIPSES = 17  # the last two are a modest one and the interval
+MODEST = 32  # its width, beside the size of the spectrum
 FFT_ULPS = 4  # of the largest sample, in each coefficient
 RATIO_ULPS = 5  # a step of the Bessel recurrence, whose division may err by 2
 LEADING_ULPS = 16  # 8 for i0e, and the rest for exp and the products
@@ -127,10 +129,12 @@ def contour_coefficients(
             angle = jnp.where((room > 0) & (least < jnp.inf), room * jax.nn.sigmoid(z), 0)
             return angle, jnp.where(angle > 0, log_max_on(f, lo, hi, angle + gap), jnp.inf)
 
-        aimed = last * jnp.linspace(0, 1, ELLIPSES, dtype=lo.dtype)[1:] ** 2
+        aimed = last * jnp.linspace(0, 1, ELLIPSES - 1, dtype=lo.dtype)[1:] ** 2
         angles, log_maxima = jax.vmap(for_order)(jnp.ceil(aimed))
-        log_maxima = jnp.append(log_maxima, log_max_on(f, lo, hi))
-        return jnp.append(angles, 0), log_maxima
+        size = jnp.maximum(jnp.maximum(-lo, hi), 1)
+        modest = jnp.minimum(angles[0], jnp.arcsinh(MODEST * size / (hi - lo)))
+        log_maxima = jnp.append(log_maxima, jnp.stack([log_maxima[0], log_max_on(f, lo, hi)]))
+        return jnp.append(angles, jnp.stack([modest, 0])), log_maxima
 
     angles, log_maxima = detached(choose_ellipses)
 
@@ -156,7 +160,13 @@ def contour_coefficients(
     scores = noise + jnp.where(on_interval, aliasing / (degree + 1), 0)[:, None]
     best = jnp.argmin(jnp.where(jnp.isnan(scores), jnp.inf, scores)[::-1], axis=0)
     best = ELLIPSES - 1 - best  # ties go to the interval
-    coefficients = jnp.take_along_axis(candidates, best[None], axis=0)[0].at[0].multiply(0.5)
+    # Where f is nearly constant the best ellipse is vast, and so is the rounding in ∂²c₁/∂p².
+    vast = (orders <= 1) & (angles[best] > angles[-2]) & (angles[-2] < angles[0])
+    chosen = (
+        jnp.take_along_axis(candidates, k[None], axis=0)[0]
+        for k in (best, jnp.where(vast, -2, best))
+    )
+    coefficients = with_derivatives_of(*chosen).at[0].multiply(0.5)
     noise = jnp.take_along_axis(noise, best[None], axis=0)[0] + tiny(lo)
     # The aliasing of all the interval's coefficients together: charge it to the last of them.
     final = jnp.max(orders, where=(best == ELLIPSES - 1) & (orders <= last), initial=-1)

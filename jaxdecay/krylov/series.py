@@ -130,7 +130,7 @@ def log_tail(f: Function, lo: Array, hi: Array, degree: Array, varied: bool = Fa
     if mixture and quadrature.is_real(mixture):
         atomic = all(isinstance(piece, Atoms) for piece in mixture.pieces)
         if atomic or closed:
-            log_h = jnp.log((hi - lo) / (2 * frame.unit))
+            log_h = jnp.log((hi - lo) / 2 * frame.per_unit)
 
             def kernel(time: inequalities.Time) -> Array:
                 return jnp.minimum(inequalities.bessel_tail(time.log_real + log_h, first), 0)

@@ -160,7 +160,7 @@ class Solves:
         # A fit can fail, and squaring the matrix loses digits.
         doubtful = not self._is_exact(work) or (work.columns > 0 and factoriser is self.band)
         if doubtful and task.is_known and self.poles is None:
-            share = error.max(initial=0) / (work.scale * task.size + tiny(error))
+            share = error.max(initial=0) / (work.scale * task.size + tiny(error) / eps(error) ** 2)
             if share > USELESS and (task.goal.is_default or not task.goal.met_by(result)):
                 raise self._unresolved(error)
             if share > eps(error) ** 0.5 and task.goal.is_default:

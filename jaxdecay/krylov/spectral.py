@@ -68,7 +68,7 @@ def _are_close(
     apart, near = values[:, None] - values, eps(unit) ** (1 / 4)
     room = jnp.full_like(values, jnp.inf)
     for s in f._singularities():
-        room = jnp.where(s.in_gap, jnp.minimum(room, jnp.abs(values - s.point)), room)
+        room = jnp.minimum(room, jnp.abs(values - s.point))
     gaps, reach = apart * (1 / unit), jnp.abs(first) * (1 + f._argument_shift() / unit)
 
     def summed(x: Array) -> Array:
@@ -78,11 +78,10 @@ def _are_close(
     rises, bends = at[:, None] - at, first[:, None] - first
     smooth = jnp.abs(rises - gaps * summed(first) / 2) <= noise
     smooth &= jnp.abs(gaps * (bends - gaps * summed(second) / 2)) <= noise
-    # Where f is flat, far pairs agree too. That is harmless only if all of them do.
-    nearby = jnp.abs(apart) <= near * jnp.minimum(jnp.minimum(room[:, None], room), unit)
-    return (jnp.abs(gaps) <= 16 * eps(unit)) | (
-        smooth & (nearby | (smooth.all() & (room == jnp.inf).all()))
-    )
+    smooth &= jnp.abs(apart) <= near * jnp.minimum(room[:, None], room)
+    # Far pairs agree too where f is flat. That counts only if the whole spectrum is tiny for f.
+    narrow = smooth.all() & (first != 0).any()
+    return (jnp.abs(gaps) <= 16 * eps(unit)) | (smooth & (jnp.abs(gaps) <= near)) | narrow
 
 
 def _finite(x: Array) -> Array:

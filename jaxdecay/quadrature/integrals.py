@@ -80,13 +80,13 @@ def laplace_integral(
 
     The kernel's times, and the `jumps` among them, are multiplied by `frame.unit`.
     """
-    lo, hi, unit = frame.lo / frame.unit, frame.hi / frame.unit, frame.unit
+    lo, hi = frame.lo * frame.per_unit, frame.hi * frame.per_unit
 
     def integrate(piece: Atoms | Density) -> Array:
         if isinstance(piece, Atoms):
             time, log_weights = atom_terms(piece, frame)
             return log_sum_exp(round_up(log_weights, kernel(time)))
-        density = piece.in_units(1 / unit)
+        density = piece.in_units(frame.per_unit)
 
         def log_factor(w: Array) -> Array:
             time, log_norm = density_terms(density, w, lo, hi)
@@ -111,11 +111,15 @@ def cauchy_integral(
     The kernel's poles are divided by `frame.unit`.
     """
     unit = frame.unit
-    lo, hi, half_width = frame.lo / unit, frame.hi / unit, (frame.hi - frame.lo) / (2 * unit)
+    lo, hi, half_width = (
+        frame.lo * frame.per_unit,
+        frame.hi * frame.per_unit,
+        (frame.hi - frame.lo) / 2 * frame.per_unit,
+    )
 
     def integrate(piece: Atoms | Density) -> Array:
         if isinstance(piece, Atoms):
-            s = piece.positions / unit
+            s = piece.positions * frame.per_unit
             if jnp.iscomplexobj(s):
                 pole = _complex_pole(lo + s.real, hi + s.real, s.imag, half_width)
             else:

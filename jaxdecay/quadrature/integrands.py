@@ -48,6 +48,11 @@ class Frame(NamedTuple):
     def around(cls, lo: Array, hi: Array) -> "Frame":
         return cls(lo, hi, binary_scale((hi - lo) / 2))
 
+    @property
+    def per_unit(self) -> Array:
+        """Multiply by this. XLA merges a chain of quotients, whose denominators may overflow."""
+        return 1 / self.unit
+
 
 def round_up(*logs: Any) -> Array:
     """The sum of logarithms, plus an allowance for the rounding in each."""

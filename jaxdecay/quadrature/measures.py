@@ -55,12 +55,12 @@ class Density:
         """The same measure, with positions counted in multiples of `unit`."""
         log_unit = jnp.log(unit)
         return Density(
-            self.start / unit,
+            self.start * (1 / unit),
             lambda log_offset: self.log_mass(log_offset + log_unit),
-            None if self.length is None else self.length / unit,
+            None if self.length is None else self.length * (1 / unit),
             self.rate * unit,
             None if self.log_scale is None else self.log_scale - log_unit,
-            None if self.kinks is None else self.kinks / unit,
+            None if self.kinks is None else self.kinks * (1 / unit),
             self.trusted and (self.trusted[0] - log_unit, self.trusted[1] - log_unit),
             self.jitter,
             self.straddles,

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdecay._numerics import LOG_2, asinh_exp, log_abs, modulus_plus_real
+from jaxdecay._numerics import LOG_2, asinh_exp, log_abs, logarithm, modulus_plus_real
 
 
 class Time(NamedTuple):
@@ -44,4 +44,4 @@ def ellipse_angle(to_lo: Array, to_hi: Array, imag: Array, half_width: Array) ->
     """The θ of the Bernstein ellipse through z, given lo − Re z, hi − Re z and Im z."""
     # The distances to the foci exceed the width by 4·half_width·sinh²(θ/2).
     excess = modulus_plus_real(to_lo, imag) + modulus_plus_real(-to_hi, imag)
-    return 2 * asinh_exp((log_abs(excess) - jnp.log(4 * half_width)) / 2)
+    return 2 * asinh_exp((log_abs(excess) - logarithm(4 * half_width)) / 2)

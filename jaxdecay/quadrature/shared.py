@@ -67,13 +67,13 @@ def shared_nodes(
     `probes` gives the log kernels of a few entries, near and far, to refine a caller's density on.
     The kernels are at most 1. Say whether they are `rising` with |τ|, and whether sharply `kinked`.
     """
-    lo, hi = frame.lo / frame.unit, frame.hi / frame.unit
+    lo, hi = frame.lo * frame.per_unit, frame.hi * frame.per_unit
 
     def discretise(piece: Atoms | Density) -> SharedNodes:
         if isinstance(piece, Atoms):
             time, log_weights = atom_terms(piece, frame)
             return SharedNodes(time, log_weights, jnp.zeros_like(log_weights), jnp.array(True))
-        density = piece.in_units(1 / frame.unit)
+        density = piece.in_units(frame.per_unit)
 
         def log_weight(w: Array) -> Array:
             return round_up(density.log_measure(w)[0], density_terms(density, w, lo, hi)[1])
