@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxdecay._numerics import binary_scale, eps, hypot, tiny
-from jaxdecay._tracing import compiled, detached, house_rules, is_traced, known
+from jaxdecay._tracing import compiled, detached, hosted, house_rules, is_traced, known
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.combinations import Multiple, Shifted
 from jaxdecay.functions.domain import largest_angle, log_max_on
@@ -105,6 +105,8 @@ def fitted(term: Term, lo: Array, hi: Array, tol: Any, poles: int | None) -> Fit
     For x^(−1/2), Zolotarev's poles are those of the best approximation, and half as many do.
     """
     leaf = term.leaf
+    if (exact := _divided_out(term, lo)) is not None:
+        return exact
     halved = isinstance(leaf, Power) and not is_traced(leaf) and known(leaf.p) == -0.5
     capacity = MOST_POLES if eps(lo) < 1e-10 else MOST_POLES // 2
     if is_traced(lo, hi) and term.is_real:  # a batch pays for every pole, used or not
@@ -119,6 +121,23 @@ def fitted(term: Term, lo: Array, hi: Array, tol: Any, poles: int | None) -> Fit
         0.5 if halved and term.is_real else 1.0,
         capacity,
     )
+
+
+def _divided_out(term: Term, like: Array) -> Fit | None:
+    """x or x² times a complex resolvent is a line plus one fraction. No ray of poles finds that."""
+    factors = term.leaf._factors()
+    powers = [float(g.p) for g in factors if isinstance(g, Power) and not is_traced(g)]
+    shifts = [g.amount for g in factors if isinstance(g, Shifted) and type(g.function) is Inverse]
+    if term.is_real or term.shifts or len(factors) != 2 or powers not in ([1], [2]) or not shifts:
+        return None
+    return _line_and_fraction(shifts[0], like, squared=powers == [2])
+
+
+@hosted("squared")
+def _line_and_fraction(xp: Any, shift: Array, like: Array, squared: bool) -> Fit:
+    z, one = -xp.asarray(shift, np.result_type(like.dtype, np.complex64))[None], xp.ones_like(like)
+    line, weights = ((z[0], one), z * z) if squared else ((one, 0 * one), z)
+    return Fit(one, *line, z, weights, xp.ones(1, bool), 0 * one, 0 * one, z[:0])
 
 
 @compiled("capacity")
