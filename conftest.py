@@ -3,10 +3,11 @@
 import collections
 import gc
 import os
-import sys
 from importlib.metadata import version
 
 import pytest
+
+from jaxdecay.routes import choice
 
 # The tests are small, so their time goes into compiling. JAXDECAY_OPTIMISE=1 compiles as users do.
 if not os.environ.get("JAXDECAY_OPTIMISE") and "XLA_FLAGS" not in os.environ:
@@ -22,7 +23,6 @@ import jax.numpy as jnp
 import matplotlib.pyplot as plt
 
 import jaxdecay as jd
-from jaxdecay.krylov.routes import cheapest
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
@@ -60,12 +60,7 @@ def only_route(monkeypatch):
     """Call it with a route's name, and the verbs take no other, whatever that would save."""
 
     def restrict(name):
-        def choose(routes, *args, **kwargs):
-            return cheapest([route for route in routes if route.name == name], *args, **kwargs)
-
-        for module in [m for key, m in sys.modules.items() if key.startswith("jaxdecay.")]:
-            if getattr(module, "cheapest", None) is cheapest:
-                monkeypatch.setattr(module, "cheapest", choose)
+        monkeypatch.setattr(choice, "PLANNERS", {name: choice.PLANNERS[name]})
 
     return restrict
 

@@ -1,10 +1,19 @@
 """Bounds on the entries of f(A), for Hermitian banded, sparse and Kronecker-sum matrices."""
 
 from jaxdecay import functions
-from jaxdecay.approximate import diagonal, entry, radius, trace, truncate
-from jaxdecay.bounds import bound, bound_surface, envelope, log_bound
-from jaxdecay.krylov import Approximation, apply, column, degree, expm_columns
-from jaxdecay.operators import Banded, KroneckerSum, Operator, Sparse, gap, spectrum
+from jaxdecay.operators import Banded, KroneckerSum, Operator, Sparse
+from jaxdecay.routes.result import Approximation
+from jaxdecay.verbs.apply import apply
+from jaxdecay.verbs.bound import bound, bound_surface, log_bound
+from jaxdecay.verbs.column import column
+from jaxdecay.verbs.degree import degree
+from jaxdecay.verbs.diagonal import diagonal, trace
+from jaxdecay.verbs.entry import entry
+from jaxdecay.verbs.envelope import envelope
+from jaxdecay.verbs.expm_columns import expm_columns
+from jaxdecay.verbs.radius import radius
+from jaxdecay.verbs.spectrum import gap, spectrum
+from jaxdecay.verbs.truncate import truncate
 
 __all__ = [
     "Approximation",

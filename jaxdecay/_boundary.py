@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdecay._devices import is_varying, on_each_shard, placed_like
-from jaxdecay._tracing import frozen, house_rules, is_traced
+from jaxdecay._tracing import frozen, is_traced, standard_numerics
 
 Params = ParamSpec("Params")
 Result = TypeVar("Result")
@@ -57,7 +57,7 @@ def _nan_with_derivatives(value: Array, inputs: list[Array]) -> Array:
 
 
 @functools.partial(_nan_with_derivatives.defjvp, symbolic_zeros=True)
-@house_rules()
+@standard_numerics()
 def _nan_jvp(primals: tuple[Array, list[Array]], tangents: tuple[Any, list[Any]]) -> Any:
     value, bad = _nan_with_derivatives(*primals), jnp.isnan(primals[0])
     zero = jax.custom_derivatives.SymbolicZero

@@ -17,14 +17,22 @@ from jax import Array
 from jax.experimental.sparse import JAXSparse
 
 from jaxdecay._numerics import eps, real_dtype, tiny
-from jaxdecay._tracing import both, hosted, house_rules, is_traced, known, now, on_device, poison
+from jaxdecay._tracing import (
+    all_ok,
+    eagerly,
+    hosted,
+    is_traced,
+    known,
+    on_device,
+    poison,
+    standard_numerics,
+)
+from jaxdecay._types import Flag
 
 MAX_ENTRIES = 2**30  # numbers in one result or work array: 8 GiB in float64
 MAX_SPARSE_ENTRIES = 2**28  # stored entries of a sparse result, which also holds their indices
 MAX_DEGREE = 2**20
 MAX_DISTANCE = 2**31 - 2
-
-Flag = Array | bool
 
 
 def require(ok: Any, message: Callable[[], str], kind: type[Exception] = ValueError) -> Flag:
@@ -52,7 +60,7 @@ def as_inexact(value: Any, name: str) -> Array:
         check_size(math.prod(value.shape), f"{name}, made dense,", "Pass fewer columns.")
         value = value.todense()
     if isinstance(value, list | tuple) and is_traced(value):
-        with house_rules():
+        with standard_numerics():
             value = jnp.asarray(value)
     if type(value) in (bool, int, float, complex):
         return on_device(value + 0.0)
@@ -107,8 +115,8 @@ def as_scalar(value: Any, name: str, *, real: bool = False) -> Array:
 def as_scalars(numbers: Iterable[Any], name: str, real: bool = False) -> Array:
     """A vector of finite numbers, from any iterable or from one number."""
     listed = numbers if np.iterable(numbers) else [numbers]
-    with house_rules():
-        return now(jnp.array, [as_scalar(number, name, real=real) for number in listed])
+    with standard_numerics():
+        return eagerly(jnp.array, [as_scalar(number, name, real=real) for number in listed])
 
 
 def as_interval(lo: Any, hi: Any, dtype: Any, inward: bool = False) -> tuple[Array, Array]:
@@ -187,7 +195,7 @@ def as_index(index: Any, grid: tuple[int, ...], name: str) -> tuple[tuple[Any, .
         parts, flags = zip(
             *(_wrap(i, n, name) for i, n in zip(index, grid, strict=True)), strict=True
         )
-        ok = both(*flags)
+        ok = all_ok(*flags)
     else:
         flat, ok = _wrap(index, math.prod(grid), name)
         digits = []
@@ -209,7 +217,7 @@ def as_entries(i: Any, j: Any, grid: tuple[int, ...]) -> tuple[Any, Any, tuple[i
     except ValueError:
         raise ValueError(f"The indices must broadcast; their shapes are {shapes}.") from None
     check_size(math.prod(shape), "The result", "Ask for fewer entries at a time.")
-    return rows, columns, shape, both(rows_ok, columns_ok)
+    return rows, columns, shape, all_ok(rows_ok, columns_ok)
 
 
 def as_distance(distance: Any) -> tuple[Any, Flag]:
@@ -266,3 +274,10 @@ def check_precision(dtype: Any, name: str) -> None:
             "inherit jax.enable_x64. Call inside `with jax.enable_x64(True):`, or build it again "
             "here, in 32 bits."
         )
+
+
+def as_columns(j: Any, grid: tuple[int, ...], name: str) -> tuple[tuple[Any, ...], Flag]:
+    """`as_index`, with the parts broadcast."""
+    parts, in_range = as_index(j, grid, name)
+    on_host = all(isinstance(part, np.ndarray) for part in parts)
+    return tuple((np if on_host else jnp).broadcast_arrays(*parts)), in_range

@@ -47,7 +47,12 @@ def known(value: Any) -> np.ndarray | None:
     return np.asarray(jax.device_get(value) if isinstance(value, Array) else value)
 
 
-def now(function: Callable[..., Result], *args: Any, **kwargs: Any) -> Result:
+def host_value(value: object) -> np.ndarray:
+    """A value that must be known, on the host."""
+    return np.asarray(frozen(value))
+
+
+def eagerly(function: Callable[..., Result], *args: Any, **kwargs: Any) -> Result:
     """Call `function`; if no argument is traced, run it at once, even inside a caller's `jit`."""
     at_once = contextlib.nullcontext() if is_traced(args, kwargs) else jax.core.eval_context()
     with _explaining_meshes(), at_once, jax.transfer_guard("allow"):
@@ -55,7 +60,7 @@ def now(function: Callable[..., Result], *args: Any, **kwargs: Any) -> Result:
 
 
 @contextlib.contextmanager
-def house_rules() -> Iterator[None]:
+def standard_numerics() -> Iterator[None]:
     """Trace with full-precision products and NumPy's promotion, however strict the caller is."""
     with (
         jax.numpy_dtype_promotion("standard"),
@@ -83,21 +88,23 @@ def _explaining_meshes() -> Iterator[None]:
 def compiled(
     *static: str, brief: Callable[..., bool] | bool = False
 ) -> Callable[[Callable[Params, Result]], Callable[Params, Result]]:
-    """`jax.jit` under the `house_rules`, with the named arguments static, run `now` if it can.
+    """`jax.jit` under the `standard_numerics`, with these arguments static; run `eagerly`.
 
     A call that is `brief`, always or for its arguments, does too little work to repay optimising.
     """
 
     def decorate(function: Callable[Params, Result]) -> Callable[Params, Result]:
-        jitted = jax.jit(house_rules()(function), static_argnames=static)
-        rough = jax.jit(house_rules()(function), static_argnames=static, compiler_options=ROUGHLY)
+        jitted = jax.jit(standard_numerics()(function), static_argnames=static)
+        rough = jax.jit(
+            standard_numerics()(function), static_argnames=static, compiler_options=ROUGHLY
+        )
 
         @functools.wraps(function)
         def call(*args: Params.args, **kwargs: Params.kwargs) -> Result:
             # Only an outermost program may have options.
             plain = brief and jax.default_backend() == "cpu" and not is_traced(args, kwargs)
             is_brief = plain and (brief is True or brief(*args, **kwargs))  # type: ignore[operator]
-            return now(rough if is_brief else jitted, *args, **kwargs)
+            return eagerly(rough if is_brief else jitted, *args, **kwargs)
 
         return call
 
@@ -106,7 +113,7 @@ def compiled(
 
 def on_device(value: Any) -> Any:
     """Host values as JAX arrays. It compiles nothing, and they stay known under `jit`."""
-    return now(jax.device_put, value)
+    return eagerly(jax.device_put, value)
 
 
 def hosted(*static: str) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
@@ -136,7 +143,7 @@ def hosted(*static: str) -> Callable[[Callable[..., Result]], Callable[..., Resu
     return decorate
 
 
-def both(*flags: Array | bool) -> Array | bool:
+def all_ok(*flags: Array | bool) -> Array | bool:
     """The conjunction of checks, broadcast; plain True if every one was passed outright."""
     traced = [flag for flag in flags if flag is not True]
     return functools.reduce(jnp.logical_and, jnp.broadcast_arrays(*traced)) if traced else True
@@ -148,3 +155,18 @@ def poison(value: Array, ok: Array | bool) -> Array:
         return value
     factor = jnp.where(ok, 1.0, jnp.nan).astype(value.dtype)
     return value * jnp.broadcast_to(factor, value.shape)
+
+
+def holds_by_types(
+    test: Callable[..., bool], *args: object, static: tuple[object, ...] = ()
+) -> bool:
+    """`test(*static, *args)`, which looks at types only. It is traced once, never compiled."""
+    return _verdict.eval_shape(test, static, args).size == 1
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+@standard_numerics()
+def _verdict(
+    test: Callable[..., bool], static: tuple[object, ...], args: tuple[object, ...]
+) -> Array:
+    return jnp.zeros(int(test(*static, *args)))

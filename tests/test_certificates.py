@@ -11,11 +11,11 @@ from oracles import Precise, dense_function, quick_if, toeplitz
 
 import jaxdecay as jd
 from jaxdecay import functions as fn
-from jaxdecay._tracing import house_rules
-from jaxdecay.functions import real_ranges
-from jaxdecay.functions.intervals import Range
+from jaxdecay._tracing import standard_numerics
+from jaxdecay.functions.custom import real_ranges
+from jaxdecay.functions.custom.intervals import Range
 from jaxdecay.functions.regions import Boxes
-from jaxdecay.krylov.series import expand
+from jaxdecay.routes.polynomial.series import expand
 
 DENSE = toeplitz([4.0, -1.0], 200)
 T = jd.Banded.from_matrix(DENSE).with_spectrum(2, 6)
@@ -139,7 +139,7 @@ def test_an_enclosure_holds_every_value(function):
     sides = np.abs(corners) * 10.0 ** rng.uniform(-6, 0.5, (2, 500))
     x, y = corners[:, None] + sides[:, None] * rng.choice([0, 0.3, 0.6, 1], (2, 20, 500))
     boxes = Boxes(corners[0], corners[0] + sides[0], corners[1], corners[1] + sides[1])
-    with house_rules():
+    with standard_numerics():
         own = fn.analytic(function).function
         found, values = jax.jit(lambda: (own.enclose(boxes), own(jnp.asarray(x + 1j * y))))()
     for part, (lo, hi) in zip(
@@ -238,7 +238,7 @@ def test_a_series_from_the_interval_alone():
     x = np.linspace(-1, 1, 501)
     for width, most in [(0.1, 1e-11), (0.01, np.inf)]:
         ends = jnp.array(-1.0), jnp.array(1.0)
-        with house_rules():
+        with standard_numerics():
             series = jax.jit(expand, static_argnums=(3, 4, 5))(
                 fn.gaussian(0.3, width), *ends, 100, None, False
             )

@@ -85,7 +85,7 @@ def test_double_precision_is_refused_where_it_is_off():
     "options", [{"tol": 1e-8}, {"degree": 10}, quick_if(False, {"degree": 2})], ids=str
 )
 def test_derivatives_at_a_multiple_of_the_identity(options, only_route):
-    only_route("polynomials")
+    only_route("polynomial")
 
     def results(t):
         A, f = identity(50) + t * stiffness(50), fn.log()

@@ -9,7 +9,7 @@ from oracles import FUNCTIONS
 
 import jaxdecay as jd
 from jaxdecay import functions as fn
-from jaxdecay._tracing import house_rules
+from jaxdecay._tracing import standard_numerics
 from jaxdecay.quadrature.measures import Atoms
 
 POINTS = np.array([1e-3, 0.05, 0.7, 4.0, 30.0])
@@ -65,7 +65,7 @@ def test_each_measure_reproduces_its_function(name, kinds):
     like = jnp.zeros(())
     # The measures of functions that grow give them up to a constant, so compare differences.
     exact = abs(float(scalar(mp.mpf(0.75)) - scalar(mp.mpf(3))))
-    with house_rules():
+    with standard_numerics():
         laplace = integrate(f._laplace(like), lambda t: np.exp(-0.75 * t) * -np.expm1(-2.25 * t))
         assert abs(laplace) == pytest.approx(exact, rel=1e-10)
         if "C" in kinds:
@@ -75,13 +75,13 @@ def test_each_measure_reproduces_its_function(name, kinds):
 
 def test_the_measure_of_a_product_is_the_convolution():
     f = fn.power(-0.5).shift(1.0) * fn.log1p_inverse() * fn.exp(-0.25)
-    with house_rules():
+    with standard_numerics():
         total = integrate(f._laplace(jnp.zeros(())), lambda t: np.exp(-2 * t))
     assert total == pytest.approx(3**-0.5 * np.log(1.5) * np.exp(-0.5), rel=1e-10)
 
 
 def test_the_signed_cauchy_measure_reproduces_its_function():
-    with house_rules():
+    with standard_numerics():
         (density,) = fn.exp_sqrt_ratio(1.5)._cauchy(jnp.zeros(())).pieces
         roots = np.linspace(0.01, 50, 500)  # within the lobes that are kept exactly
         stored = np.exp(density.log_mass(2 * jnp.log(roots)))

@@ -11,8 +11,8 @@ from oracles import Precise, dense_function, kronecker_sum, quick_if, random_ban
 
 import jaxdecay as jd
 from jaxdecay import functions as fn
-from jaxdecay._tracing import house_rules
-from jaxdecay.linalg import gaps
+from jaxdecay._tracing import standard_numerics
+from jaxdecay.spectra import clearance
 
 N = 600
 ONES = np.ones(N)
@@ -235,7 +235,9 @@ def test_bounds_across_a_gap_hold_in_the_far_tail(dtype):
 def test_both_searches_for_a_gap_reach_its_edges():
     rng = np.random.default_rng(0)
     searches = jax.jit(
-        house_rules()(lambda b: [s(b, True) for s in (gaps.side_by_side, gaps.all_at_once)])
+        standard_numerics()(
+            lambda b: [s(b, True) for s in (clearance.side_by_side, clearance.all_at_once)]
+        )
     )
     for size in (1.0, 1e-3, 30.0):
         bands = np.stack([size * np.resize([1.0, -0.5], 8), rng.normal(size=8)])

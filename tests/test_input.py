@@ -21,8 +21,8 @@ from scipy.sparse import linalg
 
 import jaxdecay as jd
 from jaxdecay import functions as fn
-from jaxdecay.krylov import factorisers
-from jaxdecay.linalg import symbolic
+from jaxdecay.factor import symbolic
+from jaxdecay.routes.rational import factorisers
 
 DENSE = toeplitz([4.0, -1.0], 24)
 T, HEAT, V = jd.Banded.from_matrix(DENSE), fn.exp(-1.0), np.cos(np.arange(24.0))

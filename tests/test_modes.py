@@ -20,10 +20,10 @@ ROUTES = {
     "poles": {"method": "rational"},
     "solves": {},
     "terms": {"tol": 1e-10, "method": "chebyshev"},
-    "polynomials": {"tol": 1e-10},
-    "eigenvectors": {"tol": 1e-6},
+    "polynomial": {"tol": 1e-10},
+    "eigen": {"tol": 1e-6},
 }
-NEEDS_VALUES = ("terms", "polynomials", "eigenvectors")
+NEEDS_VALUES = ("terms", "polynomial", "eigen")
 TABLE = [
     ("column", "degree", "power", BAND),
     ("column", "degree", "wave", COMPLEX),
@@ -32,37 +32,37 @@ TABLE = [
     ("column", "poles", "multiple", BAND),
     ("column", "solves", "temperature", BAND),
     ("column", "terms", "sin", BAND),
-    ("column", "eigenvectors", "sin", BAND),
+    ("column", "eigen", "sin", BAND),
     ("apply", "degree", "log", KRONECKER),
     ("apply", "solves", "resolvent", COMPLEX),
     ("apply", "solves", "potential", SPARSE),
     ("apply", "terms", "multiple", SPARSE),
-    ("apply", "eigenvectors", "power", COMPLEX),
+    ("apply", "eigen", "power", COMPLEX),
     ("expm_columns", "degree", "exp", KRONECKER),
     ("expm_columns", "lanczos", "wave", COMPLEX),
     ("expm_columns", "terms", "exp", BAND),
     ("entry", "degree", "sin", SPARSE),
     ("entry", "solves", "inverse", COMPLEX),
-    ("entry", "polynomials", "wave", COMPLEX),
-    ("entry", "eigenvectors", "temperature", KRONECKER),
+    ("entry", "polynomial", "wave", COMPLEX),
+    ("entry", "eigen", "temperature", KRONECKER),
     ("diagonal", "degree", "multiple", BAND),
     ("diagonal", "degree", "wave", Structure("kronecker", True)),
     ("diagonal", "solves", "inverse", SPARSE),
-    ("diagonal", "polynomials", "power", BAND),
-    ("diagonal", "eigenvectors", "resolvent", COMPLEX),
+    ("diagonal", "polynomial", "power", BAND),
+    ("diagonal", "eigen", "resolvent", COMPLEX),
     ("trace", "degree", "log", BAND),
     ("trace", "degree", "log", KRONECKER),
     ("trace", "solves", "log", BAND),
     ("trace", "solves", "multiple", KRONECKER),
-    ("trace", "polynomials", "sin", KRONECKER),
-    ("trace", "eigenvectors", "log", BAND),
+    ("trace", "polynomial", "sin", KRONECKER),
+    ("trace", "eigen", "log", BAND),
     ("truncate", "degree", "wave", COMPLEX),
     ("truncate", "degree", "log", KRONECKER),
-    ("truncate", "polynomials", "power", BAND),
-    ("truncate", "polynomials", "multiple", SPARSE),
+    ("truncate", "polynomial", "power", BAND),
+    ("truncate", "polynomial", "multiple", SPARSE),
 ]
 QUICK = [
-    ("column", "eigenvectors", "sin", BAND),
+    ("column", "eigen", "sin", BAND),
     ("trace", "degree", "log", BAND),
     ("trace", "solves", "log", BAND),
 ]
@@ -125,7 +125,7 @@ def comparisons(record_property):
     ids=name,
 )
 def test_approximations(verb, route, family, structure, comparisons, only_route):
-    if route in ("polynomials", "eigenvectors"):
+    if route in ("polynomial", "eigen"):
         only_route(route)
 
     def loss(x, base, scale, size):

@@ -10,8 +10,7 @@ from oracles import dense_function, kronecker_sum, random_band, random_graph, to
 
 import jaxdecay as jd
 from jaxdecay import functions as fn
-from jaxdecay.approximate import dropping, tiles, windows
-from jaxdecay.krylov import eigenvectors, solves
+from jaxdecay.routes.polynomial.matrix import budget, dropping, tiles, widths, windows
 
 ROOT, WAVE = (fn.power(-0.5), lambda x: x**-0.5), (fn.exp(-1j), lambda x: np.exp(-1j * x))
 
@@ -57,10 +56,9 @@ MATRICES = {
 
 
 @pytest.fixture
-def only_polynomials(monkeypatch):
+def only_polynomials(only_route):
     """On matrices this small, another route would often be the cheapest."""
-    monkeypatch.setattr(eigenvectors, "MAX_DENSE", 0)
-    monkeypatch.setattr(solves, "as_terms", lambda f: [])
+    only_route("polynomial")
 
 
 @pytest.mark.parametrize("name", MATRICES)
@@ -126,8 +124,8 @@ def test_a_narrow_working_width_is_charged_for():
 
 
 def test_a_band_is_widened_where_the_first_guess_fails(monkeypatch, only_polynomials):
-    monkeypatch.setattr(dropping, "LONG", 0)
-    monkeypatch.setattr(tiles, "PILOT_COLUMNS", 20)
+    monkeypatch.setattr(budget, "LONG", 0)
+    monkeypatch.setattr(widths, "PILOT_COLUMNS", 20)
     matrix = toeplitz([4.0, -1.0], 200)
     matrix[60:140, 60:140] = toeplitz([4.0, -1e-3], 80)
     result = jd.truncate(ROOT[0], operator(BAND, matrix), 1e-3)

@@ -11,9 +11,9 @@ from oracles import Precise, random_band, suitesparse, toeplitz
 
 import jaxdecay as jd
 from jaxdecay import functions as fn
-from jaxdecay._tracing import house_rules
-from jaxdecay.linalg.enclosure import many_at_once
-from jaxdecay.operators import matrix as matrix_module
+from jaxdecay._tracing import standard_numerics
+from jaxdecay.spectra import ends as certifier
+from jaxdecay.spectra.traced_ends import many_at_once
 
 
 def assert_encloses(interval, least, greatest, rtol):
@@ -110,7 +110,7 @@ def test_a_mesh_too_wide_for_a_band(side):
 def test_the_search_that_a_gpu_runs():
     for seed, diagonal in enumerate([(3, 5), (-2, 2), (-9, -4)]):
         matrix = random_band(seed, 13, 3, True, diagonal) / 16
-        with house_rules():
+        with standard_numerics():
             estimates = np.array([matrix.diagonal().real.min(), -matrix.diagonal().real.max()])
             ends = jax.jit(many_at_once)(
                 jd.Banded.from_matrix(matrix).bands, -np.ones(2), estimates
@@ -142,7 +142,7 @@ def test_a_batch_of_lattices_needs_no_factorisation_each():
 
 
 def test_a_factor_that_appears_twice_is_certified_once(monkeypatch):
-    calls, certify = [], matrix_module.certify
-    monkeypatch.setattr(matrix_module, "certify", lambda *a: calls.append(1) or certify(*a))
+    calls, certify = [], certifier.certify
+    monkeypatch.setattr(certifier, "certify", lambda *a: calls.append(1) or certify(*a))
     jd.spectrum(jd.KroneckerSum(toeplitz([4.0, -1.0], 9), toeplitz([4.0, -1.0], 9)))
     assert len(calls) == 1

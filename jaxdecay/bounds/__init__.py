@@ -1,6 +1,1 @@
-"""Upper bounds on the entries of f(A)."""
-
-from jaxdecay.bounds.envelopes import envelope
-from jaxdecay.bounds.verbs import bound, bound_surface, log_bound
-
-__all__ = ["bound", "bound_surface", "envelope", "log_bound"]
+"""Upper bounds on the entries of f(A): at listed entries, and on whole surfaces."""

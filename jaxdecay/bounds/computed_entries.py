@@ -9,28 +9,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdecay import _costs as costs
 from jaxdecay._checks import MAX_ENTRIES
 from jaxdecay._numerics import eps, tiny
 from jaxdecay._tracing import compiled, frozen, is_traced, known
 from jaxdecay.functions.base import Function
-from jaxdecay.krylov import degrees, eigenvectors
-from jaxdecay.krylov.chebyshev import normalised, recurrence
-from jaxdecay.krylov.columns import unit_columns
-from jaxdecay.krylov.iterate import Expansion, Scheme, unit_in_window
-from jaxdecay.krylov.requests import placed, product_seconds
-from jaxdecay.krylov.result import Approximation
-from jaxdecay.krylov.routes import COMPILE_SECONDS, Route, cheapest
-from jaxdecay.krylov.solves import Solves
-from jaxdecay.krylov.task import Task
-from jaxdecay.krylov.tolerance import Goal, OutOfReachError
 from jaxdecay.operators import Operator
+from jaxdecay.routes.eigen import plan as eigen
+from jaxdecay.routes.polynomial import degrees
+from jaxdecay.routes.polynomial.iterate import Expansion, Scheme, placed, unit_in_window
+from jaxdecay.routes.polynomial.recurrence import normalised, recurrence
+from jaxdecay.routes.polynomial.vectors import product_seconds
+from jaxdecay.routes.rational import plan as rational
+from jaxdecay.routes.request import Request
+from jaxdecay.routes.result import Approximation
+from jaxdecay.routes.route import Route, cheapest
+from jaxdecay.routes.targets import Block, unit_columns
+from jaxdecay.routes.tolerance import OutOfReachError, Tolerance
 
 TRACED_DEGREE = 256
 SHARP = 0.02  # an error of this share of each entry needs no second route,
 RESOLVED = 0.64  # down to this power of the precision beside the largest: 1e-10 in float64
 SETTLED = 1e-3  # one of this share of every entry, however small, needs no other bound
-PATIENCE = 20.0  # seconds, where another bound on computed columns can stand in
-LONG_SERIES = 2 * COMPILE_SECONDS  # one that keeps the digits of tiny terms compiles slowly
 WORK_ARRAYS = 8
 CURE = 'Pass degree=..., ask for fewer columns j, or use method="best".'
 
@@ -65,7 +65,7 @@ def at_entries(
         return None
     xp = jnp if is_traced(i) else np
     rows = xp.ravel_multi_index(tuple(xp.broadcast_arrays(*i)), A.grid, mode="clip")
-    task, found = Task(f, A, Goal(None, None, np.abs), j), []
+    request, found = Request(f, A, Tolerance(None, None, np.abs), operands=j), []
 
     def keep(block: Approximation, by_distance: bool = False) -> Approximation:
         found.append(_picked(block, rows, which, distances, by_distance))
@@ -77,39 +77,37 @@ def at_entries(
         return block
 
     def polynomial(degree: int) -> Approximation:
-        scheme = Scheme("chebyshev", degree, reusable=task.is_plain)
-        block = _by_polynomial(scheme.expansion(*task.admitted), A._bare(), columns, scheme)
+        scheme = Scheme("chebyshev", degree, reusable=request.is_plain)
+        block = _by_polynomial(scheme.expansion(*request.admitted), A._bare(), columns, scheme)
         return keep(block, by_distance=True)
 
     def needed() -> int:
         """The far entries are tiny, so the series runs well below the precision."""
-        log_tol = max(float(task.log_size), math.log(tiny(A.dtype)))
+        log_tol = max(float(request.log_size), math.log(tiny(A.dtype)))
         log_tol += (2 if optional else 4) * math.log(eps(A.dtype))
-        least = degrees.needed_degree(*task.admitted, log_tol, strict=False)
+        least = degrees.needed_degree(*request.admitted, log_tol, strict=False)
         most = max(16 * TRACED_DEGREE, 2 * sum(A.grid))
         if found and least > most:
             raise OutOfReachError("A polynomial would be no sharper.")
         return min(max(least, degrees.LEAST_DEGREE), most)
 
-    def units() -> Any:
-        return unit_columns(A, columns)
-
-    routes = [] if degree is not None else list(Solves(task).for_entries(units, count, keep))
-    if degree is not None or not task.is_known:
+    block = Block(lambda: unit_columns(A, columns), count, keep, by_entry=True)
+    routes = [] if degree is not None else list(rational.routes(request, block))
+    if degree is not None or not request.is_known:
         fixed = TRACED_DEGREE if degree is None else degree
-        routes.append(Route("polynomials", PATIENCE / 2, lambda: polynomial(fixed)))
+        routes.append(Route("polynomials", costs.OPTIONAL_COLUMNS / 2, lambda: polynomial(fixed)))
     else:
-        routes = routes or list(eigenvectors.for_block(task, units, count, keep))
+        routes = routes or list(eigen.routes(request, block))
         routes.append(
             Route(
                 "polynomials",
-                LONG_SERIES,
+                costs.LONG_SERIES,
                 lambda: polynomial(needed()),
-                lambda: LONG_SERIES + product_seconds(A, needed(), count, from_units=True),
+                lambda: costs.LONG_SERIES + product_seconds(A, needed(), count, from_units=True),
             )
         )
     with contextlib.suppress(OutOfReachError):
-        cheapest(routes, CURE, settle=True, limit=PATIENCE if optional else math.inf)
+        cheapest(routes, CURE, settle=True, limit=costs.OPTIONAL_COLUMNS if optional else math.inf)
     if not found:
         return None
     bounds, settled = _least(found)

@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdecay import quadrature
-from jaxdecay._checks import check_size
 from jaxdecay._numerics import (
     LOG_INFINITY,
     LOG_RANGE,
@@ -18,7 +17,7 @@ from jaxdecay._numerics import (
     map_in_batches,
     tiny,
 )
-from jaxdecay._tracing import compiled, frozen, is_traced, known
+from jaxdecay._tracing import compiled
 from jaxdecay.bounds.a_priori import Bounds
 from jaxdecay.bounds.outcome import (
     NotApplicableError,
@@ -27,50 +26,37 @@ from jaxdecay.bounds.outcome import (
     exp_up,
     plans_for,
 )
-from jaxdecay.bounds.plan import Plan, sum_of
+from jaxdecay.bounds.plan import BoundPlan, sum_of
 from jaxdecay.bounds.surfaces import contraction, nodes_for
 from jaxdecay.functions.base import Function, is_cheap
-from jaxdecay.functions.domain import log_max_on
 from jaxdecay.inequalities.setting import Place, Problem, Setting
-from jaxdecay.krylov.chebyshev import normalised, recurrence
-from jaxdecay.krylov.degrees import needed_degree
-from jaxdecay.krylov.heat import unit_heat
-from jaxdecay.krylov.series import expand
 from jaxdecay.operators import Matrix
 from jaxdecay.operators.kronecker import outer_sum
 from jaxdecay.quadrature import round_up
 from jaxdecay.quadrature.nodes import Time
 from jaxdecay.quadrature.rules import NEGLIGIBLE
-from jaxdecay.quadrature.shared import MOST_SHARED_NODES
-
-DEGREES = (256, 4096)  # the range in which the degree is chosen
-
-
-def applies(problem: Problem, best: Bounds) -> Array | bool:
-    """Whether f is a Laplace mixture on this spectrum; a plain Boolean unless that is traced."""
-    try:
-        flag = _applies(*frozen((problem.f, best.setting)))
-    except NotApplicableError:
-        return False
-    return flag if known(flag) is None else bool(flag)
+from jaxdecay.routes.polynomial.heat import unit_heat
+from jaxdecay.routes.polynomial.recurrence import normalised, recurrence
+from jaxdecay.routes.polynomial.series import expand
+from jaxdecay.spectra.attached import interval_of
 
 
-def on_column(problem: Problem, best: Bounds, degree: int | None) -> Outcome:
+def on_column(problem: Problem, best: Bounds, degree: int) -> Outcome:
     """Tighten the result of `a_priori.on_column`."""
-    degree = _degree(problem, degree)
+
     return _on_grid(problem, best.setting, best.outcome, best.offsets, best.columns, degree)
 
 
-def at_entries(problem: Problem, best: Bounds, degree: int | None, logarithm: bool) -> Outcome:
+def at_entries(problem: Problem, best: Bounds, degree: int, logarithm: bool) -> Outcome:
     """Tighten the result of `a_priori.at_entries`."""
     if best.outcome.values.size == 0:
         return best.outcome
-    entries, degree = (best.offsets, best.rows, best.columns), _degree(problem, degree)
+    entries = best.offsets, best.rows, best.columns
     return _at_entries(problem, best.setting, best.outcome, *entries, degree, logarithm)
 
 
 @compiled(brief=is_cheap)
-def _applies(f: Function, setting: Setting) -> Array:
+def applies(f: Function, setting: Setting) -> Array:
     return _is_mixture(f, setting)
 
 
@@ -82,34 +68,14 @@ def _is_mixture(f: Function, setting: Setting) -> Array:
     return jnp.stack(converge).all()
 
 
-def _degree(problem: Problem, degree: int | None) -> int:
-    """By default a power of two at which the series of f has fallen to the precision⁴."""
-    f, (lo, hi) = frozen(problem[:2])
-    if degree is None and is_traced(f, lo, hi):
-        degree = DEGREES[0]
-    elif degree is None:
-        log_tol = float(_log_size(f, lo, hi)) + 4 * math.log(eps(lo))
-        needed = needed_degree(f, lo, hi, log_tol, strict=False)
-        degree = int(np.clip(2 ** needed.bit_length(), *DEGREES))
-    whole = any(factor._stride == 1 for factor in problem.factors)
-    held = max(degree, *(factor.shape[0] * whole for factor in problem.factors))
-    check_size(MOST_SHARED_NODES * held, 'The columns for "krylov"', "Use an a-priori method.")
-    return degree
-
-
-@compiled(brief=is_cheap)
-def _log_size(f: Function, lo: Array, hi: Array) -> Array:
-    return log_max_on(f._prepared(lo, hi), lo, hi)
-
-
-class HeatColumns:
+class ComputedHeat:
     """One factor's column j at every node, with an error bound for each entry.
 
     An entry d steps out receives only the terms of degree d and more, so only their errors.
     """
 
     def __init__(self, factor: Matrix, taus: Array, j: Array, degree: int) -> None:
-        heat, lo, hi, self.anchors = unit_heat(taus, factor._spectrum())
+        heat, lo, hi, self.anchors = unit_heat(taus, interval_of(factor))
         series = jax.vmap(lambda f: expand(f, lo, hi, degree))(heat)
         window, self.start = factor._window(j, degree)
         B, rounding = normalised(window, lo, hi)
@@ -141,7 +107,11 @@ def _tightened(problem: Problem, setting: Setting, a_priori: Outcome, values: Ar
 
 
 def _log_kernels(
-    plan: Plan, columns: list[HeatColumns], time: Time, rows: list[Array], offsets: list[Array]
+    plan: BoundPlan,
+    columns: list[ComputedHeat],
+    time: Time,
+    rows: list[Array],
+    offsets: list[Array],
 ) -> list[Array]:
     """Each factor's computed kernel, or its a-priori one where that is less."""
     frame, tau = plan.setting.frame, time.value.real * plan.setting.frame.per_unit
@@ -159,18 +129,20 @@ def _log_kernels(
     return logs
 
 
-def _nodes(problem: Problem, plan: Plan, log_size: Array | float) -> list[quadrature.SharedNodes]:
+def _nodes(
+    problem: Problem, plan: BoundPlan, log_size: Array | float
+) -> list[quadrature.SharedNodes]:
     """A computed kernel may fall with |τ|, as it does where the diagonal is large."""
     sizes = tuple(factor.shape[0] for factor in problem.factors)
     return nodes_for(plan, sizes, math.log(tiny(plan.infinity)) - log_size, rising=False)
 
 
 def _columns(
-    problem: Problem, plan: Plan, time: Time, j: list[Array], degree: int
-) -> list[HeatColumns]:
+    problem: Problem, plan: BoundPlan, time: Time, j: list[Array], degree: int
+) -> list[ComputedHeat]:
     taus = time.value * plan.setting.frame.per_unit
     return [
-        HeatColumns(factor, taus, index, degree)
+        ComputedHeat(factor, taus, index, degree)
         for factor, index in zip(problem.factors, j, strict=True)
     ]
 
@@ -189,7 +161,7 @@ def _on_grid(
     shape = tuple(offset.size for offset in offsets)
     distances = outer_sum(setting.steps(offsets))
 
-    def surface(log_size: Array | float, plan: Plan) -> Array:
+    def surface(log_size: Array | float, plan: BoundPlan) -> Array:
         def log_tables(time: Time) -> list[Array]:
             columns = _columns(problem, plan, time, j, degree)
             return _log_kernels(plan, columns, time, [jnp.arange(n) for n in shape], offsets)
@@ -220,7 +192,7 @@ def _at_entries(
     def grouped(part: Array) -> Array:
         return jnp.broadcast_to(part, shape).transpose(order).reshape(math.prod(own), -1)
 
-    def summand(log_size: Array | float, plan: Plan) -> Array:
+    def summand(log_size: Array | float, plan: BoundPlan) -> Array:
         pieces = _nodes(problem, plan, log_size)
 
         def one_column(group: tuple[list[Array], list[Array], list[Array]]) -> Array:
@@ -251,7 +223,7 @@ def _at_entries(
 
 def _piece_sum(
     problem: Problem,
-    plan: Plan,
+    plan: BoundPlan,
     piece: quadrature.SharedNodes,
     j: list[Array],
     rows: list[Array],

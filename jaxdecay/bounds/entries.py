@@ -10,7 +10,7 @@ from jax import Array
 from jaxdecay._numerics import LOG_ZERO, log_sum_exp, tiny
 from jaxdecay._tracing import compiled
 from jaxdecay.bounds.outcome import Outcome, exp_up, outcome, plans_for
-from jaxdecay.bounds.plan import Plan, least_of, sum_of
+from jaxdecay.bounds.plan import BoundPlan, least_of, sum_of
 from jaxdecay.bounds.slopes import with_known_slopes
 from jaxdecay.bounds.surfaces import on_grid
 from jaxdecay.bounds.tables import FEW, per_distance, per_row, where_wanted
@@ -20,7 +20,7 @@ from jaxdecay.inequalities.setting import Place, Setting
 from jaxdecay.quadrature import round_up
 
 Spans = tuple[int | None, ...]
-Indices = tuple[list[Array], list[Array]]  # the rows and the columns, in each factor
+EntryIndices = tuple[list[Array], list[Array]]  # the rows and the columns, in each factor
 
 BRIEF = 4  # entries
 MANY, DENSE = 4096, 1 / 16  # past this count and this share of a grid, its whole surface is cheaper
@@ -33,7 +33,7 @@ def at_entries(
     grid: Spans,
     method: str,
     logarithm: bool,
-    indices: Indices | None = None,
+    indices: EntryIndices | None = None,
 ) -> Outcome:
     """Bounds, or their logs, at these offsets in each factor; a negative one means no path.
 
@@ -58,7 +58,7 @@ def _at_entries(
     f: Function,
     setting: Setting,
     offsets: list[Array],
-    indices: Indices | None,
+    indices: EntryIndices | None,
     grid: Spans,
     method: str,
     logarithm: bool,
@@ -99,9 +99,9 @@ def _log_sum(logs: list[Array]) -> Array:
 
 
 def _log_bounds(
-    plan: Plan,
+    plan: BoundPlan,
     offsets: list[Array],
-    indices: Indices | None,
+    indices: EntryIndices | None,
     grid: Spans,
     floor: Array | float | None,
 ) -> Array:

@@ -4,23 +4,30 @@ The computed entry is the sharpest down to the rounding of its column. Past that
 a Laplace mixture of computed columns of e^(−τM) takes over.
 """
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdecay._checks import check_size
 from jaxdecay._numerics import eps
-from jaxdecay._tracing import compiled, known
+from jaxdecay._tracing import compiled, frozen, is_traced, known
 from jaxdecay.bounds import computed_entries, computed_mixture
 from jaxdecay.bounds.a_priori import Bounds
-from jaxdecay.bounds.outcome import Outcome
+from jaxdecay.bounds.outcome import NotApplicableError, Outcome
 from jaxdecay.functions.base import Function
+from jaxdecay.functions.domain import log_norm
 from jaxdecay.functions.exponential import Exp
 from jaxdecay.inequalities.setting import Problem
 from jaxdecay.operators import Operator
-from jaxdecay.operators.claims import Claim
 from jaxdecay.quadrature import ROUNDING_ULPS
+from jaxdecay.quadrature.shared import MOST_SHARED_NODES
+from jaxdecay.routes.polynomial.degrees import needed_degree
+from jaxdecay.spectra.attached import pinned
+
+DEGREES = (256, 4096)  # the range in which the degree is chosen
 
 
 def tightened(
@@ -39,19 +46,20 @@ def tightened(
     outcome = best.outcome
     if outcome.values.size == 0 or known(outcome.converged) == np.False_:
         return outcome
-    applies, entries = computed_mixture.applies(problem, best), None
+    applies, entries = _mixture_applies(problem, best), None
     # For an exponential, the mixture is the computed entry.
     if not isinstance(problem.f, Exp):
         rows, offsets = best.rows, best.offsets
         if on_grid:
             rows, offsets = _spread(rows), _spread(offsets)
         steps = _steps(offsets, tuple(factor._stride for factor in problem.factors))
-        pinned = A._carrying(spectrum=Claim(problem.interval))
+        A = pinned(A, problem.interval)
         entries = computed_entries.at_entries(
-            f, pinned, tuple(rows), tuple(best.columns), steps, degree, applies is True
+            f, A, tuple(rows), tuple(best.columns), steps, degree, applies is True
         )
     if applies is not False and not (entries and entries.settled):
         try:
+            degree = _mixture_degree(problem, degree)
             mixed = (
                 computed_mixture.on_column(problem, best, degree)
                 if on_grid
@@ -89,3 +97,27 @@ def _least(outcome: Outcome, others: Array, take_log: bool) -> Outcome:
         others = jnp.log(others)
         others += ROUNDING_ULPS * eps(others) * (1 + jnp.abs(others))
     return outcome._replace(values=jnp.where(others < outcome.values, others, outcome.values))
+
+
+def _mixture_applies(problem: Problem, best: Bounds) -> Array | bool:
+    """Whether f is a Laplace mixture on this spectrum; a plain Boolean unless that is traced."""
+    try:
+        flag = computed_mixture.applies(*frozen((problem.f, best.setting)))
+    except NotApplicableError:
+        return False
+    return flag if known(flag) is None else bool(flag)
+
+
+def _mixture_degree(problem: Problem, degree: int | None) -> int:
+    """By default a power of two at which the series of f has fallen to the precision⁴."""
+    f, (lo, hi) = frozen(problem[:2])
+    if degree is None and is_traced(f, lo, hi):
+        degree = DEGREES[0]
+    elif degree is None:
+        log_tol = float(log_norm(f, lo, hi)) + 4 * math.log(eps(lo))
+        needed = needed_degree(f, lo, hi, log_tol, strict=False)
+        degree = int(np.clip(2 ** needed.bit_length(), *DEGREES))
+    whole = any(factor._stride == 1 for factor in problem.factors)
+    held = max(degree, *(factor.shape[0] * whole for factor in problem.factors))
+    check_size(MOST_SHARED_NODES * held, 'The columns for "krylov"', "Use an a-priori method.")
+    return degree

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdecay._numerics import log_largest, tiny
-from jaxdecay._tracing import both, compiled, poison
-from jaxdecay.bounds.plan import Plan
+from jaxdecay._tracing import all_ok, compiled, poison
+from jaxdecay.bounds.plan import BoundPlan
 from jaxdecay.functions.base import Function
 from jaxdecay.inequalities import METHODS
 from jaxdecay.inequalities.setting import Setting
 
-Summands = list[tuple[Array | float, Plan]]
+Summands = list[tuple[Array | float, BoundPlan]]
 
 
 class NotApplicableError(Exception):
@@ -32,7 +32,7 @@ class Outcome(NamedTuple):
 def plans_for(f: Function, setting: Setting, method: str) -> Summands:
     """A plan for each summand of f, with the log of its multiplier."""
     summands = f._prepared(setting.frame.lo, setting.frame.hi)._summands()
-    plans = [(log_size, Plan(g, setting, METHODS[method])) for log_size, g in summands]
+    plans = [(log_size, BoundPlan(g, setting, METHODS[method])) for log_size, g in summands]
     if any(plan.applies() is False for _, plan in plans):
         raise NotApplicableError
     return plans
@@ -65,4 +65,4 @@ def exp_up(log: Array) -> Array:
 
 
 def _all_apply(plans: Summands) -> Array:
-    return jnp.asarray(both(*(plan.applies() for _, plan in plans)))
+    return jnp.asarray(all_ok(*(plan.applies() for _, plan in plans)))

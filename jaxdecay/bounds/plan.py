@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxdecay import quadrature
 from jaxdecay._numerics import LOG_INFINITY, when
-from jaxdecay._tracing import both
+from jaxdecay._tracing import all_ok
 from jaxdecay.bounds.tables import per_distance
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.domain import log_max_on
@@ -21,25 +21,25 @@ from jaxdecay.inequalities.base import (
     Inequality,
     LaplaceKernel,
 )
-from jaxdecay.inequalities.setting import Axis, Case, Place, Setting
+from jaxdecay.inequalities.setting import Axis, Hypotheses, Place, Setting
 from jaxdecay.quadrature import round_up
 from jaxdecay.quadrature.measures import Mixture
 from jaxdecay.quadrature.nodes import Pole, Time
 
 
-class Term(NamedTuple):
+class AppliedInequality(NamedTuple):
     """An inequality that suits its case, and whether it holds."""
 
     inequality: Any
-    case: Case
+    hypotheses: Hypotheses
     holds: Array | bool
 
     def log_bound(self, *where: Any, otherwise: float = LOG_INFINITY) -> Array:
-        log = self.inequality.log_bound(*where, self.case)
+        log = self.inequality.log_bound(*where, self.hypotheses)
         return log if self.holds is True else jnp.where(self.holds, log, otherwise)
 
 
-class Plan:
+class BoundPlan:
     """The bounds that exist, grouped by how much of the entry they depend on.
 
     A bound is +inf where its conditions fail on the values at hand.
@@ -52,9 +52,11 @@ class Plan:
         self.log_max = round_up(log_max_on(f, frame.lo, frame.hi))
         for each in method:
             if each.name in setting.facts:
-                case = Case(f, each.measure(f, frame.lo), setting, setting.facts[each.name])
-                if each.suits(case):
-                    self.terms.append(Term(each, case, each.holds(case)))
+                hypotheses = Hypotheses(
+                    f, each.measure(f, frame.lo), setting, setting.facts[each.name]
+                )
+                if each.suits(hypotheses):
+                    self.terms.append(AppliedInequality(each, hypotheses, each.holds(hypotheses)))
         self.laplace = self._mixture(LaplaceKernel | FactorBound)
         self.cauchy = self._mixture(CauchyKernel)
         self.has_factor_bound = bool(self.of(FactorBound))
@@ -64,7 +66,7 @@ class Plan:
             len(setting.axes) > 1 or self.uses(LaplaceKernel, Detail.OFFSET)
         )
 
-    def of(self, kind: Any, most: Detail = Detail.ENTRY) -> list[Term]:
+    def of(self, kind: Any, most: Detail = Detail.ENTRY) -> list[AppliedInequality]:
         """The terms of this kind that look at no more than `most`."""
         return [t for t in self.terms if isinstance(t[0], kind) and t.inequality.detail <= most]
 
@@ -75,11 +77,11 @@ class Plan:
     def applies(self) -> Array | bool:
         """Whether the method gives a bound; plain False if that is clear from the types alone."""
         flags, frame = [], self.setting.frame
-        for inequality, case, holds in self.terms:
-            if case.mixture and isinstance(inequality, LaplaceKernel):
-                holds = both(holds, quadrature.laplace_converges(case.mixture, frame))
-            elif case.mixture and isinstance(inequality, CauchyKernel):
-                holds = both(holds, quadrature.cauchy_converges(case.mixture, frame))
+        for inequality, hypotheses, holds in self.terms:
+            if hypotheses.mixture and isinstance(inequality, LaplaceKernel):
+                holds = all_ok(holds, quadrature.laplace_converges(hypotheses.mixture, frame))
+            elif hypotheses.mixture and isinstance(inequality, CauchyKernel):
+                holds = all_ok(holds, quadrature.cauchy_converges(hypotheses.mixture, frame))
             flags += [holds] * inequality.complete
         if not flags or any(flag is True for flag in flags):
             return bool(flags)
@@ -115,7 +117,9 @@ class Plan:
     ) -> Array:
         """The least product of one term a factor, for arrays of offsets that `combine` adds up."""
 
-        def of_factor(term: Term, axis: Axis, offset: Array, span: int | None) -> Array:
+        def of_factor(
+            term: AppliedInequality, axis: Axis, offset: Array, span: int | None
+        ) -> Array:
             return per_distance(
                 lambda o: term.log_bound(Place(o), axis, otherwise=jnp.inf), offset, span, None
             )
@@ -155,7 +159,7 @@ class Plan:
         return jnp.where((mixture.order >= 0) & mixture.valid, capped, log_bound)
 
     def _mixture(self, kind: Any) -> Mixture | None:
-        return next((term.case.mixture for term in self.of(kind)), None)
+        return next((term.hypotheses.mixture for term in self.of(kind)), None)
 
     def _laplace_bound(self, places: list[Place], axes: Sequence[Axis], most: Detail) -> Array:
         assert self.laplace

@@ -5,26 +5,27 @@ from typing import Any
 import jax
 
 from jaxdecay._tracing import compiled, is_traced
+from jaxdecay._types import Interval
 from jaxdecay.functions.base import Function, as_function
 from jaxdecay.functions.domain import widened
 from jaxdecay.functions.sufficiency import suffices_for
 from jaxdecay.inequalities import METHODS
 from jaxdecay.inequalities.base import Inequality
 from jaxdecay.inequalities.setting import Axis, Problem, Setting
-from jaxdecay.krylov.admission import admit_within
-from jaxdecay.linalg.known_ends import BAND_WORK
-from jaxdecay.operators import Interval, Operator, Sparse
-from jaxdecay.operators.kronecker import add_intervals
+from jaxdecay.operators import Operator, Sparse
 from jaxdecay.quadrature import Frame
+from jaxdecay.spectra.admission import admit_within
+from jaxdecay.spectra.attached import add_intervals, attached, interval_of, pinned_factors
+from jaxdecay.spectra.known_ends import BAND_WORK
 
 SMALL = 2**13  # numbers
 
 
 def pose(f: Function, A: Operator) -> Problem:
     """Certify the spectra that the bounds need, and check f against them."""
-    f, whole = as_function(f), A._attached()
-    factors = A._pinned_factors(suffices_for(f, A.dtype) if _is_wide(A) else None)
-    intervals = [factor._spectrum() for factor in factors]
+    f, whole = as_function(f), attached(A)
+    factors = pinned_factors(A, suffices_for(f, A.dtype) if _is_wide(A) else None)
+    intervals = [interval_of(factor) for factor in factors]
     whole = whole or (add_intervals(intervals) if factors[1:] else intervals[0])
     f, lo, hi = admit_within(f, A, whole)
     return Problem(f, Interval(lo, hi), factors)
@@ -32,7 +33,7 @@ def pose(f: Function, A: Operator) -> Problem:
 
 def _is_wide(A: Operator) -> bool:
     """Whether its spectrum may cost far more than the bounds."""
-    if not isinstance(A, Sparse) or A._carries_spectrum() or is_traced(A):
+    if not isinstance(A, Sparse) or "spectrum" in A._claims or is_traced(A):
         return False
     return A.shape[0] * A._narrow_width() ** 2 > BAND_WORK
 
@@ -45,7 +46,7 @@ def setting_for(problem: Problem, *methods: str) -> Setting:
             if (needed := each.needs(problem, alone=len(method) == 1)) is not None:
                 needs[each.name] = each, needed
     f, interval, factors = problem
-    spectra = [factor._spectrum() for factor in factors] if factors[1:] else None
+    spectra = [interval_of(factor) for factor in factors] if factors[1:] else None
     strides = tuple(factor._stride for factor in factors) or (1,)
     readers, needed = zip(*needs.values(), strict=True) if needs else ((), ())
     return _describe(f, interval, spectra, needed, readers, strides)

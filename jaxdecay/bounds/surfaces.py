@@ -12,7 +12,7 @@ from jaxdecay._numerics import eps, stored, tiny
 from jaxdecay._tracing import compiled
 from jaxdecay.bounds.contraction import contract
 from jaxdecay.bounds.outcome import Outcome, exp_up, outcome, plans_for
-from jaxdecay.bounds.plan import Plan, Term, least_of, sum_of
+from jaxdecay.bounds.plan import AppliedInequality, BoundPlan, least_of, sum_of
 from jaxdecay.bounds.tables import table_up_to
 from jaxdecay.functions.base import Function
 from jaxdecay.inequalities.base import Detail, LaplaceKernel
@@ -60,7 +60,7 @@ def on_grid(
 
 
 def _surface(
-    plan: Plan,
+    plan: BoundPlan,
     places: list[Place],
     spans: tuple[int, ...],
     sizes: tuple[int, ...],
@@ -92,7 +92,7 @@ def _surface(
 
 
 def contraction(
-    plan: Plan,
+    plan: BoundPlan,
     pieces: list[quadrature.SharedNodes],
     log_tables: Callable[[Time], list[Array]],
     distances: Array,
@@ -115,7 +115,7 @@ def contraction(
 
 
 def nodes_for(
-    plan: Plan, sizes: tuple[int, ...], floor: Array | float, rising: bool = True
+    plan: BoundPlan, sizes: tuple[int, ...], floor: Array | float, rising: bool = True
 ) -> list[quadrature.SharedNodes]:
     """Nodes that serve every entry above e^floor, on a grid of these sizes."""
     assert plan.laplace
@@ -135,7 +135,7 @@ def nodes_for(
     )
 
 
-def _kernel_table(plan: Plan, time: Time, place: Place, span: int, axis: Axis) -> Array:
+def _kernel_table(plan: BoundPlan, time: Time, place: Place, span: int, axis: Axis) -> Array:
     """The least log kernel at each row and node, each evaluated once for each distinct value."""
     offsets = place.offset
     distinct = jnp.arange(span, dtype=offsets.dtype) if span < offsets.size else offsets
@@ -148,7 +148,7 @@ def _kernel_table(plan: Plan, time: Time, place: Place, span: int, axis: Axis) -
     by_offset, by_row = [], []
     for term in plan.of(LaplaceKernel):
 
-        def table(place: Place, term: Term = term) -> Array:
+        def table(place: Place, term: AppliedInequality = term) -> Array:
             return jax.vmap(lambda each: term.log_bound(time, each, axis, otherwise=0))(place)
 
         if term.inequality.detail == Detail.ENTRY:

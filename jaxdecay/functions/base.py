@@ -20,6 +20,7 @@ from jaxdecay.quadrature.measures import Mixture
 
 Moved = Callable[[Array], Array | float]
 
+COMBINATIONS: dict[str, Callable[..., "Function"]] = {}  # subclasses, which enter themselves
 VALUE_ULPS = 4  # a function's own rounding, besides that of its exponent
 MAX_CAUCHY_ORDER = 32  # faster growth makes an integrand too sharp for the Cauchy rule
 WORST_ERROR = 1e-4  # f(x) carries no error, so it refuses a sum that is less accurate
@@ -54,17 +55,17 @@ class Function(eqx.Module):
         >>> float(fn.inverse().shift(3.0)(1.0))
         0.25
         """
-        return _combinations().Shifted(self, as_scalar(c, "The shift"))
+        return COMBINATIONS["Shifted"](self, as_scalar(c, "The shift"))
 
     def __add__(self, other: "Function") -> "Function":
         if not isinstance(other, Function):
             raise TypeError("Only functions can be added; write a constant c as c * fn.exp(0.0).")
-        return _combinations().Sum(self, other)
+        return COMBINATIONS["Sum"](self, other)
 
     def __mul__(self, other: Any) -> "Function":
         if isinstance(other, Function):
-            return _combinations().Product(self, other)
-        return _combinations().Multiple(self, as_scalar(other, "The multiplier"))
+            return COMBINATIONS["Product"](self, other)
+        return COMBINATIONS["Multiple"](self, as_scalar(other, "The multiplier"))
 
     def __rmul__(self, other: Any) -> "Function":
         return self * other
@@ -201,12 +202,6 @@ class Function(eqx.Module):
 
     def _map_fields(self, change: Any) -> "Function":
         return jax.tree.map(change, self, is_leaf=lambda node: node is not self)
-
-
-def _combinations() -> Any:
-    from jaxdecay.functions import combinations  # which subclass `Function`
-
-    return combinations
 
 
 def is_cheap(f: Function, *_: object, **__: object) -> bool:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdecay._numerics import LOG_ZERO, eps, log_size, tiny
-from jaxdecay.functions.base import MAX_CAUCHY_ORDER, Function, Moved, show
+from jaxdecay.functions.base import COMBINATIONS, MAX_CAUCHY_ORDER, Function, Moved, show
 from jaxdecay.functions.regions import Boxes, Region, Singularity
 from jaxdecay.quadrature import measures
 from jaxdecay.quadrature.measures import Mixture
@@ -90,9 +90,9 @@ class Product(Function):
             moved = measures.shifted_cauchy(mixture, jnp.where(unused, far, 0))
             return measures.scaled(moved, jnp.where(unused, LOG_ZERO, 0))
 
-        both = measures.added(unless(~use_first, first), unless(use_first, second))
+        mixed = measures.added(unless(~use_first, first), unless(use_first, second))
         order = jnp.where(use_first, first.order, second.order)
-        return both._replace(order=order, valid=use_first | second.valid)
+        return mixed._replace(order=order, valid=use_first | second.valid)
 
     def _is_cheap(self) -> bool:
         return False
@@ -231,3 +231,6 @@ def _times_polynomial(polynomial: Function, other: Function, like: Array) -> Mix
 
     weighted = measures.weighted_cauchy(mixture, log_weight, jnp.where(valid, degree, 0))
     return weighted._replace(valid=valid)
+
+
+COMBINATIONS.update(Sum=Sum, Product=Product, Multiple=Multiple, Shifted=Shifted)

@@ -6,10 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdecay._checks import Flag, require
+from jaxdecay._checks import require
 from jaxdecay._numerics import eps, log_largest, tiny
-from jaxdecay._tracing import compiled, known, poison
-from jaxdecay.functions.base import Function
+from jaxdecay._tracing import compiled, frozen, holds_by_types, known, poison
+from jaxdecay._types import Flag
+from jaxdecay.functions.base import Function, is_cheap
+from jaxdecay.functions.exponential import as_real_exponential
 from jaxdecay.functions.regions import Ellipse
 
 
@@ -83,3 +85,37 @@ def _fit(f: Function, lo: Array, hi: Array) -> tuple[Function, Array, Array, Fla
         clear, point, cut = clear & ~hit, jnp.where(hit, real, point), jnp.where(hit, s.cut, cut)
     finite = jnp.isfinite(hi - lo) & f._is_finite()
     return f, poison(lo, finite & clear), poison(hi, finite & clear), finite, clear, (point, cut)
+
+
+def check_range(f: Function, log_size: Array, ends: tuple[Array, Array] | None = None) -> None:
+    """Refuse a result that overflows."""
+    seen = known(log_size)
+    if seen is None or not (seen > log_largest(seen) - 1).any():
+        return
+    cure = "Scale the matrix down, or shift the function with f.shift(c)."
+    if ends and (exponential := as_real_exponential(frozen(f))):
+        scale, shift = map(float, exponential)
+        peak = float(frozen(ends[scale > 0])) + shift
+        cure = (
+            f"Use f.shift({-peak:.9g}), which is f times e^{-scale * peak:.9g}, and add "
+            f"{scale * peak:.9g} to the logarithm of the result."
+        )
+    raise ValueError(
+        f"{f!r} reaches e^{seen.max():.4g} on the spectrum, so the result overflows {seen.dtype}. "
+        f"{cure}"
+    )
+
+
+def takes_complex_values(f: Function, lo: Array, hi: Array) -> bool:
+    """Whether f does on the real axis, by its types alone."""
+    return holds_by_types(_is_complex, f, lo, hi)
+
+
+def _is_complex(f: Function, lo: Array, hi: Array) -> bool:
+    return jnp.iscomplexobj(f._prepared(lo, hi)._value(lo[None]))
+
+
+@compiled(brief=is_cheap)
+def log_norm(f: Function, lo: Array, hi: Array) -> Array:
+    """log of an upper bound on ‖f(A)‖, for a spectrum in [lo, hi]."""
+    return log_max_on(f._prepared(lo, hi), lo, hi)

@@ -211,3 +211,11 @@ def fermi_dirac(mu: Any, beta: Any) -> Function:
     if np.ndim(beta) == 0 and known(beta) in (math.inf, -math.inf):
         return step(mu) if beta > 0 else exp(0.0) - step(mu)
     return FermiDirac(as_scalar(mu, "mu", real=True), as_scalar(beta, "beta", real=True))
+
+
+def as_real_exponential(f: Function) -> tuple[Array, Array | float] | None:
+    """(scale, c) if f is e^(scale·(x + c)) with both real."""
+    inner, shift = (f.function, f.amount) if isinstance(f, Shifted) else (f, 0.0)
+    if isinstance(inner, Exp) and not (jnp.iscomplexobj(inner.scale) or jnp.iscomplexobj(shift)):
+        return inner.scale, shift
+    return None

@@ -11,13 +11,13 @@ from jax import Array
 
 from jaxdecay._numerics import eps
 from jaxdecay._tracing import compiled, known
+from jaxdecay._types import Interval
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.combinations import Sum
 from jaxdecay.functions.domain import log_max_on, widened
 from jaxdecay.functions.powers import Power
 from jaxdecay.functions.regions import Ellipse, Region, Singularity
 from jaxdecay.functions.terms import parts_of_kind, terms_of
-from jaxdecay.linalg.enclosure import Interval
 from jaxdecay.quadrature.measures import Mixture
 
 

@@ -22,7 +22,7 @@ from jaxdecay._numerics import (
     reciprocal,
     tiny,
 )
-from jaxdecay._tracing import house_rules, is_traced, known, now
+from jaxdecay._tracing import eagerly, is_traced, known, standard_numerics
 from jaxdecay.functions.base import MAX_CAUCHY_ORDER, Function
 from jaxdecay.functions.regions import Boxes, Region, Singularity
 from jaxdecay.quadrature.measures import Atoms, Density, Mixture
@@ -216,7 +216,7 @@ def _real_power(x: Array, p: Array) -> Array:
 
 
 @_real_power.defjvp
-@house_rules()
+@standard_numerics()
 def _real_power_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
     unit = binary_scale(primals[0], axis=())
     scaled = jax.jvp(lambda x, p: unit**p * (x * (1 / unit)) ** p, primals, tangents)
@@ -258,7 +258,7 @@ def resolvent(z: Any) -> Function:
     >>> complex(fn.resolvent(1j)(1.0))
     (0.5+0.5j)
     """
-    return Inverse().shift(now(jnp.negative, as_scalar(z, "z")))
+    return Inverse().shift(eagerly(jnp.negative, as_scalar(z, "z")))
 
 
 def power(p: Any) -> Function:
@@ -273,7 +273,7 @@ def power(p: Any) -> Function:
     exponent = as_scalar(p, "p", real=True)
     if isinstance(p, float) and exponent.dtype == np.float32:
         rounded = _as_exponent(np.float64(p), np.float32, np)
-        exponent = now(jnp.asarray, float(rounded))
+        exponent = eagerly(jnp.asarray, float(rounded))
     return Power(exponent)
 
 

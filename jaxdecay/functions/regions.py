@@ -1,5 +1,6 @@
 """Regions of the complex plane: where a function is singular, and where it must be bounded."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -136,3 +137,8 @@ class Ellipse(NamedTuple):
 
 
 Region = Ellipse | Boxes
+
+
+def log_interpolation_error(log_size: Array, angle: Array, nodes: int) -> Array:
+    """In N Chebyshev points, 4F e^(−Nθ)/(1 − e^(−θ)), if |f| ≤ F on the ellipse of angle θ."""
+    return math.log(4) + log_size - nodes * angle - jnp.log(-jnp.expm1(-angle))

@@ -18,7 +18,7 @@ from jaxdecay._numerics import (
     polynomial,
     reciprocal,
 )
-from jaxdecay._tracing import now, poison
+from jaxdecay._tracing import eagerly, poison
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.exponential import phi1_value
 from jaxdecay.functions.regions import Region, Singularity
@@ -217,5 +217,5 @@ def exp_sqrt_ratio(t: Any) -> Function:
     -0.37844
     """
     t = as_scalar(t, "t", real=True)
-    ok = require(now(jnp.greater_equal, t, 0), lambda: f"t must be 0 or more; got {t}.")
+    ok = require(eagerly(jnp.greater_equal, t, 0), lambda: f"t must be 0 or more; got {t}.")
     return ExpSqrtRatio(poison(t, ok))

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxdecay._checks import as_scalar, require
 from jaxdecay._numerics import eps, reciprocal
-from jaxdecay._tracing import known, now, poison
+from jaxdecay._tracing import eagerly, known, poison
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.regions import Boxes, Region
 
@@ -61,5 +61,7 @@ def gaussian(centre: Any, width: Any) -> Function:
     0.606531
     """
     centre, width = as_scalar(centre, "centre", real=True), as_scalar(width, "width", real=True)
-    ok = require(now(jnp.greater, width, 0), lambda: f"width must be positive; got {known(width)}.")
+    ok = require(
+        eagerly(jnp.greater, width, 0), lambda: f"width must be positive; got {known(width)}."
+    )
     return Gaussian(centre, poison(width, ok))

@@ -12,9 +12,9 @@ from jaxdecay._numerics import LOG_RANGE, eps, fold, least, log_size
 from jaxdecay._tracing import known
 from jaxdecay.functions.base import Function
 from jaxdecay.inequalities.base import Detail, LaplaceKernel
-from jaxdecay.inequalities.setting import Axis, Case, Place, Problem, Setting
-from jaxdecay.linalg.bands import upper_bands, without_tails
+from jaxdecay.inequalities.setting import Axis, Hypotheses, Place, Problem, Setting
 from jaxdecay.operators import Banded
+from jaxdecay.operators.bands import upper_bands, without_tails
 from jaxdecay.quadrature.measures import Atoms
 from jaxdecay.quadrature.nodes import Time
 
@@ -76,8 +76,8 @@ class Agmon(LaplaceKernel):
             tables.append(_distances(heights * frame.per_unit, moduli, slack))
         return backward, tables
 
-    def log_bound(self, time: Time, place: Place, axis: Axis, case: Case) -> Array:
-        backward, table = case.facts[0], case.facts[1][axis.index]
+    def log_bound(self, time: Time, place: Place, axis: Axis, hypotheses: Hypotheses) -> Array:
+        backward, table = hypotheses.facts[0], hypotheses.facts[1][axis.index]
         if table is None:
             return jnp.zeros_like(time.log_real)
         if place.row is None:
@@ -126,12 +126,12 @@ def _distances(heights: Array, moduli: Array, slack: Array) -> Distances:
     slopes = _row_slopes(jnp.maximum(sides.sum(axis=0), ulp**2), room)
     portions = room / jnp.maximum((sides > ulp**2).sum(axis=(0, 1)) + width * ulp, 1)[:, None]
     # The entries that were raised share one more part in 1/ulp of the room.
-    both = jnp.pad(jnp.stack([slopes, portions]), ((0, 0), (0, width), (0, 0)), "edge")
+    limits = jnp.pad(jnp.stack([slopes, portions]), ((0, 0), (0, width), (0, 0)), "edge")
 
     def lengths(offset: Any) -> Array:
         """Per step, for the entries at this offset, by column."""
         n, size = heights.size, jnp.maximum(below[offset], ulp**2)[:, None]
-        slope, portion = jnp.minimum(both[:, :n], lax.dynamic_slice_in_dim(both, offset, n, 1))
+        slope, portion = jnp.minimum(limits[:, :n], lax.dynamic_slice_in_dim(limits, offset, n, 1))
         portion *= jnp.where(size > ulp**2, 1 - 4 * width * ulp, ulp)
         return jnp.concatenate([slope, _acosh1p(portion / size) / offset], axis=1)
 

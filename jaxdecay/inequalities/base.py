@@ -6,17 +6,15 @@ diagonal: every polynomial in M of degree below d is zero there. Each `log_bound
 
 import abc
 import enum
-import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxdecay import quadrature
-from jaxdecay._tracing import house_rules
+from jaxdecay._tracing import holds_by_types
 from jaxdecay.functions.base import Function
-from jaxdecay.inequalities.setting import Axis, Case, Place, Problem, Setting
+from jaxdecay.inequalities.setting import Axis, Hypotheses, Place, Problem, Setting
 from jaxdecay.quadrature.measures import Atoms, Mixture
 from jaxdecay.quadrature.nodes import Pole, Time
 
@@ -57,13 +55,13 @@ class Inequality:
 
     def has_measure(self, problem: Problem) -> bool:
         """Whether some summand of f has that measure; ask before costly set-up in `needs`."""
-        return _some_measure.eval_shape(self, problem.f, problem.interval.lo) is not None
+        return holds_by_types(_some_measure, problem.f, problem.interval.lo, static=(self,))
 
-    def suits(self, case: Case) -> bool:
+    def suits(self, hypotheses: Hypotheses) -> bool:
         """Whether the types allow it."""
-        return _accepts(self, case.mixture)
+        return _accepts(self, hypotheses.mixture)
 
-    def holds(self, case: Case) -> Array | bool:
+    def holds(self, hypotheses: Hypotheses) -> Array | bool:
         """Whether the values allow it, given that its measure's integral converges."""
         return True
 
@@ -72,12 +70,8 @@ def _accepts(inequality: Inequality, mixture: Mixture | None) -> bool:
     return mixture is not None and (quadrature.is_real(mixture) or not inequality.real_only)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-@house_rules()
-def _some_measure(inequality: Inequality, f: Function, like: Array) -> tuple[()] | None:
-    """The answer is a pytree's structure: it is traced once, and never compiled."""
-    mixtures = (inequality.measure(g, like) for _, g in f._summands())
-    return () if any(_accepts(inequality, mixture) for mixture in mixtures) else None
+def _some_measure(inequality: Inequality, f: Function, like: Array) -> bool:
+    return any(_accepts(inequality, inequality.measure(g, like)) for _, g in f._summands())
 
 
 class LaplaceKernel(Inequality, abc.ABC):
@@ -89,7 +83,7 @@ class LaplaceKernel(Inequality, abc.ABC):
         return f._laplace(like)
 
     @abc.abstractmethod
-    def log_bound(self, time: Time, place: Place, axis: Axis, case: Case) -> Array:
+    def log_bound(self, time: Time, place: Place, axis: Axis, hypotheses: Hypotheses) -> Array:
         """Its logarithm, with τ multiplied by `frame.unit`."""
 
     def jumps(self, offset: Array, axis: Axis) -> list[Array]:
@@ -105,29 +99,29 @@ class CauchyKernel(Inequality, abc.ABC):
     def measure(self, f: Function, like: Array) -> Mixture | None:
         return f._cauchy(like)
 
-    def holds(self, case: Case) -> Array | bool:
+    def holds(self, hypotheses: Hypotheses) -> Array | bool:
         """No pole may lie on [a, b], which only a gap makes possible."""
-        assert case.mixture
-        frame = case.setting.frame
-        points = [-p.positions for p in case.mixture.pieces if isinstance(p, Atoms)]
-        if case.setting.gap is None or not points:
+        assert hypotheses.mixture
+        frame = hypotheses.setting.frame
+        points = [-p.positions for p in hypotheses.mixture.pieces if isinstance(p, Atoms)]
+        if hypotheses.setting.gap is None or not points:
             return True
         z = jnp.concatenate(points)
         return ((z.imag != 0) | (z.real < frame.lo) | (z.real > frame.hi)).all()
 
     @abc.abstractmethod
-    def log_bound(self, pole: Pole, place: Place, axis: Axis, case: Case) -> Array:
+    def log_bound(self, pole: Pole, place: Place, axis: Axis, hypotheses: Hypotheses) -> Array:
         """Its logarithm, with M and s divided by `frame.unit`."""
 
 
 class DirectBound(Inequality, abc.ABC):
     """A bound on |f(M)ᵢⱼ| itself, from the distance or offset. A Kronecker sum counts as one."""
 
-    def suits(self, case: Case) -> bool:
+    def suits(self, hypotheses: Hypotheses) -> bool:
         return True
 
     @abc.abstractmethod
-    def log_bound(self, place: Place, axis: Axis, case: Case) -> Array:
+    def log_bound(self, place: Place, axis: Axis, hypotheses: Hypotheses) -> Array:
         """Its logarithm for one entry, rounded upward."""
 
 
@@ -140,5 +134,5 @@ class FactorBound(Inequality, abc.ABC):
         return f._laplace(like)
 
     @abc.abstractmethod
-    def log_bound(self, place: Place, axis: Axis, case: Case) -> Array:
+    def log_bound(self, place: Place, axis: Axis, hypotheses: Hypotheses) -> Array:
         """The logarithm of this factor's term for one entry, rounded upward."""

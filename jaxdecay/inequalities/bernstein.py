@@ -10,36 +10,36 @@ from jax import Array
 from jaxdecay._numerics import LOG_2, log1mexp, log_size, when
 from jaxdecay.functions.domain import largest_angle, log_max_on
 from jaxdecay.inequalities.base import DirectBound
-from jaxdecay.inequalities.setting import Axis, Case, Place
+from jaxdecay.inequalities.setting import Axis, Hypotheses, Place
 from jaxdecay.quadrature import round_up
 from jaxdecay.quadrature.rules import minimise
 
 LOG_THINNEST = -24  # where the search for θ starts; less gains nothing within 2³¹ steps
 
 
-class Ellipse(DirectBound):
+class Bernstein(DirectBound):
     """The bound of `ellipse`, for f analytic around [a, b]."""
 
-    def holds(self, case: Case) -> Array | bool:
-        return largest_angle(case.f, *case.setting.frame[:2]) > 0
+    def holds(self, hypotheses: Hypotheses) -> Array | bool:
+        return largest_angle(hypotheses.f, *hypotheses.setting.frame[:2]) > 0
 
-    def log_bound(self, place: Place, axis: Axis, case: Case) -> Array:
-        f, (lo, hi, _), d = case.f, case.setting.frame, axis.steps(place.offset)
+    def log_bound(self, place: Place, axis: Axis, hypotheses: Hypotheses) -> Array:
+        f, (lo, hi, _), d = hypotheses.f, hypotheses.setting.frame, axis.steps(place.offset)
         widest = largest_angle(f, lo, hi)
         least, angle = ellipse(lambda a: round_up(log_max_on(f, lo, hi, a)), widest, d)
         return round_up(least + d * angle, -d * angle)
 
 
-class EllipseAsFallback(Ellipse):
+class BernsteinAsFallback(Bernstein):
     """The same, skipped for a function whose mixtures always beat it."""
 
-    def suits(self, case: Case) -> bool:
-        return case.f._needs_ellipse(case.setting.frame.lo) is not False
+    def suits(self, hypotheses: Hypotheses) -> bool:
+        return hypotheses.f._needs_ellipse(hypotheses.setting.frame.lo) is not False
 
-    def log_bound(self, place: Place, axis: Axis, case: Case) -> Array:
-        lo, search = case.setting.frame.lo, super().log_bound
-        needed = case.f._needs_ellipse(lo)
-        return when(needed, lambda: search(place, axis, case), jnp.full_like(lo, jnp.inf))
+    def log_bound(self, place: Place, axis: Axis, hypotheses: Hypotheses) -> Array:
+        lo, search = hypotheses.setting.frame.lo, super().log_bound
+        needed = hypotheses.f._needs_ellipse(lo)
+        return when(needed, lambda: search(place, axis, hypotheses), jnp.full_like(lo, jnp.inf))
 
 
 def ellipse(log_max: Callable[[Array], Array], widest: Array, d: Array) -> tuple[Array, Array]:

@@ -6,7 +6,7 @@ from jax import Array
 from jaxdecay import quadrature
 from jaxdecay.inequalities.base import FactorBound
 from jaxdecay.inequalities.hochbruck_lubich import HochbruckLubich
-from jaxdecay.inequalities.setting import Axis, Case, Place, Problem
+from jaxdecay.inequalities.setting import Axis, Hypotheses, Place, Problem
 from jaxdecay.quadrature import Frame
 from jaxdecay.quadrature.nodes import Time
 
@@ -19,24 +19,28 @@ class CauchySchwarz(FactorBound):
     def needs(self, problem: Problem, alone: bool) -> tuple[()] | None:
         return () if len(problem.factors) > 1 else None
 
-    def holds(self, case: Case) -> Array:
-        assert case.mixture
+    def holds(self, hypotheses: Hypotheses) -> Array:
+        assert hypotheses.mixture
         return jnp.stack(
-            [quadrature.laplace_converges(case.mixture, f) for f in _frames(case)]
+            [quadrature.laplace_converges(hypotheses.mixture, f) for f in _frames(hypotheses)]
         ).all()
 
-    def log_bound(self, place: Place, axis: Axis, case: Case) -> Array:
-        assert case.mixture
-        count, frame, paper = len(case.setting.axes), _frames(case)[axis.index], HochbruckLubich()
-        axis = Axis(axis.half_width * (case.setting.frame.unit * frame.per_unit), axis.stride)
+    def log_bound(self, place: Place, axis: Axis, hypotheses: Hypotheses) -> Array:
+        assert hypotheses.mixture
+        count, frame, paper = (
+            len(hypotheses.setting.axes),
+            _frames(hypotheses)[axis.index],
+            HochbruckLubich(),
+        )
+        axis = Axis(axis.half_width * (hypotheses.setting.frame.unit * frame.per_unit), axis.stride)
 
         def kernel(time: Time) -> Array:
-            return count * paper.log_bound(time, place, axis, case)
+            return count * paper.log_bound(time, place, axis, hypotheses)
 
         far, jumps = count * axis.steps(place.offset), paper.jumps(place.offset, axis)[0]
-        return quadrature.laplace_integral(case.mixture, frame, kernel, far, jumps) / count
+        return quadrature.laplace_integral(hypotheses.mixture, frame, kernel, far, jumps) / count
 
 
-def _frames(case: Case) -> list[Frame]:
-    frames = case.setting.factor_frames
+def _frames(hypotheses: Hypotheses) -> list[Frame]:
+    frames = hypotheses.setting.factor_frames
     return [Frame.around(len(frames) * each.lo, len(frames) * each.hi) for each in frames]

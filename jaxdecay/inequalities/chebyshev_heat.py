@@ -18,9 +18,9 @@ from jaxdecay._numerics import (
     log_size,
     polynomial,
 )
-from jaxdecay._tracing import house_rules
+from jaxdecay._tracing import standard_numerics
 from jaxdecay.inequalities.base import LaplaceKernel
-from jaxdecay.inequalities.setting import Axis, Case, Place
+from jaxdecay.inequalities.setting import Axis, Hypotheses, Place
 from jaxdecay.quadrature.nodes import Time
 from jaxdecay.quadrature.rules import minimise
 
@@ -46,7 +46,7 @@ class ChebyshevHeat(LaplaceKernel):
     This bounds the tail of the Chebyshev series. For complex τ see `_chebyshev_wave`.
     """
 
-    def log_bound(self, time: Time, place: Place, axis: Axis, case: Case) -> Array:
+    def log_bound(self, time: Time, place: Place, axis: Axis, hypotheses: Hypotheses) -> Array:
         d = jnp.maximum(axis.steps(place.offset), 1)
         log_h = jnp.log(axis.half_width)
         if time.log_imag is None:
@@ -63,7 +63,7 @@ def bessel_tail(log_x: Array, d: Array) -> Array:
 
 
 @bessel_tail.defjvp
-@house_rules()
+@standard_numerics()
 def _bessel_tail_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:

@@ -6,7 +6,7 @@ from jax import Array
 from jaxdecay._numerics import LOG_2, log1mexp
 from jaxdecay.inequalities.base import CauchyKernel
 from jaxdecay.inequalities.freund import freund_constant
-from jaxdecay.inequalities.setting import Axis, Case, Place
+from jaxdecay.inequalities.setting import Axis, Hypotheses, Place
 from jaxdecay.quadrature.nodes import Pole
 
 
@@ -21,7 +21,7 @@ class ChebyshevResolvent(CauchyKernel):
 
     smooth = True
 
-    def log_bound(self, pole: Pole, place: Place, axis: Axis, case: Case) -> Array:
+    def log_bound(self, pole: Pole, place: Place, axis: Axis, hypotheses: Hypotheses) -> Array:
         decay = -axis.steps(place.offset) * pole.angle
         if pole.is_real:
             decayed = real_pole_constant(pole) + decay

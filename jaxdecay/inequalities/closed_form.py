@@ -9,7 +9,7 @@ from jaxdecay._numerics import LOG_2
 from jaxdecay.functions.powers import Power
 from jaxdecay.inequalities.base import Detail, DirectBound
 from jaxdecay.inequalities.demko import demko_constant
-from jaxdecay.inequalities.setting import Axis, Case, Place
+from jaxdecay.inequalities.setting import Axis, Hypotheses, Place
 from jaxdecay.quadrature import round_up
 from jaxdecay.quadrature.nodes import real_pole
 
@@ -19,15 +19,15 @@ class ClosedForm(DirectBound):
 
     detail = Detail.OFFSET
 
-    def suits(self, case: Case) -> bool:
-        return isinstance(case.f, Power)
+    def suits(self, hypotheses: Hypotheses) -> bool:
+        return isinstance(hypotheses.f, Power)
 
-    def holds(self, case: Case) -> Array:
-        assert isinstance(case.f, Power)
-        return case.f.p == -0.5
+    def holds(self, hypotheses: Hypotheses) -> Array:
+        assert isinstance(hypotheses.f, Power)
+        return hypotheses.f.p == -0.5
 
-    def log_bound(self, place: Place, axis: Axis, case: Case) -> Array:
-        lo, hi, _ = case.setting.frame
+    def log_bound(self, place: Place, axis: Axis, hypotheses: Hypotheses) -> Array:
+        lo, hi, _ = hypotheses.setting.frame
         pole = real_pole(jnp.log(lo), jnp.log((hi - lo) / 2))
         constant = math.log(2 / math.pi) + jnp.logaddexp(demko_constant(pole), LOG_2)
         return round_up(constant - axis.fraction(place.offset) * pole.angle)

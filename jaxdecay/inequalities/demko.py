@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxdecay.inequalities.base import CauchyKernel, Detail
 from jaxdecay.inequalities.chebyshev_resolvent import real_pole_constant
-from jaxdecay.inequalities.setting import Axis, Case, Place
+from jaxdecay.inequalities.setting import Axis, Hypotheses, Place
 from jaxdecay.quadrature.nodes import Pole
 
 
@@ -18,7 +18,7 @@ class Demko(CauchyKernel):
     detail = Detail.OFFSET
     real_only = True
 
-    def log_bound(self, pole: Pole, place: Place, axis: Axis, case: Case) -> Array:
+    def log_bound(self, pole: Pole, place: Place, axis: Axis, hypotheses: Hypotheses) -> Array:
         return demko_constant(pole) - axis.fraction(place.offset) * pole.angle
 
 

@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxdecay._numerics import LOG_2, log1mexp
 from jaxdecay.inequalities.base import CauchyKernel, Detail
-from jaxdecay.inequalities.setting import Axis, Case, Place
+from jaxdecay.inequalities.setting import Axis, Hypotheses, Place
 from jaxdecay.quadrature.nodes import Pole
 
 
@@ -17,7 +17,7 @@ class Freund(CauchyKernel):
 
     detail = Detail.OFFSET
 
-    def log_bound(self, pole: Pole, place: Place, axis: Axis, case: Case) -> Array:
+    def log_bound(self, pole: Pole, place: Place, axis: Axis, hypotheses: Hypotheses) -> Array:
         decayed = freund_constant(pole) - axis.fraction(place.offset) * pole.angle
         return jnp.where(place.offset == 0, -pole.log_gap, decayed)
 

@@ -16,7 +16,7 @@ from jaxdecay.functions.step import Step
 from jaxdecay.functions.terms import parts_of_kind
 from jaxdecay.inequalities.base import DirectBound
 from jaxdecay.inequalities.bernstein import ellipse
-from jaxdecay.inequalities.setting import Axis, Case, Place
+from jaxdecay.inequalities.setting import Axis, Hypotheses, Place
 from jaxdecay.quadrature import round_up
 
 WIDEST_GAP = 0.9  # δ is held below 1, so that [δ², 1] stays an interval
@@ -27,18 +27,20 @@ class GapEllipse(DirectBound):
     tails of the Chebyshev series of g and h on [δ², 1], from the term ⌊d/2⌋ on.
     """
 
-    def suits(self, case: Case) -> bool:
+    def suits(self, hypotheses: Hypotheses) -> bool:
         # A pole, a step or the Fermi function alone has sharper bounds.
-        return isinstance(case.f, Gapped) and bool(parts_of_kind(case.f, Product | Power))
+        return isinstance(hypotheses.f, Gapped) and bool(
+            parts_of_kind(hypotheses.f, Product | Power)
+        )
 
-    def holds(self, case: Case) -> Array:
-        assert isinstance(case.f, Gapped)
-        lo, hi, _ = case.setting.frame
-        return Fold.of(case.f, lo, hi).delta > eps(lo) ** 0.5
+    def holds(self, hypotheses: Hypotheses) -> Array:
+        assert isinstance(hypotheses.f, Gapped)
+        lo, hi, _ = hypotheses.setting.frame
+        return Fold.of(hypotheses.f, lo, hi).delta > eps(lo) ** 0.5
 
-    def log_bound(self, place: Place, axis: Axis, case: Case) -> Array:
-        assert isinstance(case.f, Gapped)
-        f, centre, radius, delta = Fold.of(case.f, *case.setting.frame[:2])
+    def log_bound(self, place: Place, axis: Axis, hypotheses: Hypotheses) -> Array:
+        assert isinstance(hypotheses.f, Gapped)
+        f, centre, radius, delta = Fold.of(hypotheses.f, *hypotheses.setting.frame[:2])
         slack = 4 * eps(radius) * (radius + jnp.abs(centre))
         fold = Fold(f, centre, radius + slack, jnp.maximum(delta - 2 * slack / radius, 0))
         return round_up(folded_ellipse(fold, jnp.floor(axis.steps(place.offset) / 2))[0])

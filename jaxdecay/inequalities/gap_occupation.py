@@ -17,7 +17,7 @@ from jaxdecay.functions.gapped import Gapped
 from jaxdecay.functions.step import Step
 from jaxdecay.inequalities import gap_resolvent as kernels
 from jaxdecay.inequalities.base import Detail, DirectBound
-from jaxdecay.inequalities.setting import Axis, Case, Place, Problem, Setting
+from jaxdecay.inequalities.setting import Axis, Hypotheses, Place, Problem, Setting
 from jaxdecay.operators import Matrix
 from jaxdecay.quadrature import round_up
 from jaxdecay.quadrature.nodes import real_pole
@@ -44,13 +44,16 @@ class Occupation(DirectBound):
     def read(self, needed: list[Matrix], f: Function, setting: Setting) -> Array | None:
         return kernels.hopping_weights(needed, setting) if needed else None
 
-    def suits(self, case: Case) -> bool:
-        return isinstance(case.f, Gapped) and _edge(case.f.function) is not None
+    def suits(self, hypotheses: Hypotheses) -> bool:
+        return isinstance(hypotheses.f, Gapped) and _edge(hypotheses.f.function) is not None
 
-    def log_bound(self, place: Place, axis: Axis, case: Case) -> Array:
-        assert isinstance(case.f, Gapped)
-        f, mu, rounding = _edge(case.f.function)
-        (alpha, beta), unit = kernels.gap_in_units(case.setting), case.setting.frame.unit
+    def log_bound(self, place: Place, axis: Axis, hypotheses: Hypotheses) -> Array:
+        assert isinstance(hypotheses.f, Gapped)
+        f, mu, rounding = _edge(hypotheses.f.function)
+        (alpha, beta), unit = (
+            kernels.gap_in_units(hypotheses.setting),
+            hypotheses.setting.frame.unit,
+        )
         mu, d = mu * (1 / unit), axis.steps(place.offset)
         clear = jnp.minimum(mu - alpha, beta - mu) - rounding * (1 / unit)
         middle = (alpha + beta) / 2
@@ -58,7 +61,7 @@ class Occupation(DirectBound):
 
         def integral(centre: Array, room: Array, log_start: Array) -> Array:
             def kernel(log_t: Array) -> Array:
-                return _kernel(log_t, centre, room, place, axis, case)
+                return _kernel(log_t, centre, room, place, axis, hypotheses)
 
             core = log_size(room) - jnp.log1p(d) - 4, jnp.maximum(log_start, 0) + 5
             return quadrature.ray_integral(kernel, log_start, core) - math.log(math.pi)
@@ -73,7 +76,9 @@ class Occupation(DirectBound):
             log_heights = jnp.log(np.arange(1, 2 * POLES, 2, dtype=mu.dtype) * math.pi / steepness)
             lines = (middle, mu), (half_gap, clear), (from_zero, log_heights[-1])
             step, rest = jax.vmap(integral)(*map(jnp.stack, lines))
-            poles = _kernel(log_heights, mu, clear, place, axis, case) + jnp.log(2 / steepness)
+            poles = _kernel(log_heights, mu, clear, place, axis, hypotheses) + jnp.log(
+                2 / steepness
+            )
             summed = jnp.logaddexp(log_sum_exp(poles), rest)
             summed = jnp.where(f._steepness() * unit == steepness, summed, 0)
             warm = -jnp.minimum(f._steepness() * unit * jnp.maximum(clear, 0), LOG_INFINITY)
@@ -94,10 +99,10 @@ def _edge(f: Function) -> Any:
 
 
 def _kernel(
-    log_t: Array, centre: Array, room: Array, place: Place, axis: Axis, case: Case
+    log_t: Array, centre: Array, room: Array, place: Place, axis: Axis, hypotheses: Hypotheses
 ) -> Array:
     """log k(t), for a spectrum that keeps `room` away from the centre."""
-    lo, hi, unit = case.setting.frame
+    lo, hi, unit = hypotheses.setting.frame
     room = jnp.maximum(room, eps(room) ** 2) * (1 - 2 * eps(room))
     reach = jnp.maximum(jnp.maximum(centre - lo * (1 / unit), hi * (1 / unit) - centre), room)
     reach *= 1 + 4 * eps(room)
@@ -106,7 +111,7 @@ def _kernel(
     log_y = jnp.clip(log_t, jnp.log(room), jnp.log(reach))
     m = jnp.maximum(jnp.floor(axis.steps(place.offset) / 2), 1)
     log = log_y - jnp.logaddexp(2 * log_y, 2 * log_t) - kernels.log_cosh(m * angle)
-    if case.facts is None:
+    if hypotheses.facts is None:
         return log
     distance = jnp.exp(jnp.minimum(log_near / 2, LOG_RANGE)) * (1 - 2 * LOG_RANGE * eps(room))
-    return jnp.minimum(log, kernels.hopping_in_gap(distance, place.offset, case.facts))
+    return jnp.minimum(log, kernels.hopping_in_gap(distance, place.offset, hypotheses.facts))

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxdecay._numerics import LOG_2, LOG_INFINITY, eps, hypot, least, log1mexp, log_size
 from jaxdecay.functions.base import Function
 from jaxdecay.inequalities.base import CauchyKernel, Detail
-from jaxdecay.inequalities.setting import Axis, Case, Place, Problem, Setting
+from jaxdecay.inequalities.setting import Axis, Hypotheses, Place, Problem, Setting
 from jaxdecay.operators import Matrix
 from jaxdecay.quadrature.measures import Atoms
 from jaxdecay.quadrature.nodes import Pole, ellipse_angle, real_pole
@@ -24,14 +24,14 @@ class GapKernel(CauchyKernel, abc.ABC):
     def needs(self, problem: Problem, alone: bool) -> Any:
         return () if problem.has_gap else None
 
-    def suits(self, case: Case) -> bool:
+    def suits(self, hypotheses: Hypotheses) -> bool:
         # An endless row of poles is cut off by a rule that only Chebyshev's kernel satisfies.
-        mixture = case.mixture if case.setting.gap else None
+        mixture = hypotheses.mixture if hypotheses.setting.gap else None
         if mixture is None or not isinstance(mixture.order, float) or mixture.order >= 0:
             return False
         return all(isinstance(piece, Atoms) for piece in mixture.pieces)
 
-    def holds(self, case: Case) -> bool:
+    def holds(self, hypotheses: Hypotheses) -> bool:
         return True
 
 
@@ -43,9 +43,12 @@ class GapChebyshev(GapKernel):
     |T_m| is bounded below by its value at Re z, and by sinh of m times the angle of ℓ(z).
     """
 
-    def log_bound(self, pole: Pole, place: Place, axis: Axis, case: Case) -> Array:
+    def log_bound(self, pole: Pole, place: Place, axis: Axis, hypotheses: Hypotheses) -> Array:
         assert pole.point is not None
-        (alpha, beta), height = gap_in_units(case.setting), quadratic_height(case.setting)
+        (alpha, beta), height = (
+            gap_in_units(hypotheses.setting),
+            quadratic_height(hypotheses.setting),
+        )
         x, m = pole.point.real, jnp.floor(axis.steps(place.offset) / 2)
         near = jnp.clip(x, -FAR + alpha, FAR + beta)
         inside = (near - alpha) * (beta - near)
@@ -56,7 +59,7 @@ class GapChebyshev(GapKernel):
             real, imag = inside + y * y, y * ((near - alpha) - (beta - near))
             phase = m * ellipse_angle(real, real + height, imag, height / 2)
             log_growth = jnp.maximum(log_growth, phase + log1mexp(2 * phase) - LOG_2)
-        return -log_size(distance_to(pole.point, case.setting)) - log_growth
+        return -log_size(distance_to(pole.point, hypotheses.setting)) - log_growth
 
 
 class GapHopping(GapKernel):
@@ -70,9 +73,11 @@ class GapHopping(GapKernel):
     def read(self, needed: list[Matrix], f: Function, setting: Setting) -> Array:
         return hopping_weights(needed, setting)
 
-    def log_bound(self, pole: Pole, place: Place, axis: Axis, case: Case) -> Array:
+    def log_bound(self, pole: Pole, place: Place, axis: Axis, hypotheses: Hypotheses) -> Array:
         assert pole.point is not None
-        return hopping_in_gap(distance_to(pole.point, case.setting), place.offset, case.facts)
+        return hopping_in_gap(
+            distance_to(pole.point, hypotheses.setting), place.offset, hypotheses.facts
+        )
 
 
 def hopping_weights(factors: list[Matrix], setting: Setting) -> Array:

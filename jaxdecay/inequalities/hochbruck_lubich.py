@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxdecay._numerics import LOG_2
 from jaxdecay.inequalities.base import Detail, LaplaceKernel
-from jaxdecay.inequalities.setting import Axis, Case, Place
+from jaxdecay.inequalities.setting import Axis, Hypotheses, Place
 from jaxdecay.quadrature.nodes import Time
 
 
@@ -20,7 +20,7 @@ class HochbruckLubich(LaplaceKernel):
     detail = Detail.OFFSET
     real_only = True
 
-    def log_bound(self, time: Time, place: Place, axis: Axis, case: Case) -> Array:
+    def log_bound(self, time: Time, place: Place, axis: Axis, hypotheses: Hypotheses) -> Array:
         m = axis.fraction(place.offset)
         log_m = jnp.log(jnp.maximum(m, 2))
         log_y = time.log_real + jnp.log(axis.half_width / 2)

@@ -18,11 +18,11 @@ from jaxdecay._numerics import (
     log_sum_exp,
     stored,
 )
-from jaxdecay._tracing import house_rules
+from jaxdecay._tracing import standard_numerics
 from jaxdecay.functions.base import Function
 from jaxdecay.inequalities.base import Detail, LaplaceKernel
 from jaxdecay.inequalities.chebyshev_heat import LOG_LEAST_ANGLE, log_angle_limit, walk_exponent
-from jaxdecay.inequalities.setting import Axis, Case, Place, Problem, Setting
+from jaxdecay.inequalities.setting import Axis, Hypotheses, Place, Problem, Setting
 from jaxdecay.operators import Matrix
 from jaxdecay.quadrature.nodes import Time
 from jaxdecay.quadrature.rules import minimise
@@ -49,8 +49,8 @@ class Hopping(LaplaceKernel):
     def read(self, needed: list[Matrix], f: Function, setting: Setting) -> list[Array]:
         return [log_size(factor._hopping() * setting.frame.per_unit) for factor in needed]
 
-    def log_bound(self, time: Time, place: Place, axis: Axis, case: Case) -> Array:
-        log_w = case.facts[axis.index]
+    def log_bound(self, time: Time, place: Place, axis: Axis, hypotheses: Hypotheses) -> Array:
+        log_w = hypotheses.facts[axis.index]
         distance = jnp.maximum(place.offset, 1).astype(log_w.dtype)
 
         def searched(log_real: Array, log_imag: Array, distance: Array) -> Array:
@@ -77,7 +77,7 @@ def _real_hopping(log_time: Array, log_w: Array, distance: Array) -> Array:
 
 
 @_real_hopping.defjvp
-@house_rules()
+@standard_numerics()
 def _real_hopping_jvp(
     primals: tuple[Array, ...], tangents: tuple[Array, ...]
 ) -> tuple[Array, Array]:

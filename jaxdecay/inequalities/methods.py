@@ -5,7 +5,7 @@ Kernels that share a measure are minimised under its integral.
 
 from jaxdecay.inequalities.agmon import Agmon
 from jaxdecay.inequalities.base import Inequality
-from jaxdecay.inequalities.bernstein import Ellipse, EllipseAsFallback
+from jaxdecay.inequalities.bernstein import Bernstein, BernsteinAsFallback
 from jaxdecay.inequalities.cauchy_schwarz import CauchySchwarz
 from jaxdecay.inequalities.chebyshev_heat import ChebyshevHeat
 from jaxdecay.inequalities.chebyshev_resolvent import ChebyshevResolvent
@@ -32,14 +32,14 @@ METHODS: dict[str, list[Inequality]] = {
         GapHopping(),
         Occupation(),
         GapEllipse(),
-        EllipseAsFallback(),
+        BernsteinAsFallback(),
         Norm(),
     ],
     "chebyshev": [ChebyshevHeat(), ChebyshevResolvent(), GapChebyshev(), NormOnDiagonal()],
     "hopping": [Hopping(), GapHopping()],
     "scaled": [Scaled()],
     "agmon": [Agmon()],
-    "ellipse": [Ellipse(), NormOnDiagonal()],
+    "ellipse": [Bernstein(), NormOnDiagonal()],
     "hochbruck-lubich": [HochbruckLubich()],
     "cauchy-schwarz": [CauchySchwarz()],
     "demko": [Demko()],

@@ -5,16 +5,16 @@ from jax import Array
 
 from jaxdecay.functions.domain import log_max_on
 from jaxdecay.inequalities.base import DirectBound
-from jaxdecay.inequalities.setting import Axis, Case, Place
+from jaxdecay.inequalities.setting import Axis, Hypotheses, Place
 from jaxdecay.quadrature import round_up
 
 
 class Norm(DirectBound):
     """|f(M)ᵢⱼ| ≤ max |f| on [a, b]."""
 
-    def log_bound(self, place: Place, axis: Axis, case: Case) -> Array:
-        frame = case.setting.frame
-        return round_up(log_max_on(case.f, frame.lo, frame.hi))
+    def log_bound(self, place: Place, axis: Axis, hypotheses: Hypotheses) -> Array:
+        frame = hypotheses.setting.frame
+        return round_up(log_max_on(hypotheses.f, frame.lo, frame.hi))
 
 
 class NormOnDiagonal(Norm):
@@ -22,5 +22,5 @@ class NormOnDiagonal(Norm):
 
     complete = False
 
-    def log_bound(self, place: Place, axis: Axis, case: Case) -> Array:
-        return jnp.where(place.offset == 0, super().log_bound(place, axis, case), jnp.inf)
+    def log_bound(self, place: Place, axis: Axis, hypotheses: Hypotheses) -> Array:
+        return jnp.where(place.offset == 0, super().log_bound(place, axis, hypotheses), jnp.inf)

@@ -7,13 +7,15 @@ from jax import Array
 
 from jaxdecay import quadrature
 from jaxdecay._numerics import eps, log_size
+from jaxdecay._types import Interval
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.gapped import Gapped
 from jaxdecay.inequalities.base import CauchyKernel, Detail
 from jaxdecay.inequalities.chebyshev_resolvent import ChebyshevResolvent
-from jaxdecay.inequalities.setting import Axis, Case, Place, Problem, Setting
-from jaxdecay.operators import Interval, Matrix
+from jaxdecay.inequalities.setting import Axis, Hypotheses, Place, Problem, Setting
+from jaxdecay.operators import Matrix
 from jaxdecay.quadrature.nodes import Pole, real_pole
+from jaxdecay.spectra.attached import scaled_interval
 
 SHORTEST_TABLE = 1024  # the diagonal is padded to a power of two, so that sizes share a program
 
@@ -44,7 +46,7 @@ class Scaled(CauchyKernel):
         # On a constant diagonal this is `ChebyshevResolvent` again, and it needs M ≥ 0.
         if not alone and (matrix._has_constant_diagonal() or _is_indefinite(problem)):
             return None
-        return matrix._bare(), matrix._scaled_spectrum()
+        return matrix._bare(), scaled_interval(matrix)
 
     def read(self, needed: tuple[Matrix, Interval], f: Function, setting: Setting) -> Scaling:
         (matrix, scaled), frame = needed, setting.frame
@@ -58,13 +60,13 @@ class Scaled(CauchyKernel):
         padding = max(2 ** (diagonal.size - 1).bit_length(), SHORTEST_TABLE) - diagonal.size
         return Scaling(jnp.pad(diagonal, (0, padding)), least, largest, lo, scaled.hi)
 
-    def holds(self, case: Case) -> Array:
-        assert case.mixture
-        scalable = (case.facts.least > 0) & (case.facts.lo >= 0)
-        return scalable & quadrature.is_nonnegative(case.mixture) & super().holds(case)
+    def holds(self, hypotheses: Hypotheses) -> Array:
+        assert hypotheses.mixture
+        scalable = (hypotheses.facts.least > 0) & (hypotheses.facts.lo >= 0)
+        return scalable & quadrature.is_nonnegative(hypotheses.mixture) & super().holds(hypotheses)
 
-    def log_bound(self, pole: Pole, place: Place, axis: Axis, case: Case) -> Array:
-        (diagonal, least, largest, lo, hi), log_s = case.facts, pole.log_shift
+    def log_bound(self, pole: Pole, place: Place, axis: Axis, hypotheses: Hypotheses) -> Array:
+        (diagonal, least, largest, lo, hi), log_s = hypotheses.facts, pole.log_shift
         assert log_s is not None
 
         def log_plus_s(value: Array) -> Array:
@@ -74,7 +76,7 @@ class Scaled(CauchyKernel):
         inner = real_pole(log_lo, log_size((hi - lo) * largest / 2))
         local = [log_plus_s(least if k is None else diagonal[k]) for k in (place.row, place.column)]
         factor = log_plus_s(largest) - (local[0] + local[1]) / 2
-        return ChebyshevResolvent().log_bound(inner, place, axis, case) + factor
+        return ChebyshevResolvent().log_bound(inner, place, axis, hypotheses) + factor
 
 
 def _is_indefinite(problem: Problem) -> bool:

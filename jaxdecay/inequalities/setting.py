@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import equinox as eqx
 from jax import Array
 
+from jaxdecay._types import Interval
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.gapped import Gapped
 from jaxdecay.functions.terms import parts_of_kind
-from jaxdecay.operators import Interval, Matrix
+from jaxdecay.operators import Matrix
 from jaxdecay.quadrature import Frame
 from jaxdecay.quadrature.measures import Mixture
 
@@ -80,7 +81,7 @@ class Setting(NamedTuple):
         return Axis((self.frame.hi - self.frame.lo) / 2 * self.frame.per_unit, stride)
 
 
-class Case(NamedTuple):
+class Hypotheses(NamedTuple):
     """One summand of f, the measure that an inequality asked for, and the facts that it read."""
 
     f: Function

@@ -1,22 +1,9 @@
-"""Hermitian operators and their spectra."""
+"""Hermitian operators: their data and their products."""
 
-from jaxdecay.linalg.enclosure import Interval
 from jaxdecay.operators.banded import Banded
 from jaxdecay.operators.base import Operator, Triangle
-from jaxdecay.operators.gaps import gap
-from jaxdecay.operators.kronecker import KroneckerSum, as_operator, spectrum
+from jaxdecay.operators.kronecker import KroneckerSum
 from jaxdecay.operators.matrix import Matrix
-from jaxdecay.operators.sparse import Sparse
+from jaxdecay.operators.sparse import Sparse, as_operator
 
-__all__ = [
-    "Banded",
-    "Interval",
-    "KroneckerSum",
-    "Matrix",
-    "Operator",
-    "Sparse",
-    "Triangle",
-    "as_operator",
-    "gap",
-    "spectrum",
-]
+__all__ = ["Banded", "KroneckerSum", "Matrix", "Operator", "Sparse", "Triangle", "as_operator"]

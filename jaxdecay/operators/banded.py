@@ -10,12 +10,18 @@ from jax import Array, lax
 
 from jaxdecay._boundary import public
 from jaxdecay._checks import as_count, as_inexact, check_size, require
-from jaxdecay._tracing import both, hosted, poison
-from jaxdecay.linalg.bands import band_product, without_tails
-from jaxdecay.operators.base import Triangle
+from jaxdecay._tracing import all_ok, hosted, poison
+from jaxdecay.operators.bands import band_product, without_tails
+from jaxdecay.operators.base import Operator, Triangle
 from jaxdecay.operators.claims import Claim
-from jaxdecay.operators.convert import added_at, asymmetry_allowed, read_band, read_triangle
+from jaxdecay.operators.convert import (
+    asymmetry_allowed,
+    pack_bands,
+    read_band,
+    read_triangle,
+)
 from jaxdecay.operators.matrix import Matrix
+from jaxdecay.operators.sparse import as_summand, sparse_sum
 
 
 class Banded(Matrix):
@@ -40,7 +46,7 @@ class Banded(Matrix):
                 "For a whole matrix use Banded.from_matrix."
             )
         bands, finite, real = _clean(bands)
-        ok = both(
+        ok = all_ok(
             require(finite, lambda: "The bands hold NaN or infinite entries; replace them."),
             require(real, lambda: "The matrix is not Hermitian: make its diagonal, row 0, real."),
         )
@@ -100,6 +106,13 @@ class Banded(Matrix):
     def _description(self) -> list[str]:
         return [f"n={self.grid[0]}", f"bandwidth={self.bandwidth}", f"dtype={self.dtype}"]
 
+    def _plus(self, other: object, sign: int) -> Operator:
+        second = as_summand(self, other, sign)
+        if not isinstance(second, Banded):
+            return sparse_sum(self, second)
+        bands = _added_bands(self.bands, second.bands)
+        return self._with(bands=bands, _toeplitz=self._toeplitz and second._toeplitz)
+
     def _has_constant_diagonal(self) -> bool:
         return self._toeplitz
 
@@ -149,15 +162,6 @@ class Banded(Matrix):
         return self._with(bands=lax.dynamic_slice_in_dim(self.bands, start, size, axis=1)), start
 
 
-@hosted("width")
-def pack_bands(
-    xp: Any, diagonal: Array, values: Array, rows: Any, columns: Any, width: int
-) -> Array:
-    """Band storage from a diagonal and the entries below it."""
-    below = xp.zeros((width, diagonal.size), values.dtype)
-    return xp.vstack([diagonal, added_at(xp, below, (rows - columns - 1, columns), values)])
-
-
 @hosted()
 def _unpack(xp: Any, bands: Array, band: Any, columns: Any) -> tuple[Array, Array]:
     return bands[0].real, bands[band, columns]
@@ -183,3 +187,9 @@ def _clean(xp: Any, bands: Array) -> tuple[Array, Array, Array]:
 @hosted("coupled")
 def _separation(xp: Any, i: Array, j: Array, coupled: bool) -> Array:
     return xp.asarray(abs(i - j) if coupled else -xp.asarray(i != j, np.int32))
+
+
+@hosted()
+def _added_bands(xp: Any, first: Array, second: Array) -> Array:
+    height = max(len(first), len(second))
+    return xp.add(*(xp.pad(bands, ((0, height - len(bands)), (0, 0))) for bands in (first, second)))

@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -15,7 +15,6 @@ from jax import Array
 
 from jaxdecay._boundary import public
 from jaxdecay._checks import (
-    Flag,
     all_finite,
     as_inexact,
     as_interval,
@@ -25,8 +24,8 @@ from jaxdecay._checks import (
     require,
 )
 from jaxdecay._numerics import eps, in_precision
-from jaxdecay._tracing import both, compiled, hosted, is_traced, known
-from jaxdecay.linalg.enclosure import Interval
+from jaxdecay._tracing import all_ok, compiled, hosted, known
+from jaxdecay._types import Flag, Interval
 from jaxdecay.operators.claims import Claim
 
 
@@ -51,6 +50,8 @@ class Operator(eqx.Module):
     """
 
     _claims: eqx.AbstractVar[dict[str, Claim]]  # under the names "spectrum", "scaled" and "gap"
+
+    _certify: ClassVar[Callable[[Any], Any]]  # the layer above, `spectra.attached`, provides it
 
     __array_ufunc__ = None  # lets a NumPy array on the left reach __rmul__ and __rmatmul__
 
@@ -106,17 +107,13 @@ class Operator(eqx.Module):
         return self * -1.0
 
     def __add__(self, other: Any) -> "Operator":
-        from jaxdecay.operators.sums import add  # which knows the subclasses
-
-        return add(self, other)
+        return self._plus(other, 1)
 
     def __radd__(self, other: Any) -> "Operator":
         return self if isinstance(other, int) and other == 0 else self + other  # as `sum` starts
 
     def __sub__(self, other: Any) -> "Operator":
-        from jaxdecay.operators.sums import add
-
-        return add(self, other, sign=-1)
+        return self._plus(other, -1)
 
     def __rsub__(self, other: Any) -> "Operator":
         return -self + other
@@ -164,7 +161,7 @@ class Operator(eqx.Module):
         """
         check_precision(self.dtype, "The operator")
         if lo is None and hi is None:
-            return self._certified()._carrying(gap=self._claims.get("gap"))
+            return type(self)._certify(self)._carrying(gap=self._claims.get("gap"))
         if lo is None or hi is None:
             raise TypeError("with_spectrum takes both lo and hi, or neither.")
         given = Interval(*as_interval(lo, hi, self.dtype))
@@ -178,7 +175,7 @@ class Operator(eqx.Module):
                 "one certified."
             ),
         )
-        claim = Claim.sealed(given, ok=both(finite, ok))
+        claim = Claim.sealed(given, ok=all_ok(finite, ok))
         return self._carrying(spectrum=claim, scaled=None)
 
     @public
@@ -199,7 +196,7 @@ class Operator(eqx.Module):
         leaves = jax.tree.leaves(self)
         if all(isinstance(leaf, Array) and known(leaf) is not None for leaf in leaves):
             for name in ("spectrum", "gap"):
-                if (ends := self._attached(name)) is not None:
+                if (ends := self._claimed(name)) is not None:
                     parts.append(f"{name}=[{ends.lo:.6g}, {ends.hi:.6g}]")
         return f"{type(self).__name__}({', '.join(parts)})"
 
@@ -226,17 +223,9 @@ class Operator(eqx.Module):
         merged = self._claims | claims
         return self._with(_claims={name: c for name, c in merged.items() if c is not None})
 
-    def _attached(self, name: str = "spectrum") -> Interval | None:
+    def _claimed(self, name: str) -> Interval | None:
         """The interval of that name. If an edit has voided it: None, or under tracing NaN."""
         return self._claims[name].read(self._with()) if name in self._claims else None
-
-    def _carries_spectrum(self) -> bool:
-        """Whether an interval is attached, void or not."""
-        return "spectrum" in self._claims
-
-    def _pinned(self, interval: Interval) -> Self:
-        """The entries with an interval that needs no more checks. It is not for the caller."""
-        return self._with(_claims={"spectrum": Claim(interval)})
 
     def _check_entries(self) -> Flag:
         """An optimiser's step changes the entries without passing a constructor's checks."""
@@ -264,38 +253,19 @@ class Operator(eqx.Module):
             cast, bare, is_leaf=lambda node: node is not bare and isinstance(node, Operator)
         )
         for name, claim in self._claims.items():
-            if (ends := self._attached(name)) is not None:
+            if (ends := self._claimed(name)) is not None:
                 claims[name] = Claim.sealed(
                     jax.tree.map(cast, ends), None if claim.given else entries
                 )
         return entries._with(_claims=claims)
 
-    def _spectrum(self, suffices: Any = None) -> Interval:
-        """The attached interval, or one certified now; `suffices` is for `certify`."""
-        return self._attached() or self._enclose(suffices)
-
-    def _checked_apart(self) -> tuple[Interval, Flag]:
-        """`_spectrum`, and whether it stands. A batch that carries one interval then shares it."""
-        ends = self._spectrum()
-        if not is_traced(ends) or self._attached() is None:
-            return ends, True
-        return self._claims["spectrum"].interval, ~jnp.isnan(ends.lo)
-
     @abc.abstractmethod
-    def _pinned_factors(self, suffices: Any = None) -> tuple[Any, ...]:
-        """The Kronecker factors, each with its interval checked or certified now."""
+    def _plus(self, other: object, sign: int) -> "Operator":
+        """self ± other, in the narrowest kind that holds it, with nothing attached."""
 
     @abc.abstractmethod
     def _description(self) -> list[str]:
         """The parts of the printed form."""
-
-    @abc.abstractmethod
-    def _enclose(self, suffices: Any = None) -> Interval:
-        """Certify an interval."""
-
-    @abc.abstractmethod
-    def _certified(self) -> Self:
-        """The operator with every interval that a verb may need attached."""
 
     @abc.abstractmethod
     def _factors(self) -> tuple[Any, ...]:

@@ -12,9 +12,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxdecay._checks import Flag
 from jaxdecay._tracing import compiled, frozen, is_traced, known, on_device, poison
-from jaxdecay.linalg.enclosure import Interval
+from jaxdecay._types import Flag, Interval
 
 PIECE = 16  # bits of the checksum in each float of a seal
 # The odd multipliers of MurmurHash3's finalisers, by the bytes in a word.

@@ -8,9 +8,10 @@ from jax import Array
 from jax.experimental.sparse import BCOO, BCSR, JAXSparse
 from scipy.sparse.linalg import LinearOperator
 
-from jaxdecay._checks import Flag, as_inexact, check_size, require
+from jaxdecay._checks import as_inexact, check_size, require
 from jaxdecay._numerics import eps
-from jaxdecay._tracing import both, hosted, is_traced, known, now, on_device, poison
+from jaxdecay._tracing import all_ok, eagerly, hosted, is_traced, known, on_device, poison
+from jaxdecay._types import Flag
 from jaxdecay.operators.base import Operator, Triangle
 from jaxdecay.operators.cures import for_asymmetry, refuse_other_kinds
 from jaxdecay.operators.matrix_free import read_by_products
@@ -105,7 +106,7 @@ def _hermitian_part(n: int, rows: np.ndarray, columns: np.ndarray, data: Array) 
             f"of entry ({high[k]}, {low[k]}) by {excess[k]:.3g}. {cure}"
         )
 
-    ok: Flag = both(require(finite, non_finite), require(hermitian, asymmetric))
+    ok: Flag = all_ok(require(finite, non_finite), require(hermitian, asymmetric))
     mean = poison(mean, ok)
     if is_traced(mean):
         return Triangle(mean[:n].real, mean[n:], low[n:], high[n:])
@@ -157,7 +158,7 @@ def _jax_entries(matrix: Any) -> tuple[int, np.ndarray, np.ndarray, Array]:
         rows = np.searchsorted(starts, np.arange(indices.size), side="right") - 1
         indices = np.stack([rows, indices], axis=1)
     kept = np.flatnonzero((indices < n).all(axis=1))  # both pad with indices out of range
-    data = now(lambda values: values[kept], as_inexact(matrix.data, "The matrix"))
+    data = eagerly(lambda values: values[kept], as_inexact(matrix.data, "The matrix"))
     return n, indices[kept, 0], indices[kept, 1], data
 
 
@@ -190,3 +191,12 @@ def _average(
     faulty = gap > asymmetry_allowed(data.dtype) * row_size[low] * row_size[high]
     mean = lower + (upper.conj() - lower) / 2
     return mean, xp.where(faulty, gap, 0), ~faulty.any(), xp.isfinite(data).all()
+
+
+@hosted("width")
+def pack_bands(
+    xp: Any, diagonal: Array, values: Array, rows: Any, columns: Any, width: int
+) -> Array:
+    """Band storage from a diagonal and the entries below it."""
+    below = xp.zeros((width, diagonal.size), values.dtype)
+    return xp.vstack([diagonal, added_at(xp, below, (rows - columns - 1, columns), values)])

@@ -11,7 +11,6 @@ from jax import Array, lax
 from scipy.sparse import csgraph
 
 from jaxdecay._tracing import compiled, is_traced
-from jaxdecay.linalg import symbolic
 
 SEARCH_ENTRIES = 2**24  # distances held at once, while searching from many columns
 
@@ -51,7 +50,7 @@ class Graph:
     @functools.cached_property
     def narrow_order(self) -> tuple[np.ndarray, int]:
         """A new position for each node that keeps the bandwidth small, and that bandwidth."""
-        return symbolic.narrow_order(self.adjacency)
+        return narrow_order(self.adjacency)
 
     def search(self, sources: np.ndarray, limit: float = np.inf) -> np.ndarray:
         """Hops from each source to every node, or −1 if there is no path within `limit`."""
@@ -120,3 +119,30 @@ def _traced_distances(graph: Graph, sources: Array, which: Any, targets: Array) 
 
     shape = jnp.broadcast_shapes(which.shape, targets.shape)
     return lax.fori_loop(0, sources.size, record, jnp.zeros(shape, jnp.int32))
+
+
+def narrow_order(marks: scipy.sparse.csr_array) -> tuple[np.ndarray, int]:
+    """A new position for each node that keeps the bandwidth small, and that bandwidth."""
+    rows, columns = marks.nonzero()
+    natural = np.arange(marks.shape[0], dtype=np.int32)
+    reordered = np.empty_like(natural)
+    reordered[csgraph.reverse_cuthill_mckee(marks, symmetric_mode=True)] = natural
+    orders = [
+        (position, int(np.abs(position[rows] - position[columns]).max(initial=0)))
+        for position in (natural, reordered)
+    ]
+    return min(orders, key=lambda order: order[1])
+
+
+@functools.lru_cache(maxsize=4)
+def union(first: Graph, second: Graph) -> tuple[Graph, Any, Any]:
+    """The graph of both, and the places of each one's edges in it; None if they are all of it."""
+    if first == second:
+        return first, None, None
+    if 0 in (first.rows.size, second.rows.size):
+        nowhere = np.zeros(0, np.int32)
+        return (first, None, nowhere) if first.rows.size else (second, nowhere, None)
+    keys = np.concatenate([g.rows.astype(np.int64) * g.n + g.columns for g in (first, second)])
+    edges, places = np.unique(keys, return_inverse=True)
+    graph = Graph(first.n, *np.divmod(edges, first.n))
+    return graph, places[: first.rows.size], places[first.rows.size :]

@@ -1,6 +1,7 @@
-"""Kronecker sums, and the way from any matrix to an operator."""
+"""Kronecker sums."""
 
 import math
+import operator
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -9,15 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdecay._boundary import public
-from jaxdecay._checks import MAX_SPARSE_ENTRIES, check_precision, check_size
-from jaxdecay._numerics import eps, real_dtype
-from jaxdecay._tracing import hosted, house_rules, is_traced, known, now
-from jaxdecay.linalg.enclosure import Interval
+from jaxdecay._checks import MAX_SPARSE_ENTRIES, check_size
+from jaxdecay._numerics import real_dtype
+from jaxdecay._tracing import eagerly, is_traced, known, standard_numerics
 from jaxdecay.operators.base import Operator, Triangle
 from jaxdecay.operators.claims import Claim
 from jaxdecay.operators.matrix import Matrix
-from jaxdecay.operators.sparse import Sparse
+from jaxdecay.operators.sparse import as_operator, as_summand, sparse_sum
 
 
 class KroneckerSum(Operator):
@@ -42,7 +41,7 @@ class KroneckerSum(Operator):
         self.factors = tuple(
             factor
             if real_dtype(factor.dtype) == widest
-            else now(Matrix._in_precision, factor, widest)
+            else eagerly(Matrix._in_precision, factor, widest)
             for factor in flat
         )
         self._claims = {}
@@ -64,6 +63,12 @@ class KroneckerSum(Operator):
     def _bare(self) -> Self:
         return self._with(factors=tuple(factor._bare() for factor in self.factors))
 
+    def _plus(self, other: object, sign: int) -> Operator:
+        second = as_summand(self, other, sign)
+        if self.grid != second.grid:
+            return sparse_sum(self, second)
+        return KroneckerSum(*map(operator.add, self.factors, second._factors()))
+
     def _times(self, c: Array) -> Self:
         return self._with(factors=self._for_each_factor(lambda factor: factor._times(c)))
 
@@ -74,22 +79,6 @@ class KroneckerSum(Operator):
             twin = next((j for j in range(k) if _same(factor, self.factors[j])), None)
             results.append(compute(factor) if twin is None else results[twin])
         return tuple(results)
-
-    def _pinned_factors(self, suffices: Any = None) -> tuple[Matrix, ...]:
-        if len(self.factors) == 1:
-            return (self.factors[0]._pinned(self._spectrum()),)
-        return self._for_each_factor(lambda factor: factor._pinned(factor._spectrum()))
-
-    def _enclose(self, suffices: Any = None) -> Interval:
-        pinned = self._for_each_factor(lambda factor: factor._pinned(factor._spectrum()))
-        return add_intervals([factor._spectrum() for factor in pinned])
-
-    def _certified(self) -> Self:
-        def attach(factor: Matrix) -> Matrix:
-            bare = factor._bare()
-            return bare._carrying(spectrum=Claim.sealed(bare._enclose(), bare))
-
-        return self._with(factors=self._for_each_factor(attach))
 
     def _product(self) -> Callable[[Array], Array]:
         products = [factor._product() for factor in self.factors]
@@ -133,12 +122,12 @@ class KroneckerSum(Operator):
             columns.append((triangle.columns[:, None] * np.int64(step) + bases).ravel())
             copies.append(bases.size)
 
-        @house_rules()
+        @standard_numerics()
         def assemble(diagonals: list[Array], values: list[Array]) -> tuple[Array, Array]:
             repeated = [jnp.repeat(v, count) for v, count in zip(values, copies, strict=True)]
             return outer_sum(diagonals).ravel(), jnp.concatenate(repeated)
 
-        entries = now(assemble, [t.diagonal for t in triangles], [t.values for t in triangles])
+        entries = eagerly(assemble, [t.diagonal for t in triangles], [t.values for t in triangles])
         return Triangle(*entries, np.concatenate(rows), np.concatenate(columns))
 
 
@@ -157,37 +146,3 @@ def outer_sum(vectors: list[Array]) -> Array:
     for vector in vectors[1:]:
         total = total[..., None] + vector
     return total
-
-
-@hosted()
-def add_intervals(xp: Any, intervals: list[Interval]) -> Interval:
-    """The sum of intervals, rounded outward."""
-    los, his = (xp.stack(ends) for ends in zip(*intervals, strict=True))
-    rounding = (len(intervals) - 1) * eps(los)
-    return Interval(
-        los.sum() - rounding * xp.abs(los).sum(), his.sum() + rounding * xp.abs(his).sum()
-    )
-
-
-def as_operator(matrix: Any) -> Operator:
-    """An operator as it is; any other matrix through `Sparse.from_matrix`."""
-    operator = matrix if isinstance(matrix, Operator) else Sparse.from_matrix(matrix)
-    check_precision(operator.dtype, "The operator")
-    return operator
-
-
-@public
-def spectrum(A: Any) -> Interval:
-    """An interval that surely holds the eigenvalues of `A`: two scalars, `lo, hi`.
-
-    It is the interval that `A` carries, if any. Otherwise it is certified now.
-
-    >>> lo, hi = jd.spectrum(jd.Banded.toeplitz([4.0, -1.0], n=200))
-    >>> print(f"{lo:.6f} {hi:.6f}")
-    2.000244 5.999756
-    """
-    A = as_operator(A)
-    ends = A._spectrum()
-    if (lo := known(ends.lo)) is not None and np.isnan(lo):
-        A._check_entries()
-    return ends

@@ -8,10 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdecay.linalg.enclosure import Interval
 from jaxdecay.operators.base import Operator
-from jaxdecay.operators.certify import certify, certify_scaled, following
-from jaxdecay.operators.claims import Claim
 
 
 class Matrix(Operator):
@@ -23,30 +20,6 @@ class Matrix(Operator):
 
     def _factors(self) -> tuple[Self]:
         return (self,)
-
-    def _pinned_factors(self, suffices: Any = None) -> tuple[Self]:
-        return (self._carrying(spectrum=Claim(self._spectrum(suffices)), gap=None),)
-
-    def _enclose(self, suffices: Any = None) -> Interval:
-        return certify(self._bare(), suffices)
-
-    def _certified(self) -> Self:
-        bare = self._bare()
-        fresh = bare._carrying(spectrum=Claim.sealed(self._enclose(), bare))
-        if self._has_constant_diagonal():
-            return fresh
-        return fresh._carrying(scaled=Claim.sealed(certify_scaled(fresh), bare))
-
-    def _attached(self, name: str = "spectrum") -> Interval | None:
-        """What the library certified depends on the entries, whatever was done to its leaves."""
-        ends = super()._attached(name)
-        if ends is None or self._claims[name].given or self._claims[name].seal is None:
-            return ends
-        return following(self._bare(), ends, scaled=name == "scaled")
-
-    def _scaled_spectrum(self) -> Interval:
-        """An interval for D^(−1/2) M D^(−1/2), with D the diagonal of M."""
-        return self._attached("scaled") or certify_scaled(self)
 
     def _has_constant_diagonal(self) -> bool:
         """Whether it was built so. The leaves may have been edited since, so this is a hint."""

@@ -1,4 +1,4 @@
-"""Hermitian matrices of any sparsity pattern."""
+"""Hermitian matrices of any sparsity pattern: what any other matrix, and any mixed sum, becomes."""
 
 from collections.abc import Callable
 from typing import Any, Self
@@ -9,13 +9,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdecay._boundary import public
+from jaxdecay._checks import check_precision
 from jaxdecay._numerics import binary_scale, eps
 from jaxdecay._tracing import hosted
-from jaxdecay.operators.banded import pack_bands
-from jaxdecay.operators.base import Triangle
+from jaxdecay.operators.base import Operator, Triangle
 from jaxdecay.operators.claims import Claim
-from jaxdecay.operators.convert import read_triangle
-from jaxdecay.operators.graph import Graph
+from jaxdecay.operators.convert import added_at, pack_bands, read_triangle
+from jaxdecay.operators.graph import Graph, union
 from jaxdecay.operators.matrix import Matrix
 from jaxdecay.operators.products import sparse_product
 
@@ -71,6 +71,9 @@ class Sparse(Matrix):
 
     def _description(self) -> list[str]:
         return [f"n={self._graph.n}", f"edges={self._graph.rows.size}", f"dtype={self.dtype}"]
+
+    def _plus(self, other: object, sign: int) -> Operator:
+        return sparse_sum(self, as_summand(self, other, sign))
 
     def _diagonal(self) -> Array:
         return self._main
@@ -133,3 +136,43 @@ class Sparse(Matrix):
 @hosted()
 def _reordered(xp: Any, main: Array, lower: Array, order: Any, stays: Any) -> tuple[Array, Array]:
     return main[order], xp.where(stays, lower, lower.conj())
+
+
+def as_operator(matrix: Any) -> Operator:
+    """An operator as it is; any other matrix through `Sparse.from_matrix`."""
+    operator = matrix if isinstance(matrix, Operator) else Sparse.from_matrix(matrix)
+    check_precision(operator.dtype, "The operator")
+    return operator
+
+
+def as_summand(first: Operator, other: object, sign: int) -> Operator:
+    """± other, as an operator that can be added to `first`."""
+    if np.isscalar(other) or getattr(other, "shape", None) == ():
+        raise TypeError(
+            "A number cannot be added to an operator. For A + cI write "
+            "A + Banded([c * jnp.ones(n)]), or shift the function: f.shift(c)."
+        )
+    second = as_operator(other) if sign > 0 else -as_operator(other)
+    if first.shape != second.shape:
+        raise ValueError(f"The shapes {first.shape} and {second.shape} differ; make them equal.")
+    return second
+
+
+def sparse_sum(first: Operator, second: Operator) -> Sparse:
+    """The sum on the union of the patterns, whatever cancels."""
+    left, right = (A if isinstance(A, Sparse) else Sparse(A._triangle()) for A in (first, second))
+    graph, *places = union(left._graph, right._graph)
+    main, lower = _added_entries(
+        (left._main, right._main), (left._lower, right._lower), places, count=graph.rows.size
+    )
+    return left._with(_main=main, _lower=lower, _graph=graph)
+
+
+@hosted("count")
+def _added_entries(
+    xp: Any, mains: Any, lowers: Any, places: Any, count: int
+) -> tuple[Array, Array]:
+    total = xp.zeros(count, xp.result_type(*lowers))
+    for values, at in zip(lowers, places, strict=True):
+        total = total + values if at is None else added_at(xp, total, at, values)
+    return mains[0] + mains[1], total

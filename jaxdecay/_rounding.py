@@ -1,0 +1,32 @@
+"""Sums whose rounding is bounded, on the host or in JAX."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from jaxdecay._types import Values
+
+RADIX = 8  # sums run as a tree of this many branches, which bounds their rounding
+
+
+def tree_depth(n: int) -> int:
+    """The levels of `tree_sum`."""
+    return math.ceil(math.log(max(n, 1), RADIX) - 1e-9)
+
+
+def tree_sum(xp: Any, x: Values) -> Values:
+    """The sum of a vector. It errs by at most `summing_error` of the sum of the moduli."""
+    while x.size > 1:
+        x = xp.pad(x, (0, -x.size % RADIX)).reshape(-1, RADIX).sum(axis=1)
+    return x[0]
+
+
+def summing_error(x: Values) -> float:
+    """The relative rounding of `tree_sum`."""
+    return (RADIX - 1) * tree_depth(x.size) * unit_roundoff(x)
+
+
+def unit_roundoff(x: Values) -> float:
+    """The relative error of one operation; a complex product counts as three."""
+    return float(np.finfo(x.dtype).eps) / 2 * (3 if x.dtype.kind == "c" else 1)

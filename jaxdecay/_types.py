@@ -1,0 +1,27 @@
+"""Names for the kinds of data that pass between the layers."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import scipy.sparse
+from jax import Array
+from jax.typing import ArrayLike
+
+AnyArray: TypeAlias = Array | np.ndarray  # NumPy's on the host, JAX's otherwise
+Values: TypeAlias = Any  # either of those, in arithmetic that is written once for both
+SciPyMatrix: TypeAlias = scipy.sparse.sparray
+Numbers: TypeAlias = ArrayLike | Sequence["Numbers"]  # as a caller may write them
+MatrixLike: TypeAlias = (
+    object  # an operator, or any dense or sparse matrix; checked when it is read
+)
+Indices: TypeAlias = Numbers | tuple[Numbers, ...]  # flat, or one for each Kronecker factor
+Index: TypeAlias = tuple[AnyArray, ...]  # one part for each Kronecker factor
+Flag: TypeAlias = Array | bool  # whether a check passed; plain True if it did outright
+
+
+class Interval(NamedTuple):
+    """A closed interval of the real line. It unpacks as `lo, hi`."""
+
+    lo: Array
+    hi: Array

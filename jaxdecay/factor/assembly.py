@@ -1,0 +1,60 @@
+"""From an operator to the factorisations that can serve it, and what they would cost."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array
+
+from jaxdecay._checks import MAX_SPARSE_ENTRIES
+from jaxdecay._numerics import eps
+from jaxdecay._tracing import hosted
+from jaxdecay.factor.band_solver import BandSolver
+from jaxdecay.operators.base import Operator
+from jaxdecay.operators.matrix import Matrix
+from jaxdecay.operators.sparse import Sparse
+
+
+def stored_entries(A: Operator) -> float:
+    """The entries that a product with A reads, counting both triangles."""
+    factors = A._factors()
+    rows = [sum(leaf.size for leaf in jax.tree.leaves(m._bare())) / m.shape[0] for m in factors]
+    return A.shape[0] * (2 * sum(rows) - len(rows))
+
+
+def can_assemble(A: Operator) -> bool:
+    """Whether A fits in memory as one sparse matrix."""
+    return stored_entries(A) <= MAX_SPARSE_ENTRIES / 2
+
+
+def assembled(A: Operator) -> Matrix:
+    """A's entries as one matrix. Those on the diagonal may err by `assembly_error`."""
+    return A._factors()[0]._bare() if len(A.grid) == 1 else Sparse.from_matrix(A)
+
+
+@hosted()
+def assembly_error(xp: Any, A: Operator) -> Any:
+    """The rounding in the sum of the factors' diagonals."""
+    sizes = [xp.abs(factor._diagonal()).max() for factor in A._factors()]
+    return (len(sizes) - 1) * eps(sizes[0]) * sum(sizes)
+
+
+def on_host(A: Operator) -> tuple[scipy.sparse.csr_array, float]:
+    """A known A in double precision, and how far its diagonal may err."""
+    double = np.result_type(A.dtype, float)
+    factors = [factor.to_scipy().astype(double) for factor in A._factors()]
+    matrix = functools.reduce(lambda a, b: scipy.sparse.kronsum(b, a, format="csr"), factors)
+    sizes = sum(np.abs(factor.diagonal()).max() for factor in factors)
+    return scipy.sparse.csr_array(matrix), (len(factors) - 1) * np.finfo(float).eps * sizes
+
+
+def band_solver(matrix: Matrix, shift_error: Array) -> BandSolver:
+    """The solver for traced code, on the bands after reordering."""
+    fixed = jax.lax.stop_gradient(matrix)
+    edges = jax.tree.map(jnp.abs, fixed._affine(fixed._diagonal(), jnp.ones((), fixed.dtype).real))
+    solver = BandSolver(*matrix._banded(), matrix._product(), edges._product(), matrix._row_terms())
+    solver.shift_error = shift_error
+    return solver

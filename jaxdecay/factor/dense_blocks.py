@@ -1,0 +1,109 @@
+"""Cholesky factors and triangular solves for a batch of dense blocks.
+
+On the CPU, each batched LAPACK call of jaxlib waits for the thread pool that it runs in, so two
+at once can hang a machine with two cores. Here LAPACK gets one block at a time, under `vmap` too,
+and derivatives are matrix products. These are primitives, since JAX 0.10 forgets a `custom_jvp`
+inside a loop when it takes a Hessian.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jax.scipy.linalg import solve_triangular
+
+from jaxdecay._tracing import standard_numerics
+
+Blocks = Sequence[Array]
+
+
+def eliminate(blocks: Array, sides: Array) -> Blocks:
+    """The Cholesky factors C of the blocks, NaN where there is none, and C⁻¹ sides."""
+    if blocks.shape[-1] == 1:
+        factor = jnp.sqrt(blocks.real).astype(blocks.dtype)
+        return factor, sides / factor
+    return _eliminate.bind(blocks, sides)
+
+
+def divide_by_adjoint(factor: Array, sides: Array) -> Array:
+    """C⁻* sides, for lower triangular blocks C."""
+    return sides / factor if factor.shape[-1] == 1 else _divide.bind(factor, sides)[0]
+
+
+def inverse_adjoint(factor: Array) -> Array:
+    """C⁻* itself."""
+    return divide_by_adjoint(factor, identities(factor))
+
+
+def identities(like: Array) -> Array:
+    """An identity matrix for each block."""
+    return jnp.broadcast_to(jnp.eye(like.shape[-1], dtype=like.dtype), like.shape)
+
+
+def times(x: Array, y: Array) -> Array:
+    """x @ y, which XLA fuses if it sums nothing."""
+    return x * y if x.shape[-1] == 1 else x @ y
+
+
+def _blockwise(
+    compute: Callable[[Array, Array], Blocks],
+    slopes: Callable[[Blocks, Blocks, Blocks], Blocks],
+    results: int,
+) -> Primitive:
+    """`compute` on stacks of blocks; its results have the shapes of its last arguments."""
+    primitive = Primitive(compute.__name__)
+    primitive.multiple_results = True
+
+    def in_turn(*stacks: Array) -> Blocks:
+        return lax.map(lambda blocks: compute(*blocks), stacks)
+
+    def as_one_stack(stacks: Blocks, axes: Sequence[int | None]) -> tuple[Blocks, list[int]]:
+        size = next(x.shape[a] for x, a in zip(stacks, axes, strict=True) if a is not None)
+        stacks = [
+            jnp.broadcast_to(x, (size, *x.shape)) if a is None else jnp.moveaxis(x, a, 0)
+            for x, a in zip(stacks, axes, strict=True)
+        ]
+        flat = primitive.bind(*(lax.collapse(x, 0, 2) for x in stacks))
+        return [y.reshape(*stacks[0].shape[:2], *y.shape[1:]) for y in flat], [0] * results
+
+    @standard_numerics()
+    def jvp(primals: Blocks, tangents: Sequence[Any]) -> tuple[Blocks, Blocks]:
+        values = primitive.bind(*primals)
+        return values, slopes(primals, values, [*map(ad.instantiate_zeros, tangents)])
+
+    primitive.def_impl(in_turn)
+    primitive.def_abstract_eval(lambda *types: types[-results:])
+    mlir.register_lowering(primitive, mlir.lower_fun(compute))
+    mlir.register_lowering(primitive, mlir.lower_fun(in_turn), platform="cpu")
+    batching.primitive_batchers[primitive] = as_one_stack
+    ad.primitive_jvps[primitive] = jvp
+    return primitive
+
+
+def _factor_and_solve(block: Array, side: Array) -> Blocks:
+    factor = lax.linalg.cholesky(block, symmetrize_input=False)
+    return factor, solve_triangular(factor, side, lower=True)
+
+
+def _factor_slopes(_: Blocks, values: Blocks, tangents: Blocks) -> Blocks:
+    factor, solved = values
+    adjoint = inverse_adjoint(factor)
+    change = adjoint.mT.conj() @ tangents[0] @ adjoint
+    # C⁻¹ dC is the lower triangle of that, with half of its diagonal.
+    lower = (jnp.tril(change) + jnp.tril(change, -1)) / 2
+    return factor @ lower, adjoint.mT.conj() @ tangents[1] - lower @ solved
+
+
+def _solve_adjoint(factor: Array, side: Array) -> Blocks:
+    return [solve_triangular(factor, side, lower=True, trans="C")]
+
+
+def _solve_slopes(primals: Blocks, values: Blocks, tangents: Blocks) -> Blocks:
+    return [inverse_adjoint(primals[0]) @ (tangents[1] - tangents[0].mT.conj() @ values[0])]
+
+
+_eliminate = _blockwise(_factor_and_solve, _factor_slopes, results=2)
+_divide = _blockwise(_solve_adjoint, _solve_slopes, results=1)

@@ -1,0 +1,181 @@
+"""The interface to factorisations of M + sI, and the certificates that all of them share.
+
+A matrix is scaled to a unit diagonal, H, before it is factored. Its computed factors are exact
+for some H + E, with |x*Ex| ≤ Σ slackₖ |xₖ|². So if t is max slack / λmin(H) or
+Σ slackₖ (H + E)⁻¹ₖₖ, then H lies between (1 ± t)(H + E), whatever made the factors.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxdecay._rounding import summing_error, tree_sum, unit_roundoff
+from jaxdecay._types import Values
+
+TRUSTED = 0.25  # a relative error past this proves nothing
+LOG_ULPS = 4
+
+
+class Cholesky(NamedTuple):
+    """The factorisation of H: its pivots (NaN if it failed) and its `slack`, for each row.
+
+    `invert(top)` gives the diagonal of (H + E)⁻¹ and a bound on its relative rounding, if H ≤ top.
+    """
+
+    pivots: Values
+    slack: Values
+    invert: Callable[[Values], tuple[Values, Values]]
+
+
+class Solver(abc.ABC):
+    """A Hermitian matrix, ready to be factored at any shift, on the host or in traced code."""
+
+    xp: Any
+    diagonal: Values
+    terms: Values  # how many products each row sums
+    shift_error: Values = 0.0  # how far the diagonal may lie from the true one
+
+    @abc.abstractmethod
+    def multiply(self, x: Values) -> Values:
+        """M x, for a block."""
+
+    @abc.abstractmethod
+    def edges_times(self, x: Values) -> Values:
+        """The product of a block with the moduli of M's entries off the diagonal."""
+
+    @abc.abstractmethod
+    def solve(self, shift: Values, v: Values, definite: Any) -> Values:
+        """Near (M + shift)⁻¹ v, for a block; `definite` says that M + shift is, of either sign."""
+
+    @abc.abstractmethod
+    def cholesky(self, shift: Values, weights: Values, sign: Values) -> Cholesky:
+        """Factor H = sign · diag(weights) (M + shift) diag(weights)."""
+
+    @abc.abstractmethod
+    def total(
+        self, term: Callable[[Values, Values], Any], shifts: Values, weights: Values, used: Values
+    ) -> Any:
+        """The sum of the tuples `term(shift, weight)`, over those that are `used`."""
+
+    @abc.abstractmethod
+    def fixed(self, x: Any) -> Any:
+        """`x` with no derivative."""
+
+    @abc.abstractmethod
+    def when(self, needed: Values, compute: Callable[[], Values], otherwise: Values) -> Values:
+        """`compute()` if `needed`, else `otherwise`; with no derivative."""
+
+    def over_component(self, x: Values) -> Values:
+        """For each row, at least the sum of x ≥ 0 over the rows that a path joins to it."""
+        return x.sum()
+
+    def precise(self, x: Values) -> Values:
+        """`x` in the precision in which residuals are computed."""
+        return x
+
+    def residual(self, shift: Values, shift_error: Values, x: Values, v: Values) -> Values:
+        """A bound on |v − (M + s) x|, entry by entry, for s within `shift_error` of `shift`."""
+        xp = self.xp
+        shift, x, v, diagonal = self.fixed((shift, x, v, self.diagonal))
+        precise = self.precise(x)
+        computed = self.fixed(v - self.multiply(precise) - shift * precise)
+        own = (xp.abs(diagonal) + xp.abs(shift))[:, None] * xp.abs(x)
+        sizes = xp.abs(v) + own + self.fixed(self.edges_times(xp.abs(x)))
+        rounding = (self.terms + 3) * unit_roundoff(computed)
+        underflow = (self.terms + 3) * np.finfo(x.dtype).tiny * (1 + xp.abs(diagonal).max())
+        return (
+            1.001 * xp.abs(computed).astype(sizes.dtype)
+            + rounding * sizes
+            + shift_error * xp.abs(x)
+            + underflow
+        )
+
+    def log_determinant(
+        self, shift: Values, shift_error: Values, ends: tuple[Values, Values], enough: Values
+    ) -> tuple[Values, Values]:
+        """log det (M + shift), and its error; NaN unless that matrix is surely positive definite.
+
+        The spectrum of M is within `ends`, which may be infinite. An error above `enough` is
+        brought down with the diagonal of the inverse.
+        """
+        xp = self.xp
+        factor, weights, least, top = self._scaled(shift, shift_error, ends, 1.0)
+        logs = xp.concatenate([xp.log(factor.pivots), -2 * xp.log(weights)])
+        rounding = (summing_error(logs) + 2 * LOG_ULPS * unit_roundoff(logs)) * xp.abs(logs).sum()
+        share = factor.slack.max() / least
+        first = xp.where(share < TRUSTED, (factor.slack / least).sum() / (1 - share), xp.inf)
+
+        def sharper() -> Values:
+            inverse, rounding = factor.invert(top)
+            weighted = (factor.slack * inverse * (1 + rounding)).sum()
+            proved = xp.minimum(share, weighted)
+            sound = (proved < TRUSTED) & (rounding.max() < TRUSTED)
+            return xp.minimum(first, xp.where(sound, weighted / (1 - 2 * proved), xp.inf))
+
+        error = self.when(first > enough, sharper, first) + self.fixed(rounding)
+        return tree_sum(xp, logs), xp.where(error < xp.inf, error, xp.nan)
+
+    def inverse_diagonal(
+        self, shift: Values, shift_error: Values, ends: tuple[Values, Values]
+    ) -> tuple[Values, Values]:
+        """The diagonal of (M + shift)⁻¹ and its errors; NaN unless that is surely definite."""
+        xp = self.xp
+        sign = self.fixed(xp.sign(self.diagonal[0] + shift))
+        factor, weights, least, top = self._scaled(shift, shift_error, ends, sign)
+        inverse, rounding = factor.invert(top)
+        weighted = self.over_component(factor.slack * self.fixed(inverse) * (1 + rounding))
+        relative = xp.minimum(factor.slack.max() / least, weighted) + rounding
+        relative = xp.where(relative < TRUSTED, relative / (1 - 2 * relative), xp.nan)
+        value = sign * inverse * weights * weights
+        return value, (relative + 3 * unit_roundoff(value)) * xp.abs(self.fixed(value))
+
+    def _scaled(
+        self, shift: Values, shift_error: Values, ends: tuple[Values, Values], sign: Values
+    ) -> tuple[Cholesky, Values, Values, Values]:
+        """The factor of H, the weights that make H, and numbers below and above H's spectrum."""
+        xp = self.xp
+        moved, (lo, hi) = self.fixed((shift, ends))
+        sizes = sign * (self.fixed(self.diagonal) + moved)
+        weights = 1 / xp.sqrt(sizes)
+        factor = self.cholesky(shift, weights, sign)
+        # Gershgorin's discs for D⁻¹M, which has the spectrum of H.
+        radii = self.fixed(self.edges_times(xp.ones_like(sizes)[:, None])) / sizes[:, None]
+        radius = (radii * (1 + (self.terms + 8) * unit_roundoff(sizes))).max()
+        nearest = xp.where(sign > 0, lo + moved, -hi - moved)
+        least = xp.maximum(1 - radius, nearest / sizes.max()) * (1 - 16 * unit_roundoff(sizes))
+        least = xp.maximum(least, np.finfo(sizes.dtype).tiny ** 0.5)
+        alike = self.fixed(self.edges_times(weights[:, None]))[:, 0] * weights
+        top = 1 + xp.minimum(radius, alike.max())
+        return factor._replace(slack=factor.slack + shift_error / sizes), weights, least, top
+
+
+def takahashi(
+    xp: Any, solved: Values, outer: Values, terms: int
+) -> tuple[Values, Values, Callable[[Values], Values]]:
+    """One step back through an elimination: the inverse on a block J, from `outer`, that on S.
+
+    With C the block's Cholesky factor and B the factor's rows S, `solved` is C⁻*[I, B*]. Returns
+    Z[J, J], Z[J, S], and the share that rounding adds to the relative error of any diagonal entry
+    which depends on this step, as a function of a bound on ‖H‖. Leading axes are a batch.
+
+    An error Δ in the step changes Zᵢᵢ by y*Δy, where y is eᵢ after the eliminations before it,
+    and ‖y‖² ≤ ‖H‖ Zᵢᵢ. Since |Zₖₗ| ≤ √(Zₖₖ Zₗₗ), |Δ| is below a matrix of rank one.
+    """
+    size = solved.shape[-2]
+    own, coupling = solved[..., :size], solved[..., size:]
+    across = -coupling @ outer
+    inner = own @ own.mT.conj() - across @ coupling.mT.conj()
+
+    def rounding(top: Values) -> Values:
+        roots = xp.sqrt(xp.abs(xp.diagonal(outer, axis1=-2, axis2=-1)))
+        alone = xp.sqrt((xp.abs(own) ** 2).sum(axis=-1))
+        spread = alone + (xp.abs(coupling) * roots[..., None, :]).sum(axis=-1)
+        far = (roots**2).sum(axis=-1)
+        products = top * ((spread**2).sum(axis=-1) + far)
+        leaning = xp.sqrt((xp.abs(coupling) ** 2).sum(axis=(-2, -1)) * far)
+        solves = size**0.5 * (xp.sqrt((alone**2).sum(axis=-1)) + leaning)
+        return 2 * (terms + 8) * unit_roundoff(solved) * (products + solves)
+
+    return (inner + inner.mT.conj()) / 2, across, rounding

@@ -1,0 +1,215 @@
+"""Factorisations of a known sparse matrix by SuperLU, in double precision, with their errors."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+from scipy.sparse import csgraph
+from scipy.sparse.linalg import SuperLU, splu
+
+from jaxdecay._rounding import unit_roundoff
+from jaxdecay._types import Values
+from jaxdecay.factor.interface import Cholesky, Solver, takahashi
+from jaxdecay.factor.symbolic import MAX_FILL, MAX_ROWS, NO_PIVOTING, Elimination, pattern_of
+
+CHUNK = 48  # columns that the diagonal of an inverse treats as one dense block
+
+
+class Ldl(NamedTuple):
+    """L diag(pivots) L* = M + E, where `slack` bounds the row sums of |E|."""
+
+    solve: Callable[[np.ndarray], np.ndarray]
+    lower: scipy.sparse.csc_array
+    pivots: np.ndarray
+    slack: np.ndarray
+
+
+def in_order(matrix: Any, elimination: Elimination) -> scipy.sparse.csc_array:
+    """The matrix in double precision, with its rows and columns in the order of elimination."""
+    order = elimination.order
+    return scipy.sparse.csc_array(
+        matrix[order][:, order], dtype=np.result_type(matrix.dtype, float)
+    )
+
+
+def ldl(matrix: scipy.sparse.csc_array) -> Ldl | None:
+    """Factor a Hermitian matrix in the order given, with no pivoting; None at a zero pivot.
+
+    The slack also covers four roundings in each entry of the matrix, and two in each of L.
+    """
+    if (factors := _factored(matrix, pivoting=0.0)) is None:
+        return None
+    n = matrix.shape[0]
+    if (factors.perm_r != np.arange(n)).any() or (factors.perm_c != np.arange(n)).any():
+        return None
+    lower, upper = scipy.sparse.csc_array(factors.L), scipy.sparse.csc_array(factors.U)
+    pivots, ones = upper.diagonal().real, np.ones(n)
+    # LU = M + Δ with |Δ| ≤ γ|L||U|, and E − Δ = L (DL* − U).
+    scaled = lower.conj()
+    scaled.data = scaled.data * np.repeat(pivots, np.diff(lower.indptr))
+    sums = abs(lower) @ np.stack([abs(upper) @ ones, abs(scaled.T - upper) @ ones], axis=1)
+    terms = np.bincount(lower.indices, minlength=n) + 12
+    slack = 1.01 * (terms * unit_roundoff(lower) * sums[:, 0] + sums[:, 1])
+    slack += terms * np.finfo(float).tiny
+    return Ldl(factors.solve, lower, pivots, slack) if np.isfinite(slack).all() else None
+
+
+def _factored(matrix: scipy.sparse.csc_array, pivoting: float) -> SuperLU | None:
+    """SuperLU's factors in the order given; None if the matrix is singular to working precision.
+
+    SuperLU corrupts its memory on a pattern that is singular whatever the values, and SciPy's sums
+    drop zeros. So every diagonal entry is stored here, and nothing else calls it.
+    """
+    if not np.isfinite(matrix.data).all():
+        return None
+    if (zeros := np.flatnonzero(matrix.diagonal() == 0)).size:
+        entries = matrix.tocoo()
+        places = tuple(np.append(part, zeros).astype(np.int32) for part in entries.coords)
+        matrix = scipy.sparse.csc_array(
+            (np.pad(entries.data, (0, zeros.size)), places), matrix.shape
+        )
+    # Its workspace, rows times the panel's width, is counted in 32 bits.
+    panel = None if matrix.shape[0] < MAX_ROWS // 4 else 2
+    options = NO_PIVOTING | {"diag_pivot_thresh": pivoting, "panel_size": panel}
+    try:
+        return splu(matrix, permc_spec="NATURAL", **options)
+    except RuntimeError:
+        return None
+
+
+def count_below(matrix: Any, shift: float) -> tuple[int, float]:
+    """A count k and an error e: k eigenvalues are below shift + e, and the rest above shift − e.
+
+    The signs of the pivots count the eigenvalues of M + E (Sylvester), and Weyl's inequality moves
+    each by at most ‖E‖. The error is infinite if the factorisation breaks down or is too large.
+    """
+    pattern = pattern_of(matrix)
+    if pattern.fill > MAX_FILL:
+        return 0, np.inf
+    factor = ldl(moved(in_order(matrix, pattern.elimination), -shift))
+    return (0, np.inf) if factor is None else (int((factor.pivots < 0).sum()), factor.slack.max())
+
+
+class HostSolver(Solver):
+    """SuperLU, for a matrix whose values are known."""
+
+    xp = np
+
+    def __init__(self, matrix: scipy.sparse.csr_array, elimination: Elimination) -> None:
+        self.matrix = matrix.astype(np.result_type(matrix.dtype, float))
+        self.elimination, self.ordered = elimination, in_order(matrix, elimination)
+        self.place = np.argsort(elimination.order)
+        self.diagonal = self.matrix.diagonal().real
+        self.edges = abs(self.matrix - scipy.sparse.diags_array(self.diagonal))
+        self.terms = np.diff(self.matrix.indptr)[:, None]
+        self._last: tuple[Any, Any] = (None, None)
+
+    def multiply(self, x: Values) -> Values:
+        return self.matrix @ x
+
+    def edges_times(self, x: Values) -> Values:
+        return self.edges @ x
+
+    def solve(self, shift: Values, v: Values, definite: Any) -> Values:
+        shifted, v = moved(self.ordered, shift), v[self.elimination.order]
+        if self._last[0] != shift:
+            self._last = shift, _factored(shifted, pivoting=0.0 if definite else 0.01)
+        if self._last[1] is None:
+            return np.full_like(v, np.nan)
+
+        def divide(b: Values) -> Values:
+            if np.iscomplexobj(b) and not np.iscomplexobj(shifted):
+                return divide(b.real) + 1j * divide(b.imag)
+            return self._last[1].solve(b.astype(shifted.dtype))
+
+        x = divide(v)
+        return (x if definite else x + divide(v - shifted @ x))[self.place]
+
+    def cholesky(self, shift: Values, weights: Values, sign: Values) -> Cholesky:
+        scaled, weights = moved(self.ordered, shift), weights[self.elimination.order]
+        scaled.data *= sign * weights[scaled.indices] * np.repeat(weights, np.diff(scaled.indptr))
+        factor = ldl(scaled)
+        if factor is None or not (factor.pivots > 0).all():
+            failed = np.full_like(weights, np.nan)
+            return Cholesky(failed, failed, lambda top: (failed, failed))
+
+        def invert(top: Values) -> tuple[Values, Values]:
+            inverse, rounding = _inverse_diagonal(factor, self.elimination.subtree, top)
+            return inverse[self.place], rounding[self.place]
+
+        return Cholesky(factor.pivots, factor.slack[self.place], invert)
+
+    def total(
+        self, term: Callable[[Values, Values], Any], shifts: Values, weights: Values, used: Values
+    ) -> Any:
+        sums = term(shifts[0], weights[0])
+        for k in np.flatnonzero(used[1:]) + 1:
+            sums = tuple(map(np.add, sums, term(shifts[k], weights[k])))
+        return sums
+
+    def over_component(self, x: Values) -> Values:
+        labels = csgraph.connected_components(self.edges, directed=False)[1]
+        return np.bincount(labels, x)[labels]
+
+    def precise(self, x: Values) -> Values:
+        return x.astype(np.result_type(x.dtype, np.longdouble))
+
+    def fixed(self, x: Any) -> Any:
+        return x
+
+    def when(self, needed: Values, compute: Callable[[], Values], otherwise: Values) -> Values:
+        return compute() if needed else otherwise
+
+
+def moved(matrix: scipy.sparse.csc_array, shift: Any) -> scipy.sparse.csc_array:
+    """matrix + shift · I."""
+    return matrix + shift * scipy.sparse.eye_array(matrix.shape[0], format="csc")
+
+
+def _inverse_diagonal(factor: Ldl, subtree: np.ndarray, top: float) -> tuple[Values, Values]:
+    """Takahashi's recurrence on runs of columns, from the last; and its relative rounding."""
+    lower, n = factor.lower, factor.pivots.size
+    # A run ends with each large subtree, so that it carries no neighbours of one into the next.
+    ends = np.flatnonzero((subtree[:-1] >= CHUNK // 2) & (subtree[1:] <= subtree[:-1])) + 1
+    components = np.flatnonzero((subtree >= CHUNK) & (np.diff(lower.indptr) == 1))
+    edges = np.unique([0, *ends, *(components + 1 - subtree[components]), n])
+    starts = np.concatenate([np.arange(a, b, CHUNK) for a, b in itertools.pairwise(edges)])
+    runs = list(itertools.pairwise([*starts, n]))
+    fronts: list[Any] = [[np.arange(a, b)] for a, b in runs]
+    parents: dict[int, Any] = {}
+    first_child: dict[Any, int] = {}
+    for k, (a, b) in enumerate(runs):
+        rows = lower.indices[lower.indptr[a] : lower.indptr[b]]
+        fronts[k] = front = np.unique(np.concatenate([rows, *fronts[k]]))
+        if front.size > b - a:
+            parents[k] = above = np.searchsorted(starts, front[b - a], side="right") - 1
+            fronts[above].append(front[b - a :])
+            first_child.setdefault(above, k)
+
+    roots, counts = np.sqrt(factor.pivots), np.diff(lower.indptr)
+    diagonal, errors = np.empty(n), np.zeros(len(runs))
+    inverses: dict[int, np.ndarray] = {}
+    for k, (a, b) in reversed(list(enumerate(runs))):
+        size, front, stored = b - a, fronts[k], slice(lower.indptr[a], lower.indptr[b])
+        panel = np.zeros((size, front.size), lower.dtype)  # the adjoint of the factor's columns
+        columns = np.repeat(np.arange(size), counts[a:b])
+        panel[columns, np.searchsorted(front, lower.indices[stored])] = lower.data[stored].conj()
+        panel *= roots[a:b, None]
+        outer = np.zeros((0, 0))
+        if k in parents:
+            above = parents[k]
+            inside = np.searchsorted(fronts[above], front[size:])
+            outer, errors[k] = inverses[above][np.ix_(inside, inside)], errors[above]
+            if first_child[above] == k:
+                del inverses[above]
+        sides = np.hstack([np.eye(size), panel[:, size:]])
+        solved = scipy.linalg.solve_triangular(panel[:, :size], sides, check_finite=False)
+        inner, across, rounding = takahashi(np, solved, outer, front.size)
+        diagonal[a:b] = inner.diagonal().real
+        errors[k] += rounding(top)
+        if k in first_child:
+            inverses[k] = np.block([[inner, across], [across.T.conj(), outer]])
+    return diagonal, np.repeat(errors, np.diff([*starts, n]))

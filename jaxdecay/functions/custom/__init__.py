@@ -1,0 +1,1 @@
+"""A caller's own function, and the checks that stand in for a proof."""

@@ -1,0 +1,214 @@
+"""A traced program run on rectangles: a proof of where its values lie, clear of poles and cuts."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import Literal
+
+from jaxdecay._numerics import LOG_2, eps, real_dtype
+from jaxdecay.functions.custom import intervals as iv
+from jaxdecay.functions.custom import real_ranges
+from jaxdecay.functions.custom.intervals import Range, Rectangle
+
+CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
+MOVES = {"broadcast_in_dim", "concatenate", "copy", "reshape", "rev", "slice", "squeeze", "stack"}
+
+ANALYTIC: dict[str, Callable[..., Rectangle]] = {
+    "add": iv.add,
+    "sub": lambda a, b: iv.add(a, iv.negate(b)),
+    "neg": iv.negate,
+    "mul": iv.multiply,
+    "div": lambda a, b: iv.multiply(a, iv.reciprocal(b)),
+    "square": lambda z: iv.multiply(z, z),
+    "polynomial": lambda z, *coefficients: functools.reduce(
+        lambda total, c: iv.add(iv.multiply(total, z), c), reversed(coefficients)
+    ),
+    "pow": lambda z, p: iv.exp(iv.multiply(iv.log(z), p)),
+    "sqrt": lambda z: iv.exp(iv.scale(iv.log(z), 0.5)),
+    "rsqrt": lambda z: iv.exp(iv.scale(iv.log(z), -0.5)),
+    "exp": iv.exp,
+    "exp2": lambda z: iv.exp(iv.scale(z, LOG_2)),
+    "log2": lambda z: iv.scale(iv.log(z), 1 / LOG_2),
+    "expm1": iv.expm1,
+    "log": iv.log,
+    "log1p": iv.log1p,
+    "sin": iv.sin,
+    "cos": iv.cos,
+    "tan": lambda z: iv.negate(iv.turn(iv.tanh(iv.turn(z)))),
+    "sinh": lambda z: iv.negate(iv.turn(iv.sin(iv.turn(z)))),
+    "cosh": lambda z: iv.cos(iv.turn(z)),
+    "tanh": iv.tanh,
+    "logistic": iv.logistic,
+}
+# A truth value is the Range (surely, possibly). Comparisons with NaN leave it open.
+LOGIC: dict[str, Callable[..., Range]] = {
+    "and": lambda a, b: Range(a.lo & b.lo, a.hi & b.hi),
+    "or": lambda a, b: Range(a.lo | b.lo, a.hi | b.hi),
+    "xor": lambda a, b: _differ(a, b),
+    "not": lambda a: Range(~a.hi, ~a.lo),
+    "lt": lambda a, b: Range(a.real.hi < b.real.lo, ~(a.real.lo >= b.real.hi)),
+    "gt": lambda a, b: LOGIC["lt"](b, a),
+    "le": lambda a, b: LOGIC["not"](LOGIC["lt"](b, a)),
+    "ge": lambda a, b: LOGIC["not"](LOGIC["lt"](a, b)),
+    "is_finite": lambda a: Range(
+        jnp.isfinite(a.real.hi - a.real.lo), jnp.ones(a.real.lo.shape, bool)
+    ),
+    "ne": lambda a, b: _differ(a, b),
+    "eq": lambda a, b: LOGIC["not"](_differ(a, b)),
+}
+
+
+ON_TRUTH_VALUES = {
+    "and",
+    "or",
+    "xor",
+    "not",
+    "eq",
+    "ne",
+    "select_n",
+    "convert_element_type",
+    *MOVES,
+}
+
+
+class UnsupportedError(Exception):
+    """The program does something to its variable that has no rule here."""
+
+
+def run(jaxpr: Any, consts: Sequence[Any], inputs: Sequence[Any], analytic: bool) -> list[Any]:
+    """The outputs, with a `Rectangle` for each that depends on one among the inputs.
+
+    Where a branch is undecided the result holds both, or is NaN if it must be `analytic`.
+    """
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *inputs], strict=True))
+
+    def read(atom: Any) -> Any:
+        return atom.val if isinstance(atom, Literal) else values[atom]
+
+    for equation in jaxpr.eqns:
+        operands, params = [read(atom) for atom in equation.invars], equation.params
+        if _is_sinc(equation) and isinstance(operands[0], Rectangle):
+            results = [iv.sinc(operands[0])]
+        elif equation.primitive.name in CALLS:
+            inner = params.get("jaxpr", params.get("call_jaxpr"))
+            closed = getattr(inner, "consts", ())
+            results = run(getattr(inner, "jaxpr", inner), closed, operands, analytic)
+        elif any(isinstance(operand, Rectangle | Range) for operand in operands):
+            results = [_apply(equation, operands, analytic)]
+        else:
+            results = equation.primitive.bind(*operands, **params)
+            results = results if equation.primitive.multiple_results else [results]
+        values.update(zip(equation.outvars, results, strict=True))
+    return [read(atom) for atom in jaxpr.outvars]
+
+
+def _is_sinc(equation: Any) -> bool:
+    """JAX writes it with a branch at 0, where a box would get no enclosure."""
+    if equation.params.get("name") != "sinc" or len(equation.invars) != 1:
+        return False
+    given = equation.invars[0].aval
+    (own,) = jax.make_jaxpr(jnp.sinc)(jax.ShapeDtypeStruct(given.shape, given.dtype)).eqns
+    return str(own.params["jaxpr"]) == str(equation.params.get("jaxpr"))
+
+
+def as_rectangle(value: Any, dtype: Any) -> Any:
+    """A constant as a rectangle, or as a truth value."""
+    if isinstance(value, Rectangle | Range):
+        return value
+    value = jnp.asarray(value)
+    return Range(value, value) if value.dtype == bool else iv.point(value, dtype)
+
+
+def _apply(equation: Any, operands: list[Any], analytic: bool) -> Any:
+    name, params = equation.primitive.name, equation.params
+    if len(equation.outvars) != 1 or not hasattr(equation.outvars[0].aval, "dtype"):
+        raise UnsupportedError
+    given, made = equation.invars[-1].aval.dtype, equation.outvars[0].aval.dtype
+    inexact = [dtype for dtype in (made, given) if jnp.issubdtype(dtype, jnp.inexact)]
+    if jnp.issubdtype(made, jnp.integer):
+        raise UnsupportedError
+    dtype: Any = real_dtype(inexact[0]) if inexact else None
+    z, *others = parts = [as_rectangle(operand, dtype) for operand in operands]
+    if isinstance(z, Range) and name not in ON_TRUTH_VALUES:
+        raise UnsupportedError
+    is_real = not jnp.issubdtype(given, jnp.complexfloating)
+    choose = functools.partial(_choose, analytic=analytic)
+
+    def shaped(result: Any) -> Any:
+        return jax.tree.map(lambda x: jnp.broadcast_to(x, equation.outvars[0].aval.shape), result)
+
+    on_line = made.kind == "f" and is_real and not analytic
+    if (n := _whole_exponent(equation, operands)) is not None:
+        return _on_axis(real_ranges.whole_power(z.real, n)) if on_line else iv.whole_power(z, n)
+    if on_line and name in real_ranges.RULES:
+        reals = [part.real for part in parts]
+        return shaped(_on_axis(real_ranges.RULES[name](*reals)))
+    if name in ANALYTIC or name in LOGIC:
+        return shaped((ANALYTIC.get(name) or LOGIC[name])(*parts))
+    # JAX 0.12 writes z + c and z / c by parts. So analyticity also needs the caller's cross-check.
+    if name in ("real", "imag") or (name == "abs" and not is_real):
+        return _on_axis(z.moduli() if name == "abs" else getattr(z, name))
+    if name == "complex":
+        return shaped(Rectangle(z.real, others[0].real))
+    if name == "select_n" and isinstance(z, Range) and made.kind != "b":
+        return choose(z, others[1], others[0])
+    if name in ("abs", "max", "min") and is_real:
+        other = others[0] if others else iv.negate(z)
+        return choose(LOGIC["lt" if name == "min" else "gt"](z, other), z, other)
+    if name == "convert_element_type" and made.kind != "b":
+        if isinstance(z, Range):
+            one = jnp.ones(z.lo.shape, dtype)
+            return choose(z, iv.point(one, dtype), iv.point(0 * one, dtype))
+        if dtype == real_dtype(given) and (is_real or made == given):
+            return z
+    if name in MOVES:
+        return jax.tree.map(functools.partial(equation.primitive.bind, **params), *parts)
+    if name == "reduce_sum":
+        return Rectangle(*(_sum(part, params["axes"]) for part in z))
+    raise UnsupportedError
+
+
+def _whole_exponent(equation: Any, operands: list[Any]) -> int | None:
+    if equation.primitive.name == "integer_pow":
+        return equation.params["y"]
+    if equation.primitive.name != "pow" or not isinstance(equation.invars[1], Literal):
+        return None
+    exponent = complex(np.asarray(operands[1]).item())
+    return int(exponent.real) if exponent.imag == 0 and exponent.real.is_integer() else None
+
+
+def _on_axis(part: Range) -> Rectangle:
+    return Rectangle(part, jax.tree.map(jnp.zeros_like, part))
+
+
+def _differ(a: Any, b: Any) -> Range:
+    if isinstance(a, Range):  # truth values
+        return Range((a.lo & ~b.hi) | (~a.hi & b.lo), (a.hi & ~b.lo) | (~a.lo & b.hi))
+    apart = [(x.hi < y.lo) | (y.hi < x.lo) for x, y in zip(a, b, strict=True)]
+    if b.real.lo is b.real.hi:  # a constant; no exact value is infinite, even one not enclosed
+        apart[0] |= jnp.isinf(b.real.lo)
+    return Range(apart[0] | apart[1], jnp.full_like(apart[0], a is not b))
+
+
+def _choose(truth: Range, yes: Rectangle, no: Rectangle, analytic: bool) -> Rectangle:
+    def end(a: Array, b: Array, outer: Callable[[Array, Array], Array]) -> Array:
+        either = jnp.nan if analytic else outer(a, b)
+        return jnp.where(truth.lo, a, jnp.where(truth.hi, either, b))
+
+    return Rectangle(
+        *(
+            Range(end(a.lo, b.lo, jnp.minimum), end(a.hi, b.hi, jnp.maximum))
+            for a, b in zip(yes, no, strict=True)
+        )
+    )
+
+
+def _sum(terms: Range, axes: tuple[int, ...]) -> Range:
+    lo, hi, size = (x.sum(axes) for x in (*terms, terms.moduli().hi))
+    slack = eps(size) * (terms.lo.size / size.size) * size
+    return Range(lo - slack, hi + slack)

@@ -1,0 +1,217 @@
+"""The caller's own functions, from a density and atoms."""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdecay._checks import as_scalar, as_scalars, require
+from jaxdecay._numerics import LOG_ZERO, eps, log_abs, log_size, log_sum_exp, map_in_batches
+from jaxdecay._tracing import eagerly, known, poison, standard_numerics
+from jaxdecay.functions.base import Function
+from jaxdecay.functions.custom.hoisted import Hoisted
+from jaxdecay.functions.custom.sampling import Sampled, sample
+from jaxdecay.functions.regions import Region, Singularity
+from jaxdecay.functions.stieltjes import cut_majorant
+from jaxdecay.quadrature.measures import Atoms, Density, Mixture, rests_on_guess
+
+HINT_SPACING = 24  # one node in so many marks the way to the density's features for other rules
+DOUBT = (
+    "The integral of its density diverges or does not converge, or the density is NaN, has a "
+    "spike or a dip between its samples, or has a heavy tail that is no single power. Check the "
+    "density, give its exact support, and give each spike and each power a term of its own."
+)
+
+
+class Stieltjes(Function):
+    """∫ kernel(x, s) dμ(s), with μ a density on [start, end] plus atoms."""
+
+    density: Hoisted | None
+    start: Array
+    end: Array | None
+    positions: Array
+    weights: Array
+    is_laplace: bool = eqx.field(static=True)
+    sampled: Sampled | None = None
+
+    def __repr__(self) -> str:
+        kind = "laplace" if self.is_laplace else "cauchy"
+        return (
+            f"{kind}_stieltjes({self.density and self.density.name}, {self.positions.size} atoms)"
+        )
+
+    def _value(self, x: Array) -> Array:
+        terms = self._terms()
+
+        def at(point: Array) -> Array:
+            if self.is_laplace:
+                exponents = terms.log_weights - terms.positions * point
+                negligible = exponents.real < LOG_ZERO / 2
+                sizes = jnp.where(negligible, 0, jnp.exp(jnp.where(negligible, 0, exponents)))
+            else:
+                sizes = jnp.exp(terms.log_weights) / (point + terms.positions)
+            return jnp.sum(terms.phases * sizes)
+
+        return map_in_batches(jax.checkpoint(at), x.ravel(), batch=64).reshape(x.shape)
+
+    def _log_max(self, region: Region) -> Array:
+        terms = self._terms()
+        if self.is_laplace:  # no position is negative, so the leftmost point is the worst
+            logs = terms.log_weights - terms.positions * region.boxes().left.min()
+            log_factor = jnp.zeros_like(region.lo)
+        else:
+            first = terms.positions.min()
+            points, log_factors = cut_majorant(region.shifted(first))
+            logs = terms.log_weights - log_size(points.min() + (terms.positions - first))
+            log_factor = log_factors.max()
+        total = log_sum_exp(logs) + log_factor + terms.error + 16 * eps(logs)
+        return jnp.where(rests_on_guess(logs, terms.guessed), jnp.inf, total)
+
+    def _singularities(self) -> list[Singularity]:
+        if self.is_laplace:
+            unbounded = self.density is not None and self.end is None
+            return [Singularity(jnp.zeros_like(self.start), cut=True)] if unbounded else []
+        first = jnp.min(self.positions, initial=jnp.inf)
+        return [Singularity(-(jnp.minimum(first, self.start) if self.density else first), cut=True)]
+
+    def _laplace(self, like: Array) -> Mixture:
+        if self.is_laplace:
+            return self._mixture()
+        # The transform of the total variation: 1/(x + s) = ∫ e^(−τx) e^(−τs) dτ.
+        terms = self._terms()
+        first = jnp.min(terms.positions, initial=jnp.inf)  # empty, if it is not prepared yet
+        log_gaps = log_abs(terms.positions - first)
+
+        def log_mass(t: Array) -> Array:
+            logs = terms.log_weights - jnp.exp(jnp.minimum(t + log_gaps, 60))
+            return t + log_sum_exp(logs) + terms.error
+
+        density = Density(
+            jnp.zeros_like(like),
+            lambda t: map_in_batches(jax.checkpoint(log_mass), t, batch=8),
+            rate=first,
+        )
+        return Mixture((density,))
+
+    def _cauchy(self, like: Array) -> Mixture | None:
+        return None if self.is_laplace else self._mixture()._replace(sharpest=True)
+
+    def _doubts(self) -> list[str]:
+        return [DOUBT] if self.density else []
+
+    def _needs_ellipse(self, lo: Array) -> bool:
+        return False
+
+    def _relative_error(self) -> Array | float:
+        return 0.0 if self.sampled is None else self.sampled.error
+
+    def _prepared(self, lo: Array, hi: Array) -> Function:
+        if self.density is None:
+            return self
+        sampled = sample(self.density, self._as_density(), self.is_laplace, lo, hi)
+        return eqx.tree_at(lambda f: f.sampled, self, sampled, is_leaf=lambda x: x is None)
+
+    def _mixture(self) -> Mixture:
+        atoms = (Atoms(self.positions, log_abs(self.weights)),) if self.positions.size else ()
+        return Mixture(atoms if self.density is None else (*atoms, self._as_density()))
+
+    def _as_density(self) -> Density:
+        density = self.density
+        assert density is not None
+        # Next to an end that is not 0, a point is too rounded to sample a singular density.
+        nearest, farthest = math.log(eps(self.start)) / 2, 40.0 if eps(self.start) > 1e-10 else 80.0
+        left = jnp.maximum(log_abs(self.start) + nearest, -farthest)
+        right = jnp.full_like(left, farthest)
+        length = None
+        if self.end is not None:
+            length = self.end - self.start
+            left = jnp.minimum(left, jnp.log(length) - 4)
+            right = jnp.log(length) + jnp.maximum(jnp.log(length / self.end) - nearest, 4)
+
+        def log_mass(t: Array) -> Array:
+            return t + log_size(density(self.start + jnp.exp(t)))
+
+        ends = jnp.stack([self.start, 0 * left if self.end is None else self.end])
+        log_gaps = jnp.stack([left, 0 * left if length is None else 2 * jnp.log(length) - right])
+        jitter = eps(left) * jnp.exp(log_abs(ends) - log_gaps)
+        hints = None
+        if self.sampled is not None and self.sampled.spikes is not None:
+            marks = self.sampled.positions[::HINT_SPACING], self.sampled.spikes
+            hints = jnp.concatenate(marks) - self.start
+        hints, trusted, jitter = jax.lax.stop_gradient((hints, (left, right), jitter))
+        return Density(self.start, log_mass, length, kinks=hints, trusted=trusted, jitter=jitter)
+
+    def _terms(self) -> Sampled:
+        """The atoms and the sampled density together."""
+        # A weight of 0 keeps its derivative, since only its size is taken out.
+        sizes = jax.lax.stop_gradient(jnp.abs(self.weights))
+        log_weights = log_size(self.weights) + jnp.where(sizes > 0, 0, -log_size(self.weights))
+        phases = self.weights / jnp.where(
+            sizes > 0, jnp.abs(jnp.where(sizes > 0, self.weights, 1)), 1
+        )
+        atoms = self.positions, log_weights, phases, jnp.zeros(sizes.shape, bool)
+        if self.sampled is None:
+            return Sampled(*atoms, jnp.zeros_like(self.start))
+        joined = (jnp.concatenate(pair) for pair in zip(atoms, self.sampled[:4], strict=True))
+        return Sampled._make([*joined, self.sampled.error, None])
+
+
+def laplace_stieltjes(
+    density: Callable[[Array], Array] | None = None,
+    support: tuple[Any, Any] = (0.0, math.inf),
+    atoms: Iterable[tuple[Any, Any]] = (),
+) -> Function:
+    """f(x) = ∫ e^(−τx) density(τ) dτ + Σ weight · e^(−position·x).
+
+    `density` maps one τ in `support`, a part of [0, ∞], to one number of either sign; it is
+    written with `jax.numpy` and may close over traced parameters. `atoms` holds pairs
+    `(position, weight)`. With an unbounded support the matrix must be positive definite.
+
+    >>> f = fn.laplace_stieltjes(lambda tau: tau)  # 1/x²
+    >>> print(f"{f(2.0):.10f}")
+    0.2500000000
+    """
+    return _from_measure(density, support, atoms, is_laplace=True)
+
+
+def cauchy_stieltjes(
+    density: Callable[[Array], Array] | None = None,
+    support: tuple[Any, Any] = (0.0, math.inf),
+    atoms: Iterable[tuple[Any, Any]] = (),
+) -> Function:
+    """f(x) = ∫ density(s)/(x + s) ds + Σ weight/(x + position).
+
+    The arguments are those of `laplace_stieltjes`. The spectrum must lie above −s for every s
+    in the support and among the positions.
+
+    >>> f = fn.cauchy_stieltjes(lambda s: 1 / (jnp.pi * jnp.sqrt(s)))  # 1/√x
+    >>> print(f"{f(4.0):.10f}")
+    0.5000000000
+    """
+    return _from_measure(density, support, atoms, is_laplace=False)
+
+
+def _from_measure(density: Any, support: Any, atoms: Any, is_laplace: bool) -> Function:
+    pairs = list(atoms)
+    if density is None and not pairs:
+        raise ValueError("The measure is empty; give a density, atoms or both.")
+    positions = as_scalars([position for position, _ in pairs], "An atom's position", real=True)
+    weights = as_scalars([weight for _, weight in pairs], "An atom's weight")
+    start = as_scalar(support[0], "The start of the support", real=True)
+    unbounded = known(support[1]) == math.inf
+    end = None if unbounded else as_scalar(support[1], "The end of the support", real=True)
+
+    @standard_numerics()
+    def in_order(start: Array, end: Array | None, positions: Array) -> Array:
+        return (start >= 0) & (positions >= 0).all() & (end is None or end > start)
+
+    ok = require(
+        eagerly(in_order, start, end, positions),
+        lambda: "The support must be (start, end) with 0 ≤ start < end, and no atom below 0.",
+    )
+    hoisted = None if density is None else Hoisted(density, float, "density")
+    return Stieltjes(hoisted, poison(start, ok), end, positions, weights, is_laplace)

@@ -1,1 +1,0 @@
-"""Products, factorisations and enclosures of the spectrum, on plain arrays."""

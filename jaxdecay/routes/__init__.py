@@ -1,0 +1,1 @@
+"""The three ways to approximate f(A), and the choice between them."""

@@ -1,0 +1,55 @@
+"""The route by eigenvectors: what it would cost, and whether its result will do."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxdecay import _costs as costs
+from jaxdecay._tracing import known
+from jaxdecay.functions.domain import check_range
+from jaxdecay.operators.base import Operator
+from jaxdecay.routes.eigen import kernels
+from jaxdecay.routes.request import Request
+from jaxdecay.routes.result import Approximation
+from jaxdecay.routes.route import Route
+from jaxdecay.routes.targets import MAX_DENSE, Diagonal, Target
+from jaxdecay.routes.tolerance import OutOfReachError
+
+MAX_EIGENVALUES = 2**26
+
+
+def routes(request: Request, target: Target) -> Iterator[Route]:
+    """For known values. A matrix that is being differentiated is diagonalised whole, in JAX."""
+    A, whole = request.A, request.may_vary_matrix
+    sizes = A.shape[:1] if whole else A.grid
+    if not request.is_known or max(sizes) > MAX_DENSE or A.shape[0] > MAX_EIGENVALUES:
+        return
+    block = target.block(request)
+    if not (block or isinstance(target, Diagonal)):
+        return
+
+    def run() -> Approximation:
+        f, lo, hi = request.admitted
+        source = A if whole else _decomposed(A)
+        if isinstance(target, Diagonal):
+            result = kernels.on_diagonal(f, lo, hi, source, request.ok, target.summed)
+        elif block:
+            result = block.finish(kernels.times_block(f, lo, hi, source, block.build()))
+        if (error := known(result.error)) is not None and not np.isfinite(error).all():
+            check_range(f, request.log_size, (lo, hi))
+            raise OutOfReachError(f._failure_message(error))
+        return request.tolerance.demand(result)
+
+    factor = (3 if A.dtype.kind == "c" else 1) * (costs.DENSE_DERIVATIVE if whole else 1)
+    each_row = costs.EIGEN_VALUE + costs.EIGH_CUBE * (block.columns if block else 1) * sum(sizes)
+    yield Route(
+        "eigenvectors",
+        costs.DIAGONALISING + factor * costs.eigh(sizes) + each_row * A.shape[0],
+        run,
+    )
+
+
+def _decomposed(A: Operator) -> list[kernels.Eigen]:
+    distinct = {id(factor): factor for factor in A._factors()}
+    eigens = {key: kernels.decompose(factor) for key, factor in distinct.items()}
+    return [eigens[id(factor)] for factor in A._factors()]

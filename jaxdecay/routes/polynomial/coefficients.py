@@ -1,0 +1,165 @@
+"""Chebyshev coefficients, each with a bound on its error."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import i0e
+
+from jaxdecay._numerics import (
+    eps,
+    hypot,
+    log_largest,
+    log_size,
+    map_in_batches,
+    polynomial,
+    tiny,
+    with_derivatives_of,
+)
+from jaxdecay._tracing import detached
+from jaxdecay.functions.base import Function
+from jaxdecay.functions.domain import largest_angle, log_max_on
+from jaxdecay.functions.regions import Ellipse
+from jaxdecay.quadrature.rules import minimise
+
+ELLIPSES = 17  # the last two are a modest one and the interval
+MODEST = 32  # its width, beside the size of the spectrum
+FFT_ULPS = 4  # of the largest sample, in each coefficient
+RATIO_ULPS = 5  # a step of the Bessel recurrence, whose division may err by 2
+LEADING_ULPS = 16  # 8 for i0e, and the rest for exp and the products
+I0_SERIES = [1 / (4**k * math.factorial(k) ** 2) for k in range(10)]
+
+
+def bessel_coefficients(
+    scale: Array, shift: Array | float, lo: Array, hi: Array, degree: int
+) -> tuple[Array, Array]:
+    """c_k = 2 e^(scale·centre) I_k(scale·h), from the ratios I_k / I_(k−1), recurring backward."""
+    x = scale * (hi - lo) / 2
+    start = degree + 16
+
+    def step(ratios: Array, k: Array) -> tuple[Array, Array]:
+        ratios = x / (2 * k + x * ratios)
+        return ratios, ratios
+
+    # Amos's bounds enclose the first ratio, and the recurrence keeps the true ratios between them.
+    halves = jnp.array([[start + 0.5, start + 1.5], [start + 0.5, start + 0.5]], x.dtype)
+    first = x / (halves[:, 0] + hypot(halves[:, 1], x))
+    ratios = lax.scan(step, first, jnp.arange(1, start + 1, dtype=x.dtype), reverse=True)[1][
+        :degree
+    ]
+
+    small = jnp.abs(x) < 1  # i0e has a kink at 0, which would spoil the derivatives
+    exponent = scale * jnp.where(small, (lo + hi) / 2 + shift, jnp.where(x > 0, hi, lo) + shift)
+    series = polynomial(I0_SERIES, jnp.where(small, x, 0) ** 2)
+    leading = jnp.exp(exponent) * jnp.where(small, series, i0e(jnp.where(small, 1, x)))
+    products = lax.scan(lambda c, r: (c * r, c * r), 2 * leading, ratios[:, 0])[1]
+    coefficients = jnp.concatenate([leading[None], products])
+
+    spread = jnp.abs(ratios[:, 1] - ratios[:, 0]) / jnp.maximum(
+        jnp.abs(ratios).min(axis=1), tiny(x)
+    )
+    drift = jnp.concatenate([jnp.zeros(1, x.dtype), jnp.cumsum(spread + RATIO_ULPS * eps(x))])
+    relative = jnp.expm1(jnp.minimum(drift, 30)) + eps(x) * (LEADING_ULPS + 2 * jnp.abs(exponent))
+    return coefficients, jnp.abs(coefficients) * relative + tiny(x)
+
+
+def _sampled(f: Function, z: Array, chords: Array) -> tuple[Array, Array]:
+    """f at points around a closed contour, `chords` apart; and the mean of its errors there."""
+    reach = 2 * eps(z) * (jnp.abs(z) + lax.stop_gradient(f._argument_shift()))
+
+    def moved(values: Array) -> Array:
+        """Rounding z moves f by about |z f′|."""
+        return jnp.abs(jnp.roll(values, -1) - values) * (reach / chords)
+
+    values, errors = f._rounded(z, moved)
+    # Dividing by the number of points may flush every sample.
+    return values, lax.stop_gradient(errors).mean() + z.size * tiny(z)
+
+
+def interval_coefficients(
+    f: Function, lo: Array, hi: Array, degree: int, size: Array
+) -> tuple[Array, Array]:
+    """The coefficients of the interpolant. Each c_k left out is aliased to at most one of them."""
+    points = 2 * 2 ** degree.bit_length()
+    phases = jnp.asarray(2 * np.pi * np.fft.fftfreq(points), lo.dtype)
+    x = Ellipse(lo, hi, jnp.zeros_like(lo)).coordinates(phases)[0]
+    chords = (hi - lo) * jnp.abs(jnp.sin(phases + np.pi / points)) * math.sin(np.pi / points)
+    values, error = _sampled(f, x, chords)
+    coefficients = (2 * jnp.fft.fft(values / points)[: degree + 1]).at[0].multiply(0.5)
+    noise = jnp.full(degree + 1, 2 * (FFT_ULPS * eps(lo) * size + error))
+    return coefficients if jnp.iscomplexobj(values) else coefficients.real, noise
+
+
+def contour_coefficients(
+    f: Function, lo: Array, hi: Array, degree: int, last: Array, points: int, aliasing: Array
+) -> tuple[Array, Array]:
+    """Each c_k by the trapezoidal rule on the ellipse that suits it best.
+
+    On the ellipse χ the rounding in c_k is eps · max |f| · χ^(−k), which near the best χ is a
+    small multiple of eps · |c_k|. The interval itself is always among the candidates.
+    """
+    # An ellipse this much wider, with f still analytic on it, puts aliasing below rounding.
+    gap = -math.log(eps(lo)) / (points - degree)
+    orders = jnp.arange(degree + 1, dtype=lo.dtype)
+    phases = jnp.asarray(2 * np.pi * np.fft.fftfreq(points), lo.dtype)
+
+    def choose_ellipses() -> tuple[Array, Array]:
+        room = largest_angle(f, lo, hi) * (1 - 16 * eps(lo)) - gap
+
+        def for_order(k: Array) -> tuple[Array, Array]:
+            def cost(z: Array) -> Array:
+                angle = jnp.maximum(room, 0) * jax.nn.sigmoid(z)
+                log_max = log_max_on(f, lo, hi, angle + gap)
+                overflows = log_max > 0.8 * log_largest(lo)
+                return jnp.where(overflows, jnp.inf, log_max - k * angle - log_size(angle))
+
+            z, least = minimise(cost, jnp.full_like(lo, -24), jnp.full_like(lo, 4))
+            angle = jnp.where((room > 0) & (least < jnp.inf), room * jax.nn.sigmoid(z), 0)
+            return angle, jnp.where(angle > 0, log_max_on(f, lo, hi, angle + gap), jnp.inf)
+
+        aimed = last * jnp.linspace(0, 1, ELLIPSES - 1, dtype=lo.dtype)[1:] ** 2
+        angles, log_maxima = jax.vmap(for_order)(jnp.ceil(aimed))
+        size = jnp.maximum(jnp.maximum(-lo, hi), 1)
+        modest = jnp.minimum(angles[0], jnp.arcsinh(MODEST * size / (hi - lo)))
+        log_maxima = jnp.append(log_maxima, jnp.stack([log_maxima[0], log_max_on(f, lo, hi)]))
+        return jnp.append(angles, jnp.stack([modest, 0])), log_maxima
+
+    angles, log_maxima = detached(choose_ellipses)
+
+    def on_ellipse(choice: tuple[Array, Array]) -> tuple[Array, Array]:
+        angle, log_max = choice
+        z = lax.complex(*Ellipse(lo, hi, angle).coordinates(phases))
+        chords = (
+            (hi - lo) * jnp.abs(jnp.sinh(angle + 1j * (phases + np.pi / points))) * np.pi / points
+        )
+        values, error = _sampled(f, z, chords)
+        transform = jnp.fft.fft(values / points)[: degree + 1]
+        finite = jnp.isfinite(log_max)
+        log_rounding = jnp.where(finite, log_max, 0) + jnp.log(
+            eps(lo) * (FFT_ULPS + orders * angle)
+        )
+        log_noise = jnp.logaddexp(log_rounding, jnp.log(error)) - orders * angle
+        half_decay = jnp.exp(-orders * angle / 2)  # in two factors, lest it underflow alone
+        noise = jnp.where(finite, 2 * jnp.exp(log_noise), jnp.inf)
+        return 2 * transform * half_decay * half_decay, lax.stop_gradient(noise)
+
+    candidates, noise = map_in_batches(on_ellipse, (angles, log_maxima), max(2**20 // points, 1))
+    on_interval = jnp.arange(ELLIPSES) == ELLIPSES - 1
+    scores = noise + jnp.where(on_interval, aliasing / (degree + 1), 0)[:, None]
+    best = jnp.argmin(jnp.where(jnp.isnan(scores), jnp.inf, scores)[::-1], axis=0)
+    best = ELLIPSES - 1 - best  # ties go to the interval
+    # Where f is nearly constant the best ellipse is vast, and so is the rounding in ∂²c₁/∂p².
+    vast = (orders <= 1) & (angles[best] > angles[-2]) & (angles[-2] < angles[0])
+    chosen = (
+        jnp.take_along_axis(candidates, k[None], axis=0)[0]
+        for k in (best, jnp.where(vast, -2, best))
+    )
+    coefficients = with_derivatives_of(*chosen).at[0].multiply(0.5)
+    noise = jnp.take_along_axis(noise, best[None], axis=0)[0] + tiny(lo)
+    # The aliasing of all the interval's coefficients together: charge it to the last of them.
+    final = jnp.max(orders, where=(best == ELLIPSES - 1) & (orders <= last), initial=-1)
+    noise += jnp.where(orders == final, aliasing, 0)
+    is_complex = jnp.iscomplexobj(jax.eval_shape(f._value, lo[None]))
+    return coefficients if is_complex else coefficients.real, noise

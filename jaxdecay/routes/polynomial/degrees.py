@@ -1,0 +1,126 @@
+"""Choosing the degree that reaches a tolerance."""
+
+import math
+from typing import Any, TypeAlias
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdecay._checks import MAX_DEGREE, check_tolerance, require
+from jaxdecay._numerics import eps, tiny
+from jaxdecay._tracing import compiled, frozen, hosted, is_traced, known
+from jaxdecay.functions.base import Function, is_cheap
+from jaxdecay.functions.combinations import Multiple
+from jaxdecay.functions.domain import check_range, log_max_on
+from jaxdecay.routes.polynomial.series import log_tail
+from jaxdecay.routes.tolerance import OutOfReachError
+
+LogTolerance: TypeAlias = Array | float | None  # None asks for the working precision
+
+DERIVATIVES = 2  # each order takes one more term, as it does of a Taylor series
+LEAST_DEGREE = 3  # on a very narrow spectrum the value needs less, but two derivatives need this
+
+
+def log_tolerance(tol: Any, share: float) -> float | None:
+    """log(tol · share) on the host, where a float32 cannot underflow; None for the default."""
+    if tol is None:
+        return None
+    check_tolerance(tol)
+    seen = known(tol)
+    if seen is None:
+        raise traced_degree_error()
+    return math.log(seen) + math.log(share)
+
+
+def traced_degree_error() -> TypeError:
+    """The error for a degree that would depend on traced values."""
+    return TypeError(
+        "The degree fixes a shape, but here it depends on values traced by jit or vmap. Pass "
+        "degree=..., for instance jd.degree(f, A, tol) on typical values outside; "
+        ".error then tells what it achieved."
+    )
+
+
+def needed_degree(
+    f: Function,
+    lo: Array,
+    hi: Array,
+    log_tol: LogTolerance,
+    may_vary: bool = False,
+    strict: bool = True,
+) -> Any:
+    """The least degree whose truncation is within e^log_tol; past the limit, the limit plus 1.
+
+    The default is the precision times the size of f. If `strict`, an f that overflows is refused.
+    If f or the matrix `may_vary`, the degree serves the derivatives too. It is an integer if the
+    values are known.
+    """
+    least, log_size, converged = _search(
+        _with_unit_multipliers(f, log_tol, lo.dtype),
+        *frozen((lo, hi, math.nan if log_tol is None else log_tol)),
+        is_traced(f),
+        may_vary or is_traced(f),
+    )
+    require(converged, f._divergence_message)
+    if strict:
+        check_range(f, log_size, (lo, hi))
+    return least if known(least) is None else int(least)
+
+
+def too_slow_error(f: Function) -> OutOfReachError:
+    """The error for a degree past the limit."""
+    return OutOfReachError(
+        f"{f!r} needs a degree past the limit of {MAX_DEGREE:,} on this spectrum. Raise tol, "
+        "improve the conditioning, or pass degree=... and read .error."
+    )
+
+
+def bisect_degree(reached: Any) -> Array:
+    """The least degree for which `reached(degree)` holds, or the limit plus 1."""
+
+    def halve(_: Array, span: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (span[0] + span[1] + 1) // 2
+        enough = reached(middle)
+        return jnp.where(enough, span[0], middle), jnp.where(enough, middle, span[1])
+
+    start = jnp.int32(-1), jnp.int32(MAX_DEGREE + 1)
+    return lax.fori_loop(0, MAX_DEGREE.bit_length() + 1, halve, start)[1]
+
+
+def tail_allowed(log_tol: Array, log_rounding: Array, degree: Array, differentiated: bool) -> Array:
+    """By Markov's inequality, a derivative's truncation is up to k² times the value's."""
+    if not differentiated:
+        return log_tol
+    return jnp.minimum(log_tol, jnp.maximum(log_tol - 2 * jnp.log1p(degree), log_rounding))
+
+
+@compiled("varied", "differentiated", brief=is_cheap)
+def _search(
+    f: Function, lo: Array, hi: Array, log_tol: Array | float, varied: bool, differentiated: bool
+) -> tuple[Array, Array, Array]:
+    f = f._prepared(lo, hi)
+    log_size = log_max_on(f, lo, hi)
+    default = jnp.maximum(log_size + math.log(eps(lo) / 2), math.log(tiny(lo)))
+    log_tol = jnp.where(jnp.isnan(log_tol), default, log_tol).astype(lo.dtype)
+
+    def reached(degree: Array) -> Array:
+        k = degree.astype(lo.dtype)
+        return log_tail(f, lo, hi, k, varied) <= tail_allowed(log_tol, default, k, differentiated)
+
+    return bisect_degree(reached) + DERIVATIVES * differentiated, log_size, ~jnp.isnan(log_size)
+
+
+def _with_unit_multipliers(f: Function, log_tol: Any, dtype: Any) -> Function:
+    """f with no derivative. That of c·g in c is g, however small c is, so such a c is raised."""
+    if not is_traced(f):
+        return f
+    if not isinstance(f, Multiple) or not is_traced(f.factor):
+        return frozen(f._map_parts(lambda part: _with_unit_multipliers(part, log_tol, dtype)))
+    least = _raised(*frozen((f.factor, 0.0 if log_tol is None else log_tol)), math.log(eps(dtype)))
+    return Multiple(_with_unit_multipliers(f.function, log_tol, dtype), least)
+
+
+@hosted()
+def _raised(xp: Any, factor: Array, log_tol: Array, log_eps: float) -> Array:
+    least = xp.exp(xp.minimum(log_tol - log_eps, 0))  # more would ask for digits past rounding
+    return xp.maximum(xp.abs(factor), least).astype(factor.dtype)

@@ -1,0 +1,217 @@
+"""f(A) v for a family of functions at once, by the chosen iteration."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdecay._numerics import norm
+from jaxdecay._tracing import compiled, poison
+from jaxdecay._types import Flag, Index
+from jaxdecay.functions.base import Function
+from jaxdecay.operators import KroneckerSum, Operator
+from jaxdecay.routes.eigen.dense import apply_dense
+from jaxdecay.routes.polynomial.lanczos import lanczos, project
+from jaxdecay.routes.polynomial.recurrence import normalised, recurrence, term_errors, underflow
+from jaxdecay.routes.polynomial.series import Series, capacity_for, expand, padded_series
+from jaxdecay.routes.result import Approximation, as_operand, finished
+
+TINY_MATRIX = 16  # up to this size, a degree that spans the whole space gives the exact result
+
+
+class Expansion(NamedTuple):
+    """A function's series on [lo, hi], with the function itself if the scheme needs it."""
+
+    f: Function | None
+    lo: Array
+    hi: Array
+    series: Series
+
+
+class Scheme(eqx.Module):
+    """How to iterate: "chebyshev", "lanczos", or "dense" for a small matrix's eigenvectors.
+
+    If `steps` is given it is the degree, and `degree` only makes room for it. Matrices of up to
+    `spanned` rows are also diagonalised, which costs nothing.
+    """
+
+    method: str = eqx.field(static=True)
+    degree: int = eqx.field(static=True)
+    spanned: int = eqx.field(static=True)
+    steps: Any
+    skips: bool = eqx.field(static=True)  # whether those steps are traced
+
+    def __init__(
+        self,
+        method: str,
+        degree: int,
+        sizes: Iterable[int] = (),
+        reusable: bool = False,
+        traced_steps: Array | None = None,
+    ) -> None:
+        reusable = reusable and method == "chebyshev"
+        self.method, self.skips = method, traced_steps is not None
+        self.spanned = max((n for n in sizes if n <= min(degree + 1, TINY_MATRIX)), default=0)
+        self.degree = capacity_for(degree) if reusable else degree
+        self.steps = degree if reusable else traced_steps
+
+    @classmethod
+    def of_traced_degree(cls, degree: Array, most: int) -> "Scheme":
+        """Chebyshev's, which gives NaN if the degree is past `most`."""
+        return cls("chebyshev", most, traced_steps=degree)
+
+    def expansion(self, f: Function, lo: Array, hi: Array) -> Expansion:
+        """f's series; and f only if it is evaluated too, so that functions share the iteration."""
+        series = padded_series(f, lo, hi, self.steps, self.degree, True)
+        return Expansion(f if self.method != "chebyshev" or self.spanned else None, lo, hi, series)
+
+    def method_for(self, A: Operator) -> str:
+        """The method, or "both" for Chebyshev's with eigenvectors as a second opinion."""
+        return "both" if self.method == "chebyshev" and A.shape[0] <= self.spanned else self.method
+
+
+def unit_in_window(
+    A: Operator, j: tuple[Array, ...], reach: int | None
+) -> tuple[Operator, Array, list[Array]]:
+    """The part of A within `reach` steps of j, or all of it; the unit vector there; its corner."""
+    factors, corner = list(A._factors()), [jnp.zeros_like(index) for index in j]
+    if reach is not None:
+        for axis, index in enumerate(j):
+            factors[axis], corner[axis] = factors[axis]._window(index, reach)
+    window = A._with(factors=tuple(factors)) if isinstance(A, KroneckerSum) else factors[0]
+    centre = tuple(index - start for index, start in zip(j, corner, strict=True))
+    return window, jnp.zeros(window.grid, window.dtype).at[centre].set(1).ravel(), corner
+
+
+class Family(NamedTuple):
+    """Functions on one interval, with their series stacked along a first axis.
+
+    `each(compute)` stacks `compute` of every function in the same way.
+    """
+
+    each: Callable[[Callable[[Function], Any]], Any]
+    lo: Array
+    hi: Array
+    series: Series
+    scheme: Scheme
+
+    @classmethod
+    def of_one(cls, expansion: Expansion, scheme: Scheme) -> "Family":
+        f, lo, hi, series = expansion
+        f = f and f._prepared(lo, hi)
+
+        def each(compute: Callable[[Any], Any]) -> Any:
+            return jax.tree.map(lambda x: x[None], compute(f))
+
+        return cls(each, *lax.stop_gradient((lo, hi)), each(lambda _: series), scheme)
+
+    @classmethod
+    def of_stack(cls, stack: Function, lo: Array, hi: Array, scheme: Scheme) -> "Family":
+        """The parameters of `stack`, which is prepared, have a first axis."""
+        lo, hi = lax.stop_gradient((lo, hi))
+        series = jax.vmap(lambda f: expand(f, lo, hi, scheme.degree, scheme.steps))(stack)
+        return cls(lambda compute: jax.vmap(compute)(stack), lo, hi, series, scheme)
+
+    def apply(self, A: Operator, v: Array) -> tuple[Array, Array]:
+        """The products with a block, of shape (functions, n, columns), and each column's error."""
+        v, lengths = v.astype(jnp.result_type(A.dtype, v)), norm(v, axis=0)
+        method = self.scheme.method_for(A)
+        if method == "dense":
+            value, error = self._by_eigenvectors(A, v, lengths)
+        else:
+            value, error = self._by_chebyshev(A, v, lengths)
+        if method == "lanczos":
+            value, error = self._by_lanczos(A, v, lengths, value, error)
+        if method == "both":
+            exact, small = self._by_eigenvectors(A, v, lengths)
+            better = (self.series.tail[:, None] * lengths > small) | jnp.isinf(error)
+            value, error = jnp.where(better[:, None], exact, value), jnp.where(better, small, error)
+        error = jnp.minimum(
+            error, norm(value, axis=1) * 1.001 + self.series.size[:, None] * lengths
+        )
+        error += underflow(self.series, A.shape[0])[:, None] * (lengths > 0)
+        return value, lax.stop_gradient(
+            jnp.where(lengths == 0, 0 * self.series.size[:, None], error)
+        )
+
+    def column(self, A: Operator, j: tuple[Array, ...]) -> tuple[Array, Array, list[Array]]:
+        """Column j on a window, of shape (functions, *window); its errors; its corner."""
+        # Lanczos' residual looks one step further than its polynomial.
+        reach = self.scheme.degree + (self.scheme.method == "lanczos")
+        whole = self.scheme.method_for(A) not in ("chebyshev", "lanczos")
+        window, unit, corner = unit_in_window(A, j, None if whole else reach)
+        value, error = self.apply(window, unit.reshape(-1, 1))
+        return value.reshape(-1, *window.grid), error[:, 0], corner
+
+    def _by_chebyshev(self, A: Operator, v: Array, lengths: Array) -> tuple[Array, Array]:
+        B, rounding = normalised(A, self.lo, self.hi)
+        vector = v.shape[1] == 1  # a trailing axis of length 1 defeats XLA's vectoriser
+        value = recurrence(
+            B._product(),
+            v[:, 0] if vector else v,
+            self.series.coefficients,
+            steps=self.scheme.steps,
+            skips=self.scheme.skips,
+        )
+        if self.scheme.skips:
+            value = poison(value, self.scheme.steps <= self.scheme.degree)
+        error = self.series.tail + (self.series.noise + term_errors(self.series, rounding)).sum(
+            axis=1
+        )
+        return value[..., None] if vector else value, error[:, None] * lengths
+
+    def _by_eigenvectors(self, A: Operator, v: Array, lengths: Array) -> tuple[Array, Array]:
+        matrix = A._product()(jnp.eye(A.shape[0], dtype=A.dtype))
+        value, error = self.each(lambda g: apply_dense(g, matrix, v, self.lo, self.hi))
+        return value, error[:, None] * lengths
+
+    def _by_lanczos(
+        self, A: Operator, v: Array, lengths: Array, reference: Array, known_error: Array
+    ) -> tuple[Array, Array]:
+        """Lanczos' values, which Chebyshev's certify. They have no derivatives."""
+        B, rounding = normalised(lax.stop_gradient(A), self.lo, self.hi)
+
+        def one_column(start: Array, length: Array) -> tuple[Array, Array]:
+            basis = lanczos(B, start / jnp.where(length > 0, length, 1), self.scheme.degree)
+            basis = basis._replace(residual=basis.residual + rounding.step + rounding.mapping)
+            value, error = self.each(
+                lambda g: project(lax.stop_gradient(g), basis, self.lo, self.hi)
+            )
+            return value * length, error * length
+
+        value, error = jax.vmap(one_column, (1, 0), -1)(lax.stop_gradient(v), lengths)
+        error = jnp.minimum(error, known_error + 1.001 * norm(value - reference, axis=1))
+        return value, error
+
+
+def placed(window: Array, corner: list[Array], grid: tuple[int, ...]) -> Array:
+    """The flat column that is zero outside the window."""
+    return lax.dynamic_update_slice(jnp.zeros(grid, window.dtype), window, corner).ravel()
+
+
+@compiled()
+def iterate_columns(
+    expansion: Expansion, A: Operator, j: Index, ok: Flag, scheme: Scheme
+) -> Approximation:
+    family = Family.of_one(expansion, scheme)
+
+    def one(index: tuple[Any, ...]) -> tuple[Array, Array]:
+        window, error, corner = family.column(A, index)
+        return placed(window[0], corner, A.grid), error[0]
+
+    for _ in j[0].shape:
+        one = jax.vmap(one)
+    return finished(jnp, *one(j), ok)
+
+
+@compiled()
+def iterate_product(
+    expansion: Expansion, A: Operator, v: Array, ok: Flag, scheme: Scheme
+) -> Approximation:
+    family = Family.of_one(expansion, scheme)
+    return as_operand(
+        Approximation(*family.apply(A, v if v.ndim == 2 else v[:, None])), ok, shape=v.shape
+    )

@@ -1,0 +1,67 @@
+"""Lanczos iteration, with full reorthogonalisation."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdecay._numerics import eps, norm
+from jaxdecay.functions.base import Function
+from jaxdecay.operators import Operator
+from jaxdecay.operators.bands import band_product
+from jaxdecay.routes.eigen.dense import diagonalise
+from jaxdecay.routes.eigen.residual import residual_error
+from jaxdecay.routes.polynomial.recurrence import recurrence
+from jaxdecay.routes.polynomial.series import expand
+
+
+class Basis(NamedTuple):
+    """Orthonormal rows V, the bands of T = V* B V, and the norms of BV − VT and V*V − I."""
+
+    vectors: Array
+    bands: Array
+    residual: Array
+    defect: Array
+
+
+def lanczos(B: Operator, start: Array, degree: int) -> Basis:
+    """degree + 1 basis vectors from a unit vector, for ‖B‖ ≤ 1. After a breakdown they are 0."""
+    multiply = B._product()
+    negligible = 16 * eps(start) * B._row_terms() ** 0.5
+
+    def step(state: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
+        vectors, current = state
+        vectors = vectors.at[k].set(current)
+        image = multiply(current)
+        alpha = jnp.vdot(current, image).real
+        for _ in range(2):
+            image = image - (vectors.conj() @ image) @ vectors
+        beta = norm(image)
+        beta = jnp.where(beta > negligible, beta, 0)
+        return (vectors, jnp.where(beta > 0, image / beta, 0)), jnp.stack([alpha, beta])
+
+    empty = jnp.zeros((degree + 1, start.size), start.dtype)
+    (vectors, _), entries = lax.scan(step, (empty, start), jnp.arange(degree + 1))
+    residual = norm(multiply(vectors.T).T - band_product(entries.T)(vectors))
+    gram = vectors.conj() @ vectors.T
+    return Basis(
+        vectors, entries.T, residual, norm(gram - jnp.diag(jnp.round(gram.diagonal().real)))
+    )
+
+
+def project(f: Function, basis: Basis, lo: Array, hi: Array) -> tuple[Array, Array]:
+    """V f(T) e₁, and an error bound that is small if the basis spans an invariant subspace."""
+    alphas, betas = basis.bands
+    half_width = (hi - lo) / 2
+    small = jnp.diag(alphas) + jnp.diag(betas[:-1], 1) + jnp.diag(betas[:-1], -1)
+    shifted = half_width * small + (lo + hi) / 2 * jnp.eye(alphas.size, dtype=alphas.dtype)
+    values, vectors = diagonalise(f, shifted, lo, hi)
+    by_eigenvectors = vectors @ (f._value(values) * vectors[0])
+    residual = half_width * basis.residual + norm(shifted @ vectors - vectors * values)
+    error = residual_error(f, values, residual, basis.defect, lo, hi, complete=False)
+    # Eigenvectors leave noise in the tiny entries. A series on T does not, if it converges.
+    series = expand(f, lo, hi, 2 * alphas.size + 16)
+    first = jnp.zeros_like(alphas).at[0].set(1)
+    by_series = recurrence(band_product(basis.bands), first, series.coefficients[None])[0]
+    weights = jnp.where(series.tail <= 16 * eps(lo) * series.size, by_series, by_eigenvectors)
+    return weights @ basis.vectors, error + norm(weights - by_eigenvectors)

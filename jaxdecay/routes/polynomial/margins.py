@@ -1,0 +1,60 @@
+"""Widening an interval until a polynomial on it has derivatives in the matrix.
+
+Coefficients that come from samples err by the rounding of f, and a derivative divides that by the
+interval's width. On a multiple of the identity nothing would be left.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdecay import inequalities
+from jaxdecay._numerics import eps
+from jaxdecay._tracing import compiled, frozen
+from jaxdecay._types import Interval
+from jaxdecay.functions.base import Function, is_cheap
+from jaxdecay.functions.domain import largest_angle, log_max_on, widened
+from jaxdecay.routes.request import Request
+
+SHARE = 1 / 16  # of the length over which f is smooth
+ORDER = 3.0  # that length is the radius on which Cauchy's estimate of this derivative is least
+
+
+def with_margins(
+    f: Function, whole: tuple[Array, Array], parts: list[Interval], degree: int | None
+) -> list[Interval]:
+    """The intervals that add up to the `whole`, each widened if it is narrow.
+
+    At a given `degree`, the margins are too small to cost the value any accuracy.
+    """
+    share = SHARE if degree is None else min(SHARE, eps(whole[0]) ** (1 / (degree + 1)))
+    return _with_margins(*frozen((f, whole, parts)), share / len(parts))
+
+
+@compiled(brief=is_cheap)
+def _with_margins(
+    f: Function, whole: tuple[Array, Array], parts: list[Interval], share: float
+) -> list[Interval]:
+    f, size = f._prepared(*whole), jnp.maximum(-whole[0], whole[1])
+
+    def smooth_length(end: Array) -> Array:
+        lo, hi = widened(end, end)
+        widest, order = largest_angle(f, lo, hi), jnp.full_like(lo, ORDER)
+        angle = inequalities.ellipse(lambda a: log_max_on(f, lo, hi, a), widest, order)[1]
+        return jnp.minimum(jnp.nan_to_num((hi - lo) / 2 * jnp.sinh(angle)), jnp.maximum(size, 1))
+
+    down, up = share * jax.vmap(smooth_length)(jnp.stack(whole))
+
+    def widen(lo: Array, hi: Array) -> Interval:
+        missing = jnp.where(hi - lo < down + up, 1 - (hi - lo) / (down + up), 0)
+        return Interval(lo - missing * down, hi + missing * up)
+
+    return [widen(*part) for part in parts]
+
+
+def with_room(request: Request, degree: int | None = None) -> tuple[Function, Array, Array]:
+    """f and its interval, which suits derivatives if the matrix may be varied."""
+    f, lo, hi = request.admitted
+    if request.may_vary_matrix:
+        ((lo, hi),) = with_margins(f, (lo, hi), [Interval(lo, hi)], degree)
+    return f, lo, hi

@@ -1,0 +1,111 @@
+"""The series that meets a tolerance, and the error of summing it while dropping entries.
+
+docs/sparsity.md has the proof.
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxdecay._checks import MAX_DEGREE
+from jaxdecay._numerics import eps
+from jaxdecay._tracing import frozen, is_traced, known
+from jaxdecay.functions.base import Function
+from jaxdecay.operators.banded import Banded
+from jaxdecay.operators.base import Operator
+from jaxdecay.routes.polynomial import degrees
+from jaxdecay.routes.polynomial.matrix.blocks import NARROW, width_as_band
+from jaxdecay.routes.polynomial.series import Series, capacity_for, padded_series
+from jaxdecay.routes.tolerance import CUT, MEASURED, OutOfReachError
+
+LONG = 2**16  # rows, from which a narrow band repays compiling
+HOPELESS = 32  # rounding this many times a tolerance is refused before the work, not after
+CURE = 'f(A) is not sparse at this tolerance: raise tol, pass norm="max", or use jd.apply.'
+
+
+def series_of(f: Function, lo: Array, hi: Array, degree: int) -> Series:
+    """The Chebyshev series of f, cut off at `degree`; on the host if it is not traced."""
+    series = padded_series(f, lo, hi, degree, capacity_for(degree), False)
+    coefficients, noise, tail, size = series if is_traced(series) else map(np.asarray, series)
+    return Series(coefficients[: degree + 1], noise[: degree + 1], tail, size)  # type: ignore[arg-type]
+
+
+def degree_for(f: Function, A: Any, lo: Array, hi: Array, tol: Any, share: float = CUT) -> int:
+    """The degree at which the series is within `share` of `tol`."""
+    degree = degrees.needed_degree(f, lo, hi, degrees.log_tolerance(tol, share), is_traced(A))
+    if degree > MAX_DEGREE:
+        raise degrees.too_slow_error(f)
+    return max(degree, degrees.LEAST_DEGREE * is_traced(f, A))
+
+
+def series_within(f: Function, A: Any, lo: Array, hi: Array, tol: Any, share: float) -> Series:
+    """A series whose truncation is within `share` of `tol`.
+
+    The bound on its tail is loose, so known coefficients are cut further, by their own sizes.
+    """
+    if tol is None or is_traced(f, A, lo, hi):
+        return series_of(f, lo, hi, degree_for(f, A, lo, hi, tol, share))
+    coefficients, noise, tail, size = series_of(f, lo, hi, degree_for(f, A, lo, hi, tol, share / 4))
+    tails = tail + MEASURED * np.append(np.cumsum((abs(coefficients) + noise)[:0:-1])[::-1], 0)
+    count = min(int(np.sum(tails > share * float(frozen(tol)))) + 1, tails.size)
+    return Series(coefficients[:count], noise[:count], tails[count - 1].astype(tail.dtype), size)
+
+
+def slopes_of(f: Function, lo: Array, hi: Array, series: Series) -> list[np.ndarray]:
+    """The `real_parts` of the series' derivative in each parameter of f that is being varied.
+
+    At a parameter like p = 1 in x^p, f(A) is narrow and its derivative is not.
+    """
+    leaves, structure = jax.tree.flatten(f)
+    fixed, degree, slopes = frozen(leaves), series.coefficients.size - 1, []
+    for k in (k for k, leaf in enumerate(leaves) if is_traced(leaf)):
+
+        def coefficients(leaf: Array, k: int = k) -> Array:
+            g = jax.tree.unflatten(structure, [*fixed[:k], leaf, *fixed[k + 1 :]])
+            return series_of(g, *frozen((lo, hi)), degree).coefficients
+
+        step = np.maximum(np.abs(np.asarray(fixed[k])), 1)
+        with jax.core.eval_context():
+            slope = jax.jvp(coefficients, (fixed[k],), (step.astype(fixed[k].dtype),))[1]
+        slopes += real_parts(np.nan_to_num(np.asarray(slope)))
+    return slopes
+
+
+def real_parts(coefficients: Any) -> list[Any]:
+    """The coefficients of the one or two Hermitian matrices that make up the polynomial."""
+    return [coefficients.real, coefficients.imag][: 1 + np.iscomplexobj(coefficients)]
+
+
+def uniform_error(series: Series) -> Any:
+    """A bound on |f − the series| over the interval."""
+    return series.tail + series.noise.sum()
+
+
+def spare(tol: Any, series: Series, rounding: float) -> float:
+    """What the series and `rounding` leave of `tol` for entries that are dropped."""
+    series = frozen(series)
+    least, spent = eps(series.size) * float(series.size), float(uniform_error(series)) + rounding
+    if tol is None:
+        return least
+    tol = float(known(tol))  # type: ignore[arg-type]
+    if not spent <= HOPELESS * tol:
+        dtype = series.size.dtype
+        raise OutOfReachError(
+            f"An error of {tol:.3g} is impossible in {dtype}: rounding alone can reach "
+            f"{spent:.3g}. Raise the tolerance{'' if dtype == np.float64 else ', or use float64'}."
+        )
+    return max(tol - spent, 0) / MEASURED or least
+
+
+def suits_host(f: Any, A: Operator, lo: Array, hi: Array) -> bool:
+    """Whether nothing is traced, and A is not a band that a compiled program does faster."""
+    if is_traced(f, A, lo, hi):
+        return False
+    leaves = [leaf for leaf in jax.tree.leaves(A) if isinstance(leaf, Array)]
+    on_cpu = all(device.platform == "cpu" for leaf in leaves for device in leaf.devices())
+    width = width_as_band(A)
+    return width is None or (
+        on_cpu and (width >= NARROW or A.shape[0] < LONG or not isinstance(A, Banded))
+    )

@@ -1,0 +1,123 @@
+"""Polynomials of a sparse operator, by probing with columns that are too far apart to mix."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array
+
+from jaxdecay._checks import MAX_SPARSE_ENTRIES, check_size
+from jaxdecay.operators import Operator
+from jaxdecay.operators.graph import Graph
+from jaxdecay.routes.polynomial.matrix.blocks import graph_of
+from jaxdecay.routes.polynomial.matrix.budget import CURE
+from jaxdecay.routes.polynomial.matrix.sweeps import sweep
+from jaxdecay.routes.polynomial.recurrence import normalised, recurrence, term_errors, underflow
+from jaxdecay.routes.polynomial.series import Series
+
+SAMPLED_NODES = 16
+BLOCK_ENTRIES = 2**20
+
+
+class Probes(NamedTuple):
+    """A colour for each node, such that balls of one colour are disjoint; and the largest ball."""
+
+    balls: scipy.sparse.csr_array
+    colours: np.ndarray
+    largest: int
+
+
+def probes_for(A: Operator, hops: int) -> Probes:
+    """The probes for balls of radius `hops`, unless these would pass the size limit."""
+    _check_balls(A, hops)
+    return _colour(graph_of(A), hops)
+
+
+def balls_of(A: Operator, hops: int) -> scipy.sparse.csr_array:
+    """The pattern of the pairs at most `hops` apart, unless it would pass the size limit."""
+    _check_balls(A, hops)
+    return _balls(graph_of(A), hops)
+
+
+def shell_sizes(A: Operator, hops: int) -> np.ndarray:
+    """The mean number of nodes at each distance up to `hops`, from a sample."""
+    # These multiply out over the factors like polynomials.
+    each = [_shell_sizes(graph_of(factor), hops) for factor in A._factors()]
+    return functools.reduce(np.convolve, each)[: hops + 1]
+
+
+def column_error(A: Operator, series: Series, lo: Array, hi: Array) -> tuple[Operator, Array]:
+    """A on [−1, 1], and the rounding in one column of the series by the forward recurrence."""
+    B, rounding = normalised(A, lo, hi)
+    return B, term_errors(series, rounding).sum() + underflow(series, A.shape[0])
+
+
+def probed_entries(
+    B: Operator, coefficients: Array, colours: np.ndarray, rows: Any, columns: Any, progress: bool
+) -> Array:
+    """The entries (rows, columns) of Σ_k coefficients[m, k] T_k(B), for each m."""
+    count = int(colours.max()) + 1
+    blocks = -(-count // int(np.clip(BLOCK_ENTRIES // (colours.size * len(coefficients)), 8, 64)))
+    inputs = (B, coefficients, colours, rows, colours[columns])
+    return sweep(_empty, _probe, _store, inputs, -(-count // blocks), blocks, progress)
+
+
+def _check_balls(A: Operator, hops: int) -> None:
+    entries = A.shape[0] * shell_sizes(A, hops).sum()
+    check_size(entries, f"The pattern out to {hops} hops", CURE, MAX_SPARSE_ENTRIES)
+
+
+@functools.lru_cache(maxsize=4)
+def _shell_sizes(graph: Graph, hops: int) -> np.ndarray:
+    sources = np.unique(np.linspace(0, graph.n - 1, SAMPLED_NODES).astype(int))
+    counts = np.zeros(min(hops, graph.n) + 1)
+    for source in sources:
+        found = graph.search(np.array([source]), limit=hops)[0]
+        counts += np.bincount(found[found >= 0], minlength=counts.size)
+    return counts / sources.size
+
+
+def _balls(graph: Graph, hops: int) -> scipy.sparse.csr_array:
+    balls = frontier = scipy.sparse.eye_array(graph.n, dtype=bool, format="csr")
+    for _ in range(hops):
+        frontier = (frontier @ graph.adjacency) > balls
+        if frontier.nnz == 0:
+            break
+        check_size(balls.nnz + frontier.nnz, "The pattern", CURE, MAX_SPARSE_ENTRIES)
+        balls = balls + frontier
+    return balls
+
+
+@functools.lru_cache(maxsize=1)
+def _colour(graph: Graph, hops: int) -> Probes:
+    balls = _balls(graph, hops)
+    largest = int(np.diff(balls.indptr).max())
+    # Greedily, with one bit for each colour whose balls already cover a node.
+    covered = np.zeros((graph.n, largest // 64 + 1), "<u8")
+    colours = np.empty(graph.n, np.int32)
+    for node in range(graph.n):
+        ball = balls.indices[balls.indptr[node] : balls.indptr[node + 1]]
+        taken = int.from_bytes(np.bitwise_or.reduce(covered[ball]).tobytes(), "little")
+        colours[node] = free = (~taken & (taken + 1)).bit_length() - 1
+        if free // 64 == covered.shape[1]:
+            covered = np.hstack([covered, np.zeros_like(covered)])
+        covered[ball, free // 64] |= np.uint64(1 << free % 64)
+    return Probes(balls, colours, largest)
+
+
+def _empty(inputs: Any, width: int) -> Array:
+    B, coefficients, _, rows, _ = inputs
+    return jnp.zeros((len(coefficients), rows.size), jnp.result_type(B.dtype, coefficients))
+
+
+def _probe(number: Array, inputs: Any, width: int) -> Array:
+    B, coefficients, colours, _, _ = inputs
+    block = colours[:, None] == number * width + jnp.arange(width)
+    return recurrence(B._product(), block.astype(B.dtype), coefficients)
+
+
+def _store(total: Array, number: Array, block: Array, inputs: Any, width: int) -> Array:
+    *_, rows, colours = inputs
+    return jnp.where(colours // width == number, block[:, rows, colours % width], total)

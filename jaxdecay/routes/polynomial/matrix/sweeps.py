@@ -1,0 +1,68 @@
+"""A long loop over pieces of work: compiled or on the host, with a progress bar if asked."""
+
+import collections
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import jax
+from jax import Array, lax
+
+from jaxdecay._tracing import compiled
+from jaxdecay.routes.progress import counted
+
+UPDATES = 50
+MAX_THREADS = 4  # NumPy's calls are short, so more would only queue for the interpreter
+
+# piece(number, inputs, layout) computes one piece.
+# store(total, number, result, inputs, layout) files it.
+Piece = Callable[[Array, Any, Any], Any]
+Store = Callable[[Any, Array, Any, Any, Any], Any]
+
+
+def sweep(
+    empty: Callable[[Any, Any], Any],
+    piece: Piece,
+    store: Store,
+    inputs: Any,
+    layout: Any,
+    count: int,
+    progress: bool,
+) -> Any:
+    """Store pieces 0 … count − 1 into `empty(inputs, layout)`. `layout` is static."""
+    steps = (empty, piece, store)
+    if not progress:
+        return _run(None, 0, inputs, steps, layout, count)
+    total, stride = None, -(-count // UPDATES)
+    for first in counted(range(0, count, stride), progress):
+        length = min(stride, count - first)
+        total = jax.block_until_ready(_run(total, first, inputs, steps, layout, length))
+    return total
+
+
+def in_threads(work: Callable[[Any], Any], pieces: Any, progress: bool) -> Iterator[Any]:
+    """`work` of each piece on the host, in order, with only a few results held at once."""
+    if len(pieces) == 1:
+        yield from map(work, counted(pieces, progress))
+        return
+    workers = min(os.cpu_count() or 1, MAX_THREADS)
+    waiting: collections.deque[Future] = collections.deque()
+    with ThreadPoolExecutor(workers) as pool:
+        for piece in counted(pieces, progress):
+            waiting.append(pool.submit(work, piece))
+            if len(waiting) > workers:
+                yield waiting.popleft().result()
+        yield from (future.result() for future in waiting)
+
+
+@compiled("steps", "layout", "length")
+def _run(total: Any, first: int, inputs: Any, steps: Any, layout: Any, length: int) -> Any:
+    empty, piece, store = steps
+
+    def step(k: Any, total: Any) -> Any:
+        # Recomputing a piece for the gradient keeps the memory linear in the result.
+        result = jax.checkpoint(piece, static_argnums=2)(first + k, inputs, layout)
+        return store(total, first + k, result, inputs, layout)
+
+    return lax.fori_loop(0, length, step, empty(inputs, layout) if total is None else total)

@@ -1,0 +1,213 @@
+"""A polynomial of a band matrix at a fixed working width, traceably, in tiles of columns."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdecay._checks import check_size
+from jaxdecay._numerics import binary_scale
+from jaxdecay._tracing import compiled
+from jaxdecay.operators import Banded, Operator
+from jaxdecay.routes.polynomial.matrix.blocks import (
+    as_block_diagonals,
+    as_diagonals,
+    block_shape,
+    graph_of,
+    level_norms,
+)
+from jaxdecay.routes.polynomial.matrix.budget import CURE, real_parts
+from jaxdecay.routes.polynomial.matrix.sweeps import sweep
+from jaxdecay.routes.polynomial.recurrence import Rounding, clenshaw_error, normalised
+from jaxdecay.routes.tolerance import MEASURED
+
+# Entries in a tile's array. On the CPU, XLA splits a larger elementwise step over threads, at a
+# loss. An accelerator takes all that fits, with a copy for each diagonal of the matrix.
+CPU_ENTRIES, CPU_BLOCK_ENTRIES, ACCELERATOR_ENTRIES = 2**13, 2**17, 2**27
+LEAST_COLUMNS = 64
+
+
+class Layout(NamedTuple):
+    """B has this bandwidth; the work spans `levels` a side, in tiles of `run` block columns."""
+
+    width: int
+    levels: int
+    run: int
+    kept: int | None
+
+
+class Bands(NamedTuple):
+    """For each real part of a polynomial: its first bands, and the error before the rest is cut.
+
+    `beyond` bounds the moduli on each further band. `dropped` is the error's share from dropping.
+    """
+
+    kept: list[Array]
+    beyond: Array
+    error: Array
+    dropped: Array
+
+
+def band_form(A: Operator, lo: Array, hi: Array) -> tuple[Array, Rounding, Any]:
+    """The bands of A on [−1, 1], their rounding, and where each row of a `Sparse` lies in them."""
+    return *_band_form(A, lo, hi), None if isinstance(A, Banded) else graph_of(A).narrow_order[0]
+
+
+@compiled()
+def _band_form(A: Operator, lo: Array, hi: Array) -> tuple[Array, Rounding]:
+    B, rounding = normalised(A, lo, hi)
+    return B._factors()[0]._banded()[0], rounding
+
+
+def band_polynomial(
+    bands: Array,
+    rounding: Rounding,
+    coefficients: Array,
+    working: int,
+    kept: int | None,
+    norm: str,
+    progress: bool,
+) -> Bands:
+    """Σ c_k T_k(B) up to the offset `kept`, or for None its diagonal, dropping past `working`."""
+    width, n = bands.shape[0] - 1, bands.shape[1]
+    size, stride = block_shape(width)
+    levels, count = -(-working // size), -(-n // size)
+    column, least = (2 * levels + 1) * size * size, -(-LEAST_COLUMNS // size)
+    check_size(((kept or 0) + 1) * n, f"f(A) with bandwidth {kept or 0:,}", CURE)
+    check_size(column * (2 * stride + 1) * min(least, count), "The work array", CURE)
+    on_cpu = (CPU_ENTRIES if size == 1 else CPU_BLOCK_ENTRIES) // column
+    runs = on_cpu, ACCELERATOR_ENTRIES // (column * (2 * stride + 1))
+    tiles = [-(-count // max(run, least)) for run in runs]
+    layouts = [Layout(width, levels, -(-count // number), kept) for number in tiles]
+    if progress:
+        totals = _swept(bands, coefficients, layouts[jax.default_backend() != "cpu"], True)
+    else:
+        totals = _on_platform(bands, coefficients, *layouts)
+    reach = min((coefficients.size - 1) * width, n - 1)
+    lines = 4 * (reach + 1) if norm == "2" else 1  # two triangles, of reach + 1 entries a row
+    errors = _errors(totals[2], coefficients, rounding, float(lines), mirroring_growth(reach, norm))
+    return Bands(totals[0], totals[1], *errors)
+
+
+def mirroring_growth(reach: int, norm: str) -> float:
+    """Mirroring the lower triangle of a matrix of this bandwidth grows its norm at most so much."""
+    return 3 + 2 * math.log(max(reach, 1)) if norm == "2" else 1.0
+
+
+@compiled("cpu", "accelerator")
+def _on_platform(bands: Array, coefficients: Array, cpu: Layout, accelerator: Layout) -> Any:
+    small, large = (functools.partial(_swept, layout=layout) for layout in (cpu, accelerator))
+    if cpu == accelerator:
+        return small(bands, coefficients)
+    return lax.platform_dependent(bands, coefficients, cpu=small, default=large)
+
+
+def _swept(bands: Array, coefficients: Array, layout: Layout, progress: bool = False) -> Any:
+    n, columns = bands.shape[1], layout.run * block_shape(layout.width)[0]
+    inputs = _prepared(bands, coefficients, layout)
+    kept, *norms = sweep(_empty, _tile, _store, inputs, layout, -(-n // columns), progress)
+    return [part[:, :n] for part in kept], *norms
+
+
+@compiled("layout")
+def _prepared(bands: Array, coefficients: Array, layout: Layout) -> tuple[Array, Array]:
+    blocks = as_block_diagonals(jnp, bands, _margin(layout), _margin(layout))
+    return blocks, jnp.stack(real_parts(coefficients))
+
+
+def _margin(layout: Layout) -> int:
+    return layout.levels + 2 * block_shape(layout.width)[1]
+
+
+def _first(number: Array, blocks: Array, layout: Layout) -> Array:
+    """A tile's first block column. The last tile overlaps the one before it."""
+    return jnp.minimum(number * layout.run, blocks.shape[1] - 2 * _margin(layout) - layout.run)
+
+
+@compiled()
+def _errors(
+    norms: Array, coefficients: Array, rounding: Rounding, lines: float, mirroring: float
+) -> tuple[Array, Array]:
+    parts, dropped = jnp.stack(real_parts(coefficients)), mirroring * norms.sum(axis=2)
+    errors = jax.vmap(lambda c, lost: clenshaw_error(jnp, c, lost, rounding, lines))(parts, dropped)
+    return lax.stop_gradient((errors, dropped.sum(axis=1)))
+
+
+def _empty(inputs: tuple[Array, Array], layout: Layout) -> Any:
+    (blocks, parts), rows = inputs, (layout.kept or 0) + 1
+    size, count = blocks.shape[-1], blocks.shape[1] - 2 * _margin(layout)
+    further = 0 if layout.kept is None else (layout.levels + 1) * size - rows
+    return (
+        [jnp.zeros((rows, count * size), blocks.dtype) for _ in range(len(parts))],
+        jnp.zeros((len(parts), further), parts.dtype),
+        jnp.zeros((*parts.shape, len(blocks) - 1), parts.dtype),
+    )
+
+
+def _tile(number: Array, inputs: tuple[Array, Array], layout: Layout) -> Any:
+    (blocks, parts), (width, levels, run, kept) = inputs, layout
+    height, size, stride = 2 * levels + 1, blocks.shape[-1], len(blocks) // 2
+    exact = levels * size >= (parts.shape[1] - 1) // (1 + (kept is None)) * width
+    rim = 0 if exact else stride  # the levels that each step drops, on either side
+    margin, rows = stride + rim, height + 2 * rim  # the state's levels of zeros; a product's levels
+    cell = (size, size) if size > 1 else ()  # trailing axes of length 1 defeat XLA's vectoriser
+    near = lax.dynamic_slice_in_dim(
+        blocks, _first(number, blocks, layout), run + height + 4 * stride - 1, axis=1
+    )
+    near = near.reshape(len(blocks), -1, *cell)
+
+    def factors_of(s: int) -> Array:
+        """The blocks of B that move those of the state s − stride levels down."""
+        starts = jnp.arange(rows) + 3 * stride - rim - s
+        return jax.vmap(lambda a: lax.dynamic_slice_in_dim(near[s], a, run))(starts)
+
+    factors, times = (
+        [factors_of(s) for s in range(len(blocks))],
+        jnp.matmul if cell else jnp.multiply,
+    )
+    identity = np.zeros((height, 1, size, size), blocks.dtype)
+    identity[levels, 0] = np.eye(size)
+
+    def step(state: tuple[Array, Array], term: tuple[Array, Array]) -> Any:
+        (current, previous), (k, coefficient) = state, term
+        terms = (times(B, current[2 * stride - s :][:rows]) for s, B in enumerate(factors))
+        product = jnp.where(k > 0, 2, 1).astype(parts.dtype) * functools.reduce(jnp.add, terms)
+        inside = product[rim : rim + height] - previous[margin : margin + height]
+        inside += coefficient * identity.reshape(height, 1, *cell)
+        # Updating in place is many times faster on the CPU than padding.
+        state = lax.dynamic_update_slice_in_dim(previous, inside, margin, axis=0), current
+        if exact:
+            return state, jnp.zeros(0, parts.dtype)
+        lost = lax.stop_gradient(jnp.concatenate([product[:rim], product[rim + height :]]))
+        returns = kept is not None or k * width > levels * size
+        return state, jnp.where(returns, level_norms(jnp, lost.reshape(-1, run, size, size)), 0)
+
+    def polynomial(coefficients: Array) -> tuple[Array, Array, Array]:
+        scale = binary_scale(coefficients)
+        zero = jnp.zeros((height + 2 * margin, run, *cell), blocks.dtype)
+        terms = jnp.arange(coefficients.size, dtype=parts.dtype), coefficients / scale
+        terms = jax.tree.map(lambda x: jnp.pad(x, (0, x.size % 2)), terms)
+        (X, _), dropped = lax.scan(step, (zero, zero), terms, reverse=True, unroll=2)
+        X = X[margin : margin + height].reshape(height, run, size, size)
+        dropped = jnp.pad(dropped[: coefficients.size], ((0, 0), (0, 2 * (stride - rim))))
+        if kept is None:
+            lower = scale * jnp.diagonal(X[levels], axis1=1, axis2=2).reshape(1, -1)
+        else:
+            lower = scale * as_diagonals(jnp, X)[(levels + 1) * size - 1 :]
+        if jnp.iscomplexobj(lower):
+            lower = lower.at[0].set(lower[0].real)
+        wanted, further = jnp.split(lower, [(kept or 0) + 1])
+        return wanted, MEASURED * jnp.abs(lax.stop_gradient(further)).max(axis=1), scale * dropped
+
+    bands, *norms = zip(*map(polynomial, parts), strict=True)
+    return list(bands), *map(jnp.stack, norms)
+
+
+def _store(total: Any, number: Array, result: Any, inputs: Any, layout: Layout) -> Any:
+    first = _first(number, inputs[0], layout) * inputs[0].shape[-1]
+    update = functools.partial(lax.dynamic_update_slice_in_dim, start_index=first, axis=1)
+    return list(map(update, total[0], result[0])), *map(jnp.maximum, total[1:], result[1:])

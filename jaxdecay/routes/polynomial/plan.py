@@ -1,0 +1,24 @@
+"""The polynomial route to each target."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from jaxdecay.routes import targets
+from jaxdecay.routes.polynomial import entries, vectors
+from jaxdecay.routes.polynomial.matrix import diagonal, truncation
+from jaxdecay.routes.request import Request
+from jaxdecay.routes.route import Route
+
+PLANNERS: dict[type, Callable[[Request, Any], Iterable[Route]]] = {
+    targets.Columns: vectors.for_columns,
+    targets.Multiplied: vectors.for_product,
+    targets.HeatColumns: vectors.for_heat,
+    targets.Entries: entries.routes,
+    targets.Diagonal: diagonal.routes,
+    targets.Truncated: truncation.routes,
+}
+
+
+def routes(request: Request, target: targets.Target) -> Iterable[Route]:
+    """At the caller's degree, or at one that meets the tolerance."""
+    return PLANNERS[type(target)](request, target)

@@ -1,0 +1,1 @@
+"""The route by shifted solves."""

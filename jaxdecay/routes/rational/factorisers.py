@@ -1,0 +1,213 @@
+"""The two ways to run shifted solves: SuperLU for plain values, block Cholesky for any others."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdecay import _costs as costs
+from jaxdecay._numerics import real_dtype
+from jaxdecay._tracing import compiled, frozen, poison
+from jaxdecay._types import Flag
+from jaxdecay.factor import assembly
+from jaxdecay.factor.band_solver import MAX_BAND
+from jaxdecay.factor.superlu import HostSolver
+from jaxdecay.factor.symbolic import MAX_FILL, MAX_ROWS, MAX_STORED, pattern_of
+from jaxdecay.operators import Matrix, Operator
+from jaxdecay.routes.rational import sums
+from jaxdecay.routes.rational.sums import PartialFractions, Spectrum
+from jaxdecay.routes.result import Approximation
+from jaxdecay.routes.tolerance import OutOfReachError
+
+BLOCK_ENTRIES = 2**22
+
+
+class OnHost:
+    """SuperLU in double precision, with the results rounded to the caller's."""
+
+    name = "sparse factorisations"
+
+    def __init__(self, A: Operator) -> None:
+        self.A, self.floor = A, costs.SUPERLU_ROW * A.shape[0]
+
+    @functools.cached_property
+    def _assembled(self) -> tuple[Any, float]:
+        return assembly.on_host(self.A)
+
+    @property
+    def matrix(self) -> Any:
+        return self._assembled[0]
+
+    def ordering_seconds(self) -> float:
+        return pattern_of(self.matrix).ordering_seconds
+
+    def pole_seconds(self, factorisations: int, columns: int) -> float:
+        """The rough time for one pole."""
+        pattern = pattern_of(self.matrix)
+        if pattern.fill == math.inf:
+            raise OutOfReachError(
+                f"The matrix is past the size limit of a sparse factorisation: {MAX_ROWS:,} rows "
+                f"and {MAX_STORED:,} entries. Pass degree=... for a polynomial, which needs none."
+            )
+        if pattern.fill > MAX_FILL:
+            raise _too_large(pattern.fill, MAX_FILL)
+        solving = (
+            columns * costs.SOLVE_ENTRY * (pattern.fill + costs.RESIDUAL_ENTRIES * self.A.shape[0])
+        )
+        return factorisations * pattern.factoring_seconds() + costs.SUPERLU_CALL + solving
+
+    def times_block(
+        self, parts: list[PartialFractions], spectrum: Spectrum, v: Any
+    ) -> Sequence[Array]:
+        """f(A) v, the error of each column, and that of each entry."""
+        value, whole, each = self._run(sums.times_block, parts, spectrum, v)
+        dtype = np.result_type(_dtype(self.A, parts), v.dtype)
+        lengths = np.hypot.reduce(abs(value), initial=0)
+        return _rounded(value, dtype, (whole, lengths), (each, abs(value)))
+
+    def diagonal(
+        self, parts: list[PartialFractions], spectrum: Spectrum, enough: Any, ok: Flag, summed: bool
+    ) -> Approximation:
+        """The diagonal or the trace, from the factors. Known values have passed `ok` already."""
+        result = self._run(sums.on_diagonal, parts, spectrum, summed, float(enough))
+        return self._as_diagonal(parts, *map(np.asarray, result))
+
+    def diagonal_by_columns(
+        self, parts: list[PartialFractions], spectrum: Spectrum, summed: bool
+    ) -> Approximation:
+        """The same from every column, which also serves complex poles and gaps."""
+        n, values, errors = self.A.shape[0], [], []
+        width = max(BLOCK_ENTRIES // n, 1)
+        for first in range(0, n, width):
+            units = np.eye(n, min(width, n - first), -first)
+            block, _, each = self._run(sums.times_block, parts, spectrum, units)
+            values.append(block.diagonal(-first).copy())
+            errors.append(each.diagonal(-first).copy())
+        value, error = np.concatenate(values), np.concatenate(errors)
+        if summed:
+            total = np.array(math.fsum(value.real) + 1j * math.fsum(value.imag))
+            return self._as_diagonal(parts, total, error.sum())
+        return self._as_diagonal(parts, value, error.max())
+
+    def _as_diagonal(
+        self, parts: list[PartialFractions], value: np.ndarray, error: Any
+    ) -> Approximation:
+        dtype = _dtype(self.A, parts, on_diagonal=True)
+        return Approximation(*_rounded(value, dtype, (error, np.abs(value).max())))
+
+    @functools.cached_property
+    def _solver(self) -> HostSolver:
+        solver = HostSolver(self.matrix, pattern_of(self.matrix).elimination)
+        solver.shift_error = self._assembled[1]
+        return solver
+
+    def _run(self, compute: Callable[..., Any], *inputs: Any) -> Any:
+        def widened(x: Any) -> Any:
+            inexact = isinstance(x, Array) and x.dtype.kind in "fc"
+            return np.asarray(x, np.result_type(x.dtype, float)) if inexact else x
+
+        with np.errstate(all="ignore"):
+            return compute(self._solver, *jax.tree.map(widened, inputs))
+
+
+class InBand:
+    """Block Cholesky on the reordered band, which can be traced. A pole off the axis squares it."""
+
+    name = "band factorisations"
+
+    def __init__(self, A: Operator, real_poles: bool) -> None:
+        self.A, self.real_poles = A, real_poles
+        self.floor = costs.COMPILE + costs.band_cholesky(min(A.shape[0], MAX_BAND), 0)
+
+    def pole_seconds(self, factorisations: int, columns: int) -> float:
+        """The rough time for one pole."""
+        n, width = self.A.shape[0], self._assembled[0]._narrow_width()
+        width *= 1 if self.real_poles else 2
+        if n * (width + 1) > MAX_BAND:
+            raise _too_large(n * (width + 1), MAX_BAND)
+        solving = columns * costs.SOLVE_ENTRY * n * (width + 1)
+        return factorisations * costs.band_cholesky(n, width) + solving
+
+    def times_block(
+        self, parts: list[PartialFractions], spectrum: Spectrum, v: Any
+    ) -> Sequence[Array]:
+        """f(A) v, the error of each column, and that of each entry."""
+        return _band_block(*self._assembled, parts, spectrum, v)
+
+    def diagonal(
+        self, parts: list[PartialFractions], spectrum: Spectrum, enough: Any, ok: Flag, summed: bool
+    ) -> Approximation:
+        """The diagonal or the trace, from the factors."""
+        return _band_diagonal(*self._assembled, parts, spectrum, enough, ok, summed)
+
+    @functools.cached_property
+    def _assembled(self) -> tuple[Matrix, Array]:
+        A = self.A._bare()
+        return assembly.assembled(A), assembly.assembly_error(frozen(A))
+
+
+Factoriser = OnHost | InBand
+
+
+def _too_large(entries: float, limit: int) -> OutOfReachError:
+    return OutOfReachError(
+        f"The factorisation would take {entries:.3g} entries, past the size limit of {limit:,}. "
+        "Pass degree=... for a polynomial, which needs none; .error tells what it achieved."
+    )
+
+
+def _dtype(A: Operator, parts: list[PartialFractions], on_diagonal: bool = False) -> Any:
+    """Poles come in conjugate pairs, so the result is real unless f or A is not."""
+    numbers = [(p.multipliers, p.shifts, p.fit and p.fit.like) for p in parts]
+    plain = real_dtype(A.dtype) if on_diagonal else A.dtype
+    is_complex = any(map(jnp.iscomplexobj, jax.tree.leaves(numbers)))
+    return np.result_type(plain, np.complex64) if is_complex else plain
+
+
+def _narrowed(value: Any, dtype: Any) -> Any:
+    return (value if np.dtype(dtype).kind == "c" else value.real).astype(dtype)
+
+
+def _rounded(value: np.ndarray, dtype: Any, *errors: tuple[Any, Any]) -> list[Array]:
+    """A result from the host in the caller's precision; each error comes with the value's size."""
+    info = np.finfo(dtype)
+    lost = info.tiny * value.size**0.5
+    with np.errstate(over="ignore", under="ignore"):
+        bounds = [
+            (e + info.eps * size + lost * (e > 0)) * (1 + 2 * float(info.eps)) for e, size in errors
+        ]
+        value = _narrowed(value, dtype)
+        overflow = 0 if np.isfinite(value).all() else np.inf
+        return jax.device_put([value, *(np.asarray(b + overflow, info.dtype) for b in bounds)])
+
+
+@compiled()
+def _band_block(
+    A: Matrix, shift_error: Array, parts: list[PartialFractions], spectrum: Spectrum, v: Array
+) -> Any:
+    value, whole, each = sums.times_block(assembly.band_solver(A, shift_error), parts, spectrum, v)
+    ok = jnp.isfinite(whole)
+    value = _narrowed(value, jnp.result_type(_dtype(A, parts), v))
+    return poison(value, ok), poison(whole, ok), poison(each, ok)
+
+
+@compiled("summed")
+def _band_diagonal(
+    A: Matrix,
+    shift_error: Array,
+    parts: list[PartialFractions],
+    spectrum: Spectrum,
+    enough: Any,
+    ok: Flag,
+    summed: bool,
+) -> Approximation:
+    value, error = sums.on_diagonal(
+        assembly.band_solver(A, shift_error), parts, spectrum, summed, enough
+    )
+    ok = ok & jnp.isfinite(error)
+    return Approximation(poison(_narrowed(value, _dtype(A, parts, True)), ok), poison(error, ok))

@@ -1,0 +1,208 @@
+"""The routes by shifted solves: what each would cost, and whether its result will do."""
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxdecay import _costs as costs
+from jaxdecay._numerics import eps, tiny
+from jaxdecay._tracing import frozen, is_traced, known, standard_numerics
+from jaxdecay.factor import assembly
+from jaxdecay.functions.gapped import Gapped
+from jaxdecay.functions.powers import Log
+from jaxdecay.functions.terms import parts_of_kind
+from jaxdecay.routes.rational.factorisers import Factoriser, InBand, OnHost
+from jaxdecay.routes.rational.sums import PartialFractions, Spectrum
+from jaxdecay.routes.rational.terms import CauchyTerm, as_terms, fitted
+from jaxdecay.routes.request import Request
+from jaxdecay.routes.result import Approximation
+from jaxdecay.routes.route import Route
+from jaxdecay.routes.targets import Block, Diagonal, Target
+from jaxdecay.routes.tolerance import OutOfReachError, to_tolerance
+from jaxdecay.spectra.attached import scaled_interval
+
+BADLY_SCALED = 100  # past this spread of the diagonal, errors are weighted by it
+DERIVATIVE_SHARE = 1e-3  # of the tolerance, for a fit that may be differentiated
+USELESS = 0.1  # an error of this share of the result's greatest size is not settled for
+
+
+class Workload(NamedTuple):
+    """`run(factoriser, tol)` takes so many factorisations and columns for each pole.
+
+    Its result is at most `scale` times ‖f(A)‖, and is `summed` if it is a trace.
+    """
+
+    run: Callable[[Any, Any], Approximation]
+    factorisations: int
+    columns: int
+    scale: Any
+    summed: bool = False
+
+
+def routes(request: Request, target: Target) -> Iterator[Route]:
+    """By SuperLU and by block Cholesky. There are none unless f has a Cauchy measure."""
+    if isinstance(target, Diagonal):
+        yield from _Solves(request).for_diagonal(target.summed)
+    elif block := target.block(request):
+        yield from _Solves(request).for_block(block)
+
+
+class _Solves:
+    """The caller's `degree`, if any, is the number of poles that a fitted function gets."""
+
+    def __init__(self, request: Request) -> None:
+        self.request, self.poles = request, request.degree
+        self.terms = as_terms(request.f._specialised())
+        self.host = OnHost(request.A)
+        self.band = InBand(request.A, all(term.is_real for term in self.terms))
+        self._run_on_host: list[Workload] = []
+
+    def for_block(self, block: Block) -> Iterator[Route]:
+        build = functools.cache(block.build)
+
+        def run(factoriser: Factoriser, tol: Any) -> Approximation:
+            parts = self._parts(None if tol is None else tol / block.length)
+            value, whole, each = factoriser.times_block(
+                parts, self._enclosure(block.by_entry), build()
+            )
+            return block.finish(Approximation(value, each if block.by_entry else whole))
+
+        return self._routes(Workload(run, 1, block.columns, block.length))
+
+    def for_diagonal(self, summed: bool) -> Iterator[Route]:
+        """To the diagonal or the trace: from the factors, or else from every column."""
+        request, n = self.request, self.request.A.shape[0]
+        copies = n if summed else 1
+
+        def from_factors(factoriser: Factoriser, tol: Any) -> Approximation:
+            parts = self._parts(None if tol is None else tol / copies, summed)
+            exact = all(part.fit is None for part in parts)
+            # In single precision, the inverse alone cannot prove a large matrix definite.
+            unaided = exact and (factoriser is self.host or eps(request.A.dtype) < 1e-10)
+            spectrum = Spectrum(-math.inf, math.inf) if unaided else self._enclosure()
+            enough = n * eps(request.A.dtype) ** 0.4 if tol is None else tol
+            return factoriser.diagonal(parts, spectrum, enough, request.ok, summed)
+
+        def from_columns(host: OnHost, tol: Any) -> Approximation:
+            parts = self._parts(None if tol is None else tol / copies)
+            return host.diagonal_by_columns(parts, self._enclosure(), summed)
+
+        if self.band.real_poles:
+            logs = summed and all(isinstance(term.leaf, Log) for term in self.terms)
+            cost = 1 if logs else costs.INVERSE_DIAGONAL
+            yield from self._routes(Workload(from_factors, cost, 0, copies, summed))
+        yield from self._routes(Workload(from_columns, 1, n, copies), in_band=False)
+
+    def _routes(self, workload: Workload, in_band: bool = True) -> Iterator[Route]:
+        if not self.terms or not assembly.can_assemble(self.request.A):
+            return
+        host, band, fitting = self.host, self.band, 0 if self._is_exact(workload) else costs.FITTING
+
+        def seconds(factoriser: Factoriser, set_up: float) -> float:
+            each = factoriser.pole_seconds(workload.factorisations, workload.columns)
+            return fitting + set_up + self._count_poles(workload) * each
+
+        if self.request.is_plain:
+            yield Route(
+                host.name,
+                fitting + host.floor,
+                lambda: self._within_tolerance(workload, host),
+                lambda: fitting + host.floor + host.ordering_seconds(),
+                lambda: seconds(host, host.floor),
+            )
+        if in_band:  # if the host has run and missed, bands would do no better
+            yield Route(
+                band.name,
+                fitting + band.floor,
+                lambda: self._within_tolerance(workload, band),
+                lambda: math.inf if workload in self._run_on_host else seconds(band, costs.COMPILE),
+            )
+
+    def _is_exact(self, workload: Workload) -> bool:
+        return all(term.is_exact(workload.summed) for term in self.terms)
+
+    def _count_poles(self, workload: Workload) -> int:
+        if self._is_exact(workload) or not self.request.is_known:
+            return len(self.terms)
+        tol = self.request.tolerance.first(lambda: workload.scale * self.request.size)
+        parts = frozen(self._parts(None if tol is None else tol / workload.scale, workload.summed))
+        return sum(1 if p.fit is None else int(np.asarray(p.fit.used).sum()) for p in parts)
+
+    def _within_tolerance(self, workload: Workload, factoriser: Factoriser) -> Approximation:
+        tolerance, attempt = (
+            self.request.tolerance,
+            functools.partial(self._attempt, workload, factoriser),
+        )
+        if self.poles is not None or not self.request.is_known:
+            return attempt(tolerance.tol if tolerance.rtol is None else None)
+        if self._is_exact(
+            workload
+        ):  # made once; the tolerance only says how well to bound its error
+            return tolerance.demand(attempt(tolerance.first(lambda: 0.0)))
+        return to_tolerance(attempt, tolerance, lambda: workload.scale * self.request.size)
+
+    def _attempt(self, workload: Workload, factoriser: Factoriser, tol: Any) -> Approximation:
+        request, result = self.request, workload.run(factoriser, tol)
+        if (error := known(result.error)) is None:
+            return result
+        if not np.isfinite(error).all():
+            raise self._unresolved(error)
+        if factoriser is self.host:
+            self._run_on_host.append(workload)
+        # A fit can fail, and squaring the matrix loses digits.
+        doubtful = not self._is_exact(workload) or (
+            workload.columns > 0 and factoriser is self.band
+        )
+        if doubtful and request.is_known and self.poles is None:
+            share = error.max(initial=0) / (
+                workload.scale * request.size + tiny(error) / eps(error) ** 2
+            )
+            if share > USELESS and (
+                request.tolerance.is_default or not request.tolerance.met_by(result)
+            ):
+                raise self._unresolved(error)
+            if share > eps(error) ** 0.5 and request.tolerance.is_default:
+                raise OutOfReachError("Another route may be more accurate.", result)
+        return result
+
+    def _unresolved(self, error: np.ndarray) -> OutOfReachError:
+        if self.request.f._doubts():
+            return OutOfReachError(self.request.f._divergence_message())
+        return OutOfReachError(
+            f"Shifted solves cannot resolve {self.request.admitted[0]!r} on this matrix in "
+            f'{error.dtype}. Use float64, or method="chebyshev".'
+        )
+
+    def _parts(self, tol: Any, summed: bool = False) -> list[PartialFractions]:
+        parts = []
+        for term in self.terms:
+            fit = None
+            if not term.is_exact(summed):
+                share = (1 if self.request.is_plain else DERIVATIVE_SHARE) / len(self.terms)
+                own = None if tol is None else _for_leaf(share * tol, term)
+                fit = fitted(term, *frozen(self.request.admitted[1:]), own, self.poles)
+            is_log = fit is None and isinstance(term.leaf, Log)
+            parts.append(PartialFractions(term.multipliers, term.shifts, fit, is_log))
+        return parts
+
+    def _enclosure(self, scaled: bool = False) -> Spectrum:
+        f, lo, hi = frozen(self.request.admitted)
+        matrix, *others = frozen(self.request.A)._factors()
+        if not scaled and self.request.is_plain:
+            diagonal = self.host.matrix.diagonal().real
+            scaled = 0 < BADLY_SCALED * diagonal.min() < diagonal.max()
+        scaled = scaled and not others and any(term.is_real for term in self.terms)
+        gaps = tuple(term.gap for term in parts_of_kind(f, Gapped))
+        return Spectrum(lo, hi, gaps, scaled_interval(matrix).lo if scaled else None)
+
+
+@standard_numerics()
+def _for_leaf(tol: Any, term: CauchyTerm) -> Any:
+    """The tolerance before the multipliers. A small one that may be varied counts as 1."""
+    sizes = [abs(c if (seen := known(c)) is None else seen) for c in frozen(term.multipliers)]
+    varied = [is_traced(c) for c in term.multipliers]
+    floors = (size + (size < 1) * flag for size, flag in zip(sizes, varied, strict=True))
+    return tol / (math.prod(floors) + tiny(np.float32))

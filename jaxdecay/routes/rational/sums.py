@@ -1,0 +1,190 @@
+"""Sums of shifted solves, with their errors. The same code runs on the host and when traced."""
+
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+
+from jaxdecay._rounding import summing_error, tree_sum, unit_roundoff
+from jaxdecay._types import Values
+from jaxdecay.factor.interface import Solver
+from jaxdecay.routes.rational.fractions import Fit
+
+
+class PartialFractions(eqx.Module):
+    """The product of `multipliers` times g(x + the sum of `shifts`).
+
+    g is the `fit`; with none, it is 1/x, or log x if it `is_log`.
+    """
+
+    multipliers: tuple[Values, ...]
+    shifts: tuple[Values, ...]
+    fit: Fit | None
+    is_log: bool = eqx.field(static=True)
+
+
+class Spectrum(NamedTuple):
+    """The ends of the eigenvalues, gaps among them, and an α with M ≥ α diag M."""
+
+    lo: Values
+    hi: Values
+    gaps: tuple[tuple[Values, Values], ...] = ()
+    scaled_lo: Values | None = None
+
+
+class _Expanded(NamedTuple):
+    multiplier: Values
+    origin: Values
+    shifts: Values
+    weights: Values
+    scale: Values  # the weights are those of scale/(x + shift)
+    used: Values
+    shift_error: Values  # of the origin, by rounding
+    rounding: float  # relative, in adding up the terms
+
+
+def _expand(solver: Solver, part: PartialFractions, count: int) -> _Expanded:
+    xp, real = solver.xp, solver.diagonal.dtype
+
+    def cast(x: Values) -> Values:
+        return xp.asarray(x, np.result_type(real, np.complex64) if np.iscomplexobj(x) else real)
+
+    zero, fit = xp.zeros((), real), part.fit
+    origin = sum(map(cast, part.shifts), zero)
+    multiplier = math.prod(map(cast, part.multipliers), start=zero + 1)
+    eps = float(np.finfo(real).eps)
+    shift_error = (
+        eps * len(part.shifts) * sum(map(xp.abs, solver.fixed([*map(cast, part.shifts)])), zero)
+    )
+    shift_error = shift_error + solver.shift_error
+    used: Values
+    if fit is None:
+        shifts, weights, scale, used = origin[None], (zero + 1)[None], zero + 1, np.ones(1, bool)
+    else:
+        origin = origin.real
+        shifts, weights = origin - cast(fit.poles), cast(fit.weights)
+        scale, used = cast(fit.unit), fit.used
+    operations = shifts.size + count + 3 * len(part.multipliers) + 4
+    return _Expanded(
+        multiplier, origin, shifts, weights, scale, used, shift_error, operations * eps / 2
+    )
+
+
+def times_block(
+    solver: Solver, parts: list[PartialFractions], spectrum: Spectrum, v: Values
+) -> tuple[Values, Values, Values]:
+    """f(M) v for a block; the error of each column, in the 2-norm; and that of each entry.
+
+    With r a solve's residual and W = α diag M + s ≤ M + s, it errs by at most
+    ‖r‖/dist(−s, spectrum), and its entry i by at most ‖W^(−1/2) r‖/√Wᵢ.
+    """
+    xp, fixed = solver.xp, solver.fixed
+    (lo, hi, gaps, alpha), diagonal = fixed(spectrum), fixed(solver.diagonal)
+    unit, moduli = unit_roundoff(diagonal), xp.abs(fixed(v))
+    lost = 4 * np.finfo(diagonal.dtype).tiny  # to underflow, in each entry
+
+    def one_part(part: PartialFractions) -> tuple[Values, Values, Values]:
+        multiplier, origin, shifts, weights, scale, used, shift_error, rounding = _expand(
+            solver, part, len(parts)
+        )
+        is_real = not np.iscomplexobj(shifts)
+
+        def one_pole(shift: Values, weight: Values) -> tuple[Values, ...]:
+            s, w = fixed((shift, xp.abs(weight)))
+            beside = xp.maximum(lo + s.real, -hi - s.real)
+            x = solver.solve(shift, v, is_real and (not gaps or beside > 0))
+            slack = shift_error + 2 * unit * xp.abs(s)
+            r, x = solver.residual(shift, slack, x, v), scale * x
+            sizes = rounding * xp.abs(fixed(x)) + lost
+            for gap in gaps:
+                beside = xp.maximum(beside, xp.minimum(-s.real - gap[0], gap[1] + s.real))
+            distance = xp.hypot(xp.maximum(beside, 0), s.imag) * (1 - 16 * unit) - slack
+            distance = xp.where(distance > 0, distance * (1 / scale), xp.nan)
+            whole, inverse = _norms(xp, r) / distance, xp.ones_like(diagonal) / distance
+            each = whole + 0 * r
+            if alpha is not None and is_real:
+                below = alpha * diagonal * (1 - 4 * unit) + s * (1 - 4 * unit * xp.sign(s)) - slack
+                holds = (alpha > 0) & (diagonal.min() > 0) & (below.min() > 0)
+                roots = xp.sqrt(xp.where(holds, below * (1 / scale), distance))[:, None]
+                energy = _norms(xp, r / roots)
+                whole = xp.minimum(whole, energy / xp.sqrt(distance))
+                each, inverse = (
+                    xp.minimum(whole, energy / roots),
+                    xp.minimum(inverse, roots[:, 0] ** -2),
+                )
+            return weight * x, w * (whole + _norms(xp, sizes)), w * (each + sizes), w * inverse
+
+        value, whole, each, majorant = solver.total(one_pole, shifts, weights, used)
+        if part.fit is not None:
+            fit = part.fit
+            per, origin = 1 / scale, origin * (1 / scale)
+            value = value + (fit.constant + fit.slope * origin) * v
+            value = value + fit.slope * (solver.multiply(v) * per)
+            level, slope, origin = (xp.abs(fixed(x)) for x in (fit.constant, fit.slope, origin))
+            product = xp.abs(diagonal)[:, None] * moduli + fixed(solver.edges_times(moduli))
+            linear = (rounding + solver.terms * 3 * unit) * product + shift_error * moduli
+            linear = (linear + solver.terms * lost) * per + rounding * origin * moduli
+            sizes = rounding * level * moduli + slope * (linear + lost)
+            missed = fit.uniform * _norms(xp, moduli)
+            whole = whole + _norms(xp, sizes) + missed
+            if is_real:  # |f − fit| ≤ εh makes the error at most ε √(h(M)ᵢᵢ h(M)ⱼⱼ)
+                farthest = origin + xp.maximum(hi, -lo) * per
+                roots = xp.sqrt(majorant + level + slope * farthest)[:, None]
+                missed = xp.minimum(missed, fit.relative * roots * (roots * moduli).sum(axis=0))
+            each = each + sizes + missed
+        size = xp.abs(fixed(multiplier)) * 1.001
+        flushed = lost * (1 + size * (shifts.size + 2))
+        return multiplier * value, size * whole + flushed * len(v) ** 0.5, size * each + flushed
+
+    value, whole, each = map(sum, zip(*map(one_part, parts), strict=True))
+    return value, xp.where(moduli.max(axis=0) > 0, whole, 0 * lo), each
+
+
+def on_diagonal(
+    solver: Solver, parts: list[PartialFractions], spectrum: Spectrum, summed: bool, enough: Values
+) -> tuple[Values, Values]:
+    """The diagonal of f(M) and its largest error, or the trace and its error; for real poles.
+
+    A log-determinant's error is made small only if it is above `enough`.
+    """
+    xp, fixed, ends = solver.xp, solver.fixed, (spectrum.lo, spectrum.hi)
+    unit, lost = unit_roundoff(solver.diagonal), 4 * np.finfo(solver.diagonal.dtype).tiny
+
+    def one_part(part: PartialFractions) -> tuple[Values, Values]:
+        multiplier, origin, shifts, weights, scale, used, shift_error, rounding = _expand(
+            solver, part, len(parts)
+        )
+        size = xp.abs(fixed(multiplier)) * (1 + rounding)
+        if part.is_log:
+            value, error = solver.log_determinant(origin, shift_error, ends, enough / size)
+            return multiplier * value, size * (error + rounding * xp.abs(fixed(value)))
+
+        def one_pole(shift: Values, weight: Values) -> tuple[Values, Values]:
+            inverse, errors = solver.inverse_diagonal(
+                shift, shift_error + unit * xp.abs(fixed(shift)), ends
+            )
+            inverse, errors = scale * inverse, scale * (errors + lost) + lost
+            return weight * inverse, fixed(xp.abs(weight) * (errors + rounding * xp.abs(inverse)))
+
+        values, errors = solver.total(one_pole, shifts, weights, used)
+        if part.fit is not None:
+            fit = part.fit
+            values = values + fit.constant + fit.slope * ((solver.diagonal + origin) * (1 / scale))
+            linear = xp.abs(solver.diagonal) + xp.abs(origin) + shift_error / rounding
+            linear = xp.abs(fit.slope) * (linear * (1 / scale))
+            errors = errors + fixed(rounding * (xp.abs(fit.constant) + linear)) + fit.uniform
+        errors = errors + lost * (shifts.size + 2)
+        if not summed:
+            return multiplier * values, size * errors.max()
+        errors = errors + summing_error(values) * xp.abs(fixed(values))
+        return multiplier * tree_sum(xp, values), 1.001 * size * tree_sum(xp, errors)
+
+    value, error = map(sum, zip(*map(one_part, parts), strict=True))
+    return value, error + lost * solver.diagonal.size
+
+
+def _norms(xp: Any, moduli: Values) -> Values:
+    """The 2-norm of each column, free of underflow."""
+    peak = xp.maximum(moduli.max(axis=0), np.finfo(moduli.dtype).tiny)
+    return peak * xp.sqrt(((moduli / peak) ** 2).sum(axis=0))

@@ -1,0 +1,105 @@
+"""A function as a sum of terms with a Cauchy measure, and the fractions that stand for each."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdecay._numerics import eps
+from jaxdecay._tracing import holds_by_types, hosted, is_traced, known
+from jaxdecay.functions.base import Function
+from jaxdecay.functions.combinations import Multiple, Shifted
+from jaxdecay.functions.exponential import FermiDirac
+from jaxdecay.functions.gapped import Gapped
+from jaxdecay.functions.powers import Inverse, Log, Power
+from jaxdecay.functions.terms import parts_of_kind, terms_of
+from jaxdecay.routes.rational.fractions import Fit, fit_on
+
+MOST_POLES = 128
+
+
+class CauchyTerm(NamedTuple):
+    """The product of `multipliers` times leaf(x + the sum of `shifts`)."""
+
+    leaf: Function
+    multipliers: tuple[Any, ...] = ()
+    shifts: tuple[Any, ...] = ()
+
+    @property
+    def is_real(self) -> bool:
+        """Whether its poles lie on the real axis."""
+        inner = [part.amount for part in parts_of_kind(self.leaf, Shifted)]
+        lifted = any(map(jnp.iscomplexobj, (*self.shifts, *inner)))
+        return not (lifted or parts_of_kind(self.leaf, FermiDirac))
+
+    def is_exact(self, summed: bool = False) -> bool:
+        """Whether one factorisation gives it: an inverse, or the trace of a logarithm."""
+        return isinstance(self.leaf, (Inverse, Log) if summed and self.is_real else Inverse)
+
+
+def as_terms(f: Function) -> list[CauchyTerm]:
+    """f as a sum of shifted multiples of functions with a Cauchy measure; empty if it is not."""
+    terms = [_unwrapped(term) for term in terms_of(f, through=(Multiple, Shifted))]
+    return terms if all(_can_be_fitted(term.leaf) for term in terms) else []
+
+
+def _unwrapped(f: Function) -> CauchyTerm:
+    if not isinstance(f, Multiple | Shifted | Gapped):
+        return CauchyTerm(f)
+    inner = _unwrapped(f.function)
+    if isinstance(f, Multiple):
+        return inner._replace(multipliers=(*inner.multipliers, f.factor))
+    return inner._replace(shifts=(*inner.shifts, f.amount)) if isinstance(f, Shifted) else inner
+
+
+def _can_be_fitted(f: Function) -> bool:
+    if isinstance(f, Power) and (p := known(f.p)) is not None:
+        return bool(p >= -1 and (p < 0 or p % 1))
+    return isinstance(f, Inverse | Log) or holds_by_types(_has_measure, f)
+
+
+def _has_measure(f: Function) -> bool:
+    return f._cauchy(jnp.zeros(())) is not None
+
+
+def fitted(term: CauchyTerm, lo: Array, hi: Array, tol: Any, poles: int | None) -> Fit:
+    """The fit on [lo, hi] within about `tol` (None for the precision), or with so many `poles`.
+
+    For x^(−1/2), Zolotarev's poles are those of the best approximation, and half as many do.
+    """
+    leaf = term.leaf
+    if (exact := _divided_out(term, lo)) is not None:
+        return exact
+    halved = isinstance(leaf, Power) and not is_traced(leaf) and known(leaf.p) == -0.5
+    capacity = MOST_POLES if eps(lo) < 1e-10 else MOST_POLES // 2
+    if is_traced(lo, hi) and term.is_real:  # a batch pays for every pole, used or not
+        capacity //= 2
+    return fit_on(
+        leaf,
+        term.shifts,
+        lo,
+        hi,
+        math.nan if tol is None else tol,
+        0 if poles is None else min(max(poles, 1), capacity),
+        0.5 if halved and term.is_real else 1.0,
+        capacity,
+    )
+
+
+def _divided_out(term: CauchyTerm, like: Array) -> Fit | None:
+    """x or x² times a complex resolvent is a line plus one fraction. No ray of poles finds that."""
+    factors = term.leaf._factors()
+    powers = [float(g.p) for g in factors if isinstance(g, Power) and not is_traced(g)]
+    shifts = [g.amount for g in factors if isinstance(g, Shifted) and type(g.function) is Inverse]
+    if term.is_real or term.shifts or len(factors) != 2 or powers not in ([1], [2]) or not shifts:
+        return None
+    return _line_and_fraction(shifts[0], like, squared=powers == [2])
+
+
+@hosted("squared")
+def _line_and_fraction(xp: Any, shift: Array, like: Array, squared: bool) -> Fit:
+    z, one = -xp.asarray(shift, np.result_type(like.dtype, np.complex64))[None], xp.ones_like(like)
+    line, weights = ((z[0], one), z * z) if squared else ((one, 0 * one), z)
+    return Fit(one, *line, z, weights, xp.ones(1, bool), 0 * one, 0 * one, z[:0])

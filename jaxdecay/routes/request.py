@@ -1,0 +1,69 @@
+"""One call of a verb that approximates, as every route sees it."""
+
+import functools
+
+import numpy as np
+from jax import Array
+
+from jaxdecay._checks import as_degree
+from jaxdecay._tracing import all_ok, frozen, host_value, is_traced
+from jaxdecay._types import Flag
+from jaxdecay.functions.base import Function, as_function
+from jaxdecay.functions.domain import check_range, log_norm
+from jaxdecay.operators.base import Operator
+from jaxdecay.routes.tolerance import Tolerance
+from jaxdecay.spectra.admission import admit_on
+
+POLYNOMIAL_METHODS, RATIONAL = ("chebyshev", "lanczos"), "rational"
+
+
+class Request:
+    """f, A and the caller's keywords. The spectrum is certified only when a route asks for it.
+
+    Here the mode is decided, once. The call `is_plain` if nothing is traced, so it may go to the
+    host. It `is_known` if only `grad` or `jvp` traces what a degree depends on, so that can be an
+    integer. `operands` is whatever else the result depends on; those that it is `sized_by` matter
+    to the degree. `ok` holds the checks that could not be made yet.
+    """
+
+    def __init__(
+        self,
+        f: Function,
+        A: Operator,
+        tolerance: Tolerance,
+        *,
+        degree: int | None = None,
+        method: str | None = None,
+        progress: bool = False,
+        operands: object = (),
+        sized_by: object = (),
+        ok: Flag = True,
+    ) -> None:
+        self.f, self.A, self.tolerance, self.method = as_function(f), A, tolerance, method
+        self.ok = all_ok(ok, tolerance.checked())
+        if method not in (None, RATIONAL, *POLYNOMIAL_METHODS):
+            raise ValueError(
+                f'Unknown method {method!r}; choose "chebyshev", "lanczos" or "rational".'
+            )
+        self.degree = None if degree is None else as_degree(degree)
+        asked = tolerance.tol, tolerance.rtol
+        self.is_plain = not is_traced(f, A, operands, asked)
+        self.is_known = not is_traced(frozen((f, A, asked, sized_by)))
+        self.may_vary_matrix, self.may_vary = is_traced(A), is_traced(f, A)
+        self.progress = progress and self.is_plain
+
+    @functools.cached_property
+    def admitted(self) -> tuple[Function, Array, Array]:
+        """f in the precision of A, checked against its spectrum; and the interval to work on."""
+        return admit_on(self.f, self.A)
+
+    @functools.cached_property
+    def log_size(self) -> Array:
+        """The logarithm of an upper bound on ‖f(A)‖."""
+        return log_norm(*frozen(self.admitted))
+
+    @functools.cached_property
+    def size(self) -> float:
+        """That bound itself, for known values; refused if it overflows."""
+        check_range(self.admitted[0], self.log_size, self.admitted[1:])
+        return float(np.exp(host_value(self.log_size)))

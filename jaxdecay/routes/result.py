@@ -1,0 +1,74 @@
+"""What every verb that approximates returns."""
+
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxdecay._checks import all_finite, require
+from jaxdecay._tracing import hosted, known
+from jaxdecay._types import Flag
+from jaxdecay.functions.base import Function
+
+
+class Approximation(NamedTuple):
+    """A `value`, and an upper bound `error` on its distance from the exact result.
+
+    The error is in the 2-norm for vectors and operators. It includes rounding, and has no
+    derivative. The pair is a pytree, and unpacks as `value, error`.
+
+    >>> jd.column(fn.exp(-1.0), jd.Banded.toeplitz([4.0, -1.0], n=100), 50, tol=1e-6)
+    Approximation(value=float64[100], error=...e-07)
+    """
+
+    value: Any
+    error: Array
+
+    def __repr__(self) -> str:
+        value, error = self.value, known(self.error) if isinstance(self.error, Array) else None
+        if isinstance(value, jax.Array):
+            scalar = known(value) if value.ndim == 0 else None
+            value = f"{value.dtype}{list(value.shape)}" if scalar is None else scalar
+        if error is None or error.size == 0:
+            return f"Approximation(value={value}, error={self.error})"
+        return f"Approximation(value={value}, error{'<=' if error.ndim else '='}{error.max():.2e})"
+
+
+def lengths(value: Any, axis: int) -> np.ndarray:
+    """The 2-norms of known vectors, free of overflow."""
+    moduli = np.abs(np.asarray(value)).astype(float)
+    peak = np.maximum(moduli.max(axis, keepdims=True, initial=0), np.finfo(float).tiny)
+    return peak.squeeze(axis) * np.linalg.norm(moduli / peak, axis=axis)
+
+
+def checked(f: Function, result: Approximation) -> Approximation:
+    """The result, unless it is known to be infinite or NaN."""
+    require(all_finite(result.error), lambda: f._failure_message(result.error))
+    return result
+
+
+def finished(xp: ModuleType, value: Array, error: Array, ok: Flag) -> Approximation:
+    """NaN in each vector whose flag or error is bad; the flags have the shape of `error`."""
+    factor = xp.where(ok & ~xp.isnan(error), 1, xp.nan).astype(error.dtype)
+    return Approximation(value * factor[..., None], error * factor)
+
+
+@hosted("shape")
+def as_rows(
+    xp: ModuleType, block: Approximation, ok: Flag, shape: tuple[int, ...]
+) -> Approximation:
+    """The columns of a block, along leading axes of this shape."""
+    value, error = block
+    return finished(xp, value.T.reshape(*shape, len(value)), error.reshape(shape), ok)
+
+
+@hosted("shape")
+def as_operand(
+    xp: ModuleType, block: Approximation, ok: Flag, shape: tuple[int, ...]
+) -> Approximation:
+    """A block in the shape of the operand; NaN throughout if any of it is."""
+    value, error = block
+    factor = xp.where(ok & ~xp.isnan(error).any(), 1, xp.nan).astype(error.dtype)
+    return Approximation(value.reshape(shape) * factor, error.reshape(shape[1:]) * factor)

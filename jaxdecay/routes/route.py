@@ -1,0 +1,86 @@
+"""What a route is, and the race between those that can serve a call."""
+
+import math
+import os
+import sys
+import warnings
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxdecay import _costs as costs
+from jaxdecay._tracing import frozen
+from jaxdecay.routes.result import Approximation
+from jaxdecay.routes.tolerance import OutOfReachError
+
+PATIENCE = 8.0  # a verb that may settle tries other routes up to this many times as dear
+
+
+class Route(NamedTuple):
+    """One way to a result, and its rough time on two CPU cores; inf where it does not apply.
+
+    If the estimate is costly itself, `seconds` is only a floor and `refine()` gives it; that is
+    called only when no other route is cheaper, as is `refine_again` after it. Each of these may
+    raise `OutOfReachError`.
+    """
+
+    name: str
+    seconds: float
+    run: Callable[[], Approximation]
+    refine: Callable[[], float] | None = None
+    refine_again: Callable[[], float] | None = None
+
+
+def cheapest(
+    routes: Iterable[Route], cure: str, settle: bool = False, limit: float = math.inf
+) -> Approximation:
+    """The result of the cheapest route that meets its goal. `cure` tells how to save time.
+
+    If none does, the closest miss is raised; or, with `settle`, its result is returned. A route
+    past the `limit`, in seconds, is not taken.
+    """
+    waiting = [route for route in routes if route.seconds < math.inf]
+    misses: list[OutOfReachError] = []
+    spent = 0.0
+    while waiting:
+        route = waiting.pop(min(range(len(waiting)), key=lambda k: waiting[k].seconds))
+        near = any(miss.result is not None for miss in misses)
+        patience = max(PATIENCE * spent, 0 if settle else costs.LONG_CALL) if near else math.inf
+        if route.seconds > min(patience, limit):
+            break
+        try:
+            if route.refine is None:
+                _warn_if_long(route, cure)
+                spent += max(route.seconds, costs.COMPILE)
+                return route.run()
+            if (seconds := route.refine()) < math.inf:
+                waiting.append(Route(route.name, seconds, route.run, route.refine_again))
+        except OutOfReachError as miss:
+            misses.append(miss)
+    closest = min(misses, key=_shortfall, default=None)
+    if closest is None:
+        raise OutOfReachError(f"Every route to this result is past a size limit of its own. {cure}")
+    if settle and closest.result is not None:
+        return closest.result
+    raise closest
+
+
+def _shortfall(miss: OutOfReachError) -> float:
+    if miss.result is None:
+        return math.inf
+    return float(np.nan_to_num(np.max(frozen(miss.result.error)), nan=math.inf))
+
+
+def _warn_if_long(route: Route, cure: str) -> None:
+    if route.seconds <= costs.LONG_CALL:
+        return
+    package, frame, level = os.path.dirname(os.path.dirname(__file__)), sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(package + os.sep):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(
+        f"This call may take {route.seconds / 60:,.0f} minutes on a CPU, even by {route.name}. "
+        f"{cure}",
+        RuntimeWarning,
+        stacklevel=level,
+    )

@@ -1,0 +1,186 @@
+"""What a verb wants of f(A). Most of it can be read off the product of f(A) with one block."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+from jaxdecay._checks import MAX_ENTRIES
+from jaxdecay._numerics import real_dtype
+from jaxdecay._tracing import hosted, on_device
+from jaxdecay._types import Index, Interval
+from jaxdecay.operators.base import Operator
+from jaxdecay.routes.entry_columns import EntryColumns, planned
+from jaxdecay.routes.request import Request
+from jaxdecay.routes.result import Approximation, as_operand, as_rows
+from jaxdecay.routes.tolerance import DROPPED
+from jaxdecay.routes.trimming import from_dense
+
+MAX_DENSE = 4096  # rows of a matrix that may be held, or diagonalised, whole
+MAX_BLOCK = 2**26  # entries in the columns that `entry` holds at once
+
+
+class Target:
+    """With the `cure` for a slow call. A verb that `settles` returns its best if it misses."""
+
+    cure = "Raise tol, pass degree=... and read .error, or improve the conditioning."
+    settles = False
+    has_fixed_shape = False
+
+    def block(self, request: Request) -> "Block | None":
+        """The product from which it can be read, unless there is none or that is too large."""
+        return None
+
+
+@dataclasses.dataclass
+class Block(Target):
+    """`finish` of f(A) @ build(), which has so many `columns` of at most this `length`.
+
+    The product has an error for each column; a route may give one for each entry if `by_entry`.
+    """
+
+    build: Callable[[], Array]
+    columns: int
+    finish: Callable[[Approximation], Approximation]
+    length: float = 1.0
+    by_entry: bool = False
+
+    def block(self, request: Request) -> "Block | None":
+        return self if 0 < self.columns * request.A.shape[0] <= MAX_ENTRIES else None
+
+
+@dataclasses.dataclass
+class Columns(Target):
+    """f(A)[:, j], for indices of any shape."""
+
+    j: Index
+    settles = True
+
+    def block(self, request: Request) -> Block | None:
+        finish = functools.partial(_finished, as_rows, request, self.j[0].shape)
+        return Block(lambda: unit_columns(request.A, self.j), self.j[0].size, finish).block(request)
+
+
+@dataclasses.dataclass
+class Multiplied(Target):
+    """f(A) @ v. The tolerance is divided by `length`, that of its longest column if it is known."""
+
+    v: Array
+    length: float | None
+    settles = True
+
+    def block(self, request: Request) -> Block | None:
+        finish = functools.partial(_finished, as_operand, request, self.v.shape)
+        count = self.v.size // len(self.v)
+        return Block(lambda: _as_block(self.v), count, finish, self.length or 1.0).block(request)
+
+
+@dataclasses.dataclass
+class HeatColumns(Target):
+    """The columns j of e^(−τA), for each τ, from the `intervals` of A's factors."""
+
+    taus: Array
+    j: Index
+    intervals: list[Interval]
+    settles = True
+
+
+@dataclasses.dataclass
+class Entries(Target):
+    """f(A)[rows, columns], of this shape. A batch of functions may have one `shared` interval."""
+
+    rows: Index
+    columns: Index
+    shape: tuple[int, ...]
+    shared: Interval | None
+    cure = "Raise tol, or ask for entries in fewer columns."
+
+    @functools.cached_property
+    def fewest(self) -> tuple[EntryColumns, str]:
+        """The fewest columns or rows that hold them, and which of the two."""
+        return planned(self.rows, self.columns, self.shape, True)
+
+    def block(self, request: Request) -> Block | None:
+        A, (chosen, side) = request.A, self.fewest
+        if side == "rows" and A.dtype.kind == "c":  # then a row is not a column
+            chosen = planned(self.rows, self.columns, self.shape, False)[0]
+        count = chosen.sources[0].size
+        if not 0 < count * A.shape[0] <= MAX_BLOCK:
+            return None
+
+        def finish(block: Approximation) -> Approximation:
+            return Approximation(*_picked(block, chosen, request.ok, grid=A.grid))
+
+        return Block(lambda: unit_columns(A, chosen.sources), count, finish, by_entry=True)
+
+
+@dataclasses.dataclass
+class Diagonal(Target):
+    """The diagonal of f(A), or if it is `summed` the trace."""
+
+    summed: bool
+
+
+@dataclasses.dataclass
+class Truncated(Target):
+    """A sparse f(A), with its error in the `norm` "2" or "max"; out to `radius`, if given."""
+
+    norm: str
+    radius: tuple[int, ...] | None
+    cure = 'Raise tol, pass norm="max", or use jd.apply or jd.entry.'
+
+    def __post_init__(self) -> None:
+        self.has_fixed_shape = self.radius is not None
+
+    def block(self, request: Request) -> Block | None:
+        n, dtype = request.A.shape[0], real_dtype(request.A.dtype)
+        if not request.is_plain or n > MAX_DENSE:
+            return None
+        # The columns' errors add up to a Frobenius norm, and leave most of `tol` for trimming.
+        spread = (n**0.5 if self.norm == "2" else 1) / DROPPED
+        finish = functools.partial(from_dense, request, self.norm)
+        return Block(lambda: on_device(np.eye(n, dtype=dtype)), n, finish, spread)
+
+
+def unit_columns(A: Operator, j: Index) -> Array:
+    """The columns j of the identity, of shape `(n, j[0].size)`."""
+    return _unit_columns(j, grid=A.grid, dtype=real_dtype(A.dtype))
+
+
+@hosted("grid", "dtype")
+def _unit_columns(xp: ModuleType, j: Index, grid: tuple[int, ...], dtype: DTypeLike) -> Array:
+    flat = xp.ravel_multi_index(tuple(xp.ravel(part) for part in j), grid, mode="clip")
+    return (xp.arange(math.prod(grid), dtype=flat.dtype)[:, None] == flat[None]).astype(dtype)
+
+
+@hosted()
+def _as_block(xp: ModuleType, v: Array) -> Array:
+    return v.reshape(len(v), -1)
+
+
+def _finished(
+    reshape: Callable[..., Approximation],
+    request: Request,
+    shape: tuple[int, ...],
+    block: Approximation,
+) -> Approximation:
+    return reshape(block, request.ok, shape=shape)
+
+
+@hosted("grid")
+def _picked(
+    xp: Any, block: Approximation, plan: EntryColumns, ok: Any, grid: tuple[int, ...]
+) -> Any:
+    at = (
+        xp.ravel_multi_index(plan.targets, grid, mode="clip"),
+        xp.arange(len(plan.targets[0]))[:, None],
+    )
+    value, error = (xp.broadcast_to(x, block.value.shape)[at].ravel()[plan.places] for x in block)
+    factor = xp.where(ok, 1, xp.nan).astype(error.dtype)
+    return value * factor, error * factor

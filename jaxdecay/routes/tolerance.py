@@ -1,0 +1,132 @@
+"""What a caller's `tol` and `rtol` ask for, and how a route gets there."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxdecay._checks import check_tolerance
+from jaxdecay._numerics import eps, real_dtype
+from jaxdecay._tracing import all_ok, frozen, is_traced, known, on_device
+from jaxdecay._types import Flag
+from jaxdecay.routes.result import Approximation
+
+FIRST_GUESS = 1 / 16  # of its ceiling, for the size of a result not yet computed
+ATTEMPTS = 8
+# Shares of the tolerance. A cut series leaves a wide remainder of the size of its last
+# coefficient, so the cut must lie below what is dropped. Trimming the result takes the rest.
+CUT, DROPPED = 1 / 32, 1 / 8
+UNDROPPED_CUT = 1 / 8  # where nothing is dropped
+MEASURED = 1.01  # covers the rounding in a measured norm
+
+
+class OutOfReachError(ValueError):
+    """One route cannot meet the tolerance; another may. `result` is the best that it gave."""
+
+    def __init__(self, message: str, result: Approximation | None = None) -> None:
+        super().__init__(message)
+        self.result = result
+
+
+class Tolerance(NamedTuple):
+    """An error of at most `tol`, or `rtol` times the size of the exact result; either may be None.
+
+    `size(value)` gives that size on the host, in the norm and the shape of `.error`. It may err
+    downward, and is called only on known values.
+    """
+
+    tol: Any
+    rtol: Any
+    size: Callable[[Any], Any]
+
+    def checked(self) -> Flag:
+        """Refuse tolerances that are not positive numbers; a flag for those that are traced."""
+        return all_ok(*(check_tolerance(tol, name) for name, tol in self._given().items()))
+
+    def _given(self) -> dict[str, Any]:
+        return {k: x for k, x in (("tol", self.tol), ("rtol", self.rtol)) if x is not None}
+
+    @property
+    def is_default(self) -> bool:
+        """Whether the caller left it at the working precision, which is never refused."""
+        return self.tol is None and self.rtol is None
+
+    @property
+    def is_traced(self) -> bool:
+        return is_traced(frozen((self.tol, self.rtol)))
+
+    def absolute(self, size: Any) -> Any:
+        """The error allowed in a result of this size."""
+        tol, rtol = (0.0 if x is None else float(frozen(x)) for x in (self.tol, self.rtol))
+        return np.maximum(tol, rtol * size)
+
+    def first(self, ceiling: Callable[[], float]) -> Any:
+        """The absolute tolerance to try first, given a rough upper bound on the result's size."""
+        if self.rtol is None or self.is_traced:
+            return self.tol if self.rtol is None else self.rtol
+        info = np.finfo(float)
+        return float(np.clip(self.absolute(FIRST_GUESS * ceiling()), info.tiny, info.max))
+
+    def allowed(self, result: Approximation) -> Any:
+        """The error allowed in this result; None where there is no telling, or no demand."""
+        error = known(result.error)
+        if self.is_default or self.is_traced or error is None:
+            return None
+        if self.rtol is None:
+            return self.absolute(np.zeros_like(error, float))
+        size = np.asarray(self.size(frozen(result.value)), float)
+        return self.absolute(np.maximum(size - error, 0))
+
+    def met_by(self, result: Approximation) -> bool:
+        """Whether the error is small enough. One that is traced can only be reported."""
+        allowed = self.allowed(result)
+        return allowed is None or bool((known(result.error) <= allowed).all())
+
+    def demand(self, result: Approximation) -> Approximation:
+        """The result, if it is good enough."""
+        if self.met_by(result):
+            return result
+        error = np.asarray(frozen(result.error))
+        asked = " or ".join(f"{k} = {float(x):.3g}" for k, x in self._given().items())
+        raise OutOfReachError(
+            f"{asked} is impossible in {error.dtype}: rounding alone can reach {error.max():.3g}. "
+            f"Raise the tolerance{'' if error.dtype == np.float64 else ', or use float64'}"
+            f"{'; for a result near 0, pass tol too' * (self.tol is None)}.",
+            result,
+        )
+
+
+def to_tolerance(
+    run: Callable[[Any], Approximation], tolerance: Tolerance, ceiling: Callable[[], float]
+) -> Approximation:
+    """`run(tol)`, for an absolute `tol` or None, repeated until the goal is met.
+
+    The size of a result is known only afterwards. `ceiling()` bounds it roughly from above.
+    """
+    tol = tolerance.first(ceiling)
+    if tolerance.rtol is None:
+        return tolerance.demand(run(tol))
+    last = np.inf
+    for _ in range(ATTEMPTS):
+        try:
+            result = run(tol)
+        except OutOfReachError as miss:
+            if miss.result is None:
+                raise
+            result = miss.result
+        if tolerance.met_by(result):
+            break
+        error, allowed = np.asarray(frozen(result.error)), tolerance.allowed(result)
+        if error.max() > last / 2:  # rounding rules
+            break
+        # A result that is lost in its error has shown only that it is smaller than that.
+        wanted = np.where(allowed > 0, allowed, float(frozen(tolerance.rtol)) * error)
+        last = error.max()
+        tol = max(min(tol, float(wanted[error > allowed].min())) / 2, np.finfo(float).tiny)
+    return tolerance.demand(result)
+
+
+def as_error(error: float, dtype: Any) -> Array:
+    """An error that was summed on the host, rounded up to the precision of `dtype`."""
+    return on_device(np.asarray(error * (1 + 8 * eps(np.float32)), real_dtype(dtype)))

@@ -1,0 +1,130 @@
+"""Cutting a known Hermitian matrix down to the entries that a norm can tell from zero."""
+
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.sparse
+from jax import Array
+
+from jaxdecay._numerics import eps
+from jaxdecay._tracing import eagerly
+from jaxdecay.functions.domain import takes_complex_values
+from jaxdecay.operators import Banded, Matrix, Operator, Sparse, Triangle
+from jaxdecay.operators.bands import skewed
+from jaxdecay.operators.pair import ComplexPair
+from jaxdecay.routes.request import Request
+from jaxdecay.routes.result import Approximation, lengths
+from jaxdecay.routes.tolerance import DROPPED, MEASURED, as_error
+
+POWER_STEPS = 4  # for the size that `rtol` refers to
+BISECTIONS = 6  # of the logarithm of a threshold
+
+
+def norm_of_bands(maxima: Any, norm: str) -> Any:
+    """A bound on the norm of off-diagonal bands and their mirror images, from their maxima."""
+    return 2 * maxima.sum(axis=-1) if norm == "2" else maxima.max(axis=-1, initial=0)
+
+
+def bands_to_keep(maxima: np.ndarray, room: float, norm: str) -> int:
+    """The least bandwidth past which the bands have a norm within `room`."""
+    outermost = maxima[:0:-1].astype(float)
+    norms = 2 * np.cumsum(outermost) if norm == "2" else np.maximum.accumulate(outermost)
+    return maxima.size - 1 - int(np.sum(norms <= room))
+
+
+def with_bands(A: Banded, bands: Any) -> Banded:
+    """A matrix of these bands, which need no check."""
+    return A._bare()._with(bands=bands, _toeplitz=False)
+
+
+def from_bands(
+    A: Operator, bands: np.ndarray, position: np.ndarray | None, room: float, norm: str
+) -> tuple[Matrix, float]:
+    """An operator of A's kind, and the norm that was cut. Row i is the band's `position[i]`."""
+    maxima = np.array([np.abs(band).max() for band in bands], float)
+    share = 1 if isinstance(A, Banded) or norm == "max" else DROPPED
+    kept = bands_to_keep(maxima, share * room, norm)
+    lost, bands = norm_of_bands(maxima[kept + 1 :], norm), bands[: kept + 1]
+    if isinstance(A, Banded):
+        return with_bands(A, eagerly(jax.device_put, bands, may_alias=True)), lost
+    lower = scipy.sparse.dia_array((bands, -np.arange(kept + 1)), A.shape).tocoo()
+    (rows, columns), values = lower.coords, lower.data
+    if position is not None:
+        order = np.argsort(position).astype(np.int32)
+        rows, columns = order[rows], order[columns]
+        values = np.where(rows < columns, values.conj(), values)
+        rows, columns = np.maximum(rows, columns), np.minimum(rows, columns)
+    return from_entries(
+        scipy.sparse.csr_array((values, (rows, columns)), A.shape), room, norm, lost
+    )
+
+
+def from_entries(lower: Any, room: float, norm: str, lost: float) -> tuple[Sparse, float]:
+    """A lower triangle less its smallest entries; and the norm cut, with what was `lost` before."""
+    n, entries = lower.shape[0], lower.tocoo()
+    (rows, columns), sizes = entries.coords, np.abs(entries.data)
+    keep = rows > columns
+    if norm == "max":
+        threshold, cut = room, max(lost, sizes[keep & (sizes <= room)].max(initial=0))
+    else:
+        small = np.flatnonzero(keep & (sizes <= room))
+        ends, moduli = (rows[small], columns[small]), sizes[small]
+        threshold, cut, span = 0.0, lost, [0.0, np.log(n)]  # of log(room / threshold)
+        for trial in range(BISECTIONS + 1):
+            middle = span[1] if trial == 0 else sum(span) / 2
+            tried = max(room - lost, 0) * np.exp(-middle)
+            weights = np.where(moduli <= tried, moduli, 0)
+            # The 2-norm of a Hermitian matrix is at most its largest row sum.
+            total = lost + sum(np.bincount(end, weights, n) for end in ends).max()  # type: ignore[union-attr]
+            if total <= room:
+                threshold, cut = tried, total
+            span[int(total <= room)] = middle
+    keep &= sizes > threshold
+    diagonal, values = eagerly(jax.device_put, (lower.diagonal().real.copy(), entries.data[keep]))
+    return Sparse(Triangle(diagonal, values, rows[keep], columns[keep])), float(cut)
+
+
+def from_dense(request: Request, norm: str, block: Approximation) -> Approximation:
+    """All of f(A), with an error for each column, trimmed."""
+    A, tolerance, n = request.A, request.tolerance, request.A.shape[0]
+    whole, errors = map(np.asarray, block)
+    each = errors.astype(float) + 2 * eps(errors) * lengths(whole, 0)
+    error = float(lengths(each, 0) if norm == "2" else each.max())
+    if not np.isfinite(error):
+        return block
+    parts = [whole / 2 + whole.conj().T / 2]
+    if np.iscomplexobj(whole) and (A.dtype.kind != "c" or takes_complex_values(*request.admitted)):
+        parts.append((whole / 2 - whole.conj().T / 2) / 1j)
+    size = (
+        0
+        if tolerance.rtol is None
+        else max(lower_norm(scipy.sparse.csr_array(whole), norm) / 2 - error, 0)
+    )
+    room = error if tolerance.is_default else (tolerance.absolute(size) - error) / MEASURED
+    matrices = []
+    for part in parts:
+        square = part if A.dtype.kind == "c" else part.real
+        bands = skewed(np, np.pad(square.T, ((0, 0), (0, n))), n).T
+        matrix, cut = from_bands(A, bands, None, room / len(parts), norm)
+        matrices.append(matrix)
+        error += cut
+    return as_result(matrices, as_error(error, A.dtype))
+
+
+def lower_norm(matrix: Any, norm: str) -> float:
+    """A lower bound on the norm."""
+    sizes = abs(matrix)
+    largest = float(sizes.max())
+    if norm == "max" or largest == 0:
+        return largest
+    unit, v = matrix / largest, np.zeros(matrix.shape[0])
+    v[sizes.indices[sizes.data.argmax()]] = 1
+    for _ in range(POWER_STEPS):
+        v = unit.conj().T @ (unit @ v)
+        v /= np.linalg.norm(v)
+    return largest * float(np.linalg.norm(unit @ v))
+
+
+def as_result(parts: list[Any], error: Array) -> Approximation:
+    return Approximation(parts[0] if len(parts) == 1 else ComplexPair(*parts), error)

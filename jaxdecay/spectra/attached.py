@@ -1,0 +1,85 @@
+"""An operator's interval: the one that it carries, or else one certified now."""
+
+from typing import Any, TypeVar
+
+from jaxdecay._numerics import eps
+from jaxdecay._tracing import hosted
+from jaxdecay._types import Interval
+from jaxdecay.operators import KroneckerSum, Matrix, Operator
+from jaxdecay.operators.claims import Claim
+from jaxdecay.spectra import ends
+from jaxdecay.spectra.known_ends import Suffices
+
+Kind = TypeVar("Kind", bound=Operator)
+
+
+def attached(A: Operator, name: str = "spectrum") -> Interval | None:
+    """The interval of that name. If an edit has voided it: None, or under tracing NaN.
+
+    What the library certified moves with the entries, whatever was done to its own leaves.
+    """
+    found = A._claimed(name)
+    if found is None or A._claims[name].given or A._claims[name].seal is None:
+        return found
+    assert isinstance(A, Matrix)
+    return ends.following(A._bare(), found, scaled=name == "scaled")
+
+
+def interval_of(A: Operator, suffices: Suffices | None = None) -> Interval:
+    """The attached interval, or one certified now; `suffices` is for `ends.certify`."""
+    if found := attached(A):
+        return found
+    if isinstance(A, Matrix):
+        return ends.certify(A._bare(), suffices)
+    return add_intervals([interval_of(factor) for factor in _each_pinned(A)])
+
+
+def scaled_interval(matrix: Matrix) -> Interval:
+    """An interval for D^(−1/2) M D^(−1/2), with D the diagonal of M."""
+    return attached(matrix, "scaled") or ends.certify_scaled(matrix, lambda: interval_of(matrix))
+
+
+def pinned(A: Kind, interval: Interval) -> Kind:
+    """A with an interval that needs no more checks. It is not for the caller."""
+    return A._carrying(spectrum=Claim(interval))
+
+
+def pinned_factors(A: Operator, suffices: Suffices | None = None) -> tuple[Matrix, ...]:
+    """The Kronecker factors, each with its interval checked or certified now."""
+    if isinstance(A, Matrix):
+        return (pinned(A, interval_of(A, suffices))._carrying(gap=None),)
+    return _each_pinned(A) if A.grid[1:] else (pinned(A._factors()[0]._bare(), interval_of(A)),)
+
+
+def _each_pinned(A: Operator) -> tuple[Matrix, ...]:
+    assert isinstance(A, KroneckerSum)
+    return A._for_each_factor(lambda factor: pinned(factor._bare(), interval_of(factor)))
+
+
+def certified(A: Operator) -> Operator:
+    """The entries, with every interval that a verb may need sealed to them."""
+
+    def with_ends(matrix: Matrix) -> Matrix:
+        bare = matrix._bare()
+        return bare._carrying(spectrum=Claim.sealed(ends.certify(bare), bare))
+
+    if isinstance(A, KroneckerSum):
+        return A._with(factors=A._for_each_factor(with_ends))
+    assert isinstance(A, Matrix)
+    fresh = with_ends(A)
+    if A._has_constant_diagonal():
+        return fresh
+    return fresh._carrying(scaled=Claim.sealed(scaled_interval(fresh), A._bare()))
+
+
+Operator._certify = certified
+
+
+@hosted()
+def add_intervals(xp: Any, intervals: list[Interval]) -> Interval:
+    """The sum of intervals, rounded outward."""
+    los, his = (xp.stack(ends) for ends in zip(*intervals, strict=True))
+    rounding = (len(intervals) - 1) * eps(los)
+    return Interval(
+        los.sum() - rounding * xp.abs(los).sum(), his.sum() + rounding * xp.abs(his).sum()
+    )

@@ -1,0 +1,188 @@
+"""How far the spectrum surely stays from a point, on each side."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdecay._numerics import binary_scale, eps
+from jaxdecay._tracing import standard_numerics
+from jaxdecay.factor import superlu
+from jaxdecay.factor.cholesky import factorise
+from jaxdecay.factor.symbolic import pattern_of
+from jaxdecay.operators.bands import as_blocks, band_product, without_tails
+from jaxdecay.spectra.known_ends import MANY_STEPS, ritz_estimates
+from jaxdecay.spectra.search import Bracket, Search, Trial, accuracy_for, traced_trial
+from jaxdecay.spectra.slopes import traced_lowest_vector
+from jaxdecay.spectra.traced_ends import shifted_blocks
+
+RETREATS = (1e-9, 1e-5, 3e-4, 3e-3, 3e-2, 0.3, 0.9)  # from an estimate, as shares of its distance
+FILTER_STEPS = 1000
+
+
+class Clearance(NamedTuple):
+    """Distances from the point down and up: `sure` ones, and those of the nearest eigenvalues.
+
+    A sure distance that is not positive means that none could be certified.
+    """
+
+    sure: Any
+    nearest: Any
+
+
+def by_eigenvalues(xp: Any, factors: list[Any], terms: int, point: Any) -> Clearance:
+    """For the Kronecker sum of dense matrices, whose rows have at most `terms` entries.
+
+    If MV − VΛ = R, the eigenvalues of M are those of Λ to within 2‖R‖/σmin(V) (Kahan).
+    """
+    fixed = (lambda x: x) if xp is np else lax.stop_gradient
+    spectra, error, size = [], 0.0, xp.abs(fixed(point))
+    for matrix in factors:
+        values, vectors = xp.linalg.eigh(fixed(matrix))
+        spectra.append(values if xp is np else _perturbed(values, vectors, matrix))
+        matrix = fixed(matrix)
+        n, row_sum = len(matrix), xp.abs(matrix).sum(axis=0).max() + xp.finfo(values.dtype).tiny
+        residual = xp.linalg.norm((matrix @ vectors - vectors * values) / row_sum)
+        defect = xp.linalg.norm(vectors.conj().T @ vectors - xp.eye(n, dtype=vectors.dtype))
+        rounding = (terms + 4) * eps(values) * n**0.5
+        error += xp.where(defect < 0.25, 3 * row_sum * (residual + rounding), xp.inf)
+        size += row_sum
+    sums = -point[None]
+    for values in spectra[:-1]:
+        sums = (sums[:, None] + values).ravel()
+    far = 4 * size[None]  # stands in for the neighbour on a side that has none
+    last = xp.concatenate([-far, spectra[-1], far])
+    above = xp.searchsorted(last, -sums)
+    nearest = xp.stack([-(sums + last[above - 1]).max(), (sums + last[above]).min()])
+    return Clearance(nearest - (error + (len(factors) + 1) * eps(size) * size), nearest)
+
+
+def _perturbed(values: Array, vectors: Array, matrix: Array) -> Array:
+    """The eigenvalues to second order in the matrix, which stays finite where some are equal."""
+    unit = binary_scale(values)
+    change = vectors.conj().T @ ((matrix - lax.stop_gradient(matrix)) * (1 / unit)) @ vectors
+    gaps = (values[:, None] - values) * (1 / unit)
+    pushes = jnp.where(jnp.abs(gaps) > 4 * values.size * eps(values), 1 / gaps, 0)
+    return values + unit * (change.diagonal() + (pushes * change * change.conj()).sum(axis=1)).real
+
+
+def by_counts(matrix: Any, point: float) -> Clearance:
+    """For a SciPy matrix: estimate by Lanczos on the inverse, then count at both ends."""
+    solver = superlu.HostSolver(matrix, pattern_of(matrix).elimination)
+    far = 2 * (abs(matrix).sum(axis=0).max() + abs(point))
+
+    def solve(v: np.ndarray) -> np.ndarray:
+        return far * solver.solve(-point, v, False)
+
+    probe = solve(np.ones(matrix.shape[0], solver.matrix.dtype))
+    if not np.abs(probe).max() < 1 / eps(probe):
+        return Clearance(np.zeros(2), np.zeros(2))
+    extremes, doubts = ritz_estimates(solve, matrix.shape[0], solver.matrix.dtype, MANY_STEPS)
+    nearest = far / np.maximum(-extremes, 1)
+    least = np.minimum(doubts * nearest / far / 64, RETREATS[-2])
+    for retreat in (share for share in RETREATS if share >= least.max()):
+        tried = nearest * (1 - retreat)
+        ends = point + np.array([-1, 1]) * tried
+        counts, errors = np.transpose([superlu.count_below(matrix, end) for end in ends])
+        if counts[0] == counts[1] and (errors <= max(retreat, RETREATS[2]) * tried).all():
+            return Clearance(tried - errors - 2 * eps(ends) * np.abs(ends), nearest)
+    return Clearance(np.zeros(2), nearest)
+
+
+def seems_clear(matrix: Any, point: float, distance: float, radius: float) -> bool:
+    """False if a few products show an eigenvalue within `distance`; all are within `radius`.
+
+    The Chebyshev polynomials in (M − point)² are at most 1 on the eigenvalues farther away.
+    """
+    shifted, delta = superlu.moved(matrix, -point) / radius, distance / radius
+    current = previous = np.random.default_rng(0).choice([-1.0, 1.0], matrix.shape[0])
+    for k in range(min(int(np.log(current.size) / delta) + 1, FILTER_STEPS)):
+        image = (2 * (shifted @ (shifted @ current)) - (1 + delta**2) * current) / (1 - delta**2)
+        previous, current = current, 2 * image - previous if k else image
+        if np.vdot(current, current).real > 1.1 * current.size:
+            return False
+    return True
+
+
+@jax.custom_jvp
+def by_cholesky(bands: Array, wanted: Array) -> Array:
+    """The sure distances from 0 for a band matrix N, whose diagonal may have been rounded once.
+
+    N² − tN is positive definite just if no eigenvalue lies between 0 and t. Unless `wanted`,
+    nothing is factored and they are 0. Their derivatives are those of the nearest eigenvalues.
+    """
+    return lax.platform_dependent(bands, wanted, cpu=side_by_side, default=all_at_once)
+
+
+def side_by_side(bands: Array, wanted: Array) -> Array:
+    """One factorisation at a time, which is the least work."""
+    return lax.map(
+        _one_side(bands, wanted, Search.one_at_a_time), jnp.array([-1, 1], bands.real.dtype)
+    )
+
+
+def all_at_once(bands: Array, wanted: Array) -> Array:
+    """Several shifts on both sides in each pass, which is the fewest launches."""
+    run = functools.partial(Search.many_at_once, entries=2 * bands.size)
+    return jax.vmap(_one_side(bands, wanted, run))(jnp.array([-1, 1], bands.real.dtype))
+
+
+def _one_side(
+    bands: Array, wanted: Array, run: Callable[[Search, Trial, Bracket], Bracket]
+) -> Callable[[Array], Array]:
+    """The search on the side of a given sign."""
+    scale, unit, square, row_sum = _squared(bands)
+    ulp = eps(scale)
+    margin = (4 * len(bands) + 16) * ulp * row_sum**2  # the rounding in N² − tN
+    linear, quadratic, near = as_blocks(unit), as_blocks(square), jnp.sqrt(margin) / 4
+    search = Search(jnp, ulp, accuracy_for(bands.size, ulp), math.inf, near, 0.0)
+    start = Bracket(near, jnp.where(wanted, 2 * row_sum, near), jnp.zeros_like(near))
+
+    def distance(sign: Array) -> Array:
+        def is_clear(t: Array) -> Array:
+            blocks = (quadratic[0] - sign * t * linear[0], quadratic[1] - sign * t * linear[1])
+            return factorise(*shifted_blocks(blocks, bands.shape[1], margin, -1)).definite
+
+        return scale * run(search, traced_trial(is_clear), start).sure
+
+    return distance
+
+
+@by_cholesky.defjvp
+def _by_cholesky_jvp(primals: tuple[Array, Array], tangents: Any) -> tuple[Array, Array]:
+    with standard_numerics():
+        distances = by_cholesky(*primals)
+        scale, unit, square, row_sum = _squared(primals[0])
+
+        def slope(sign: Array, t: Array) -> Array:
+            at_eigenvalue = (t > 0) & (t <= row_sum)
+            identity = jnp.zeros_like(unit).at[0].set(1)
+            singular = jnp.where(at_eigenvalue, square - sign * t * unit, identity)
+            vector = traced_lowest_vector(singular, jnp.zeros_like(t))
+            vector = jnp.where(at_eigenvalue, vector, 0)
+            return sign * jnp.sum(vector.conj() * band_product(tangents[0])(vector)).real
+
+        return distances, jax.vmap(slope)(jnp.array([-1, 1], scale.dtype), distances / scale)
+
+
+def _squared(bands: Array) -> tuple[Array, Array, Array, Array]:
+    """A scale s; the bands of N/s and of its square, equally many; and its largest row sum."""
+    width, n = len(bands) - 1, bands.shape[1]
+    scale, count, period = (
+        binary_scale(without_tails(bands)),
+        min(2 * width + 1, n),
+        min(4 * width + 1, n),
+    )
+    unit = without_tails(bands) / scale
+    multiply, columns = band_product(unit), jnp.arange(n)
+    # Columns a period apart share no row of the square, so one product serves them all.
+    combs = (columns[:, None] % period == jnp.arange(period)).astype(bands.dtype)
+    places = jnp.arange(count)[:, None] + columns, columns % period
+    square = multiply(multiply(combs)).at[places].get(mode="fill", fill_value=0)
+    row_sum = band_product(jnp.abs(unit))(jnp.ones(n, scale.dtype)).max()
+    return scale, jnp.pad(unit, ((0, count - len(bands)), (0, 0))), square, row_sum

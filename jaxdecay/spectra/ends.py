@@ -1,0 +1,186 @@
+"""Certifying the spectrum of one matrix, as it is and after Jacobi scaling."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array, lax
+
+from jaxdecay._numerics import binary_scale, eps
+from jaxdecay._tracing import compiled, eagerly, frozen, is_traced, poison, standard_numerics
+from jaxdecay._types import Interval
+from jaxdecay.operators import Banded, Matrix
+from jaxdecay.spectra.known_ends import (
+    BAND_WORK,
+    FEW_STEPS,
+    QUICK_WORK,
+    Suffices,
+    enclose_band,
+    enclose_sparse,
+)
+from jaxdecay.spectra.slopes import end_slopes, without_unused
+from jaxdecay.spectra.traced_ends import gershgorin, ritz_values, search_ends, start_vector
+
+
+def certify(matrix: Matrix, suffices: Suffices | None = None) -> Interval:
+    """An interval that holds the spectrum of a matrix that carries none.
+
+    A costly search is skipped if `suffices(outer, inner)` accepts a cheap interval, beside one that
+    the spectrum spans. With `suffices`, the result has no derivative.
+    """
+    if suffices is None and is_traced(matrix):
+        if not _can_factor(matrix):
+            return _discs(matrix)
+        bands = frozen(matrix)._banded()[0]
+        return following(matrix, search_ends(bands) if is_traced(bands) else enclose_known(bands))
+    matrix = frozen(matrix)
+    if not is_traced(matrix):
+        if isinstance(matrix, Banded):
+            return enclose_known(matrix._banded()[0], suffices)
+        return outward(enclose_sparse(matrix.to_scipy(), suffices), matrix.dtype)
+    if not _can_factor(matrix):
+        return _discs(matrix)
+    if suffices is None or _band_work(matrix) <= QUICK_WORK:
+        return search_ends(matrix._banded()[0])
+    outer = _discs(matrix)
+    return _search_unless(suffices(outer, _ritz(matrix)), outer, matrix)
+
+
+def _band_work(matrix: Matrix) -> int:
+    return matrix.shape[0] * matrix._narrow_width() ** 2
+
+
+def _can_factor(matrix: Matrix) -> bool:
+    return isinstance(matrix, Banded) or _band_work(matrix) <= BAND_WORK
+
+
+def following(matrix: Matrix, interval: Interval, scaled: bool = False) -> Interval:
+    """A certified interval, with the derivatives of the matrix's ends in place of its own."""
+    if not is_traced(matrix):
+        return frozen(interval)
+    return _following(_jacobi_scaled(matrix) if scaled else matrix, frozen(interval))
+
+
+@jax.custom_jvp
+def _following(matrix: Matrix, interval: Interval) -> Interval:
+    return interval
+
+
+@_following.defjvp
+@standard_numerics()
+def _following_jvp(
+    primals: tuple[Matrix, Interval], tangents: tuple[Matrix, Interval]
+) -> tuple[Interval, Interval]:
+    (matrix, interval), change = primals, tangents[0]
+    if _can_factor(matrix):
+        slopes = end_slopes(matrix._banded()[0], interval, change._banded()[0])
+    else:  # the discs' derivatives, unless the interval came from a sharper search on the host
+        discs, moves = jax.jvp(_discs, (matrix,), (change,))
+        slack = eps(interval.lo) ** 0.5 * (discs.hi - discs.lo)
+        ends = zip(moves, discs, interval, strict=True)
+        slopes = Interval(*(poison(move, jnp.abs(a - b) <= slack) for move, a, b in ends))
+    return _following(*primals), slopes
+
+
+def certify_scaled(matrix: Matrix, unscaled: Callable[[], Interval]) -> Interval:
+    """An interval for D^(−1/2) M D^(−1/2), with D the diagonal of M."""
+    bare, terms = matrix._bare(), matrix._row_terms()
+    if not is_traced(matrix):
+        return _scaled_on_host(bare)
+    if matrix._has_constant_diagonal():
+        return _widen(_divide_by_diagonal(bare, unscaled()), terms)
+    return _widen(certify(_jacobi_scaled(bare)), terms)
+
+
+def _scaled_on_host(matrix: Matrix) -> Interval:
+    def weights(diagonal: np.ndarray) -> np.ndarray:
+        return np.where(diagonal.real > 0, diagonal.real, 1) ** -0.5
+
+    if isinstance(matrix, Banded):
+        bands = np.array(matrix.bands)
+        scaling, n = weights(bands[0]), bands.shape[1]
+        for k, band in enumerate(bands):
+            band[: n - k], band[n - k :] = band[: n - k] * scaling[: n - k] * scaling[k:], 0
+        lo, hi = enclose_band(bands)
+    else:
+        given = matrix.to_scipy()
+        scaling = scipy.sparse.diags_array(weights(given.diagonal()))
+        lo, hi = enclose_sparse(scaling @ given @ scaling)
+    margin = _scaling_error(matrix.dtype, matrix._row_terms()) * max(-lo, hi)
+    return outward((lo - margin, hi + margin), matrix.dtype)
+
+
+def _scaling_error(dtype: jnp.dtype, terms: int) -> float:
+    """A few roundings in every entry, relative to the norm; ‖|M|‖ is at most √terms ‖M‖."""
+    return 6 * eps(dtype) * terms**0.5
+
+
+@compiled()
+def _discs(matrix: Matrix) -> Interval:
+    """Gershgorin's discs, and Weyl's bound from the norm of the edges."""
+    diagonal, terms = matrix._diagonal(), matrix._row_terms()
+    moduli = jax.tree.map(jnp.abs, matrix._affine(diagonal, jnp.ones_like(diagonal[0])))
+    discs = gershgorin(diagonal, moduli._product()(jnp.ones_like(diagonal)), terms)
+    weyl = gershgorin(diagonal, 2 * matrix._hopping().sum(), terms)
+    finite = jnp.where(jnp.isfinite(moduli._diagonal().sum() + moduli._row_sum()), 0, jnp.nan)
+    return Interval(
+        jnp.maximum(discs.lo, weyl.lo) + finite, jnp.minimum(discs.hi, weyl.hi) + finite
+    )
+
+
+@compiled()
+def _ritz(matrix: Matrix) -> Interval:
+    multiply, scale = matrix._product(), binary_scale(matrix._row_sum())
+    start = start_vector(matrix._diagonal()).astype(matrix.dtype)
+    lo, hi = ritz_values(lambda v: multiply(v) / scale, start, FEW_STEPS)
+    return Interval(lo * scale, hi * scale)
+
+
+@compiled()
+def _search_unless(enough: Array, outer: Interval, matrix: Matrix) -> Interval:
+    @jax.custom_batching.sequential_vmap  # a batch then holds one factorisation, or none
+    def search(enough: Array, outer: Interval, matrix: Matrix) -> Interval:
+        return lax.cond(enough, lambda: outer, lambda: search_ends(matrix._banded()[0]))
+
+    return search(enough, outer, matrix)
+
+
+@compiled()
+def _jacobi_scaled(matrix: Matrix) -> Matrix:
+    diagonal = matrix._diagonal()
+    return matrix._congruence(jax.lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1)))
+
+
+@compiled()
+def _divide_by_diagonal(matrix: Matrix, interval: Interval) -> Interval:
+    diagonal = matrix._diagonal()
+    sizes = jnp.where(diagonal > 0, diagonal, 1)
+    return Interval(jnp.min(interval.lo / sizes), jnp.max(interval.hi / sizes))
+
+
+@compiled("terms")
+def _widen(interval: Interval, terms: int) -> Interval:
+    margin = _scaling_error(interval.hi.dtype, terms) * jnp.maximum(-interval.lo, interval.hi)
+    return Interval(interval.lo - margin, interval.hi + margin)
+
+
+def outward(ends: tuple[float, float], dtype: np.dtype) -> Interval:
+    """Ends from the host, rounded outward to normal numbers of this precision."""
+    info, rounded = np.finfo(dtype), []
+    for end, side in zip(ends, (-1, 1), strict=True):
+        with np.errstate(over="ignore", under="ignore"):
+            near = info.dtype.type(end)
+            near = (
+                near
+                if side * (float(near) - end) >= 0
+                else np.nextafter(near, side * np.inf, dtype=info.dtype)
+            )
+        rounded.append(info.dtype.type(side * info.tiny) if 0 < abs(near) < info.tiny else near)
+    return Interval(*eagerly(jax.device_put, rounded))
+
+
+def enclose_known(bands: Array, suffices: Suffices | None = None) -> Interval:
+    """Both ends, on the host."""
+    return outward(enclose_band(without_unused(bands), suffices), bands.dtype)

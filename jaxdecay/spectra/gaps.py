@@ -1,0 +1,144 @@
+"""Certifying a gap in an operator's spectrum, by the means that suit it."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdecay import _costs as costs
+from jaxdecay._checks import require
+from jaxdecay._numerics import eps, real_dtype, tiny
+from jaxdecay._tracing import compiled, frozen, hosted, is_traced, poison
+from jaxdecay._types import Interval
+from jaxdecay.factor import assembly
+from jaxdecay.factor.symbolic import MAX_FILL, pattern_of
+from jaxdecay.operators.base import Operator
+from jaxdecay.operators.matrix import Matrix
+from jaxdecay.spectra import clearance
+
+SMALL = 256  # rows up to which all eigenvalues cost less than a search
+MAX_FACTOR = 4096
+MAX_WORK = 2**31  # n · bandwidth² of the square, up to which a traced matrix is factored
+CHEAP_WORK = 2**22  # and up to which that is done for a gap that may not be there
+PSEUDO_INVERSE = (
+    "For the pseudo-inverse of a semidefinite matrix on a vector in its range, apply "
+    "t * fn.phi1(-t), with t about 30 over the least positive eigenvalue."
+)
+CURE = "If you know the gap, attach it with A.with_gap(lo, hi)."
+
+
+def fits(A: Operator) -> bool:
+    """Whether a gap can be certified in traced code."""
+    return _is_dense(A) if A.grid[1:] else _work(A) <= MAX_WORK
+
+
+def is_cheap_to_search(A: Operator) -> bool:
+    """Whether that costs little."""
+    return max(A.grid) <= SMALL and _is_dense(A) if A.grid[1:] else _work(A) <= CHEAP_WORK
+
+
+def may_pay(A: Operator, point: float, distance: float, radius: float) -> bool:
+    """Whether to search a known operator for a gap that reaches `distance` from the point."""
+    if A.grid[1:] or A.shape[0] <= SMALL:
+        return max(A.grid) <= SMALL and _is_dense(A)
+    matrix = A.to_scipy()
+    if not clearance.seems_clear(matrix, point, distance, radius):
+        return False
+    return pattern_of(matrix).factoring_seconds(costs.OPTIONAL_GAP) < costs.OPTIONAL_GAP
+
+
+def certify_gap(A: Operator, point: Array, wanted: Any = True, f: Any = None) -> Interval:
+    """An interval around `point` that holds no eigenvalue. If there is none, it is empty.
+
+    If `f` needs it, that is refused instead, or NaN. A traced search runs only if `wanted`.
+    """
+    factors, point = [factor._bare() for factor in A._factors()], frozen(point)
+    is_known = not is_traced(frozen(factors), point)
+    if is_known and not (is_traced(factors) and fits(A)):  # `grad` needs the ends' derivatives
+        found = _on_host(frozen(A), float(point))
+    elif fits(A):
+        found = _traced(factors, point, wanted)
+    else:
+        raise TypeError(
+            f"{A!r} is too wide to certify a gap under jit or vmap. Find one outside, by "
+            "lo, hi = jd.gap(A, point), and attach it with A.with_gap(lo, hi)."
+        )
+    lo, hi, inside = _around(point, found.sure, dtype=real_dtype(A.dtype))
+
+    def none_found() -> str:
+        at = float(point)
+        down, up = (_on_host(frozen(A), at) if is_traced(factors) else found).nearest
+        size = sum(abs(frozen(factor).to_scipy()).sum(axis=0).max() for factor in factors) + abs(at)
+        if at == 0 and min(down, up) <= A.shape[0] * eps(lo) * size:
+            return (
+                f"The matrix is singular in {lo.dtype}, so there is no gap at 0{_for(f)}. Move the "
+                "point off the eigenvalue: fn.resolvent(z) for a pole, fn.fermi_dirac(mu, beta) "
+                f"for a step. {PSEUDO_INVERSE}"
+            )
+        found_at = [at + side * way for side, way in ((-1, down), (1, up)) if way < 2 * size]
+        return (
+            f"There is no gap at {at:.6g} that {lo.dtype} can resolve{_for(f)}: the nearest "
+            f"eigenvalues are about {' and '.join(f'{x:.9g}' for x in found_at)}. Move the point "
+            "between two eigenvalues, or off the real axis: fn.fermi_dirac(mu, beta) for a step, "
+            f"fn.resolvent(z) with complex z for a pole. {CURE}"
+        )
+
+    ok = True if f is None else require(inside, none_found)
+    return Interval(poison(lo, ok), poison(hi, ok))
+
+
+def _for(f: Any) -> str:
+    return "" if isinstance(f, str) else f", for the singularity of {f!r}"
+
+
+def _work(A: Operator) -> int:
+    return A.shape[0] * min(2 * A._factors()[0]._narrow_width() + 1, A.shape[0]) ** 2
+
+
+def _is_dense(A: Operator) -> bool:
+    """Whether the factors can be diagonalised, and all but one's eigenvalues summed."""
+    sizes = sorted(A.grid)
+    return sizes[-1] <= MAX_FACTOR and math.prod(sizes[:-1]) <= MAX_FACTOR**2
+
+
+def _by_eigenvalues(xp: Any, factors: Any, densify: Any, point: Any) -> clearance.Clearance:
+    dense = sorted((densify(factor) for factor in factors), key=len)
+    return clearance.by_eigenvalues(
+        xp, dense, max(factor._row_terms() for factor in factors), point
+    )
+
+
+def _on_host(A: Operator, point: float) -> clearance.Clearance:
+    A._check_entries()
+    if _is_dense(A) and (A.grid[1:] or A.shape[0] <= SMALL):
+        double = np.result_type(A.dtype, float)
+        return _by_eigenvalues(
+            np, A._factors(), lambda M: M.to_scipy().toarray().astype(double), np.float64(point)
+        )
+    if assembly.can_assemble(A):
+        matrix, shift_error = assembly.on_host(A)
+        if pattern_of(matrix).fill <= MAX_FILL:
+            sure, nearest = clearance.by_counts(matrix, point)
+            return clearance.Clearance(sure - shift_error, nearest)
+    raise ValueError(f"{A!r} is too large to factor, so no gap can be certified. {CURE}")
+
+
+@compiled()
+def _traced(factors: list[Matrix], point: Array, wanted: Array) -> clearance.Clearance:
+    point = point.astype(real_dtype(factors[0].dtype))  # `_around` allows for this rounding
+    if factors[1:]:
+        return _by_eigenvalues(jnp, factors, lambda M: M.to_dense(), point)
+    sure = clearance.by_cholesky(factors[0]._banded()[0].at[0].add(-point), wanted)
+    return clearance.Clearance(sure, sure)
+
+
+@hosted("dtype")
+def _around(xp: Any, point: Array, sure: Array, dtype: Any) -> tuple[Array, Array, Array]:
+    """The ends, rounded inward, and whether the point lies inside. If not, both are the point."""
+    point, sure = point.astype(dtype), sure.astype(dtype)
+    down, up = sure - (2 * eps(sure) * (xp.abs(point) + xp.abs(sure)) + tiny(sure) / eps(sure))
+    lo, hi = point - down, point + up
+    inside = (lo < point) & (point < hi)
+    return xp.where(inside, lo, point), xp.where(inside, hi, point), inside

@@ -1,0 +1,127 @@
+"""The one search for the last shift at which a Cholesky factorisation succeeds.
+
+It finds each end of a spectrum, and each side of a traced gap. It knows its factoriser only as a
+`Trial`, and runs on Python's floats or, given `jax.numpy`, in a traced loop.
+"""
+
+import math
+from collections.abc import Callable
+from types import ModuleType, SimpleNamespace
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+# Up to this many stored entries the search runs to the last digit, so that its result is a smooth
+# function of the matrix. Past it the search stops at the relative accuracy below.
+EXACT_SEARCH_ENTRIES = 2**15
+COARSE_ACCURACY = 5e-4
+MAX_STEPS = 100
+MOST_SHIFTS = 15
+BATCH_ENTRIES = 2**23  # in the copies of a band that are factored at once
+
+Number: TypeAlias = Any  # a float on the host, else a traced scalar
+# At a shift: the bound that it proves, or −inf; and an estimate from above, with its uncertainty.
+Trial: TypeAlias = Callable[[Number], tuple[Number, Number, Number]]
+
+ON_HOST = SimpleNamespace(
+    where=lambda condition, yes, no: yes if condition else no,
+    maximum=max,
+    minimum=min,
+    arcsinh=math.asinh,
+    sinh=math.sinh,
+)
+
+
+class Bracket(NamedTuple):
+    """Shifts that succeed and fail; the best bound proved; how far below `above` to try next."""
+
+    below: Number
+    above: Number
+    sure: Number
+    stride: Number = math.inf
+    steps: Number = 0
+
+
+class Search(NamedTuple):
+    """It ends within `accuracy` of the lesser of the answer and the `spread`, or within `noise`.
+
+    Far from the `floor` it divides on a log scale, which finds an end near zero in a few steps.
+    """
+
+    xp: ModuleType | SimpleNamespace
+    eps: float
+    accuracy: float
+    spread: Number
+    floor: Number
+    noise: Number
+
+    def allowed(self, above: Number) -> Number:
+        relative = self.accuracy * self.xp.minimum(abs(above), self.spread)
+        return self.xp.maximum(relative, 2 * self.eps * abs(above) + self.noise)
+
+    def is_open(self, below: Number, above: Number) -> Number:
+        return above - below > self.allowed(above)
+
+    def one_at_a_time(self, trial: Trial, start: Bracket) -> Bracket:
+        """Bisection that jumps to just below each new estimate: the least work."""
+        xp = self.xp
+
+        def step(state: Bracket) -> Bracket:
+            below, above, sure, stride, steps = state
+            stride = xp.maximum(stride, self.allowed(above) / 4)
+            shift = xp.maximum(self._between(below, above, 0.5), above - stride)
+            proved, estimate, doubt = trial(shift)
+            passed = proved > -math.inf
+            below, above = xp.where(passed, shift, below), xp.where(passed, above, shift)
+            stride = xp.where(estimate < above, doubt, 8 * stride)
+            above = xp.where(estimate < above, estimate, above)
+            return Bracket(below, above, xp.maximum(sure, proved), stride, steps + 1)
+
+        return self._run(step, start)
+
+    def many_at_once(self, trial: Trial, start: Bracket, entries: int) -> Bracket:
+        """Several shifts of a matrix of so many entries in each pass: a GPU's fewest launches."""
+        count = min(max(BATCH_ENTRIES // entries, 1), MOST_SHIFTS)
+        shares = jnp.arange(1, count + 1, dtype=start.sure.dtype) / (count + 1)
+
+        def step(state: Bracket) -> Bracket:
+            shifts = self._between(state.below, state.above, shares)
+            proved = jax.vmap(lambda shift: trial(shift)[0])(shifts)
+            return state._replace(
+                below=jnp.where(proved > -jnp.inf, shifts, state.below).max(),
+                above=jnp.where(proved > -jnp.inf, state.above, shifts).min(),
+                sure=jnp.maximum(state.sure, proved.max()),
+                steps=state.steps + 1,
+            )
+
+        return self._run(step, start)
+
+    def _run(self, step: Callable[[Bracket], Bracket], state: Bracket) -> Bracket:
+        def unfinished(state: Bracket) -> Number:
+            return self.is_open(state.below, state.above) & (state.steps < MAX_STEPS)
+
+        if self.xp is not ON_HOST:
+            stride = jnp.asarray(state.stride, state.sure.dtype)
+            return lax.while_loop(unfinished, step, state._replace(stride=stride))
+        while unfinished(state):
+            state = step(state)
+        return state
+
+    def _between(self, below: Number, above: Number, share: Number) -> Number:
+        xp = self.xp
+        first, last = xp.arcsinh(below / self.floor), xp.arcsinh(above / self.floor)
+        geometric = self.floor * xp.sinh(first + (last - first) * share)
+        far_apart = above - below > xp.maximum(abs(above), abs(below)) / 2
+        return xp.where(far_apart, geometric, below + (above - below) * share)
+
+
+def accuracy_for(entries: int, eps: float) -> float:
+    """The relative accuracy that a search on a band of this size is worth."""
+    return 2 * eps if entries <= EXACT_SEARCH_ENTRIES else COARSE_ACCURACY
+
+
+def traced_trial(succeeds: Callable[[Array], Array]) -> Trial:
+    """A trial that proves the shift itself, and estimates nothing."""
+    return lambda shift: (jnp.where(succeeds(shift), shift, -jnp.inf), math.inf, 0.0)

@@ -1,0 +1,1 @@
+"""The public calls. Each checks its input, plans, and runs the plan."""

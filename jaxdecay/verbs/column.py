@@ -1,0 +1,43 @@
+"""The verb `column`."""
+
+from typing import Any
+
+from jaxdecay._boundary import public
+from jaxdecay._checks import as_columns, check_size
+from jaxdecay.functions.base import Function
+from jaxdecay.operators.sparse import as_operator
+from jaxdecay.routes.choice import plan
+from jaxdecay.routes.request import Request
+from jaxdecay.routes.result import Approximation, lengths
+from jaxdecay.routes.targets import Columns
+from jaxdecay.routes.tolerance import Tolerance
+
+
+@public
+def column(
+    f: Function,
+    A: Any,
+    j: Any,
+    *,
+    tol: Any = None,
+    rtol: Any = None,
+    degree: int | None = None,
+    method: str | None = None,
+) -> Approximation:
+    """The column f(A)[:, j], of shape `(n,)`; an array `j` adds its shape in front.
+
+    `tol` is an absolute error in the 2-norm, by default the precision times the size of f(A).
+    A far smaller one resolves tiny entries, each to relative accuracy. `rtol` is relative to the
+    column's norm. `method` is "chebyshev", "lanczos" or "rational", or left to the library. Under
+    `jit` or `vmap`, a polynomial needs `degree`.
+
+    >>> T = jd.Banded.toeplitz([4.0, -1.0], n=200)
+    >>> print(f"{jd.column(fn.exp(-4.0), T, 126, tol=1e-70).value[66]:.8e}")
+    2.33553616e-53
+    """
+    A = as_operator(A)
+    j, in_range = as_columns(j, A.grid, "j")
+    check_size(j[0].size * A.shape[0], "The columns", "Ask for fewer, or use jd.bound.")
+    tolerance = Tolerance(tol, rtol, lambda value: lengths(value, -1))
+    request = Request(f, A, tolerance, degree=degree, method=method, operands=j, ok=in_range)
+    return plan(request, Columns(j)).run()

@@ -1,0 +1,35 @@
+"""The verb `degree`."""
+
+from typing import Any
+
+from jaxdecay._boundary import public
+from jaxdecay._checks import MAX_DEGREE
+from jaxdecay._tracing import frozen, is_traced
+from jaxdecay.functions.base import Function
+from jaxdecay.operators.sparse import as_operator
+from jaxdecay.routes.polynomial.degrees import (
+    LEAST_DEGREE,
+    log_tolerance,
+    needed_degree,
+    too_slow_error,
+    traced_degree_error,
+)
+from jaxdecay.spectra.admission import admit_on
+
+
+@public
+def degree(f: Function, A: Any, tol: Any = None) -> int:
+    """The Krylov degree at which a column of f(A) is within `tol`, rounding aside.
+
+    Pass it as `degree=` to a verb under `jit` or `vmap`. The values here must be concrete.
+
+    >>> jd.degree(fn.exp(-4.0), jd.Banded.toeplitz([4.0, -1.0], n=200), 1e-10)
+    16
+    """
+    f, lo, hi = admit_on(f, as_operator(A))
+    if is_traced(frozen((f, lo, hi))):
+        raise traced_degree_error()
+    least = needed_degree(f, lo, hi, log_tolerance(tol, 1 / 2))
+    if least > MAX_DEGREE:
+        raise too_slow_error(f)
+    return max(least, LEAST_DEGREE)

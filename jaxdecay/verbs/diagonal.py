@@ -1,0 +1,67 @@
+"""The diagonal and the trace of f(A)."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxdecay._boundary import public
+from jaxdecay._checks import check_size
+from jaxdecay.functions.base import Function
+from jaxdecay.operators import as_operator
+from jaxdecay.routes.choice import plan
+from jaxdecay.routes.request import Request
+from jaxdecay.routes.result import Approximation
+from jaxdecay.routes.targets import Diagonal
+from jaxdecay.routes.tolerance import Tolerance
+
+
+@public
+def diagonal(
+    f: Function,
+    A: Any,
+    tol: Any = None,
+    *,
+    rtol: Any = None,
+    degree: int | None = None,
+    progress: bool = False,
+) -> Approximation:
+    """The diagonal of f(A), of shape `(n,)`; the one `.error` bounds each entry's.
+
+    `rtol` is relative to the largest entry. Under `jit` or `vmap`, pass `degree`, unless f has a
+    real Cauchy measure and A fits a band. `progress` shows a tqdm bar.
+
+    >>> variances = jd.diagonal(fn.inverse(), jd.Banded.toeplitz([4.0, -1.0], n=1000), 1e-9)
+    >>> print(f"{variances.value[500]:.8f}")  # 1/√12
+    0.28867513
+    """
+    A = as_operator(A)
+    check_size(A.shape[0], "The diagonal", "Use jd.trace, or jd.entry for single entries.")
+    request = Request(f, A, Tolerance(tol, rtol, _largest), degree=degree, progress=progress)
+    return plan(request, Diagonal(summed=False)).run()
+
+
+@public
+def trace(
+    f: Function,
+    A: Any,
+    tol: Any = None,
+    *,
+    rtol: Any = None,
+    degree: int | None = None,
+    progress: bool = False,
+) -> Approximation:
+    """The trace of f(A), a scalar; with `fn.log()` it is the log-determinant.
+
+    The keywords are those of `diagonal`. The degree `jd.degree(f, A, tol / n)` reaches `tol`.
+
+    >>> M = jd.Banded.toeplitz([4.0, -1.0], n=1000)
+    >>> print(f"{jd.trace(fn.log(), jd.KroneckerSum(M, M, M), 1e-2).value:.8e}")
+    2.46...e+09
+    """
+    tolerance = Tolerance(tol, rtol, _largest)
+    request = Request(f, as_operator(A), tolerance, degree=degree, progress=progress)
+    return plan(request, Diagonal(summed=True)).run()
+
+
+def _largest(value: Any) -> Any:
+    return np.abs(np.asarray(value)).max()

@@ -1,0 +1,62 @@
+"""The verb `entry`."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdecay._boundary import public
+from jaxdecay._checks import as_entries
+from jaxdecay._tracing import all_ok, frozen, is_traced
+from jaxdecay._types import Flag, Interval
+from jaxdecay.functions.base import Function
+from jaxdecay.operators.base import Operator
+from jaxdecay.operators.sparse import as_operator
+from jaxdecay.routes.choice import plan
+from jaxdecay.routes.request import Request
+from jaxdecay.routes.result import Approximation
+from jaxdecay.routes.targets import Entries
+from jaxdecay.routes.tolerance import Tolerance
+from jaxdecay.spectra.attached import attached, interval_of, pinned
+
+
+@public
+def entry(
+    f: Function,
+    A: Any,
+    i: Any,
+    j: Any,
+    *,
+    tol: Any = None,
+    rtol: Any = None,
+    degree: int | None = None,
+) -> Approximation:
+    """The values f(A)[i, j], in the shape to which `i` and `j` broadcast, each with its `.error`.
+
+    Indices are as in `bound`. `rtol` is relative to each entry. Under `jit` or `vmap`, a
+    polynomial needs `degree`; a `vmap` over functions then shares the products with A.
+
+    >>> T = jd.Banded.toeplitz([4.0, -1.0], n=200)
+    >>> print(f"{jd.entry(fn.exp(-4.0), T, 66, 126, rtol=1e-9).value:.8e}")
+    2.33553616e-53
+    """
+    A = as_operator(A)
+    rows, columns, shape, ok = as_entries(i, j, A.grid)
+    shared = None
+    if degree is not None and is_traced(frozen(f)):
+        shared, whole = _shared_interval(frozen(A))
+        A, ok = pinned(A, shared), all_ok(ok, whole)
+    tolerance = Tolerance(tol, rtol, np.abs)
+    request = Request(f, A, tolerance, degree=degree, operands=(rows, columns), ok=ok)
+    return plan(request, Entries(rows, columns, shape, shared)).run()
+
+
+def _shared_interval(A: Operator) -> tuple[Interval, Flag]:
+    """An interval that depends on neither f nor a seal, so that a batch shares its products.
+
+    The flag tells whether the seal stands.
+    """
+    ends = interval_of(A)
+    if not is_traced(ends) or attached(A) is None:
+        return ends, True
+    return A._claims["spectrum"].interval, ~jnp.isnan(ends.lo)

@@ -1,0 +1,76 @@
+"""The bound that knows no matrix."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxdecay._boundary import public
+from jaxdecay._checks import as_distance, as_inexact, as_interval, require
+from jaxdecay._numerics import real_dtype
+from jaxdecay._tracing import frozen, hosted, known, poison
+from jaxdecay._types import Interval
+from jaxdecay.bounds.entries import at_entries
+from jaxdecay.bounds.outcome import NotApplicableError, Outcome
+from jaxdecay.bounds.problems import setting_for
+from jaxdecay.bounds.refusals import KRYLOV, check_method, explained
+from jaxdecay.functions.base import Function, as_function
+from jaxdecay.functions.domain import admit
+from jaxdecay.functions.gapped import gapped, nearest_singularity, with_gaps
+from jaxdecay.inequalities.setting import Problem
+
+
+@public
+def envelope(
+    f: Function,
+    interval: tuple[Any, Any],
+    distance: Any,
+    *,
+    method: str = "best",
+    gap: tuple[Any, Any] | None = None,
+) -> Array:
+    """The bound for every Hermitian matrix, finite or not, whose spectrum lies in `(lo, hi)`.
+
+    `distance` holds graph distances, integers from 0; the result has its shape. No eigenvalue lies
+    inside the `gap`, if one is given.
+
+    >>> print(f"{jd.envelope(fn.inverse(), (2.0, 6.0), 1):.4f}")
+    0.1667
+    """
+    f = as_function(f)
+    check_method(method)
+    for pair in (interval, interval if gap is None else gap):
+        if not hasattr(pair, "__len__") or len(pair) != 2:
+            raise TypeError(f"An interval or a gap must be a pair (lo, hi); got {pair!r}.")
+    numbers = [as_inexact(end, "The interval") for end in interval]
+    strong = [x for x in numbers if not jax.typeof(x).weak_type]
+    strong = strong or [
+        x for x in jax.tree.leaves(f) if x.ndim == 0 and not jax.typeof(x).weak_type
+    ]
+    dtype = np.result_type(*map(real_dtype, strong or numbers))
+    distance, in_range = as_distance(distance)
+    ends = as_interval(*interval, dtype)
+    if gap is not None:
+        empty = Interval(*as_interval(*gap, dtype, inward=True))
+        require(_leaves_room(ends, empty), lambda: "The gap covers the whole interval; narrow it.")
+
+        def across(term: Function) -> Function:
+            point, height = nearest_singularity(*frozen((term, *ends)))
+            return gapped(term, empty, point, bool(known(height) == 0))
+
+        f = with_gaps(f._specialised(), across)
+    f, lo, hi = admit(f, *ends)
+    problem = Problem(f, Interval(lo, hi), ())
+
+    def run() -> Outcome:
+        if method == KRYLOV:
+            raise NotApplicableError
+        return at_entries(f, setting_for(problem, method), [distance], (None,), method, False)
+
+    return poison(explained(run, problem, method), in_range)
+
+
+@hosted()
+def _leaves_room(xp: Any, ends: Interval, gap: Interval) -> Array:
+    return ~((gap[0] < ends[0]) & (ends[1] < gap[1]))

@@ -1,0 +1,60 @@
+"""The verb `expm_columns`."""
+
+from typing import Any
+
+from jaxdecay._boundary import public
+from jaxdecay._checks import all_finite, as_columns, as_inexact, check_finite, check_size, require
+from jaxdecay._numerics import in_precision
+from jaxdecay._tracing import eagerly, frozen
+from jaxdecay.functions.exponential import exp
+from jaxdecay.operators.sparse import as_operator
+from jaxdecay.routes.choice import plan
+from jaxdecay.routes.request import Request
+from jaxdecay.routes.result import Approximation, lengths
+from jaxdecay.routes.targets import HeatColumns
+from jaxdecay.routes.tolerance import Tolerance
+from jaxdecay.spectra.attached import interval_of, pinned_factors
+
+
+@public
+def expm_columns(
+    A: Any,
+    taus: Any,
+    js: Any,
+    *,
+    tol: Any = None,
+    rtol: Any = None,
+    degree: int | None = None,
+    method: str | None = None,
+) -> Approximation:
+    """Columns of e^(−τA), of shape `(len(taus), len(js), n)`, with an error for each.
+
+    One basis serves all τ, which may be negative or complex. On a Kronecker sum each column is
+    the product of the factors' columns. The keywords are those of `column`.
+
+    >>> T = jd.Banded.toeplitz([4.0, -1.0], n=200)
+    >>> heat = jd.expm_columns(T, [0.0, 0.5, 4.0], [10, 126])
+    >>> heat.value.shape, heat.error.shape
+    ((3, 2, 200), (3, 2))
+    """
+    A = as_operator(A)
+    taus = eagerly(in_precision, as_inexact(taus, "taus"), A.dtype)
+    check_finite(taus, "taus")
+    js, in_range = as_columns(js, A.grid, "js")
+    check_size(
+        taus.size * js[0].size * A.shape[0], "The columns", "Ask for fewer τ or columns at a time."
+    )
+    tolerance = Tolerance(tol, rtol, lambda value: lengths(value, -1))
+    request = Request(
+        exp(-1.0),
+        A,
+        tolerance,
+        degree=degree,
+        method=method,
+        operands=(taus, js),
+        sized_by=taus,
+        ok=in_range,
+    )
+    intervals = [interval_of(factor) for factor in pinned_factors(frozen(A))]
+    require(all_finite(intervals), lambda: "The matrix holds NaN or infinite values; replace them.")
+    return plan(request, HeatColumns(taus, js, intervals)).run()

@@ -1,0 +1,92 @@
+"""The verb `radius`."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdecay._boundary import public
+from jaxdecay._checks import check_tolerance, require
+from jaxdecay._numerics import eps
+from jaxdecay._tracing import frozen, is_traced, known
+from jaxdecay.bounds.problems import pose, setting_for
+from jaxdecay.bounds.reach import search_radii
+from jaxdecay.functions.base import Function
+from jaxdecay.operators.banded import Banded
+from jaxdecay.operators.base import Operator
+from jaxdecay.operators.kronecker import KroneckerSum
+from jaxdecay.operators.matrix import Matrix
+from jaxdecay.operators.pair import ComplexPair
+from jaxdecay.operators.sparse import as_operator
+from jaxdecay.routes.tolerance import OutOfReachError
+from jaxdecay.verbs.truncate import truncate
+
+ERROR_SHARE = 1 / 16  # of `tol`, for the error of the computed entries
+
+
+@public
+def radius(
+    f: Function, A: Any, tol: Any, *, method: str = "best", degree: int | None = None
+) -> Any:
+    """The least r such that every entry of f(A) farther than r has a bound of at most `tol`.
+
+    It is an offset for `Banded`, a number of hops for `Sparse`, and a tuple with one for each
+    factor of a `KroneckerSum`. Each is a Python integer; under `jit` or `vmap` it is an int32
+    scalar, and −1 for bad input.
+
+    With `method="krylov"` the bound is also the computed entry plus its error, which sees
+    cancellation and costs a `truncate`. Under `jit` or `vmap` that needs `degree`.
+
+    >>> jd.radius(fn.power(-0.5), jd.Banded.toeplitz([4.0, -1.0], n=1000), 1e-8)
+    12
+    """
+    if method not in ("best", "krylov"):
+        raise ValueError(f'Unknown method {method!r}; choose "best" or "krylov".')
+    if degree is not None and method != "krylov":
+        raise ValueError(f'degree applies only to method="krylov", not to {method!r}.')
+    A = as_operator(A)
+    ok, seen = check_tolerance(tol), known(tol)
+    problem = frozen(pose(f, A))
+    log_tol = jnp.log(tol) if seen is None else math.log(seen)
+    farthest = np.array([factor._greatest_offset() for factor in problem.factors], np.int32)
+    passes = (int(farthest.max()) + 1).bit_length() // 5 + 1
+    radii, converged = search_radii(
+        problem.f, setting_for(problem, "best"), farthest, passes, log_tol, ok
+    )
+    require(converged, problem.f._divergence_message)
+    if method == "krylov":
+        radii = _computed(*frozen((f, A, tol)), degree, radii)
+    seen = known(radii)
+    each = tuple(radii if seen is None else map(int, seen))
+    return each if isinstance(A, KroneckerSum) else each[0]
+
+
+def _computed(f: Function, A: Operator, tol: Any, degree: int | None, ceiling: Any) -> Any:
+    """The greatest offsets at which an entry plus its error passes `tol`, up to the `ceiling`."""
+    seen = known(tol)
+    try:
+        finer = tol if seen is None else float(seen) * ERROR_SHARE
+        value, error = truncate(f, A, finer, norm="max", degree=degree)
+    except OutOfReachError:  # rounding hides entries this small
+        return ceiling
+    xp: Any = jnp if is_traced(value, tol, ceiling) else np
+    parts = [value.real, value.imag] if isinstance(value, ComplexPair) else [value]
+    if isinstance(value, ComplexPair) and not is_traced(value):  # whose patterns may differ
+        entries = value.to_scipy().tocoo()  # both triangles, whose moduli differ too
+        sizes, ends = abs(entries.data), entries.coords
+    else:
+        triangles = [part._triangle() for part in parts]
+        sizes, ends = sum(abs(xp.asarray(t.values)) for t in triangles), triangles[0][2:]
+    error = xp.asarray(error)
+    large = sizes * (1 + 2 * eps(error)) + error >= tol
+    if xp is np:
+        ends, large = [end[large] for end in ends], True
+    rows, columns = (np.unravel_index(end, A.grid) for end in ends)
+    offsets = [_offsets(*each) for each in zip(A._factors(), rows, columns, strict=True)]
+    found = xp.stack([xp.where(large, offset, 0).max(initial=0) for offset in offsets])
+    return xp.where(error <= tol, xp.minimum(found.astype(np.int32), xp.asarray(ceiling)), ceiling)
+
+
+def _offsets(factor: Matrix, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    return abs(rows - columns) if isinstance(factor, Banded) else factor._offsets(rows, columns)

@@ -1,0 +1,44 @@
+"""The verbs `spectrum` and `gap`."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxdecay._boundary import public
+from jaxdecay._checks import as_scalar
+from jaxdecay._tracing import known
+from jaxdecay._types import Interval
+from jaxdecay.operators.sparse import as_operator
+from jaxdecay.spectra.attached import interval_of
+from jaxdecay.spectra.gaps import certify_gap
+
+
+@public
+def spectrum(A: Any) -> Interval:
+    """An interval that surely holds the eigenvalues of `A`: two scalars, `lo, hi`.
+
+    It is the interval that `A` carries, if any. Otherwise it is certified now.
+
+    >>> lo, hi = jd.spectrum(jd.Banded.toeplitz([4.0, -1.0], n=200))
+    >>> print(f"{lo:.6f} {hi:.6f}")
+    2.000244 5.999756
+    """
+    A = as_operator(A)
+    ends = interval_of(A)
+    if (lo := known(ends.lo)) is not None and np.isnan(lo):
+        A._check_entries()
+    return ends
+
+
+@public
+def gap(A: Any, point: Any) -> Interval:
+    """An open interval around `point` that surely holds no eigenvalue of `A`: `lo, hi`.
+
+    It is certified now, and reaches nearly to the eigenvalues on either side. An eigenvalue at
+    the point is refused.
+
+    >>> lo, hi = jd.gap(jd.Banded([[0.25, -0.25] * 50, [-1.0] * 100]), 0.0)
+    >>> print(f"{lo:.4f} {hi:.4f}")
+    -0.2519 0.2519
+    """
+    return certify_gap(as_operator(A), as_scalar(point, "point", real=True), f="a gap")

@@ -1,0 +1,63 @@
+"""The verb `truncate`."""
+
+from typing import Any
+
+from jaxdecay._boundary import public
+from jaxdecay._checks import MAX_SPARSE_ENTRIES, as_count, check_size
+from jaxdecay.factor.assembly import stored_entries
+from jaxdecay.functions.base import Function
+from jaxdecay.operators.kronecker import KroneckerSum
+from jaxdecay.operators.sparse import as_operator
+from jaxdecay.routes.choice import plan
+from jaxdecay.routes.polynomial.matrix import budget
+from jaxdecay.routes.request import Request
+from jaxdecay.routes.result import Approximation
+from jaxdecay.routes.targets import Truncated
+from jaxdecay.routes.tolerance import Tolerance
+from jaxdecay.routes.trimming import lower_norm
+
+
+@public
+def truncate(
+    f: Function,
+    A: Any,
+    tol: Any = None,
+    *,
+    rtol: Any = None,
+    norm: int | str = 2,
+    degree: int | None = None,
+    radius: Any = None,
+    progress: bool = False,
+) -> Approximation:
+    """An `(n, n)` operator within `tol` of f(A): `Banded` if A is, else `Sparse`.
+
+    The error is in the 2-norm; with `norm="max"` it is each entry's, which keeps fewer. If f takes
+    complex values, the result is a pair `real + 1j * imag` that multiplies and converts in the
+    same way. Under `jit` or `vmap`, pass `degree`, or a `radius` in the units of `jd.radius`, or
+    both; `.error` then tells what they achieved. `progress` shows a tqdm bar.
+
+    >>> root = jd.truncate(fn.power(-0.5), jd.Banded.toeplitz([4.0, -1.0], n=1000), 1e-8)
+    >>> root.value, bool(root.error <= 1e-8)
+    (Banded(n=1000, bandwidth=..., dtype=float64), True)
+    """
+    if not isinstance(norm, int | str) or norm not in (2, "2", "max"):
+        raise ValueError(f'Unknown norm {norm!r}; choose 2, or "max" for each entry.')
+    A = as_operator(A)
+    if A.grid[1:]:
+        check_size(stored_entries(A) / 2, "The sparse result", budget.CURE, MAX_SPARSE_ENTRIES)
+    elif isinstance(A, KroneckerSum):
+        A = A.factors[0]._carrying(**A._claims)
+    tolerance = Tolerance(tol, rtol, lambda value: lower_norm(value.to_scipy(), str(norm)))
+    request = Request(f, A, tolerance, degree=degree, progress=progress)
+    return plan(request, Truncated(str(norm), _as_radii(radius, A.grid))).run()
+
+
+def _as_radii(
+    radius: int | tuple[int, ...] | None, grid: tuple[int, ...]
+) -> tuple[int, ...] | None:
+    if radius is None:
+        return None
+    parts = radius if isinstance(radius, tuple) else (radius,) * len(grid)
+    if len(parts) != len(grid):
+        raise ValueError(f"radius must be one integer, or one for each factor of {grid}.")
+    return tuple(as_count(part, "radius") for part in parts)
