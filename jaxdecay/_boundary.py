@@ -44,7 +44,7 @@ def public(function: Callable[Params, Result]) -> Callable[Params, Result]:
     return call
 
 
-def _tied(value: Any, inputs: list[Array]) -> Any:
+def _tied(value: Array, inputs: list[Array]) -> Array:
     """Known values have been checked, so only a traced one can be NaN."""
     may_be_nan = is_traced(frozen(value)) and jnp.issubdtype(value.dtype, jnp.inexact)
     return _nan_with_derivatives(value, inputs) if may_be_nan and inputs else value
@@ -58,7 +58,9 @@ def _nan_with_derivatives(value: Array, inputs: list[Array]) -> Array:
 
 @functools.partial(_nan_with_derivatives.defjvp, symbolic_zeros=True)
 @standard_numerics()
-def _nan_jvp(primals: tuple[Array, list[Array]], tangents: tuple[Any, list[Any]]) -> Any:
+def _nan_jvp(
+    primals: tuple[Array, list[Array]], tangents: tuple[Any, list[Any]]
+) -> tuple[Array, Array]:
     value, bad = _nan_with_derivatives(*primals), jnp.isnan(primals[0])
     zero = jax.custom_derivatives.SymbolicZero
     change = jnp.zeros_like(value) if isinstance(tangents[0], zero) else tangents[0]

@@ -7,6 +7,7 @@ verb hands to `poison`.
 import math
 import operator
 from collections.abc import Callable, Iterable
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -15,6 +16,8 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 from jax.experimental.sparse import JAXSparse
+from jax.sharding import Sharding
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxdecay._numerics import eps, real_dtype, tiny
 from jaxdecay._tracing import (
@@ -27,7 +30,7 @@ from jaxdecay._tracing import (
     poison,
     standard_numerics,
 )
-from jaxdecay._types import Flag
+from jaxdecay._types import AnyArray, Flag, Index, Indices, Numbers, Tol, Values
 
 MAX_ENTRIES = 2**30  # numbers in one result or work array: 8 GiB in float64
 MAX_SPARSE_ENTRIES = 2**28  # stored entries of a sparse result, which also holds their indices
@@ -35,7 +38,7 @@ MAX_DEGREE = 2**20
 MAX_DISTANCE = 2**31 - 2
 
 
-def require(ok: Any, message: Callable[[], str], kind: type[Exception] = ValueError) -> Flag:
+def require(ok: Values, message: Callable[[], str], kind: type[Exception] = ValueError) -> Flag:
     """Raise `kind(message())` if `ok` is known to be false; return `ok` if it is traced."""
     seen = known(ok)
     if seen is None:
@@ -81,12 +84,12 @@ def as_inexact(value: Any, name: str) -> Array:
 
 
 @hosted()
-def _to_float(xp: Any, x: Array) -> Array:
+def _to_float(xp: ModuleType, x: Array) -> Array:
     return x.astype(float)
 
 
 @hosted()
-def all_finite(xp: Any, tree: Any) -> Array:
+def all_finite(xp: ModuleType, tree: object) -> Array:
     """Whether no leaf holds a NaN or an infinity."""
     return xp.stack([xp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()
 
@@ -99,7 +102,7 @@ def check_finite(value: Array, name: str) -> Flag:
     )
 
 
-def as_scalar(value: Any, name: str, *, real: bool = False) -> Array:
+def as_scalar(value: object, name: str, *, real: bool = False) -> Array:
     """One finite number; NaN if it is traced and not finite."""
     scalar = as_inexact(value, name)
     if scalar.shape != ():
@@ -112,14 +115,16 @@ def as_scalar(value: Any, name: str, *, real: bool = False) -> Array:
     return poison(scalar, ok)
 
 
-def as_scalars(numbers: Iterable[Any], name: str, real: bool = False) -> Array:
+def as_scalars(numbers: Iterable[ArrayLike], name: str, real: bool = False) -> Array:
     """A vector of finite numbers, from any iterable or from one number."""
     listed = numbers if np.iterable(numbers) else [numbers]
     with standard_numerics():
         return eagerly(jnp.array, [as_scalar(number, name, real=real) for number in listed])
 
 
-def as_interval(lo: Any, hi: Any, dtype: Any, inward: bool = False) -> tuple[Array, Array]:
+def as_interval(
+    lo: ArrayLike, hi: ArrayLike, dtype: DTypeLike, inward: bool = False
+) -> tuple[Array, Array]:
     """Finite ends in order, in the precision of `dtype`, rounded outward or `inward`.
 
     They are NaN if traced and bad.
@@ -139,17 +144,17 @@ def as_interval(lo: Any, hi: Any, dtype: Any, inward: bool = False) -> tuple[Arr
 
 
 @hosted("dtype", "side")
-def _rounded(xp: Any, x: Array, dtype: Any, side: int) -> Array:
+def _rounded(xp: ModuleType, x: Array, dtype: DTypeLike, side: int) -> Array:
     x = x.astype(dtype)
     return x + side * (eps(x) * xp.abs(x) + tiny(x)) if side else x
 
 
 @hosted()
-def _in_order(xp: Any, lo: Array, hi: Array) -> Array:
+def _in_order(xp: ModuleType, lo: Array, hi: Array) -> Array:
     return lo <= hi
 
 
-def as_count(value: Any, name: str, least: int = 0) -> int:
+def as_count(value: object, name: str, least: int = 0) -> int:
     """A Python integer that fixes a shape."""
     if is_traced(value):
         raise TypeError(f"{name} fixes a shape, so it cannot be traced; pass a Python integer.")
@@ -161,7 +166,7 @@ def as_count(value: Any, name: str, least: int = 0) -> int:
     return count
 
 
-def as_degree(value: Any) -> int:
+def as_degree(value: object) -> int:
     """A polynomial degree within the limit."""
     degree = as_count(value, "degree")
     if degree > MAX_DEGREE:
@@ -169,9 +174,9 @@ def as_degree(value: Any) -> int:
     return degree
 
 
-def check_tolerance(tol: Any, name: str = "tol") -> Flag:
+def check_tolerance(tol: Tol, name: str = "tol") -> Flag:
     """Refuse a tolerance that is not one positive, finite number."""
-    seen = tol if (host := known(tol)) is None else host
+    seen: Values = tol if (host := known(tol)) is None else host
     if seen.shape != () or seen.dtype.kind not in "iuf":
         raise TypeError(f"{name} must be one real number; got {tol!r}.")
     meaning = "an absolute error" if name == "tol" else "a share"
@@ -181,7 +186,7 @@ def check_tolerance(tol: Any, name: str = "tol") -> Flag:
     )
 
 
-def as_index(index: Any, grid: tuple[int, ...], name: str) -> tuple[tuple[Any, ...], Flag]:
+def as_index(index: Indices, grid: tuple[int, ...], name: str) -> tuple[Index, Flag]:
     """One non-negative int32 array for each axis of `grid`, and where the index is in range.
 
     `index` is flat, or a tuple with one part for each axis. Known parts stay NumPy arrays.
@@ -208,7 +213,9 @@ def as_index(index: Any, grid: tuple[int, ...], name: str) -> tuple[tuple[Any, .
     ), ok
 
 
-def as_entries(i: Any, j: Any, grid: tuple[int, ...]) -> tuple[Any, Any, tuple[int, ...], Flag]:
+def as_entries(
+    i: Indices, j: Indices, grid: tuple[int, ...]
+) -> tuple[Index, Index, tuple[int, ...], Flag]:
     """`as_index` of both, the shape to which they broadcast, and where they are in range."""
     (rows, rows_ok), (columns, columns_ok) = as_index(i, grid, "i"), as_index(j, grid, "j")
     shapes = [part.shape for part in (*rows, *columns)]
@@ -220,7 +227,7 @@ def as_entries(i: Any, j: Any, grid: tuple[int, ...]) -> tuple[Any, Any, tuple[i
     return rows, columns, shape, all_ok(rows_ok, columns_ok)
 
 
-def as_distance(distance: Any) -> tuple[Any, Flag]:
+def as_distance(distance: Numbers) -> tuple[Values, Flag]:
     """Graph distances as int32, and where they are in range."""
     host = known(distance)
     distance = jnp.asarray(distance) if host is None else host
@@ -238,7 +245,7 @@ def as_distance(distance: Any) -> tuple[Any, Flag]:
     return distance.astype(np.int32), ok
 
 
-def _wrap(index: Any, n: int, name: str) -> tuple[Any, Flag]:
+def _wrap(index: Any, n: int, name: str) -> tuple[AnyArray, Flag]:
     """Count negative indices from the end. JAX would clamp one that is out of range."""
     host, spread = known(index), _sharding_across_devices(index)
     index = jnp.asarray(index) if host is None else host
@@ -260,13 +267,13 @@ def _wrap(index: Any, n: int, name: str) -> tuple[Any, Flag]:
     return (signed % n if spread is None else jax.device_put(signed % n, spread)), flag
 
 
-def _sharding_across_devices(value: Any) -> Any:
+def _sharding_across_devices(value: Any) -> Sharding | None:
     """The sharding of a concrete array that is spread out, to restore after a check on the host."""
     concrete = isinstance(value, Array) and not is_traced(value)
     return value.sharding if concrete and not value.is_fully_replicated else None
 
 
-def check_precision(dtype: Any, name: str) -> None:
+def check_precision(dtype: DTypeLike, name: str) -> None:
     """Refuse 64-bit values where JAX would round them, and every result, to 32 bits."""
     if jax.dtypes.canonicalize_dtype(dtype) != dtype:
         raise ValueError(
@@ -276,7 +283,7 @@ def check_precision(dtype: Any, name: str) -> None:
         )
 
 
-def as_columns(j: Any, grid: tuple[int, ...], name: str) -> tuple[tuple[Any, ...], Flag]:
+def as_columns(j: Indices, grid: tuple[int, ...], name: str) -> tuple[Index, Flag]:
     """`as_index`, with the parts broadcast."""
     parts, in_range = as_index(j, grid, name)
     on_host = all(isinstance(part, np.ndarray) for part in parts)

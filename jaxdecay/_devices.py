@@ -1,7 +1,7 @@
 """Keeping results on their inputs' devices, and running inside `shard_map`."""
 
 from collections.abc import Callable, Iterable
-from typing import Any, TypeVar
+from typing import TypeGuard, TypeVar
 
 import jax
 from jax import Array, lax
@@ -9,7 +9,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import NamedSharding, PartitionSpec
 
-Tree = TypeVar("Tree")
+from jaxdecay._types import Tree
+
 Result = TypeVar("Result")
 
 
@@ -18,15 +19,15 @@ def placed_like(result: Tree, inputs: Iterable[object]) -> Tree:
 
     An array whose leading axes are those of a sharded input is sharded in the same way.
     """
-    committed = [x for x in inputs if _is_concrete(x) and x.committed]  # type: ignore[attr-defined]
+    committed = [x for x in inputs if _is_concrete(x) and x.committed]
     if not committed:
         return result
-    spread: list[Any] = [x for x in committed if not x.is_fully_replicated]  # type: ignore[attr-defined]
-    home = max((x.sharding for x in committed), key=lambda s: s.num_devices)  # type: ignore[attr-defined]
+    spread = [x for x in committed if not x.is_fully_replicated]
+    home = max((x.sharding for x in committed), key=lambda s: s.num_devices)
     if isinstance(home, NamedSharding):
         home = NamedSharding(home.mesh, PartitionSpec())
 
-    def place(x: Any) -> Any:
+    def place(x: Array) -> Array:
         if not _is_concrete(x) or not x.is_fully_replicated:
             return x
         like = next((y for y in spread if x.shape[: y.ndim] == y.shape), None)
@@ -38,7 +39,7 @@ def placed_like(result: Tree, inputs: Iterable[object]) -> Tree:
     return jax.tree.map(place, result)
 
 
-def _is_concrete(x: object) -> bool:
+def _is_concrete(x: object) -> TypeGuard[Array]:
     return isinstance(x, Array) and not isinstance(x, jax.core.Tracer)
 
 

@@ -9,6 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
+
+from jaxdecay._types import Other, Tree
 
 Carry = TypeVar("Carry")
 
@@ -21,33 +24,33 @@ BLOCK_STEPS, BRANCHES = 8, 16
 UNROLLED_STEPS = 8  # loops this short are written out, so that XLA fuses them
 
 
-def _limits(x: Any) -> Any:
+def _limits(x: Any) -> jnp.finfo:
     """Values on the host keep their precision, even one that JAX has switched off."""
     on_host = isinstance(x, np.ndarray | np.generic) and x.dtype.kind in "fc"
     return jnp.finfo(x.dtype if on_host else jnp.result_type(x))
 
 
-def eps(x: Any) -> float:
+def eps(x: ArrayLike | DTypeLike) -> float:
     """The spacing of floats at 1, for an array or a dtype."""
     return float(_limits(x).eps)
 
 
-def tiny(x: Any) -> float:
+def tiny(x: ArrayLike | DTypeLike) -> float:
     """The smallest normal number, for an array or a dtype."""
     return float(_limits(x).tiny)
 
 
-def division_ulps(x: Any) -> float:
+def division_ulps(x: ArrayLike | DTypeLike) -> float:
     """How far a quotient or a square root may err. In float32, NVIDIA's are approximate."""
     return 2.0 if real_dtype(x) == jnp.float32 else 0.5
 
 
-def real_dtype(x: Any) -> Any:
+def real_dtype(x: ArrayLike | DTypeLike) -> np.dtype:
     """The real dtype of the same precision."""
     return jnp.finfo(jnp.result_type(x)).dtype
 
 
-def in_precision(x: Array, dtype: Any) -> Array:
+def in_precision(x: Array, dtype: DTypeLike) -> Array:
     """`x` in the precision of `dtype`, real or complex as it was."""
     real = real_dtype(dtype)
     if jnp.iscomplexobj(x):
@@ -173,7 +176,7 @@ def with_derivatives_of(value: Array, other: Array) -> Array:
 with_derivatives_of.defjvp(lambda primals, tangents: (with_derivatives_of(*primals), tangents[1]))
 
 
-def map_in_batches(function: Callable[[Any], Any], inputs: Any, batch: int) -> Any:
+def map_in_batches(function: Callable[[Tree], Other], inputs: Tree, batch: int) -> Other:
     """`vmap` over the leading axis, `batch` rows at a time, with `function` compiled once."""
     count = jax.tree.leaves(inputs)[0].shape[0]
     if count <= batch:
@@ -182,7 +185,7 @@ def map_in_batches(function: Callable[[Any], Any], inputs: Any, batch: int) -> A
     return jax.tree.map(lambda y: y.reshape(-1, *y.shape[2:])[:count], outputs)
 
 
-def in_batches(inputs: Any, batch: int) -> Any:
+def in_batches(inputs: Tree, batch: int) -> Tree:
     """Split the leading axis into equal batches of at most `batch`, repeating the last row."""
 
     def split(x: Array) -> Array:
@@ -217,7 +220,7 @@ def _least_jvp(axis: int, primals: tuple[Array], tangents: tuple[Array]) -> tupl
     return least(x, axis), jnp.where(chosen, change, 0).sum(axis)
 
 
-def log_largest(x: Any) -> float:
+def log_largest(x: ArrayLike | DTypeLike) -> float:
     """The log of the largest finite number, for an array or a dtype."""
     return math.log(jnp.finfo(jnp.result_type(x)).max)
 

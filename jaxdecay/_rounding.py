@@ -1,7 +1,7 @@
 """Sums whose rounding is bounded, on the host or in JAX."""
 
 import math
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 
@@ -15,7 +15,7 @@ def tree_depth(n: int) -> int:
     return math.ceil(math.log(max(n, 1), RADIX) - 1e-9)
 
 
-def tree_sum(xp: Any, x: Values) -> Values:
+def tree_sum(xp: ModuleType, x: Values) -> Values:
     """The sum of a vector. It errs by at most `summing_error` of the sum of the moduli."""
     while x.size > 1:
         x = xp.pad(x, (0, -x.size % RADIX)).reshape(-1, RADIX).sum(axis=1)

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxdecay._devices import placed_like
+from jaxdecay._types import AnyArray
 
 Params = ParamSpec("Params")
 Result = TypeVar("Result")
@@ -23,7 +24,7 @@ if jax.__version__.startswith("0.10."):
     ROUGHLY["xla_cpu_use_fusion_emitters"] = False
 
 
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: object) -> bool:
     """Whether any leaf is under a transformation, differentiation included."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
@@ -39,7 +40,7 @@ def detached(compute: Callable[[], Result]) -> Result:
     return converted(*frozen(captured))
 
 
-def known(value: Any) -> np.ndarray | None:
+def known(value: object) -> np.ndarray | None:
     """The value on the host, or None under `jit` or `vmap`. `grad` alone hides nothing."""
     value = frozen(value)
     if is_traced(value) or not getattr(value, "is_fully_addressable", True):
@@ -52,7 +53,19 @@ def host_value(value: object) -> np.ndarray:
     return np.asarray(frozen(value))
 
 
-def eagerly(function: Callable[..., Result], *args: Any, **kwargs: Any) -> Result:
+def surely(test: Callable[[np.ndarray], object], value: object) -> bool:
+    """Whether the value is known, and passes the test. It lets a known case take a short cut."""
+    seen = known(value)
+    return seen is not None and bool(test(seen))
+
+
+def shown(value: object, form: Callable[[np.ndarray], str] = str) -> str:
+    """An array's value in this form, if it is known."""
+    seen = known(value) if isinstance(value, Array) else None
+    return repr(value) if seen is None else form(seen)
+
+
+def eagerly(function: Callable[..., Result], *args: object, **kwargs: object) -> Result:
     """Call `function`; if no argument is traced, run it at once, even inside a caller's `jit`."""
     at_once = contextlib.nullcontext() if is_traced(args, kwargs) else jax.core.eval_context()
     with _explaining_meshes(), at_once, jax.transfer_guard("allow"):
@@ -111,7 +124,7 @@ def compiled(
     return decorate
 
 
-def on_device(value: Any) -> Any:
+def on_device(value: object) -> Any:
     """Host values as JAX arrays. It compiles nothing, and they stay known under `jit`."""
     return eagerly(jax.device_put, value)
 
@@ -126,11 +139,11 @@ def hosted(*static: str) -> Callable[[Callable[..., Result]], Callable[..., Resu
     def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
         on_tracers = compiled("xp", *static)(function)
 
-        def result(x: Any) -> Any:
+        def result(x: AnyArray) -> AnyArray:
             return on_device(np.asarray(x)) if np.asarray(x).dtype.kind in "fc" else x
 
         @functools.wraps(function)
-        def call(*args: Any, **kwargs: Any) -> Result:
+        def call(*args: object, **kwargs: object) -> Result:
             arrays = [leaf for leaf in jax.tree.leaves(args) if isinstance(leaf, Array)]
             if is_traced(args) or not all(leaf.is_fully_replicated for leaf in arrays):
                 return on_tracers(jnp, *args, **kwargs)

@@ -1,7 +1,7 @@
 """Names for the kinds of data that pass between the layers."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 import scipy.sparse
@@ -16,7 +16,10 @@ MatrixLike: TypeAlias = (
     object  # an operator, or any dense or sparse matrix; checked when it is read
 )
 Indices: TypeAlias = Numbers | tuple[Numbers, ...]  # flat, or one for each Kronecker factor
+Tol: TypeAlias = float | Array | None  # an absolute error or a share; None asks for the precision
 Index: TypeAlias = tuple[AnyArray, ...]  # one part for each Kronecker factor
+Tree = TypeVar("Tree")  # any pytree
+Other = TypeVar("Other")
 Flag: TypeAlias = Array | bool  # whether a check passed; plain True if it did outright
 
 

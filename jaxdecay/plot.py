@@ -1,9 +1,10 @@
 """Pictures of bounds. This module needs matplotlib, the `plot` extra."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
+
+from jaxdecay._types import Numbers
 
 try:
     import matplotlib.pyplot as plt
@@ -15,7 +16,13 @@ except ImportError as missing:
 __all__ = ["column", "surface"]
 
 
-def column(entries: Any, bounds: Any, *, ax: Axes | None = None, floor: float = 1e-60) -> Axes:
+def column(
+    entries: Numbers,
+    bounds: Numbers | Mapping[str, Numbers],
+    *,
+    ax: Axes | None = None,
+    floor: float = 1e-60,
+) -> Axes:
     """Draw the moduli of a column of shape `(n,)` beside its bounds, on a log axis.
 
     `bounds` is one array of n values, or a mapping from labels to such arrays. `entries` may be
@@ -37,7 +44,7 @@ def column(entries: Any, bounds: Any, *, ax: Axes | None = None, floor: float = 
     return ax
 
 
-def surface(values: Any, *, ax: Axes | None = None, floor: float = 1e-60) -> Axes:
+def surface(values: Numbers, *, ax: Axes | None = None, floor: float = 1e-60) -> Axes:
     """Draw the moduli of a surface of shape `(n1, n2)` as a map with a log colour scale.
 
     Values below `floor` are left blank. Returns the axes, new ones unless given.
@@ -61,5 +68,5 @@ def surface(values: Any, *, ax: Axes | None = None, floor: float = 1e-60) -> Axe
     return ax
 
 
-def _visible(values: Any, floor: float) -> np.ma.MaskedArray:
+def _visible(values: Numbers, floor: float) -> np.ma.MaskedArray:
     return np.ma.masked_less(np.ma.masked_invalid(np.abs(np.asarray(values)).astype(float)), floor)

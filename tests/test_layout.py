@@ -1,37 +1,66 @@
-"""Imports run one way, and through public JAX names only."""
+"""Imports run one way, in no circle, and through public JAX names only."""
 
 import ast
+import collections
+import graphlib
+import re
 from pathlib import Path
 
 import jaxdecay
 
 PACKAGE = Path(jaxdecay.__file__).parent
 LAYERS = [
-    "_numerics _tracing",
-    "_checks",
-    "linalg quadrature",
+    "_types _costs",
+    "_devices",
+    "_numerics _tracing _rounding",
+    "_checks _boundary",
+    "quadrature",
     "operators functions",
+    "factor",
+    "spectra",
     "inequalities",
-    "krylov",
+    "routes",
     "bounds",
-    "approximate",
+    "verbs",
     "plot __init__",
 ]
 HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names.split()}
+MODULES = {
+    ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in PACKAGE.rglob("*.py")
+}
 
 
 def imports(path):
+    """Every import, those inside functions and for type checkers too."""
     for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.Import | ast.ImportFrom):
             prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-            yield from ((prefix + alias.name).split(".") for alias in node.names)
+            yield from (prefix + alias.name for alias in node.names)
 
 
-def test_imports():
-    for path in PACKAGE.rglob("*.py"):
+def test_imports_run_one_way():
+    for path in MODULES.values():
         own = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        for top, *rest in imports(path):
+        for top, *rest in (name.split(".") for name in imports(path)):
             if top == "jaxdecay":
                 assert rest[0] == own or HEIGHT[rest[0]] < HEIGHT[own], (path, rest)
             else:
                 assert not any(part.startswith("_") for part in rest), (path, top, rest)
+
+
+def test_imports_form_no_circle():
+    graph = {
+        module: {name if name in MODULES else name.rpartition(".")[0] for name in imports(path)}
+        for module, path in MODULES.items()
+    }
+    assert set(MODULES) <= set(graphlib.TopologicalSorter(graph).static_order())
+
+
+def test_no_two_classes_share_a_name():
+    names = collections.Counter(
+        name
+        for path in MODULES.values()
+        for name in re.findall(r"(?m)^class (\w+)", path.read_text())
+    )
+    assert names.most_common(1)[0][1] == 1, names.most_common(3)

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jaxdecay import _costs as costs
 from jaxdecay._checks import MAX_ENTRIES
 from jaxdecay._numerics import eps, tiny
 from jaxdecay._tracing import compiled, frozen, is_traced, known
+from jaxdecay._types import AnyArray, Index, Values
 from jaxdecay.functions.base import Function
 from jaxdecay.operators import Operator
 from jaxdecay.routes.eigen import plan as eigen
@@ -45,9 +46,9 @@ class Computed(NamedTuple):
 def at_entries(
     f: Function,
     A: Operator,
-    i: tuple[Any, ...],
-    j: tuple[Any, ...],
-    distances: Any,
+    i: Index,
+    j: Index,
+    distances: AnyArray,
     degree: int | None,
     optional: bool,
 ) -> Computed | None:
@@ -114,7 +115,7 @@ def at_entries(
     return Computed(bounds, bool(known(settled)))
 
 
-def _distinct(j: tuple[Any, ...], grid: tuple[int, ...]) -> tuple[tuple[Any, ...], Any]:
+def _distinct(j: Index, grid: tuple[int, ...]) -> tuple[tuple[Values, ...], np.ndarray]:
     """The columns to compute, and for each element of j its place among them."""
     if is_traced(j):
         parts = jnp.broadcast_arrays(*j)
@@ -151,7 +152,7 @@ def _by_polynomial(
 
 @compiled("by_distance")
 def _picked(
-    block: Approximation, rows: Any, which: Any, distances: Any, by_distance: bool
+    block: Approximation, rows: AnyArray, which: AnyArray, distances: AnyArray, by_distance: bool
 ) -> tuple[Array, Array]:
     """The moduli and the errors at the entries."""
     value, error = block

@@ -5,7 +5,6 @@ a Laplace mixture of computed columns of e^(−τM) takes over.
 """
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -77,7 +76,7 @@ def tightened(
     return outcome if entries is None else _least(outcome, entries.bounds, logarithm)
 
 
-def _spread(parts: list[Any]) -> list[Any]:
+def _spread(parts: list[Array]) -> list[Array]:
     """One vector for each factor, each along its own axis."""
     return [part.reshape((-1,) + (1,) * (len(parts) - 1 - axis)) for axis, part in enumerate(parts)]
 

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterable, Sequence
+from types import UnionType
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -66,11 +67,11 @@ class BoundPlan:
             len(setting.axes) > 1 or self.uses(LaplaceKernel, Detail.OFFSET)
         )
 
-    def of(self, kind: Any, most: Detail = Detail.ENTRY) -> list[AppliedInequality]:
+    def of(self, kind: type | UnionType, most: Detail = Detail.ENTRY) -> list[AppliedInequality]:
         """The terms of this kind that look at no more than `most`."""
         return [t for t in self.terms if isinstance(t[0], kind) and t.inequality.detail <= most]
 
-    def uses(self, kind: Any, detail: Detail) -> bool:
+    def uses(self, kind: type | UnionType, detail: Detail) -> bool:
         """Whether a term of this kind looks at just this much."""
         return any(term.inequality.detail == detail for term in self.of(kind))
 
@@ -158,7 +159,7 @@ class BoundPlan:
         capped = jnp.minimum(jnp.where(d > mixture.order, log_bound, jnp.inf), self.log_max)
         return jnp.where((mixture.order >= 0) & mixture.valid, capped, log_bound)
 
-    def _mixture(self, kind: Any) -> Mixture | None:
+    def _mixture(self, kind: type | UnionType) -> Mixture | None:
         return next((term.hypotheses.mixture for term in self.of(kind)), None)
 
     def _laplace_bound(self, places: list[Place], axes: Sequence[Axis], most: Detail) -> Array:

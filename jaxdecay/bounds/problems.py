@@ -1,11 +1,9 @@
 """From a function and an operator to the checked input of the compiled bounds."""
 
-from typing import Any
-
 import jax
 
-from jaxdecay._tracing import compiled, is_traced
-from jaxdecay._types import Interval
+from jaxdecay._tracing import compiled, frozen, is_traced, known
+from jaxdecay._types import Interval, Values
 from jaxdecay.functions.base import Function, as_function
 from jaxdecay.functions.domain import widened
 from jaxdecay.functions.sufficiency import suffices_for
@@ -52,7 +50,7 @@ def setting_for(problem: Problem, *methods: str) -> Setting:
     return _describe(f, interval, spectra, needed, readers, strides)
 
 
-def _is_small(*inputs: Any) -> bool:
+def _is_small(*inputs: object) -> bool:
     return sum(getattr(leaf, "size", 0) for leaf in jax.tree.leaves(inputs)) <= SMALL
 
 
@@ -61,7 +59,7 @@ def _describe(
     f: Function,
     interval: Interval,
     spectra: list[Interval] | None,
-    needed: tuple[Any, ...],
+    needed: tuple[object, ...],
     readers: tuple[Inequality, ...],
     strides: tuple[int, ...],
 ) -> Setting:
@@ -74,3 +72,11 @@ def _describe(
     setting = Setting(frame, axes, frames, {})
     pairs = zip(readers, needed, strict=True)
     return setting._replace(facts={each.name: each.read(raw, f, setting) for each, raw in pairs})
+
+
+def spans_of(problem: Problem, offsets: list[Values]) -> tuple[int, ...]:
+    """One more than each factor's greatest offset. A plain call's shapes ignore the column."""
+    seen = [known(offset) if is_traced(frozen(problem)) else None for offset in offsets]
+    return tuple(
+        o.size if s is None else int(s.max()) + 1 for o, s in zip(offsets, seen, strict=True)
+    )

@@ -1,13 +1,11 @@
 """How far from the diagonal f(A) matters."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxdecay._tracing import compiled
-from jaxdecay._types import Flag
+from jaxdecay._types import AnyArray, Flag
 from jaxdecay.bounds.entries import at_entries
 from jaxdecay.functions.base import Function
 from jaxdecay.inequalities.setting import Setting
@@ -17,7 +15,7 @@ PROBES = 32  # offsets tried at once, so the search narrows 32-fold a pass
 
 @compiled()
 def search_radii(
-    f: Function, setting: Setting, farthest: Any, passes: int, log_tol: Array | float, ok: Flag
+    f: Function, setting: Setting, farthest: AnyArray, passes: int, log_tol: Array | float, ok: Flag
 ) -> tuple[Array, Array]:
     def narrow(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         low, high, _ = state

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from jax import Array
 
-from jaxdecay._tracing import frozen, known
+from jaxdecay._tracing import frozen, surely
 from jaxdecay.bounds.outcome import NotApplicableError, Outcome, applicable
 from jaxdecay.bounds.problems import setting_for
 from jaxdecay.inequalities import METHODS
@@ -26,10 +26,9 @@ def explained(run: Callable[[], Outcome], problem: Problem, method: str) -> Arra
         outcome = run()
     except NotApplicableError:
         raise _not_applicable(problem, method) from None
-    converged = known(outcome.converged)
-    if converged is None or converged:
+    if not surely(np.logical_not, outcome.converged):
         return outcome.values
-    if not known(outcome.applies):
+    if surely(np.logical_not, outcome.applies):
         raise _not_applicable(problem, method)
     raise ValueError(f"{problem.f._divergence_message()} (method={method!r})")
 
@@ -37,7 +36,7 @@ def explained(run: Callable[[], Outcome], problem: Problem, method: str) -> Arra
 def _not_applicable(problem: Problem, method: str) -> ValueError:
     problem = frozen(problem)
     flags = applicable(problem.f, setting_for(problem, *METHODS))
-    usable = [name for name in METHODS if name in flags and known(flags[name]) != np.False_]
+    usable = [name for name in METHODS if name in flags and not surely(np.logical_not, flags[name])]
     usable += [KRYLOV] if problem.factors else []
     where = "this operator" if problem.factors else "an interval alone"
     return ValueError(

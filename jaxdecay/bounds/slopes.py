@@ -1,7 +1,6 @@
 """Derivatives of a few bounds outside `jit`, from one small program."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +32,9 @@ def with_known_slopes(core: Callable[..., Outcome], inputs: tuple, static: tuple
         return _evaluate(varied, fixed, recipe)
 
     @run.defjvp
-    def run_jvp(primals: Any, tangents: Any) -> tuple[Outcome, Outcome]:
+    def run_jvp(
+        primals: tuple[list[Array]], tangents: tuple[list[Array]]
+    ) -> tuple[Outcome, Outcome]:
         (slopes, units), outcome = _jacobian(primals[0], fixed, recipe)
         zero = jax.custom_derivatives.zero_from_primal(outcome.applies)
         return outcome, Outcome(_contracted(slopes, units, tangents[0]), zero, zero)
@@ -41,14 +42,16 @@ def with_known_slopes(core: Callable[..., Outcome], inputs: tuple, static: tuple
     return run(varied)
 
 
-def _evaluate(varied: list[Array], fixed: list[Any], recipe: Any) -> Outcome:
+def _evaluate(varied: list[Array], fixed: list[object], recipe: tuple) -> Outcome:
     core, structure, places, static = recipe
     leaves = dict(enumerate(fixed)) | dict(zip(places, varied, strict=True))
     return core(*jax.tree.unflatten(structure, leaves.values()), *static)
 
 
 @compiled("recipe", brief=True)
-def _jacobian(varied: list[Array], fixed: list[Any], recipe: Any) -> tuple[Any, Outcome]:
+def _jacobian(
+    varied: list[Array], fixed: list[object], recipe: tuple
+) -> tuple[tuple[Array, Array], Outcome]:
     flat, unflatten = ravel_pytree(varied)
     units = binary_scale(jnp.sqrt(jnp.abs(flat)), axis=())  # in which no slope leaves the range
 

@@ -1,13 +1,13 @@
 """Evaluating a costly bound once for each distinct distance, and only where it is wanted."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdecay._numerics import in_batches
+from jaxdecay._types import Tree
 
 FEW = 256  # so few entries are evaluated as they come
 SMALLEST_BATCH = 256  # each batch is some twenty launches on a GPU
@@ -16,8 +16,8 @@ BATCHES = 64
 
 
 def where_wanted(
-    log_bound: Callable[[Any], Array],
-    inputs: Any,
+    log_bound: Callable[[Tree], Array],
+    inputs: Tree,
     wanted: Array,
     floor: Array | float | None = None,
 ) -> Array:
@@ -34,7 +34,7 @@ def where_wanted(
     batches = in_batches((inputs, wanted), batch)
     result = jax.eval_shape(evaluate, jax.tree.map(lambda x: x[0], batches[0]))
 
-    def step(last: Array, part: tuple[Any, Array]) -> tuple[Array, Array]:
+    def step(last: Array, part: tuple[Tree, Array]) -> tuple[Array, Array]:
         done = False if floor is None else last <= floor
         skipped = jnp.full(result.shape, jnp.where(done, last, jnp.inf), result.dtype)
         values = lax.cond(part[1].any() & ~jnp.asarray(done), evaluate, lambda _: skipped, part[0])

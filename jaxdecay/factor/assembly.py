@@ -1,7 +1,7 @@
 """From an operator to the factorisations that can serve it, and what they would cost."""
 
 import functools
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jax import Array
 from jaxdecay._checks import MAX_SPARSE_ENTRIES
 from jaxdecay._numerics import eps
 from jaxdecay._tracing import hosted
+from jaxdecay._types import Values
 from jaxdecay.factor.band_solver import BandSolver
 from jaxdecay.operators.base import Operator
 from jaxdecay.operators.matrix import Matrix
@@ -36,7 +37,7 @@ def assembled(A: Operator) -> Matrix:
 
 
 @hosted()
-def assembly_error(xp: Any, A: Operator) -> Any:
+def assembly_error(xp: ModuleType, A: Operator) -> Values:
     """The rounding in the sum of the factors' diagonals."""
     sizes = [xp.abs(factor._diagonal()).max() for factor in A._factors()]
     return (len(sizes) - 1) * eps(sizes[0]) * sum(sizes)

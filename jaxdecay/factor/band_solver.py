@@ -1,7 +1,6 @@
 """Factorisations of a band matrix in traced code, by cyclic reduction, with their errors."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ from jax import Array, lax
 
 from jaxdecay._numerics import binary_scale
 from jaxdecay._tracing import detached
+from jaxdecay._types import Flag, Tree
 from jaxdecay.factor import cholesky
 from jaxdecay.factor.interface import Cholesky, Solver
 from jaxdecay.operators.bands import as_blocks, band_product, without_tails
@@ -43,17 +43,17 @@ class BandSolver(Solver):
     def edges_times(self, x: Array) -> Array:
         return self._edges_times(x)
 
-    def solve(self, shift: Array, v: Array, definite: Any) -> Array:
+    def solve(self, shift: Array, v: Array, definite: Flag) -> Array:
         moved = self.bands.at[0].add(shift.real)
         scale = binary_scale(moved) + jnp.abs(lax.stop_gradient(shift.imag))
         unit, lift = lax.stop_gradient((moved / scale, shift.imag / scale))
         product, turn = band_product(unit), 1j * lift if jnp.iscomplexobj(shift) else 0
         sign, n = jnp.sign(unit[0, 0].real), unit.shape[1]
 
-        def divider(squared: bool) -> Callable[[Array, Any], Array]:
+        def divider(squared: bool) -> Callable[[Array, Array | int], Array]:
             inverse = _inverse(_squared_blocks(unit, lift) if squared else _blocks(sign * unit), n)
 
-            def divide(b: Array, turn: Any) -> Array:
+            def divide(b: Array, turn: Array | int) -> Array:
                 def refine(x: Array, _: None) -> tuple[Array, None]:
                     y = inverse(b - product(x) - turn * x)
                     # (M + s)⁻¹ is (M + s̄) times the inverse of a definite matrix, twice as wide.
@@ -65,7 +65,7 @@ class BandSolver(Solver):
 
         first = divider(squared=definite is False)
 
-        def divide(b: Array, turn: Any) -> Array:
+        def divide(b: Array, turn: Array | int) -> Array:
             if isinstance(definite, bool):
                 return first(b, turn)
             # Unlike a branch, a loop is skipped under `vmap` too, unless some matrix needs it.
@@ -102,23 +102,23 @@ class BandSolver(Solver):
         return Cholesky(pivots, jnp.full(n, jnp.where(factors.definite, slack, jnp.nan)), invert)
 
     def total(
-        self, term: Callable[[Array, Array], Any], shifts: Array, weights: Array, used: Array
-    ) -> Any:
+        self, term: Callable[[Array, Array], tuple], shifts: Array, weights: Array, used: Array
+    ) -> tuple:
         if shifts.size == 1:
             return term(shifts[0], weights[0])
         term = jax.jit(term)  # traced once, for its shape and for the loop
         zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, shifts[0], weights[0]))
 
         @jax.checkpoint  # the gradient then holds one factorisation at a time
-        def unless_unused(shift: Array, weight: Array, is_used: Array) -> Any:
+        def unless_unused(shift: Array, weight: Array, is_used: Array) -> tuple:
             return lax.cond(is_used, term, lambda *_: zeros, shift, weight)
 
-        def add(sums: Any, pole: tuple[Array, ...]) -> tuple[Any, None]:
+        def add(sums: tuple, pole: tuple[Array, ...]) -> tuple[tuple, None]:
             return jax.tree.map(jnp.add, sums, unless_unused(*pole)), None
 
         return lax.scan(add, zeros, (shifts, weights, used))[0]
 
-    def fixed(self, x: Any) -> Any:
+    def fixed(self, x: Tree) -> Tree:
         return lax.stop_gradient(x)
 
     def when(self, needed: Array, compute: Callable[[], Array], otherwise: Array) -> Array:

@@ -7,12 +7,13 @@ for some H + E, with |x*Ex| ≤ Σ slackₖ |xₖ|². So if t is max slack / λm
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxdecay._rounding import summing_error, tree_sum, unit_roundoff
-from jaxdecay._types import Values
+from jaxdecay._types import Flag, Tree, Values
 
 TRUSTED = 0.25  # a relative error past this proves nothing
 LOG_ULPS = 4
@@ -32,7 +33,7 @@ class Cholesky(NamedTuple):
 class Solver(abc.ABC):
     """A Hermitian matrix, ready to be factored at any shift, on the host or in traced code."""
 
-    xp: Any
+    xp: ModuleType
     diagonal: Values
     terms: Values  # how many products each row sums
     shift_error: Values = 0.0  # how far the diagonal may lie from the true one
@@ -46,7 +47,7 @@ class Solver(abc.ABC):
         """The product of a block with the moduli of M's entries off the diagonal."""
 
     @abc.abstractmethod
-    def solve(self, shift: Values, v: Values, definite: Any) -> Values:
+    def solve(self, shift: Values, v: Values, definite: Flag) -> Values:
         """Near (M + shift)⁻¹ v, for a block; `definite` says that M + shift is, of either sign."""
 
     @abc.abstractmethod
@@ -55,12 +56,12 @@ class Solver(abc.ABC):
 
     @abc.abstractmethod
     def total(
-        self, term: Callable[[Values, Values], Any], shifts: Values, weights: Values, used: Values
-    ) -> Any:
+        self, term: Callable[[Values, Values], tuple], shifts: Values, weights: Values, used: Values
+    ) -> tuple:
         """The sum of the tuples `term(shift, weight)`, over those that are `used`."""
 
     @abc.abstractmethod
-    def fixed(self, x: Any) -> Any:
+    def fixed(self, x: Tree) -> Tree:
         """`x` with no derivative."""
 
     @abc.abstractmethod
@@ -152,7 +153,7 @@ class Solver(abc.ABC):
 
 
 def takahashi(
-    xp: Any, solved: Values, outer: Values, terms: int
+    xp: ModuleType, solved: Values, outer: Values, terms: int
 ) -> tuple[Values, Values, Callable[[Values], Values]]:
     """One step back through an elimination: the inverse on a block J, from `outer`, that on S.
 

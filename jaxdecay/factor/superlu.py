@@ -11,7 +11,7 @@ from scipy.sparse import csgraph
 from scipy.sparse.linalg import SuperLU, splu
 
 from jaxdecay._rounding import unit_roundoff
-from jaxdecay._types import Values
+from jaxdecay._types import Flag, SciPyMatrix, Tree, Values
 from jaxdecay.factor.interface import Cholesky, Solver, takahashi
 from jaxdecay.factor.symbolic import MAX_FILL, MAX_ROWS, NO_PIVOTING, Elimination, pattern_of
 
@@ -27,7 +27,7 @@ class Ldl(NamedTuple):
     slack: np.ndarray
 
 
-def in_order(matrix: Any, elimination: Elimination) -> scipy.sparse.csc_array:
+def in_order(matrix: SciPyMatrix, elimination: Elimination) -> scipy.sparse.csc_array:
     """The matrix in double precision, with its rows and columns in the order of elimination."""
     order = elimination.order
     return scipy.sparse.csc_array(
@@ -80,7 +80,7 @@ def _factored(matrix: scipy.sparse.csc_array, pivoting: float) -> SuperLU | None
         return None
 
 
-def count_below(matrix: Any, shift: float) -> tuple[int, float]:
+def count_below(matrix: SciPyMatrix, shift: float) -> tuple[int, float]:
     """A count k and an error e: k eigenvalues are below shift + e, and the rest above shift − e.
 
     The signs of the pivots count the eigenvalues of M + E (Sylvester), and Weyl's inequality moves
@@ -105,7 +105,7 @@ class HostSolver(Solver):
         self.diagonal = self.matrix.diagonal().real
         self.edges = abs(self.matrix - scipy.sparse.diags_array(self.diagonal))
         self.terms = np.diff(self.matrix.indptr)[:, None]
-        self._last: tuple[Any, Any] = (None, None)
+        self._last: tuple[complex | None, SuperLU | None] = (None, None)
 
     def multiply(self, x: Values) -> Values:
         return self.matrix @ x
@@ -113,17 +113,17 @@ class HostSolver(Solver):
     def edges_times(self, x: Values) -> Values:
         return self.edges @ x
 
-    def solve(self, shift: Values, v: Values, definite: Any) -> Values:
+    def solve(self, shift: Values, v: Values, definite: Flag) -> Values:
         shifted, v = moved(self.ordered, shift), v[self.elimination.order]
         if self._last[0] != shift:
             self._last = shift, _factored(shifted, pivoting=0.0 if definite else 0.01)
-        if self._last[1] is None:
+        if (factors := self._last[1]) is None:
             return np.full_like(v, np.nan)
 
         def divide(b: Values) -> Values:
             if np.iscomplexobj(b) and not np.iscomplexobj(shifted):
                 return divide(b.real) + 1j * divide(b.imag)
-            return self._last[1].solve(b.astype(shifted.dtype))
+            return factors.solve(b.astype(shifted.dtype))
 
         x = divide(v)
         return (x if definite else x + divide(v - shifted @ x))[self.place]
@@ -143,8 +143,8 @@ class HostSolver(Solver):
         return Cholesky(factor.pivots, factor.slack[self.place], invert)
 
     def total(
-        self, term: Callable[[Values, Values], Any], shifts: Values, weights: Values, used: Values
-    ) -> Any:
+        self, term: Callable[[Values, Values], tuple], shifts: Values, weights: Values, used: Values
+    ) -> tuple:
         sums = term(shifts[0], weights[0])
         for k in np.flatnonzero(used[1:]) + 1:
             sums = tuple(map(np.add, sums, term(shifts[k], weights[k])))
@@ -157,14 +157,14 @@ class HostSolver(Solver):
     def precise(self, x: Values) -> Values:
         return x.astype(np.result_type(x.dtype, np.longdouble))
 
-    def fixed(self, x: Any) -> Any:
+    def fixed(self, x: Tree) -> Tree:
         return x
 
     def when(self, needed: Values, compute: Callable[[], Values], otherwise: Values) -> Values:
         return compute() if needed else otherwise
 
 
-def moved(matrix: scipy.sparse.csc_array, shift: Any) -> scipy.sparse.csc_array:
+def moved(matrix: scipy.sparse.csc_array, shift: complex) -> scipy.sparse.csc_array:
     """matrix + shift · I."""
     return matrix + shift * scipy.sparse.eye_array(matrix.shape[0], format="csc")
 
@@ -179,13 +179,13 @@ def _inverse_diagonal(factor: Ldl, subtree: np.ndarray, top: float) -> tuple[Val
     starts = np.concatenate([np.arange(a, b, CHUNK) for a, b in itertools.pairwise(edges)])
     runs = list(itertools.pairwise([*starts, n]))
     fronts: list[Any] = [[np.arange(a, b)] for a, b in runs]
-    parents: dict[int, Any] = {}
-    first_child: dict[Any, int] = {}
+    parents: dict[int, int] = {}
+    first_child: dict[int, int] = {}
     for k, (a, b) in enumerate(runs):
         rows = lower.indices[lower.indptr[a] : lower.indptr[b]]
         fronts[k] = front = np.unique(np.concatenate([rows, *fronts[k]]))
         if front.size > b - a:
-            parents[k] = above = np.searchsorted(starts, front[b - a], side="right") - 1
+            parents[k] = above = int(np.searchsorted(starts, front[b - a], side="right")) - 1
             fronts[above].append(front[b - a :])
             first_child.setdefault(above, k)
 

@@ -3,7 +3,7 @@
 import functools
 import hashlib
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -11,6 +11,7 @@ from scipy.sparse import csgraph
 from scipy.sparse.linalg import spilu
 
 from jaxdecay import _costs as costs
+from jaxdecay._types import SciPyMatrix
 from jaxdecay.operators.graph import narrow_order
 
 NO_PIVOTING = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
@@ -33,7 +34,7 @@ class Elimination(NamedTuple):
 class Pattern:
     """The positions of a Hermitian SciPy matrix's entries. Each order is found when first asked."""
 
-    def __init__(self, matrix: Any) -> None:
+    def __init__(self, matrix: SciPyMatrix) -> None:
         matrix = scipy.sparse.csr_array(matrix)
         stored = np.ones(matrix.nnz, bool), matrix.indices.copy(), matrix.indptr.copy()
         self.marks = scipy.sparse.csr_array(stored, matrix.shape)
@@ -80,7 +81,7 @@ class Pattern:
         return min(self.narrow_order[1], max(edges - self.marks.shape[0], 0))
 
 
-def pattern_of(matrix: Any) -> Pattern:
+def pattern_of(matrix: SciPyMatrix) -> Pattern:
     """The matrix's pattern, shared with equal ones of late, so that it is ordered once."""
     return _shared(Pattern(matrix))
 

@@ -4,17 +4,19 @@ import abc
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxdecay._boundary import public
 from jaxdecay._checks import as_inexact, as_scalar, require
 from jaxdecay._numerics import eps, in_precision, log_size, map_in_batches, tiny
-from jaxdecay._tracing import compiled, known
+from jaxdecay._tracing import compiled, shown
+from jaxdecay._types import AnyArray, Numbers
 from jaxdecay.functions.regions import Region, Singularity
 from jaxdecay.quadrature.measures import Mixture
 
@@ -42,14 +44,14 @@ class Function(eqx.Module):
     _has_isolated_singularity: ClassVar[bool] = False  # then a gap in the spectrum may serve it
 
     @public
-    def __call__(self, x: Any) -> Array:
+    def __call__(self, x: Numbers) -> Array:
         """The values at real or complex `x`, of any shape."""
         x = as_inexact(x, "x")
         values, converged = _evaluate(self._specialised(), x)
         require(converged, self._divergence_message)
         return values
 
-    def shift(self, c: Any) -> "Function":
+    def shift(self, c: ArrayLike) -> "Function":
         """x ↦ f(x + c), for real or complex c.
 
         >>> float(fn.inverse().shift(3.0)(1.0))
@@ -62,12 +64,12 @@ class Function(eqx.Module):
             raise TypeError("Only functions can be added; write a constant c as c * fn.exp(0.0).")
         return COMBINATIONS["Sum"](self, other)
 
-    def __mul__(self, other: Any) -> "Function":
+    def __mul__(self, other: object) -> "Function":
         if isinstance(other, Function):
             return COMBINATIONS["Product"](self, other)
         return COMBINATIONS["Multiple"](self, as_scalar(other, "The multiplier"))
 
-    def __rmul__(self, other: Any) -> "Function":
+    def __rmul__(self, other: object) -> "Function":
         return self * other
 
     def __neg__(self) -> "Function":
@@ -77,7 +79,7 @@ class Function(eqx.Module):
         return self + -other
 
     def __repr__(self) -> str:
-        values = (show(getattr(self, field.name)) for field in dataclasses.fields(self))
+        values = (shown(getattr(self, field.name)) for field in dataclasses.fields(self))
         name = "".join(f"_{c.lower()}" if c.isupper() else c for c in type(self).__name__)
         return f"{name[1:]}({', '.join(values)})"
 
@@ -146,8 +148,8 @@ class Function(eqx.Module):
         """Pairs (log |c|, g) with f = Σ c g. Each g can have its own best method."""
         return [(0.0, self)]
 
-    def _in_precision(self, dtype: Any) -> "Function":
-        def cast(field: Any) -> Any:
+    def _in_precision(self, dtype: DTypeLike) -> "Function":
+        def cast(field: object) -> object:
             if isinstance(field, Function):
                 return field._in_precision(dtype)
             return in_precision(field, dtype) if isinstance(field, jax.Array) else field
@@ -174,7 +176,7 @@ class Function(eqx.Module):
         causes = dict.fromkeys(self._doubts()) or ["Its integral diverges or does not converge."]
         return f"{self!r} cannot be certified here. {' '.join(causes)}"
 
-    def _failure_message(self, error: Any) -> str:
+    def _failure_message(self, error: AnyArray) -> str:
         """Why a result has this error, which is not finite."""
         if self._doubts():
             return self._divergence_message()
@@ -195,12 +197,12 @@ class Function(eqx.Module):
         values = (getattr(self, field.name) for field in dataclasses.fields(self))
         return [value for value in values if isinstance(value, Function)]
 
-    def _map_parts(self, change: Any) -> "Function":
+    def _map_parts(self, change: Callable[..., object]) -> "Function":
         if not self._parts():
             return self
         return self._map_fields(lambda part: change(part) if isinstance(part, Function) else part)
 
-    def _map_fields(self, change: Any) -> "Function":
+    def _map_fields(self, change: Callable[..., object]) -> "Function":
         return jax.tree.map(change, self, is_leaf=lambda node: node is not self)
 
 
@@ -209,7 +211,7 @@ def is_cheap(f: Function, *_: object, **__: object) -> bool:
     return f._is_cheap()
 
 
-def as_function(f: Any) -> Function:
+def as_function(f: object) -> Function:
     """`f`, if it is one of the library's functions."""
     if not isinstance(f, Function):
         raise TypeError(
@@ -217,11 +219,6 @@ def as_function(f: Any) -> Function:
             "Wrap a callable of your own with fn.analytic."
         )
     return f
-
-
-def show(parameter: Any) -> str:
-    value = known(parameter) if isinstance(parameter, jax.Array) else None
-    return repr(parameter) if value is None else str(value)
 
 
 @compiled()

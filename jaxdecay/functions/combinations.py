@@ -3,14 +3,14 @@
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxdecay._numerics import LOG_ZERO, eps, log_size, tiny
-from jaxdecay.functions.base import COMBINATIONS, MAX_CAUCHY_ORDER, Function, Moved, show
+from jaxdecay._tracing import shown
+from jaxdecay.functions.base import COMBINATIONS, MAX_CAUCHY_ORDER, Function, Moved
 from jaxdecay.functions.regions import Boxes, Region, Singularity
 from jaxdecay.quadrature import measures
 from jaxdecay.quadrature.measures import Mixture
@@ -106,7 +106,9 @@ class Product(Function):
         for (i, first), (j, second) in itertools.permutations(functions.items(), 2):
             if (joined := first._joined(second)) is not None:
                 for other in (g for k, g in enumerate(factors) if k not in (i, j)):
-                    kind: Any = Product if isinstance(other, Function) else Multiple
+                    kind: Callable[..., Function] = (
+                        Product if isinstance(other, Function) else Multiple
+                    )
                     joined = kind(joined, other)
                 return joined._specialised()
         return super()._specialised()
@@ -117,7 +119,7 @@ class Multiple(Function):
     factor: Array  # it may have underflowed, so 0 counts as the smallest normal number
 
     def __repr__(self) -> str:
-        return f"{show(self.factor)} * {self.function!r}"
+        return f"{shown(self.factor)} * {self.function!r}"
 
     def _value(self, x: Array) -> Array:
         return self.factor * self.function._value(x)
@@ -156,7 +158,7 @@ class Shifted(Function):
     def __repr__(self) -> str:
         inner = repr(self.function)
         grouped = f"({inner})" if isinstance(self.function, Product | Multiple) else inner
-        return f"{grouped}.shift({show(self.amount)})"
+        return f"{grouped}.shift({shown(self.amount)})"
 
     def _value(self, x: Array) -> Array:
         return self.function._value(x + self.amount)

@@ -1,14 +1,12 @@
 """Whether a spectrum lies in a function's domain, and how much room it has there."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxdecay._checks import require
 from jaxdecay._numerics import eps, log_largest, tiny
-from jaxdecay._tracing import compiled, frozen, holds_by_types, known, poison
+from jaxdecay._tracing import compiled, frozen, holds_by_types, host_value, poison, surely
 from jaxdecay._types import Flag
 from jaxdecay.functions.base import Function, is_cheap
 from jaxdecay.functions.exponential import as_real_exponential
@@ -23,8 +21,7 @@ def admit(f: Function, lo: Array, hi: Array) -> tuple[Function, Array, Array]:
     cast, start, end, finite, clear, (point, cut) = _fit(f._specialised(), lo, hi)
 
     def collision() -> str:
-        a, b, where = known(lo), known(hi), known(point)
-        assert a is not None and b is not None
+        a, b, where = map(host_value, (lo, hi, point))
         near = np.sqrt(eps(a)) * max(abs(a), abs(b))
         end, edge, side = (
             ("λmin", a, "down") if where - a <= b - where or cut else ("λmax", b, "up")
@@ -67,7 +64,9 @@ def widened(lo: Array, hi: Array) -> tuple[Array, Array]:
 
 
 @compiled(brief=True)
-def _fit(f: Function, lo: Array, hi: Array) -> tuple[Function, Array, Array, Flag, Flag, Any]:
+def _fit(
+    f: Function, lo: Array, hi: Array
+) -> tuple[Function, Array, Array, Flag, Flag, tuple[Array, Array]]:
     f = f._in_precision(lo.dtype)._centred()
     # A matrix that is semidefinite to this accuracy counts as semidefinite.
     slack = eps(lo) ** (2 / 3) * jnp.maximum(jnp.abs(lo), jnp.abs(hi))
@@ -89,9 +88,9 @@ def _fit(f: Function, lo: Array, hi: Array) -> tuple[Function, Array, Array, Fla
 
 def check_range(f: Function, log_size: Array, ends: tuple[Array, Array] | None = None) -> None:
     """Refuse a result that overflows."""
-    seen = known(log_size)
-    if seen is None or not (seen > log_largest(seen) - 1).any():
+    if not surely(lambda logs: (logs > log_largest(logs) - 1).any(), log_size):
         return
+    seen = host_value(log_size)
     cure = "Scale the matrix down, or shift the function with f.shift(c)."
     if ends and (exponential := as_real_exponential(frozen(f))):
         scale, shift = map(float, exponential)

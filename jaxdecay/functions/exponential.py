@@ -1,15 +1,17 @@
 """The exponential and the functions made of it."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxdecay._checks import as_scalar
 from jaxdecay._numerics import hypot, log_abs, log_size, polynomial, tiny
-from jaxdecay._tracing import known
+from jaxdecay._tracing import surely
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.combinations import Shifted
 from jaxdecay.functions.regions import Region, Singularity
@@ -149,7 +151,9 @@ def _two_waves(scale: Array, like: Array) -> Mixture:
     return Mixture((Atoms(positions, jnp.full(2, -math.log(2), like.dtype)),))
 
 
-def _log_max_wave(scale: Array, region: Region, wave: Any, crest: float) -> Array:
+def _log_max_wave(
+    scale: Array, region: Region, wave: Callable[[Array], Array], crest: float
+) -> Array:
     """From |wave(u + iv)|² = wave(u)² + sinh² v, for wave = sin or cos."""
     boxes = region.boxes()
     first, last = -boxes.greatest_real(-scale), boxes.greatest_real(scale)
@@ -162,7 +166,7 @@ def _log_max_wave(scale: Array, region: Region, wave: Any, crest: float) -> Arra
     return v + log_size(hypot(height * jnp.exp(-v), jnp.expm1(-2 * v) / 2))
 
 
-def exp(scale: Any = 1.0) -> Function:
+def exp(scale: ArrayLike = 1.0) -> Function:
     """e^(scale·x), for one real or complex `scale`.
 
     The heat kernel is `exp(-tau)`, communicability `exp(1.0)`, a propagator `exp(-1j * t)`.
@@ -173,7 +177,7 @@ def exp(scale: Any = 1.0) -> Function:
     return Exp(as_scalar(scale, "scale"))
 
 
-def phi1(scale: Any = 1.0) -> Function:
+def phi1(scale: ArrayLike = 1.0) -> Function:
     """(e^(scale·x) − 1)/(scale·x), for one real or complex `scale`.
 
     >>> float(fn.phi1(-1.0)(0.0))
@@ -182,7 +186,7 @@ def phi1(scale: Any = 1.0) -> Function:
     return Phi1(as_scalar(scale, "scale"))
 
 
-def sin(scale: Any = 1.0) -> Function:
+def sin(scale: ArrayLike = 1.0) -> Function:
     """sin(scale·x), for one real or complex `scale`.
 
     >>> print(f"{fn.sin(2.0)(0.25):.6f}")
@@ -191,7 +195,7 @@ def sin(scale: Any = 1.0) -> Function:
     return Sin(as_scalar(scale, "scale"))
 
 
-def cos(scale: Any = 1.0) -> Function:
+def cos(scale: ArrayLike = 1.0) -> Function:
     """cos(scale·x), for one real or complex `scale`.
 
     >>> print(f"{fn.cos(2.0)(0.25):.6f}")
@@ -208,7 +212,7 @@ def fermi_dirac(mu: Any, beta: Any) -> Function:
     >>> float(fn.fermi_dirac(1.0, 20.0)(1.0))
     0.5
     """
-    if np.ndim(beta) == 0 and known(beta) in (math.inf, -math.inf):
+    if np.ndim(beta) == 0 and surely(lambda b: b in (math.inf, -math.inf), beta):
         return step(mu) if beta > 0 else exp(0.0) - step(mu)
     return FermiDirac(as_scalar(mu, "mu", real=True), as_scalar(beta, "beta", real=True))
 

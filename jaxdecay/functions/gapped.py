@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdecay._numerics import eps
-from jaxdecay._tracing import compiled, known
+from jaxdecay._tracing import compiled, surely
 from jaxdecay._types import Interval
-from jaxdecay.functions.base import Function
+from jaxdecay.functions.base import Function, Moved
 from jaxdecay.functions.combinations import Sum
 from jaxdecay.functions.domain import log_max_on, widened
 from jaxdecay.functions.powers import Power
@@ -38,8 +37,8 @@ class Gapped(Function):
     def _value(self, x: Array) -> Array:
         return self.function._value(x)
 
-    def _rounded(self, x: Array, *moved: Any) -> tuple[Array, Array]:
-        return self.function._rounded(x, *moved)
+    def _rounded(self, x: Array, moved: Moved = lambda _: 0.0) -> tuple[Array, Array]:
+        return self.function._rounded(x, moved)
 
     def _log_max(self, region: Region) -> Array:
         """On an interval itself, the gap is left out."""
@@ -94,8 +93,7 @@ def with_gaps(f: Function, wrap: Callable[[Function], Function]) -> Function:
 
 def _may_use_gap(f: Function) -> bool:
     if isinstance(f, Power):
-        p = known(f.p)
-        return p is not None and bool(p < 0 and p % 1 == 0)
+        return surely(lambda p: p < 0 and p % 1 == 0, f.p)
     return f._has_isolated_singularity or any(map(_may_use_gap, f._parts()))
 
 

@@ -1,6 +1,7 @@
 """Powers, the inverse and the logarithm."""
 
 import math
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import digamma, gammaln
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxdecay._checks import as_scalar
 from jaxdecay._numerics import (
@@ -106,7 +108,7 @@ class Power(Function):
     def _joined(self, other: Function) -> Function | None:
         return PowerLog(self.p) if isinstance(other, Log) else None
 
-    def _in_precision(self, dtype: Any) -> Function:
+    def _in_precision(self, dtype: DTypeLike) -> Function:
         return type(self)(_as_exponent(self.p, real_dtype(dtype)))
 
     def _log_sine(self) -> Array:
@@ -217,7 +219,9 @@ def _real_power(x: Array, p: Array) -> Array:
 
 @_real_power.defjvp
 @standard_numerics()
-def _real_power_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
+def _real_power_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
     unit = binary_scale(primals[0], axis=())
     scaled = jax.jvp(lambda x, p: unit**p * (x * (1 / unit)) ** p, primals, tangents)
     return _real_power(*primals), scaled[1]
@@ -233,7 +237,7 @@ def _widest_arg(boxes: Boxes) -> Array:
     return jnp.where((least > 0) | on_axis, arg, math.pi)
 
 
-def _as_exponent(p: Any, dtype: Any, xp: Any = jnp) -> Any:
+def _as_exponent(p: Any, dtype: DTypeLike, xp: ModuleType = jnp) -> Array:
     """p in `dtype`, never rounded towards a whole number: far entries scale with the gap."""
     if p.dtype == dtype or (xp is jnp and p.dtype != jax.dtypes.canonicalize_dtype(p.dtype)):
         return p.astype(dtype)
@@ -252,7 +256,7 @@ def inverse() -> Function:
     return Inverse()
 
 
-def resolvent(z: Any) -> Function:
+def resolvent(z: ArrayLike) -> Function:
     """1/(x − z), for one real or complex `z` that is no eigenvalue.
 
     >>> complex(fn.resolvent(1j)(1.0))
@@ -261,7 +265,7 @@ def resolvent(z: Any) -> Function:
     return Inverse().shift(eagerly(jnp.negative, as_scalar(z, "z")))
 
 
-def power(p: Any) -> Function:
+def power(p: ArrayLike) -> Function:
     """x^p, for one real `p`.
 
     The matrix must be positive definite for p < 0 and semidefinite for p > 0. An integer

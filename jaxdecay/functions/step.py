@@ -1,15 +1,14 @@
 """The step function, whose value at a matrix is a spectral projector."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxdecay._checks import as_scalar
 from jaxdecay._numerics import LOG_ZERO
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.combinations import Shifted
-from jaxdecay.functions.regions import Singularity
+from jaxdecay.functions.regions import Region, Singularity
 
 
 class Step(Function):
@@ -21,7 +20,7 @@ class Step(Function):
     def _value(self, x: Array) -> Array:
         return ((1 + jnp.sign(self.mu - x.real)) / 2).astype(x.dtype)
 
-    def _log_max(self, region: Any) -> Array:
+    def _log_max(self, region: Region) -> Array:
         boxes = region.boxes()
         jumps = (boxes.right >= self.mu) & (boxes.top > boxes.bottom)
         logs = jnp.where(boxes.left > self.mu, LOG_ZERO, jnp.where(jumps, -LOG_ZERO, 0))
@@ -37,7 +36,7 @@ class Step(Function):
         return self if height is None else Shifted(self, -1j * height)
 
 
-def step(mu: Any) -> Function:
+def step(mu: ArrayLike) -> Function:
     """1 below the real number `mu` and 0 above: the projector on the eigenvalues below `mu`.
 
     The spectrum must have a gap at `mu`. A verb certifies it, unless `A.with_gap` gave one.

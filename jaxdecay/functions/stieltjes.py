@@ -1,12 +1,12 @@
 """The paper's other completely monotonic and Cauchy–Stieltjes functions."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import erf, i1e
+from jax.typing import ArrayLike
 
 from jaxdecay._checks import as_scalar, require
 from jaxdecay._numerics import (
@@ -210,7 +210,7 @@ def log1p_ratio() -> Function:
     return Log1pRatio()
 
 
-def exp_sqrt_ratio(t: Any) -> Function:
+def exp_sqrt_ratio(t: ArrayLike) -> Function:
     """(e^(−t√x) − 1)/x, for one `t` ≥ 0 and a positive definite matrix.
 
     >>> print(f"{fn.exp_sqrt_ratio(1.0)(2.0):.5f}")

@@ -1,5 +1,6 @@
 """Taking a combination of functions apart."""
 
+from types import UnionType
 from typing import Any
 
 from jaxdecay.functions.base import Function
@@ -22,6 +23,7 @@ def terms_of(
     return [f]
 
 
-def parts_of_kind(f: Function, kind: Any) -> list[Any]:
+def parts_of_kind(f: Function, kind: type | UnionType) -> list[Any]:
     """Those among f and its parts, at any depth, that are of this kind."""
-    return [f] * isinstance(f, kind) + [g for p in f._parts() for g in parts_of_kind(p, kind)]
+    own = [f] if isinstance(f, kind) else []
+    return own + [g for p in f._parts() for g in parts_of_kind(p, kind)]

@@ -1,13 +1,12 @@
 """The Gaussian: a smooth window on the spectrum."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxdecay._checks import as_scalar, require
 from jaxdecay._numerics import eps, reciprocal
-from jaxdecay._tracing import eagerly, known, poison
+from jaxdecay._tracing import eagerly, host_value, poison
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.regions import Boxes, Region
 
@@ -52,7 +51,7 @@ class Gaussian(Function):
         return jnp.minimum(length, FARTHEST * self.width) / self.width
 
 
-def gaussian(centre: Any, width: Any) -> Function:
+def gaussian(centre: ArrayLike, width: ArrayLike) -> Function:
     """e^(−(x − centre)²/(2 width²)), for a real `centre` and a positive `width`.
 
     Divided by width·√(2π), its diagonal entries are a broadened local density of states.
@@ -62,6 +61,6 @@ def gaussian(centre: Any, width: Any) -> Function:
     """
     centre, width = as_scalar(centre, "centre", real=True), as_scalar(width, "width", real=True)
     ok = require(
-        eagerly(jnp.greater, width, 0), lambda: f"width must be positive; got {known(width)}."
+        eagerly(jnp.greater, width, 0), lambda: f"width must be positive; got {host_value(width)}."
     )
     return Gaussian(centre, poison(width, ok))

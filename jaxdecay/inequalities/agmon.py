@@ -1,6 +1,6 @@
 """The Laplace kernel that sees wells on the diagonal, and hopping that varies along a band."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxdecay._checks import check_size
 from jaxdecay._numerics import LOG_RANGE, eps, fold, least, log_size
 from jaxdecay._tracing import known
+from jaxdecay._types import SciPyMatrix
 from jaxdecay.functions.base import Function
 from jaxdecay.inequalities.base import Detail, LaplaceKernel
 from jaxdecay.inequalities.setting import Axis, Hypotheses, Place, Problem, Setting
@@ -56,7 +57,7 @@ class Agmon(LaplaceKernel):
             check_size(size, 'The tables for "agmon"', 'Use method="best".')
         return bands if any(b is not None for b in bands) and self.has_measure(problem) else None
 
-    def read(self, needed: list[Array | None], f: Function, setting: Setting) -> Any:
+    def read(self, needed: list[Array | None], f: Function, setting: Setting) -> object:
         frame, frames = setting.frame, setting.factor_frames
         mixtures = [self.measure(g, frame.lo) for _, g in f._summands()]
         pieces = [piece for mixture in mixtures if mixture for piece in mixture.pieces]
@@ -94,7 +95,7 @@ class Agmon(LaplaceKernel):
         return jnp.where((time.value < 0) == backward, jnp.minimum(least(lines, -1), 0), 0)
 
 
-def _may_gain(matrix: Any) -> bool:
+def _may_gain(matrix: SciPyMatrix) -> bool:
     """False for a Toeplitz matrix, or one that differs only in its ends or signs."""
     if not isinstance(matrix, Banded) or matrix._has_constant_diagonal():
         return False
@@ -128,14 +129,14 @@ def _distances(heights: Array, moduli: Array, slack: Array) -> Distances:
     # The entries that were raised share one more part in 1/ulp of the room.
     limits = jnp.pad(jnp.stack([slopes, portions]), ((0, 0), (0, width), (0, 0)), "edge")
 
-    def lengths(offset: Any) -> Array:
+    def lengths(offset: int | Array) -> Array:
         """Per step, for the entries at this offset, by column."""
         n, size = heights.size, jnp.maximum(below[offset], ulp**2)[:, None]
         slope, portion = jnp.minimum(limits[:, :n], lax.dynamic_slice_in_dim(limits, offset, n, 1))
         portion *= jnp.where(size > ulp**2, 1 - 4 * width * ulp, ulp)
         return jnp.concatenate([slope, _acosh1p(portion / size) / offset], axis=1)
 
-    def span(k: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def span(k: int | Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         """Entries at offset width − k or more, from column c, span step c + width − k − 1."""
         longer, steps = state
         longer = jnp.minimum(longer, lengths(width - k))

@@ -38,14 +38,14 @@ class Inequality:
     def name(self) -> str:
         return type(self).__name__
 
-    def needs(self, problem: Problem, alone: bool) -> Any:
+    def needs(self, problem: Problem, alone: bool) -> object:
         """The arrays or factors to `read`, or None to take no part. Known values show here.
 
         Unless it is `alone` in its method, it may also stay out where it cannot gain.
         """
         return ()
 
-    def read(self, needed: Any, f: Function, setting: Setting) -> Any:
+    def read(self, needed: Any, f: Function, setting: Setting) -> object:
         """The facts, a pytree, for all entries and all summands of f. This is compiled."""
         return needed
 

@@ -1,7 +1,6 @@
 """The two Cauchy kernels for a spectrum with a gap."""
 
 import abc
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -21,7 +20,7 @@ NEWTON_STEPS = 10
 class GapKernel(CauchyKernel, abc.ABC):
     """A kernel for finitely many poles z = −s, which may lie in the gap (α, β)."""
 
-    def needs(self, problem: Problem, alone: bool) -> Any:
+    def needs(self, problem: Problem, alone: bool) -> object:
         return () if problem.has_gap else None
 
     def suits(self, hypotheses: Hypotheses) -> bool:

@@ -1,7 +1,8 @@
 """Hermitian band matrices."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from types import ModuleType
+from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from jax import Array, lax
 from jaxdecay._boundary import public
 from jaxdecay._checks import as_count, as_inexact, check_size, require
 from jaxdecay._tracing import all_ok, hosted, poison
+from jaxdecay._types import AnyArray, MatrixLike, Numbers, Values
 from jaxdecay.operators.bands import band_product, without_tails
 from jaxdecay.operators.base import Operator, Triangle
 from jaxdecay.operators.claims import Claim
@@ -38,7 +40,7 @@ class Banded(Matrix):
     _claims: dict[str, Claim]
     _toeplitz: bool = eqx.field(static=True)
 
-    def __init__(self, bands: Any) -> None:
+    def __init__(self, bands: Numbers) -> None:
         bands = as_inexact(bands, "bands")
         if bands.ndim != 2 or bands.size == 0:
             raise ValueError(
@@ -55,7 +57,7 @@ class Banded(Matrix):
         self._toeplitz = False
 
     @classmethod
-    def toeplitz(cls, column: Any, n: int) -> Self:
+    def toeplitz(cls, column: Numbers, n: int) -> Self:
         """The `(n, n)` Toeplitz matrix whose first column starts with `column`.
 
         >>> jd.Banded.toeplitz([4.0, -1.0, -0.5], n=200)
@@ -69,7 +71,7 @@ class Banded(Matrix):
 
     @classmethod
     @public
-    def from_matrix(cls, matrix: Any, bandwidth: int | None = None) -> Self:
+    def from_matrix(cls, matrix: MatrixLike, bandwidth: int | None = None) -> Self:
         """From an `(n, n)` dense array, SciPy sparse matrix, `BCOO`, `BCSR` or operator.
 
         The bandwidth is that of the nonzeros. A traced dense array hides them, so it counts as
@@ -144,7 +146,7 @@ class Banded(Matrix):
     def _banded(self) -> tuple[Array, None]:
         return self.bands, None
 
-    def _offsets(self, i: Any, j: Any) -> Any:
+    def _offsets(self, i: Values, j: Values) -> Values:
         return _separation(i, j, coupled=self.bandwidth > 0)
 
     def _greatest_offset(self) -> int:
@@ -163,17 +165,17 @@ class Banded(Matrix):
 
 
 @hosted()
-def _unpack(xp: Any, bands: Array, band: Any, columns: Any) -> tuple[Array, Array]:
+def _unpack(xp: ModuleType, bands: Array, band: AnyArray, columns: AnyArray) -> tuple[Array, Array]:
     return bands[0].real, bands[band, columns]
 
 
 @hosted("n")
-def _tiled(xp: Any, column: Array, n: int) -> Array:
+def _tiled(xp: ModuleType, column: Array, n: int) -> Array:
     return xp.tile(column[:n, None], (1, n))
 
 
 @hosted()
-def _clean(xp: Any, bands: Array) -> tuple[Array, Array, Array]:
+def _clean(xp: ModuleType, bands: Array) -> tuple[Array, Array, Array]:
     """Zeros outside the matrix and a real diagonal; whether it is finite, and was real."""
     n = bands.shape[1]
     bands = xp.where(xp.arange(min(len(bands), n))[:, None] + xp.arange(n) < n, bands[:n], 0)
@@ -185,11 +187,11 @@ def _clean(xp: Any, bands: Array) -> tuple[Array, Array, Array]:
 
 
 @hosted("coupled")
-def _separation(xp: Any, i: Array, j: Array, coupled: bool) -> Array:
+def _separation(xp: ModuleType, i: Array, j: Array, coupled: bool) -> Array:
     return xp.asarray(abs(i - j) if coupled else -xp.asarray(i != j, np.int32))
 
 
 @hosted()
-def _added_bands(xp: Any, first: Array, second: Array) -> Array:
+def _added_bands(xp: ModuleType, first: Array, second: Array) -> Array:
     height = max(len(first), len(second))
     return xp.add(*(xp.pad(bands, ((0, height - len(bands)), (0, 0))) for bands in (first, second)))

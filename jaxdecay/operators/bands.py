@@ -1,13 +1,14 @@
 """Arithmetic on band storage: `bands[k, j] = M[j + k, j]`, with M Hermitian."""
 
 from collections.abc import Callable
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdecay._numerics import fold
+from jaxdecay._types import AnyArray
 
 # Dense blocks beat diagonals from this bandwidth; on the CPU, only from this many vectors too.
 WIDE, MANY = 16, 4
@@ -47,7 +48,7 @@ def band_product(bands: Array) -> Callable[[Array], Array]:
         spread = (n,) + (1,) * (v.ndim - 1)
         wide = jnp.pad(v, [(width, width)] + [(0, 0)] * (v.ndim - 1))
 
-        def add_band(k: Any, total: Array) -> Array:
+        def add_band(k: int | Array, total: Array) -> Array:
             band = padded[k]
             below = lax.dynamic_slice_in_dim(band, width - k, n).reshape(spread)
             above = band[width:].conj().reshape(spread)
@@ -90,7 +91,7 @@ def block_size(width: int, n: int) -> int:
     return n if n <= 2 * width else max(width, 1)
 
 
-def skewed(xp: Any, x: Any, length: int) -> Any:
+def skewed(xp: ModuleType, x: AnyArray, length: int) -> AnyArray:
     """The array whose entry [..., r, c] is x[..., r, r + c], for c < length; r + c must exist."""
     *batch, rows, columns = x.shape
     if rows <= 1:

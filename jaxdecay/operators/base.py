@@ -4,6 +4,7 @@ import abc
 import dataclasses
 import math
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -12,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxdecay._boundary import public
 from jaxdecay._checks import (
@@ -24,8 +26,8 @@ from jaxdecay._checks import (
     require,
 )
 from jaxdecay._numerics import eps, in_precision
-from jaxdecay._tracing import all_ok, compiled, hosted, known
-from jaxdecay._types import Flag, Interval
+from jaxdecay._tracing import all_ok, compiled, host_value, hosted, known
+from jaxdecay._types import AnyArray, Flag, Interval, Numbers
 from jaxdecay.operators.claims import Claim
 
 
@@ -51,7 +53,7 @@ class Operator(eqx.Module):
 
     _claims: eqx.AbstractVar[dict[str, Claim]]  # under the names "spectrum", "scaled" and "gap"
 
-    _certify: ClassVar[Callable[[Any], Any]]  # the layer above, `spectra.attached`, provides it
+    _certify: ClassVar[Callable[..., Any]]  # the layer above, `spectra.attached`, provides it
 
     __array_ufunc__ = None  # lets a NumPy array on the left reach __rmul__ and __rmatmul__
 
@@ -71,24 +73,24 @@ class Operator(eqx.Module):
         n = math.prod(self.grid)
         return n, n
 
-    def __matmul__(self, v: Any) -> Array:
+    def __matmul__(self, v: Numbers) -> Array:
         """The product with a vector of shape `(n,)` or a block of shape `(n, k)`."""
         return _multiply(self, self._as_operand(v))
 
-    def __rmatmul__(self, v: Any) -> Array:
+    def __rmatmul__(self, v: Numbers) -> Array:
         """The product of a vector of shape `(n,)`, or a block of shape `(k, n)`, with A."""
         v, n = as_inexact(v, "v"), self.shape[0]
         if v.ndim not in (1, 2) or v.shape[-1] != n:
             raise ValueError(f"In v @ A, v must have shape ({n},) or (k, {n}); got {v.shape}.")
         return _multiply_from_left(self, v)
 
-    def matvec(self, v: Any) -> np.ndarray:
+    def matvec(self, v: Numbers) -> np.ndarray:
         """`A @ v` as a new NumPy array, by which SciPy's solvers take an operator as it is."""
         return np.array(self @ v)
 
     rmatvec = matmat = rmatmat = __call__ = matvec  # lobpcg calls it
 
-    def __mul__(self, c: Any) -> Self:
+    def __mul__(self, c: ArrayLike) -> Self:
         if isinstance(c, Operator) or np.ndim(c) > 0 or scipy.sparse.issparse(c):
             raise TypeError("An operator takes * with one real number; for a product write A @ v.")
         if jnp.iscomplexobj(c):
@@ -100,22 +102,22 @@ class Operator(eqx.Module):
 
     __rmul__ = __mul__
 
-    def __truediv__(self, c: Any) -> Self:
+    def __truediv__(self, c: ArrayLike) -> Self:
         return self * (1 / c)
 
     def __neg__(self) -> Self:
         return self * -1.0
 
-    def __add__(self, other: Any) -> "Operator":
+    def __add__(self, other: object) -> "Operator":
         return self._plus(other, 1)
 
-    def __radd__(self, other: Any) -> "Operator":
+    def __radd__(self, other: object) -> "Operator":
         return self if isinstance(other, int) and other == 0 else self + other  # as `sum` starts
 
-    def __sub__(self, other: Any) -> "Operator":
+    def __sub__(self, other: object) -> "Operator":
         return self._plus(other, -1)
 
-    def __rsub__(self, other: Any) -> "Operator":
+    def __rsub__(self, other: object) -> "Operator":
         return -self + other
 
     def to_dense(self) -> Array:
@@ -147,7 +149,7 @@ class Operator(eqx.Module):
         return matrix
 
     @public
-    def with_spectrum(self, lo: Any = None, hi: Any = None) -> Self:
+    def with_spectrum(self, lo: ArrayLike | None = None, hi: ArrayLike | None = None) -> Self:
         """The same operator, carrying an interval that holds its spectrum.
 
         With two numbers the interval is taken on trust, unless the diagonal contradicts it.
@@ -170,16 +172,16 @@ class Operator(eqx.Module):
         ok = require(
             holds,
             lambda: (
-                f"[{known(lo)}, {known(hi)}] cannot hold the spectrum: the diagonal entries span "
-                f"[{known(least)}, {known(greatest)}]. Widen it, or call with_spectrum() to have "
-                "one certified."
+                f"[{host_value(lo)}, {host_value(hi)}] cannot hold the spectrum: the diagonal "
+                f"entries span [{host_value(least)}, {host_value(greatest)}]. Widen it, or call "
+                "with_spectrum() to have one certified."
             ),
         )
         claim = Claim.sealed(given, ok=all_ok(finite, ok))
         return self._carrying(spectrum=claim, scaled=None)
 
     @public
-    def with_gap(self, lo: Any, hi: Any) -> Self:
+    def with_gap(self, lo: ArrayLike, hi: ArrayLike) -> Self:
         """The same operator, carrying an open interval that holds no eigenvalue, on trust.
 
         `jd.gap` finds one. An edit of the interval's leaves voids it, as for `with_spectrum`.
@@ -200,7 +202,7 @@ class Operator(eqx.Module):
                     parts.append(f"{name}=[{ends.lo:.6g}, {ends.hi:.6g}]")
         return f"{type(self).__name__}({', '.join(parts)})"
 
-    def _with(self, **fields: Any) -> Self:
+    def _with(self, **fields: object) -> Self:
         """A copy with these fields replaced, unchecked, and with nothing attached."""
         fields = {"_claims": {}} | fields
         changed = object.__new__(type(self))
@@ -234,14 +236,14 @@ class Operator(eqx.Module):
             lambda: "The matrix has NaN or infinite entries; replace them.",
         )
 
-    def _as_operand(self, v: Any) -> Array:
+    def _as_operand(self, v: Numbers) -> Array:
         v = as_inexact(v, "v")
         if v.ndim not in (1, 2) or v.shape[0] != self.shape[0]:
             n = self.shape[0]
             raise ValueError(f"v must have shape ({n},) or ({n}, k); got {v.shape}.")
         return v
 
-    def _in_precision(self, dtype: Any) -> Self:
+    def _in_precision(self, dtype: np.dtype) -> Self:
         """The operator in a precision at least as high, which keeps its intervals true."""
 
         def cast(node: Any) -> Any:
@@ -303,18 +305,20 @@ def _multiply_from_left(operator: Operator, v: Array) -> Array:
 
 
 @hosted()
-def _multiples(xp: Any, leaves: list[Array], c: Array) -> list[Array]:
+def _multiples(xp: ModuleType, leaves: list[Array], c: Array) -> list[Array]:
     return [(leaf * c).astype(leaf.dtype) for leaf in leaves]
 
 
 @compiled()
-def _densify(diagonal: Array, values: Array, rows: Any, columns: Any) -> Array:
+def _densify(diagonal: Array, values: Array, rows: AnyArray, columns: AnyArray) -> Array:
     dense = jnp.diag(diagonal).astype(values.dtype)
     return dense.at[rows, columns].set(values).at[columns, rows].set(values.conj())
 
 
 @hosted()
-def _holds_diagonal(xp: Any, factors: list[Any], ends: Interval) -> tuple[Array, Array, Array]:
+def _holds_diagonal(
+    xp: ModuleType, factors: list[Any], ends: Interval
+) -> tuple[Array, Array, Array]:
     diagonals = [factor._diagonal() for factor in factors]
     least, greatest = xp.array([(d.min(), d.max()) for d in diagonals]).sum(axis=0)
     slack = 2 * eps(least) * sum(xp.abs(d).max() for d in diagonals) * (len(diagonals) - 1)

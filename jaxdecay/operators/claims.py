@@ -5,7 +5,7 @@ It is a float leaf, so operators still stack, and `jax.grad` still takes them.
 """
 
 import weakref
-from typing import Any
+from types import ModuleType
 
 import equinox as eqx
 import jax
@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxdecay._tracing import compiled, frozen, is_traced, known, on_device, poison
-from jaxdecay._types import Flag, Interval
+from jaxdecay._types import AnyArray, Flag, Interval, Values
 
 PIECE = 16  # bits of the checksum in each float of a seal
 # The odd multipliers of MurmurHash3's finalisers, by the bytes in a word.
@@ -33,13 +33,13 @@ class Claim(eqx.Module):
     given: bool = eqx.field(static=True, default=False)
 
     @classmethod
-    def sealed(cls, interval: Interval, entries: Any = None, ok: Flag = True) -> "Claim":
+    def sealed(cls, interval: Interval, entries: object = None, ok: Flag = True) -> "Claim":
         """A claim about these entries, or with none, the caller's. It is broken unless `ok`."""
         leaves = frozen(jax.tree.leaves((interval, entries)))
         seal = on_device(_known_seal(leaves)) if _on_host(leaves) else _traced_seal(leaves)
         return cls(interval, poison(seal, ok), entries is None)
 
-    def read(self, entries: Any) -> Interval | None:
+    def read(self, entries: object) -> Interval | None:
         """The interval if the seal is whole. If it is broken: None, or under tracing NaN."""
         if self.seal is None:
             return self.interval
@@ -58,12 +58,12 @@ class Claim(eqx.Module):
         return _checked(self.interval, seal, leaves)
 
 
-def _on_host(leaves: list[Any]) -> bool:
+def _on_host(leaves: list[AnyArray]) -> bool:
     return not is_traced(leaves) and all(known(leaf) is not None for leaf in leaves)
 
 
-def _known_seal(leaves: list[Any]) -> np.ndarray:
-    def remembered(leaf: Any) -> np.ndarray:
+def _known_seal(leaves: list[AnyArray]) -> np.ndarray:
+    def remembered(leaf: AnyArray) -> np.ndarray:
         if not isinstance(leaf, Array):
             return _checksum(np, np.asarray(leaf))
         if id(leaf) not in _checksums:
@@ -85,7 +85,7 @@ def _checked(interval: Interval, seal: Array, leaves: list[Array]) -> Interval:
     return Interval(poison(interval.lo, whole), poison(interval.hi, whole))
 
 
-def _checksum(xp: Any, x: Any) -> Any:
+def _checksum(xp: ModuleType, x: Values) -> Values:
     """One word, of shape (1,). Its sums wrap around, so their order does not matter."""
     x = xp.stack([x.real, x.imag]).ravel() if x.dtype.kind == "c" else x.ravel()
     words = x.view(f"uint{8 * x.dtype.itemsize}")
@@ -95,7 +95,7 @@ def _checksum(xp: Any, x: Any) -> Any:
     return _mix(words + places).sum(dtype=words.dtype, keepdims=True)
 
 
-def _as_floats(xp: Any, checksums: list[Any], dtype: np.dtype) -> Any:
+def _as_floats(xp: ModuleType, checksums: list[AnyArray], dtype: np.dtype) -> Values:
     """The checksums chained into one, in pieces that any float holds exactly."""
     total = checksums[0]
     for checksum in checksums[1:]:
@@ -104,7 +104,7 @@ def _as_floats(xp: Any, checksums: list[Any], dtype: np.dtype) -> Any:
     return ((_mix(total) >> shifts) & (2**PIECE - 1)).astype(dtype) * 2.0**-PIECE
 
 
-def _mix(words: Any) -> Any:
+def _mix(words: Values) -> Values:
     """A bijection in which every bit of a word changes about half of the bits of its image."""
     half = 4 * words.itemsize
     for multiplier in MULTIPLIERS[words.itemsize]:

@@ -1,28 +1,41 @@
 """Reading a caller's matrix, in any form, as a checked `Triangle`."""
 
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 from jax import Array
 from jax.experimental.sparse import BCOO, BCSR, JAXSparse
+from jax.typing import DTypeLike
 from scipy.sparse.linalg import LinearOperator
 
 from jaxdecay._checks import as_inexact, check_size, require
 from jaxdecay._numerics import eps
-from jaxdecay._tracing import all_ok, eagerly, hosted, is_traced, known, on_device, poison
-from jaxdecay._types import Flag
+from jaxdecay._tracing import (
+    all_ok,
+    eagerly,
+    host_value,
+    hosted,
+    is_traced,
+    known,
+    on_device,
+    poison,
+)
+from jaxdecay._types import AnyArray, Flag, MatrixLike, Values
 from jaxdecay.operators.base import Operator, Triangle
 from jaxdecay.operators.cures import for_asymmetry, refuse_other_kinds
 from jaxdecay.operators.matrix_free import read_by_products
 
 
-def asymmetry_allowed(dtype: Any) -> float:
+def asymmetry_allowed(dtype: DTypeLike) -> float:
     """The relative asymmetry that counts as rounding: 2e-12 in float64, 6e-6 in float32."""
     return eps(dtype) ** 0.75
 
 
-def added_at(xp: Any, target: Any, places: Any, values: Any, operation: str = "add") -> Any:
+def added_at(
+    xp: ModuleType, target: Values, places: Values, values: Values, operation: str = "add"
+) -> Values:
     """A new `target` with `values` added at `places`, which may repeat; or for "max", taken."""
     if xp is not np:
         return getattr(target.at[places], operation)(values)
@@ -30,14 +43,14 @@ def added_at(xp: Any, target: Any, places: Any, values: Any, operation: str = "a
     return target
 
 
-def read_triangle(matrix: Any) -> Triangle:
+def read_triangle(matrix: MatrixLike) -> Triangle:
     """The Hermitian part of `matrix`, which must be square, finite and Hermitian to rounding."""
     if isinstance(matrix, Operator):
         return matrix._triangle()
     return _hermitian_part(*_stored_entries(matrix))
 
 
-def read_band(matrix: Any, width: int) -> Triangle:
+def read_band(matrix: MatrixLike, width: int) -> Triangle:
     """The same for a matrix that must have no entry further than `width` from its diagonal."""
     if isinstance(matrix, LinearOperator):
         n = _size(matrix.shape)
@@ -54,21 +67,23 @@ def read_band(matrix: Any, width: int) -> Triangle:
     return triangle._replace(diagonal=poison(triangle.diagonal, ok))
 
 
-def _within(data: Array, rows: Any, columns: Any, width: int) -> tuple[Array, Any, Flag]:
+def _within(
+    data: Array, rows: AnyArray, columns: AnyArray, width: int
+) -> tuple[Array, AnyArray, Flag]:
     """The entries inside the band, their places, and whether the others are 0."""
     inside = np.abs(rows - columns) <= width
     kept = np.flatnonzero(inside)
     values, empty = _split(data, kept, inside)
 
     def too_wide() -> str:
-        widest = np.abs(rows - columns)[known(data) != 0].max()
+        widest = np.abs(rows - columns)[host_value(data) != 0].max()
         return f"The matrix has entries {widest} from its diagonal; pass bandwidth={widest}."
 
     return values, kept, require(empty, too_wide)
 
 
 @hosted()
-def _split(xp: Any, data: Array, kept: Any, inside: Any) -> tuple[Array, Array]:
+def _split(xp: ModuleType, data: Array, kept: Array, inside: Array) -> tuple[Array, Array]:
     return data[kept], (inside | (data == 0)).all()
 
 
@@ -87,18 +102,18 @@ def _hermitian_part(n: int, rows: np.ndarray, columns: np.ndarray, data: Array) 
     )
 
     def non_finite() -> str:
-        k = np.flatnonzero(~np.isfinite(known(data)))[0]  # type: ignore[arg-type]
+        k = np.flatnonzero(~np.isfinite(host_value(data)))[0]
         return (
             f"The matrix has a NaN or infinite entry (in {data.dtype}) at "
             f"({rows[k]}, {columns[k]}); replace it."
         )
 
     def asymmetric() -> str:
-        excess: Any = known(gaps)
+        excess = host_value(gaps)
         k = excess.argmax()
         cure = for_asymmetry(
             scipy.sparse.csr_array(
-                (known(data), tuple(np.array([rows, columns], np.int32))), (n, n)
+                (host_value(data), tuple(np.array([rows, columns], np.int32))), (n, n)
             )
         )
         return (
@@ -139,7 +154,7 @@ def _stored_entries(matrix: Any) -> tuple[int, np.ndarray, np.ndarray, Array]:
     return n, rows, columns, on_device(host[rows, columns])
 
 
-def _jax_entries(matrix: Any) -> tuple[int, np.ndarray, np.ndarray, Array]:
+def _jax_entries(matrix: JAXSparse) -> tuple[int, np.ndarray, np.ndarray, Array]:
     n = _size(matrix.shape)
     if not isinstance(matrix, BCOO | BCSR) or matrix.n_sparse != 2:
         raise TypeError(
@@ -175,7 +190,14 @@ def _size(shape: tuple[int, ...]) -> int:
 
 @hosted("n")
 def _average(
-    xp: Any, data: Array, slots: Any, is_lower: Any, is_upper: Any, low: Any, high: Any, n: int
+    xp: ModuleType,
+    data: Array,
+    slots: AnyArray,
+    is_lower: AnyArray,
+    is_upper: AnyArray,
+    low: AnyArray,
+    high: AnyArray,
+    n: int,
 ) -> tuple[Array, Array, Array, Array]:
     """For each slot, the mean of both sides, and their distance if that is past rounding.
 
@@ -195,7 +217,7 @@ def _average(
 
 @hosted("width")
 def pack_bands(
-    xp: Any, diagonal: Array, values: Array, rows: Any, columns: Any, width: int
+    xp: ModuleType, diagonal: Array, values: Array, rows: AnyArray, columns: AnyArray, width: int
 ) -> Array:
     """Band storage from a diagonal and the entries below it."""
     below = xp.zeros((width, diagonal.size), values.dtype)

@@ -8,6 +8,7 @@ from scipy.sparse import csgraph
 from scipy.sparse.linalg import LinearOperator
 
 from jaxdecay._numerics import eps
+from jaxdecay._types import SciPyMatrix
 
 
 def refuse_other_kinds(matrix: Any) -> None:
@@ -65,7 +66,7 @@ def for_asymmetry(matrix: scipy.sparse.csr_array) -> str:
     return "If its Hermitian part is what you mean, pass (A + A.conj().T) / 2."
 
 
-def _are_close(first: Any, second: Any, rounding: float) -> bool:
+def _are_close(first: SciPyMatrix, second: SciPyMatrix, rounding: float) -> bool:
     return abs(first - second).max() <= rounding * abs(first).max()
 
 

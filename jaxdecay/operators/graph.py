@@ -2,7 +2,6 @@
 
 import functools
 import hashlib
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +10,7 @@ from jax import Array, lax
 from scipy.sparse import csgraph
 
 from jaxdecay._tracing import compiled, is_traced
+from jaxdecay._types import AnyArray, Values
 
 SEARCH_ENTRIES = 2**24  # distances held at once, while searching from many columns
 
@@ -70,7 +70,7 @@ class Graph:
         hops = csgraph.dijkstra(self.adjacency, indices=roots, unweighted=True, min_only=True)
         return min(2 * int(hops.max()), self.n - 1)
 
-    def distances(self, i: Any, j: Any) -> Any:
+    def distances(self, i: Values, j: Values) -> Values:
         """Hops between broadcast indices, by one search from each index of the smaller side."""
         if not is_traced(i, j):
             return self._known_distances(*np.broadcast_arrays(i, j))
@@ -97,12 +97,12 @@ class Graph:
 
 
 @compiled()
-def _look_up(table: Any, which: Any, targets: Array) -> Array:
+def _look_up(table: AnyArray, which: AnyArray, targets: Array) -> Array:
     return table[which, targets]
 
 
 @compiled("graph")
-def _traced_distances(graph: Graph, sources: Array, which: Any, targets: Array) -> Array:
+def _traced_distances(graph: Graph, sources: Array, which: AnyArray, targets: Array) -> Array:
     """Breadth-first search as a loop of vectorised steps, one for each hop."""
     tails = jnp.concatenate([graph.rows, graph.columns])
     heads = jnp.concatenate([graph.columns, graph.rows])
@@ -135,7 +135,7 @@ def narrow_order(marks: scipy.sparse.csr_array) -> tuple[np.ndarray, int]:
 
 
 @functools.lru_cache(maxsize=4)
-def union(first: Graph, second: Graph) -> tuple[Graph, Any, Any]:
+def union(first: Graph, second: Graph) -> tuple[Graph, np.ndarray | None, np.ndarray | None]:
     """The graph of both, and the places of each one's edges in it; None if they are all of it."""
     if first == second:
         return first, None, None

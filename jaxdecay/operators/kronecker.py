@@ -3,7 +3,7 @@
 import math
 import operator
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jax import Array
 from jaxdecay._checks import MAX_SPARSE_ENTRIES, check_size
 from jaxdecay._numerics import real_dtype
 from jaxdecay._tracing import eagerly, is_traced, known, standard_numerics
+from jaxdecay._types import MatrixLike
 from jaxdecay.operators.base import Operator, Triangle
 from jaxdecay.operators.claims import Claim
 from jaxdecay.operators.matrix import Matrix
@@ -33,7 +34,7 @@ class KroneckerSum(Operator):
     factors: tuple[Matrix, ...]
     _claims: dict[str, Claim]
 
-    def __init__(self, *factors: Any) -> None:
+    def __init__(self, *factors: MatrixLike) -> None:
         if not factors:
             raise ValueError("KroneckerSum needs at least one factor: KroneckerSum(M1, M2, ...).")
         flat = [part for factor in factors for part in as_operator(factor)._factors()]

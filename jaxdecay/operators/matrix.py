@@ -1,13 +1,14 @@
 """What a single matrix offers beyond any operator."""
 
 import abc
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdecay._types import Values
 from jaxdecay.operators.base import Operator
 
 
@@ -35,7 +36,7 @@ class Matrix(Operator):
         """The largest offset of a stored entry, and at least 1."""
 
     @abc.abstractmethod
-    def _offsets(self, i: Any, j: Any) -> Any:
+    def _offsets(self, i: Values, j: Values) -> Values:
         """The offsets between broadcast indices; −1 where no path joins them."""
 
     @abc.abstractmethod

@@ -1,7 +1,5 @@
 """The result of `truncate` for a function with complex values."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +7,7 @@ import scipy.sparse
 from jax import Array
 
 from jaxdecay._tracing import compiled
+from jaxdecay._types import Numbers
 from jaxdecay.operators import Matrix
 
 
@@ -33,11 +32,11 @@ class ComplexPair(eqx.Module):
         """The complex dtype of the entries."""
         return np.result_type(self.real.dtype, np.complex64)
 
-    def __matmul__(self, v: Any) -> Array:
+    def __matmul__(self, v: Numbers) -> Array:
         """The product with a vector of shape `(n,)` or a block of shape `(n, k)`."""
         return _combine(self.real @ v, self.imag @ v)
 
-    def matvec(self, v: Any) -> np.ndarray:
+    def matvec(self, v: Numbers) -> np.ndarray:
         """`A @ v` as a new NumPy array, for SciPy's solvers."""
         return np.array(self @ v)
 

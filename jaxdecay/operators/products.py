@@ -6,13 +6,13 @@ pieces, which lie in a second table. So a hub costs neither padding nor a longer
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdecay._types import AnyArray
 from jaxdecay.operators.graph import Graph
 
 WIDEST = 8  # slots in a row of a table; the sum over them is written out
@@ -26,9 +26,9 @@ class Gathers(eqx.Module):
     Piece p belongs to row `owners[p]`, and no row has more than 2^`doublings` pieces.
     """
 
-    head: Any
-    pieces: Any
-    owners: Any
+    head: AnyArray
+    pieces: AnyArray
+    owners: AnyArray
     doublings: int = eqx.field(static=True)
 
 
@@ -78,7 +78,7 @@ def gathers_for(graph: Graph) -> Gathers:
     slots, lengths = np.argsort(rows, kind="stable"), np.bincount(rows, minlength=graph.n)
     starts = np.cumsum(lengths) - lengths
 
-    def table(owners: np.ndarray, skipped: Any, width: int) -> np.ndarray:
+    def table(owners: np.ndarray, skipped: np.ndarray | int, width: int) -> np.ndarray:
         places = np.arange(width)[:, None] + skipped
         used = places < lengths[owners]
         chosen = slots[np.where(used, starts[owners] + places, 0)]

@@ -1,7 +1,8 @@
 """Hermitian matrices of any sparsity pattern: what any other matrix, and any mixed sum, becomes."""
 
-from collections.abc import Callable
-from typing import Any, Self
+from collections.abc import Callable, Sequence
+from types import ModuleType
+from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from jaxdecay._boundary import public
 from jaxdecay._checks import check_precision
 from jaxdecay._numerics import binary_scale, eps
 from jaxdecay._tracing import hosted
+from jaxdecay._types import AnyArray, MatrixLike, Values
 from jaxdecay.operators.base import Operator, Triangle
 from jaxdecay.operators.claims import Claim
 from jaxdecay.operators.convert import added_at, pack_bands, read_triangle
@@ -45,7 +47,7 @@ class Sparse(Matrix):
 
     @classmethod
     @public
-    def from_matrix(cls, matrix: Any) -> Self:
+    def from_matrix(cls, matrix: MatrixLike) -> Self:
         """From an `(n, n)` dense array, SciPy sparse matrix, `BCOO` or operator.
 
         Zeros are not edges. But every entry of a dense array under `jit`, `vmap` or `grad` is
@@ -94,7 +96,7 @@ class Sparse(Matrix):
     def _row_terms(self) -> int:
         return self._graph.max_degree + 1
 
-    def _offsets(self, i: Any, j: Any) -> Any:
+    def _offsets(self, i: Values, j: Values) -> Values:
         return self._graph.distances(i, j)
 
     def _greatest_offset(self) -> int:
@@ -134,11 +136,13 @@ class Sparse(Matrix):
 
 
 @hosted()
-def _reordered(xp: Any, main: Array, lower: Array, order: Any, stays: Any) -> tuple[Array, Array]:
+def _reordered(
+    xp: ModuleType, main: Array, lower: Array, order: AnyArray, stays: AnyArray
+) -> tuple[Array, Array]:
     return main[order], xp.where(stays, lower, lower.conj())
 
 
-def as_operator(matrix: Any) -> Operator:
+def as_operator(matrix: MatrixLike) -> Operator:
     """An operator as it is; any other matrix through `Sparse.from_matrix`."""
     operator = matrix if isinstance(matrix, Operator) else Sparse.from_matrix(matrix)
     check_precision(operator.dtype, "The operator")
@@ -170,7 +174,11 @@ def sparse_sum(first: Operator, second: Operator) -> Sparse:
 
 @hosted("count")
 def _added_entries(
-    xp: Any, mains: Any, lowers: Any, places: Any, count: int
+    xp: ModuleType,
+    mains: tuple[Array, Array],
+    lowers: tuple[Array, Array],
+    places: Sequence[np.ndarray | None],
+    count: int,
 ) -> tuple[Array, Array]:
     total = xp.zeros(count, xp.result_type(*lowers))
     for values, at in zip(lowers, places, strict=True):

@@ -6,7 +6,7 @@ small and the result does not depend on the scale of the matrix.
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -54,7 +54,7 @@ class Frame(NamedTuple):
         return 1 / self.unit
 
 
-def round_up(*logs: Any) -> Array:
+def round_up(*logs: Array | float) -> Array:
     """The sum of logarithms, plus an allowance for the rounding in each."""
     sizes = sum(
         jnp.where(jnp.abs(log) < LOG_HUGE, jnp.abs(lax.stop_gradient(log)), 0) for log in logs

@@ -1,11 +1,13 @@
 """Which columns to compute for a list of entries."""
 
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxdecay._tracing import is_traced
+from jaxdecay._types import Index
 
 
 class EntryColumns(NamedTuple):
@@ -14,13 +16,13 @@ class EntryColumns(NamedTuple):
     `places` says where each entry that was asked for lies among those, flattened.
     """
 
-    sources: tuple[Any, ...]
-    targets: tuple[Any, ...]
-    places: Any
+    sources: Index
+    targets: Index
+    places: np.ndarray
 
 
 def planned(
-    rows: Any, columns: Any, shape: tuple[int, ...], either: bool
+    rows: Index, columns: Index, shape: tuple[int, ...], either: bool
 ) -> tuple[EntryColumns, str]:
     """The plan with the fewest sources, and whether they are "columns", "rows" or "diagonal"."""
 
@@ -54,7 +56,7 @@ def planned(
     places[order] = np.arange(which.size) + shifts[which[order]]
     asked = np.zeros(repeats.sum() * length, int)
     asked[places] = np.arange(which.size)
-    xp: Any = jnp if is_traced(targets) else np
+    xp: ModuleType = jnp if is_traced(targets) else np
     return EntryColumns(
         tuple(part[np.repeat(np.arange(counts.size), repeats)] for part in sources),
         tuple(xp.broadcast_to(part, shape).ravel()[asked.reshape(-1, length)] for part in targets),

@@ -1,9 +1,11 @@
 """The progress bar."""
 
-from typing import Any
+from collections.abc import Iterable
+
+from jaxdecay._types import Tree
 
 
-def counted(pieces: Any, progress: bool) -> Any:
+def counted(pieces: Iterable[Tree], progress: bool) -> Iterable[Tree]:
     """The pieces, behind a progress bar if one is wanted."""
     if not progress:
         return pieces

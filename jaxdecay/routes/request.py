@@ -50,12 +50,19 @@ class Request:
         self.is_plain = not is_traced(f, A, operands, asked)
         self.is_known = not is_traced(frozen((f, A, asked, sized_by)))
         self.may_vary_matrix, self.may_vary = is_traced(A), is_traced(f, A)
+        self.knows_matrix, self.knows_operands = not is_traced(frozen(A)), not is_traced(operands)
         self.progress = progress and self.is_plain
 
     @functools.cached_property
     def admitted(self) -> tuple[Function, Array, Array]:
         """f in the precision of A, checked against its spectrum; and the interval to work on."""
         return admit_on(self.f, self.A)
+
+    @property
+    def can_fix_degree(self) -> bool:
+        """Whether the tolerance does: a traced matrix that carries a known interval allows that."""
+        tol, rtol, _ = self.tolerance
+        return self.is_known or (rtol is None and not is_traced(frozen((self.admitted, tol))))
 
     @functools.cached_property
     def log_size(self) -> Array:

@@ -3,13 +3,12 @@
 from types import ModuleType
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
 from jaxdecay._checks import all_finite, require
-from jaxdecay._tracing import hosted, known
-from jaxdecay._types import Flag
+from jaxdecay._tracing import hosted, shown
+from jaxdecay._types import AnyArray, Flag
 from jaxdecay.functions.base import Function
 
 
@@ -27,16 +26,17 @@ class Approximation(NamedTuple):
     error: Array
 
     def __repr__(self) -> str:
-        value, error = self.value, known(self.error) if isinstance(self.error, Array) else None
-        if isinstance(value, jax.Array):
-            scalar = known(value) if value.ndim == 0 else None
-            value = f"{value.dtype}{list(value.shape)}" if scalar is None else scalar
-        if error is None or error.size == 0:
-            return f"Approximation(value={value}, error={self.error})"
-        return f"Approximation(value={value}, error{'<=' if error.ndim else '='}{error.max():.2e})"
+        value = self.value
+        if isinstance(value, Array):
+            value = f"{value.dtype}{list(value.shape)}" if value.ndim else shown(value)
+        sign = "<=" if getattr(self.error, "ndim", 0) and self.error.size else "="
+        error = shown(
+            self.error, lambda errors: f"{errors.max():.2e}" if errors.size else str(errors)
+        )
+        return f"Approximation(value={value}, error{sign}{error})"
 
 
-def lengths(value: Any, axis: int) -> np.ndarray:
+def lengths(value: AnyArray, axis: int) -> np.ndarray:
     """The 2-norms of known vectors, free of overflow."""
     moduli = np.abs(np.asarray(value)).astype(float)
     peak = np.maximum(moduli.max(axis, keepdims=True, initial=0), np.finfo(float).tiny)

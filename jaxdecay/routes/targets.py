@@ -5,7 +5,6 @@ import functools
 import math
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any
 
 import numpy as np
 from jax import Array
@@ -14,7 +13,7 @@ from jax.typing import DTypeLike
 from jaxdecay._checks import MAX_ENTRIES
 from jaxdecay._numerics import real_dtype
 from jaxdecay._tracing import hosted, on_device
-from jaxdecay._types import Index, Interval
+from jaxdecay._types import Flag, Index, Interval
 from jaxdecay.operators.base import Operator
 from jaxdecay.routes.entry_columns import EntryColumns, planned
 from jaxdecay.routes.request import Request
@@ -88,6 +87,7 @@ class HeatColumns(Target):
     taus: Array
     j: Index
     intervals: list[Interval]
+    may_vary: bool
     settles = True
 
 
@@ -175,8 +175,8 @@ def _finished(
 
 @hosted("grid")
 def _picked(
-    xp: Any, block: Approximation, plan: EntryColumns, ok: Any, grid: tuple[int, ...]
-) -> Any:
+    xp: ModuleType, block: Approximation, plan: EntryColumns, ok: Flag, grid: tuple[int, ...]
+) -> tuple[Array, Array]:
     at = (
         xp.ravel_multi_index(plan.targets, grid, mode="clip"),
         xp.arange(len(plan.targets[0]))[:, None],

@@ -1,15 +1,17 @@
 """What a caller's `tol` and `rtol` ask for, and how a route gets there."""
 
+import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxdecay._checks import check_tolerance
 from jaxdecay._numerics import eps, real_dtype
 from jaxdecay._tracing import all_ok, frozen, is_traced, known, on_device
-from jaxdecay._types import Flag
+from jaxdecay._types import Flag, Tol
 from jaxdecay.routes.result import Approximation
 
 FIRST_GUESS = 1 / 16  # of its ceiling, for the size of a result not yet computed
@@ -36,15 +38,15 @@ class Tolerance(NamedTuple):
     downward, and is called only on known values.
     """
 
-    tol: Any
-    rtol: Any
-    size: Callable[[Any], Any]
+    tol: Tol
+    rtol: Tol
+    size: Callable[[Any], float | np.ndarray]
 
     def checked(self) -> Flag:
         """Refuse tolerances that are not positive numbers; a flag for those that are traced."""
         return all_ok(*(check_tolerance(tol, name) for name, tol in self._given().items()))
 
-    def _given(self) -> dict[str, Any]:
+    def _given(self) -> dict[str, float | Array]:
         return {k: x for k, x in (("tol", self.tol), ("rtol", self.rtol)) if x is not None}
 
     @property
@@ -56,12 +58,12 @@ class Tolerance(NamedTuple):
     def is_traced(self) -> bool:
         return is_traced(frozen((self.tol, self.rtol)))
 
-    def absolute(self, size: Any) -> Any:
+    def absolute(self, size: float | np.ndarray) -> np.ndarray:
         """The error allowed in a result of this size."""
         tol, rtol = (0.0 if x is None else float(frozen(x)) for x in (self.tol, self.rtol))
         return np.maximum(tol, rtol * size)
 
-    def first(self, ceiling: Callable[[], float]) -> Any:
+    def first(self, ceiling: Callable[[], float]) -> Tol:
         """The absolute tolerance to try first, given a rough upper bound on the result's size."""
         if self.rtol is None or self.is_traced:
             return self.tol if self.rtol is None else self.rtol
@@ -98,7 +100,7 @@ class Tolerance(NamedTuple):
 
 
 def to_tolerance(
-    run: Callable[[Any], Approximation], tolerance: Tolerance, ceiling: Callable[[], float]
+    run: Callable[[Tol], Approximation], tolerance: Tolerance, ceiling: Callable[[], float]
 ) -> Approximation:
     """`run(tol)`, for an absolute `tol` or None, repeated until the goal is met.
 
@@ -123,10 +125,12 @@ def to_tolerance(
         # A result that is lost in its error has shown only that it is smaller than that.
         wanted = np.where(allowed > 0, allowed, float(frozen(tolerance.rtol)) * error)
         last = error.max()
-        tol = max(min(tol, float(wanted[error > allowed].min())) / 2, np.finfo(float).tiny)
+        tol = max(
+            min(float(tol or 0), float(wanted[error > allowed].min())) / 2, sys.float_info.min
+        )
     return tolerance.demand(result)
 
 
-def as_error(error: float, dtype: Any) -> Array:
+def as_error(error: float, dtype: DTypeLike) -> Array:
     """An error that was summed on the host, rounded up to the precision of `dtype`."""
     return on_device(np.asarray(error * (1 + 8 * eps(np.float32)), real_dtype(dtype)))

@@ -1,6 +1,6 @@
 """Cutting a known Hermitian matrix down to the entries that a norm can tell from zero."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import numpy as np
@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxdecay._numerics import eps
 from jaxdecay._tracing import eagerly
+from jaxdecay._types import AnyArray, SciPyMatrix
 from jaxdecay.functions.domain import takes_complex_values
 from jaxdecay.operators import Banded, Matrix, Operator, Sparse, Triangle
 from jaxdecay.operators.bands import skewed
@@ -21,7 +22,7 @@ POWER_STEPS = 4  # for the size that `rtol` refers to
 BISECTIONS = 6  # of the logarithm of a threshold
 
 
-def norm_of_bands(maxima: Any, norm: str) -> Any:
+def norm_of_bands(maxima: AnyArray, norm: str) -> Array:
     """A bound on the norm of off-diagonal bands and their mirror images, from their maxima."""
     return 2 * maxima.sum(axis=-1) if norm == "2" else maxima.max(axis=-1, initial=0)
 
@@ -33,7 +34,7 @@ def bands_to_keep(maxima: np.ndarray, room: float, norm: str) -> int:
     return maxima.size - 1 - int(np.sum(norms <= room))
 
 
-def with_bands(A: Banded, bands: Any) -> Banded:
+def with_bands(A: Banded, bands: AnyArray) -> Banded:
     """A matrix of these bands, which need no check."""
     return A._bare()._with(bands=bands, _toeplitz=False)
 
@@ -45,7 +46,7 @@ def from_bands(
     maxima = np.array([np.abs(band).max() for band in bands], float)
     share = 1 if isinstance(A, Banded) or norm == "max" else DROPPED
     kept = bands_to_keep(maxima, share * room, norm)
-    lost, bands = norm_of_bands(maxima[kept + 1 :], norm), bands[: kept + 1]
+    lost, bands = float(norm_of_bands(maxima[kept + 1 :], norm)), bands[: kept + 1]
     if isinstance(A, Banded):
         return with_bands(A, eagerly(jax.device_put, bands, may_alias=True)), lost
     lower = scipy.sparse.dia_array((bands, -np.arange(kept + 1)), A.shape).tocoo()
@@ -60,7 +61,7 @@ def from_bands(
     )
 
 
-def from_entries(lower: Any, room: float, norm: str, lost: float) -> tuple[Sparse, float]:
+def from_entries(lower: SciPyMatrix, room: float, norm: str, lost: float) -> tuple[Sparse, float]:
     """A lower triangle less its smallest entries; and the norm cut, with what was `lost` before."""
     n, entries = lower.shape[0], lower.tocoo()
     (rows, columns), sizes = entries.coords, np.abs(entries.data)
@@ -105,14 +106,14 @@ def from_dense(request: Request, norm: str, block: Approximation) -> Approximati
     matrices = []
     for part in parts:
         square = part if A.dtype.kind == "c" else part.real
-        bands = skewed(np, np.pad(square.T, ((0, 0), (0, n))), n).T
+        bands = np.asarray(skewed(np, np.pad(square.T, ((0, 0), (0, n))), n)).T
         matrix, cut = from_bands(A, bands, None, room / len(parts), norm)
         matrices.append(matrix)
         error += cut
     return as_result(matrices, as_error(error, A.dtype))
 
 
-def lower_norm(matrix: Any, norm: str) -> float:
+def lower_norm(matrix: SciPyMatrix, norm: str) -> float:
     """A lower bound on the norm."""
     sizes = abs(matrix)
     largest = float(sizes.max())
@@ -126,5 +127,5 @@ def lower_norm(matrix: Any, norm: str) -> float:
     return largest * float(np.linalg.norm(unit @ v))
 
 
-def as_result(parts: list[Any], error: Array) -> Approximation:
+def as_result(parts: Sequence[Matrix], error: Array) -> Approximation:
     return Approximation(parts[0] if len(parts) == 1 else ComplexPair(*parts), error)

@@ -1,6 +1,7 @@
 """An operator's interval: the one that it carries, or else one certified now."""
 
-from typing import Any, TypeVar
+from types import ModuleType
+from typing import TypeVar
 
 from jaxdecay._numerics import eps
 from jaxdecay._tracing import hosted
@@ -76,7 +77,7 @@ Operator._certify = certified
 
 
 @hosted()
-def add_intervals(xp: Any, intervals: list[Interval]) -> Interval:
+def add_intervals(xp: ModuleType, intervals: list[Interval]) -> Interval:
     """The sum of intervals, rounded outward."""
     los, his = (xp.stack(ends) for ends in zip(*intervals, strict=True))
     rounding = (len(intervals) - 1) * eps(los)

@@ -3,7 +3,8 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from jax import Array, lax
 
 from jaxdecay._numerics import binary_scale, eps
 from jaxdecay._tracing import standard_numerics
+from jaxdecay._types import AnyArray, Flag, SciPyMatrix, Values
 from jaxdecay.factor import superlu
 from jaxdecay.factor.cholesky import factorise
 from jaxdecay.factor.symbolic import pattern_of
@@ -31,11 +33,11 @@ class Clearance(NamedTuple):
     A sure distance that is not positive means that none could be certified.
     """
 
-    sure: Any
-    nearest: Any
+    sure: AnyArray
+    nearest: AnyArray
 
 
-def by_eigenvalues(xp: Any, factors: list[Any], terms: int, point: Any) -> Clearance:
+def by_eigenvalues(xp: ModuleType, factors: list[Values], terms: int, point: Values) -> Clearance:
     """For the Kronecker sum of dense matrices, whose rows have at most `terms` entries.
 
     If MV − VΛ = R, the eigenvalues of M are those of Λ to within 2‖R‖/σmin(V) (Kahan).
@@ -71,7 +73,7 @@ def _perturbed(values: Array, vectors: Array, matrix: Array) -> Array:
     return values + unit * (change.diagonal() + (pushes * change * change.conj()).sum(axis=1)).real
 
 
-def by_counts(matrix: Any, point: float) -> Clearance:
+def by_counts(matrix: SciPyMatrix, point: float) -> Clearance:
     """For a SciPy matrix: estimate by Lanczos on the inverse, then count at both ends."""
     solver = superlu.HostSolver(matrix, pattern_of(matrix).elimination)
     far = 2 * (abs(matrix).sum(axis=0).max() + abs(point))
@@ -94,7 +96,7 @@ def by_counts(matrix: Any, point: float) -> Clearance:
     return Clearance(np.zeros(2), nearest)
 
 
-def seems_clear(matrix: Any, point: float, distance: float, radius: float) -> bool:
+def seems_clear(matrix: SciPyMatrix, point: float, distance: float, radius: float) -> bool:
     """False if a few products show an eigenvalue within `distance`; all are within `radius`.
 
     The Chebyshev polynomials in (M − point)² are at most 1 on the eigenvalues farther away.
@@ -110,7 +112,7 @@ def seems_clear(matrix: Any, point: float, distance: float, radius: float) -> bo
 
 
 @jax.custom_jvp
-def by_cholesky(bands: Array, wanted: Array) -> Array:
+def by_cholesky(bands: Array, wanted: Flag) -> Array:
     """The sure distances from 0 for a band matrix N, whose diagonal may have been rounded once.
 
     N² − tN is positive definite just if no eigenvalue lies between 0 and t. Unless `wanted`,
@@ -119,21 +121,21 @@ def by_cholesky(bands: Array, wanted: Array) -> Array:
     return lax.platform_dependent(bands, wanted, cpu=side_by_side, default=all_at_once)
 
 
-def side_by_side(bands: Array, wanted: Array) -> Array:
+def side_by_side(bands: Array, wanted: Flag) -> Array:
     """One factorisation at a time, which is the least work."""
     return lax.map(
         _one_side(bands, wanted, Search.one_at_a_time), jnp.array([-1, 1], bands.real.dtype)
     )
 
 
-def all_at_once(bands: Array, wanted: Array) -> Array:
+def all_at_once(bands: Array, wanted: Flag) -> Array:
     """Several shifts on both sides in each pass, which is the fewest launches."""
     run = functools.partial(Search.many_at_once, entries=2 * bands.size)
     return jax.vmap(_one_side(bands, wanted, run))(jnp.array([-1, 1], bands.real.dtype))
 
 
 def _one_side(
-    bands: Array, wanted: Array, run: Callable[[Search, Trial, Bracket], Bracket]
+    bands: Array, wanted: Flag, run: Callable[[Search, Trial, Bracket], Bracket]
 ) -> Callable[[Array], Array]:
     """The search on the side of a given sign."""
     scale, unit, square, row_sum = _squared(bands)
@@ -154,7 +156,9 @@ def _one_side(
 
 
 @by_cholesky.defjvp
-def _by_cholesky_jvp(primals: tuple[Array, Array], tangents: Any) -> tuple[Array, Array]:
+def _by_cholesky_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
     with standard_numerics():
         distances = by_cholesky(*primals)
         scale, unit, square, row_sum = _squared(primals[0])

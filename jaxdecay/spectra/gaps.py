@@ -1,19 +1,22 @@
 """Certifying a gap in an operator's spectrum, by the means that suit it."""
 
 import math
-from typing import Any
+from collections.abc import Callable, Sequence
+from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxdecay import _costs as costs
 from jaxdecay._checks import require
 from jaxdecay._numerics import eps, real_dtype, tiny
 from jaxdecay._tracing import compiled, frozen, hosted, is_traced, poison
-from jaxdecay._types import Interval
+from jaxdecay._types import AnyArray, Flag, Interval
 from jaxdecay.factor import assembly
 from jaxdecay.factor.symbolic import MAX_FILL, pattern_of
+from jaxdecay.functions.base import Function
 from jaxdecay.operators.base import Operator
 from jaxdecay.operators.matrix import Matrix
 from jaxdecay.spectra import clearance
@@ -49,7 +52,9 @@ def may_pay(A: Operator, point: float, distance: float, radius: float) -> bool:
     return pattern_of(matrix).factoring_seconds(costs.OPTIONAL_GAP) < costs.OPTIONAL_GAP
 
 
-def certify_gap(A: Operator, point: Array, wanted: Any = True, f: Any = None) -> Interval:
+def certify_gap(
+    A: Operator, point: Array, wanted: Flag = True, f: Function | str | None = None
+) -> Interval:
     """An interval around `point` that holds no eigenvalue. If there is none, it is empty.
 
     If `f` needs it, that is refused instead, or NaN. A traced search runs only if `wanted`.
@@ -89,7 +94,7 @@ def certify_gap(A: Operator, point: Array, wanted: Any = True, f: Any = None) ->
     return Interval(poison(lo, ok), poison(hi, ok))
 
 
-def _for(f: Any) -> str:
+def _for(f: object) -> str:
     return "" if isinstance(f, str) else f", for the singularity of {f!r}"
 
 
@@ -103,7 +108,12 @@ def _is_dense(A: Operator) -> bool:
     return sizes[-1] <= MAX_FACTOR and math.prod(sizes[:-1]) <= MAX_FACTOR**2
 
 
-def _by_eigenvalues(xp: Any, factors: Any, densify: Any, point: Any) -> clearance.Clearance:
+def _by_eigenvalues(
+    xp: ModuleType,
+    factors: Sequence[Matrix],
+    densify: Callable[[Matrix], AnyArray],
+    point: Array | np.float64,
+) -> clearance.Clearance:
     dense = sorted((densify(factor) for factor in factors), key=len)
     return clearance.by_eigenvalues(
         xp, dense, max(factor._row_terms() for factor in factors), point
@@ -126,7 +136,7 @@ def _on_host(A: Operator, point: float) -> clearance.Clearance:
 
 
 @compiled()
-def _traced(factors: list[Matrix], point: Array, wanted: Array) -> clearance.Clearance:
+def _traced(factors: list[Matrix], point: Array, wanted: Flag) -> clearance.Clearance:
     point = point.astype(real_dtype(factors[0].dtype))  # `_around` allows for this rounding
     if factors[1:]:
         return _by_eigenvalues(jnp, factors, lambda M: M.to_dense(), point)
@@ -135,7 +145,9 @@ def _traced(factors: list[Matrix], point: Array, wanted: Array) -> clearance.Cle
 
 
 @hosted("dtype")
-def _around(xp: Any, point: Array, sure: Array, dtype: Any) -> tuple[Array, Array, Array]:
+def _around(
+    xp: ModuleType, point: Array, sure: Array, dtype: DTypeLike
+) -> tuple[Array, Array, Array]:
     """The ends, rounded inward, and whether the point lies inside. If not, both are the point."""
     point, sure = point.astype(dtype), sure.astype(dtype)
     down, up = sure - (2 * eps(sure) * (xp.abs(point) + xp.abs(sure)) + tiny(sure) / eps(sure))

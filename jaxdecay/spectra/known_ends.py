@@ -6,14 +6,16 @@ the search; a Cholesky factorisation of M − σI proves that σ lies below.
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse
+from jax import Array
+from jax.typing import DTypeLike
 
 from jaxdecay import _costs as costs
 from jaxdecay._rounding import unit_roundoff
+from jaxdecay._types import SciPyMatrix
 from jaxdecay.factor import superlu
 from jaxdecay.factor.symbolic import pattern_of
 from jaxdecay.spectra.search import (
@@ -27,7 +29,7 @@ from jaxdecay.spectra.search import (
 )
 
 Ends = tuple[float, float]
-Suffices = Callable[[Any, Any], Any]  # whether a sure interval is enough, given one inside it
+Suffices = Callable[..., Array]  # whether a sure interval is enough, given one inside it
 
 EPS, TINY = np.finfo(float).eps, np.finfo(float).tiny
 NARROW = 16  # up to this bandwidth a factorisation costs no more than a few products
@@ -69,7 +71,7 @@ def enclose_band(bands: np.ndarray, suffices: Suffices | None = None) -> Ends:
     return least(1), -least(-1)
 
 
-def enclose_sparse(matrix: Any, suffices: Suffices | None = None) -> Ends:
+def enclose_sparse(matrix: SciPyMatrix, suffices: Suffices | None = None) -> Ends:
     """Both ends for a SciPy matrix. `suffices(outer, inner)` may accept a cheap interval."""
     if not np.isfinite(matrix.data).all():
         return math.nan, math.nan
@@ -215,13 +217,17 @@ def _in_sparse(matrix: scipy.sparse.csc_array) -> Trial:
     return trial
 
 
-def _by_inverse(solve: Any, n: int, dtype: Any, shift: float) -> tuple[float, float]:
+def _by_inverse(
+    solve: Callable[[np.ndarray], np.ndarray], n: int, dtype: DTypeLike, shift: float
+) -> tuple[float, float]:
     """An estimate from Lanczos' iteration with (M − shift)⁻¹, and its uncertainty."""
     (_, negated), (_, doubt) = ritz_estimates(solve, n, dtype, FEW_STEPS)
     return shift - 1 / negated, doubt / negated**2
 
 
-def ritz_estimates(multiply: Any, n: int, dtype: Any, steps: int) -> tuple[Any, Any]:
+def ritz_estimates(
+    multiply: Callable[[np.ndarray], np.ndarray], n: int, dtype: DTypeLike, steps: int
+) -> tuple[np.ndarray, np.ndarray]:
     """Estimates of the least eigenvalues of M and −M, and how far each moved in the last steps."""
     current = _start(n).astype(dtype)
     current /= np.linalg.norm(current)
@@ -247,7 +253,7 @@ def _discs(diagonal: np.ndarray, radii: np.ndarray, terms: int) -> np.ndarray:
 
 
 def _weighted_discs(
-    diagonal: np.ndarray, edges: Any, terms: int, sure: float, goal: float, steps: int
+    diagonal: np.ndarray, edges: SciPyMatrix, terms: int, sure: float, goal: float, steps: int
 ) -> float:
     """Raise `sure` by the discs of V⁻¹MV, with V > 0 nearing a Perron vector, as hubs need."""
     weights, lift = (
@@ -264,7 +270,7 @@ def _weighted_discs(
     return sure
 
 
-def _lowered(diagonal: np.ndarray, radii: np.ndarray, dtype: Any) -> np.ndarray:
+def _lowered(diagonal: np.ndarray, radii: np.ndarray, dtype: DTypeLike) -> np.ndarray:
     """In single precision, the verbs cannot use an end that rounding the diagonal would move."""
     eps = float(np.finfo(dtype).eps)
     return diagonal - 4 * eps * np.abs(diagonal) * (radii > 0) if eps > EPS else diagonal
@@ -274,7 +280,7 @@ def _unit(size: float) -> float:
     return 2.0 ** min(max(math.frexp(size)[1], -1000), 1000)
 
 
-def _as_bands(matrix: Any, position: np.ndarray, width: int) -> np.ndarray:
+def _as_bands(matrix: SciPyMatrix, position: np.ndarray, width: int) -> np.ndarray:
     entries = matrix.tocoo()
     rows, columns = position[entries.row], position[entries.col]
     bands, below = np.zeros((width + 1, position.size), matrix.dtype, order="F"), rows >= columns

@@ -1,7 +1,6 @@
 """An interval that surely holds the spectrum of a band matrix: estimate, then certify."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -120,7 +119,9 @@ def ritz_values(
 ) -> Interval:
     """Lanczos estimates of both ends, for a matrix of norm near 1. They lie inside the spectrum."""
 
-    def step(state: Any, _: None) -> tuple[Any, tuple[Array, Array]]:
+    def step(
+        state: tuple[Array, Array, Array], _: None
+    ) -> tuple[tuple[Array, Array, Array], tuple[Array, Array]]:
         previous, current, beta = state
         image = multiply(current) - beta * previous
         alpha = jnp.vdot(current, image).real

@@ -1,7 +1,5 @@
 """The verb `apply`."""
 
-from typing import Any
-
 import jax
 from jax import Array
 from jax.typing import ArrayLike
@@ -10,6 +8,7 @@ from jaxdecay._boundary import public
 from jaxdecay._checks import check_finite, check_precision
 from jaxdecay._numerics import eps, in_precision
 from jaxdecay._tracing import eagerly, is_traced, known
+from jaxdecay._types import MatrixLike, Numbers, Tol
 from jaxdecay.functions.base import Function
 from jaxdecay.operators.base import Operator
 from jaxdecay.operators.sparse import as_operator
@@ -23,11 +22,11 @@ from jaxdecay.routes.tolerance import Tolerance
 @public
 def apply(
     f: Function,
-    A: Any,
-    v: Any,
+    A: MatrixLike,
+    v: Numbers,
     *,
-    tol: Any = None,
-    rtol: Any = None,
+    tol: Tol = None,
+    rtol: Tol = None,
     degree: int | None = None,
     method: str | None = None,
 ) -> Approximation:

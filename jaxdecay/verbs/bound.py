@@ -1,12 +1,11 @@
 """The verbs that bound the entries for one matrix: `bound`, `log_bound` and `bound_surface`."""
 
-from typing import Any
-
 from jax import Array
 
 from jaxdecay._boundary import public
 from jaxdecay._checks import as_degree, as_entries, as_index, check_size
 from jaxdecay._tracing import poison
+from jaxdecay._types import Indices, MatrixLike
 from jaxdecay.bounds import a_priori
 from jaxdecay.bounds.krylov_method import tightened
 from jaxdecay.bounds.outcome import Outcome
@@ -19,7 +18,13 @@ from jaxdecay.operators import Operator, as_operator
 
 @public
 def bound(
-    f: Function, A: Any, i: Any, j: Any, *, method: str = "best", degree: int | None = None
+    f: Function,
+    A: MatrixLike,
+    i: Indices,
+    j: Indices,
+    *,
+    method: str = "best",
+    degree: int | None = None,
 ) -> Array:
     """Upper bounds on |f(A)[i, j]|, in the shape to which `i` and `j` broadcast.
 
@@ -36,7 +41,13 @@ def bound(
 
 @public
 def log_bound(
-    f: Function, A: Any, i: Any, j: Any, *, method: str = "best", degree: int | None = None
+    f: Function,
+    A: MatrixLike,
+    i: Indices,
+    j: Indices,
+    *,
+    method: str = "best",
+    degree: int | None = None,
 ) -> Array:
     """The natural logarithm of `bound`, finite far below the smallest float; −inf for a zero.
 
@@ -49,7 +60,7 @@ def log_bound(
 
 @public
 def bound_surface(
-    f: Function, A: Any, j: Any, *, method: str = "best", degree: int | None = None
+    f: Function, A: MatrixLike, j: Indices, *, method: str = "best", degree: int | None = None
 ) -> Array:
     """The bounds for all of the one column `j`, of shape `A.grid`.
 
@@ -75,7 +86,13 @@ def bound_surface(
 
 
 def _at_entries(
-    f: Function, A: Operator, i: Any, j: Any, method: str, degree: int | None, logarithm: bool
+    f: Function,
+    A: Operator,
+    i: Indices,
+    j: Indices,
+    method: str,
+    degree: int | None,
+    logarithm: bool,
 ) -> Array:
     rows, columns, _, in_range = as_entries(i, j, A.grid)
     problem, degree = _pose(f, A, method, degree)

@@ -1,9 +1,8 @@
 """The verb `column`."""
 
-from typing import Any
-
 from jaxdecay._boundary import public
 from jaxdecay._checks import as_columns, check_size
+from jaxdecay._types import Indices, MatrixLike, Tol
 from jaxdecay.functions.base import Function
 from jaxdecay.operators.sparse import as_operator
 from jaxdecay.routes.choice import plan
@@ -16,11 +15,11 @@ from jaxdecay.routes.tolerance import Tolerance
 @public
 def column(
     f: Function,
-    A: Any,
-    j: Any,
+    A: MatrixLike,
+    j: Indices,
     *,
-    tol: Any = None,
-    rtol: Any = None,
+    tol: Tol = None,
+    rtol: Tol = None,
     degree: int | None = None,
     method: str | None = None,
 ) -> Approximation:

@@ -1,10 +1,9 @@
 """The verb `degree`."""
 
-from typing import Any
-
 from jaxdecay._boundary import public
 from jaxdecay._checks import MAX_DEGREE
 from jaxdecay._tracing import frozen, is_traced
+from jaxdecay._types import MatrixLike, Tol
 from jaxdecay.functions.base import Function
 from jaxdecay.operators.sparse import as_operator
 from jaxdecay.routes.polynomial.degrees import (
@@ -18,7 +17,7 @@ from jaxdecay.spectra.admission import admit_on
 
 
 @public
-def degree(f: Function, A: Any, tol: Any = None) -> int:
+def degree(f: Function, A: MatrixLike, tol: Tol = None) -> int:
     """The Krylov degree at which a column of f(A) is within `tol`, rounding aside.
 
     Pass it as `degree=` to a verb under `jit` or `vmap`. The values here must be concrete.

@@ -1,11 +1,10 @@
 """The diagonal and the trace of f(A)."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxdecay._boundary import public
 from jaxdecay._checks import check_size
+from jaxdecay._types import AnyArray, MatrixLike, Tol
 from jaxdecay.functions.base import Function
 from jaxdecay.operators import as_operator
 from jaxdecay.routes.choice import plan
@@ -18,10 +17,10 @@ from jaxdecay.routes.tolerance import Tolerance
 @public
 def diagonal(
     f: Function,
-    A: Any,
-    tol: Any = None,
+    A: MatrixLike,
+    tol: Tol = None,
     *,
-    rtol: Any = None,
+    rtol: Tol = None,
     degree: int | None = None,
     progress: bool = False,
 ) -> Approximation:
@@ -43,10 +42,10 @@ def diagonal(
 @public
 def trace(
     f: Function,
-    A: Any,
-    tol: Any = None,
+    A: MatrixLike,
+    tol: Tol = None,
     *,
-    rtol: Any = None,
+    rtol: Tol = None,
     degree: int | None = None,
     progress: bool = False,
 ) -> Approximation:
@@ -63,5 +62,5 @@ def trace(
     return plan(request, Diagonal(summed=True)).run()
 
 
-def _largest(value: Any) -> Any:
+def _largest(value: AnyArray) -> float:
     return np.abs(np.asarray(value)).max()

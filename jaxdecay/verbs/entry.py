@@ -1,14 +1,12 @@
 """The verb `entry`."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 
 from jaxdecay._boundary import public
 from jaxdecay._checks import as_entries
 from jaxdecay._tracing import all_ok, frozen, is_traced
-from jaxdecay._types import Flag, Interval
+from jaxdecay._types import Flag, Indices, Interval, MatrixLike, Tol
 from jaxdecay.functions.base import Function
 from jaxdecay.operators.base import Operator
 from jaxdecay.operators.sparse import as_operator
@@ -23,12 +21,12 @@ from jaxdecay.spectra.attached import attached, interval_of, pinned
 @public
 def entry(
     f: Function,
-    A: Any,
-    i: Any,
-    j: Any,
+    A: MatrixLike,
+    i: Indices,
+    j: Indices,
     *,
-    tol: Any = None,
-    rtol: Any = None,
+    tol: Tol = None,
+    rtol: Tol = None,
     degree: int | None = None,
 ) -> Approximation:
     """The values f(A)[i, j], in the shape to which `i` and `j` broadcast, each with its `.error`.

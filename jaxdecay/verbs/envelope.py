@@ -1,16 +1,17 @@
 """The bound that knows no matrix."""
 
-from typing import Any
+from types import ModuleType
 
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxdecay._boundary import public
 from jaxdecay._checks import as_distance, as_inexact, as_interval, require
 from jaxdecay._numerics import real_dtype
-from jaxdecay._tracing import frozen, hosted, known, poison
-from jaxdecay._types import Interval
+from jaxdecay._tracing import frozen, hosted, poison, surely
+from jaxdecay._types import Interval, Numbers
 from jaxdecay.bounds.entries import at_entries
 from jaxdecay.bounds.outcome import NotApplicableError, Outcome
 from jaxdecay.bounds.problems import setting_for
@@ -24,11 +25,11 @@ from jaxdecay.inequalities.setting import Problem
 @public
 def envelope(
     f: Function,
-    interval: tuple[Any, Any],
-    distance: Any,
+    interval: tuple[ArrayLike, ArrayLike],
+    distance: Numbers,
     *,
     method: str = "best",
-    gap: tuple[Any, Any] | None = None,
+    gap: tuple[ArrayLike, ArrayLike] | None = None,
 ) -> Array:
     """The bound for every Hermitian matrix, finite or not, whose spectrum lies in `(lo, hi)`.
 
@@ -49,7 +50,7 @@ def envelope(
         x for x in jax.tree.leaves(f) if x.ndim == 0 and not jax.typeof(x).weak_type
     ]
     dtype = np.result_type(*map(real_dtype, strong or numbers))
-    distance, in_range = as_distance(distance)
+    hops, in_range = as_distance(distance)
     ends = as_interval(*interval, dtype)
     if gap is not None:
         empty = Interval(*as_interval(*gap, dtype, inward=True))
@@ -57,7 +58,7 @@ def envelope(
 
         def across(term: Function) -> Function:
             point, height = nearest_singularity(*frozen((term, *ends)))
-            return gapped(term, empty, point, bool(known(height) == 0))
+            return gapped(term, empty, point, surely(lambda h: h == 0, height))
 
         f = with_gaps(f._specialised(), across)
     f, lo, hi = admit(f, *ends)
@@ -66,11 +67,11 @@ def envelope(
     def run() -> Outcome:
         if method == KRYLOV:
             raise NotApplicableError
-        return at_entries(f, setting_for(problem, method), [distance], (None,), method, False)
+        return at_entries(f, setting_for(problem, method), [hops], (None,), method, False)
 
     return poison(explained(run, problem, method), in_range)
 
 
 @hosted()
-def _leaves_room(xp: Any, ends: Interval, gap: Interval) -> Array:
+def _leaves_room(xp: ModuleType, ends: Interval, gap: Interval) -> Array:
     return ~((gap[0] < ends[0]) & (ends[1] < gap[1]))

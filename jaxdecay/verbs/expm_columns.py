@@ -1,11 +1,10 @@
 """The verb `expm_columns`."""
 
-from typing import Any
-
 from jaxdecay._boundary import public
 from jaxdecay._checks import all_finite, as_columns, as_inexact, check_finite, check_size, require
 from jaxdecay._numerics import in_precision
-from jaxdecay._tracing import eagerly, frozen
+from jaxdecay._tracing import eagerly, frozen, is_traced
+from jaxdecay._types import Indices, MatrixLike, Numbers, Tol
 from jaxdecay.functions.exponential import exp
 from jaxdecay.operators.sparse import as_operator
 from jaxdecay.routes.choice import plan
@@ -18,12 +17,12 @@ from jaxdecay.spectra.attached import interval_of, pinned_factors
 
 @public
 def expm_columns(
-    A: Any,
-    taus: Any,
-    js: Any,
+    A: MatrixLike,
+    taus: Numbers,
+    js: Indices,
     *,
-    tol: Any = None,
-    rtol: Any = None,
+    tol: Tol = None,
+    rtol: Tol = None,
     degree: int | None = None,
     method: str | None = None,
 ) -> Approximation:
@@ -57,4 +56,4 @@ def expm_columns(
     )
     intervals = [interval_of(factor) for factor in pinned_factors(frozen(A))]
     require(all_finite(intervals), lambda: "The matrix holds NaN or infinite values; replace them.")
-    return plan(request, HeatColumns(taus, js, intervals)).run()
+    return plan(request, HeatColumns(taus, js, intervals, is_traced(A, taus))).run()

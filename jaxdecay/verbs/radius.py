@@ -1,15 +1,17 @@
 """The verb `radius`."""
 
 import math
-from typing import Any
+from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxdecay._boundary import public
 from jaxdecay._checks import check_tolerance, require
 from jaxdecay._numerics import eps
 from jaxdecay._tracing import frozen, is_traced, known
+from jaxdecay._types import AnyArray, MatrixLike, Tol, Values
 from jaxdecay.bounds.problems import pose, setting_for
 from jaxdecay.bounds.reach import search_radii
 from jaxdecay.functions.base import Function
@@ -27,8 +29,8 @@ ERROR_SHARE = 1 / 16  # of `tol`, for the error of the computed entries
 
 @public
 def radius(
-    f: Function, A: Any, tol: Any, *, method: str = "best", degree: int | None = None
-) -> Any:
+    f: Function, A: MatrixLike, tol: Tol, *, method: str = "best", degree: int | None = None
+) -> int | Array | tuple[int | Array, ...]:
     """The least r such that every entry of f(A) farther than r has a bound of at most `tol`.
 
     It is an offset for `Banded`, a number of hops for `Sparse`, and a tuple with one for each
@@ -48,7 +50,7 @@ def radius(
     A = as_operator(A)
     ok, seen = check_tolerance(tol), known(tol)
     problem = frozen(pose(f, A))
-    log_tol = jnp.log(tol) if seen is None else math.log(seen)
+    log_tol = jnp.log(jnp.asarray(tol)) if seen is None else math.log(seen)
     farthest = np.array([factor._greatest_offset() for factor in problem.factors], np.int32)
     passes = (int(farthest.max()) + 1).bit_length() // 5 + 1
     radii, converged = search_radii(
@@ -62,7 +64,7 @@ def radius(
     return each if isinstance(A, KroneckerSum) else each[0]
 
 
-def _computed(f: Function, A: Operator, tol: Any, degree: int | None, ceiling: Any) -> Any:
+def _computed(f: Function, A: Operator, tol: Tol, degree: int | None, ceiling: AnyArray) -> Values:
     """The greatest offsets at which an entry plus its error passes `tol`, up to the `ceiling`."""
     seen = known(tol)
     try:
@@ -70,7 +72,7 @@ def _computed(f: Function, A: Operator, tol: Any, degree: int | None, ceiling: A
         value, error = truncate(f, A, finer, norm="max", degree=degree)
     except OutOfReachError:  # rounding hides entries this small
         return ceiling
-    xp: Any = jnp if is_traced(value, tol, ceiling) else np
+    xp: ModuleType = jnp if is_traced(value, tol, ceiling) else np
     parts = [value.real, value.imag] if isinstance(value, ComplexPair) else [value]
     if isinstance(value, ComplexPair) and not is_traced(value):  # whose patterns may differ
         entries = value.to_scipy().tocoo()  # both triangles, whose moduli differ too

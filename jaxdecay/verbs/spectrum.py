@@ -1,20 +1,19 @@
 """The verbs `spectrum` and `gap`."""
 
-from typing import Any
-
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxdecay._boundary import public
 from jaxdecay._checks import as_scalar
-from jaxdecay._tracing import known
-from jaxdecay._types import Interval
+from jaxdecay._tracing import surely
+from jaxdecay._types import Interval, MatrixLike
 from jaxdecay.operators.sparse import as_operator
 from jaxdecay.spectra.attached import interval_of
 from jaxdecay.spectra.gaps import certify_gap
 
 
 @public
-def spectrum(A: Any) -> Interval:
+def spectrum(A: MatrixLike) -> Interval:
     """An interval that surely holds the eigenvalues of `A`: two scalars, `lo, hi`.
 
     It is the interval that `A` carries, if any. Otherwise it is certified now.
@@ -25,13 +24,13 @@ def spectrum(A: Any) -> Interval:
     """
     A = as_operator(A)
     ends = interval_of(A)
-    if (lo := known(ends.lo)) is not None and np.isnan(lo):
+    if surely(np.isnan, ends.lo):
         A._check_entries()
     return ends
 
 
 @public
-def gap(A: Any, point: Any) -> Interval:
+def gap(A: MatrixLike, point: ArrayLike) -> Interval:
     """An open interval around `point` that surely holds no eigenvalue of `A`: `lo, hi`.
 
     It is certified now, and reaches nearly to the eigenvalues on either side. An eigenvalue at

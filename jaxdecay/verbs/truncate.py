@@ -1,9 +1,8 @@
 """The verb `truncate`."""
 
-from typing import Any
-
 from jaxdecay._boundary import public
 from jaxdecay._checks import MAX_SPARSE_ENTRIES, as_count, check_size
+from jaxdecay._types import MatrixLike, Tol
 from jaxdecay.factor.assembly import stored_entries
 from jaxdecay.functions.base import Function
 from jaxdecay.operators.kronecker import KroneckerSum
@@ -20,13 +19,13 @@ from jaxdecay.routes.trimming import lower_norm
 @public
 def truncate(
     f: Function,
-    A: Any,
-    tol: Any = None,
+    A: MatrixLike,
+    tol: Tol = None,
     *,
-    rtol: Any = None,
+    rtol: Tol = None,
     norm: int | str = 2,
     degree: int | None = None,
-    radius: Any = None,
+    radius: int | tuple[int, ...] | None = None,
     progress: bool = False,
 ) -> Approximation:
     """An `(n, n)` operator within `tol` of f(A): `Banded` if A is, else `Sparse`.

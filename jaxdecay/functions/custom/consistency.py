@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdecay._numerics import LOG_ZERO, eps, hypot, real_dtype, tiny
+from jaxdecay._types import Values
 from jaxdecay.functions.custom.hoisted import Hoisted
 from jaxdecay.functions.regions import Boxes, Ellipse, log_interpolation_error
 
@@ -55,14 +56,16 @@ def is_consistent(function: Hoisted, ellipses: Ellipse, log_maxima: Array) -> Ar
     return sound & ~(strayed > missed + radii + LEBESGUE * noise[0]).any()
 
 
-def _towards_switches(function: Hoisted, lo: Array, hi: Array, lift: Any) -> tuple[Array, Array]:
+def _towards_switches(function: Hoisted, lo: Array, hi: Array, lift: Values) -> tuple[Array, Array]:
     """Points that close in, from both sides, on where a branch changes; and f's rounding there."""
 
     def radii(left: Array, right: Array) -> Any:
         found = function.enclose(Boxes(left, right, lift, lift))
         return found and hypot(*(part.hi - part.lo for part in found))
 
-    def halve(span: tuple[Array, Array], _: None) -> Any:
+    def halve(
+        span: tuple[Array, Array], _: None
+    ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         (start, end), middle = span, (span[0] + span[1]) / 2
         before, there = radii(jnp.stack([start, middle]), middle)
         earlier = jnp.isnan(before)

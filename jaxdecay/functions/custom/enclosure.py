@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Literal
+from jax.extend.core import JaxprEqn, Literal, Var
 
 from jaxdecay._numerics import LOG_2, eps, real_dtype
+from jaxdecay._types import Tree
 from jaxdecay.functions.custom import intervals as iv
 from jaxdecay.functions.custom import real_ranges
 from jaxdecay.functions.custom.intervals import Range, Rectangle
@@ -87,7 +88,7 @@ def run(jaxpr: Any, consts: Sequence[Any], inputs: Sequence[Any], analytic: bool
     """
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *inputs], strict=True))
 
-    def read(atom: Any) -> Any:
+    def read(atom: Var | Literal) -> object:
         return atom.val if isinstance(atom, Literal) else values[atom]
 
     for equation in jaxpr.eqns:
@@ -116,7 +117,7 @@ def _is_sinc(equation: Any) -> bool:
     return str(own.params["jaxpr"]) == str(equation.params.get("jaxpr"))
 
 
-def as_rectangle(value: Any, dtype: Any) -> Any:
+def as_rectangle(value: Array, dtype: np.dtype) -> Any:
     """A constant as a rectangle, or as a truth value."""
     if isinstance(value, Rectangle | Range):
         return value
@@ -139,7 +140,7 @@ def _apply(equation: Any, operands: list[Any], analytic: bool) -> Any:
     is_real = not jnp.issubdtype(given, jnp.complexfloating)
     choose = functools.partial(_choose, analytic=analytic)
 
-    def shaped(result: Any) -> Any:
+    def shaped(result: Tree) -> Tree:
         return jax.tree.map(lambda x: jnp.broadcast_to(x, equation.outvars[0].aval.shape), result)
 
     on_line = made.kind == "f" and is_real and not analytic
@@ -173,7 +174,7 @@ def _apply(equation: Any, operands: list[Any], analytic: bool) -> Any:
     raise UnsupportedError
 
 
-def _whole_exponent(equation: Any, operands: list[Any]) -> int | None:
+def _whole_exponent(equation: JaxprEqn, operands: list[Any]) -> int | None:
     if equation.primitive.name == "integer_pow":
         return equation.params["y"]
     if equation.primitive.name != "pow" or not isinstance(equation.invars[1], Literal):

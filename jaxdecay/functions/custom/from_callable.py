@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxdecay._checks import as_scalars
 from jaxdecay._numerics import LOG_ZERO, binary_scale, eps, hypot, log_largest, log_size, tiny
@@ -115,7 +116,7 @@ class Analytic(Function):
         return Analytic(self.function, self.points, self.branch_points, survey)
 
 
-def _where_finite(compute: Callable[..., Array], *args: Any) -> Array:
+def _where_finite(compute: Callable[..., Array], *args: object) -> Array:
     """`compute(*args)` if it is finite; else a huge number, with no NaN in any derivative."""
     finite = jnp.isfinite(compute(*lax.stop_gradient(args)))
     guarded = jax.tree.map(lambda x: jnp.where(finite, x, lax.stop_gradient(x)), args)
@@ -160,9 +161,9 @@ def _phases(ellipse: Ellipse, singular: list[Array]) -> Array:
 
 def analytic(
     function: Callable[[Array], Array],
-    singularities: Iterable[Any] = (),
+    singularities: Iterable[ArrayLike] = (),
     *,
-    branch_points: Iterable[Any] = (),
+    branch_points: Iterable[ArrayLike] = (),
 ) -> Function:
     """Any function that is analytic but for the given points, bounded on ellipses.
 

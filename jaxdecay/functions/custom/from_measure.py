@@ -2,16 +2,16 @@
 
 import math
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxdecay._checks import as_scalar, as_scalars, require
 from jaxdecay._numerics import LOG_ZERO, eps, log_abs, log_size, log_sum_exp, map_in_batches
-from jaxdecay._tracing import eagerly, known, poison, standard_numerics
+from jaxdecay._tracing import eagerly, poison, standard_numerics, surely
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.custom.hoisted import Hoisted
 from jaxdecay.functions.custom.sampling import Sampled, sample
@@ -162,8 +162,8 @@ class Stieltjes(Function):
 
 def laplace_stieltjes(
     density: Callable[[Array], Array] | None = None,
-    support: tuple[Any, Any] = (0.0, math.inf),
-    atoms: Iterable[tuple[Any, Any]] = (),
+    support: tuple[ArrayLike, ArrayLike] = (0.0, math.inf),
+    atoms: Iterable[tuple[ArrayLike, ArrayLike]] = (),
 ) -> Function:
     """f(x) = ∫ e^(−τx) density(τ) dτ + Σ weight · e^(−position·x).
 
@@ -180,8 +180,8 @@ def laplace_stieltjes(
 
 def cauchy_stieltjes(
     density: Callable[[Array], Array] | None = None,
-    support: tuple[Any, Any] = (0.0, math.inf),
-    atoms: Iterable[tuple[Any, Any]] = (),
+    support: tuple[ArrayLike, ArrayLike] = (0.0, math.inf),
+    atoms: Iterable[tuple[ArrayLike, ArrayLike]] = (),
 ) -> Function:
     """f(x) = ∫ density(s)/(x + s) ds + Σ weight/(x + position).
 
@@ -195,14 +195,19 @@ def cauchy_stieltjes(
     return _from_measure(density, support, atoms, is_laplace=False)
 
 
-def _from_measure(density: Any, support: Any, atoms: Any, is_laplace: bool) -> Function:
+def _from_measure(
+    density: Callable[[Array], Array] | None,
+    support: tuple[ArrayLike, ArrayLike],
+    atoms: Iterable[tuple[ArrayLike, ArrayLike]],
+    is_laplace: bool,
+) -> Function:
     pairs = list(atoms)
     if density is None and not pairs:
         raise ValueError("The measure is empty; give a density, atoms or both.")
     positions = as_scalars([position for position, _ in pairs], "An atom's position", real=True)
     weights = as_scalars([weight for _, weight in pairs], "An atom's weight")
     start = as_scalar(support[0], "The start of the support", real=True)
-    unbounded = known(support[1]) == math.inf
+    unbounded = surely(lambda end: end == math.inf, support[1])
     end = None if unbounded else as_scalar(support[1], "The end of the support", real=True)
 
     @standard_numerics()

@@ -31,7 +31,11 @@ class Program:
     """
 
     def __init__(
-        self, source: Any, shapes: Any, kinds: tuple[type, ...], captured: list[Any] | None = None
+        self,
+        source: Any,
+        shapes: Any,
+        kinds: tuple[type, ...],
+        captured: list[Array] | None = None,
     ) -> None:
         """`source` is the callable less its arrays, of `shapes`. Tracers go to `captured`."""
         self.recipe, self.dtype = (source, shapes, kinds), jax.dtypes.canonicalize_dtype(float)
@@ -58,7 +62,7 @@ class Program:
     def __hash__(self) -> int:
         return hash(self.key)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return Program, self.recipe
 
     def current(self) -> "Program":
@@ -74,7 +78,7 @@ class Program:
 class Hoisted(eqx.Module):
     """A scalar callable whose own arrays and traced closure are laid open as pytree leaves."""
 
-    arrays: Any
+    arrays: object
     captured: list[Array]
     program: Program = eqx.field(static=True)
     name: str = eqx.field(static=True)
@@ -125,7 +129,9 @@ class Hoisted(eqx.Module):
         found = jax.tree.map(lambda end: cast(end).reshape(sides[0].shape), found)
         return Rectangle(*(part.padded() for part in found))
 
-    def _operands(self, program: Program, which: int, point: Any) -> tuple[list[Any], list[Any]]:
+    def _operands(
+        self, program: Program, which: int, point: Array | Rectangle
+    ) -> tuple[list[Any], list[Any]]:
         captured = iter(self.captured)
         consts = [next(captured) if c is None else c for c in program.consts]
         points = [point if k == which else x for k, x in enumerate(program.examples)]

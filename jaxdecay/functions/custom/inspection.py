@@ -6,7 +6,7 @@ import operator
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from jaxdecay.functions.custom.enclosure import CALLS, MOVES
 
@@ -40,7 +40,7 @@ def is_analytic_in_form(jaxpr: Jaxpr) -> bool:
 def _dependences(jaxpr: Jaxpr, inputs: Sequence[Dependence]) -> list[Dependence]:
     found = dict(zip(jaxpr.invars, inputs, strict=True))
 
-    def read(atom: Any) -> Dependence:
+    def read(atom: Var | Literal) -> Dependence:
         return Dependence.NONE if isinstance(atom, Literal) else found.get(atom, Dependence.NONE)
 
     for equation in jaxpr.eqns:
@@ -84,7 +84,7 @@ def _keeps_analytic(body: Jaxpr) -> bool:
     return all(each in Dependence.ANALYTIC for each in _dependences(body, inputs))
 
 
-def _kind(atom: Any) -> str:
+def _kind(atom: Var | Literal) -> str:
     return getattr(getattr(atom.aval, "dtype", None), "kind", "b")
 
 

@@ -53,7 +53,7 @@ def find_spikes(function: Hoisted, points: Array, log_worth: Array) -> Spikes:
     usual = 3 * around.max(axis=0) - 2 * around.min(axis=0) + 2 * eps(size) ** 0.5 * size
     log_worth += log_abs(right - left)
 
-    def scores(excess: Array, gaps: Any) -> tuple[Array, Array]:
+    def scores(excess: Array, gaps: Array | slice) -> tuple[Array, Array]:
         """Logs of its share; and of its prominence, since far entries weigh the nodes otherwise."""
         log_excess = jnp.where(excess > 8 * tiny(size), log_size(excess), LOG_ZERO)
         within_reach = log_worth[gaps] > math.log(tiny(size))

@@ -1,7 +1,7 @@
 """f(A) from the eigenvectors of a small matrix, or of each factor of a Kronecker sum."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxdecay._numerics import eps, norm
 from jaxdecay._rounding import summing_error, tree_sum
 from jaxdecay._tracing import compiled, frozen, poison
+from jaxdecay._types import AnyArray, Flag
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.domain import largest_angle
 from jaxdecay.operators.base import Operator
@@ -24,10 +25,10 @@ from jaxdecay.routes.result import Approximation
 class Eigen(NamedTuple):
     """Computed eigenpairs, with the Frobenius norms of MV − VΛ and V*V − I."""
 
-    values: Any
-    vectors: Any
-    residual: Any
-    defect: Any
+    values: AnyArray
+    vectors: AnyArray
+    residual: AnyArray
+    defect: AnyArray
 
 
 def decompose(factor: Matrix) -> Eigen:
@@ -45,7 +46,7 @@ def decompose(factor: Matrix) -> Eigen:
 def _values(f: Function, lo: Array, hi: Array, eigens: list[Eigen]) -> tuple[Array, Array]:
     """f at the eigenvalues, on the grid; and the error of V f(Λ) V* in the 2-norm."""
     lo, hi = lax.stop_gradient((lo, hi))
-    f, sums = f._prepared(lo, hi), outer_sum([eigen.values for eigen in eigens])
+    f, sums = f._prepared(lo, hi), outer_sum([jnp.asarray(eigen.values) for eigen in eigens])
     # √x would turn the noise in a zero eigenvalue into its square root.
     noise = jnp.where(largest_angle(f, lo, hi) == 0, 8 * eps(lo) * (hi - lo), 0)
     values = jnp.where(sums <= lo + noise, lo, jnp.minimum(sums, hi))
@@ -56,7 +57,7 @@ def _values(f: Function, lo: Array, hi: Array, eigens: list[Eigen]) -> tuple[Arr
     return f._value(values), len(eigens) * error
 
 
-def _along_axes(matrices: list[Array], x: Array) -> Array:
+def _along_axes(matrices: list[AnyArray], x: Array) -> Array:
     for axis, matrix in enumerate(matrices):
         x = jnp.moveaxis(jnp.tensordot(matrix, x, (1, axis)), 0, axis)
     return x
@@ -68,7 +69,9 @@ def _dense_product(f: Function, lo: Array, hi: Array, A: Operator, v: Array) -> 
 
 
 @compiled()
-def times_block(f: Function, lo: Array, hi: Array, source: Any, v: Array) -> Approximation:
+def times_block(
+    f: Function, lo: Array, hi: Array, source: Operator | list[Eigen], v: Array
+) -> Approximation:
     if isinstance(source, Operator):
         value, error = _dense_product(f, lo, hi, source, v)
     else:
@@ -80,7 +83,7 @@ def times_block(f: Function, lo: Array, hi: Array, source: Any, v: Array) -> App
 
 @compiled("summed")
 def on_diagonal(
-    f: Function, lo: Array, hi: Array, source: Any, ok: Any, summed: bool
+    f: Function, lo: Array, hi: Array, source: Operator | list[Eigen], ok: Flag, summed: bool
 ) -> Approximation:
     if isinstance(source, Operator):
         whole, error = _dense_product(f, lo, hi, source, jnp.eye(source.shape[0], dtype=lo.dtype))

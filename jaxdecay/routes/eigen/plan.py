@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxdecay import _costs as costs
-from jaxdecay._tracing import known
+from jaxdecay._tracing import surely
 from jaxdecay.functions.domain import check_range
 from jaxdecay.operators.base import Operator
 from jaxdecay.routes.eigen import kernels
@@ -35,9 +35,9 @@ def routes(request: Request, target: Target) -> Iterator[Route]:
             result = kernels.on_diagonal(f, lo, hi, source, request.ok, target.summed)
         elif block:
             result = block.finish(kernels.times_block(f, lo, hi, source, block.build()))
-        if (error := known(result.error)) is not None and not np.isfinite(error).all():
+        if surely(lambda error: not np.isfinite(error).all(), result.error):
             check_range(f, request.log_size, (lo, hi))
-            raise OutOfReachError(f._failure_message(error))
+            raise OutOfReachError(f._failure_message(result.error))
         return request.tolerance.demand(result)
 
     factor = (3 if A.dtype.kind == "c" else 1) * (costs.DENSE_DERIVATIVE if whole else 1)

@@ -1,14 +1,18 @@
 """Choosing the degree that reaches a tolerance."""
 
 import math
+from collections.abc import Callable
+from types import ModuleType
 from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxdecay._checks import MAX_DEGREE, check_tolerance, require
 from jaxdecay._numerics import eps, tiny
 from jaxdecay._tracing import compiled, frozen, hosted, is_traced, known
+from jaxdecay._types import Tol
 from jaxdecay.functions.base import Function, is_cheap
 from jaxdecay.functions.combinations import Multiple
 from jaxdecay.functions.domain import check_range, log_max_on
@@ -21,7 +25,7 @@ DERIVATIVES = 2  # each order takes one more term, as it does of a Taylor series
 LEAST_DEGREE = 3  # on a very narrow spectrum the value needs less, but two derivatives need this
 
 
-def log_tolerance(tol: Any, share: float) -> float | None:
+def log_tolerance(tol: Tol, share: float) -> float | None:
     """log(tol · share) on the host, where a float32 cannot underflow; None for the default."""
     if tol is None:
         return None
@@ -64,7 +68,12 @@ def needed_degree(
     require(converged, f._divergence_message)
     if strict:
         check_range(f, log_size, (lo, hi))
-    return least if known(least) is None else int(least)
+    return as_integer(least)
+
+
+def as_integer(degree: Array) -> int | Array:
+    """A known degree can fix a shape."""
+    return degree if known(degree) is None else int(degree)
 
 
 def too_slow_error(f: Function) -> OutOfReachError:
@@ -75,7 +84,7 @@ def too_slow_error(f: Function) -> OutOfReachError:
     )
 
 
-def bisect_degree(reached: Any) -> Array:
+def bisect_degree(reached: Callable[[Array], Array]) -> Array:
     """The least degree for which `reached(degree)` holds, or the limit plus 1."""
 
     def halve(_: Array, span: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -110,7 +119,7 @@ def _search(
     return bisect_degree(reached) + DERIVATIVES * differentiated, log_size, ~jnp.isnan(log_size)
 
 
-def _with_unit_multipliers(f: Function, log_tol: Any, dtype: Any) -> Function:
+def _with_unit_multipliers(f: Function, log_tol: LogTolerance, dtype: DTypeLike) -> Function:
     """f with no derivative. That of c·g in c is g, however small c is, so such a c is raised."""
     if not is_traced(f):
         return f
@@ -121,6 +130,6 @@ def _with_unit_multipliers(f: Function, log_tol: Any, dtype: Any) -> Function:
 
 
 @hosted()
-def _raised(xp: Any, factor: Array, log_tol: Array, log_eps: float) -> Array:
+def _raised(xp: ModuleType, factor: Array, log_tol: Array, log_eps: float) -> Array:
     least = xp.exp(xp.minimum(log_tol - log_eps, 0))  # more would ask for digits past rounding
     return xp.maximum(xp.abs(factor), least).astype(factor.dtype)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,8 +10,8 @@ from jax import Array, lax
 from jaxdecay import _costs as costs
 from jaxdecay._checks import check_size
 from jaxdecay._numerics import eps, in_batches, map_in_batches
-from jaxdecay._tracing import compiled, is_traced, poison
-from jaxdecay._types import Flag, Interval
+from jaxdecay._tracing import compiled, poison
+from jaxdecay._types import AnyArray, Flag, Index, Interval, Tol
 from jaxdecay.functions.domain import widened
 from jaxdecay.operators import Banded, KroneckerSum, Operator, Sparse
 from jaxdecay.routes.entry_columns import EntryColumns
@@ -40,12 +39,16 @@ def routes(request: Request, target: Entries) -> Iterator[Route]:
         room, steps = (degree, None) if request.may_vary else (capacity_for(degree), degree)
         check_size(_window_size(A, room), "A column", "Raise tol, or use jd.bound.")
         series = padded_series(f, lo, hi, degree, room, shared is None or request.may_vary_matrix)
-        hops = 0 if side == "diagonal" else _known_hops(A, plan, tolerance.rtol is not None)
+        hops = (
+            0
+            if side == "diagonal" or not request.knows_operands
+            else _known_hops(A, plan, tolerance.rtol is not None)
+        )
         return checked(
             f, _entries(single, lo, hi, shared, series, steps, plan, hops, side, request.ok)
         )
 
-    def needed(tol: Any) -> int:
+    def needed(tol: Tol) -> int:
         f, lo, hi = request.admitted
         return budget.degree_for(f, A, lo, hi, tol, UNDROPPED_CUT)
 
@@ -62,9 +65,9 @@ def routes(request: Request, target: Entries) -> Iterator[Route]:
         yield Route("polynomials", costs.COMPILE, run, seconds)
 
 
-def _known_hops(A: Operator, plan: EntryColumns, needed: bool) -> Any:
+def _known_hops(A: Operator, plan: EntryColumns, needed: bool) -> np.ndarray | int:
     """Hops within the graphs among the factors, if they are `needed` or cheap to find; else 0."""
-    if is_traced(plan) or not (needed or plan.sources[0].size <= LARGEST_BATCH):
+    if not (needed or plan.sources[0].size <= LARGEST_BATCH):
         return 0
     hops, apart = np.zeros(plan.targets[0].shape, np.int32), False
     for factor, sources, targets in zip(A._factors(), *plan[:2], strict=True):
@@ -88,9 +91,9 @@ def _entries(
     hi: Array,
     shared: Interval | None,
     series: Series,
-    steps: Any,
+    steps: int | None,
     plan: EntryColumns,
-    hops: Any,
+    hops: AnyArray | int,
     side: str,
     ok: Flag,
 ) -> Approximation:
@@ -114,7 +117,7 @@ def _entries(
 
         return recurrence(B._product(), v, coefficients[None], keep, steps)[0]
 
-    def on_window(index: Any) -> Array:
+    def on_window(index: tuple[Index, Index]) -> Array:
         factors, starts = zip(
             *(m._window(j, degree) for m, j in zip(B._factors(), index[0], strict=True)),
             strict=True,
@@ -155,7 +158,9 @@ def _entries(
     return Approximation(poison(values, ok), poison(errors, ok))
 
 
-def _by_doubling(multiply: Callable[[Array], Array], v: Array, c: Array, steps: Any) -> Array:
+def _by_doubling(
+    multiply: Callable[[Array], Array], v: Array, c: Array, steps: int | Array | None
+) -> Array:
     """Σ c_k ⟨v, T_k(B) v⟩ for unit vectors, in half the products: T_(j+k) = 2 T_j T_k − T_(j−k)."""
     root = math.isqrt(len(v) - 1) + 1
     side = min(range(-(-2 * root // 3), root + 1), key=lambda k: -len(v) % k)  # to pad least

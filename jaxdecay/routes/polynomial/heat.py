@@ -79,7 +79,9 @@ def heat_columns(
             corner += start
         return (product, corner), error + tiny(times) * math.prod(grid) ** 0.5
 
-    (windows, corners), errors = jax.vmap(one, out_axes=((1, 0), 1))(tuple(j.ravel() for j in js))
+    (windows, corners), errors = jax.vmap(one, out_axes=((1, 0), 1))(
+        tuple(jnp.ravel(j) for j in js)
+    )
     value = jax.vmap(jax.vmap(lambda w, c: placed(w, c, grid)), (0, None))(windows, corners)
     return finished(
         jnp, value.reshape(*shape, math.prod(grid)), lax.stop_gradient(errors).reshape(shape), ok

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxdecay._numerics import norm
 from jaxdecay._tracing import compiled, poison
-from jaxdecay._types import Flag, Index
+from jaxdecay._types import Flag, Index, Tree
 from jaxdecay.functions.base import Function
 from jaxdecay.operators import KroneckerSum, Operator
 from jaxdecay.routes.eigen.dense import apply_dense
@@ -41,7 +41,7 @@ class Scheme(eqx.Module):
     method: str = eqx.field(static=True)
     degree: int = eqx.field(static=True)
     spanned: int = eqx.field(static=True)
-    steps: Any
+    steps: int | Array | None
     skips: bool = eqx.field(static=True)  # whether those steps are traced
 
     def __init__(
@@ -103,7 +103,7 @@ class Family(NamedTuple):
         f, lo, hi, series = expansion
         f = f and f._prepared(lo, hi)
 
-        def each(compute: Callable[[Any], Any]) -> Any:
+        def each(compute: Callable[..., Tree]) -> Tree:
             return jax.tree.map(lambda x: x[None], compute(f))
 
         return cls(each, *lax.stop_gradient((lo, hi)), each(lambda _: series), scheme)
@@ -156,7 +156,7 @@ class Family(NamedTuple):
             steps=self.scheme.steps,
             skips=self.scheme.skips,
         )
-        if self.scheme.skips:
+        if self.scheme.skips and self.scheme.steps is not None:
             value = poison(value, self.scheme.steps <= self.scheme.degree)
         error = self.series.tail + (self.series.noise + term_errors(self.series, rounding)).sum(
             axis=1

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxdecay._numerics import BLOCK_STEPS, division_ulps, eps, skipping_loop, tiny
+from jaxdecay._types import Values
 from jaxdecay.operators import Operator
 from jaxdecay.routes.polynomial.series import Series
 from jaxdecay.routes.tolerance import MEASURED
@@ -51,7 +52,7 @@ def recurrence(
     v: Array,
     coefficients: Array,
     keep: Callable[[Array], Array] = lambda term: term,
-    steps: Array | None = None,
+    steps: int | Array | None = None,
     skips: bool = False,
 ) -> Array:
     """Σ_k coefficients[m, k] · keep(T_k(B) v) for every m, from one basis.
@@ -100,8 +101,8 @@ def underflow(series: Series, n: int) -> Array:
 
 
 def clenshaw_error(
-    xp: ModuleType, coefficients: Any, dropped: Any, rounding: Rounding, lines: Any
-) -> Any:
+    xp: ModuleType, coefficients: Values, dropped: Values, rounding: Rounding, lines: float
+) -> Values:
     """The error of Clenshaw's recurrence for Σ c_k T_k(B), if step k dropped a norm of dropped[k].
 
     It bounds the 2-norm if no row of the work has more than `lines` entries. With `lines` = 1 it

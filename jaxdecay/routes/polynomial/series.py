@@ -1,7 +1,7 @@
 """Chebyshev series whose coefficients keep their relative accuracy, with bounds on all errors."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -51,14 +51,14 @@ def capacity_for(degree: int) -> int:
 
 
 def _is_brief(
-    f: Function, lo: Array, hi: Array, degree: Any, capacity: int, relative: bool
+    f: Function, lo: Array, hi: Array, degree: int | Array | None, capacity: int, relative: bool
 ) -> bool:
     return f._is_cheap() and capacity < 256 and (not relative or isinstance(f, Exp))
 
 
 @compiled("capacity", "relative", brief=_is_brief)
 def padded_series(
-    f: Function, lo: Array, hi: Array, degree: Any, capacity: int, relative: bool
+    f: Function, lo: Array, hi: Array, degree: int | Array | None, capacity: int, relative: bool
 ) -> Series:
     """`expand`, as one program for every verb and every matrix."""
     return expand(f._prepared(lo, hi), lo, hi, capacity, degree, relative)
@@ -69,7 +69,7 @@ def expand(
     lo: Array,
     hi: Array,
     capacity: int,
-    degree: Array | None = None,
+    degree: int | Array | None = None,
     relative: bool = True,
 ) -> Series:
     """The series of a prepared function up to `capacity`, with zeros past `degree` if it is given.

@@ -12,7 +12,8 @@ from jax import Array
 from jaxdecay import _costs as costs
 from jaxdecay._checks import MAX_DEGREE, check_size
 from jaxdecay._numerics import eps, log_size, norm, with_derivatives_of
-from jaxdecay._tracing import compiled, frozen, is_traced, known
+from jaxdecay._tracing import compiled, frozen
+from jaxdecay._types import Tol
 from jaxdecay.factor.assembly import stored_entries
 from jaxdecay.functions.domain import check_range
 from jaxdecay.operators import Banded, Operator
@@ -102,7 +103,7 @@ def for_product(request: Request, target: Multiplied) -> Iterator[Route]:
 def for_heat(request: Request, target: HeatColumns) -> Iterator[Route]:
     """Its route by eigenvectors is here too, since that goes factor by factor in the same way."""
     A, taus, js, intervals = request.A, target.taus, target.j, target.intervals
-    factors, may_vary = tuple(m._bare() for m in A._factors()), is_traced(A, taus)
+    factors, may_vary = tuple(m._bare() for m in A._factors()), target.may_vary
 
     def run(scheme: Scheme) -> Approximation:
         return heat_columns(factors, intervals, taus, js, request.ok, scheme)
@@ -112,7 +113,7 @@ def for_heat(request: Request, target: HeatColumns) -> Iterator[Route]:
             frozen(taus), intervals, math.nan if log_tol is None else log_tol, may_vary
         )
         check_range(request.f, log_sizes)
-        return least if known(least) is None else int(least), log_sizes
+        return degrees.as_integer(least), log_sizes
 
     @functools.cache
     def ceiling() -> float:
@@ -202,14 +203,14 @@ class _Polynomial:
         limit = max(SLOW_DEGREE, 32 * max(self.iteration.sizes))
         return self._unchecked_degree(self._first_tolerance()) > min(limit, MAX_DEGREE)
 
-    def _first_tolerance(self) -> Any:
+    def _first_tolerance(self) -> Tol:
         return self.request.tolerance.first(self.iteration.ceiling)
 
-    def _unchecked_degree(self, tol: Any) -> int:
+    def _unchecked_degree(self, tol: Tol) -> int:
         log_tol = degrees.log_tolerance(tol, TRUNCATION_SHARE[self.method])
         return max(self._needed(log_tol), degrees.LEAST_DEGREE)
 
-    def _degree(self, tol: Any) -> int:
+    def _degree(self, tol: Tol) -> int:
         if (degree := self._unchecked_degree(tol)) > MAX_DEGREE:
             raise degrees.too_slow_error(self.request.f)
         return degree

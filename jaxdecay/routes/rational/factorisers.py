@@ -3,17 +3,17 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxdecay import _costs as costs
 from jaxdecay._numerics import real_dtype
 from jaxdecay._tracing import compiled, frozen, poison
-from jaxdecay._types import Flag
+from jaxdecay._types import AnyArray, Flag, SciPyMatrix, Tree, Values
 from jaxdecay.factor import assembly
 from jaxdecay.factor.band_solver import MAX_BAND
 from jaxdecay.factor.superlu import HostSolver
@@ -36,11 +36,11 @@ class OnHost:
         self.A, self.floor = A, costs.SUPERLU_ROW * A.shape[0]
 
     @functools.cached_property
-    def _assembled(self) -> tuple[Any, float]:
+    def _assembled(self) -> tuple[SciPyMatrix, float]:
         return assembly.on_host(self.A)
 
     @property
-    def matrix(self) -> Any:
+    def matrix(self) -> SciPyMatrix:
         return self._assembled[0]
 
     def ordering_seconds(self) -> float:
@@ -62,7 +62,7 @@ class OnHost:
         return factorisations * pattern.factoring_seconds() + costs.SUPERLU_CALL + solving
 
     def times_block(
-        self, parts: list[PartialFractions], spectrum: Spectrum, v: Any
+        self, parts: list[PartialFractions], spectrum: Spectrum, v: AnyArray
     ) -> Sequence[Array]:
         """f(A) v, the error of each column, and that of each entry."""
         value, whole, each = self._run(sums.times_block, parts, spectrum, v)
@@ -71,7 +71,12 @@ class OnHost:
         return _rounded(value, dtype, (whole, lengths), (each, abs(value)))
 
     def diagonal(
-        self, parts: list[PartialFractions], spectrum: Spectrum, enough: Any, ok: Flag, summed: bool
+        self,
+        parts: list[PartialFractions],
+        spectrum: Spectrum,
+        enough: float | Array,
+        ok: Flag,
+        summed: bool,
     ) -> Approximation:
         """The diagonal or the trace, from the factors. Known values have passed `ok` already."""
         result = self._run(sums.on_diagonal, parts, spectrum, summed, float(enough))
@@ -95,7 +100,7 @@ class OnHost:
         return self._as_diagonal(parts, value, error.max())
 
     def _as_diagonal(
-        self, parts: list[PartialFractions], value: np.ndarray, error: Any
+        self, parts: list[PartialFractions], value: np.ndarray, error: AnyArray
     ) -> Approximation:
         dtype = _dtype(self.A, parts, on_diagonal=True)
         return Approximation(*_rounded(value, dtype, (error, np.abs(value).max())))
@@ -106,10 +111,11 @@ class OnHost:
         solver.shift_error = self._assembled[1]
         return solver
 
-    def _run(self, compute: Callable[..., Any], *inputs: Any) -> Any:
-        def widened(x: Any) -> Any:
-            inexact = isinstance(x, Array) and x.dtype.kind in "fc"
-            return np.asarray(x, np.result_type(x.dtype, float)) if inexact else x
+    def _run(self, compute: Callable[..., Tree], *inputs: object) -> Tree:
+        def widened(x: object) -> object:
+            if isinstance(x, Array) and x.dtype.kind in "fc":
+                return np.asarray(x, np.result_type(x.dtype, float))
+            return x
 
         with np.errstate(all="ignore"):
             return compute(self._solver, *jax.tree.map(widened, inputs))
@@ -134,13 +140,18 @@ class InBand:
         return factorisations * costs.band_cholesky(n, width) + solving
 
     def times_block(
-        self, parts: list[PartialFractions], spectrum: Spectrum, v: Any
+        self, parts: list[PartialFractions], spectrum: Spectrum, v: Array
     ) -> Sequence[Array]:
         """f(A) v, the error of each column, and that of each entry."""
         return _band_block(*self._assembled, parts, spectrum, v)
 
     def diagonal(
-        self, parts: list[PartialFractions], spectrum: Spectrum, enough: Any, ok: Flag, summed: bool
+        self,
+        parts: list[PartialFractions],
+        spectrum: Spectrum,
+        enough: float | Array,
+        ok: Flag,
+        summed: bool,
     ) -> Approximation:
         """The diagonal or the trace, from the factors."""
         return _band_diagonal(*self._assembled, parts, spectrum, enough, ok, summed)
@@ -161,7 +172,7 @@ def _too_large(entries: float, limit: int) -> OutOfReachError:
     )
 
 
-def _dtype(A: Operator, parts: list[PartialFractions], on_diagonal: bool = False) -> Any:
+def _dtype(A: Operator, parts: list[PartialFractions], on_diagonal: bool = False) -> np.dtype:
     """Poles come in conjugate pairs, so the result is real unless f or A is not."""
     numbers = [(p.multipliers, p.shifts, p.fit and p.fit.like) for p in parts]
     plain = real_dtype(A.dtype) if on_diagonal else A.dtype
@@ -169,11 +180,11 @@ def _dtype(A: Operator, parts: list[PartialFractions], on_diagonal: bool = False
     return np.result_type(plain, np.complex64) if is_complex else plain
 
 
-def _narrowed(value: Any, dtype: Any) -> Any:
+def _narrowed(value: AnyArray, dtype: DTypeLike) -> Values:
     return (value if np.dtype(dtype).kind == "c" else value.real).astype(dtype)
 
 
-def _rounded(value: np.ndarray, dtype: Any, *errors: tuple[Any, Any]) -> list[Array]:
+def _rounded(value: np.ndarray, dtype: np.dtype, *errors: tuple[Values, Values]) -> list[Array]:
     """A result from the host in the caller's precision; each error comes with the value's size."""
     info = np.finfo(dtype)
     lost = info.tiny * value.size**0.5
@@ -189,7 +200,7 @@ def _rounded(value: np.ndarray, dtype: Any, *errors: tuple[Any, Any]) -> list[Ar
 @compiled()
 def _band_block(
     A: Matrix, shift_error: Array, parts: list[PartialFractions], spectrum: Spectrum, v: Array
-) -> Any:
+) -> Sequence[Array]:
     value, whole, each = sums.times_block(assembly.band_solver(A, shift_error), parts, spectrum, v)
     ok = jnp.isfinite(whole)
     value = _narrowed(value, jnp.result_type(_dtype(A, parts), v))
@@ -202,7 +213,7 @@ def _band_diagonal(
     shift_error: Array,
     parts: list[PartialFractions],
     spectrum: Spectrum,
-    enough: Any,
+    enough: float | Array,
     ok: Flag,
     summed: bool,
 ) -> Approximation:

@@ -5,7 +5,7 @@ which nobody needs to trust: its error is enclosed afterwards, panel by panel.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxdecay._numerics import binary_scale, eps, hypot, tiny
 from jaxdecay._tracing import compiled, detached
+from jaxdecay._types import Tol
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.combinations import Shifted
 from jaxdecay.functions.domain import largest_angle, log_max_on
@@ -54,8 +55,8 @@ def fit_on(
     shifts: tuple[Array, ...],
     lo: Array,
     hi: Array,
-    tol: Any,
-    count: Any,
+    tol: Tol,
+    count: int | Array,
     share: float,
     capacity: int,
 ) -> Fit:
@@ -134,9 +135,9 @@ def _layout(
     f: Function,
     lo: Array,
     hi: Array,
-    room: Any,
+    room: Array | float,
     digits: Array,
-    count: Any,
+    count: int | Array,
     share: float,
     capacity: int,
     two_rays: bool,

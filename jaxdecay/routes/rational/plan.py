@@ -10,6 +10,7 @@ import numpy as np
 from jaxdecay import _costs as costs
 from jaxdecay._numerics import eps, tiny
 from jaxdecay._tracing import frozen, is_traced, known, standard_numerics
+from jaxdecay._types import Tol, Values
 from jaxdecay.factor import assembly
 from jaxdecay.functions.gapped import Gapped
 from jaxdecay.functions.powers import Log
@@ -35,10 +36,10 @@ class Workload(NamedTuple):
     Its result is at most `scale` times ‖f(A)‖, and is `summed` if it is a trace.
     """
 
-    run: Callable[[Any, Any], Approximation]
+    run: Callable[[Any, Tol], Approximation]
     factorisations: int
     columns: int
-    scale: Any
+    scale: float
     summed: bool = False
 
 
@@ -63,7 +64,7 @@ class _Solves:
     def for_block(self, block: Block) -> Iterator[Route]:
         build = functools.cache(block.build)
 
-        def run(factoriser: Factoriser, tol: Any) -> Approximation:
+        def run(factoriser: Factoriser, tol: Tol) -> Approximation:
             parts = self._parts(None if tol is None else tol / block.length)
             value, whole, each = factoriser.times_block(
                 parts, self._enclosure(block.by_entry), build()
@@ -77,7 +78,7 @@ class _Solves:
         request, n = self.request, self.request.A.shape[0]
         copies = n if summed else 1
 
-        def from_factors(factoriser: Factoriser, tol: Any) -> Approximation:
+        def from_factors(factoriser: Factoriser, tol: Tol) -> Approximation:
             parts = self._parts(None if tol is None else tol / copies, summed)
             exact = all(part.fit is None for part in parts)
             # In single precision, the inverse alone cannot prove a large matrix definite.
@@ -86,7 +87,7 @@ class _Solves:
             enough = n * eps(request.A.dtype) ** 0.4 if tol is None else tol
             return factoriser.diagonal(parts, spectrum, enough, request.ok, summed)
 
-        def from_columns(host: OnHost, tol: Any) -> Approximation:
+        def from_columns(host: OnHost, tol: Tol) -> Approximation:
             parts = self._parts(None if tol is None else tol / copies)
             return host.diagonal_by_columns(parts, self._enclosure(), summed)
 
@@ -144,7 +145,7 @@ class _Solves:
             return tolerance.demand(attempt(tolerance.first(lambda: 0.0)))
         return to_tolerance(attempt, tolerance, lambda: workload.scale * self.request.size)
 
-    def _attempt(self, workload: Workload, factoriser: Factoriser, tol: Any) -> Approximation:
+    def _attempt(self, workload: Workload, factoriser: Factoriser, tol: Tol) -> Approximation:
         request, result = self.request, workload.run(factoriser, tol)
         if (error := known(result.error)) is None:
             return result
@@ -176,7 +177,7 @@ class _Solves:
             f'{error.dtype}. Use float64, or method="chebyshev".'
         )
 
-    def _parts(self, tol: Any, summed: bool = False) -> list[PartialFractions]:
+    def _parts(self, tol: Tol, summed: bool = False) -> list[PartialFractions]:
         parts = []
         for term in self.terms:
             fit = None
@@ -200,9 +201,11 @@ class _Solves:
 
 
 @standard_numerics()
-def _for_leaf(tol: Any, term: CauchyTerm) -> Any:
+def _for_leaf(tol: Values, term: CauchyTerm) -> Values:
     """The tolerance before the multipliers. A small one that may be varied counts as 1."""
-    sizes = [abs(c if (seen := known(c)) is None else seen) for c in frozen(term.multipliers)]
+    sizes: list[Values] = [
+        abs(c if (seen := known(c)) is None else seen) for c in frozen(term.multipliers)
+    ]
     varied = [is_traced(c) for c in term.multipliers]
     floors = (size + (size < 1) * flag for size, flag in zip(sizes, varied, strict=True))
     return tol / (math.prod(floors) + tiny(np.float32))

@@ -1,7 +1,8 @@
 """Sums of shifted solves, with their errors. The same code runs on the host and when traced."""
 
 import math
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -184,7 +185,7 @@ def on_diagonal(
     return value, error + lost * solver.diagonal.size
 
 
-def _norms(xp: Any, moduli: Values) -> Values:
+def _norms(xp: ModuleType, moduli: Values) -> Values:
     """The 2-norm of each column, free of underflow."""
     peak = xp.maximum(moduli.max(axis=0), np.finfo(moduli.dtype).tiny)
     return peak * xp.sqrt(((moduli / peak) ** 2).sum(axis=0))

@@ -1,7 +1,8 @@
 """A function as a sum of terms with a Cauchy measure, and the fractions that stand for each."""
 
 import math
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +10,7 @@ from jax import Array
 
 from jaxdecay._numerics import eps
 from jaxdecay._tracing import holds_by_types, hosted, is_traced, known
+from jaxdecay._types import Tol
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.combinations import Multiple, Shifted
 from jaxdecay.functions.exponential import FermiDirac
@@ -24,8 +26,8 @@ class CauchyTerm(NamedTuple):
     """The product of `multipliers` times leaf(x + the sum of `shifts`)."""
 
     leaf: Function
-    multipliers: tuple[Any, ...] = ()
-    shifts: tuple[Any, ...] = ()
+    multipliers: tuple[Array, ...] = ()
+    shifts: tuple[Array, ...] = ()
 
     @property
     def is_real(self) -> bool:
@@ -64,7 +66,7 @@ def _has_measure(f: Function) -> bool:
     return f._cauchy(jnp.zeros(())) is not None
 
 
-def fitted(term: CauchyTerm, lo: Array, hi: Array, tol: Any, poles: int | None) -> Fit:
+def fitted(term: CauchyTerm, lo: Array, hi: Array, tol: Tol, poles: int | None) -> Fit:
     """The fit on [lo, hi] within about `tol` (None for the precision), or with so many `poles`.
 
     For x^(−1/2), Zolotarev's poles are those of the best approximation, and half as many do.
@@ -99,7 +101,7 @@ def _divided_out(term: CauchyTerm, like: Array) -> Fit | None:
 
 
 @hosted("squared")
-def _line_and_fraction(xp: Any, shift: Array, like: Array, squared: bool) -> Fit:
+def _line_and_fraction(xp: ModuleType, shift: Array, like: Array, squared: bool) -> Fit:
     z, one = -xp.asarray(shift, np.result_type(like.dtype, np.complex64))[None], xp.ones_like(like)
     line, weights = ((z[0], one), z * z) if squared else ((one, 0 * one), z)
     return Fit(one, *line, z, weights, xp.ones(1, bool), 0 * one, 0 * one, z[:0])

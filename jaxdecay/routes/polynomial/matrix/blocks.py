@@ -4,8 +4,10 @@ In an array X of shape (2h + 1, count, m, m), X[a, t] is the block in block colu
 a − h blocks below the diagonal. Its *level* is |a − h|. A narrow band has m = 1.
 """
 
+from types import ModuleType
 from typing import Any
 
+from jaxdecay._types import AnyArray
 from jaxdecay.operators import Banded, Operator
 from jaxdecay.operators.bands import skewed
 from jaxdecay.operators.graph import Graph
@@ -42,7 +44,7 @@ def block_shape(width: int) -> tuple[int, int]:
     return max(-(-width // levels), LEAST_BLOCK), levels
 
 
-def as_block_diagonals(xp: Any, bands: Any, before: int, after: int) -> Any:
+def as_block_diagonals(xp: ModuleType, bands: AnyArray, before: int, after: int) -> AnyArray:
     """A matrix in band storage as block diagonals, between so many block columns of zeros."""
     width, n = bands.shape[0] - 1, bands.shape[1]
     m, levels = block_shape(width)
@@ -61,7 +63,7 @@ def as_block_diagonals(xp: Any, bands: Any, before: int, after: int) -> Any:
     return xp.pad(blocks, ((0, 0), (before, after), (0, 0), (0, 0)))
 
 
-def as_diagonals(xp: Any, X: Any) -> Any:
+def as_diagonals(xp: ModuleType, X: AnyArray) -> Any:
     """Single diagonals: row w + r of the result holds the entries (c + r, c), for |r| ≤ w."""
     height, count, m, _ = X.shape
     if m == 1:
@@ -71,7 +73,7 @@ def as_diagonals(xp: Any, X: Any) -> Any:
     return skewed(xp, padded, (height + 1) * m - 1).reshape(count * m, -1).T
 
 
-def level_norms(xp: Any, X: Any) -> Any:
+def level_norms(xp: ModuleType, X: Any) -> Any:
     """A bound on the 2-norm of each block diagonal of X: the largest of its blocks' norms."""
     if X.shape[-1] == 1:
         return abs(X).max(axis=(1, 2, 3))

@@ -11,7 +11,8 @@ from jax import Array
 
 from jaxdecay._checks import MAX_DEGREE
 from jaxdecay._numerics import eps
-from jaxdecay._tracing import frozen, is_traced, known
+from jaxdecay._tracing import frozen, host_value, is_traced
+from jaxdecay._types import AnyArray, Tol
 from jaxdecay.functions.base import Function
 from jaxdecay.operators.banded import Banded
 from jaxdecay.operators.base import Operator
@@ -32,7 +33,7 @@ def series_of(f: Function, lo: Array, hi: Array, degree: int) -> Series:
     return Series(coefficients[: degree + 1], noise[: degree + 1], tail, size)  # type: ignore[arg-type]
 
 
-def degree_for(f: Function, A: Any, lo: Array, hi: Array, tol: Any, share: float = CUT) -> int:
+def degree_for(f: Function, A: Operator, lo: Array, hi: Array, tol: Tol, share: float = CUT) -> int:
     """The degree at which the series is within `share` of `tol`."""
     degree = degrees.needed_degree(f, lo, hi, degrees.log_tolerance(tol, share), is_traced(A))
     if degree > MAX_DEGREE:
@@ -40,7 +41,7 @@ def degree_for(f: Function, A: Any, lo: Array, hi: Array, tol: Any, share: float
     return max(degree, degrees.LEAST_DEGREE * is_traced(f, A))
 
 
-def series_within(f: Function, A: Any, lo: Array, hi: Array, tol: Any, share: float) -> Series:
+def series_within(f: Function, A: Operator, lo: Array, hi: Array, tol: Tol, share: float) -> Series:
     """A series whose truncation is within `share` of `tol`.
 
     The bound on its tail is loose, so known coefficients are cut further, by their own sizes.
@@ -53,11 +54,16 @@ def series_within(f: Function, A: Any, lo: Array, hi: Array, tol: Any, share: fl
     return Series(coefficients[:count], noise[:count], tails[count - 1].astype(tail.dtype), size)
 
 
-def slopes_of(f: Function, lo: Array, hi: Array, series: Series) -> list[np.ndarray]:
+def slopes_of(
+    f: Function, A: Operator, lo: Array, hi: Array, series: Series
+) -> list[np.ndarray] | None:
     """The `real_parts` of the series' derivative in each parameter of f that is being varied.
 
-    At a parameter like p = 1 in x^p, f(A) is narrow and its derivative is not.
+    At a parameter like p = 1 in x^p, f(A) is narrow and its derivative is not. None if neither f
+    nor A is being varied.
     """
+    if not is_traced(f, A):
+        return None
     leaves, structure = jax.tree.flatten(f)
     fixed, degree, slopes = frozen(leaves), series.coefficients.size - 1, []
     for k in (k for k, leaf in enumerate(leaves) if is_traced(leaf)):
@@ -73,7 +79,7 @@ def slopes_of(f: Function, lo: Array, hi: Array, series: Series) -> list[np.ndar
     return slopes
 
 
-def real_parts(coefficients: Any) -> list[Any]:
+def real_parts(coefficients: AnyArray) -> list[Any]:
     """The coefficients of the one or two Hermitian matrices that make up the polynomial."""
     return [coefficients.real, coefficients.imag][: 1 + np.iscomplexobj(coefficients)]
 
@@ -83,13 +89,13 @@ def uniform_error(series: Series) -> Any:
     return series.tail + series.noise.sum()
 
 
-def spare(tol: Any, series: Series, rounding: float) -> float:
+def spare(tol: Tol, series: Series, rounding: float) -> float:
     """What the series and `rounding` leave of `tol` for entries that are dropped."""
     series = frozen(series)
     least, spent = eps(series.size) * float(series.size), float(uniform_error(series)) + rounding
     if tol is None:
         return least
-    tol = float(known(tol))  # type: ignore[arg-type]
+    tol = float(host_value(tol))
     if not spent <= HOPELESS * tol:
         dtype = series.size.dtype
         raise OutOfReachError(
@@ -99,7 +105,7 @@ def spare(tol: Any, series: Series, rounding: float) -> float:
     return max(tol - spent, 0) / MEASURED or least
 
 
-def suits_host(f: Any, A: Operator, lo: Array, hi: Array) -> bool:
+def suits_host(f: Function, A: Operator, lo: Array, hi: Array) -> bool:
     """Whether nothing is traced, and A is not a band that a compiled program does faster."""
     if is_traced(f, A, lo, hi):
         return False

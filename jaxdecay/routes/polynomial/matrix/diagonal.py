@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +12,15 @@ from jaxdecay import _costs as costs
 from jaxdecay._checks import MAX_DEGREE, MAX_ENTRIES, as_degree, check_size
 from jaxdecay._numerics import eps
 from jaxdecay._rounding import summing_error, tree_sum
-from jaxdecay._tracing import compiled, eagerly, frozen, is_traced, known, on_device, poison
-from jaxdecay._types import Interval
-from jaxdecay.functions.base import Function
+from jaxdecay._tracing import (
+    compiled,
+    eagerly,
+    frozen,
+    host_value,
+    on_device,
+    poison,
+)
+from jaxdecay._types import Interval, Tol, Values
 from jaxdecay.functions.domain import admit, widened
 from jaxdecay.operators import Banded, Matrix, Operator
 from jaxdecay.routes.polynomial import degrees
@@ -43,9 +48,8 @@ NARROW = 2.0**-10  # beside its size; such an interval magnifies the rounding in
 def routes(request: Request, target: Diagonal) -> Iterator[Route]:
     A, tolerance, copies = request.A, request.tolerance, request.A.shape[0] if target.summed else 1
 
-    def run(tol: Any) -> Approximation:
-        f, lo, hi = request.admitted if A.grid[1:] else with_room(request, request.degree)
-        return _by_polynomial(f, A, lo, hi, tol, request.degree, request.progress, target.summed)
+    def run(tol: Tol) -> Approximation:
+        return _by_polynomial(request, tol, target.summed)
 
     def at_degree() -> Approximation:
         return Approximation(
@@ -69,22 +73,15 @@ def routes(request: Request, target: Diagonal) -> Iterator[Route]:
         )
 
 
-def _by_polynomial(
-    f: Function,
-    A: Operator,
-    lo: Array,
-    hi: Array,
-    tol: Any,
-    degree: int | None,
-    progress: bool,
-    summed: bool,
-) -> Approximation:
-    """The diagonal of f(A), or its sum, for an f admitted on [lo, hi]."""
+def _by_polynomial(request: Request, tol: Tol, summed: bool) -> Approximation:
+    """The diagonal of f(A), or its sum."""
+    A, degree, progress = request.A, request.degree, request.progress
     if len(A.grid) > 1:
-        return _from_factors(f, A, lo, hi, tol, degree, progress, summed)
+        return _from_factors(request, tol, summed)
+    f, lo, hi = with_room(request, degree)
     A, copies = A._factors()[0], A.shape[0] if summed else 1
     width, on_host = width_as_band(A), degree is None and suits_host(f, A, lo, hi)
-    each = None if tol is None or degree is not None else _for_each(tol, copies)
+    each = None if tol is None or degree is not None else float(host_value(tol)) / copies
     share = CUT if width and width > 1 else UNDROPPED_CUT
     if degree is None:
         series = budget.series_within(f, A, lo, hi, each, share)
@@ -97,8 +94,8 @@ def _by_polynomial(
         B, error, parts = _for_probing(A, series, lo, hi)
         return _finished(_probed(B, parts, progress), error, series, None, summed)
     bands, rounding, position = band_form(A, lo, hi)
-    if degree is None and not is_traced(frozen(A)):
-        slopes = budget.slopes_of(f, lo, hi, series)
+    if degree is None:
+        slopes = budget.slopes_of(f, A, lo, hi, series)
         result = widened_to(each, bands, rounding, series, slopes, "diagonal", progress)
     else:  # a walk that returns to its start goes at most half as far
         working = min(last // 2 * width, A.shape[0] - 1)
@@ -117,12 +114,7 @@ def _seconds(A: Operator, degree: int) -> float:
     return merging + sum(timing.seconds(factor, degree, diagonal=True) for factor in factors)
 
 
-def _for_each(tol: Any, copies: int) -> Any:
-    seen = known(tol)
-    return tol if seen is None else float(seen) / copies
-
-
-def _on_host(B: KnownMatrix, series: Series, tol: Any, summed: bool) -> Approximation:
+def _on_host(B: KnownMatrix, series: Series, tol: Tol, summed: bool) -> Approximation:
     parts = budget.real_parts(series.coefficients)
     room = budget.spare(tol, series, sum(map(B.error, parts))) / len(parts)
     entries, errors = zip(*(B.diagonal(part, room) for part in parts), strict=True)
@@ -133,25 +125,17 @@ def _on_host(B: KnownMatrix, series: Series, tol: Any, summed: bool) -> Approxim
     return Approximation(on_device(stored), as_error(error, B.dtype))
 
 
-def _from_factors(
-    f: Function,
-    A: Operator,
-    lo: Array,
-    hi: Array,
-    tol: Any,
-    degree: int | None,
-    progress: bool,
-    summed: bool,
-) -> Approximation:
+def _from_factors(request: Request, tol: Tol, summed: bool) -> Approximation:
+    f, A, degree, progress = request.admitted[0], request.A, request.degree, request.progress
     n, factors = A.shape[0], A._factors()
     # The moments fill all the factors' intervals, though the sum may carry a narrower one.
     intervals = [_widened(interval_of(frozen(factor))) for factor in factors]
     f, lo, hi = admit(f, *add_intervals(intervals))
-    if is_traced(A) or any(float(b - a) < NARROW * abs(float(b)) for a, b in intervals):
+    if request.may_vary_matrix or any(float(b - a) < NARROW * abs(float(b)) for a, b in intervals):
         intervals = with_margins(f, (lo, hi), intervals, degree)
         f, lo, hi = admit(f, *add_intervals(intervals))
     if degree is None:
-        each = None if tol is None else _for_each(tol, n if summed else 1)
+        each = None if tol is None else float(host_value(tol)) / (n if summed else 1)
         degree = budget.degree_for(f, A, lo, hi, each)
     degree, cure = as_degree(degree), "Raise tol, or improve the conditioning."
     check_size((degree + 1) ** 3, f"Degree {degree:,} on a Kronecker sum", cure)
@@ -163,7 +147,7 @@ def _from_factors(
     return _scaled(*mean_of_sum(measures, series, Interval(lo, hi)), float(n) if summed else None)
 
 
-def _probed(B: Operator, coefficients: Any, progress: bool) -> Array:
+def _probed(B: Operator, coefficients: Values, progress: bool) -> Array:
     """The diagonal of Σ_k coefficients[m, k] T_k(B), for each m."""
     # Columns more than the degree apart leave no mark on each other's diagonal entries.
     hops, every = coefficients.shape[1] // 2, np.arange(B.shape[0], dtype=np.int32)
@@ -212,7 +196,9 @@ def _scaled(mean: Array, error: Array, n: float | None) -> Approximation:
 
 
 @compiled()
-def _for_probing(A: Operator, series: Series, lo: Array, hi: Array) -> tuple[Any, Array, Array]:
+def _for_probing(
+    A: Operator, series: Series, lo: Array, hi: Array
+) -> tuple[Operator, Array, Array]:
     parts = jnp.stack(budget.real_parts(series.coefficients))
     B, error = column_error(A, series, lo, hi)
     return B, len(parts) * error, parts
@@ -220,7 +206,11 @@ def _for_probing(A: Operator, series: Series, lo: Array, hi: Array) -> tuple[Any
 
 @compiled("summed")
 def _finished(
-    rows: Any, errors: Array, series: Series, position: Any, summed: bool
+    rows: Array | list[Array],
+    errors: Array,
+    series: Series,
+    position: np.ndarray | None,
+    summed: bool,
 ) -> Approximation:
     rows = jnp.asarray(rows).real.reshape(len(rows), -1)
     error, n = budget.uniform_error(series) + errors.sum(), rows.shape[1]

@@ -10,11 +10,18 @@ from jax import Array
 
 from jaxdecay._checks import MAX_SPARSE_ENTRIES, check_size
 from jaxdecay._numerics import eps, tiny
+from jaxdecay._types import SciPyMatrix
 from jaxdecay.operators import Operator
 from jaxdecay.routes.polynomial.matrix.blocks import as_diagonals, width_as_band
 from jaxdecay.routes.polynomial.matrix.budget import CURE
 from jaxdecay.routes.polynomial.matrix.sweeps import in_threads
-from jaxdecay.routes.polynomial.matrix.windows import BandWindows, GraphWindows, clenshaw
+from jaxdecay.routes.polynomial.matrix.windows import (
+    BandWindow,
+    BandWindows,
+    GraphWindow,
+    GraphWindows,
+    clenshaw,
+)
 from jaxdecay.routes.polynomial.recurrence import Rounding, clenshaw_error
 from jaxdecay.routes.tolerance import DROPPED, MEASURED
 
@@ -54,7 +61,9 @@ class KnownMatrix:
             mapping += len(A.grid) * eps(A.dtype) * sizes / half
         self.rounding = Rounding(step, mapping)  # type: ignore[arg-type]
 
-    def error(self, coefficients: np.ndarray, dropped: Any = 0.0, lines: int = 1) -> float:
+    def error(
+        self, coefficients: np.ndarray, dropped: np.ndarray | float = 0.0, lines: int = 1
+    ) -> float:
         """`clenshaw_error`, and that of storing the result in the caller's precision."""
         stored = lines**0.5 * 2 * eps(self.dtype) * np.abs(coefficients).sum()
         computed = clenshaw_error(np, coefficients.astype(float), dropped, self.rounding, lines)
@@ -68,7 +77,7 @@ class KnownMatrix:
         spread = scale * (self.windows.overlap**0.5 if self.norm == "2" else 1)
         allowance = DROPPED * room / (coefficients.size * spread)
 
-        def work(window: Any) -> tuple[Any, np.ndarray, np.ndarray]:
+        def work(window: BandWindow | GraphWindow) -> tuple[object, np.ndarray, np.ndarray]:
             X, lost = clenshaw(
                 window, coefficients.astype(float) / scale, allowance, self.norm == "diagonal"
             )
@@ -108,7 +117,7 @@ class KnownMatrix:
         lines = min(2 * len(bands) + 2 * self.windows.width, self.n) if self.norm == "2" else 1
         return bands, self.error(coefficients, dropped, lines)
 
-    def entries(self, coefficients: np.ndarray, room: float) -> tuple[Any, float, float]:
+    def entries(self, coefficients: np.ndarray, room: float) -> tuple[SciPyMatrix, float, float]:
         """The lower triangle from the windows of a graph, less its small entries.
 
         Also returns the norm of those, which the error leaves out.

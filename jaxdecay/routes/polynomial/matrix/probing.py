@@ -1,7 +1,7 @@
 """Polynomials of a sparse operator, by probing with columns that are too far apart to mix."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +9,7 @@ import scipy.sparse
 from jax import Array
 
 from jaxdecay._checks import MAX_SPARSE_ENTRIES, check_size
+from jaxdecay._types import AnyArray
 from jaxdecay.operators import Operator
 from jaxdecay.operators.graph import Graph
 from jaxdecay.routes.polynomial.matrix.blocks import graph_of
@@ -19,6 +20,10 @@ from jaxdecay.routes.polynomial.series import Series
 
 SAMPLED_NODES = 16
 BLOCK_ENTRIES = 2**20
+
+
+# B, the coefficients, each node's colour, and the rows and colours of the entries wanted.
+Probing: TypeAlias = tuple[Operator, Array, np.ndarray, AnyArray, np.ndarray]
 
 
 class Probes(NamedTuple):
@@ -55,7 +60,12 @@ def column_error(A: Operator, series: Series, lo: Array, hi: Array) -> tuple[Ope
 
 
 def probed_entries(
-    B: Operator, coefficients: Array, colours: np.ndarray, rows: Any, columns: Any, progress: bool
+    B: Operator,
+    coefficients: Array,
+    colours: np.ndarray,
+    rows: AnyArray,
+    columns: AnyArray,
+    progress: bool,
 ) -> Array:
     """The entries (rows, columns) of Σ_k coefficients[m, k] T_k(B), for each m."""
     count = int(colours.max()) + 1
@@ -107,17 +117,17 @@ def _colour(graph: Graph, hops: int) -> Probes:
     return Probes(balls, colours, largest)
 
 
-def _empty(inputs: Any, width: int) -> Array:
+def _empty(inputs: Probing, width: int) -> Array:
     B, coefficients, _, rows, _ = inputs
     return jnp.zeros((len(coefficients), rows.size), jnp.result_type(B.dtype, coefficients))
 
 
-def _probe(number: Array, inputs: Any, width: int) -> Array:
+def _probe(number: Array, inputs: Probing, width: int) -> Array:
     B, coefficients, colours, _, _ = inputs
     block = colours[:, None] == number * width + jnp.arange(width)
     return recurrence(B._product(), block.astype(B.dtype), coefficients)
 
 
-def _store(total: Array, number: Array, block: Array, inputs: Any, width: int) -> Array:
+def _store(total: Array, number: Array, block: Array, inputs: Probing, width: int) -> Array:
     *_, rows, colours = inputs
     return jnp.where(colours // width == number, block[:, rows, colours % width], total)

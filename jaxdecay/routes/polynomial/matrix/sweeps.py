@@ -4,44 +4,44 @@ import collections
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 from jax import Array, lax
 
 from jaxdecay._tracing import compiled
+from jaxdecay._types import Other, Tree
 from jaxdecay.routes.progress import counted
 
 UPDATES = 50
 MAX_THREADS = 4  # NumPy's calls are short, so more would only queue for the interpreter
 
-# piece(number, inputs, layout) computes one piece.
-# store(total, number, result, inputs, layout) files it.
-Piece = Callable[[Array, Any, Any], Any]
-Store = Callable[[Any, Array, Any, Any, Any], Any]
+Inputs = TypeVar("Inputs")
+Static = TypeVar("Static")
 
 
 def sweep(
-    empty: Callable[[Any, Any], Any],
-    piece: Piece,
-    store: Store,
-    inputs: Any,
-    layout: Any,
+    empty: Callable[[Inputs, Static], Tree],
+    piece: Callable[[Array, Inputs, Static], Other],
+    store: Callable[[Tree, Array, Other, Inputs, Static], Tree],
+    inputs: Inputs,
+    layout: Static,
     count: int,
     progress: bool,
-) -> Any:
-    """Store pieces 0 … count − 1 into `empty(inputs, layout)`. `layout` is static."""
+) -> Tree:
+    """`store` the pieces 0 … count − 1 into `empty(inputs, layout)`. `layout` is static."""
     steps = (empty, piece, store)
     if not progress:
         return _run(None, 0, inputs, steps, layout, count)
-    total, stride = None, -(-count // UPDATES)
+    total: Any = None
+    stride = -(-count // UPDATES)
     for first in counted(range(0, count, stride), progress):
         length = min(stride, count - first)
         total = jax.block_until_ready(_run(total, first, inputs, steps, layout, length))
     return total
 
 
-def in_threads(work: Callable[[Any], Any], pieces: Any, progress: bool) -> Iterator[Any]:
+def in_threads(work: Callable[[Tree], Other], pieces: Any, progress: bool) -> Iterator[Other]:
     """`work` of each piece on the host, in order, with only a few results held at once."""
     if len(pieces) == 1:
         yield from map(work, counted(pieces, progress))
@@ -57,10 +57,17 @@ def in_threads(work: Callable[[Any], Any], pieces: Any, progress: bool) -> Itera
 
 
 @compiled("steps", "layout", "length")
-def _run(total: Any, first: int, inputs: Any, steps: Any, layout: Any, length: int) -> Any:
+def _run(
+    total: Tree | None,
+    first: int,
+    inputs: object,
+    steps: tuple[Callable, ...],
+    layout: object,
+    length: int,
+) -> Tree:
     empty, piece, store = steps
 
-    def step(k: Any, total: Any) -> Any:
+    def step(k: int | Array, total: Tree) -> Tree:
         # Recomputing a piece for the gradient keeps the memory linear in the result.
         result = jax.checkpoint(piece, static_argnums=2)(first + k, inputs, layout)
         return store(total, first + k, result, inputs, layout)

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +31,9 @@ CPU_ENTRIES, CPU_BLOCK_ENTRIES, ACCELERATOR_ENTRIES = 2**13, 2**17, 2**27
 LEAST_COLUMNS = 64
 
 
+Totals: TypeAlias = tuple[list[Array], Array, Array]  # the bands kept; maxima beyond; norms dropped
+
+
 class Layout(NamedTuple):
     """B has this bandwidth; the work spans `levels` a side, in tiles of `run` block columns."""
 
@@ -52,7 +55,7 @@ class Bands(NamedTuple):
     dropped: Array
 
 
-def band_form(A: Operator, lo: Array, hi: Array) -> tuple[Array, Rounding, Any]:
+def band_form(A: Operator, lo: Array, hi: Array) -> tuple[Array, Rounding, np.ndarray | None]:
     """The bands of A on [−1, 1], their rounding, and where each row of a `Sparse` lies in them."""
     return *_band_form(A, lo, hi), None if isinstance(A, Banded) else graph_of(A).narrow_order[0]
 
@@ -99,24 +102,24 @@ def mirroring_growth(reach: int, norm: str) -> float:
 
 
 @compiled("cpu", "accelerator")
-def _on_platform(bands: Array, coefficients: Array, cpu: Layout, accelerator: Layout) -> Any:
+def _on_platform(bands: Array, coefficients: Array, cpu: Layout, accelerator: Layout) -> Totals:
     small, large = (functools.partial(_swept, layout=layout) for layout in (cpu, accelerator))
     if cpu == accelerator:
         return small(bands, coefficients)
     return lax.platform_dependent(bands, coefficients, cpu=small, default=large)
 
 
-def _swept(bands: Array, coefficients: Array, layout: Layout, progress: bool = False) -> Any:
+def _swept(bands: Array, coefficients: Array, layout: Layout, progress: bool = False) -> Totals:
     n, columns = bands.shape[1], layout.run * block_shape(layout.width)[0]
     inputs = _prepared(bands, coefficients, layout)
-    kept, *norms = sweep(_empty, _tile, _store, inputs, layout, -(-n // columns), progress)
-    return [part[:, :n] for part in kept], *norms
+    kept, beyond, dropped = sweep(_empty, _tile, _store, inputs, layout, -(-n // columns), progress)
+    return [part[:, :n] for part in kept], beyond, dropped
 
 
 @compiled("layout")
 def _prepared(bands: Array, coefficients: Array, layout: Layout) -> tuple[Array, Array]:
     blocks = as_block_diagonals(jnp, bands, _margin(layout), _margin(layout))
-    return blocks, jnp.stack(real_parts(coefficients))
+    return jnp.asarray(blocks), jnp.stack(real_parts(coefficients))
 
 
 def _margin(layout: Layout) -> int:
@@ -137,7 +140,7 @@ def _errors(
     return lax.stop_gradient((errors, dropped.sum(axis=1)))
 
 
-def _empty(inputs: tuple[Array, Array], layout: Layout) -> Any:
+def _empty(inputs: tuple[Array, Array], layout: Layout) -> Totals:
     (blocks, parts), rows = inputs, (layout.kept or 0) + 1
     size, count = blocks.shape[-1], blocks.shape[1] - 2 * _margin(layout)
     further = 0 if layout.kept is None else (layout.levels + 1) * size - rows
@@ -148,7 +151,7 @@ def _empty(inputs: tuple[Array, Array], layout: Layout) -> Any:
     )
 
 
-def _tile(number: Array, inputs: tuple[Array, Array], layout: Layout) -> Any:
+def _tile(number: Array, inputs: tuple[Array, Array], layout: Layout) -> Totals:
     (blocks, parts), (width, levels, run, kept) = inputs, layout
     height, size, stride = 2 * levels + 1, blocks.shape[-1], len(blocks) // 2
     exact = levels * size >= (parts.shape[1] - 1) // (1 + (kept is None)) * width
@@ -172,7 +175,9 @@ def _tile(number: Array, inputs: tuple[Array, Array], layout: Layout) -> Any:
     identity = np.zeros((height, 1, size, size), blocks.dtype)
     identity[levels, 0] = np.eye(size)
 
-    def step(state: tuple[Array, Array], term: tuple[Array, Array]) -> Any:
+    def step(
+        state: tuple[Array, Array], term: tuple[Array, Array]
+    ) -> tuple[tuple[Array, Array], Array]:
         (current, previous), (k, coefficient) = state, term
         terms = (times(B, current[2 * stride - s :][:rows]) for s, B in enumerate(factors))
         product = jnp.where(k > 0, 2, 1).astype(parts.dtype) * functools.reduce(jnp.add, terms)
@@ -203,11 +208,14 @@ def _tile(number: Array, inputs: tuple[Array, Array], layout: Layout) -> Any:
         wanted, further = jnp.split(lower, [(kept or 0) + 1])
         return wanted, MEASURED * jnp.abs(lax.stop_gradient(further)).max(axis=1), scale * dropped
 
-    bands, *norms = zip(*map(polynomial, parts), strict=True)
-    return list(bands), *map(jnp.stack, norms)
+    bands, beyond, dropped = zip(*map(polynomial, parts), strict=True)
+    return list(bands), jnp.stack(beyond), jnp.stack(dropped)
 
 
-def _store(total: Any, number: Array, result: Any, inputs: Any, layout: Layout) -> Any:
+def _store(
+    total: Totals, number: Array, result: Totals, inputs: tuple[Array, Array], layout: Layout
+) -> Totals:
     first = _first(number, inputs[0], layout) * inputs[0].shape[-1]
     update = functools.partial(lax.dynamic_update_slice_in_dim, start_index=first, axis=1)
-    return list(map(update, total[0], result[0])), *map(jnp.maximum, total[1:], result[1:])
+    beyond, dropped = map(jnp.maximum, total[1:], result[1:])
+    return list(map(update, total[0], result[0])), beyond, dropped

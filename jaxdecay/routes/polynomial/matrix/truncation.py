@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Iterator
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,8 +10,8 @@ from jax import Array
 
 from jaxdecay import _costs as costs
 from jaxdecay._checks import as_degree
-from jaxdecay._tracing import compiled, frozen, is_traced, poison
-from jaxdecay._types import Flag
+from jaxdecay._tracing import compiled, frozen, poison
+from jaxdecay._types import AnyArray, Flag, SciPyMatrix, Tol, Values
 from jaxdecay.operators import Banded, Operator, Sparse, Triangle
 from jaxdecay.routes.polynomial.margins import with_room
 from jaxdecay.routes.polynomial.matrix import budget
@@ -59,15 +58,17 @@ def routes(request: Request, target: Truncated) -> Iterator[Route]:
         series = series if request.is_known else _poisoned(series, request.ok)
         return checked(f, _of_fixed_shape(A, series, lo, hi, radius, norm, progress))
 
-    def within(tol: Any) -> Approximation:
+    def within(tol: Tol) -> Approximation:
         f, lo, hi = with_room(request)
         on_host = suits_host(f, A, lo, hi)
         share = CUT if on_host or width_as_band(A) is not None else UNDROPPED_CUT
         series = budget.series_within(f, A, lo, hi, tol, share)
         if on_host:
             return _on_host(A, series, lo, hi, tol, norm, progress)
+        if not request.knows_matrix or width_as_band(A) is None:
+            return _of_fixed_shape(A, series, lo, hi, None, norm, progress)
         return _on_device(
-            A, series, budget.slopes_of(f, lo, hi, series), lo, hi, tol, norm, progress
+            A, series, budget.slopes_of(f, A, lo, hi, series), lo, hi, tol, norm, progress
         )
 
     def estimate() -> float:
@@ -77,9 +78,7 @@ def routes(request: Request, target: Truncated) -> Iterator[Route]:
 
     if request.degree is not None or target.radius is not None:
         yield Route("polynomials", 0, of_fixed_shape)
-    elif request.is_known or not (
-        tolerance.rtol is not None or is_traced(frozen((request.admitted, tolerance.tol)))
-    ):
+    elif request.can_fix_degree:
         run = functools.partial(to_tolerance, within, tolerance, lambda: request.size)
         yield Route("polynomials", costs.COMPILE, run, estimate)
     else:
@@ -106,7 +105,7 @@ def _shape_for(
 
 
 def _on_host(
-    A: Operator, series: Series, lo: Array, hi: Array, tol: Any, norm: str, progress: bool
+    A: Operator, series: Series, lo: Array, hi: Array, tol: Tol, norm: str, progress: bool
 ) -> Approximation:
     parts = budget.real_parts(series.coefficients)
     B = KnownMatrix(A, lo, hi, parts[0].size - 1, norm, progress)
@@ -127,17 +126,14 @@ def _on_host(
 def _on_device(
     A: Operator,
     series: Series,
-    slopes: Any,
+    slopes: list[np.ndarray] | None,
     lo: Array,
     hi: Array,
-    tol: Any,
+    tol: Tol,
     norm: str,
     progress: bool,
 ) -> Approximation:
-    """For values that are known, but do not suit the host; or for a known interval."""
-    width = width_as_band(A)
-    if width is None or is_traced(frozen(A)):
-        return _of_fixed_shape(A, series, lo, hi, None, norm, progress)
+    """For a band whose values are known, but do not suit the host."""
     bands, rounding, position = band_form(A, lo, hi)
     result = widened_to(tol, bands, rounding, series, slopes, norm, progress)
     kept = len(result.kept[0]) - 1
@@ -178,7 +174,7 @@ def _of_fixed_shape(
 
 
 def _from_band(
-    A: Operator, result: Bands, series: Series, position: Any, pattern: Any, norm: str
+    A: Operator, result: Bands, series: Series, position: Values, pattern: SciPyMatrix, norm: str
 ) -> Approximation:
     """The bands as an operator of A's kind; for a `Sparse`, their entries in `pattern`."""
     if isinstance(A, Banded):
@@ -196,7 +192,9 @@ def _error(errors: Array, beyond: Array, series: Series, norm: str) -> Array:
 
 
 @compiled()
-def _picked(result: Bands, position: Any, rows: Any, columns: Any) -> tuple[Any, Array]:
+def _picked(
+    result: Bands, position: AnyArray, rows: AnyArray, columns: AnyArray
+) -> tuple[list[tuple[Array, Array]], Array]:
     """The diagonal and these entries of each part, and the largest that is left on each band."""
     bands = jnp.stack(result.kept)
     at = slice(None), abs(rows - columns), jnp.minimum(rows, columns)

@@ -1,12 +1,11 @@
 """Planning the widths at which the compiled tiles meet a tolerance."""
 
-from typing import Any
-
 import jax
 import numpy as np
 from jax import Array
 
-from jaxdecay._tracing import frozen, is_traced
+from jaxdecay._tracing import frozen
+from jaxdecay._types import Tol
 from jaxdecay.routes.polynomial.matrix.blocks import as_diagonals
 from jaxdecay.routes.polynomial.matrix.budget import real_parts, spare
 from jaxdecay.routes.polynomial.matrix.tiles import Bands, band_polynomial, mirroring_growth
@@ -22,11 +21,11 @@ NEARLY = 3 / 4  # of the polynomial's reach, past which dropping costs more than
 
 
 def widened_to(
-    tol: Any,
+    tol: Tol,
     bands: Array,
     rounding: Rounding,
     series: Series,
-    slopes: list[np.ndarray],
+    slopes: list[np.ndarray] | None,
     norm: str,
     progress: bool,
 ) -> Bands:
@@ -44,12 +43,12 @@ def widened_to(
     )
     window, working, kept = list(pilot)[len(pilot) // 2], 0, 0
     allowance = DROPPED * room / (degree + 1) / mirroring_growth(reach, norm)
-    for part in parts + slopes:
+    for part in parts + (slopes or []):
         X = clenshaw(window, part, allowance, False)[0]
         maxima = np.abs(as_diagonals(np, X)).max(axis=1)
         working = max(working, len(X) // 2 * pilot.size)
         kept = max(kept, bands_to_keep(maxima[maxima.size // 2 :], room / 4, norm))
-    margin = DERIVATIVES * width * is_traced(bands, series)
+    margin = DERIVATIVES * width * (slopes is not None)
     working, kept = max(working, kept) + margin, kept + margin
     while True:
         working = reach if working > NEARLY * reach else working

@@ -13,6 +13,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.sparse import csgraph
 
 from jaxdecay._checks import check_size
+from jaxdecay._types import SciPyMatrix
 from jaxdecay.routes.polynomial.matrix.blocks import as_block_diagonals, block_shape, level_norms
 from jaxdecay.routes.polynomial.matrix.budget import CURE
 
@@ -141,13 +142,15 @@ class GraphWindow:
 
     stride = 1
 
-    def __init__(self, twice: Any, columns: np.ndarray) -> None:
+    def __init__(self, twice: SciPyMatrix, columns: np.ndarray) -> None:
         self.twice, self.columns, self.nodes = twice, columns, columns
         # Each node's row, counted from 1. Zeros cost nothing until they are touched.
         self.places = np.zeros(twice.shape[0], np.int32)
         self.places[columns] = 1 + np.arange(columns.size)
         self.ends = [0, columns.size]  # level h is the rows from ends[h] to ends[h + 1]
-        self.matrices: list[Any] = []  # each maps the rows up to one level to those up to the next
+        self.matrices: list[
+            SciPyMatrix | np.ndarray
+        ] = []  # each maps the rows up to one level to those up to the next
         self.entries = twice.data[:0], self.places[:0], np.zeros(1, np.int32)
 
     def zeros(self) -> np.ndarray:

@@ -16,7 +16,7 @@ import jaxdecay as jd
 from jaxdecay import functions as fn
 from jaxdecay import plot
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 PAGES = [
     page
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

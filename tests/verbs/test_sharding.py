@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 from oracles import quick_if
 
-TESTS = Path(__file__).parent
+TESTS = Path(__file__).parents[1]
 
 
 def output_of(*command):

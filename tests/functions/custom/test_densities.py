@@ -1,0 +1,153 @@
+"""A caller's density: its tails, spikes and dips."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.special
+from oracles import dense_function, toeplitz
+from tridiagonal import T, check_column
+
+import jaxdecay as jd
+from jaxdecay import functions as fn
+
+
+@pytest.mark.parametrize(
+    "density",
+    [
+        lambda s: s**-0.97 + s**-0.99,
+        pytest.param(lambda s: 1 / (jnp.log(s) ** 2 + np.pi**2), marks=pytest.mark.slow),
+        pytest.param(lambda s: s**-0.9 + 1e-9 * s ** (1e-9 - 1), marks=pytest.mark.slow),
+        lambda s: jnp.where((s > 1e-6) & (s < 1.001e-6), 1.0, 0.0),
+        pytest.param(
+            lambda s: jnp.exp(-s) + 1e6 * jnp.exp(-(((s - 0.7) / 1e-6) ** 2)),
+            marks=pytest.mark.slow,
+        ),
+    ],
+    ids=["two powers", "logarithmic", "hidden power", "box", "spike"],
+)
+def test_a_tail_or_a_spike_that_the_samples_miss_is_refused(density):
+    with pytest.raises(ValueError, match="term of its own"):
+        jd.degree(fn.cauchy_stieltjes(density), T, 1e-10)
+
+
+@pytest.mark.slow
+def test_the_cures_for_a_tail_and_a_spike():
+    powers = fn.cauchy_stieltjes(lambda s: s**-0.97) + fn.cauchy_stieltjes(lambda s: s**-0.99)
+
+    def scalar(x):
+        return sum(np.pi / np.sin(np.pi * a) * x**-a for a in (0.97, 0.99))
+
+    check_column(powers, scalar, 1e-7, tol=1e-10)
+    for support in [(1e-6, 1.1e-6), (0, np.inf)]:
+        box = fn.cauchy_stieltjes(
+            lambda s: jnp.where((s >= 1e-6) & (s <= 1.1e-6), 1.0, 0.0), support
+        )
+        try:
+            assert 7.7e-9 <= jd.bound(box, T, 101, 100) <= 2e-8
+        except ValueError as error:
+            assert support[0] == 0 and "exact support" in str(error)
+
+
+def test_a_density_under_an_imaginary_shift():
+    f = fn.laplace_stieltjes(lambda t: t).shift(100j)
+    check_column(f, lambda x: (x + 100j) ** -2, 1e-6, degree=31)
+
+
+@pytest.mark.slow
+def test_a_cut_that_runs_beneath_the_spectrum():
+    root = fn.cauchy_stieltjes(lambda s: s**-0.5 / np.pi)
+    check_column(root.shift(-4 + 0.3j), lambda x: (x - 4 + 0.3j) ** -0.5, 1e-9, degree=255)
+    with pytest.raises(ValueError, match="cannot be certified"):
+        jd.column(root.shift(-4 + 1e-3j), T, 100, degree=255)
+    assert complex(fn.laplace_stieltjes(lambda t: t).shift(100j)(4.0)) == pytest.approx(
+        (4 + 100j) ** -2, rel=1e-6
+    )
+
+
+@pytest.mark.slow
+def test_a_spike_that_one_node_meets():
+    left, right = 3.070668825517682e-10, 3.1044236143496215e-10
+    f = fn.cauchy_stieltjes(lambda s: jnp.where((s > left) & (s < right), 1.0, 0.0))
+    with pytest.raises(ValueError, match="term of its own"):
+        f(np.array([8.324984893346353e-05, 0.0017619868971132967]))
+
+
+@pytest.mark.slow
+def test_a_bound_finds_a_spike_that_the_sum_found():
+    left, right = 0.0011111245257779956, 0.001120318309403956
+    f = fn.cauchy_stieltjes(lambda s: jnp.where((s > left) & (s < right), 1.0, 0.0))
+    d = np.arange(10)
+    try:
+        found = jd.envelope(f, np.float32([3.7180774, 283.12552]), d, method="demko")
+    except ValueError as refusal:
+        assert "term of its own" in str(refusal)
+    else:
+        atom = jd.envelope(fn.resolvent(-right), (3.7180774, 283.12552), d, method="demko")
+        assert np.all(np.asarray(found) >= 0.999 * (right - left) * np.asarray(atom))
+
+
+BUMPS = {  # each with its area
+    "box": (lambda u: jnp.where(jnp.abs(u) < 1, 1.0, 0.0), 2),
+    "semicircle": (lambda u: jnp.sqrt(jnp.maximum(0, 1 - u**2)), np.pi / 2),
+    "cusp": (lambda u: jnp.exp(-jnp.abs(u)), 2),
+    "sech": (lambda u: 1 / jnp.cosh(u) ** 2, 2),
+    "tanh": (lambda u: (jnp.tanh(u + 1) - jnp.tanh(u - 1)) / 2, 2),
+}
+
+
+def test_spikes_and_dips_of_any_shape_are_counted_or_refused():
+    @jax.jit
+    def value(centre, width, heights):
+        def density(t):
+            shapes = (shape((t - centre) / width) for shape, _ in BUMPS.values())
+            return jnp.exp(-t) + sum(h * shape for h, shape in zip(heights, shapes, strict=True))
+
+        return fn.laplace_stieltjes(density)(1.0)
+
+    rng, areas = np.random.default_rng(0), np.array([area for _, area in BUMPS.values()])
+    assert value(1.0, 1e-3, 0 * areas) == pytest.approx(0.5, rel=1e-12)
+    for which in np.eye(len(BUMPS)):
+        for width in (3e-3, 1e-4, 1e-5):
+            for centre in rng.uniform(0.5, 3, 2):
+                for height in (1 / width, -np.exp(-centre)):
+                    added = height * width * (which @ areas) * np.exp(-centre)
+                    missed = abs(float(value(centre, width, height * which)) - 0.5 - added)
+                    # A dip that is too small to refuse goes into `.error` instead.
+                    assert not missed > max(abs(added) / 100, 5e-5), (which, width, centre, height)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("dtype", "most"), [(np.float64, 1e-6), (np.float32, 1e-3)])
+def test_a_dip_is_in_the_error_and_a_late_spike_in_the_far_bounds(dtype, most):
+    def notched(t):
+        return jnp.exp(-t) * (1 - jnp.exp(-(((t - 5.76) / 1e-4) ** 2)))
+
+    def scalar(x):
+        return 1 / (x + 1) - 1e-4 * np.pi**0.5 * np.exp(-5.76 * (x + 1) + (5e-5 * (x + 1)) ** 2)
+
+    @jax.jit
+    def far(centre):
+        f = fn.laplace_stieltjes(lambda t: jnp.exp(-t) + 500 * BUMPS["box"][0]((t - centre) / 1e-3))
+        return jd.envelope(f, np.array([2, 6], dtype), 40, method="chebyshev")
+
+    matrix = toeplitz([4.0, -1.0], 200)
+    with jax.enable_x64(dtype == np.float64):
+        A = jd.Banded.from_matrix(matrix)
+        value, error = jd.column(fn.laplace_stieltjes(notched), A, 100, degree=31)
+        assert error.dtype == dtype
+        miss = np.linalg.norm(np.asarray(value) - dense_function(scalar, matrix)[100])
+        assert miss <= float(error) <= most
+        for centre in (9.3, 10.1, 12.7, 15.2):
+            entry = np.exp(-2 * centre) * scipy.special.ive(40, 2 * centre)  # of the spike alone
+            assert entry <= float(far(centre)) <= 20 * entry
+
+
+@pytest.mark.slow
+def test_unusual_operations_in_a_density():
+    def density(tau):
+        jax.debug.print("{}", tau)
+        return jnp.where((tau > 0) != (tau < 0), jnp.exp2(-tau), 0)
+
+    assert float(fn.laplace_stieltjes(density)(2.0)) == pytest.approx(1 / (2 + np.log(2)))
