@@ -35,7 +35,7 @@ class Route(NamedTuple):
 def cheapest(
     routes: Iterable[Route], cure: str, settle: bool = False, limit: float = math.inf
 ) -> Approximation:
-    """The result of the cheapest route that meets its goal. `cure` tells how to save time.
+    """The result of the cheapest route that meets its tolerance. `cure` tells how to save time.
 
     If none does, the closest miss is raised; or, with `settle`, its result is returned. A route
     past the `limit`, in seconds, is not taken.

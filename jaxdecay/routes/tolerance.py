@@ -102,7 +102,7 @@ class Tolerance(NamedTuple):
 def to_tolerance(
     run: Callable[[Tol], Approximation], tolerance: Tolerance, ceiling: Callable[[], float]
 ) -> Approximation:
-    """`run(tol)`, for an absolute `tol` or None, repeated until the goal is met.
+    """`run(tol)`, for an absolute `tol` or None, repeated until the tolerance is met.
 
     The size of a result is known only afterwards. `ceiling()` bounds it roughly from above.
     """

@@ -200,7 +200,7 @@ def _least_squares(basis: Array, values: Array, row_weights: Array, damping: Arr
     """Small weights that fit the values. The basis is near singular, so its factors stay apart."""
     matrix = (basis * row_weights[:, None, None]).reshape(-1, basis.shape[-1])
     peaks = jnp.maximum(jnp.abs(matrix).max(axis=0), tiny(matrix) ** 0.5)
-    # One at a time, for the reason given in linalg.dense_blocks.
+    # One at a time, for the reason given in factor.dense_blocks.
     factor = jax.custom_batching.sequential_vmap(lambda x: jnp.linalg.qr(x))
     Q, R = factor(jnp.concatenate([matrix / peaks, jnp.diag(damping)]))
     target = (values * row_weights[:, None]).ravel()

@@ -1,0 +1,64 @@
+"""Measure the rates in `jaxdecay/_costs.py` again: `python benchmarks/costs.py`."""
+
+import functools
+from collections.abc import Callable, Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from harness import timed
+
+import jaxdecay as jd
+from jaxdecay import _costs as costs
+from jaxdecay import functions as fn
+from jaxdecay.factor.superlu import HostSolver, ldl
+from jaxdecay.factor.symbolic import Pattern
+from jaxdecay.routes.eigen.kernels import decompose
+
+jax.config.update("jax_enable_x64", True)
+
+
+def chain(n: int, width: int = 1) -> jd.Banded:
+    return jd.Banded.toeplitz([4.0] + [-1 / width] * width, n).with_spectrum(2, 6)
+
+
+def grid(side: int, dimensions: int) -> HostSolver:
+    matrix = functools.reduce(scipy.sparse.kronsum, [chain(side).to_scipy()] * dimensions).tocsr()
+    return HostSolver(matrix, Pattern(matrix).elimination)
+
+
+def workloads() -> Iterator[tuple[str, Callable[[], object], float]]:
+    """The name of a rate, the work that measures it, and how many units that holds."""
+    heat, small, long, ones = fn.exp(-1.0), chain(32), chain(10**6), jnp.ones(10**6)
+    yield "STEP", lambda: jd.apply(heat, small, np.ones(32), degree=4000), 4000
+    yield "PRODUCT_ENTRY", lambda: jd.apply(heat, long, ones, degree=30), 30 * 5e6
+    x, blocks = np.ones(2**14), np.ones((64, 32, 32))
+    yield "ELEMENTWISE", lambda: x * x + x, x.size
+    yield "IN_BLOCK", lambda: blocks @ blocks, 32 * blocks.size
+    square, cube, columns = grid(200, 2), grid(24, 3), np.ones((40_000, 64))
+    yield "IN_SPARSE", lambda: square.matrix @ columns, 64 * square.matrix.nnz
+    wave, degree = fn.cos(100.0), jd.degree(fn.cos(100.0), small, 1e-6)
+    yield "WINDOW_STEP", lambda: jd.truncate(wave, small, 1e-6), degree
+    yield "SUPERLU_CALL", lambda: jd.apply(fn.inverse(), small, np.ones(32)), 1
+    path = chain(10**5).to_scipy()
+    yield "SUPERLU_ROW", lambda: Pattern(path).elimination, 10**5
+    fill, counts = square.elimination.counts.sum(), cube.elimination.counts.astype(float)
+    yield "SUPERLU_ENTRY", lambda: ldl(square.ordered), fill
+    yield "SUPERLU_OPERATION", lambda: ldl(cube.ordered), counts @ counts
+    v = columns[:, :8]
+    yield "SOLVE_ENTRY", lambda: square.residual(0.0, 0.0, square.solve(0.0, v, True), v), 8 * fill
+    log_det = jax.jit(lambda A: jd.trace(fn.log(), A))
+    narrow, wide, dense = chain(10**5), chain(4096, 128), chain(1500)
+    yield "BAND_ENTRY", lambda: log_det(narrow), 2e5
+    yield "BAND_OPERATION", lambda: log_det(wide), 4096 * 128**2
+    yield "EIGH_CUBE", lambda: decompose(dense), 1500**3
+    lattice = jd.KroneckerSum(*[chain(1000)] * 2)
+    yield "EIGEN_VALUE", lambda: jd.trace(wave, lattice, 1.0), 10**6
+
+
+if __name__ == "__main__":
+    print("| Rate | In use | Measured |\n|---|--:|--:|")
+    for name, work, units in workloads():
+        measured = timed(work, budget=0.5).warm / units
+        print(f"| {name} | {getattr(costs, name):.0e} | {measured:.1e} |", flush=True)
