@@ -70,7 +70,9 @@ def on_each_shard(function: Callable[[Tree], Result], inputs: Tree) -> Result:
     @jax.checkpoint
     def run(inputs: Tree) -> Result:
         result = function(jax.tree.map(lambda x: _retype.bind(x, old=varying, new=same), inputs))
-        return jax.tree.map(lambda x: _retype.bind(x, old=same, new=varying), result)
+        return jax.tree.map(
+            lambda x: x if _is_concrete(x) else _retype.bind(x, old=same, new=varying), result
+        )
 
     return run(inputs)
 

@@ -14,7 +14,6 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxdecay._checks import as_scalar
 from jaxdecay._numerics import (
     LOG_ZERO,
-    binary_scale,
     eps,
     hypot,
     log_abs,
@@ -222,7 +221,8 @@ def _real_power(x: Array, p: Array) -> Array:
 def _real_power_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
-    unit = binary_scale(primals[0], axis=())
+    size = jnp.abs(lax.stop_gradient(primals[0]))
+    unit = jnp.where((size > tiny(size)) & (size < 1 / tiny(size)), size, 1)
     scaled = jax.jvp(lambda x, p: unit**p * (x * (1 / unit)) ** p, primals, tangents)
     return _real_power(*primals), scaled[1]
 

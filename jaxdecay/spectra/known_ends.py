@@ -138,6 +138,8 @@ def _unscaled(
     end: float, scale: float, diagonal: np.ndarray, radii: np.ndarray, terms: int
 ) -> float:
     """A lower end for M, from one for M/scale, whose smallest entries may have underflowed."""
+    if np.min(radii, where=radii > 0, initial=np.inf) < TINY * scale:
+        end -= EPS * abs(end)
     with np.errstate(over="ignore", invalid="ignore"):
         return np.fmax(
             (end - (terms + 1) * TINY) * scale - TINY, _discs(diagonal, radii, terms).min()

@@ -26,6 +26,7 @@ LANCZOS_STEPS = 40
 def gershgorin(diagonal: Array, radii: Array, terms: int) -> Interval:
     """The hull of the discs, rounded outward; each radius is a sum of at most `terms` moduli."""
     rounding = eps(radii) * ((terms + 2) * radii + jnp.where(radii > 0, jnp.abs(diagonal), 0))
+    rounding += jnp.where(radii > 0, terms * tiny(radii), 0)  # for entries that are flushed
     return Interval(jnp.min(diagonal - (radii + rounding)), jnp.max(diagonal + (radii + rounding)))
 
 
@@ -44,9 +45,10 @@ def search_ends(bands: Array) -> Interval:
     estimates = signs * jnp.stack([diagonal.min(), diagonal.max()])
     ends = lax.platform_dependent(unit, sure, estimates, cpu=one_at_a_time, default=many_at_once)
     # Scaling may have flushed the smallest entries, which the discs of M itself still see.
-    ends = (ends - 2 * bands.shape[0] * tiny(ends)) * scale - tiny(ends)
-    radii = band_product(jnp.abs(bands).at[0].set(0))(jnp.ones_like(diagonal))
-    discs = signs * jnp.stack(gershgorin(bands[0].real, radii, 2 * bands.shape[0] - 2))
+    given = band_product(jnp.abs(bands).at[0].set(0))(jnp.ones_like(diagonal))
+    lost = jnp.where(((given > 0) & (radii == 0)).any(), eps(ends) * jnp.abs(ends), 0)
+    ends = (ends - lost - 2 * bands.shape[0] * tiny(ends)) * scale - 2 * bands.shape[0] * tiny(ends)
+    discs = signs * jnp.stack(gershgorin(bands[0].real, given, 2 * bands.shape[0] - 2))
     ends = jnp.where(jnp.isfinite(unit).all(), signs * jnp.fmax(ends, discs), jnp.nan)
     return Interval(ends[0], ends[1])
 

@@ -56,7 +56,11 @@ def shifted(t):
 
 
 # Each takes a parameter that differs between the devices, and one that they share.
-losses = [lambda t, c: jd.column(fn.exp(-t), c * T, 20, degree=20).value[22]]
+losses = [
+    lambda t, c: jd.column(fn.exp(-t), (c * shifted(t)).with_spectrum(1, 12), 20, degree=20).value[
+        22
+    ]
+]
 if EVERY:
     losses += [
         lambda t, c: jd.column(fn.exp(-t), T, 20, degree=20).value[22] * c,

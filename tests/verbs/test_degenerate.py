@@ -58,6 +58,8 @@ def test_an_end_that_underflows_beside_the_other():
             for bands in ([[1e170, -1e-170, 0], [0, 0, 0]], [[1e170, 0, 0], [0, 1e-170, 0]]):
                 lo, hi = sorted(sign * float(end) for end in spectrum(sign * np.array(bands)))
                 assert lo <= -1e-170 and hi >= 1e170
+        assert spectrum(np.array([[-1e247, 0, 0], [1e-146, 0, 0]])).lo < -1e247
+        assert spectrum(np.array([[0, 0, 0], [1e-307, 1e-308, 0]])).hi >= 1.005e-307
     wide = scipy.sparse.block_diag([[[1e170]], -1e-170 * (np.ones((200, 200)) + np.eye(200))])
     assert jd.spectrum(wide).lo <= -201e-170
 
@@ -228,3 +230,8 @@ def test_a_traced_truncation_names_what_must_be_static():
             jax.jit(lambda A, options=options: jd.truncate(fn.exp(-1.0), A, **options))(
                 stiffness(20)
             )
+
+
+def test_the_derivative_of_a_high_power():
+    assert float(jax.grad(fn.power(1100.0))(1.0)) == pytest.approx(1100)
+    assert float(jax.grad(fn.power(200.0))(np.float32(1.001))) == pytest.approx(244.01, rel=1e-4)

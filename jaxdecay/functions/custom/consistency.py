@@ -60,8 +60,11 @@ def _towards_switches(function: Hoisted, lo: Array, hi: Array, lift: Values) -> 
     """Points that close in, from both sides, on where a branch changes; and f's rounding there."""
 
     def radii(left: Array, right: Array) -> Any:
-        found = function.enclose(Boxes(left, right, lift, lift))
-        return found and hypot(*(part.hi - part.lo for part in found))
+        if found := function.enclose(boxes := Boxes(left, right, lift, lift)):
+            return hypot(*(part.hi - part.lo for part in found))
+        if (switches := function.may_switch(boxes)) is None:
+            return None
+        return jnp.where(switches, jnp.nan, rounding_estimate(function, right + 1j * lift))
 
     def halve(
         span: tuple[Array, Array], _: None

@@ -81,10 +81,17 @@ class UnsupportedError(Exception):
     """The program does something to its variable that has no rule here."""
 
 
-def run(jaxpr: Any, consts: Sequence[Any], inputs: Sequence[Any], analytic: bool) -> list[Any]:
+def run(
+    jaxpr: Any,
+    consts: Sequence[Any],
+    inputs: Sequence[Any],
+    analytic: bool,
+    undecided: list[Array] | None = None,
+) -> list[Any]:
     """The outputs, with a `Rectangle` for each that depends on one among the inputs.
 
     Where a branch is undecided the result holds both, or is NaN if it must be `analytic`.
+    Given a list, it collects which comparisons are `undecided`, and runs on past what has no rule.
     """
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *inputs], strict=True))
 
@@ -98,14 +105,32 @@ def run(jaxpr: Any, consts: Sequence[Any], inputs: Sequence[Any], analytic: bool
         elif equation.primitive.name in CALLS:
             inner = params.get("jaxpr", params.get("call_jaxpr"))
             closed = getattr(inner, "consts", ())
-            results = run(getattr(inner, "jaxpr", inner), closed, operands, analytic)
+            results = run(getattr(inner, "jaxpr", inner), closed, operands, analytic, undecided)
         elif any(isinstance(operand, Rectangle | Range) for operand in operands):
-            results = [_apply(equation, operands, analytic)]
+            results = _apply_or_skip(equation, operands, analytic, undecided)
         else:
             results = equation.primitive.bind(*operands, **params)
             results = results if equation.primitive.multiple_results else [results]
         values.update(zip(equation.outvars, results, strict=True))
     return [read(atom) for atom in jaxpr.outvars]
+
+
+def _apply_or_skip(
+    equation: Any, operands: list[Any], analytic: bool, undecided: list[Array] | None
+) -> list[Any]:
+    try:
+        result = _apply(equation, operands, analytic)
+    except UnsupportedError:
+        types = [atom.aval for atom in equation.outvars]
+        if undecided is None or not all(jnp.issubdtype(t.dtype, jnp.inexact) for t in types):
+            raise
+        return [
+            iv.point(jnp.full(t.shape, complex(np.nan, np.nan)), real_dtype(t.dtype)) for t in types
+        ]
+    if undecided is not None and equation.primitive.name in ("lt", "le", "gt", "ge"):
+        sides = [x.real.lo for x in operands if isinstance(x, Rectangle)]
+        undecided.append((result.hi & ~result.lo & ~jnp.isnan(sum(sides))).any())
+    return [result]
 
 
 def _is_sinc(equation: Any) -> bool:

@@ -129,6 +129,24 @@ class Hoisted(eqx.Module):
         found = jax.tree.map(lambda end: cast(end).reshape(sides[0].shape), found)
         return Rectangle(*(part.padded() for part in found))
 
+    def may_switch(self, boxes: Boxes) -> Array | None:
+        """In which boxes a comparison changes, for a callable that has no enclosure as a whole."""
+        program = self.program.current()
+
+        def on_box(box: Boxes) -> Array:
+            z = Rectangle(Range(box.left, box.right), Range(box.bottom, box.top))
+            undecided = [jnp.array(False)]
+            consts, inputs = self._operands(program, len(program.examples) - 1, z)
+            enclosure.run(program.jaxpr, consts, inputs, True, undecided)
+            return jnp.stack(undecided).any()
+
+        sides = jnp.broadcast_arrays(*boxes)
+        try:
+            found = jax.vmap(on_box)(Boxes(*(x.ravel().astype(program.dtype) for x in sides)))
+        except enclosure.UnsupportedError:
+            return None
+        return found.reshape(sides[0].shape)
+
     def _operands(
         self, program: Program, which: int, point: Array | Rectangle
     ) -> tuple[list[Any], list[Any]]:

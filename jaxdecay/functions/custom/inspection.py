@@ -11,8 +11,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jaxdecay.functions.custom.enclosure import CALLS, MOVES
 
 # These keep a real or imaginary part affine, or piecewise so. JAX writes z + c and log2 with them.
-AFFINE = {"add", "sub", "neg", "select_n", "convert_element_type", "complex", "abs", "max", "min"}
-AFFINE |= MOVES
+AFFINE = {"add", "sub", "neg", "select_n", "convert_element_type", "complex", *MOVES}
 BY_A_CONSTANT = {"mul", "div", "rem"}
 
 
@@ -34,7 +33,7 @@ def is_analytic_in_form(jaxpr: Jaxpr) -> bool:
     Samples cannot show that: a bump made of abs(z − c) may be far narrower than their spacing.
     """
     inputs = [Dependence.NONE] * (len(jaxpr.invars) - 1) + [Dependence.ANALYTIC]
-    return not _dependences(jaxpr, inputs)[-1] & (Dependence.CONJUGATE | Dependence.OTHER)
+    return _dependences(jaxpr, inputs)[-1] in Dependence.ANALYTIC
 
 
 def _dependences(jaxpr: Jaxpr, inputs: Sequence[Dependence]) -> list[Dependence]:
@@ -45,8 +44,8 @@ def _dependences(jaxpr: Jaxpr, inputs: Sequence[Dependence]) -> list[Dependence]
 
     for equation in jaxpr.eqns:
         operands, inner = [*map(read, equation.invars)], [*_inner_programs(equation)]
-        if equation.params.get("name") == "det" and len(operands) == 1:
-            results = operands  # a polynomial, though JAX goes through its modulus
+        if equation.params.get("name") in ("det", "expm") and len(operands) == 1:
+            results = operands  # analytic, though JAX goes through a modulus
         elif equation.primitive.name in CALLS:
             results = _dependences(inner[0], operands)
         else:
@@ -60,8 +59,8 @@ def _of_result(
 ) -> Dependence:
     name, kind = equation.primitive.name, _kind(result)
     joined = functools.reduce(operator.or_, operands, Dependence.NONE)
-    if kind == "b" or (kind in "iu" and name != "convert_element_type"):
-        return Dependence.NONE  # it can only choose a branch or a pivot
+    if kind == "b" or name == "stop_gradient" or (kind in "iu" and name != "convert_element_type"):
+        return Dependence.NONE  # it only chooses a branch, a pivot or a scale
     if not joined or Dependence.OTHER in joined:
         return joined
     if inner:  # a loop or a branch: any complex input of its bodies may be the variable

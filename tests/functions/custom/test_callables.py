@@ -164,6 +164,7 @@ UNUSUAL = {
     "Booleans that differ": lambda z: jnp.where((z.real > -1e3) != (z.real > 1e3), jnp.exp(-z), 0),
     "no enclosure": lambda z: jax.lax.fori_loop(0, 2, lambda _, w: w * w, jnp.exp(-z / 4)),
     "a determinant": lambda z: jnp.linalg.det(jnp.exp(-z / 4) * jnp.eye(4, dtype=z.dtype)),
+    "logsumexp": lambda z: jnp.exp(jax.nn.logsumexp(-z[None])),
     "two conjugates": lambda z: jnp.conj(jnp.exp(-jnp.conj(z))),
 }
 
@@ -172,3 +173,20 @@ UNUSUAL = {
 def test_unusual_operations_in_a_callable(name):
     bounds = jd.envelope(fn.analytic(UNUSUAL[name]), (2.0, 6.0), 10)
     assert 1 <= bounds / jd.envelope(fn.exp(-1.0), (2.0, 6.0), 10, method="ellipse") * 1.01 < 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "patch",
+    [
+        lambda x: jnp.maximum(0, 1 - 1e6 * jnp.abs(x)),
+        lambda x: jnp.where(jnp.abs(x) < 1e-6, 1.0, 0),
+    ],
+    ids=["tent", "box"],
+)
+def test_a_patch_beside_an_operation_with_no_enclosure(patch):
+    def patched(z):
+        return jnp.arctan(z / 20) + patch(z.real - 3.00037).astype(z.dtype)
+
+    with pytest.raises(ValueError, match="contradict"):
+        jd.envelope(fn.analytic(patched, [20j, -20j]), (1.0, 6.0), 30)
