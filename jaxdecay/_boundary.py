@@ -29,17 +29,16 @@ def public(function: Callable[Params, Result]) -> Callable[Params, Result]:
             args, kwargs = jax.tree.unflatten(
                 structure, (dict(enumerate(leaves)) | tracers).values()
             )
-            return function(*args, **kwargs)
-
-        with jax.transfer_guard("allow"):  # planning reads known values on the host
-            if any(map(is_varying, tracers.values())):
-                result = on_each_shard(with_tracers, tracers)
-            else:
-                result = function(*args, **kwargs)
-            if not tracers:
-                return placed_like(result, leaves)
+            result = function(*args, **kwargs)
             inputs = [x for x in tracers.values() if jnp.issubdtype(x.dtype, jnp.inexact)]
             return jax.tree.map(functools.partial(_tied, inputs=inputs), result)
+
+        with jax.transfer_guard("allow"):  # planning reads known values on the host
+            if not tracers:
+                return placed_like(function(*args, **kwargs), leaves)
+            if any(map(is_varying, tracers.values())):
+                return on_each_shard(with_tracers, tracers)
+            return with_tracers(tracers)
 
     return call
 

@@ -137,7 +137,7 @@ class Hoisted(eqx.Module):
             z = Rectangle(Range(box.left, box.right), Range(box.bottom, box.top))
             undecided = [jnp.array(False)]
             consts, inputs = self._operands(program, len(program.examples) - 1, z)
-            enclosure.run(program.jaxpr, consts, inputs, True, undecided)
+            enclosure.run(program.jaxpr, consts, inputs, False, undecided)
             return jnp.stack(undecided).any()
 
         sides = jnp.broadcast_arrays(*boxes)
