@@ -63,6 +63,6 @@ def _nan_jvp(
     value, bad = _nan_with_derivatives(*primals), jnp.isnan(primals[0])
     zero = jax.custom_derivatives.SymbolicZero
     change = jnp.zeros_like(value) if isinstance(tangents[0], zero) else tangents[0]
-    moved = sum(t.real.sum() for t in tangents[1] if not isinstance(t, zero))
+    moved = sum(jnp.sum(jnp.real(t)) for t in tangents[1] if not isinstance(t, zero))
     spoiled = (jnp.where(bad.any(), jnp.nan, 0) * moved).astype(value.dtype)
     return value, change + jnp.where(bad, spoiled, 0)
