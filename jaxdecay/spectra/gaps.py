@@ -78,9 +78,9 @@ def certify_gap(
         size = sum(abs(frozen(factor).to_scipy()).sum(axis=0).max() for factor in factors) + abs(at)
         if at == 0 and min(down, up) <= A.shape[0] * eps(lo) * size:
             return (
-                f"The matrix is singular in {lo.dtype}, so there is no gap at 0{_for(f)}. Move the "
-                "point off the eigenvalue: fn.resolvent(z) for a pole, fn.fermi_dirac(mu, beta) "
-                f"for a step. {PSEUDO_INVERSE}"
+                f"The matrix is singular in {lo.dtype}, so there is no gap at 0{_for(f)}: the "
+                "nearest eigenvalues are 0 to rounding. Move the point off them: fn.resolvent(z) "
+                f"for a pole, fn.fermi_dirac(mu, beta) for a step. {PSEUDO_INVERSE}"
             )
         found_at = [at + side * way for side, way in ((-1, down), (1, up)) if way < 2 * size]
         return (
