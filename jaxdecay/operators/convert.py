@@ -166,8 +166,9 @@ def _jax_entries(matrix: JAXSparse) -> tuple[int, np.ndarray, np.ndarray, Array]
     if indices is None or starts is None:
         raise TypeError(
             "The pattern must be known, but this matrix's indices are traced, as they are in an "
-            "argument of jit. Outside jit, write A = jd.Sparse.from_matrix(matrix), and pass A. To "
-            "build it inside, close over indices = jnp.asarray(indices) from outside.",
+            "argument of jit. Outside jit, write A = jd.Sparse.from_matrix(matrix), and pass A. "
+            "Inside jit even NumPy indices are traced. Outside jit, write indices = "
+            "jnp.asarray(indices), and close over that."
         )
     if isinstance(matrix, BCSR):
         rows = np.searchsorted(starts, np.arange(indices.size), side="right") - 1

@@ -117,7 +117,8 @@ def test_equal_values_of_f_are_not_equal_eigenvalues():
     assert abs(jax.grad(entry)(0.0)) < 1e-6
 
 
-@pytest.mark.parametrize("traced", [False, quick_if(False, True)])
+@pytest.mark.slow
+@pytest.mark.parametrize("traced", [False, True])
 def test_lanczos_has_the_derivative_of_its_exact_value(traced):
     def corner(mass):
         A = stiffness(40) + mass * identity(40)

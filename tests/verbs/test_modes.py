@@ -63,7 +63,6 @@ TABLE = [
 ]
 QUICK = [
     ("column", "eigen", "sin", BAND),
-    ("trace", "degree", "log", BAND),
     ("trace", "solves", "log", BAND),
 ]
 # Of the largest of 1 and the exact numbers, for a value, a gradient and a Hessian.
