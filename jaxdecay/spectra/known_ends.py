@@ -5,6 +5,7 @@ the search; a Cholesky factorisation of M − σI proves that σ lies below.
 """
 
 import math
+import sys
 from collections.abc import Callable
 
 import numpy as np
@@ -31,7 +32,7 @@ from jaxdecay.spectra.search import (
 Ends = tuple[float, float]
 Suffices = Callable[..., Array]  # whether a sure interval is enough, given one inside it
 
-EPS, TINY = np.finfo(float).eps, np.finfo(float).tiny
+EPS, TINY = sys.float_info.epsilon, sys.float_info.min
 NARROW = 16  # up to this bandwidth a factorisation costs no more than a few products
 BAND_WORK = 2**31  # n · bandwidth² up to which LAPACK's band factorisation is used
 QUICK_WORK = 2**26  # and up to which a search is too quick to skip
@@ -172,8 +173,10 @@ def _band_margin(bands: np.ndarray) -> float:
 
 def _search_for(diagonal: np.ndarray, spread: float, accuracy: float) -> Search:
     sizes = np.abs(diagonal)
-    floor = EPS * max(np.min(sizes, where=sizes > 0, initial=1), TINY**0.5)
-    return Search(ON_HOST, EPS, accuracy, spread, floor, floor * (1 if accuracy < 1e-9 else 1024))
+    floor = EPS * max(float(np.min(sizes, where=sizes > 0, initial=1)), TINY**0.5)
+    return Search(
+        ON_HOST, EPS, accuracy, float(spread), floor, floor * (1 if accuracy < 1e-9 else 1024)
+    )
 
 
 def _in_band(bands: np.ndarray, sure: float) -> Trial:

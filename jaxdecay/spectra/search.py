@@ -105,6 +105,7 @@ class Search(NamedTuple):
         if self.xp is not ON_HOST:
             stride = jnp.asarray(state.stride, state.sure.dtype)
             return lax.while_loop(unfinished, step, state._replace(stride=stride))
+        state = Bracket(*map(float, state))  # several times as fast as NumPy's scalars
         while unfinished(state):
             state = step(state)
         return state

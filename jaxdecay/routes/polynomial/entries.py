@@ -9,9 +9,10 @@ from jax import Array, lax
 
 from jaxdecay import _costs as costs
 from jaxdecay._checks import check_size
-from jaxdecay._numerics import eps, in_batches, map_in_batches
+from jaxdecay._numerics import eps, in_batches, map_in_batches, with_derivatives_of
 from jaxdecay._tracing import compiled, poison
 from jaxdecay._types import AnyArray, Flag, Index, Interval, Tol
+from jaxdecay.functions.base import Function
 from jaxdecay.functions.domain import widened
 from jaxdecay.operators import Banded, KroneckerSum, Operator, Sparse
 from jaxdecay.routes.entry_columns import EntryColumns
@@ -38,15 +39,21 @@ def routes(request: Request, target: Entries) -> Iterator[Route]:
         # Plain values share one program between degrees: nothing needs a reverse derivative.
         room, steps = (degree, None) if request.may_vary else (capacity_for(degree), degree)
         check_size(_window_size(A, room), "A column", "Raise tol, or use jd.bound.")
-        series = padded_series(f, lo, hi, degree, room, shared is None or request.may_vary_matrix)
+        series = padded_series(f, lo, hi, degree, room, shared is None)
         hops = (
             0
             if side == "diagonal" or not request.knows_operands
             else _known_hops(A, plan, tolerance.rtol is not None)
         )
-        return checked(
-            f, _entries(single, lo, hi, shared, series, steps, plan, hops, side, request.ok)
-        )
+
+        def summed(series: Series) -> Approximation:
+            return _entries(single, lo, hi, shared, series, steps, plan, hops, side, request.ok)
+
+        result = checked(f, summed(series))
+        if shared is None or not request.may_vary_matrix:
+            return result
+        lender = summed(_for_derivatives(f, lo, hi, shared, series)).value
+        return result._replace(value=with_derivatives_of(result.value, lender))
 
     def needed(tol: Tol) -> int:
         f, lo, hi = request.admitted
@@ -63,6 +70,14 @@ def routes(request: Request, target: Entries) -> Iterator[Route]:
         yield Route("polynomials", 0, lambda: at_degree(degree))
     elif request.is_known:
         yield Route("polynomials", costs.COMPILE, run, seconds)
+
+
+@compiled()
+def _for_derivatives(f: Function, lo: Array, hi: Array, shared: Interval, series: Series) -> Series:
+    """A shared interval cannot be widened to suit f. If it is narrow, the series must be finer."""
+    size = jnp.maximum(jnp.maximum(-shared.lo, shared.hi), 1)
+    narrow, degree = shared.hi - shared.lo < size / 16, series.coefficients.size - 1
+    return lax.cond(narrow, lambda: padded_series(f, lo, hi, degree, degree, True), lambda: series)
 
 
 def _known_hops(A: Operator, plan: EntryColumns, needed: bool) -> np.ndarray | int:
