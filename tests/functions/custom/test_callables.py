@@ -161,7 +161,7 @@ def printing(z):
 UNUSUAL = {
     "a print": printing,
     "a print in a call": jax.jit(printing),
-    "Booleans that differ": lambda z: jnp.where((z.real > -1e3) != (z.real > 1e3), jnp.exp(-z), 0),
+    "Booleans that differ": lambda z: jnp.where((z == 0) != (z == 1), jnp.e**-z, jnp.exp(-z)),
     "no enclosure": lambda z: jax.lax.fori_loop(0, 2, lambda _, w: w * w, jnp.exp(-z / 4)),
     "a determinant": lambda z: jnp.linalg.det(jnp.exp(-z / 4) * jnp.eye(4, dtype=z.dtype)),
     "logsumexp": lambda z: jnp.exp(jax.nn.logsumexp(-z[None])),
