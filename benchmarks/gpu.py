@@ -121,7 +121,7 @@ def programs(dtype: type) -> Iterator[Program]:
     yield Program("bound_surface, 1024²", surface, grid, 170)
     yield Program("its gradient", jax.grad(lambda A: surface(A).sum()), grid)
     yield Program("spectrum, n = 1024", jd.spectrum, chain(1024), 600)
-    yield Program("gap, n = 1024", lambda A: jd.gap(A, 1.0), chain(1024), 2000)
+    yield Program("gap, n = 1024", lambda A: jd.gap(A, 1.0), chain(1024), 600)
     yield Program("bound", lambda A: jd.bound(root, A, 100, 140), M)
     yield Program("log_bound's gradient", jax.grad(lambda A: jd.log_bound(root, A, 100, 140)), M)
     yield Program("envelope", lambda ends: jd.envelope(root, ends, 9), np.array([2, 6], dtype))
