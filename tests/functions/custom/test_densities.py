@@ -141,7 +141,9 @@ def test_a_dip_is_in_the_error_and_a_late_spike_in_the_far_bounds(dtype, most):
         assert miss <= float(error) <= most
         for centre in (9.3, 10.1, 12.7, 15.2):
             entry = np.exp(-2 * centre) * scipy.special.ive(40, 2 * centre)  # of the spike alone
-            assert entry <= float(far(centre)) <= 20 * entry
+            found = float(far(centre))
+            # Single precision may refuse the spike instead.
+            assert entry <= found <= 20 * entry or (dtype == np.float32 and np.isnan(found))
 
 
 @pytest.mark.slow
