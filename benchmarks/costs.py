@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,9 @@ from jaxdecay import _costs as costs
 from jaxdecay import functions as fn
 from jaxdecay.factor.superlu import HostSolver, ldl
 from jaxdecay.factor.symbolic import Pattern
+from jaxdecay.routes import choice
 from jaxdecay.routes.eigen.kernels import decompose
+from jaxdecay.routes.polynomial.matrix.windows import BandWindows, clenshaw
 
 jax.config.update("jax_enable_x64", True)
 
@@ -28,6 +31,11 @@ def grid(side: int, dimensions: int) -> HostSolver:
     return HostSolver(matrix, Pattern(matrix).elimination)
 
 
+def by_route(name: str, verb: Callable[..., object], *args: object) -> object:
+    with mock.patch.object(choice, "PLANNERS", {name: choice.PLANNERS[name]}):
+        return verb(*args)
+
+
 def workloads() -> Iterator[tuple[str, Callable[[], object], float]]:
     """The name of a rate, the work that measures it, and how many units that holds."""
     heat, small, long, ones = fn.exp(-1.0), chain(32), chain(10**6), jnp.ones(10**6)
@@ -38,9 +46,12 @@ def workloads() -> Iterator[tuple[str, Callable[[], object], float]]:
     yield "IN_BLOCK", lambda: blocks @ blocks, 32 * blocks.size
     square, cube, columns = grid(200, 2), grid(24, 3), np.ones((40_000, 64))
     yield "IN_SPARSE", lambda: square.matrix @ columns, 64 * square.matrix.nnz
-    wave, degree = fn.cos(100.0), jd.degree(fn.cos(100.0), small, 1e-6)
-    yield "WINDOW_STEP", lambda: jd.truncate(wave, small, 1e-6), degree
-    yield "SUPERLU_CALL", lambda: jd.apply(fn.inverse(), small, np.ones(32)), 1
+    pair = jd.KroneckerSum(*[chain(200)] * 2)
+    yield "MOMENT_ENTRY", lambda: jd.trace(heat, pair, degree=60), 2 * 200 * 61**3
+    (window,) = BandWindows(np.asarray(small.bands) / 8, 1000, 0)
+    yield "WINDOW_STEP", lambda: clenshaw(window, np.ones(1001), 0.0, False), 1000
+    tiny = grid(32, 1)
+    yield "SUPERLU_CALL", lambda: ldl(tiny.ordered), 1
     path = chain(10**5).to_scipy()
     yield "SUPERLU_ROW", lambda: Pattern(path).elimination, 10**5
     fill, counts = square.elimination.counts.sum(), cube.elimination.counts.astype(float)
@@ -53,8 +64,8 @@ def workloads() -> Iterator[tuple[str, Callable[[], object], float]]:
     yield "BAND_ENTRY", lambda: log_det(narrow), 2e5
     yield "BAND_OPERATION", lambda: log_det(wide), 4096 * 128**2
     yield "EIGH_CUBE", lambda: decompose(dense), 1500**3
-    lattice = jd.KroneckerSum(*[chain(1000)] * 2)
-    yield "EIGEN_VALUE", lambda: jd.trace(wave, lattice, 1.0), 10**6
+    lattice = jd.KroneckerSum(*[chain(100)] * 3)
+    yield "EIGEN_VALUE", lambda: by_route("eigen", jd.trace, fn.cos(100.0), lattice), 10**6
 
 
 if __name__ == "__main__":

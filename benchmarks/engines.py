@@ -48,17 +48,16 @@ def inputs() -> Iterator[tuple[str, fn.Function, jd.Operator, dict, set[str]]]:
     yield "alkane, n = 2,000", root, long_alkane(2000), {"tol": 1e-6}, {"probing"}
     yield "tridiagonal, n = 100,000", root, chain, {"tol": 1e-10}, set()
     cora = jd.Sparse.from_matrix(scipy.sparse.csgraph.laplacian(load("cora"), normed=True))
-    options = {"tol": 1e-4, "norm": "max"}
-    yield (
-        "Cora's heat kernel",
-        fn.exp(-5.0),
-        cora.with_spectrum(0, 2),
-        options,
-        {"tiles", "band windows"},
-    )
-    sheet = jd.Sparse.from_matrix(load("graphene_72x72")).with_spectrum(-3, 3)
+    options, bands = {"tol": 1e-4, "norm": "max"}, {"tiles", "band windows"}
+    yield "Cora's heat kernel", fn.exp(-5.0), cora.with_spectrum(0, 2), options, bands
+    pubmed = scipy.sparse.csgraph.laplacian(load("pubmed"), normed=True).tocsr()[:8000][:, :8000]
+    part = jd.Sparse.from_matrix(pubmed).with_spectrum(0, 2)
+    yield "the same, 8,000 nodes of PubMed", fn.exp(-5.0), part, options, bands
     host = {"band windows", "graph windows"}
-    yield "graphene at degree 4, as under jit", fn.exp(-0.1), sheet, {"degree": 4}, host
+    fixed = {"degree": 30, "radius": 60}
+    yield "alkane, n = 4,000, degree 30, radius 60", root, long_alkane(4000), fixed, host
+    sheet = jd.Sparse.from_matrix(load("graphene_72x72")).with_spectrum(-3, 3)
+    yield "graphene, degree 4", fn.exp(-0.1), sheet, {"degree": 4}, host
 
 
 if __name__ == "__main__":
@@ -69,6 +68,8 @@ if __name__ == "__main__":
             if engine in left_out:
                 cells.append("")
                 continue
+            if engine == "probing":  # it keeps all that the degree reaches
+                options = {k: x for k, x in options.items() if k != "radius"}
             with only(*switches):
                 warm = timed(lambda f=f, A=A, options=options: jd.truncate(f, A, **options)).warm
             cells.append(f"{warm * 1e3:,.0f} ms")

@@ -1,8 +1,8 @@
-"""What every public call owes to its caller's devices, precision and derivatives."""
+"""What every public call owes to its caller's devices and derivatives."""
 
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +10,7 @@ from jax import Array
 
 from jaxdecay._devices import is_varying, on_each_shard, placed_like
 from jaxdecay._tracing import frozen, is_traced, standard_numerics
-
-Params = ParamSpec("Params")
-Result = TypeVar("Result")
+from jaxdecay._types import Params, Result
 
 
 def public(function: Callable[Params, Result]) -> Callable[Params, Result]:

@@ -14,23 +14,24 @@ LONG_CALL = 120.0  # a call that is expected to take longer warns first
 OPTIONAL_COLUMNS = 20.0  # the most for computed entries, where another bound can stand in
 OPTIONAL_ENDS, OPTIONAL_GAP = 30.0, 5.0  # the most for one factorisation in such a search
 
-STEP = 2e-6  # a term of `apply` on 32 rows
+STEP = 1e-6  # a term of `apply` on 32 rows
 PRODUCT_ENTRY = 1e-9  # the same on a million tridiagonal rows, for each entry that it reads
-ELEMENTWISE = 7e-10  # NumPy's product and sum of two arrays that fit the cache, for each entry
-IN_BLOCK = 6e-11  # NumPy's products of 32 × 32 blocks, for each multiplication
+ELEMENTWISE = 1e-9  # NumPy's product and sum of two arrays that fit the cache, for each entry
+IN_BLOCK = 1e-10  # NumPy's products of 32 × 32 blocks, for each multiplication
 IN_SPARSE = 5e-10  # SciPy's product of a grid's matrix with 64 columns, for each multiplication
-WINDOW_STEP = 3e-5  # a term of `truncate` on 32 rows, which is all Python's overhead
+MOMENT_ENTRY = 3e-10  # a Kronecker sum's trace from moments, for each update of one
+WINDOW_STEP = 3e-5  # a step of a window of 32 rows, which is all Python's overhead
 
-SUPERLU_CALL = 5e-4  # `apply` of an inverse on 32 rows, for its one factorisation
+SUPERLU_CALL = 5e-4  # a certified factorisation of 32 rows
 SUPERLU_ROW = 2e-6  # ordering a path of 100,000 nodes, for each row
 SUPERLU_ENTRY = 2e-7  # a certified factorisation of a 200 × 200 grid, for each entry of L
 SUPERLU_OPERATION = 5e-10  # the same of a 24³ cube, for each multiplication
 SOLVE_ENTRY = 1e-8  # a solve and its residual on that grid, for each entry of L
 BAND_ENTRY = 4e-8  # log det under `jit` on 100,000 tridiagonal rows, for each entry
-BAND_OPERATION = 6e-10  # the same at a bandwidth of 128, for each n · bandwidth²
+BAND_OPERATION = 1e-9  # the same at a bandwidth of 128, for each n · bandwidth²
 
-EIGH_CUBE = 3e-10  # `eigh` on 1,500 rows with the check of its result, for each n³
-EIGEN_VALUE = 5e-8  # `trace` of a 1000 × 1000 Kronecker sum, for each eigenvalue
+EIGH_CUBE = 2e-10  # `eigh` on 1,500 rows with the check of its result, for each n³
+EIGEN_VALUE = 1e-7  # `trace` of a 100³ Kronecker sum, for each eigenvalue
 
 # These are counts of the work above.
 INVERSE_DIAGONAL = 4  # factorisations

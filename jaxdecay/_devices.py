@@ -1,7 +1,7 @@
 """Keeping results on their inputs' devices, and running inside `shard_map`."""
 
 from collections.abc import Callable, Iterable
-from typing import TypeGuard, TypeVar
+from typing import TypeGuard
 
 import jax
 from jax import Array, lax
@@ -9,9 +9,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxdecay._types import Tree
-
-Result = TypeVar("Result")
+from jaxdecay._types import Result, Tree
 
 
 def placed_like(result: Tree, inputs: Iterable[object]) -> Tree:

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxdecay._types import Other, Tree
-
-Carry = TypeVar("Carry")
+from jaxdecay._types import Result, Tree
 
 LOG_2 = math.log(2)
 LOG_INFINITY = 1e30  # stands for log ∞; unlike inf it can be added, scaled and differentiated
@@ -121,7 +119,7 @@ def norm(x: Array, axis: int | None = None) -> Array:
     return scale * jnp.sqrt(jnp.sum(jnp.abs(unit) ** 2, axis=axis))
 
 
-def fold(step: Callable[[Any, Carry], Carry], start: int, stop: int, carry: Carry) -> Carry:
+def fold(step: Callable[[Any, Tree], Tree], start: int, stop: int, carry: Tree) -> Tree:
     """`lax.fori_loop`, written out when it is short."""
     if stop - start > UNROLLED_STEPS:
         return lax.fori_loop(start, stop, step, carry)
@@ -131,8 +129,8 @@ def fold(step: Callable[[Any, Carry], Carry], start: int, stop: int, carry: Carr
 
 
 def skipping_loop(
-    step: Callable[[Array, Carry], Carry], steps: Array, capacity: int, carry: Carry
-) -> Carry:
+    step: Callable[[Array, Tree], Tree], steps: Array, capacity: int, carry: Tree
+) -> Tree:
     """`lax.fori_loop` over a traced number of steps, with a reverse derivative.
 
     It runs whole blocks of `BLOCK_STEPS`, so `step` must allow a few more than `steps`. The blocks
@@ -140,7 +138,7 @@ def skipping_loop(
     """
     steps = _batch_maximum(steps)
 
-    def run(first: Array, carry: Carry, size: int) -> Carry:
+    def run(first: Array, carry: Tree, size: int) -> Tree:
         if size <= BLOCK_STEPS:
             return lax.fori_loop(
                 0, size, lambda k, c: step(first + k.astype(first.dtype), c), carry
@@ -150,7 +148,7 @@ def skipping_loop(
             part *= BRANCHES
 
         @jax.checkpoint
-        def branch(carry: Carry, start: Array) -> tuple[Carry, None]:
+        def branch(carry: Tree, start: Array) -> tuple[Tree, None]:
             return lax.cond(start < steps, lambda c: run(start, c, part), lambda c: c, carry), None
 
         return lax.scan(branch, carry, first + np.arange(0, size, part, dtype=np.int32))[0]
@@ -176,7 +174,7 @@ def with_derivatives_of(value: Array, other: Array) -> Array:
 with_derivatives_of.defjvp(lambda primals, tangents: (with_derivatives_of(*primals), tangents[1]))
 
 
-def map_in_batches(function: Callable[[Tree], Other], inputs: Tree, batch: int) -> Other:
+def map_in_batches(function: Callable[[Tree], Result], inputs: Tree, batch: int) -> Result:
     """`vmap` over the leading axis, `batch` rows at a time, with `function` compiled once."""
     count = jax.tree.leaves(inputs)[0].shape[0]
     if count <= batch:

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import re
 from collections.abc import Callable, Iterator
-from typing import Any, ParamSpec, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxdecay._devices import placed_like
-from jaxdecay._types import AnyArray
-
-Params = ParamSpec("Params")
-Result = TypeVar("Result")
+from jaxdecay._types import AnyArray, Params, Result
 
 MESH_COMPLAINT = re.compile("ShardingTypeError|not found in mesh|should be sharded the same")
 # JAX 0.10 also has an older code generator, which is quicker.

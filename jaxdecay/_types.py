@@ -1,7 +1,7 @@
 """Names for the kinds of data that pass between the layers."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeAlias, TypeVar
+from typing import Any, NamedTuple, ParamSpec, TypeAlias, TypeVar
 
 import numpy as np
 import scipy.sparse
@@ -19,7 +19,8 @@ Indices: TypeAlias = Numbers | tuple[Numbers, ...]  # flat, or one for each Kron
 Tol: TypeAlias = float | Array | None  # an absolute error or a share; None asks for the precision
 Index: TypeAlias = tuple[AnyArray, ...]  # one part for each Kronecker factor
 Tree = TypeVar("Tree")  # any pytree
-Other = TypeVar("Other")
+Result = TypeVar("Result")
+Params = ParamSpec("Params")
 Flag: TypeAlias = Array | bool  # whether a check passed; plain True if it did outright
 
 

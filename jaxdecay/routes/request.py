@@ -47,10 +47,11 @@ class Request:
             )
         self.degree = None if degree is None else as_degree(degree)
         asked = tolerance.tol, tolerance.rtol
-        self.is_plain = not is_traced(f, A, operands, asked)
-        self.is_known = not is_traced(frozen((f, A, asked, sized_by)))
-        self.may_vary_matrix, self.may_vary = is_traced(A), is_traced(f, A)
-        self.knows_matrix, self.knows_operands = not is_traced(frozen(A)), not is_traced(operands)
+        self.may_vary_matrix, self.knows_operands = is_traced(A), not is_traced(operands)
+        self.may_vary = self.may_vary_matrix or is_traced(f)
+        self.is_plain = self.knows_operands and not (self.may_vary or is_traced(asked))
+        self.is_known = self.is_plain or not is_traced(frozen((f, A, asked, sized_by)))
+        self.knows_matrix = self.is_known or not is_traced(frozen(A))
         self.progress = progress and self.is_plain
 
     @functools.cached_property

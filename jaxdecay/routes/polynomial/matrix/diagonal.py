@@ -110,8 +110,14 @@ def _seconds(A: Operator, degree: int) -> float:
     factors = A._factors()
     if len(factors) > 1 and (degree + 1) ** 3 > MAX_ENTRIES:
         return math.inf
-    merging = (len(factors) - 1) * costs.ELEMENTWISE * (degree + 1) ** 3
-    return merging + sum(timing.seconds(factor, degree, diagonal=True) for factor in factors)
+    if len(factors) == 1:
+        return timing.seconds(factors[0], degree, diagonal=True)
+    # Every step of a factor's probing adds to each of its moments.
+    probes = (
+        n * min(degree * m._narrow_width() + 1, n) for m, n in zip(factors, A.grid, strict=True)
+    )
+    merging = (len(factors) - 1) * (degree + 1)
+    return costs.MOMENT_ENTRY * (degree + 1) ** 2 * (merging + sum(probes))
 
 
 def _on_host(B: KnownMatrix, series: Series, tol: Tol, summed: bool) -> Approximation:

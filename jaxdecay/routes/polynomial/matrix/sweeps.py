@@ -10,7 +10,7 @@ import jax
 from jax import Array, lax
 
 from jaxdecay._tracing import compiled
-from jaxdecay._types import Other, Tree
+from jaxdecay._types import Result, Tree
 from jaxdecay.routes.progress import counted
 
 UPDATES = 50
@@ -22,8 +22,8 @@ Static = TypeVar("Static")
 
 def sweep(
     empty: Callable[[Inputs, Static], Tree],
-    piece: Callable[[Array, Inputs, Static], Other],
-    store: Callable[[Tree, Array, Other, Inputs, Static], Tree],
+    piece: Callable[[Array, Inputs, Static], Result],
+    store: Callable[[Tree, Array, Result, Inputs, Static], Tree],
     inputs: Inputs,
     layout: Static,
     count: int,
@@ -41,7 +41,7 @@ def sweep(
     return total
 
 
-def in_threads(work: Callable[[Tree], Other], pieces: Any, progress: bool) -> Iterator[Other]:
+def in_threads(work: Callable[[Tree], Result], pieces: Any, progress: bool) -> Iterator[Result]:
     """`work` of each piece on the host, in order, with only a few results held at once."""
     if len(pieces) == 1:
         yield from map(work, counted(pieces, progress))
