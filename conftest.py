@@ -7,6 +7,8 @@ from importlib.metadata import version
 
 import pytest
 
+from jaxdecay import _costs
+from jaxdecay.factor import dissection, traced
 from jaxdecay.routes import choice
 
 # The tests are small, so their time goes into compiling. JAXDECAY_OPTIMISE=1 compiles as users do.
@@ -72,3 +74,17 @@ def pytest_terminal_summary(terminalreporter):
         counts.update(dict(report.user_properties))
     if counts:
         terminalreporter.write_line(f"cases: {', '.join(f'{n:,} {k}' for k, n in counts.items())}")
+
+
+@pytest.fixture
+def always_dissect(monkeypatch):
+    """Every `Sparse` is factored by nested dissection, with tiny leaves. Use patterns of your own,
+    since compiled programs outlive this."""
+    for module, name, value in [
+        (traced, "NARROW", -1),
+        (traced, "FEW_ROWS", 0),
+        (dissection, "LEAF", 3),
+        (_costs, "FRONT_ENTRY", 0.0),
+        (_costs, "FRONT_OPERATION", 0.0),
+    ]:
+        monkeypatch.setattr(module, name, value)

@@ -166,11 +166,11 @@ def as_count(value: object, name: str, least: int = 0) -> int:
     return count
 
 
-def as_degree(value: object) -> int:
+def as_degree(value: object, name: str = "degree") -> int:
     """A polynomial degree within the limit."""
-    degree = as_count(value, "degree")
+    degree = as_count(value, name)
     if degree > MAX_DEGREE:
-        raise ValueError(f"degree {degree:,} is past the limit of {MAX_DEGREE:,}; lower it.")
+        raise ValueError(f"{name} {degree:,} is past the limit of {MAX_DEGREE:,}; lower it.")
     return degree
 
 

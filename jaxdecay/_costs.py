@@ -9,6 +9,9 @@ import math
 # These are policy, not measurements.
 COMPILE = 0.25  # what a route that compiles is charged: a few seconds, spread over ten calls
 FITTING = DIAGONALISING = 1.2 * COMPILE
+DISSECTING = 40 * COMPILE  # all of it, since for plain values SuperLU compiles nothing
+TRACED_SHARE = 0.01  # of each of these, for a traced call, which is run many times
+BRANCHING = 8e-3  # a traced route that is faster gets no polynomial compiled beside it
 LONG_SERIES = 2 * COMPILE  # one that keeps the digits of tiny terms
 LONG_CALL = 120.0  # a call that is expected to take longer warns first
 OPTIONAL_COLUMNS = 20.0  # the most for computed entries, where another bound can stand in
@@ -29,6 +32,9 @@ SUPERLU_OPERATION = 5e-10  # the same of a 24³ cube, for each multiplication
 SOLVE_ENTRY = 1e-8  # a solve and its residual on that grid, for each entry of L
 BAND_ENTRY = 4e-8  # log det under `jit` on 100,000 tridiagonal rows, for each entry
 BAND_OPERATION = 1e-9  # the same at a bandwidth of 128, for each n · bandwidth²
+FRONT_ENTRY = 5e-9  # the same on a 200 × 200 grid, for each entry of a front
+FRONT_OPERATION = 1e-10  # the same on a 24³ cube, for each own row times those entries
+FRONT_ROW = 3e-6  # the same on that grid, for each row
 
 EIGH_CUBE = 2e-10  # `eigh` on 1,500 rows with the check of its result, for each n³
 EIGEN_VALUE = 1e-7  # `trace` of a 100³ Kronecker sum, for each eigenvalue
@@ -39,7 +45,7 @@ DENSE_DERIVATIVE = 4  # diagonalisations
 RESIDUAL_ENTRIES = 8  # what a residual adds to the factor's entries, for each row
 
 
-def chebyshev(degree: int, entries: float) -> float:
+def chebyshev(degree: float, entries: float) -> float:
     """A Chebyshev recurrence that reads so many entries in each step."""
     return degree * (STEP + PRODUCT_ENTRY * entries)
 

@@ -18,7 +18,6 @@ LOG_INFINITY = 1e30  # stands for log ∞; unlike inf it can be added, scaled an
 LOG_ZERO = -LOG_INFINITY
 LOG_HUGE = LOG_INFINITY / 10  # a logarithm past this is infinite, whatever was added to it
 LOG_RANGE = 40  # e^(−40) is below any rounding of 1, and the square of e^40 fits in float32
-BLOCK_STEPS, BRANCHES = 8, 16
 UNROLLED_STEPS = 8  # loops this short are written out, so that XLA fuses them
 
 
@@ -126,43 +125,6 @@ def fold(step: Callable[[Any, Tree], Tree], start: int, stop: int, carry: Tree) 
     for k in range(start, stop):
         carry = step(k, carry)
     return carry
-
-
-def skipping_loop(
-    step: Callable[[Array, Tree], Tree], steps: Array, capacity: int, carry: Tree
-) -> Tree:
-    """`lax.fori_loop` over a traced number of steps, with a reverse derivative.
-
-    It runs whole blocks of `BLOCK_STEPS`, so `step` must allow a few more than `steps`. The blocks
-    form a tree whose idle branches are skipped, and whose others a gradient recomputes.
-    """
-    steps = _batch_maximum(steps)
-
-    def run(first: Array, carry: Tree, size: int) -> Tree:
-        if size <= BLOCK_STEPS:
-            return lax.fori_loop(
-                0, size, lambda k, c: step(first + k.astype(first.dtype), c), carry
-            )
-        part = BLOCK_STEPS
-        while part * BRANCHES < size:
-            part *= BRANCHES
-
-        @jax.checkpoint
-        def branch(carry: Tree, start: Array) -> tuple[Tree, None]:
-            return lax.cond(start < steps, lambda c: run(start, c, part), lambda c: c, carry), None
-
-        return lax.scan(branch, carry, first + np.arange(0, size, part, dtype=np.int32))[0]
-
-    return run(jnp.int32(0), carry, capacity)
-
-
-@jax.custom_batching.custom_vmap
-def _batch_maximum(count: Array) -> Array:
-    """The count; under `vmap` its maximum, so that a `cond` on it still skips its branch."""
-    return count
-
-
-_batch_maximum.def_vmap(lambda _, __, counts: (_batch_maximum(counts.max(initial=0)), False))
 
 
 @jax.custom_jvp

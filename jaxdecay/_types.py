@@ -18,6 +18,7 @@ MatrixLike: TypeAlias = (
 Indices: TypeAlias = Numbers | tuple[Numbers, ...]  # flat, or one for each Kronecker factor
 Tol: TypeAlias = float | Array | None  # an absolute error or a share; None asks for the precision
 Index: TypeAlias = tuple[AnyArray, ...]  # one part for each Kronecker factor
+Pairs: TypeAlias = tuple[np.ndarray, np.ndarray]  # the flat rows and columns of some entries
 Tree = TypeVar("Tree")  # any pytree
 Result = TypeVar("Result")
 Params = ParamSpec("Params")

@@ -18,7 +18,7 @@ import jaxdecay as jd
 from jaxdecay import functions as fn
 
 N, STEP, DIGITS = 18, 2.0**-40, 60  # past 16 rows a polynomial does not give way to eigenvectors
-COLUMN, ROWS = 7, np.array([5, 7, 8])
+COLUMN, ROWS, STEPS = 7, np.array([5, 7, 8]), np.array([1, 0, -1])
 
 
 class Family(NamedTuple):
@@ -58,6 +58,9 @@ FAMILIES = {
         lambda p, s: s * fn.resolvent(p * s),
         lambda p, x, s: s / (x - p * s),
         (-0.7, 0.0, 12.0),
+    ),
+    "indefinite": Family(
+        lambda p, s: s * fn.resolvent(p * s), lambda p, x, s: s / (x - p * s), (3.53, -0.7)
     ),
     "resolvent": Family(
         lambda p, s: s * fn.resolvent(lax.complex(p * s, 2.0 * s)),
@@ -138,7 +141,9 @@ class Structure(NamedTuple):
         M = jd.Banded(s * (base + t * self.bands(self.change)))
         if self.kind == "kronecker":
             return jd.KroneckerSum(M, jd.Banded(scale * self.bands(self.others()[0]).real))
-        return jd.Sparse.from_matrix(M) if self.kind == "sparse" else M
+        if self.kind == "dissected":  # stored zeros give it a pattern of its own
+            M = jd.Banded(jnp.pad(M.bands, ((0, 1), (0, 0))))
+        return M if self.kind == "band" else jd.Sparse.from_matrix(M)
 
     @functools.cache  # noqa: B019
     def precise(self, base, steps):
@@ -159,6 +164,10 @@ VERBS = {
     "expm_columns": (
         lambda F: F[:, COLUMN],
         lambda f, A, **k: jd.expm_columns(A, -f.scale, COLUMN, **k).value,
+    ),
+    "on pattern": (
+        lambda F: F[ROWS, ROWS + STEPS],
+        lambda f, A, **k: jd.entry(f, A, ROWS, ROWS + STEPS, **k).value,
     ),
     "entry": (lambda F: F[ROWS, COLUMN], lambda f, A, **k: jd.entry(f, A, ROWS, COLUMN, **k).value),
     "diagonal": (np.diagonal, lambda f, A, **k: jd.diagonal(f, A, **k).value),

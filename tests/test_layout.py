@@ -12,7 +12,7 @@ PACKAGE = Path(jaxdecay.__file__).parent
 LAYERS = [
     "_types _costs",
     "_devices",
-    "_numerics _tracing _rounding",
+    "_numerics _tracing _rounding _loops",
     "_checks _boundary",
     "quadrature",
     "operators functions",

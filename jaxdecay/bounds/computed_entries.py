@@ -78,7 +78,7 @@ def at_entries(
         return block
 
     def polynomial(degree: int) -> Approximation:
-        scheme = Scheme("chebyshev", degree, reusable=request.is_plain)
+        scheme = Scheme.of("chebyshev", degree, reusable=request.is_plain)
         block = _by_polynomial(scheme.expansion(*request.admitted), A._bare(), columns, scheme)
         return keep(block, by_distance=True)
 

@@ -6,7 +6,7 @@ from jaxdecay._tracing import compiled, frozen, is_traced, known
 from jaxdecay._types import Interval, Values
 from jaxdecay.functions.base import Function, as_function
 from jaxdecay.functions.domain import widened
-from jaxdecay.functions.sufficiency import suffices_for
+from jaxdecay.functions.sufficiency import Suffices
 from jaxdecay.inequalities import METHODS
 from jaxdecay.inequalities.base import Inequality
 from jaxdecay.inequalities.setting import Axis, Problem, Setting
@@ -22,7 +22,7 @@ SMALL = 2**13  # numbers
 def pose(f: Function, A: Operator) -> Problem:
     """Certify the spectra that the bounds need, and check f against them."""
     f, whole = as_function(f), attached(A)
-    factors = pinned_factors(A, suffices_for(f, A.dtype) if _is_wide(A) else None)
+    factors = pinned_factors(A, Suffices(f, A.dtype) if _is_wide(A) else None)
     intervals = [interval_of(factor) for factor in factors]
     whole = whole or (add_intervals(intervals) if factors[1:] else intervals[0])
     f, lo, hi = admit_within(f, A, whole)

@@ -1,19 +1,16 @@
-"""From an operator to the factorisations that can serve it, and what they would cost."""
+"""An operator as the one matrix that a factorisation needs."""
 
 import functools
 from types import ModuleType
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax import Array
 
 from jaxdecay._checks import MAX_SPARSE_ENTRIES
 from jaxdecay._numerics import eps
 from jaxdecay._tracing import hosted
 from jaxdecay._types import Values
-from jaxdecay.factor.band_solver import BandSolver
 from jaxdecay.operators.base import Operator
 from jaxdecay.operators.matrix import Matrix
 from jaxdecay.operators.sparse import Sparse
@@ -50,12 +47,3 @@ def on_host(A: Operator) -> tuple[scipy.sparse.csr_array, float]:
     matrix = functools.reduce(lambda a, b: scipy.sparse.kronsum(b, a, format="csr"), factors)
     sizes = sum(np.abs(factor.diagonal()).max() for factor in factors)
     return scipy.sparse.csr_array(matrix), (len(factors) - 1) * np.finfo(float).eps * sizes
-
-
-def band_solver(matrix: Matrix, shift_error: Array) -> BandSolver:
-    """The solver for traced code, on the bands after reordering."""
-    fixed = jax.lax.stop_gradient(matrix)
-    edges = jax.tree.map(jnp.abs, fixed._affine(fixed._diagonal(), jnp.ones((), fixed.dtype).real))
-    solver = BandSolver(*matrix._banded(), matrix._product(), edges._product(), matrix._row_terms())
-    solver.shift_error = shift_error
-    return solver

@@ -6,28 +6,74 @@ for some H + E, with |x*Ex| ≤ Σ slackₖ |xₖ|². So if t is max slack / λm
 """
 
 import abc
+import functools
 from collections.abc import Callable
 from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 
 from jaxdecay._rounding import summing_error, tree_sum, unit_roundoff
-from jaxdecay._types import Flag, Tree, Values
+from jaxdecay._types import Flag, Pairs, Tree, Values
+from jaxdecay.operators import Matrix
 
 TRUSTED = 0.25  # a relative error past this proves nothing
 LOG_ULPS = 4
+LOWERING, ALIKE = 3.2, 1.1  # in units of the slack; the second bounds the lowered factor's own
+
+
+class Selected(NamedTuple):
+    """The diagonal of (H + E)⁻¹, a bound on its relative rounding, and the entries asked for."""
+
+    diagonal: Values
+    rounding: Values
+    entries: Values
 
 
 class Cholesky(NamedTuple):
     """The factorisation of H: its pivots (NaN if it failed) and its `slack`, for each row.
 
-    `invert(top)` gives the diagonal of (H + E)⁻¹ and a bound on its relative rounding, if H ≤ top.
+    `invert(top, pairs)` selects from the inverse, if H ≤ top. Any pairs are on the pattern.
     """
 
     pivots: Values
     slack: Values
-    invert: Callable[[Values], tuple[Values, Values]]
+    invert: Callable[[Values, Pairs | None], Selected]
+
+
+class ScaledFactor(NamedTuple):
+    """The factor of H, the weights that make H, and numbers below and above H's spectrum."""
+
+    factor: Cholesky
+    weights: Values
+    least: Values
+    top: Values
+    lowered: Callable[[], Cholesky]  # that of H less `LOWERING` times the slack
+
+
+class Factors(abc.ABC):
+    """A Cholesky factor L in JAX, computed for a matrix M."""
+
+    @abc.abstractmethod
+    def roots(self) -> Array:
+        """Its diagonal, in no order, among the ones of any padding. NaN if there is no factor."""
+
+    @abc.abstractmethod
+    def slack(self) -> Array:
+        """Bounds on the row sums of |LL* − M|, from those of |L||L*|, with room for scaling M."""
+
+    @abc.abstractmethod
+    def prepare_to_divide(self) -> None:
+        """Invert the diagonal blocks, so that `divide` only multiplies."""
+
+    @abc.abstractmethod
+    def divide(self, b: Array) -> Array:
+        """(LL*)⁻¹ b, for a block of M's dtype."""
+
+    @abc.abstractmethod
+    def invert(self, top: Array) -> tuple[Matrix, Array]:
+        """(LL*)⁻¹ on M's pattern, and each row's relative rounding, if LL* ≤ top."""
 
 
 class Solver(abc.ABC):
@@ -47,12 +93,16 @@ class Solver(abc.ABC):
         """The product of a block with the moduli of M's entries off the diagonal."""
 
     @abc.abstractmethod
+    def at(self, pairs: Pairs) -> Values:
+        """Entries on M's pattern."""
+
+    @abc.abstractmethod
     def solve(self, shift: Values, v: Values, definite: Flag) -> Values:
         """Near (M + shift)⁻¹ v, for a block; `definite` says that M + shift is, of either sign."""
 
     @abc.abstractmethod
     def cholesky(self, shift: Values, weights: Values, sign: Values) -> Cholesky:
-        """Factor H = sign · diag(weights) (M + shift) diag(weights)."""
+        """Factor H = sign · diag(weights) (M + shift) diag(weights). Rows may differ in shift."""
 
     @abc.abstractmethod
     def total(
@@ -99,48 +149,85 @@ class Solver(abc.ABC):
         """log det (M + shift), and its error; NaN unless that matrix is surely positive definite.
 
         The spectrum of M is within `ends`, which may be infinite. An error above `enough` is
-        brought down with the diagonal of the inverse.
+        brought down by more work.
         """
-        xp = self.xp
-        factor, weights, least, top = self._scaled(shift, shift_error, ends, 1.0)
+        return self._logs(self._scaled(shift, shift_error, ends, 1.0), enough)
+
+    def _logs(
+        self, scaled: ScaledFactor, enough: Values, inverts: bool = True
+    ) -> tuple[Values, Values]:
+        xp, (factor, weights, least, top, lowered) = self.xp, scaled
         logs = xp.concatenate([xp.log(factor.pivots), -2 * xp.log(weights)])
         rounding = (summing_error(logs) + 2 * LOG_ULPS * unit_roundoff(logs)) * xp.abs(logs).sum()
         share = factor.slack.max() / least
         first = xp.where(share < TRUSTED, (factor.slack / least).sum() / (1 - share), xp.inf)
 
         def sharper() -> Values:
-            inverse, rounding = factor.invert(top)
+            inverse, rounding, _ = factor.invert(top, None)
             weighted = (factor.slack * inverse * (1 + rounding)).sum()
             proved = xp.minimum(share, weighted)
             sound = (proved < TRUSTED) & (rounding.max() < TRUSTED)
             return xp.minimum(first, xp.where(sound, weighted / (1 - 2 * proved), xp.inf))
 
-        error = self.when(first > enough, sharper, first) + self.fixed(rounding)
+        def bracketed() -> Values:
+            """If F is the factors' matrix and L the lowered one's, then L ≤ H ≤ 2F − L.
+
+            As log det is concave, that of H is then within log det F − log det L of that of F.
+            """
+            lower = lowered()
+            drops = xp.log(factor.pivots / lower.pivots)
+            noise = summing_error(drops) * xp.abs(drops) + 2 * LOG_ULPS * unit_roundoff(drops) * (
+                1 + xp.abs(drops)
+            )
+            fall = tree_sum(xp, drops) + 1.01 * noise.sum()
+            sound = (lower.slack <= ALIKE * factor.slack).all() & (fall >= 0)
+            return xp.where(sound, xp.minimum(first, fall), first)
+
+        error = self.when(first > enough, sharper, first) if inverts else first
+        error = self.when(error > (xp.maximum(enough, 1) if inverts else enough), bracketed, error)
+        error = error + self.fixed(rounding)
         return tree_sum(xp, logs), xp.where(error < xp.inf, error, xp.nan)
 
-    def inverse_diagonal(
-        self, shift: Values, shift_error: Values, ends: tuple[Values, Values]
+    def inverse(
+        self, shift: Values, shift_error: Values, ends: tuple[Values, Values], pairs: Pairs | None
     ) -> tuple[Values, Values]:
-        """The diagonal of (M + shift)⁻¹ and its errors; NaN unless that is surely definite."""
+        """Entries of (M + shift)⁻¹ and their errors; NaN unless that is surely definite.
+
+        The `pairs` are on the pattern, or None for the diagonal. A relative error in the quadratic
+        form moves the entry Zᵢⱼ by at most that share of √(Zᵢᵢ Zⱼⱼ).
+        """
         xp = self.xp
         sign = self.fixed(xp.sign(self.diagonal[0] + shift))
-        factor, weights, least, top = self._scaled(shift, shift_error, ends, sign)
-        inverse, rounding = factor.invert(top)
-        weighted = self.over_component(factor.slack * self.fixed(inverse) * (1 + rounding))
-        relative = xp.minimum(factor.slack.max() / least, weighted) + rounding
+        scaled = self._scaled(shift, shift_error, ends, sign)
+        selected, weights = scaled.factor.invert(scaled.top, pairs), scaled.weights
+        relative, sizes = self._errors(scaled, selected)
+        if pairs is None:
+            return sign * selected.diagonal * weights * weights, relative * sizes * sizes
+        i, j = pairs
+        errors = xp.maximum(relative[i], relative[j]) * sizes[i] * sizes[j]
+        return sign * selected.entries * weights[i] * weights[j], errors
+
+    def _errors(self, scaled: ScaledFactor, selected: Selected) -> tuple[Values, Values]:
+        """For each row of the inverse: its relative error, and the root of its diagonal entry."""
+        xp, slack, inverse = self.xp, scaled.factor.slack, self.fixed(selected.diagonal)
+        weighted = self.over_component(slack * inverse * (1 + selected.rounding))
+        relative = xp.minimum(slack.max() / scaled.least, weighted) + selected.rounding
         relative = xp.where(relative < TRUSTED, relative / (1 - 2 * relative), xp.nan)
-        value = sign * inverse * weights * weights
-        return value, (relative + 3 * unit_roundoff(value)) * xp.abs(self.fixed(value))
+        return relative + 4 * unit_roundoff(inverse), xp.sqrt(inverse) * scaled.weights
 
     def _scaled(
         self, shift: Values, shift_error: Values, ends: tuple[Values, Values], sign: Values
-    ) -> tuple[Cholesky, Values, Values, Values]:
-        """The factor of H, the weights that make H, and numbers below and above H's spectrum."""
+    ) -> ScaledFactor:
         xp = self.xp
         moved, (lo, hi) = self.fixed((shift, ends))
         sizes = sign * (self.fixed(self.diagonal) + moved)
         weights = 1 / xp.sqrt(sizes)
-        factor = self.cholesky(shift, weights, sign)
+
+        def factored(shift: Values) -> Cholesky:
+            factor = self.cholesky(shift, weights, sign)
+            return factor._replace(slack=factor.slack + shift_error / sizes)
+
+        factor = factored(shift)
         # Gershgorin's discs for D⁻¹M, which has the spectrum of H.
         radii = self.fixed(self.edges_times(xp.ones_like(sizes)[:, None])) / sizes[:, None]
         radius = (radii * (1 + (self.terms + 8) * unit_roundoff(sizes))).max()
@@ -149,7 +236,8 @@ class Solver(abc.ABC):
         least = xp.maximum(least, np.finfo(sizes.dtype).tiny ** 0.5)
         alike = self.fixed(self.edges_times(weights[:, None]))[:, 0] * weights
         top = 1 + xp.minimum(radius, alike.max())
-        return factor._replace(slack=factor.slack + shift_error / sizes), weights, least, top
+        lowered = functools.partial(factored, moved - sign * LOWERING * factor.slack * sizes)
+        return ScaledFactor(factor, weights, least, top, lowered)
 
 
 def takahashi(

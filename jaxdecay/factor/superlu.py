@@ -1,21 +1,18 @@
 """Factorisations of a known sparse matrix by SuperLU, in double precision, with their errors."""
 
-import itertools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import SuperLU, splu
 
 from jaxdecay._rounding import unit_roundoff
-from jaxdecay._types import Flag, SciPyMatrix, Tree, Values
-from jaxdecay.factor.interface import Cholesky, Solver, takahashi
+from jaxdecay._types import Flag, Pairs, SciPyMatrix, Tree, Values
+from jaxdecay.factor.host_inverse import selected_inverse
+from jaxdecay.factor.interface import Cholesky, Selected, Solver
 from jaxdecay.factor.symbolic import MAX_FILL, MAX_ROWS, NO_PIVOTING, Elimination, pattern_of
-
-CHUNK = 48  # columns that the diagonal of an inverse treats as one dense block
 
 
 class Ldl(NamedTuple):
@@ -113,6 +110,9 @@ class HostSolver(Solver):
     def edges_times(self, x: Values) -> Values:
         return self.edges @ x
 
+    def at(self, pairs: Pairs) -> Values:
+        return self.matrix[pairs]
+
     def solve(self, shift: Values, v: Values, definite: Flag) -> Values:
         shifted, v = moved(self.ordered, shift), v[self.elimination.order]
         if self._last[0] != shift:
@@ -129,16 +129,24 @@ class HostSolver(Solver):
         return (x if definite else x + divide(v - shifted @ x))[self.place]
 
     def cholesky(self, shift: Values, weights: Values, sign: Values) -> Cholesky:
-        scaled, weights = moved(self.ordered, shift), weights[self.elimination.order]
+        order = self.elimination.order
+        scaled, weights = moved(self.ordered, (shift + 0 * weights)[order]), weights[order]
         scaled.data *= sign * weights[scaled.indices] * np.repeat(weights, np.diff(scaled.indptr))
         factor = ldl(scaled)
         if factor is None or not (factor.pivots > 0).all():
             failed = np.full_like(weights, np.nan)
-            return Cholesky(failed, failed, lambda top: (failed, failed))
+            return Cholesky(
+                failed,
+                failed,
+                lambda _, pairs: Selected(failed, failed, pairs and failed[pairs[0]]),
+            )
 
-        def invert(top: Values) -> tuple[Values, Values]:
-            inverse, rounding = _inverse_diagonal(factor, self.elimination.subtree, top)
-            return inverse[self.place], rounding[self.place]
+        def invert(top: Values, pairs: Pairs | None) -> Selected:
+            wanted = self.place[np.array(pairs or ([], []), int)]
+            inverse, rounding, entries = selected_inverse(
+                factor.lower, factor.pivots, self.elimination.subtree, top, *wanted
+            )
+            return Selected(inverse[self.place], rounding[self.place], entries)
 
         return Cholesky(factor.pivots, factor.slack[self.place], invert)
 
@@ -164,52 +172,6 @@ class HostSolver(Solver):
         return compute() if needed else otherwise
 
 
-def moved(matrix: scipy.sparse.csc_array, shift: complex) -> scipy.sparse.csc_array:
-    """matrix + shift · I."""
-    return matrix + shift * scipy.sparse.eye_array(matrix.shape[0], format="csc")
-
-
-def _inverse_diagonal(factor: Ldl, subtree: np.ndarray, top: float) -> tuple[Values, Values]:
-    """Takahashi's recurrence on runs of columns, from the last; and its relative rounding."""
-    lower, n = factor.lower, factor.pivots.size
-    # A run ends with each large subtree, so that it carries no neighbours of one into the next.
-    ends = np.flatnonzero((subtree[:-1] >= CHUNK // 2) & (subtree[1:] <= subtree[:-1])) + 1
-    components = np.flatnonzero((subtree >= CHUNK) & (np.diff(lower.indptr) == 1))
-    edges = np.unique([0, *ends, *(components + 1 - subtree[components]), n])
-    starts = np.concatenate([np.arange(a, b, CHUNK) for a, b in itertools.pairwise(edges)])
-    runs = list(itertools.pairwise([*starts, n]))
-    fronts: list[Any] = [[np.arange(a, b)] for a, b in runs]
-    parents: dict[int, int] = {}
-    first_child: dict[int, int] = {}
-    for k, (a, b) in enumerate(runs):
-        rows = lower.indices[lower.indptr[a] : lower.indptr[b]]
-        fronts[k] = front = np.unique(np.concatenate([rows, *fronts[k]]))
-        if front.size > b - a:
-            parents[k] = above = int(np.searchsorted(starts, front[b - a], side="right")) - 1
-            fronts[above].append(front[b - a :])
-            first_child.setdefault(above, k)
-
-    roots, counts = np.sqrt(factor.pivots), np.diff(lower.indptr)
-    diagonal, errors = np.empty(n), np.zeros(len(runs))
-    inverses: dict[int, np.ndarray] = {}
-    for k, (a, b) in reversed(list(enumerate(runs))):
-        size, front, stored = b - a, fronts[k], slice(lower.indptr[a], lower.indptr[b])
-        panel = np.zeros((size, front.size), lower.dtype)  # the adjoint of the factor's columns
-        columns = np.repeat(np.arange(size), counts[a:b])
-        panel[columns, np.searchsorted(front, lower.indices[stored])] = lower.data[stored].conj()
-        panel *= roots[a:b, None]
-        outer = np.zeros((0, 0))
-        if k in parents:
-            above = parents[k]
-            inside = np.searchsorted(fronts[above], front[size:])
-            outer, errors[k] = inverses[above][np.ix_(inside, inside)], errors[above]
-            if first_child[above] == k:
-                del inverses[above]
-        sides = np.hstack([np.eye(size), panel[:, size:]])
-        solved = scipy.linalg.solve_triangular(panel[:, :size], sides, check_finite=False)
-        inner, across, rounding = takahashi(np, solved, outer, front.size)
-        diagonal[a:b] = inner.diagonal().real
-        errors[k] += rounding(top)
-        if k in first_child:
-            inverses[k] = np.block([[inner, across], [across.T.conj(), outer]])
-    return diagonal, np.repeat(errors, np.diff([*starts, n]))
+def moved(matrix: scipy.sparse.csc_array, shift: Values) -> scipy.sparse.csc_array:
+    """The matrix with a number, or one for each row, added to its diagonal."""
+    return matrix + scipy.sparse.diags_array(shift + np.zeros(matrix.shape[0]), format="csc")

@@ -1,24 +1,38 @@
 """Whether a cheap interval serves a function nearly as well as the spectrum's own."""
 
-import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdecay._tracing import compiled, frozen
+from jaxdecay._tracing import compiled, frozen, holds_by_types
+from jaxdecay._types import Values
 from jaxdecay.functions.base import Function, is_cheap
 from jaxdecay.functions.domain import largest_angle, log_max_on, widened
 
 MORE_TERMS = 1.25  # the factor by which the degree may grow
 LARGER_VALUES = 2.0  # and the log of that for max |f|, with which rounding scales
 
-Ends = tuple[Array, Array]
+Ends = tuple[Values, Values]
 
 
-def suffices_for(f: Function, dtype: jnp.dtype) -> functools.partial[Array]:
+class Suffices(NamedTuple):
     """A test of a sure interval, given one inside the spectrum."""
-    return functools.partial(_suffices, frozen(f), dtype=jnp.finfo(dtype).dtype)
+
+    f: Function
+    dtype: jnp.dtype
+
+    def __call__(self, outer: Ends, inner: Ends) -> Array:
+        return _suffices(frozen(self.f), outer, inner, jnp.finfo(self.dtype).dtype)
+
+    @property
+    def is_entire(self) -> bool:
+        return holds_by_types(_is_entire, frozen(self.f))
+
+
+def _is_entire(f: Function) -> bool:
+    return not f._singularities()
 
 
 @compiled("dtype", brief=is_cheap)

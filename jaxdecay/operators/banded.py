@@ -23,6 +23,7 @@ from jaxdecay.operators.convert import (
     read_triangle,
 )
 from jaxdecay.operators.matrix import Matrix
+from jaxdecay.operators.products import take_rows
 from jaxdecay.operators.sparse import as_summand, sparse_sum
 
 
@@ -88,6 +89,13 @@ class Banded(Matrix):
         check_size((width + 1) * n, "The bands", "Use Sparse.from_matrix.")
         return cls(pack_bands(*triangle, width=width))
 
+    @classmethod
+    def _unchecked(cls, bands: Array) -> Self:
+        matrix = object.__new__(cls)
+        for name, value in (("bands", bands), ("_claims", {}), ("_toeplitz", False)):
+            object.__setattr__(matrix, name, value)
+        return matrix
+
     @property
     def bandwidth(self) -> int:
         """The number of stored diagonals below the main one."""
@@ -120,6 +128,20 @@ class Banded(Matrix):
 
     def _diagonal(self) -> Array:
         return self.bands[0].real
+
+    def _with_diagonal(self, diagonal: Array) -> Self:
+        return self._with(bands=self.bands.at[0].set(diagonal.astype(self.dtype)))
+
+    def _entries(self) -> tuple[Array, Array]:
+        return self._diagonal(), without_tails(self.bands)[1:]
+
+    def _stores(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        return abs(rows - columns) <= self.bandwidth
+
+    def _at(self, rows: np.ndarray, columns: np.ndarray) -> Array:
+        places = abs(rows - columns) * self.grid[0] + np.minimum(rows, columns)
+        below = take_rows(self.bands.ravel(), places)
+        return jnp.where(rows < columns, below.conj(), below)
 
     def _triangle(self) -> Triangle:
         n = self.grid[0]

@@ -244,7 +244,7 @@ class Operator(eqx.Module):
         return v
 
     def _in_precision(self, dtype: np.dtype) -> Self:
-        """The operator in a precision at least as high, which keeps its intervals true."""
+        """The operator in another precision. Its intervals stay true only if that is no lower."""
 
         def cast(node: Any) -> Any:
             is_factor = isinstance(node, Operator)

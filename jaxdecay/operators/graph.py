@@ -52,6 +52,15 @@ class Graph:
         """A new position for each node that keeps the bandwidth small, and that bandwidth."""
         return narrow_order(self.adjacency)
 
+    def places(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Where each pair stands among the n nodes, then the edges; −1 if it is neither."""
+        edges = self.rows.astype(np.int64) * self.n + self.columns
+        keys = np.append(np.arange(self.n) * (self.n + 1), edges)
+        wanted = np.maximum(rows, columns).astype(np.int64) * self.n + np.minimum(rows, columns)
+        order = np.argsort(keys)
+        found = order[np.searchsorted(keys, wanted, sorter=order)]
+        return np.where(keys[found] == wanted, found, -1).astype(np.int32)
+
     def search(self, sources: np.ndarray, limit: float = np.inf) -> np.ndarray:
         """Hops from each source to every node, or −1 if there is no path within `limit`."""
         hops = csgraph.dijkstra(self.adjacency, indices=sources, unweighted=True, limit=limit)

@@ -1,6 +1,7 @@
 """What a single matrix offers beyond any operator."""
 
 import abc
+from collections.abc import Callable
 from typing import Self
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdecay._numerics import binary_scale
 from jaxdecay._types import Values
 from jaxdecay.operators.base import Operator
 
@@ -25,6 +27,22 @@ class Matrix(Operator):
     def _has_constant_diagonal(self) -> bool:
         """Whether it was built so. The leaves may have been edited since, so this is a hint."""
         return False
+
+    def _divided(self, scale: Array) -> Self:
+        return jax.tree.map(lambda x: x / scale, self._bare())
+
+    def _edge_moduli(self) -> Callable[[Array], Array]:
+        """The product with |M| less its diagonal."""
+        edges = self._with_diagonal(jnp.zeros_like(self._diagonal()))
+        return jax.tree.map(jnp.abs, edges)._product()
+
+    def _radii(self) -> Array:
+        """Those of Gershgorin's discs."""
+        return self._edge_moduli()(jnp.ones_like(self._diagonal()))
+
+    def _scale(self) -> Array:
+        """A power of two near the largest entry."""
+        return binary_scale(jnp.stack([abs(x).max(initial=0) for x in self._entries()]))
 
     def _row_sum(self) -> Array:
         moduli = jax.tree.map(jnp.abs, self._bare())
@@ -50,6 +68,22 @@ class Matrix(Operator):
     @abc.abstractmethod
     def _diagonal(self) -> Array:
         """The real diagonal."""
+
+    @abc.abstractmethod
+    def _with_diagonal(self, diagonal: Array) -> Self:
+        """The matrix with this real diagonal."""
+
+    @abc.abstractmethod
+    def _entries(self) -> tuple[Array, Array]:
+        """The diagonal, and the stored entries below it in a shape of the kind's own."""
+
+    @abc.abstractmethod
+    def _stores(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Which of these positions are on the pattern."""
+
+    @abc.abstractmethod
+    def _at(self, rows: np.ndarray, columns: np.ndarray) -> Array:
+        """The entries at positions on the pattern."""
 
     @abc.abstractmethod
     def _congruence(self, weights: Array) -> Self:

@@ -37,11 +37,11 @@ def sparse_product(graph: Graph, main: Array, values: Array) -> Callable[[Array]
     # Where XLA honours it, the barrier keeps the compiler from folding gathers of the pattern.
     pattern = lax.optimization_barrier(gathers_for(graph))
     weights = jnp.concatenate([values, values.conj(), jnp.zeros(1, values.dtype)])
-    head, pieces = ((t[0], _rows(weights, t[1])) for t in (pattern.head, pattern.pieces))
+    head, pieces = ((t[0], take_rows(weights, t[1])) for t in (pattern.head, pattern.pieces))
 
     def terms(sources: Array, factors: Array, v: Array) -> list[Array]:
         # On the CPU, XLA's reduction over a gather is many times slower than a sum of gathers.
-        return [_spread(factors[k], v) * _rows(v, sources[k]) for k in range(len(sources))]
+        return [_spread(factors[k], v) * take_rows(v, sources[k]) for k in range(len(sources))]
 
     def scattered(total: Array, parts: Array) -> Array:
         return total.at[pattern.owners].add(
@@ -96,7 +96,7 @@ def gathers_for(graph: Graph) -> Gathers:
     return Gathers(table(np.arange(graph.n), 0, width), pieces, owners, doublings)
 
 
-def _rows(v: Array, indices: Array) -> Array:
+def take_rows(v: Array, indices: AnyArray) -> Array:
     return jnp.asarray(v).at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 

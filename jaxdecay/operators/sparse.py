@@ -19,7 +19,7 @@ from jaxdecay.operators.claims import Claim
 from jaxdecay.operators.convert import added_at, pack_bands, read_triangle
 from jaxdecay.operators.graph import Graph, union
 from jaxdecay.operators.matrix import Matrix
-from jaxdecay.operators.products import sparse_product
+from jaxdecay.operators.products import sparse_product, take_rows
 
 POWER_STEPS = 8
 
@@ -80,6 +80,21 @@ class Sparse(Matrix):
     def _diagonal(self) -> Array:
         return self._main
 
+    def _with_diagonal(self, diagonal: Array) -> Self:
+        return self._with(_main=diagonal)
+
+    def _entries(self) -> tuple[Array, Array]:
+        return self._main, self._lower
+
+    def _stores(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        return self._graph.places(rows, columns) >= 0
+
+    def _at(self, rows: np.ndarray, columns: np.ndarray) -> Array:
+        below = take_rows(
+            jnp.concatenate(self._entries()), self._graph.places(rows, columns).clip(0)
+        )
+        return jnp.where(rows < columns, below.conj(), below)
+
     def _triangle(self) -> Triangle:
         return Triangle(self._main, self._lower, self._graph.rows, self._graph.columns)
 
@@ -104,10 +119,6 @@ class Sparse(Matrix):
 
     def _window(self, j: Array, degree: int) -> tuple[Self, Array]:
         return self, jnp.zeros_like(j)
-
-    def _edge_moduli(self) -> Callable[[Array], Array]:
-        """The product with |M| less its diagonal."""
-        return self._with(_main=jnp.zeros_like(self._main), _lower=jnp.abs(self._lower))._product()
 
     def _hopping(self) -> Array:
         """Half of max_k (N v)_k / v_k, which for any v > 0 is at least the norm of N = |edges|.

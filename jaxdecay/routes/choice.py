@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 from jaxdecay.routes.eigen import plan as eigen
 from jaxdecay.routes.polynomial import plan as polynomial
-from jaxdecay.routes.polynomial.degrees import traced_degree_error
 from jaxdecay.routes.progress import counted
 from jaxdecay.routes.rational import plan as rational
+from jaxdecay.routes.rational.terms import as_terms
 from jaxdecay.routes.request import RATIONAL, Request
 from jaxdecay.routes.result import Approximation
-from jaxdecay.routes.route import Route, cheapest
-from jaxdecay.routes.targets import Target
+from jaxdecay.routes.route import Route, cheapest, cheapest_when_run
+from jaxdecay.routes.targets import Diagonal, Target
 
 # Each gives its ways to a target, if it has any, and does no costly work until one is run.
 PLANNERS: dict[str, Callable[[Request, Target], Iterable[Route]]] = {
@@ -29,6 +29,9 @@ class Plan(NamedTuple):
     settles: bool
 
     def run(self) -> Approximation:
+        for route in self.routes:
+            if route.when_run:
+                return cheapest_when_run(route, [r for r in self.routes if r is not route])
         return cheapest(self.routes, self.cure, self.settles)
 
 
@@ -39,6 +42,10 @@ def plan(request: Request, target: Target) -> Plan:
         names = ["rational"]
     elif request.method or request.degree is not None or target.has_fixed_shape:
         names = ["polynomial"]
+    elif not (
+        request.is_known or isinstance(target, Diagonal) or as_terms(request.f._specialised())
+    ):
+        names = [name for name in names if name != "eigen"]  # it only stands in for factorisations
     routes = [
         _with_bar(route) if request.progress and name != "polynomial" else route
         for name in names
@@ -50,7 +57,11 @@ def plan(request: Request, target: Target) -> Plan:
             f'matrix that can be assembled; got {request.f!r}. Use method="chebyshev".'
         )
     if not routes:
-        raise traced_degree_error()
+        raise TypeError(
+            "Only a probed polynomial serves here, and its degree fixes a shape; but that depends "
+            "on values traced by jit or vmap. Pass degree=..., for instance jd.degree(f, A, tol) "
+            "on typical values outside; .error then tells what it achieved."
+        )
     return Plan(routes, target.cure, target.settles or request.tolerance.is_default)
 
 

@@ -5,6 +5,7 @@ import functools
 import numpy as np
 from jax import Array
 
+from jaxdecay import _costs as costs
 from jaxdecay._checks import as_degree
 from jaxdecay._tracing import all_ok, frozen, host_value, is_traced
 from jaxdecay._types import Flag
@@ -14,6 +15,7 @@ from jaxdecay.operators.base import Operator
 from jaxdecay.routes.tolerance import Tolerance
 from jaxdecay.spectra.admission import admit_on
 
+TRACED_DEGREE = 4096  # the default `max_degree`
 POLYNOMIAL_METHODS, RATIONAL = ("chebyshev", "lanczos"), "rational"
 
 
@@ -33,6 +35,7 @@ class Request:
         tolerance: Tolerance,
         *,
         degree: int | None = None,
+        max_degree: int = TRACED_DEGREE,
         method: str | None = None,
         progress: bool = False,
         operands: object = (),
@@ -46,7 +49,9 @@ class Request:
                 f'Unknown method {method!r}; choose "chebyshev", "lanczos" or "rational".'
             )
         self.degree = None if degree is None else as_degree(degree)
+        self.max_degree = as_degree(max_degree, "max_degree")
         asked = tolerance.tol, tolerance.rtol
+        sized_by = sized_by if tolerance.rtol is None else operands
         self.may_vary_matrix, self.knows_operands = is_traced(A), not is_traced(operands)
         self.may_vary = self.may_vary_matrix or is_traced(f)
         self.is_plain = self.knows_operands and not (self.may_vary or is_traced(asked))
@@ -64,6 +69,10 @@ class Request:
         """Whether the tolerance does: a traced matrix that carries a known interval allows that."""
         tol, rtol, _ = self.tolerance
         return self.is_known or (rtol is None and not is_traced(frozen((self.admitted, tol))))
+
+    def charge(self, compiling: float) -> float:
+        """What so long a compilation adds to a route's cost."""
+        return compiling * (1 if self.is_known else costs.TRACED_SHARE)
 
     @functools.cached_property
     def log_size(self) -> Array:

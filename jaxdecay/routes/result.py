@@ -3,12 +3,14 @@
 from types import ModuleType
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxdecay._checks import all_finite, require
-from jaxdecay._tracing import hosted, shown
-from jaxdecay._types import AnyArray, Flag
+from jaxdecay._numerics import norm
+from jaxdecay._tracing import hosted, is_traced, shown
+from jaxdecay._types import AnyArray, Flag, Values
 from jaxdecay.functions.base import Function
 
 
@@ -36,8 +38,10 @@ class Approximation(NamedTuple):
         return f"Approximation(value={value}, error{sign}{error})"
 
 
-def lengths(value: AnyArray, axis: int) -> np.ndarray:
-    """The 2-norms of known vectors, free of overflow."""
+def lengths(value: AnyArray, axis: int) -> Values:
+    """The 2-norms of vectors, free of overflow; on the host if they are known."""
+    if is_traced(value):
+        return norm(jnp.asarray(value), axis)
     moduli = np.abs(np.asarray(value)).astype(float)
     peak = np.maximum(moduli.max(axis, keepdims=True, initial=0), np.finfo(float).tiny)
     return peak.squeeze(axis) * np.linalg.norm(moduli / peak, axis=axis)

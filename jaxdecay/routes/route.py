@@ -1,5 +1,6 @@
 """What a route is, and the race between those that can serve a call."""
 
+import contextlib
 import math
 import os
 import sys
@@ -8,8 +9,10 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 
 from jaxdecay import _costs as costs
+from jaxdecay._loops import either
 from jaxdecay._tracing import frozen
 from jaxdecay.routes.result import Approximation
 from jaxdecay.routes.tolerance import OutOfReachError
@@ -22,7 +25,7 @@ class Route(NamedTuple):
 
     If the estimate is costly itself, `seconds` is only a floor and `refine()` gives it; that is
     called only when no other route is cheaper, as is `refine_again` after it. Each of these may
-    raise `OutOfReachError`.
+    raise `OutOfReachError`. A polynomial of traced degree knows its time only `when_run`.
     """
 
     name: str
@@ -30,6 +33,7 @@ class Route(NamedTuple):
     run: Callable[[], Approximation]
     refine: Callable[[], float] | None = None
     refine_again: Callable[[], float] | None = None
+    when_run: Callable[[], Array | float] | None = None
 
 
 def cheapest(
@@ -64,6 +68,24 @@ def cheapest(
     if settle and closest.result is not None:
         return closest.result
     raise closest
+
+
+def cheapest_when_run(adaptive: Route, others: list[Route]) -> Approximation:
+    """The result of `adaptive`, or of the best of the others wherever that turns out faster.
+
+    Both are then compiled, unless the other is below the floor that `adaptive.seconds` gives.
+    """
+    assert adaptive.when_run is not None
+    while others := sorted((r for r in others if r.seconds < math.inf), key=lambda r: r.seconds):
+        best = others.pop(0)
+        if best.refine is not None:
+            with contextlib.suppress(OutOfReachError):
+                others.append(Route(best.name, best.refine(), best.run, best.refine_again))
+        elif best.seconds < adaptive.seconds:
+            return best.run()
+        else:
+            return either(adaptive.when_run() > best.seconds, best.run, adaptive.run)
+    return adaptive.run()
 
 
 def _shortfall(miss: OutOfReachError) -> float:

@@ -13,7 +13,7 @@ from jax.typing import DTypeLike
 from jaxdecay._checks import MAX_ENTRIES
 from jaxdecay._numerics import real_dtype
 from jaxdecay._tracing import hosted, on_device
-from jaxdecay._types import Flag, Index, Interval
+from jaxdecay._types import Flag, Index, Interval, Pairs
 from jaxdecay.operators.base import Operator
 from jaxdecay.routes.entry_columns import EntryColumns, planned
 from jaxdecay.routes.request import Request
@@ -39,7 +39,7 @@ class Target:
 
 @dataclasses.dataclass
 class Block(Target):
-    """`finish` of f(A) @ build(), which has so many `columns` of at most this `length`.
+    """`finish` of f(A) @ build(), which has so many `columns` of at most this `length`, if known.
 
     The product has an error for each column; a route may give one for each entry if `by_entry`.
     """
@@ -47,7 +47,7 @@ class Block(Target):
     build: Callable[[], Array]
     columns: int
     finish: Callable[[Approximation], Approximation]
-    length: float = 1.0
+    length: float | None = 1.0
     by_entry: bool = False
 
     def block(self, request: Request) -> "Block | None":
@@ -68,16 +68,17 @@ class Columns(Target):
 
 @dataclasses.dataclass
 class Multiplied(Target):
-    """f(A) @ v. The tolerance is divided by `length`, that of its longest column if it is known."""
+    """f(A) @ v. The tolerance refers to a length, that of the longest column."""
 
     v: Array
-    length: float | None
+    log_length: float | Array
     settles = True
 
     def block(self, request: Request) -> Block | None:
         finish = functools.partial(_finished, as_operand, request, self.v.shape)
         count = self.v.size // len(self.v)
-        return Block(lambda: _as_block(self.v), count, finish, self.length or 1.0).block(request)
+        length = None if isinstance(self.log_length, Array) else math.exp(self.log_length)
+        return Block(lambda: _as_block(self.v), count, finish, length).block(request)
 
 
 @dataclasses.dataclass
@@ -105,6 +106,29 @@ class Entries(Target):
     def fewest(self) -> tuple[EntryColumns, str]:
         """The fewest columns or rows that hold them, and which of the two."""
         return planned(self.rows, self.columns, self.shape, True)
+
+    def on_pattern(self, request: Request) -> Pairs | None:
+        """The flat positions, if they are known and A stores them all."""
+        if (
+            not request.knows_operands
+            or not math.prod(self.shape) > 0
+            or request.A.shape[0] > MAX_ENTRIES
+        ):
+            return None
+        rows, columns = (
+            [np.broadcast_to(part, self.shape).ravel() for part in index]
+            for index in (self.rows, self.columns)
+        )
+        factors = list(zip(request.A._factors(), rows, columns, strict=True))
+        moves = np.sum([i != j for _, i, j in factors], axis=0)
+        if (moves > 1).any() or not all(factor._stores(i, j).all() for factor, i, j in factors):
+            return None
+        flat = (np.ravel_multi_index(tuple(index), request.A.grid) for index in (rows, columns))
+        return next(flat), next(flat)
+
+    def shaped(self, flat: Approximation) -> Approximation:
+        """The result, from one for each of those positions."""
+        return _reshaped(flat, shape=self.shape)
 
     def block(self, request: Request) -> Block | None:
         A, (chosen, side) = request.A, self.fewest
@@ -162,6 +186,11 @@ def _unit_columns(xp: ModuleType, j: Index, grid: tuple[int, ...], dtype: DTypeL
 @hosted()
 def _as_block(xp: ModuleType, v: Array) -> Array:
     return v.reshape(len(v), -1)
+
+
+@hosted("shape")
+def _reshaped(xp: ModuleType, flat: Approximation, shape: tuple[int, ...]) -> Approximation:
+    return Approximation(*(x.reshape(shape) for x in flat))
 
 
 def _finished(

@@ -11,7 +11,7 @@ from jax.typing import DTypeLike
 from jaxdecay._checks import check_tolerance
 from jaxdecay._numerics import eps, real_dtype
 from jaxdecay._tracing import all_ok, frozen, is_traced, known, on_device
-from jaxdecay._types import Flag, Tol
+from jaxdecay._types import Flag, Tol, Values
 from jaxdecay.routes.result import Approximation
 
 FIRST_GUESS = 1 / 16  # of its ceiling, for the size of a result not yet computed
@@ -34,13 +34,12 @@ class OutOfReachError(ValueError):
 class Tolerance(NamedTuple):
     """An error of at most `tol`, or `rtol` times the size of the exact result; either may be None.
 
-    `size(value)` gives that size on the host, in the norm and the shape of `.error`. It may err
-    downward, and is called only on known values.
+    `size(value)` gives that size, in the norm and the shape of `.error`. It may err downward.
     """
 
     tol: Tol
     rtol: Tol
-    size: Callable[[Any], float | np.ndarray]
+    size: Callable[[Any], Values]
 
     def checked(self) -> Flag:
         """Refuse tolerances that are not positive numbers; a flag for those that are traced."""

@@ -34,11 +34,6 @@ def bands_to_keep(maxima: np.ndarray, room: float, norm: str) -> int:
     return maxima.size - 1 - int(np.sum(norms <= room))
 
 
-def with_bands(A: Banded, bands: AnyArray) -> Banded:
-    """A matrix of these bands, which need no check."""
-    return A._bare()._with(bands=bands, _toeplitz=False)
-
-
 def from_bands(
     A: Operator, bands: np.ndarray, position: np.ndarray | None, room: float, norm: str
 ) -> tuple[Matrix, float]:
@@ -48,7 +43,7 @@ def from_bands(
     kept = bands_to_keep(maxima, share * room, norm)
     lost, bands = float(norm_of_bands(maxima[kept + 1 :], norm)), bands[: kept + 1]
     if isinstance(A, Banded):
-        return with_bands(A, eagerly(jax.device_put, bands, may_alias=True)), lost
+        return Banded._unchecked(eagerly(jax.device_put, bands, may_alias=True)), lost
     lower = scipy.sparse.dia_array((bands, -np.arange(kept + 1)), A.shape).tocoo()
     (rows, columns), values = lower.coords, lower.data
     if position is not None:

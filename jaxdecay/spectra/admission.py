@@ -6,6 +6,7 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdecay import _costs as costs
 from jaxdecay._numerics import eps
 from jaxdecay._tracing import compiled, frozen, host_value, is_traced, known
 from jaxdecay._types import Interval
@@ -14,7 +15,7 @@ from jaxdecay.functions.domain import admit
 from jaxdecay.functions.exponential import Exp, FermiDirac
 from jaxdecay.functions.gapped import gapped, nearest_singularity, with_gaps
 from jaxdecay.functions.step import Step
-from jaxdecay.functions.sufficiency import suffices_for
+from jaxdecay.functions.sufficiency import Suffices
 from jaxdecay.functions.terms import parts_of_kind
 from jaxdecay.operators import Operator
 from jaxdecay.spectra import gaps
@@ -29,7 +30,7 @@ END_ULPS = 16
 def admit_on(f: Function, A: Operator) -> tuple[Function, Array, Array]:
     """f in the precision of A, checked against its spectrum; and the interval to work on."""
     f, A = as_function(f), frozen(A)
-    return admit_within(f, A, interval_of(A, suffices_for(f, A.dtype)))
+    return admit_within(f, A, interval_of(A, Suffices(f, A.dtype)))
 
 
 def admit_within(f: Function, A: Operator, ends: Interval) -> tuple[Function, Array, Array]:
@@ -54,7 +55,9 @@ def _by_types(
     """Traced values cannot say whether a search pays, so the kinds of f and A do."""
     gap, needed = given, bool(known(height) == 0)
     off_axis = parts_of_kind(f, FermiDirac) and gaps.is_cheap_to_search(A)
-    on_axis = _may_be_on_axis(f) and (gaps.fits(A) or needed or parts_of_kind(f, Step))
+    on_axis = _may_be_on_axis(f) and (
+        needed or parts_of_kind(f, Step) or gaps.fits(A, costs.OPTIONAL_GAP)
+    )
     if gap is None and (on_axis or off_axis):
         gap = gaps.certify_gap(A, point, _is_wanted(height, ends))
     return f if gap is None else gapped(f, gap, point, needed)

@@ -6,10 +6,10 @@ from typing import TypeVar
 from jaxdecay._numerics import eps
 from jaxdecay._tracing import hosted
 from jaxdecay._types import Interval
+from jaxdecay.functions.sufficiency import Suffices
 from jaxdecay.operators import KroneckerSum, Matrix, Operator
 from jaxdecay.operators.claims import Claim
 from jaxdecay.spectra import ends
-from jaxdecay.spectra.known_ends import Suffices
 
 Kind = TypeVar("Kind", bound=Operator)
 

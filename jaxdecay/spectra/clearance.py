@@ -11,17 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdecay._numerics import binary_scale, eps
+from jaxdecay._numerics import binary_scale, eps, real_dtype
 from jaxdecay._tracing import standard_numerics
 from jaxdecay._types import AnyArray, Flag, SciPyMatrix, Values
 from jaxdecay.factor import superlu
-from jaxdecay.factor.cholesky import factorise
+from jaxdecay.factor.squares import with_square
 from jaxdecay.factor.symbolic import pattern_of
-from jaxdecay.operators.bands import as_blocks, band_product, without_tails
+from jaxdecay.factor.traced import footprint, is_definite, shifted
+from jaxdecay.operators import Matrix
 from jaxdecay.spectra.known_ends import MANY_STEPS, ritz_estimates
 from jaxdecay.spectra.search import Bracket, Search, Trial, accuracy_for, traced_trial
 from jaxdecay.spectra.slopes import traced_lowest_vector
-from jaxdecay.spectra.traced_ends import shifted_blocks
 
 RETREATS = (1e-9, 1e-5, 3e-4, 3e-3, 3e-2, 0.3, 0.9)  # from an estimate, as shares of its distance
 FILTER_STEPS = 1000
@@ -112,81 +112,68 @@ def seems_clear(matrix: SciPyMatrix, point: float, distance: float, radius: floa
 
 
 @jax.custom_jvp
-def by_cholesky(bands: Array, wanted: Flag) -> Array:
-    """The sure distances from 0 for a band matrix N, whose diagonal may have been rounded once.
+def by_cholesky(matrix: Matrix, wanted: Flag) -> Array:
+    """The sure distances from 0 for a matrix N, whose diagonal may have been rounded once.
 
     N² − tN is positive definite just if no eigenvalue lies between 0 and t. Unless `wanted`,
     nothing is factored and they are 0. Their derivatives are those of the nearest eigenvalues.
     """
-    return lax.platform_dependent(bands, wanted, cpu=side_by_side, default=all_at_once)
+    return lax.platform_dependent(matrix, wanted, cpu=side_by_side, default=all_at_once)
 
 
-def side_by_side(bands: Array, wanted: Flag) -> Array:
+def side_by_side(matrix: Matrix, wanted: Flag) -> Array:
     """One factorisation at a time, which is the least work."""
-    return lax.map(
-        _one_side(bands, wanted, Search.one_at_a_time), jnp.array([-1, 1], bands.real.dtype)
-    )
+    return lax.map(_one_side(matrix, wanted, Search.one_at_a_time), _signs(matrix))
 
 
-def all_at_once(bands: Array, wanted: Flag) -> Array:
+def all_at_once(matrix: Matrix, wanted: Flag) -> Array:
     """Several shifts on both sides in each pass, which is the fewest launches."""
-    run = functools.partial(Search.many_at_once, entries=2 * bands.size)
-    return jax.vmap(_one_side(bands, wanted, run))(jnp.array([-1, 1], bands.real.dtype))
+    run = functools.partial(Search.many_at_once, entries=int(footprint(matrix, True).entries))
+    return jax.vmap(_one_side(matrix, wanted, run))(_signs(matrix))
+
+
+def _signs(matrix: Matrix) -> Array:
+    return jnp.array([-1, 1], real_dtype(matrix.dtype))
 
 
 def _one_side(
-    bands: Array, wanted: Flag, run: Callable[[Search, Trial, Bracket], Bracket]
+    matrix: Matrix, wanted: Flag, run: Callable[[Search, Trial, Bracket], Bracket]
 ) -> Callable[[Array], Array]:
     """The search on the side of a given sign."""
-    scale, unit, square, row_sum = _squared(bands)
-    ulp = eps(scale)
-    margin = (4 * len(bands) + 16) * ulp * row_sum**2  # the rounding in N² − tN
-    linear, quadratic, near = as_blocks(unit), as_blocks(square), jnp.sqrt(margin) / 4
-    search = Search(jnp, ulp, accuracy_for(bands.size, ulp), math.inf, near, 0.0)
+    scale, quadratic, row_sum = _quadratic(matrix)
+    ulp, entries = eps(scale), matrix.shape[0] * (matrix._narrow_width() + 1)
+    margin = (2 * matrix._row_terms() + 18) * ulp * row_sum**2  # the rounding in N² − tN
+    near = jnp.sqrt(margin) / 4
+    search = Search(jnp, ulp, accuracy_for(entries, ulp), math.inf, near, 0.0)
     start = Bracket(near, jnp.where(wanted, 2 * row_sum, near), jnp.zeros_like(near))
 
     def distance(sign: Array) -> Array:
-        def is_clear(t: Array) -> Array:
-            blocks = (quadratic[0] - sign * t * linear[0], quadratic[1] - sign * t * linear[1])
-            return factorise(*shifted_blocks(blocks, bands.shape[1], margin, -1)).definite
-
-        return scale * run(search, traced_trial(is_clear), start).sure
+        trial = traced_trial(lambda t: is_definite(shifted(quadratic(sign * t), margin, -1)))
+        return scale * run(search, trial, start).sure
 
     return distance
 
 
 @by_cholesky.defjvp
+@standard_numerics()
 def _by_cholesky_jvp(
-    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+    primals: tuple[Matrix, Array], tangents: tuple[Matrix, Array]
 ) -> tuple[Array, Array]:
-    with standard_numerics():
-        distances = by_cholesky(*primals)
-        scale, unit, square, row_sum = _squared(primals[0])
+    distances, (scale, quadratic, row_sum) = by_cholesky(*primals), _quadratic(primals[0])
 
-        def slope(sign: Array, t: Array) -> Array:
-            at_eigenvalue = (t > 0) & (t <= row_sum)
-            identity = jnp.zeros_like(unit).at[0].set(1)
-            singular = jnp.where(at_eigenvalue, square - sign * t * unit, identity)
-            vector = traced_lowest_vector(singular, jnp.zeros_like(t))
-            vector = jnp.where(at_eigenvalue, vector, 0)
-            return sign * jnp.sum(vector.conj() * band_product(tangents[0])(vector)).real
+    def slope(sign: Array, t: Array) -> Array:
+        at_eigenvalue = (t > 0) & (t <= row_sum)
+        singular = jax.tree.map(lambda x: jnp.where(at_eigenvalue, x, 0), quadratic(sign * t))
+        singular = singular._with_diagonal(singular._diagonal() + ~at_eigenvalue)
+        vector = jnp.where(at_eigenvalue, traced_lowest_vector(singular, jnp.zeros_like(t)), 0)
+        return sign * jnp.sum(vector.conj() * tangents[0]._product()(vector)).real
 
-        return distances, jax.vmap(slope)(jnp.array([-1, 1], scale.dtype), distances / scale)
+    return distances, jax.vmap(slope)(_signs(primals[0]), distances / scale)
 
 
-def _squared(bands: Array) -> tuple[Array, Array, Array, Array]:
-    """A scale s; the bands of N/s and of its square, equally many; and its largest row sum."""
-    width, n = len(bands) - 1, bands.shape[1]
-    scale, count, period = (
-        binary_scale(without_tails(bands)),
-        min(2 * width + 1, n),
-        min(4 * width + 1, n),
-    )
-    unit = without_tails(bands) / scale
-    multiply, columns = band_product(unit), jnp.arange(n)
-    # Columns a period apart share no row of the square, so one product serves them all.
-    combs = (columns[:, None] % period == jnp.arange(period)).astype(bands.dtype)
-    places = jnp.arange(count)[:, None] + columns, columns % period
-    square = multiply(multiply(combs)).at[places].get(mode="fill", fill_value=0)
-    row_sum = band_product(jnp.abs(unit))(jnp.ones(n, scale.dtype)).max()
-    return scale, jnp.pad(unit, ((0, count - len(bands)), (0, 0))), square, row_sum
+def _quadratic(matrix: Matrix) -> tuple[Array, Callable[[Array], Matrix], Array]:
+    """A scale s; and for U = N/s, the map from t to U² − tU, and the largest row sum of U."""
+    scale = matrix._scale()
+    unit = matrix._divided(scale)
+    both = with_square(unit)
+    return scale, lambda t: jax.tree.map(lambda x, y: y - t * x, *both), unit._row_sum()

@@ -8,15 +8,17 @@ import numpy as np
 import scipy.sparse
 from jax import Array, lax
 
+from jaxdecay import _costs as costs
 from jaxdecay._numerics import binary_scale, eps
 from jaxdecay._tracing import compiled, eagerly, frozen, is_traced, poison, standard_numerics
 from jaxdecay._types import Interval
-from jaxdecay.operators import Banded, Matrix
+from jaxdecay.factor.traced import footprint
+from jaxdecay.functions.sufficiency import Suffices
+from jaxdecay.operators import Banded, Matrix, Sparse
 from jaxdecay.spectra.known_ends import (
     BAND_WORK,
     FEW_STEPS,
     QUICK_WORK,
-    Suffices,
     enclose_band,
     enclose_sparse,
 )
@@ -30,30 +32,30 @@ def certify(matrix: Matrix, suffices: Suffices | None = None) -> Interval:
     A costly search is skipped if `suffices(outer, inner)` accepts a cheap interval, beside one that
     the spectrum spans. With `suffices`, the result has no derivative.
     """
+    fixed = frozen(matrix)
     if suffices is None and is_traced(matrix):
         if not _can_factor(matrix):
             return _discs(matrix)
-        bands = frozen(matrix)._banded()[0]
-        return following(matrix, search_ends(bands) if is_traced(bands) else enclose_known(bands))
-    matrix = frozen(matrix)
-    if not is_traced(matrix):
-        if isinstance(matrix, Banded):
-            return enclose_known(matrix._banded()[0], suffices)
-        return outward(enclose_sparse(matrix.to_scipy(), suffices), matrix.dtype)
-    if not _can_factor(matrix):
-        return _discs(matrix)
-    if suffices is None or _band_work(matrix) <= QUICK_WORK:
-        return search_ends(matrix._banded()[0])
-    outer = _discs(matrix)
-    return _search_unless(suffices(outer, _ritz(matrix)), outer, matrix)
-
-
-def _band_work(matrix: Matrix) -> int:
-    return matrix.shape[0] * matrix._narrow_width() ** 2
+        return following(matrix, search_ends(fixed) if is_traced(fixed) else certify(fixed))
+    if not is_traced(fixed):
+        if isinstance(fixed, Banded):
+            return outward(enclose_band(without_unused(fixed.bands), suffices), fixed.dtype)
+        return outward(enclose_sparse(fixed.to_scipy(), suffices), fixed.dtype)
+    assert suffices is not None
+    work = fixed.shape[0] * fixed._narrow_width() ** 2
+    if work <= QUICK_WORK and _can_factor(fixed):
+        return search_ends(fixed)
+    outer = _discs(fixed)
+    # An entire function can do with any interval, and is not worth a large analysis.
+    if (suffices.is_entire and work > BAND_WORK and isinstance(fixed, Sparse)) or not _can_factor(
+        fixed
+    ):
+        return outer
+    return _search_unless(suffices(outer, _ritz(fixed)), outer, fixed)
 
 
 def _can_factor(matrix: Matrix) -> bool:
-    return isinstance(matrix, Banded) or _band_work(matrix) <= BAND_WORK
+    return isinstance(matrix, Banded) or footprint(matrix).seconds < costs.OPTIONAL_ENDS
 
 
 def following(matrix: Matrix, interval: Interval, scaled: bool = False) -> Interval:
@@ -75,7 +77,7 @@ def _following_jvp(
 ) -> tuple[Interval, Interval]:
     (matrix, interval), change = primals, tangents[0]
     if _can_factor(matrix):
-        slopes = end_slopes(matrix._banded()[0], interval, change._banded()[0])
+        slopes = end_slopes(matrix, interval, change)
     else:  # the discs' derivatives, unless the interval came from a sharper search on the host
         discs, moves = jax.jvp(_discs, (matrix,), (change,))
         slack = eps(interval.lo) ** 0.5 * (discs.hi - discs.lo)
@@ -121,10 +123,10 @@ def _scaling_error(dtype: jnp.dtype, terms: int) -> float:
 def _discs(matrix: Matrix) -> Interval:
     """Gershgorin's discs, and Weyl's bound from the norm of the edges."""
     diagonal, terms = matrix._diagonal(), matrix._row_terms()
-    moduli = jax.tree.map(jnp.abs, matrix._affine(diagonal, jnp.ones_like(diagonal[0])))
-    discs = gershgorin(diagonal, moduli._product()(jnp.ones_like(diagonal)), terms)
+    radii = matrix._radii()
+    discs = gershgorin(diagonal, radii, terms)
     weyl = gershgorin(diagonal, 2 * matrix._hopping().sum(), terms)
-    finite = jnp.where(jnp.isfinite(moduli._diagonal().sum() + moduli._row_sum()), 0, jnp.nan)
+    finite = jnp.where((jnp.isfinite(diagonal) & jnp.isfinite(radii)).all(), 0, jnp.nan)
     return Interval(
         jnp.maximum(discs.lo, weyl.lo) + finite, jnp.minimum(discs.hi, weyl.hi) + finite
     )
@@ -133,7 +135,7 @@ def _discs(matrix: Matrix) -> Interval:
 @compiled()
 def _ritz(matrix: Matrix) -> Interval:
     multiply, scale = matrix._product(), binary_scale(matrix._row_sum())
-    start = start_vector(matrix._diagonal()).astype(matrix.dtype)
+    start = start_vector(matrix)
     lo, hi = ritz_values(lambda v: multiply(v) / scale, start, FEW_STEPS)
     return Interval(lo * scale, hi * scale)
 
@@ -142,7 +144,7 @@ def _ritz(matrix: Matrix) -> Interval:
 def _search_unless(enough: Array, outer: Interval, matrix: Matrix) -> Interval:
     @jax.custom_batching.sequential_vmap  # a batch then holds one factorisation, or none
     def search(enough: Array, outer: Interval, matrix: Matrix) -> Interval:
-        return lax.cond(enough, lambda: outer, lambda: search_ends(matrix._banded()[0]))
+        return lax.cond(enough, lambda: outer, lambda: search_ends(matrix))
 
     return search(enough, outer, matrix)
 
@@ -179,8 +181,3 @@ def outward(ends: tuple[float, float], dtype: np.dtype) -> Interval:
             )
         rounded.append(info.dtype.type(side * info.tiny) if 0 < abs(near) < info.tiny else near)
     return Interval(*eagerly(jax.device_put, rounded))
-
-
-def enclose_known(bands: Array, suffices: Suffices | None = None) -> Interval:
-    """Both ends, on the host."""
-    return outward(enclose_band(without_unused(bands), suffices), bands.dtype)

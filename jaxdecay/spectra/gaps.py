@@ -16,6 +16,7 @@ from jaxdecay._tracing import compiled, frozen, hosted, is_traced, poison
 from jaxdecay._types import AnyArray, Flag, Interval
 from jaxdecay.factor import assembly
 from jaxdecay.factor.symbolic import MAX_FILL, pattern_of
+from jaxdecay.factor.traced import footprint, for_factoring
 from jaxdecay.functions.base import Function
 from jaxdecay.operators.base import Operator
 from jaxdecay.operators.matrix import Matrix
@@ -23,8 +24,9 @@ from jaxdecay.spectra import clearance
 
 SMALL = 256  # rows up to which all eigenvalues cost less than a search
 MAX_FACTOR = 4096
-MAX_WORK = 2**31  # n · bandwidth² of the square, up to which a traced matrix is factored
-CHEAP_WORK = 2**22  # and up to which that is done for a gap that may not be there
+CHEAP_WORK = (
+    2**22
+)  # n · bandwidth² of the square, up to which a gap that may not be there is sought
 PSEUDO_INVERSE = (
     "For the pseudo-inverse of a semidefinite matrix on a vector in its range, apply "
     "t * fn.phi1(-t), with t about 30 over the least positive eigenvalue."
@@ -32,14 +34,16 @@ PSEUDO_INVERSE = (
 CURE = "If you know the gap, attach it with A.with_gap(lo, hi)."
 
 
-def fits(A: Operator) -> bool:
-    """Whether a gap can be certified in traced code."""
-    return _is_dense(A) if A.grid[1:] else _work(A) <= MAX_WORK
+def fits(A: Operator, seconds: float = math.inf) -> bool:
+    """Whether a gap can be certified in traced code, with factorisations shorter than this."""
+    return _is_dense(A) if A.grid[1:] else footprint(A._factors()[0], True).seconds < seconds
 
 
 def is_cheap_to_search(A: Operator) -> bool:
     """Whether that costs little."""
-    return max(A.grid) <= SMALL and _is_dense(A) if A.grid[1:] else _work(A) <= CHEAP_WORK
+    if A.grid[1:]:
+        return max(A.grid) <= SMALL and _is_dense(A)
+    return A.shape[0] * min(2 * A._factors()[0]._narrow_width() + 1, A.shape[0]) ** 2 <= CHEAP_WORK
 
 
 def may_pay(A: Operator, point: float, distance: float, radius: float) -> bool:
@@ -67,7 +71,7 @@ def certify_gap(
         found = _traced(factors, point, wanted)
     else:
         raise TypeError(
-            f"{A!r} is too wide to certify a gap under jit or vmap. Find one outside, by "
+            f"{A!r} is too large to certify a gap under jit or vmap. Find one outside, by "
             "lo, hi = jd.gap(A, point), and attach it with A.with_gap(lo, hi)."
         )
     lo, hi, inside = _around(point, found.sure, dtype=real_dtype(A.dtype))
@@ -96,10 +100,6 @@ def certify_gap(
 
 def _for(f: object) -> str:
     return "" if isinstance(f, str) else f", for the singularity of {f!r}"
-
-
-def _work(A: Operator) -> int:
-    return A.shape[0] * min(2 * A._factors()[0]._narrow_width() + 1, A.shape[0]) ** 2
 
 
 def _is_dense(A: Operator) -> bool:
@@ -140,7 +140,8 @@ def _traced(factors: list[Matrix], point: Array, wanted: Flag) -> clearance.Clea
     point = point.astype(real_dtype(factors[0].dtype))  # `_around` allows for this rounding
     if factors[1:]:
         return _by_eigenvalues(jnp, factors, lambda M: M.to_dense(), point)
-    sure = clearance.by_cholesky(factors[0]._banded()[0].at[0].add(-point), wanted)
+    matrix = for_factoring(factors[0])[0]
+    sure = clearance.by_cholesky(matrix._with_diagonal(matrix._diagonal() - point), wanted)
     return clearance.Clearance(sure, sure)
 
 

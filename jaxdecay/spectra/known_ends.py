@@ -11,7 +11,6 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg
 import scipy.sparse
-from jax import Array
 from jax.typing import DTypeLike
 
 from jaxdecay import _costs as costs
@@ -19,6 +18,7 @@ from jaxdecay._rounding import unit_roundoff
 from jaxdecay._types import SciPyMatrix
 from jaxdecay.factor import superlu
 from jaxdecay.factor.symbolic import pattern_of
+from jaxdecay.functions.sufficiency import Suffices
 from jaxdecay.spectra.search import (
     COARSE_ACCURACY,
     EXACT_SEARCH_ENTRIES,
@@ -30,7 +30,6 @@ from jaxdecay.spectra.search import (
 )
 
 Ends = tuple[float, float]
-Suffices = Callable[..., Array]  # whether a sure interval is enough, given one inside it
 
 EPS, TINY = sys.float_info.epsilon, sys.float_info.min
 NARROW = 16  # up to this bandwidth a factorisation costs no more than a few products
@@ -111,7 +110,7 @@ def enclose_sparse(matrix: SciPyMatrix, suffices: Suffices | None = None) -> End
         for side in (0, 1):
             goal = estimates[side] - searches[side].allowed(estimates[side])
             sure[side] = _weighted_discs(diagonals[side], edges, terms, sure[side], goal, steps)
-        outer, inner = in_given_units(sure), tuple(estimates * [scale, -scale])
+        outer, inner = in_given_units(sure), (estimates[0] * scale, -estimates[1] * scale)
         if not any(map(Search.is_open, searches, sure, estimates)) or (
             suffices and n * width**2 > QUICK_WORK and suffices(outer, inner)
         ):

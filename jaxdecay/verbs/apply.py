@@ -1,19 +1,22 @@
 """The verb `apply`."""
 
+import math
+
 import jax
+import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxdecay._boundary import public
 from jaxdecay._checks import check_finite, check_precision
-from jaxdecay._numerics import eps, in_precision
-from jaxdecay._tracing import eagerly, is_traced, known
-from jaxdecay._types import MatrixLike, Numbers, Tol
+from jaxdecay._numerics import eps, in_precision, log_size, norm
+from jaxdecay._tracing import compiled, eagerly, is_traced, known
+from jaxdecay._types import MatrixLike, Numbers, Tol, Values
 from jaxdecay.functions.base import Function
 from jaxdecay.operators.base import Operator
 from jaxdecay.operators.sparse import as_operator
 from jaxdecay.routes.choice import plan
-from jaxdecay.routes.request import Request
+from jaxdecay.routes.polynomial.degrees import log_tolerance
+from jaxdecay.routes.request import TRACED_DEGREE, Request
 from jaxdecay.routes.result import Approximation, lengths
 from jaxdecay.routes.targets import Multiplied
 from jaxdecay.routes.tolerance import Tolerance
@@ -28,6 +31,7 @@ def apply(
     tol: Tol = None,
     rtol: Tol = None,
     degree: int | None = None,
+    max_degree: int = TRACED_DEGREE,
     method: str | None = None,
 ) -> Approximation:
     """f(A) @ v, for `v` of shape `(n,)` or `(n, k)`; the error has shape `()` or `(k,)`.
@@ -44,9 +48,17 @@ def apply(
     tolerance = Tolerance(tol, rtol, lambda value: lengths(value, 0))
     sized_by, ok = () if tolerance.is_default else v, check_finite(v, "v")
     request = Request(
-        f, A, tolerance, degree=degree, method=method, operands=v, sized_by=sized_by, ok=ok
+        f,
+        A,
+        tolerance,
+        degree=degree,
+        max_degree=max_degree,
+        method=method,
+        operands=v,
+        sized_by=sized_by,
+        ok=ok,
     )
-    return plan(request, Multiplied(v, _longest(v, tol))).run()
+    return plan(request, Multiplied(v, _log_longest(v, tol))).run()
 
 
 def _in_one_precision(A: Operator, v: Array) -> tuple[Operator, Array]:
@@ -56,11 +68,16 @@ def _in_one_precision(A: Operator, v: Array) -> tuple[Operator, Array]:
     return eagerly(Operator._in_precision, A, v.dtype) if eps(v) < eps(A.dtype) else A, v
 
 
-def _longest(v: Array, tol: ArrayLike | None) -> float | None:
+def _log_longest(v: Array, tol: Tol) -> float | Array:
     """The length that a tolerance refers to. The derivative in v is f(A), however short v is."""
-    if (seen := known(v)) is None:
-        return None
-    length = float(lengths(seen, 0).max(initial=0)) or 1.0
-    if is_traced(v) and tol is not None and (asked := known(tol)) is not None:
-        return max(length, min(1.0, float(asked) / eps(v)))
-    return length
+    floor: Values = log_tolerance(tol, 1 / eps(v)) if is_traced(v) else None
+    if (seen := known(v)) is None or is_traced(floor):
+        return _traced_log_longest(v, -math.inf if floor is None else floor)
+    length = math.log(float(lengths(seen, 0).max(initial=0)) or 1.0)
+    return length if floor is None else max(length, min(0.0, floor))
+
+
+@compiled()
+def _traced_log_longest(v: Array, floor: float | Array) -> Array:
+    length = log_size(norm(v, axis=0).max(initial=0))
+    return jnp.maximum(length, jnp.minimum(floor, 0).astype(length.dtype))

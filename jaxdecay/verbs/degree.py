@@ -11,7 +11,6 @@ from jaxdecay.routes.polynomial.degrees import (
     log_tolerance,
     needed_degree,
     too_slow_error,
-    traced_degree_error,
 )
 from jaxdecay.spectra.admission import admit_on
 
@@ -20,14 +19,17 @@ from jaxdecay.spectra.admission import admit_on
 def degree(f: Function, A: MatrixLike, tol: Tol = None) -> int:
     """The Krylov degree at which a column of f(A) is within `tol`, rounding aside.
 
-    Pass it as `degree=` to a verb under `jit` or `vmap`. The values here must be concrete.
+    The values must be concrete. Under `jit` or `vmap`, a probed polynomial needs it as `degree=`.
 
     >>> jd.degree(fn.exp(-4.0), jd.Banded.toeplitz([4.0, -1.0], n=200), 1e-10)
     16
     """
     f, lo, hi = admit_on(f, as_operator(A))
-    if is_traced(frozen((f, lo, hi))):
-        raise traced_degree_error()
+    if is_traced(frozen((f, lo, hi, tol))):
+        raise TypeError(
+            "jd.degree returns a Python integer, but here the values are traced by jit or vmap. "
+            "Call it outside, on typical values; or give the verb tol, and no degree=."
+        )
     least = needed_degree(f, lo, hi, log_tolerance(tol, 1 / 2))
     if least > MAX_DEGREE:
         raise too_slow_error(f)

@@ -26,8 +26,8 @@ def diagonal(
 ) -> Approximation:
     """The diagonal of f(A), of shape `(n,)`; the one `.error` bounds each entry's.
 
-    `rtol` is relative to the largest entry. Under `jit` or `vmap`, pass `degree`, unless f has a
-    real Cauchy measure and A fits a band. `progress` shows a tqdm bar.
+    `rtol` is relative to the largest entry. Under `jit` or `vmap`, pass `degree` if f has no
+    Cauchy measure and A is too large to diagonalise. `progress` shows a tqdm bar.
 
     >>> variances = jd.diagonal(fn.inverse(), jd.Banded.toeplitz([4.0, -1.0], n=1000), 1e-9)
     >>> print(f"{variances.value[500]:.8f}")  # 1/√12

@@ -1,7 +1,6 @@
 """The verb `entry`."""
 
 import jax.numpy as jnp
-import numpy as np
 
 from jaxdecay._boundary import public
 from jaxdecay._checks import as_entries
@@ -11,7 +10,7 @@ from jaxdecay.functions.base import Function
 from jaxdecay.operators.base import Operator
 from jaxdecay.operators.sparse import as_operator
 from jaxdecay.routes.choice import plan
-from jaxdecay.routes.request import Request
+from jaxdecay.routes.request import TRACED_DEGREE, Request
 from jaxdecay.routes.result import Approximation
 from jaxdecay.routes.targets import Entries
 from jaxdecay.routes.tolerance import Tolerance
@@ -28,11 +27,13 @@ def entry(
     tol: Tol = None,
     rtol: Tol = None,
     degree: int | None = None,
+    max_degree: int = TRACED_DEGREE,
 ) -> Approximation:
     """The values f(A)[i, j], in the shape to which `i` and `j` broadcast, each with its `.error`.
 
-    Indices are as in `bound`. `rtol` is relative to each entry. Under `jit` or `vmap`, a
-    polynomial needs `degree`; a `vmap` over functions then shares the products with A.
+    Indices are as in `bound`. `rtol` is relative to each entry. A `vmap` over functions shares a
+    polynomial's products with A. Known entries on A's own pattern of an inverse cost about as
+    much, all together, as its diagonal.
 
     >>> T = jd.Banded.toeplitz([4.0, -1.0], n=200)
     >>> print(f"{jd.entry(fn.exp(-4.0), T, 66, 126, rtol=1e-9).value:.8e}")
@@ -41,11 +42,13 @@ def entry(
     A = as_operator(A)
     rows, columns, shape, ok = as_entries(i, j, A.grid)
     shared = None
-    if degree is not None and is_traced(frozen(f)):
+    if is_traced(frozen(f)):
         shared, whole = _shared_interval(frozen(A))
         A, ok = pinned(A, shared), all_ok(ok, whole)
-    tolerance = Tolerance(tol, rtol, np.abs)
-    request = Request(f, A, tolerance, degree=degree, operands=(rows, columns), ok=ok)
+    tolerance = Tolerance(tol, rtol, abs)
+    request = Request(
+        f, A, tolerance, degree=degree, max_degree=max_degree, operands=(rows, columns), ok=ok
+    )
     return plan(request, Entries(rows, columns, shape, shared)).run()
 
 

@@ -8,7 +8,7 @@ from jaxdecay._types import Indices, MatrixLike, Numbers, Tol
 from jaxdecay.functions.exponential import exp
 from jaxdecay.operators.sparse import as_operator
 from jaxdecay.routes.choice import plan
-from jaxdecay.routes.request import Request
+from jaxdecay.routes.request import TRACED_DEGREE, Request
 from jaxdecay.routes.result import Approximation, lengths
 from jaxdecay.routes.targets import HeatColumns
 from jaxdecay.routes.tolerance import Tolerance
@@ -24,6 +24,7 @@ def expm_columns(
     tol: Tol = None,
     rtol: Tol = None,
     degree: int | None = None,
+    max_degree: int = TRACED_DEGREE,
     method: str | None = None,
 ) -> Approximation:
     """Columns of e^(−τA), of shape `(len(taus), len(js), n)`, with an error for each.
@@ -49,6 +50,7 @@ def expm_columns(
         A,
         tolerance,
         degree=degree,
+        max_degree=max_degree,
         method=method,
         operands=(taus, js),
         sized_by=taus,

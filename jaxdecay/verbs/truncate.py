@@ -9,7 +9,7 @@ from jaxdecay.operators.kronecker import KroneckerSum
 from jaxdecay.operators.sparse import as_operator
 from jaxdecay.routes.choice import plan
 from jaxdecay.routes.polynomial.matrix import budget
-from jaxdecay.routes.request import Request
+from jaxdecay.routes.request import TRACED_DEGREE, Request
 from jaxdecay.routes.result import Approximation
 from jaxdecay.routes.targets import Truncated
 from jaxdecay.routes.tolerance import Tolerance
@@ -25,6 +25,7 @@ def truncate(
     rtol: Tol = None,
     norm: int | str = 2,
     degree: int | None = None,
+    max_degree: int = TRACED_DEGREE,
     radius: int | tuple[int, ...] | None = None,
     progress: bool = False,
 ) -> Approximation:
@@ -32,8 +33,8 @@ def truncate(
 
     The error is in the 2-norm; with `norm="max"` it is each entry's, which keeps fewer. If f takes
     complex values, the result is a pair `real + 1j * imag` that multiplies and converts in the
-    same way. Under `jit` or `vmap`, pass `degree`, or a `radius` in the units of `jd.radius`, or
-    both; `.error` then tells what they achieved. `progress` shows a tqdm bar.
+    same way. Under `jit` or `vmap` its shape must be static: pass a `radius` in the units of
+    `jd.radius`, or a `degree`; `.error` then tells what they achieved. `progress` shows a tqdm bar.
 
     >>> root = jd.truncate(fn.power(-0.5), jd.Banded.toeplitz([4.0, -1.0], n=1000), 1e-8)
     >>> root.value, bool(root.error <= 1e-8)
@@ -47,7 +48,7 @@ def truncate(
     elif isinstance(A, KroneckerSum):
         A = A.factors[0]._carrying(**A._claims)
     tolerance = Tolerance(tol, rtol, lambda value: lower_norm(value.to_scipy(), str(norm)))
-    request = Request(f, A, tolerance, degree=degree, progress=progress)
+    request = Request(f, A, tolerance, degree=degree, max_degree=max_degree, progress=progress)
     return plan(request, Truncated(str(norm), _as_radii(radius, A.grid))).run()
 
 

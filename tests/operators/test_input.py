@@ -21,8 +21,7 @@ from scipy.sparse import linalg
 
 import jaxdecay as jd
 from jaxdecay import functions as fn
-from jaxdecay.factor import symbolic
-from jaxdecay.routes.rational import factorisers
+from jaxdecay.factor import symbolic, traced
 
 DENSE = toeplitz([4.0, -1.0], 24)
 T, HEAT, V = jd.Banded.from_matrix(DENSE), fn.exp(-1.0), np.cos(np.arange(24.0))
@@ -223,7 +222,7 @@ def test_other_stand_ins_for_a_matrix_name_the_call_that_works():
 
 def test_the_size_limit_of_a_sparse_factorisation(monkeypatch):
     monkeypatch.setattr(symbolic, "MAX_ROWS", 10)
-    monkeypatch.setattr(factorisers, "MAX_BAND", 10)
+    monkeypatch.setattr(traced, "MAX_BAND", 10)
     with pytest.raises(ValueError, match=r"size limit.*degree="):
         jd.apply(fn.inverse(), toeplitz([4.0, -1.0], 11), np.ones(11), method="rational")
 

@@ -243,5 +243,5 @@ def test_both_searches_for_a_gap_reach_its_edges():
         bands = np.stack([size * np.resize([1.0, -0.5], 8), rng.normal(size=8)])
         values = scipy.linalg.eigvals_banded(bands, lower=True)
         nearest = np.array([-values[values < 0].max(), values[values > 0].min()])
-        for found in searches(bands):
+        for found in searches(jd.Banded(bands)):
             assert np.all(found <= nearest) and np.all(found >= nearest * (1 - 1e-6))

@@ -112,9 +112,7 @@ def test_the_search_that_a_gpu_runs():
         matrix = random_band(seed, 13, 3, True, diagonal) / 16
         with standard_numerics():
             estimates = np.array([matrix.diagonal().real.min(), -matrix.diagonal().real.max()])
-            ends = jax.jit(many_at_once)(
-                jd.Banded.from_matrix(matrix).bands, -np.ones(2), estimates
-            )
+            ends = jax.jit(many_at_once)(jd.Banded.from_matrix(matrix), -np.ones(2), estimates)
         assert_encloses((ends[0], -ends[1]), *Precise(matrix).values[[0, -1]], 1e-11)
 
 

@@ -12,7 +12,8 @@ import jaxdecay as jd
 
 BAND, COMPLEX = Structure("band"), Structure("band", True)
 SPARSE, KRONECKER = Structure("sparse"), Structure("kronecker")
-# The keywords that lead to each route. Under `jit` and `vmap` some cannot be taken.
+DISSECTED, COMPLEX_DISSECTED = Structure("dissected"), Structure("dissected", True)
+# The keywords that lead to each route.
 ROUTES = {
     "degree": {"degree": 63},
     "lanczos": {"degree": 16, "method": "lanczos"},
@@ -20,10 +21,12 @@ ROUTES = {
     "poles": {"method": "rational"},
     "solves": {},
     "terms": {"tol": 1e-10, "method": "chebyshev"},
+    "relative": {"rtol": 1e-11, "method": "chebyshev"},
+    "radius": {"tol": 1e-10, "radius": 17},
     "polynomial": {"tol": 1e-10},
     "eigen": {"tol": 1e-6},
 }
-NEEDS_VALUES = ("terms", "polynomial", "eigen")
+ONLY = {"polynomial": "polynomial", "eigen": "eigen", "solves": "rational"}
 TABLE = [
     ("column", "degree", "power", BAND),
     ("column", "degree", "wave", COMPLEX),
@@ -37,10 +40,16 @@ TABLE = [
     ("apply", "solves", "resolvent", COMPLEX),
     ("apply", "solves", "potential", SPARSE),
     ("apply", "terms", "multiple", SPARSE),
+    ("apply", "relative", "log", BAND),
+    ("apply", "solves", "indefinite", COMPLEX_DISSECTED),
     ("apply", "eigen", "power", COMPLEX),
+    ("apply", "eigen", "log", Structure("kronecker", True)),
     ("expm_columns", "degree", "exp", KRONECKER),
     ("expm_columns", "lanczos", "wave", COMPLEX),
     ("expm_columns", "terms", "exp", BAND),
+    ("expm_columns", "terms", "wave", COMPLEX),
+    ("on pattern", "solves", "indefinite", COMPLEX_DISSECTED),
+    ("on pattern", "solves", "multiple", SPARSE),
     ("entry", "degree", "sin", SPARSE),
     ("entry", "solves", "inverse", COMPLEX),
     ("entry", "polynomial", "wave", COMPLEX),
@@ -50,6 +59,12 @@ TABLE = [
     ("diagonal", "solves", "inverse", SPARSE),
     ("diagonal", "polynomial", "power", BAND),
     ("diagonal", "eigen", "resolvent", COMPLEX),
+    ("diagonal", "eigen", "sin", KRONECKER),
+    ("diagonal", "solves", "indefinite", COMPLEX),
+    ("diagonal", "solves", "resolvent", DISSECTED),
+    ("trace", "solves", "log", COMPLEX_DISSECTED),
+    ("trace", "eigen", "power", Structure("kronecker", True)),
+    ("truncate", "radius", "exp", BAND),
     ("trace", "degree", "log", BAND),
     ("trace", "degree", "log", KRONECKER),
     ("trace", "solves", "log", BAND),
@@ -67,6 +82,15 @@ QUICK = [
 ]
 # Of the largest of 1 and the exact numbers, for a value, a gradient and a Hessian.
 ACCURACY = 1e-9, 1e-8, 1e-5
+
+
+SIZED = ("multiple", "power")  # their tolerance is traced too
+
+
+def can_be_traced(verb, route, family):
+    """A probed polynomial has a shape, and for vectors, eigenvectors only stand in for solves."""
+    whole = verb in ("diagonal", "trace", "truncate")
+    return not whole if route == "polynomial" else route != "eigen" or whole or family != "sin"
 
 
 def name(value):
@@ -123,12 +147,16 @@ def comparisons(record_property):
     [quick_if(row in QUICK, *row) for row in TABLE],
     ids=name,
 )
-def test_approximations(verb, route, family, structure, comparisons, only_route):
-    if route in ("polynomial", "eigen"):
-        only_route(route)
+def test_approximations(verb, route, family, structure, comparisons, only_route, request):
+    if route in ONLY:
+        only_route(ONLY[route])
+    if structure.kind == "dissected":
+        request.getfixturevalue("always_dissect")
 
     def loss(x, base, scale, size):
-        keywords = {k: v * size if k == "tol" else v for k, v in ROUTES[route].items()}
+        keywords = {
+            k: v * size if k == "tol" and family in SIZED else v for k, v in ROUTES[route].items()
+        }
         f, A = FAMILIES[family].build(x[1], scale), structure.operator(base, x[0], scale)
         result = VERBS[verb][1](f, A, **keywords)
         return weighted(result * jnp.asarray(1 / size).astype(result.dtype))
@@ -143,7 +171,7 @@ def test_approximations(verb, route, family, structure, comparisons, only_route)
         for point in points(family)
     }
     truths = {point: truth(verb, structure, family, point) for point in inputs}
-    comparisons.run(loss, inputs, truths, traced=route not in NEEDS_VALUES)
+    comparisons.run(loss, inputs, truths, traced=can_be_traced(verb, route, family))
 
 
 def differences(function):
@@ -161,13 +189,17 @@ def differences(function):
         for row in [
             ("spectrum", COMPLEX),
             ("spectrum", KRONECKER),
+            ("spectrum", DISSECTED),
+            ("gap", COMPLEX_DISSECTED),
             ("gap", BAND),
             ("gap", KRONECKER),
         ]
     ],
     ids=name,
 )
-def test_ends(verb, structure, comparisons):
+def test_ends(verb, structure, comparisons, request):
+    if structure.kind == "dissected":
+        request.getfixturevalue("always_dissect")
     values = np.sort(structure.precise("generic", 0).values.ravel())
     k = int(np.diff(values).argmax())
     middle, places = float(values[k] + values[k + 1]) / 2, [k, k + 1] if verb == "gap" else [0, -1]

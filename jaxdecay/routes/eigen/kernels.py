@@ -1,14 +1,14 @@
 """f(A) from the eigenvectors of a small matrix, or of each factor of a Kronecker sum."""
 
-import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import Array, lax
 
-from jaxdecay._numerics import eps, norm
+from jaxdecay._numerics import eps, norm, with_derivatives_of
 from jaxdecay._rounding import summing_error, tree_sum
 from jaxdecay._tracing import compiled, frozen, poison
 from jaxdecay._types import AnyArray, Flag
@@ -17,7 +17,7 @@ from jaxdecay.functions.domain import largest_angle
 from jaxdecay.operators.base import Operator
 from jaxdecay.operators.kronecker import outer_sum
 from jaxdecay.operators.matrix import Matrix
-from jaxdecay.routes.eigen.dense import apply_dense
+from jaxdecay.routes.eigen.perturbation import Perturbed, along_all
 from jaxdecay.routes.eigen.residual import residual_error
 from jaxdecay.routes.result import Approximation
 
@@ -43,58 +43,80 @@ def decompose(factor: Matrix) -> Eigen:
     return Eigen(values, vectors, *(values.dtype.type(1.01 * size) for size in sizes))
 
 
-def _values(f: Function, lo: Array, hi: Array, eigens: list[Eigen]) -> tuple[Array, Array]:
-    """f at the eigenvalues, on the grid; and the error of V f(Λ) V* in the 2-norm."""
-    lo, hi = lax.stop_gradient((lo, hi))
-    f, sums = f._prepared(lo, hi), outer_sum([jnp.asarray(eigen.values) for eigen in eigens])
-    # √x would turn the noise in a zero eigenvalue into its square root.
-    noise = jnp.where(largest_angle(f, lo, hi) == 0, 8 * eps(lo) * (hi - lo), 0)
-    values = jnp.where(sums <= lo + noise, lo, jnp.minimum(sums, hi))
-    adding = (len(eigens) - 1) * eps(lo) * sum(jnp.abs(e.values).max() for e in eigens)
-    residual = sum(e.residual for e in eigens) + norm(values - sums) + adding
-    defect = jnp.stack([e.defect for e in eigens]).sum()
-    error = residual_error(f, values.ravel(), residual, defect, lo, hi)
-    return f._value(values), len(eigens) * error
+@compiled()
+def decompose_in_jax(factor: Matrix) -> Eigen:
+    """The same for values that may be traced. It has no derivative."""
+    factor = lax.stop_gradient(factor)
+    multiply, identity = factor._product(), jnp.eye(factor.shape[0], dtype=factor.dtype)
+    # One at a time, for the reason given in factor.dense_blocks.
+    values, vectors = jax.custom_batching.sequential_vmap(lambda x: tuple(jnp.linalg.eigh(x)))(
+        multiply(identity)
+    )
+    residual, gram = multiply(vectors) - vectors * values, vectors.conj().T @ vectors
+    return Eigen(values, vectors, norm(residual), norm(gram - identity))
 
 
-def _along_axes(matrices: list[AnyArray], x: Array) -> Array:
-    for axis, matrix in enumerate(matrices):
-        x = jnp.moveaxis(jnp.tensordot(matrix, x, (1, axis)), 0, axis)
-    return x
+def held_within(f: Function, values: Array, lo: Array, hi: Array) -> Array:
+    """Eigenvalues in [lo, hi]. √x would turn the noise in a zero one into its square root."""
+    noise = jnp.where(largest_angle(lax.stop_gradient(f), lo, hi) == 0, 8 * eps(lo) * (hi - lo), 0)
+    return jnp.where(values <= lo + noise, lo, jnp.minimum(values, hi))
 
 
-def _dense_product(f: Function, lo: Array, hi: Array, A: Operator, v: Array) -> tuple[Array, Array]:
-    matrix = A._product()(jnp.eye(A.shape[0], dtype=A.dtype))
-    return apply_dense(f._prepared(lo, hi), matrix, v.astype(jnp.result_type(matrix, v)), lo, hi)
+class _Diagonalised:
+    """f at the eigenvalues, on the grid; and the `error` of V f(Λ) V* in the 2-norm."""
+
+    def __init__(self, f: Function, lo: Array, hi: Array, eigens: list[Eigen]) -> None:
+        self.ends = lo, hi = lax.stop_gradient((lo, hi))
+        self.f = f = f._prepared(lo, hi)
+        self.own = [jnp.asarray(eigen.values) for eigen in eigens]
+        self.vectors = [jnp.asarray(eigen.vectors) for eigen in eigens]
+        exact = outer_sum(self.own)
+        self.sums = held_within(f, exact, lo, hi)
+        adding = (len(eigens) - 1) * eps(lo) * sum(jnp.abs(own).max() for own in self.own)
+        residual = sum(e.residual for e in eigens) + norm(self.sums - exact) + adding
+        defect = jnp.stack([e.defect for e in eigens]).sum()
+        self.values = f._value(self.sums)
+        self.error = len(eigens) * residual_error(f, self.sums, residual, defect, lo, hi)
+
+    def perturbed(self, A: Operator) -> Perturbed:
+        return Perturbed(self.f, A._factors(), self.own, self.vectors, self.sums, self.ends)
 
 
 @compiled()
 def times_block(
-    f: Function, lo: Array, hi: Array, source: Operator | list[Eigen], v: Array
+    f: Function, lo: Array, hi: Array, eigens: list[Eigen], varied: Operator | None, v: Array
 ) -> Approximation:
-    if isinstance(source, Operator):
-        value, error = _dense_product(f, lo, hi, source, v)
-    else:
-        values, error = _values(f, lo, hi, source)
-        modes = _along_axes([e.vectors.conj().T for e in source], v.reshape(*values.shape, -1))
-        value = _along_axes([e.vectors for e in source], values[..., None] * modes).reshape(v.shape)
-    return Approximation(value, lax.stop_gradient(error) * norm(v, axis=0))
+    """f(A) v. It has derivatives in A if that is given, as `varied`."""
+    diagonalised = _Diagonalised(f, lo, hi, eigens)
+    values, vectors = diagonalised.values, diagonalised.vectors
+    block = v.reshape(*values.shape, v.shape[1])
+    value = along_all(vectors, values[..., None] * along_all([V.conj().T for V in vectors], block))
+    if varied is not None:
+        value = with_derivatives_of(value, diagonalised.perturbed(varied).times(block))
+    error = diagonalised.error * norm(v, axis=0)
+    return Approximation(poison(value.reshape(v.shape), ~jnp.isnan(error)), error)
 
 
 @compiled("summed")
 def on_diagonal(
-    f: Function, lo: Array, hi: Array, source: Operator | list[Eigen], ok: Flag, summed: bool
+    f: Function,
+    lo: Array,
+    hi: Array,
+    eigens: list[Eigen],
+    varied: Operator | None,
+    ok: Flag,
+    summed: bool,
 ) -> Approximation:
-    if isinstance(source, Operator):
-        whole, error = _dense_product(f, lo, hi, source, jnp.eye(source.shape[0], dtype=lo.dtype))
-        is_complex = jnp.iscomplexobj(f._prepared(lo, hi)._value(lo[None]))
-        values = whole.diagonal() if is_complex else whole.diagonal().real
-    else:
-        values, error = _values(f, lo, hi, source)
-        if not summed:
-            values = _along_axes([jnp.abs(e.vectors) ** 2 for e in source], values)
-    values = values.ravel()
+    """The diagonal of f(A), or its sum."""
+    diagonalised = _Diagonalised(f, lo, hi, eigens)
+    value, error = diagonalised.values, diagonalised.error
     if summed:
-        error = math.prod(values.shape) * error + summing_error(values) * jnp.abs(values).sum()
-        values = tree_sum(jnp, values)
-    return Approximation(poison(values, ok), poison(lax.stop_gradient(error), ok))
+        error = value.size * error + summing_error(value) * jnp.abs(lax.stop_gradient(value)).sum()
+        value = tree_sum(jnp, value.ravel())
+    else:
+        value = along_all([jnp.abs(V) ** 2 for V in diagonalised.vectors], value).ravel()
+    if varied is not None:
+        lender = diagonalised.perturbed(varied).diagonal(summed)
+        value = with_derivatives_of(value, lender.reshape(value.shape))
+    ok = ok & ~jnp.isnan(error)
+    return Approximation(poison(value, ok), poison(error, ok))

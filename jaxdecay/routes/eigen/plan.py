@@ -19,10 +19,9 @@ MAX_EIGENVALUES = 2**26
 
 
 def routes(request: Request, target: Target) -> Iterator[Route]:
-    """For known values. A matrix that is being differentiated is diagonalised whole, in JAX."""
-    A, whole = request.A, request.may_vary_matrix
-    sizes = A.shape[:1] if whole else A.grid
-    if not request.is_known or max(sizes) > MAX_DENSE or A.shape[0] > MAX_EIGENVALUES:
+    """Through A's factors, however many there are."""
+    A, sizes = request.A, request.A.grid
+    if max(sizes) > MAX_DENSE or A.shape[0] > MAX_EIGENVALUES:
         return
     block = target.block(request)
     if not (block or isinstance(target, Diagonal)):
@@ -30,26 +29,32 @@ def routes(request: Request, target: Target) -> Iterator[Route]:
 
     def run() -> Approximation:
         f, lo, hi = request.admitted
-        source = A if whole else _decomposed(A)
+        source = (
+            _decomposed(A, request.knows_matrix),
+            A._bare() if request.may_vary_matrix else None,
+        )
         if isinstance(target, Diagonal):
-            result = kernels.on_diagonal(f, lo, hi, source, request.ok, target.summed)
+            result = kernels.on_diagonal(f, lo, hi, *source, request.ok, target.summed)
         elif block:
-            result = block.finish(kernels.times_block(f, lo, hi, source, block.build()))
+            result = block.finish(kernels.times_block(f, lo, hi, *source, block.build()))
         if surely(lambda error: not np.isfinite(error).all(), result.error):
             check_range(f, request.log_size, (lo, hi))
             raise OutOfReachError(f._failure_message(result.error))
         return request.tolerance.demand(result)
 
-    factor = (3 if A.dtype.kind == "c" else 1) * (costs.DENSE_DERIVATIVE if whole else 1)
+    factor = (3 if A.dtype.kind == "c" else 1) * (
+        costs.DENSE_DERIVATIVE if request.may_vary_matrix else 1
+    )
     each_row = costs.EIGEN_VALUE + costs.EIGH_CUBE * (block.columns if block else 1) * sum(sizes)
     yield Route(
         "eigenvectors",
-        costs.DIAGONALISING + factor * costs.eigh(sizes) + each_row * A.shape[0],
+        request.charge(costs.DIAGONALISING) + factor * costs.eigh(sizes) + each_row * A.shape[0],
         run,
     )
 
 
-def _decomposed(A: Operator) -> list[kernels.Eigen]:
+def _decomposed(A: Operator, on_host: bool) -> list[kernels.Eigen]:
     distinct = {id(factor): factor for factor in A._factors()}
-    eigens = {key: kernels.decompose(factor) for key, factor in distinct.items()}
+    decompose = kernels.decompose if on_host else kernels.decompose_in_jax
+    eigens = {key: decompose(factor._bare()) for key, factor in distinct.items()}
     return [eigens[id(factor)] for factor in A._factors()]

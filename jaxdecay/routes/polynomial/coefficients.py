@@ -14,6 +14,7 @@ from jaxdecay._numerics import (
     log_largest,
     log_size,
     map_in_batches,
+    norm,
     polynomial,
     tiny,
     with_derivatives_of,
@@ -66,7 +67,7 @@ def bessel_coefficients(
 
 
 def _sampled(f: Function, z: Array, chords: Array) -> tuple[Array, Array]:
-    """f at points around a closed contour, `chords` apart; and the mean of its errors there."""
+    """f at points around a closed contour, `chords` apart; and its errors there."""
     reach = 2 * eps(z) * (jnp.abs(z) + lax.stop_gradient(f._argument_shift()))
 
     def moved(values: Array) -> Array:
@@ -75,20 +76,26 @@ def _sampled(f: Function, z: Array, chords: Array) -> tuple[Array, Array]:
 
     values, errors = f._rounded(z, moved)
     # Dividing by the number of points may flush every sample.
-    return values, lax.stop_gradient(errors).mean() + z.size * tiny(z)
+    return values, lax.stop_gradient(errors) + z.size * tiny(z)
 
 
 def interval_coefficients(
-    f: Function, lo: Array, hi: Array, degree: int, size: Array
+    f: Function, lo: Array, hi: Array, degree: int, last: Array, size: Array
 ) -> tuple[Array, Array]:
-    """The coefficients of the interpolant. Each c_k left out is aliased to at most one of them."""
+    """The coefficients of the interpolant. Each c_k left out is aliased to at most one of them.
+
+    By Parseval's identity, the errors of those up to the `last` have a sum that grows only with
+    the root of their number. Where that is less, it is all charged to the last.
+    """
     points = 2 * 2 ** degree.bit_length()
     phases = jnp.asarray(2 * np.pi * np.fft.fftfreq(points), lo.dtype)
     x = Ellipse(lo, hi, jnp.zeros_like(lo)).coordinates(phases)[0]
     chords = (hi - lo) * jnp.abs(jnp.sin(phases + np.pi / points)) * math.sin(np.pi / points)
-    values, error = _sampled(f, x, chords)
+    values, errors = _sampled(f, x, chords)
     coefficients = (2 * jnp.fft.fft(values / points)[: degree + 1]).at[0].multiply(0.5)
-    noise = jnp.full(degree + 1, 2 * (FFT_ULPS * eps(lo) * size + error))
+    each = 2 * (FFT_ULPS * eps(lo) * size + errors.mean())
+    total = jnp.sqrt(2 * (last + 1)) * (FFT_ULPS * eps(lo) * size + norm(errors) / points**0.5)
+    noise = jnp.where(total < (last + 1) * each, total * (jnp.arange(degree + 1) == last), each)
     return coefficients if jnp.iscomplexobj(values) else coefficients.real, noise
 
 
@@ -134,13 +141,13 @@ def contour_coefficients(
         chords = (
             (hi - lo) * jnp.abs(jnp.sinh(angle + 1j * (phases + np.pi / points))) * np.pi / points
         )
-        values, error = _sampled(f, z, chords)
+        values, errors = _sampled(f, z, chords)
         transform = jnp.fft.fft(values / points)[: degree + 1]
         finite = jnp.isfinite(log_max)
         log_rounding = jnp.where(finite, log_max, 0) + jnp.log(
             eps(lo) * (FFT_ULPS + orders * angle)
         )
-        log_noise = jnp.logaddexp(log_rounding, jnp.log(error)) - orders * angle
+        log_noise = jnp.logaddexp(log_rounding, jnp.log(errors.mean())) - orders * angle
         half_decay = jnp.exp(-orders * angle / 2)  # in two factors, lest it underflow alone
         noise = jnp.where(finite, 2 * jnp.exp(log_noise), jnp.inf)
         return 2 * transform * half_decay * half_decay, lax.stop_gradient(noise)

@@ -25,24 +25,13 @@ DERIVATIVES = 2  # each order takes one more term, as it does of a Taylor series
 LEAST_DEGREE = 3  # on a very narrow spectrum the value needs less, but two derivatives need this
 
 
-def log_tolerance(tol: Tol, share: float) -> float | None:
-    """log(tol · share) on the host, where a float32 cannot underflow; None for the default."""
+def log_tolerance(tol: Tol, share: float = 1.0) -> LogTolerance:
+    """log(tol · share); on the host if it is known, since there a float32 cannot underflow."""
     if tol is None:
         return None
     check_tolerance(tol)
     seen = known(tol)
-    if seen is None:
-        raise traced_degree_error()
-    return math.log(seen) + math.log(share)
-
-
-def traced_degree_error() -> TypeError:
-    """The error for a degree that would depend on traced values."""
-    return TypeError(
-        "The degree fixes a shape, but here it depends on values traced by jit or vmap. Pass "
-        "degree=..., for instance jd.degree(f, A, tol) on typical values outside; "
-        ".error then tells what it achieved."
-    )
+    return (jnp.log(frozen(tol) + 0.0) if seen is None else math.log(seen)) + math.log(share)
 
 
 def needed_degree(

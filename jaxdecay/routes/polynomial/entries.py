@@ -1,5 +1,7 @@
 """Single entries of a polynomial of A."""
 
+import dataclasses
+import functools
 import math
 from collections.abc import Callable, Iterator
 
@@ -9,16 +11,22 @@ from jax import Array, lax
 
 from jaxdecay import _costs as costs
 from jaxdecay._checks import check_size
-from jaxdecay._numerics import eps, in_batches, map_in_batches, with_derivatives_of
+from jaxdecay._loops import BLOCK_STEPS, bounded_loop
+from jaxdecay._numerics import eps, in_batches, map_in_batches
 from jaxdecay._tracing import compiled, poison
-from jaxdecay._types import AnyArray, Flag, Index, Interval, Tol
+from jaxdecay._types import AnyArray, Flag, Index, Interval, Tol, Values
 from jaxdecay.functions.base import Function
-from jaxdecay.functions.domain import widened
+from jaxdecay.functions.domain import admit, widened
+from jaxdecay.functions.exponential import as_real_exponential
 from jaxdecay.operators import Banded, KroneckerSum, Operator, Sparse
 from jaxdecay.routes.entry_columns import EntryColumns
+from jaxdecay.routes.polynomial.degrees import needed_degree
+from jaxdecay.routes.polynomial.iterate import Expansion, Scheme
+from jaxdecay.routes.polynomial.margins import with_margins, with_room
 from jaxdecay.routes.polynomial.matrix import budget
 from jaxdecay.routes.polynomial.recurrence import Rounding, normalised, recurrence, underflow
-from jaxdecay.routes.polynomial.series import Series, capacity_for, padded_series
+from jaxdecay.routes.polynomial.series import ROOMS, Series
+from jaxdecay.routes.polynomial.traced import TracedPolynomial
 from jaxdecay.routes.polynomial.vectors import product_seconds
 from jaxdecay.routes.request import Request
 from jaxdecay.routes.result import Approximation, checked
@@ -27,57 +35,65 @@ from jaxdecay.routes.targets import Entries
 from jaxdecay.routes.tolerance import MEASURED, UNDROPPED_CUT, to_tolerance
 
 BATCH_ENTRIES, LARGEST_BATCH = 2**20, 32  # in the columns that iterate together, and of them
+MAX_WINDOW = 2**26  # rows; a traced degree stays low enough for this
 NO_PATH = 2**30  # hops
 
 
 def routes(request: Request, target: Entries) -> Iterator[Route]:
-    A, tolerance, shared, (plan, side) = request.A, request.tolerance, target.shared, target.fewest
-    single = A._factors()[0] if len(A.grid) == 1 else A
+    A, tolerance, (plan, side) = request.A, request.tolerance, target.fewest
+    single = (A._factors()[0] if len(A.grid) == 1 else A)._bare()
+    traced = request.degree is None and not request.is_known
+    admitted = functools.cache(lambda: _admitted(request, target.shared, traced))
+
+    def run(scheme: Scheme) -> Approximation:
+        f, lo, hi, shared = admitted()
+        check_size(_window_size(A, scheme.degree), "A column", "Raise tol, or use jd.bound.")
+        searches = side != "diagonal" and request.knows_operands
+        hops = _known_hops(A, plan, tolerance.rtol is not None) if searches else 0
+        expansion = scheme.expansion(f, lo, hi)
+        return checked(f, _entries(single, expansion, shared, scheme, plan, hops, side, request.ok))
 
     def at_degree(degree: int) -> Approximation:
-        f, lo, hi = request.admitted
-        # Plain values share one program between degrees: nothing needs a reverse derivative.
-        room, steps = (degree, None) if request.may_vary else (capacity_for(degree), degree)
-        check_size(_window_size(A, room), "A column", "Raise tol, or use jd.bound.")
-        series = padded_series(f, lo, hi, degree, room, shared is None)
-        hops = (
-            0
-            if side == "diagonal" or not request.knows_operands
-            else _known_hops(A, plan, tolerance.rtol is not None)
-        )
+        scheme = Scheme.of("chebyshev", degree, reusable=not request.may_vary)
+        return run(dataclasses.replace(scheme, relative=target.shared is None))
 
-        def summed(series: Series) -> Approximation:
-            return _entries(single, lo, hi, shared, series, steps, plan, hops, side, request.ok)
-
-        result = checked(f, summed(series))
-        if shared is None or not request.may_vary_matrix:
-            return result
-        lender = summed(_for_derivatives(f, lo, hi, shared, series)).value
-        return result._replace(value=with_derivatives_of(result.value, lender))
-
-    def needed(tol: Tol) -> int:
-        f, lo, hi = request.admitted
+    def degree_for(tol: Tol) -> int:
+        f, lo, hi, _ = admitted()
         return budget.degree_for(f, A, lo, hi, tol, UNDROPPED_CUT)
 
-    def seconds() -> float:
-        degree = needed(tolerance.first(lambda: request.size))
-        return costs.COMPILE + product_seconds(A, degree, plan.sources[0].size, from_units=True)
-
-    def run() -> Approximation:
-        return to_tolerance(lambda tol: at_degree(needed(tol)), tolerance, lambda: request.size)
+    def seconds(degree: Values) -> Values:
+        return product_seconds(A, degree, plan.sources[0].size, from_units=True)
 
     if (degree := request.degree) is not None:
         yield Route("polynomials", 0, lambda: at_degree(degree))
-    elif request.is_known:
-        yield Route("polynomials", costs.COMPILE, run, seconds)
+    elif traced:
+        most = request.max_degree
+        while most > ROOMS[0] and _window_size(A, most) > max(MAX_WINDOW, _window_size(A, 0)):
+            most //= 2
+        needed = functools.partial(needed_degree, *admitted()[:3], may_vary=request.may_vary)
+        yield TracedPolynomial(request, run, needed, request.log_size, True, most).route(seconds)
+    else:
+        yield Route(
+            "polynomials",
+            costs.COMPILE,
+            lambda: to_tolerance(
+                lambda t: at_degree(degree_for(t)), tolerance, lambda: request.size
+            ),
+            lambda: costs.COMPILE + seconds(degree_for(tolerance.first(lambda: request.size))),
+        )
 
 
-@compiled()
-def _for_derivatives(f: Function, lo: Array, hi: Array, shared: Interval, series: Series) -> Series:
-    """A shared interval cannot be widened to suit f. If it is narrow, the series must be finer."""
-    size = jnp.maximum(jnp.maximum(-shared.lo, shared.hi), 1)
-    narrow, degree = shared.hi - shared.lo < size / 16, series.coefficients.size - 1
-    return lax.cond(narrow, lambda: padded_series(f, lo, hi, degree, degree, True), lambda: series)
+def _admitted(
+    request: Request, shared: Interval | None, traced: bool
+) -> tuple[Function, Array, Array, Interval | None]:
+    """f, its interval, and the one that a batch shares; with room if the coefficients need it."""
+    f, lo, hi = request.admitted
+    if as_real_exponential(f) or not request.may_vary_matrix:
+        return f, lo, hi, shared
+    if shared is None:
+        return *(with_room(request) if traced else (f, lo, hi)), None
+    (shared,) = with_margins(f, (lo, hi), [shared], request.degree, shared=True)
+    return *admit(f, *shared), shared
 
 
 def _known_hops(A: Operator, plan: EntryColumns, needed: bool) -> np.ndarray | int:
@@ -102,11 +118,30 @@ def _window_size(A: Operator, degree: int) -> int:
 @compiled("side")
 def _entries(
     A: Operator,
+    expansion: Expansion,
+    shared: Interval | None,
+    scheme: Scheme,
+    plan: EntryColumns,
+    hops: AnyArray | int,
+    side: str,
+    ok: Flag,
+) -> Approximation:
+    _, lo, hi, series = expansion
+    return scheme.in_least_room(
+        lambda room: _in_room(
+            A, lo, hi, shared, series.cut(room), scheme.steps, plan, hops, side, ok
+        ),
+        A,
+    )
+
+
+def _in_room(
+    A: Operator,
     lo: Array,
     hi: Array,
     shared: Interval | None,
     series: Series,
-    steps: int | None,
+    steps: int | Array | None,
     plan: EntryColumns,
     hops: AnyArray | int,
     side: str,
@@ -190,14 +225,13 @@ def _by_doubling(
         previous, current, total = state
         following = 2 * multiply(current) - previous
         even, odd = 2 * inner(current, current) - 1, 2 * inner(current, following) - mean
-        return current, following, total + c[2 * k] * even + c[2 * k + 1] * odd
+        return current, following, total + c[2 * k + 2] * even + c[2 * k + 3] * odd
 
-    first, pairs = multiply(v), (c.size + 1) // 2
-    mean, c = inner(v, first), jnp.pad(c, (0, 2))
-    start = v, first, c[0] + c[1] * mean
-    if steps is None:
-        return lax.fori_loop(1, pairs, step, start, unroll=2)[2].astype(jnp.result_type(v, c))
-    return lax.fori_loop(1, steps // 2 + 1, step, start)[2].astype(jnp.result_type(v, c))
+    first, pairs = multiply(v), (c.size - 1) // 2
+    mean, c = inner(v, first), jnp.pad(c, (0, 2 * BLOCK_STEPS + 2))
+    start: tuple[Array, ...] = (v, first, c[0] + c[1] * mean)
+    total = bounded_loop(step, pairs if steps is None else steps // 2, pairs, start)[2]
+    return total.astype(jnp.result_type(v, c))
 
 
 def _errors(series: Series, rounding: Rounding, summing: float | None) -> Array:

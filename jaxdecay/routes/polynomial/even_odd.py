@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdecay import quadrature
+from jaxdecay._loops import scan_down
 from jaxdecay._numerics import eps, log_size, tiny
 from jaxdecay.functions.gapped import Gapped, sides
 from jaxdecay.inequalities.gap_ellipse import Fold, folded_ellipse
@@ -35,7 +36,9 @@ def _parts(fold: Fold, count: int) -> tuple[Array, Array]:
     return _interpolate(jnp.stack([right + left, (right - left) / y]) / 2), size
 
 
-def coefficients(f: Gapped, lo: Array, hi: Array, capacity: int, degree: Array) -> Array:
+def coefficients(
+    f: Gapped, lo: Array, hi: Array, capacity: int, degree: Array, skips: bool
+) -> Array:
     """The Chebyshev coefficients on [lo, hi] of a polynomial of this degree, padded with zeros."""
     f = Gapped(f.function, *lax.stop_gradient((f.gap, f.point)), f.needed)
     fold, count = Fold.of(f, lo, hi), 2 ** max(capacity.bit_length(), 5)
@@ -51,12 +54,15 @@ def coefficients(f: Gapped, lo: Array, hi: Array, capacity: int, degree: Array) 
     parts = jnp.where(kept, _parts(fold, count)[0][:, : orders.size], 0)
 
     y = ((lo + hi) / 2 - fold.centre + (hi - lo) / 2 * _nodes(count, lo)) / fold.radius
-    even, odd = _clenshaw(parts, 2 * (y - fold.delta) * (y + fold.delta) / (1 - fold.delta**2) - 1)
+    squares = 2 * (y - fold.delta) * (y + fold.delta) / (1 - fold.delta**2) - 1
+    even, odd = _clenshaw(parts, squares, degree / 2 if skips else None)
     series = _interpolate(even + y * odd)[: capacity + 1]
     return jnp.where(jnp.arange(capacity + 1) <= degree, series, 0)
 
 
-def misfit(f: Gapped, lo: Array, hi: Array, series: Array, tail: Array) -> Array:
+def misfit(
+    f: Gapped, lo: Array, hi: Array, series: Array, tail: Array, degree: Array | None
+) -> Array:
     """A bound on |p − f| outside the gap, if some q of p's degree is within `tail` on each side.
 
     On N Chebyshev nodes, a polynomial p − q of degree K reaches cos(Kπ/2N) of its maximum or more
@@ -66,7 +72,7 @@ def misfit(f: Gapped, lo: Array, hi: Array, series: Array, tail: Array) -> Array
     nodes = _nodes(OVERSAMPLING * series.size, lo)
     x = jnp.clip((starts + ends) / 2 + (ends - starts) / 2 * nodes, starts, ends).ravel()
     rounding_error = 4 * eps(lo) * jnp.maximum(-lo, hi)  # of a node, and of its image in [−1, 1]
-    p = _clenshaw(series[None], jnp.clip((x - (lo + hi) / 2) / ((hi - lo) / 2), -1, 1))[0]
+    p = _clenshaw(series[None], jnp.clip((x - (lo + hi) / 2) / ((hi - lo) / 2), -1, 1), degree)[0]
     values, rounding = f._rounded(x)
     slopes = jnp.abs(jax.jvp(f._value, (x,), (jnp.ones_like(x),))[1])
     rounding += 2 * slopes * (rounding_error + eps(lo) * f._argument_shift())
@@ -112,12 +118,15 @@ def _interpolate(values: Array) -> Array:
     return series if jnp.iscomplexobj(values) else series.real
 
 
-def _clenshaw(rows: Array, t: Array) -> Array:
-    """Σ_k rows[m, k] T_k(t), for each m."""
+def _clenshaw(rows: Array, t: Array, degree: Array | None) -> Array:
+    """Σ_k rows[m, k] T_k(t), for each m. The zeros past the `degree`, if given, are skipped."""
 
     def step(state: tuple[Array, Array], c: Array) -> tuple[tuple[Array, Array], None]:
         return (c[:, None] + 2 * t * state[0] - state[1], state[0]), None
 
-    zero = jnp.zeros((len(rows), t.size), rows.dtype)
-    first, second = lax.scan(step, (zero, zero), rows.T[1:], reverse=True)[0]
+    start, inputs = (jnp.zeros((len(rows), t.size), rows.dtype),) * 2, rows.T[1:]
+    if degree is None:
+        first, second = lax.scan(step, start, inputs, reverse=True)[0]
+    else:
+        first, second = scan_down(step, start, inputs, degree)[0]
     return rows[:, :1] + t * first - second

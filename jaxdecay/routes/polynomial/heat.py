@@ -1,5 +1,6 @@
 """Columns of e^(−τA) for many τ, factor by factor."""
 
+import functools
 import math
 
 import jax
@@ -13,7 +14,7 @@ from jaxdecay.functions.base import Function
 from jaxdecay.functions.combinations import Shifted
 from jaxdecay.functions.domain import widened
 from jaxdecay.functions.exponential import Exp
-from jaxdecay.operators import Matrix
+from jaxdecay.operators import Operator
 from jaxdecay.routes.polynomial import degrees
 from jaxdecay.routes.polynomial.iterate import Family, Scheme, placed
 from jaxdecay.routes.polynomial.series import log_tail
@@ -45,31 +46,32 @@ def heat_degree(
         most = degrees.tail_allowed(allowed, default, k.astype(dtype), differentiated)
         return (jnp.stack(tails) <= most).all()
 
-    return degrees.bisect_degree(reached) + degrees.DERIVATIVES * differentiated, log_sizes
+    return degrees.bisect_degree(reached) + degrees.DERIVATIVES * differentiated, log_sizes.max(
+        initial=-jnp.inf
+    )
 
 
 @compiled()
 def heat_columns(
-    factors: tuple[Matrix, ...],
+    A: Operator,
     intervals: list[Interval],
     taus: Array,
     js: Index,
     ok: Flag,
     scheme: Scheme,
 ) -> Approximation:
-    shape, times = taus.shape + js[0].shape, taus.ravel()
+    shape, times, factors, grid = taus.shape + js[0].shape, taus.ravel(), A._factors(), A.grid
     heats = [unit_heat(times, interval) for interval in intervals]
     families = [Family.of_stack(f, lo, hi, scheme) for f, lo, hi, _ in heats]
     anchors = jnp.stack([anchor for *_, anchor in heats])
     sizes = jnp.exp(-times * anchors.sum(axis=0))
     ulps = len(factors) * (2 + jnp.abs(times) * jnp.abs(anchors).sum(axis=0))
-    grid = tuple(factor.shape[0] for factor in factors)
 
-    def one(index: tuple[Array, ...]) -> tuple[tuple[Array, list[Array]], Array]:
+    def one(room: int, index: tuple[Array, ...]) -> tuple[tuple[Array, list[Array]], Array]:
         product, length, corner = sizes, jnp.abs(sizes), []
         error = ulps * eps(times) * length
         for family, factor, j in zip(families, factors, index, strict=True):
-            window, own_error, start = family.column(factor, (j,))
+            window, own_error, start = family.within(room).column(factor, (j,))
             product = product[..., None] * jnp.expand_dims(window, range(1, product.ndim))
             own_length = norm(window, axis=1)
             error, length = (
@@ -79,10 +81,13 @@ def heat_columns(
             corner += start
         return (product, corner), error + tiny(times) * math.prod(grid) ** 0.5
 
-    (windows, corners), errors = jax.vmap(one, out_axes=((1, 0), 1))(
-        tuple(jnp.ravel(j) for j in js)
-    )
-    value = jax.vmap(jax.vmap(lambda w, c: placed(w, c, grid)), (0, None))(windows, corners)
+    def in_room(room: int) -> tuple[Array, Array]:
+        each = jax.vmap(functools.partial(one, room), out_axes=((1, 0), 1))
+        (windows, corners), errors = each(tuple(jnp.ravel(j) for j in js))
+        place = jax.vmap(jax.vmap(lambda w, c: placed(w, c, grid)), (0, None))
+        return place(windows, corners), errors
+
+    value, errors = scheme.in_least_room(in_room, A)
     return finished(
         jnp, value.reshape(*shape, math.prod(grid)), lax.stop_gradient(errors).reshape(shape), ok
     )

@@ -1,22 +1,24 @@
 """f(A) v for a family of functions at once, by the chosen iteration."""
 
+import dataclasses
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdecay._loops import in_least_room
 from jaxdecay._numerics import norm
-from jaxdecay._tracing import compiled, poison
+from jaxdecay._tracing import compiled
 from jaxdecay._types import Flag, Index, Tree
 from jaxdecay.functions.base import Function
-from jaxdecay.operators import KroneckerSum, Operator
-from jaxdecay.routes.eigen.dense import apply_dense
+from jaxdecay.operators import Banded, KroneckerSum, Operator
+from jaxdecay.routes.eigen.kernels import decompose_in_jax, times_block
 from jaxdecay.routes.polynomial.lanczos import lanczos, project
 from jaxdecay.routes.polynomial.recurrence import normalised, recurrence, term_errors, underflow
-from jaxdecay.routes.polynomial.series import Series, capacity_for, expand, padded_series
+from jaxdecay.routes.polynomial.series import ROOMS, Series, capacity_for, expand, padded_series
 from jaxdecay.routes.result import Approximation, as_operand, finished
 
 TINY_MATRIX = 16  # up to this size, a degree that spans the whole space gives the exact result
@@ -34,43 +36,57 @@ class Expansion(NamedTuple):
 class Scheme(eqx.Module):
     """How to iterate: "chebyshev", "lanczos", or "dense" for a small matrix's eigenvectors.
 
-    If `steps` is given it is the degree, and `degree` only makes room for it. Matrices of up to
-    `spanned` rows are also diagonalised, which costs nothing.
+    If `steps` is given it is the degree, and `degree` only makes room for it; far too much if the
+    scheme `skips`. Matrices of up to `spanned` rows are also diagonalised, which costs nothing.
+    Coefficients keep their digits if `relative`, or where the traced flag `digits` says so.
     """
 
     method: str = eqx.field(static=True)
     degree: int = eqx.field(static=True)
-    spanned: int = eqx.field(static=True)
-    steps: int | Array | None
-    skips: bool = eqx.field(static=True)  # whether those steps are traced
-
-    def __init__(
-        self,
-        method: str,
-        degree: int,
-        sizes: Iterable[int] = (),
-        reusable: bool = False,
-        traced_steps: Array | None = None,
-    ) -> None:
-        reusable = reusable and method == "chebyshev"
-        self.method, self.skips = method, traced_steps is not None
-        self.spanned = max((n for n in sizes if n <= min(degree + 1, TINY_MATRIX)), default=0)
-        self.degree = capacity_for(degree) if reusable else degree
-        self.steps = degree if reusable else traced_steps
+    steps: int | Array | None = None
+    spanned: int = eqx.field(static=True, default=0)
+    skips: bool = eqx.field(static=True, default=False)
+    relative: bool = eqx.field(static=True, default=True)
+    digits: Array | None = None
 
     @classmethod
-    def of_traced_degree(cls, degree: Array, most: int) -> "Scheme":
-        """Chebyshev's, which gives NaN if the degree is past `most`."""
-        return cls("chebyshev", most, traced_steps=degree)
+    def of(
+        cls, method: str, degree: int, sizes: Iterable[int] = (), reusable: bool = False
+    ) -> Self:
+        """For a known degree. One that is `reusable` shares its program with others."""
+        spanned = max((n for n in sizes if n <= min(degree + 1, TINY_MATRIX)), default=0)
+        if reusable and method == "chebyshev":
+            return cls(method, capacity_for(degree), degree, spanned)
+        return cls(method, degree, None, spanned)
+
+    def series(self, f: Function, lo: Array, hi: Array) -> Series:
+        """That of a prepared function."""
+        relative = self.relative if self.digits is None else self.digits
+        return expand(f, lo, hi, self.degree, self.steps, relative, self.skips)
 
     def expansion(self, f: Function, lo: Array, hi: Array) -> Expansion:
         """f's series; and f only if it is evaluated too, so that functions share the iteration."""
-        series = padded_series(f, lo, hi, self.steps, self.degree, True)
+        if self.skips:
+            return Expansion(None, lo, hi, _traced_series(f, lo, hi, self))
+        series = padded_series(f, lo, hi, self.steps, self.degree, self.relative)
         return Expansion(f if self.method != "chebyshev" or self.spanned else None, lo, hi, series)
+
+    def in_least_room(self, compute: Callable[[int], Tree], A: Operator) -> Tree:
+        """`compute(degree)` with little room to spare, where that narrows the windows of a band."""
+        if not (self.skips and isinstance(self.steps, Array)):
+            return compute(self.degree)
+        banded = [m.shape[0] // m._stride for m in A._factors() if isinstance(m, Banded)]
+        rooms = [room for room in ROOMS if room < min(self.degree, max(banded, default=0) / 8)]
+        return in_least_room(compute, self.steps, [*rooms, self.degree])
 
     def method_for(self, A: Operator) -> str:
         """The method, or "both" for Chebyshev's with eigenvectors as a second opinion."""
         return "both" if self.method == "chebyshev" and A.shape[0] <= self.spanned else self.method
+
+
+@compiled()
+def _traced_series(f: Function, lo: Array, hi: Array, scheme: Scheme) -> Series:
+    return scheme.series(f._prepared(lo, hi), lo, hi)
 
 
 def unit_in_window(
@@ -112,21 +128,26 @@ class Family(NamedTuple):
     def of_stack(cls, stack: Function, lo: Array, hi: Array, scheme: Scheme) -> "Family":
         """The parameters of `stack`, which is prepared, have a first axis."""
         lo, hi = lax.stop_gradient((lo, hi))
-        series = jax.vmap(lambda f: expand(f, lo, hi, scheme.degree, scheme.steps))(stack)
+        series = jax.vmap(lambda f: scheme.series(f, lo, hi))(stack)
         return cls(lambda compute: jax.vmap(compute)(stack), lo, hi, series, scheme)
+
+    def within(self, room: int) -> "Family":
+        """With room for this degree only."""
+        scheme = dataclasses.replace(self.scheme, degree=room)
+        return self._replace(series=self.series.cut(room), scheme=scheme)
 
     def apply(self, A: Operator, v: Array) -> tuple[Array, Array]:
         """The products with a block, of shape (functions, n, columns), and each column's error."""
         v, lengths = v.astype(jnp.result_type(A.dtype, v)), norm(v, axis=0)
         method = self.scheme.method_for(A)
         if method == "dense":
-            value, error = self._by_eigenvectors(A, v, lengths)
+            value, error = self._by_eigenvectors(A, v)
         else:
             value, error = self._by_chebyshev(A, v, lengths)
         if method == "lanczos":
             value, error = self._by_lanczos(A, v, lengths, value, error)
         if method == "both":
-            exact, small = self._by_eigenvectors(A, v, lengths)
+            exact, small = self._by_eigenvectors(A, v)
             better = (self.series.tail[:, None] * lengths > small) | jnp.isinf(error)
             value, error = jnp.where(better[:, None], exact, value), jnp.where(better, small, error)
         error = jnp.minimum(
@@ -154,19 +175,16 @@ class Family(NamedTuple):
             v[:, 0] if vector else v,
             self.series.coefficients,
             steps=self.scheme.steps,
-            skips=self.scheme.skips,
         )
-        if self.scheme.skips and self.scheme.steps is not None:
-            value = poison(value, self.scheme.steps <= self.scheme.degree)
+
         error = self.series.tail + (self.series.noise + term_errors(self.series, rounding)).sum(
             axis=1
         )
         return value[..., None] if vector else value, error[:, None] * lengths
 
-    def _by_eigenvectors(self, A: Operator, v: Array, lengths: Array) -> tuple[Array, Array]:
-        matrix = A._product()(jnp.eye(A.shape[0], dtype=A.dtype))
-        value, error = self.each(lambda g: apply_dense(g, matrix, v, self.lo, self.hi))
-        return value, error[:, None] * lengths
+    def _by_eigenvectors(self, A: Operator, v: Array) -> tuple[Array, Array]:
+        eigens = [decompose_in_jax(factor) for factor in A._factors()]
+        return self.each(lambda g: times_block(g, self.lo, self.hi, eigens, A, v))
 
     def _by_lanczos(
         self, A: Operator, v: Array, lengths: Array, reference: Array, known_error: Array
@@ -198,13 +216,16 @@ def iterate_columns(
 ) -> Approximation:
     family = Family.of_one(expansion, scheme)
 
-    def one(index: tuple[Any, ...]) -> tuple[Array, Array]:
-        window, error, corner = family.column(A, index)
-        return placed(window[0], corner, A.grid), error[0]
+    def in_room(room: int) -> tuple[Array, Array]:
+        def one(index: tuple[Any, ...]) -> tuple[Array, Array]:
+            window, error, corner = family.within(room).column(A, index)
+            return placed(window[0], corner, A.grid), error[0]
 
-    for _ in j[0].shape:
-        one = jax.vmap(one)
-    return finished(jnp, *one(j), ok)
+        for _ in j[0].shape:
+            one = jax.vmap(one)
+        return one(j)
+
+    return finished(jnp, *scheme.in_least_room(in_room, A), ok)
 
 
 @compiled()

@@ -9,7 +9,7 @@ from jaxdecay._numerics import eps, norm
 from jaxdecay.functions.base import Function
 from jaxdecay.operators import Operator
 from jaxdecay.operators.bands import band_product
-from jaxdecay.routes.eigen.dense import diagonalise
+from jaxdecay.routes.eigen.kernels import held_within
 from jaxdecay.routes.eigen.residual import residual_error
 from jaxdecay.routes.polynomial.recurrence import recurrence
 from jaxdecay.routes.polynomial.series import expand
@@ -55,7 +55,8 @@ def project(f: Function, basis: Basis, lo: Array, hi: Array) -> tuple[Array, Arr
     half_width = (hi - lo) / 2
     small = jnp.diag(alphas) + jnp.diag(betas[:-1], 1) + jnp.diag(betas[:-1], -1)
     shifted = half_width * small + (lo + hi) / 2 * jnp.eye(alphas.size, dtype=alphas.dtype)
-    values, vectors = diagonalise(f, shifted, lo, hi)
+    values, vectors = jnp.linalg.eigh(shifted)
+    values = held_within(f, values, lo, hi)
     by_eigenvectors = vectors @ (f._value(values) * vectors[0])
     residual = half_width * basis.residual + norm(shifted @ vectors - vectors * values)
     error = residual_error(f, values, residual, basis.defect, lo, hi, complete=False)

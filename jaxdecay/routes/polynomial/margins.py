@@ -4,6 +4,8 @@ Coefficients that come from samples err by the rounding of f, and a derivative d
 interval's width. On a multiple of the identity nothing would be left.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -21,19 +23,24 @@ ORDER = 3.0  # that length is the radius on which Cauchy's estimate of this deri
 
 
 def with_margins(
-    f: Function, whole: tuple[Array, Array], parts: list[Interval], degree: int | None
+    f: Function,
+    whole: tuple[Array, Array],
+    parts: list[Interval],
+    degree: int | None,
+    shared: bool = False,
 ) -> list[Interval]:
     """The intervals that add up to the `whole`, each widened if it is narrow.
 
-    At a given `degree`, the margins are too small to cost the value any accuracy.
+    At a given `degree`, the margins are too small to cost the value any accuracy. If they are
+    `shared`, a batch of functions on one interval all get the least.
     """
     share = SHARE if degree is None else min(SHARE, eps(whole[0]) ** (1 / (degree + 1)))
-    return _with_margins(*frozen((f, whole, parts)), share / len(parts))
+    return _with_margins(*frozen((f, whole, parts)), share / len(parts), shared)
 
 
-@compiled(brief=is_cheap)
+@compiled("shared", brief=is_cheap)
 def _with_margins(
-    f: Function, whole: tuple[Array, Array], parts: list[Interval], share: float
+    f: Function, whole: tuple[Array, Array], parts: list[Interval], share: float, shared: bool
 ) -> list[Interval]:
     f, size = f._prepared(*whole), jnp.maximum(-whole[0], whole[1])
 
@@ -43,13 +50,29 @@ def _with_margins(
         angle = inequalities.ellipse(lambda a: log_max_on(f, lo, hi, a), widest, order)[1]
         return jnp.minimum(jnp.nan_to_num((hi - lo) / 2 * jnp.sinh(angle)), jnp.maximum(size, 1))
 
-    down, up = share * jax.vmap(smooth_length)(jnp.stack(whole))
+    margins = share * jax.vmap(smooth_length)(jnp.stack(whole))
+    down, up = _least_in_batch(margins, parts) if shared else margins
 
     def widen(lo: Array, hi: Array) -> Interval:
         missing = jnp.where(hi - lo < down + up, 1 - (hi - lo) / (down + up), 0)
         return Interval(lo - missing * down, hi + missing * up)
 
     return [widen(*part) for part in parts]
+
+
+@jax.custom_batching.custom_vmap
+def _least_in_batch(margins: Array, parts: list[Interval]) -> Array:
+    return margins
+
+
+@_least_in_batch.def_vmap
+def _least_rule(
+    _: int, batched: list[Any], margins: Array, parts: list[Interval]
+) -> tuple[Array, bool]:
+    if any(jax.tree.leaves(batched[1])) or not batched[0]:
+        return margins, batched[0]
+    least = jnp.nanmin(margins, 0, initial=jnp.inf)
+    return _least_in_batch(jnp.where(least < jnp.inf, least, 0), parts), False
 
 
 def with_room(request: Request, degree: int | None = None) -> tuple[Function, Array, Array]:

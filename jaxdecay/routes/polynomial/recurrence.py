@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdecay._numerics import BLOCK_STEPS, division_ulps, eps, skipping_loop, tiny
+from jaxdecay._loops import BLOCK_STEPS, bounded_loop
+from jaxdecay._numerics import division_ulps, eps, tiny
 from jaxdecay._types import Values
 from jaxdecay.operators import Operator
 from jaxdecay.routes.polynomial.series import Series
@@ -53,11 +54,10 @@ def recurrence(
     coefficients: Array,
     keep: Callable[[Array], Array] = lambda term: term,
     steps: int | Array | None = None,
-    skips: bool = False,
 ) -> Array:
     """Σ_k coefficients[m, k] · keep(T_k(B) v) for every m, from one basis.
 
-    With `steps` it stops there, and has a reverse derivative only if it `skips` the rest.
+    Past `steps`, if that is given, the coefficients are 0 and the work stops.
     """
 
     def weighted(k: Array | int, term: Array) -> Array:
@@ -72,12 +72,10 @@ def recurrence(
         return odd, even, total + weighted(2 * k + 1, odd) + weighted(2 * k + 2, even)
 
     pairs = coefficients.shape[1] // 2
-    room = 2 * (pairs + BLOCK_STEPS * skips) + 1
+    room = 2 * (pairs + BLOCK_STEPS) + 1
     coefficients = jnp.pad(coefficients, ((0, 0), (0, room - coefficients.shape[1])))
     start: tuple[Array, ...] = (jnp.zeros_like(v), v, weighted(0, v))
-    if skips and steps is not None:
-        return skipping_loop(step, jnp.minimum((steps + 1) // 2, pairs), pairs, start)[2]
-    return lax.fori_loop(0, pairs if steps is None else (steps + 1) // 2, step, start)[2]
+    return bounded_loop(step, pairs if steps is None else (steps + 1) // 2, pairs, start)[2]
 
 
 def term_errors(series: Series, rounding: Rounding) -> Array:
@@ -101,7 +99,7 @@ def underflow(series: Series, n: int) -> Array:
 
 
 def clenshaw_error(
-    xp: ModuleType, coefficients: Values, dropped: Values, rounding: Rounding, lines: float
+    xp: ModuleType, coefficients: Values, dropped: Values, rounding: Rounding, lines: Values
 ) -> Values:
     """The error of Clenshaw's recurrence for Σ c_k T_k(B), if step k dropped a norm of dropped[k].
 

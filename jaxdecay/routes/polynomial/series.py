@@ -1,5 +1,6 @@
 """Chebyshev series whose coefficients keep their relative accuracy, with bounds on all errors."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdecay import inequalities, quadrature
+from jaxdecay._loops import batch_maximum, either, in_least_room
 from jaxdecay._numerics import (
     LOG_2,
     LOG_INFINITY,
@@ -17,6 +19,7 @@ from jaxdecay._numerics import (
     log_sum_exp,
 )
 from jaxdecay._tracing import compiled, detached
+from jaxdecay._types import Flag
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.domain import largest_angle, log_max_on
 from jaxdecay.functions.exponential import Exp, as_real_exponential
@@ -31,6 +34,8 @@ from jaxdecay.routes.polynomial.coefficients import (
     interval_coefficients,
 )
 
+ROOMS = (63, 511)  # a traced degree within one of these does no work for a higher one
+
 
 class Series(NamedTuple):
     """f ≈ Σ coefficients[k] T_k on an interval.
@@ -43,6 +48,11 @@ class Series(NamedTuple):
     noise: Array
     tail: Array
     size: Array
+
+    def cut(self, degree: int) -> "Series":
+        """Without the zeros past this degree."""
+        kept = (x[..., : degree + 1] for x in (self.coefficients, self.noise))
+        return Series(next(kept), next(kept), self.tail, self.size)
 
 
 def capacity_for(degree: int) -> int:
@@ -70,39 +80,65 @@ def expand(
     hi: Array,
     capacity: int,
     degree: int | Array | None = None,
-    relative: bool = True,
+    relative: Flag = True,
+    skips: bool = False,
 ) -> Series:
     """The series of a prepared function up to `capacity`, with zeros past `degree` if it is given.
 
     Its derivatives are in f's parameters alone. Unless `relative`, the coefficients come from the
-    interval alone, which is far cheaper, and are accurate only beside the size of f.
+    interval alone, which is far cheaper, and are accurate only beside the size of f. If it
+    `skips`, the work follows the degree and not the capacity; then `relative` may be traced.
     """
     last = jnp.asarray(capacity if degree is None else degree, lo.dtype)
     lo, hi = lax.stop_gradient((lo, hi))
     if parts_of_kind(f, Gapped):
         terms = terms_of(f, through=())  # each has one gap or none
-        each = [_expand_term(term, lo, hi, capacity, last, relative) for term in terms]
+        each = [_expand_term(term, lo, hi, capacity, last, relative, skips) for term in terms]
         total = jax.tree.map(lambda *parts: sum(parts[1:], parts[0]), *each)
         sizes = sum(jnp.abs(lax.stop_gradient(series.coefficients)) for series in each)
         return total._replace(noise=total.noise + (len(each) - 1) * eps(lo) * sizes)
-    # The contour rule's number of points, and the tail that it aliases.
-    points = max(256, 2 ** math.ceil(math.log2(8 * (capacity + 1))))
+
+    def points_for(room: int) -> int:
+        """The contour rule's."""
+        return max(256, 2 ** math.ceil(math.log2(8 * (room + 1))))
+
+    rooms = [*(room for room in ROOMS if skips and room < capacity), capacity]
+    roomy = min(capacity, ROOMS[-1]) if skips else capacity
 
     def tails_and_size() -> tuple[Array, Array]:
-        degrees = jnp.stack([last, points - last - 1]) if relative else last[None]
+        aliased = jnp.maximum(points_for(roomy), 8 * (last + 1)) - last - 1
+        degrees = last[None] if relative is False else jnp.stack([last, aliased])
         return jax.vmap(lambda k: log_tail(f, lo, hi, k))(degrees), log_max_on(f, lo, hi)
 
     log_tails, log_max = detached(tails_and_size)
     tail, aliasing = jnp.exp(log_tails[0]), jnp.exp(log_tails[-1])
-    size = jnp.exp(quadrature.round_up(log_max))
-    exponential = as_real_exponential(f)
-    if exponential:
-        coefficients, noise = bessel_coefficients(*exponential, lo, hi, capacity)
-    elif not relative:
-        coefficients, noise = interval_coefficients(f, lo, hi, capacity, size)
-        tail += aliasing
+    size, exponential = jnp.exp(quadrature.round_up(log_max)), as_real_exponential(f)
+
+    def computed(on_contours: bool, room: int) -> tuple[Array, Array, Array]:
+        if exponential:
+            found, left_out = bessel_coefficients(*exponential, lo, hi, room), tail
+        elif on_contours:
+            found = contour_coefficients(f, lo, hi, room, last, points_for(room), aliasing)
+            left_out = tail
+        else:
+            found, left_out = interval_coefficients(f, lo, hi, room, last, size), 2 * tail
+        return (
+            jnp.pad(found[0], (0, capacity - room)),
+            jnp.pad(found[1], (0, capacity - room)),
+            left_out,
+        )
+
+    def on_interval() -> tuple[Array, Array, Array]:
+        return in_least_room(functools.partial(computed, False), last, rooms)
+
+    if exponential or relative is False:
+        coefficients, noise, tail = on_interval()
+    elif relative is True:
+        contours = functools.partial(computed, True)
+        coefficients, noise, tail = in_least_room(contours, last, [roomy, capacity])
     else:
-        coefficients, noise = contour_coefficients(f, lo, hi, capacity, last, points, aliasing)
+        fits = relative & (batch_maximum(lax.stop_gradient(last)) <= roomy)
+        coefficients, noise, tail = either(fits, lambda: computed(True, roomy), on_interval)
     coefficients, noise = (
         jnp.where(jnp.arange(capacity + 1) <= last, x, 0) for x in (coefficients, noise)
     )
@@ -156,18 +192,20 @@ def log_tail(f: Function, lo: Array, hi: Array, degree: Array, varied: bool = Fa
 
 
 def _expand_term(
-    f: Function, lo: Array, hi: Array, capacity: int, last: Array, relative: bool
+    f: Function, lo: Array, hi: Array, capacity: int, last: Array, relative: Flag, skips: bool
 ) -> Series:
     """Across a gap, the `tail` bounds the error outside it, and the polynomial is exact."""
     if not isinstance(f, Gapped):
-        return expand(f, lo, hi, capacity, last, relative)
-    coefficients = even_odd.coefficients(f, lo, hi, capacity, last)
+        return expand(f, lo, hi, capacity, last, relative, skips)
+    coefficients = even_odd.coefficients(f, lo, hi, capacity, last, skips)
 
     def errors() -> tuple[Array, Array]:
         room = jnp.asarray(capacity, lo.dtype)
         tails = jax.vmap(lambda a, b: log_tail(f.function, a, b, room))(*sides(f.gap, lo, hi))
         size = jnp.exp(quadrature.round_up(log_max_on(f, lo, hi)))
-        misfit = even_odd.misfit(f, lo, hi, coefficients, jnp.exp(tails.max()))
+        misfit = even_odd.misfit(
+            f, lo, hi, coefficients, jnp.exp(tails.max()), last if skips else None
+        )
         return jnp.fmin(misfit, size + jnp.abs(coefficients).sum()), size
 
     tail, size = detached(errors)
@@ -178,7 +216,7 @@ def _expand_term(
     clear = largest_angle(lax.stop_gradient(f), lo, hi) > 0
     starts, ends = sides(lax.stop_gradient(f.gap), lo, hi)
     start, end = jnp.where(clear, lo, starts[0]), jnp.where(clear, hi, ends[0])
-    plain = expand(f.function, start, end, capacity, last, relative)
+    plain = expand(f.function, start, end, capacity, last, relative, skips)
     better = clear & ~(tail < plain.tail + plain.noise.sum())
     return jax.tree.map(lambda a, b: jnp.where(better, a, b), plain._replace(size=size), across)
 

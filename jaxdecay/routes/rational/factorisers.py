@@ -1,4 +1,4 @@
-"""The two ways to run shifted solves: SuperLU for plain values, block Cholesky for any others."""
+"""The two ways to run shifted solves: SuperLU for plain values, and JAX for any others."""
 
 import functools
 import math
@@ -15,16 +15,19 @@ from jaxdecay._numerics import real_dtype
 from jaxdecay._tracing import compiled, frozen, poison
 from jaxdecay._types import AnyArray, Flag, SciPyMatrix, Tree, Values
 from jaxdecay.factor import assembly
-from jaxdecay.factor.band_solver import MAX_BAND
 from jaxdecay.factor.superlu import HostSolver
 from jaxdecay.factor.symbolic import MAX_FILL, MAX_ROWS, MAX_STORED, pattern_of
+from jaxdecay.factor.traced import MAX_BAND, NARROW, footprint, for_factoring, is_narrow
+from jaxdecay.factor.traced_solver import TracedSolver
 from jaxdecay.operators import Matrix, Operator
+from jaxdecay.operators.graph import Graph
 from jaxdecay.routes.rational import sums
-from jaxdecay.routes.rational.sums import PartialFractions, Spectrum
+from jaxdecay.routes.rational.sums import PartialFractions, Selection, Spectrum
 from jaxdecay.routes.result import Approximation
 from jaxdecay.routes.tolerance import OutOfReachError
 
 BLOCK_ENTRIES = 2**22
+NO_FACTOR = "Pass degree=... for a polynomial, which needs none; .error tells what it achieved."
 
 
 class OnHost:
@@ -52,10 +55,13 @@ class OnHost:
         if pattern.fill == math.inf:
             raise OutOfReachError(
                 f"The matrix is past the size limit of a sparse factorisation: {MAX_ROWS:,} rows "
-                f"and {MAX_STORED:,} entries. Pass degree=... for a polynomial, which needs none."
+                f"and {MAX_STORED:,} entries. {NO_FACTOR}"
             )
         if pattern.fill > MAX_FILL:
-            raise _too_large(pattern.fill, MAX_FILL)
+            raise OutOfReachError(
+                f"The factorisation would take {pattern.fill:.3g} entries, past the size limit of "
+                f"{MAX_FILL:,}. {NO_FACTOR}"
+            )
         solving = (
             columns * costs.SOLVE_ENTRY * (pattern.fill + costs.RESIDUAL_ENTRIES * self.A.shape[0])
         )
@@ -70,17 +76,15 @@ class OnHost:
         lengths = np.hypot.reduce(abs(value), initial=0)
         return _rounded(value, dtype, (whole, lengths), (each, abs(value)))
 
-    def diagonal(
-        self,
-        parts: list[PartialFractions],
-        spectrum: Spectrum,
-        enough: float | Array,
-        ok: Flag,
-        summed: bool,
+    def selected(
+        self, parts: list[PartialFractions], spectrum: Spectrum, wanted: Selection, ok: Flag
     ) -> Approximation:
-        """The diagonal or the trace, from the factors. Known values have passed `ok` already."""
-        result = self._run(sums.on_diagonal, parts, spectrum, summed, float(enough))
-        return self._as_diagonal(parts, *map(np.asarray, result))
+        """Entries on the pattern, or the trace, from the factors. Known values have passed `ok`."""
+        wanted = wanted._replace(enough=float(wanted.enough))
+        value, error = map(np.asarray, self._run(sums.selected, parts, spectrum, wanted))
+        if wanted.pairs is None:
+            return self._as_diagonal(parts, value, error)
+        return Approximation(*_rounded(value, _dtype(self.A, parts), (error, np.abs(value))))
 
     def diagonal_by_columns(
         self, parts: list[PartialFractions], spectrum: Spectrum, summed: bool
@@ -121,40 +125,50 @@ class OnHost:
             return compute(self._solver, *jax.tree.map(widened, inputs))
 
 
-class InBand:
-    """Block Cholesky on the reordered band, which can be traced. A pole off the axis squares it."""
+class InJax:
+    """Cholesky factors that can be traced. A shift that may be indefinite squares the matrix."""
 
-    name = "band factorisations"
+    name = "factorisations in JAX"
 
-    def __init__(self, A: Operator, real_poles: bool) -> None:
-        self.A, self.real_poles = A, real_poles
-        self.floor = costs.COMPILE + costs.band_cholesky(min(A.shape[0], MAX_BAND), 0)
+    def __init__(self, A: Operator, real_poles: bool, is_plain: bool) -> None:
+        self.A, self.real_poles, n = A, real_poles, A.shape[0]
+        narrow = n <= NARROW * max(A.grid) if A.grid[1:] else is_narrow(A._factors()[0])
+        self.set_up = costs.COMPILE if narrow or not is_plain else costs.DISSECTING
+        self.floor = costs.band_cholesky(min(n, MAX_BAND), 0) if narrow else costs.FRONT_ROW * n
 
     def pole_seconds(self, factorisations: int, columns: int) -> float:
         """The rough time for one pole."""
-        n, width = self.A.shape[0], self._assembled[0]._narrow_width()
-        width *= 1 if self.real_poles else 2
-        if n * (width + 1) > MAX_BAND:
-            raise _too_large(n * (width + 1), MAX_BAND)
-        solving = columns * costs.SOLVE_ENTRY * n * (width + 1)
-        return factorisations * costs.band_cholesky(n, width) + solving
+        entries, seconds = footprint(self._assembled[0], squared=not self.real_poles)
+        if seconds == math.inf:
+            raise OutOfReachError(f"The factorisation is past its size limit. {NO_FACTOR}")
+        return factorisations * seconds + columns * costs.SOLVE_ENTRY * entries
 
     def times_block(
         self, parts: list[PartialFractions], spectrum: Spectrum, v: Array
     ) -> Sequence[Array]:
         """f(A) v, the error of each column, and that of each entry."""
-        return _band_block(*self._assembled, parts, spectrum, v)
+        return _traced_block(*self._assembled, parts, spectrum, v)
 
-    def diagonal(
-        self,
-        parts: list[PartialFractions],
-        spectrum: Spectrum,
-        enough: float | Array,
-        ok: Flag,
-        summed: bool,
+    def selected(
+        self, parts: list[PartialFractions], spectrum: Spectrum, wanted: Selection, ok: Flag
     ) -> Approximation:
-        """The diagonal or the trace, from the factors."""
-        return _band_diagonal(*self._assembled, parts, spectrum, enough, ok, summed)
+        """Entries on the pattern, or the trace, from the factors."""
+        matrix, shift_error = self._assembled
+        may_square = (
+            wanted.may_be_indefinite and footprint(matrix, True).seconds < costs.OPTIONAL_GAP
+        )
+        pairs = None if wanted.pairs is None else Graph(matrix.shape[0], *wanted.pairs)
+        return _traced_selection(
+            matrix,
+            shift_error,
+            parts,
+            spectrum,
+            wanted.enough,
+            ok,
+            pairs,
+            wanted.summed,
+            may_square,
+        )
 
     @functools.cached_property
     def _assembled(self) -> tuple[Matrix, Array]:
@@ -162,14 +176,7 @@ class InBand:
         return assembly.assembled(A), assembly.assembly_error(frozen(A))
 
 
-Factoriser = OnHost | InBand
-
-
-def _too_large(entries: float, limit: int) -> OutOfReachError:
-    return OutOfReachError(
-        f"The factorisation would take {entries:.3g} entries, past the size limit of {limit:,}. "
-        "Pass degree=... for a polynomial, which needs none; .error tells what it achieved."
-    )
+Factoriser = OnHost | InJax
 
 
 def _dtype(A: Operator, parts: list[PartialFractions], on_diagonal: bool = False) -> np.dtype:
@@ -198,27 +205,40 @@ def _rounded(value: np.ndarray, dtype: np.dtype, *errors: tuple[Values, Values])
 
 
 @compiled()
-def _band_block(
+def _traced_block(
     A: Matrix, shift_error: Array, parts: list[PartialFractions], spectrum: Spectrum, v: Array
 ) -> Sequence[Array]:
-    value, whole, each = sums.times_block(assembly.band_solver(A, shift_error), parts, spectrum, v)
+    matrix, position = for_factoring(A)
+    moved = v if position is None else v[np.argsort(position)]
+    value, whole, each = sums.times_block(TracedSolver(matrix, shift_error), parts, spectrum, moved)
+    if position is not None:
+        value, each = value[position], each[position]
     ok = jnp.isfinite(whole)
     value = _narrowed(value, jnp.result_type(_dtype(A, parts), v))
     return poison(value, ok), poison(whole, ok), poison(each, ok)
 
 
-@compiled("summed")
-def _band_diagonal(
+@compiled("listed", "summed", "may_square")
+def _traced_selection(
     A: Matrix,
     shift_error: Array,
     parts: list[PartialFractions],
     spectrum: Spectrum,
     enough: float | Array,
     ok: Flag,
+    listed: Graph | None,
     summed: bool,
+    may_square: bool,
 ) -> Approximation:
-    value, error = sums.on_diagonal(
-        assembly.band_solver(A, shift_error), parts, spectrum, summed, enough
-    )
-    ok = ok & jnp.isfinite(error)
-    return Approximation(poison(_narrowed(value, _dtype(A, parts, True)), ok), poison(error, ok))
+    """The pairs are static, as the edges of a graph."""
+    matrix, position = for_factoring(A)
+    pairs = None if listed is None else (listed.rows, listed.columns)
+    if pairs and position is not None:
+        pairs = position[pairs[0]], position[pairs[1]]
+    solver = TracedSolver(matrix, shift_error, may_square)
+    value, error = sums.selected(solver, parts, spectrum, Selection(pairs, summed, enough))
+    if not (summed or pairs or position is None):
+        value = value[position]
+    ok = ok & jnp.isfinite(error).all()
+    value = _narrowed(value, _dtype(A, parts, on_diagonal=pairs is None))
+    return Approximation(poison(value, ok), poison(error, ok))

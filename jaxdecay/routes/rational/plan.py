@@ -9,24 +9,25 @@ import numpy as np
 
 from jaxdecay import _costs as costs
 from jaxdecay._numerics import eps, tiny
-from jaxdecay._tracing import frozen, is_traced, known, standard_numerics
-from jaxdecay._types import Tol, Values
+from jaxdecay._tracing import frozen, host_value, is_traced, known, standard_numerics
+from jaxdecay._types import Pairs, Tol, Values
 from jaxdecay.factor import assembly
 from jaxdecay.functions.gapped import Gapped
-from jaxdecay.functions.powers import Log
+from jaxdecay.functions.powers import Inverse, Log
 from jaxdecay.functions.terms import parts_of_kind
-from jaxdecay.routes.rational.factorisers import Factoriser, InBand, OnHost
-from jaxdecay.routes.rational.sums import PartialFractions, Spectrum
+from jaxdecay.routes.rational.factorisers import Factoriser, InJax, OnHost
+from jaxdecay.routes.rational.sums import PartialFractions, Selection, Spectrum
 from jaxdecay.routes.rational.terms import CauchyTerm, as_terms, fitted
 from jaxdecay.routes.request import Request
 from jaxdecay.routes.result import Approximation
 from jaxdecay.routes.route import Route
-from jaxdecay.routes.targets import Block, Diagonal, Target
+from jaxdecay.routes.targets import Block, Diagonal, Entries, Target
 from jaxdecay.routes.tolerance import OutOfReachError, to_tolerance
-from jaxdecay.spectra.attached import scaled_interval
+from jaxdecay.spectra.attached import attached, scaled_interval
 
 BADLY_SCALED = 100  # past this spread of the diagonal, errors are weighted by it
 DERIVATIVE_SHARE = 1e-3  # of the tolerance, for a fit that may be differentiated
+USUAL_POLES = 16  # for a fit whose interval is traced
 USELESS = 0.1  # an error of this share of the result's greatest size is not settled for
 
 
@@ -44,11 +45,16 @@ class Workload(NamedTuple):
 
 
 def routes(request: Request, target: Target) -> Iterator[Route]:
-    """By SuperLU and by block Cholesky. There are none unless f has a Cauchy measure."""
+    """By SuperLU and in JAX. There are none unless f has a Cauchy measure."""
+    solves = _Solves(request)
+    if not solves.terms or not assembly.can_assemble(request.A):
+        return
     if isinstance(target, Diagonal):
-        yield from _Solves(request).for_diagonal(target.summed)
-    elif block := target.block(request):
-        yield from _Solves(request).for_block(block)
+        yield from solves.for_diagonal(target.summed)
+    if isinstance(target, Entries) and (pairs := target.on_pattern(request)):
+        yield from solves.from_factors(pairs, False, target.shaped)
+    if block := target.block(request):
+        yield from solves.for_block(block)
 
 
 class _Solves:
@@ -57,56 +63,82 @@ class _Solves:
     def __init__(self, request: Request) -> None:
         self.request, self.poles = request, request.degree
         self.terms = as_terms(request.f._specialised())
-        self.host = OnHost(request.A)
-        self.band = InBand(request.A, all(term.is_real for term in self.terms))
+        self.real_poles, self.host = all(term.is_real for term in self.terms), OnHost(request.A)
         self._run_on_host: list[Workload] = []
+
+    @functools.cached_property
+    def traced(self) -> InJax:
+        return InJax(self.request.A, self.real_poles, self.request.is_plain)
 
     def for_block(self, block: Block) -> Iterator[Route]:
         build = functools.cache(block.build)
 
         def run(factoriser: Factoriser, tol: Tol) -> Approximation:
-            parts = self._parts(None if tol is None else tol / block.length)
+            parts = self._parts(None if tol is None or block.length is None else tol / block.length)
             value, whole, each = factoriser.times_block(
                 parts, self._enclosure(block.by_entry), build()
             )
             return block.finish(Approximation(value, each if block.by_entry else whole))
 
-        return self._routes(Workload(run, 1, block.columns, block.length))
+        return self._routes(Workload(run, 1, block.columns, block.length or 1.0))
 
     def for_diagonal(self, summed: bool) -> Iterator[Route]:
         """To the diagonal or the trace: from the factors, or else from every column."""
+        n = self.request.A.shape[0]
+        copies = n if summed else 1
+
+        def from_columns(host: OnHost, tol: Tol) -> Approximation:
+            parts = self._parts(None if tol is None else tol / copies)
+            return host.diagonal_by_columns(parts, self._enclosure(), summed)
+
+        yield from self.from_factors(None, summed, lambda result: result)
+        yield from self._routes(Workload(from_columns, 1, n, copies), in_jax=False)
+
+    def from_factors(
+        self, pairs: Pairs | None, summed: bool, finish: Callable[[Approximation], Approximation]
+    ) -> Iterator[Route]:
+        """To entries on the pattern, or the diagonal or its sum, by Takahashi's recurrence."""
         request, n = self.request, self.request.A.shape[0]
         copies = n if summed else 1
 
-        def from_factors(factoriser: Factoriser, tol: Tol) -> Approximation:
+        def run(factoriser: Factoriser, tol: Tol) -> Approximation:
             parts = self._parts(None if tol is None else tol / copies, summed)
             exact = all(part.fit is None for part in parts)
             # In single precision, the inverse alone cannot prove a large matrix definite.
             unaided = exact and (factoriser is self.host or eps(request.A.dtype) < 1e-10)
             spectrum = Spectrum(-math.inf, math.inf) if unaided else self._enclosure()
             enough = n * eps(request.A.dtype) ** 0.4 if tol is None else tol
-            return factoriser.diagonal(parts, spectrum, enough, request.ok, summed)
+            wanted = Selection(pairs, summed, enough, self._may_be_indefinite())
+            return finish(factoriser.selected(parts, spectrum, wanted, request.ok))
 
-        def from_columns(host: OnHost, tol: Tol) -> Approximation:
-            parts = self._parts(None if tol is None else tol / copies)
-            return host.diagonal_by_columns(parts, self._enclosure(), summed)
+        logs = summed and all(isinstance(term.leaf, Log) for term in self.terms)
+        workload = Workload(run, 1 if logs else costs.INVERSE_DIAGONAL, 0, copies, summed)
+        return self._routes(workload, on_host=self.real_poles)
 
-        if self.band.real_poles:
-            logs = summed and all(isinstance(term.leaf, Log) for term in self.terms)
-            cost = 1 if logs else costs.INVERSE_DIAGONAL
-            yield from self._routes(Workload(from_factors, cost, 0, copies, summed))
-        yield from self._routes(Workload(from_columns, 1, n, copies), in_band=False)
+    def _may_be_indefinite(self) -> bool:
+        """Whether a real pole may lie inside the spectrum, for all that is attached."""
+        ends = attached(frozen(self.request.A))
+        for term in self.terms:
+            if isinstance(term.leaf, Inverse) and term.is_real:
+                seen = [known(x) for x in (*(ends or ()), *term.shifts)]
+                numbers = [float(x) for x in seen if x is not None]
+                if ends is None or len(numbers) < len(seen):
+                    return True
+                if numbers[0] <= -sum(numbers[2:]) <= numbers[1]:
+                    return True
+        return False
 
-    def _routes(self, workload: Workload, in_band: bool = True) -> Iterator[Route]:
-        if not self.terms or not assembly.can_assemble(self.request.A):
-            return
-        host, band, fitting = self.host, self.band, 0 if self._is_exact(workload) else costs.FITTING
+    def _routes(
+        self, workload: Workload, on_host: bool = True, in_jax: bool = True
+    ) -> Iterator[Route]:
+        request, host, traced = self.request, self.host, self.traced
+        fitting = 0 if self._is_exact(workload) else request.charge(costs.FITTING)
 
         def seconds(factoriser: Factoriser, set_up: float) -> float:
             each = factoriser.pole_seconds(workload.factorisations, workload.columns)
             return fitting + set_up + self._count_poles(workload) * each
 
-        if self.request.is_plain:
+        if on_host and request.is_plain:
             yield Route(
                 host.name,
                 fitting + host.floor,
@@ -114,12 +146,13 @@ class _Solves:
                 lambda: fitting + host.floor + host.ordering_seconds(),
                 lambda: seconds(host, host.floor),
             )
-        if in_band:  # if the host has run and missed, bands would do no better
+        if in_jax:  # if the host has run and missed, this would do no better
+            set_up = request.charge(traced.set_up)
             yield Route(
-                band.name,
-                fitting + band.floor,
-                lambda: self._within_tolerance(workload, band),
-                lambda: math.inf if workload in self._run_on_host else seconds(band, costs.COMPILE),
+                traced.name,
+                fitting + set_up + workload.factorisations * traced.floor,
+                lambda: self._within_tolerance(workload, traced),
+                lambda: math.inf if workload in self._run_on_host else seconds(traced, set_up),
             )
 
     def _is_exact(self, workload: Workload) -> bool:
@@ -127,7 +160,7 @@ class _Solves:
 
     def _count_poles(self, workload: Workload) -> int:
         if self._is_exact(workload) or not self.request.is_known:
-            return len(self.terms)
+            return len(self.terms) * (1 if self._is_exact(workload) else USUAL_POLES)
         tol = self.request.tolerance.first(lambda: workload.scale * self.request.size)
         parts = frozen(self._parts(None if tol is None else tol / workload.scale, workload.summed))
         return sum(1 if p.fit is None else int(np.asarray(p.fit.used).sum()) for p in parts)
@@ -154,9 +187,10 @@ class _Solves:
         if factoriser is self.host:
             self._run_on_host.append(workload)
         # A fit can fail, and squaring the matrix loses digits.
-        doubtful = not self._is_exact(workload) or (
-            workload.columns > 0 and factoriser is self.band
+        coarse = error.max(initial=0) > eps(error) ** 0.5 * abs(host_value(result.value)).max(
+            initial=0
         )
+        doubtful = not self._is_exact(workload) or (factoriser is self.traced and coarse)
         if doubtful and request.is_known and self.poles is None:
             share = error.max(initial=0) / (
                 workload.scale * request.size + tiny(error) / eps(error) ** 2

@@ -8,7 +8,7 @@ import equinox as eqx
 import numpy as np
 
 from jaxdecay._rounding import summing_error, tree_sum, unit_roundoff
-from jaxdecay._types import Values
+from jaxdecay._types import Pairs, Values
 from jaxdecay.factor.interface import Solver
 from jaxdecay.routes.rational.fractions import Fit
 
@@ -32,6 +32,18 @@ class Spectrum(NamedTuple):
     hi: Values
     gaps: tuple[tuple[Values, Values], ...] = ()
     scaled_lo: Values | None = None
+
+
+class Selection(NamedTuple):
+    """Entries on the pattern; with no `pairs`, the diagonal, which may be `summed`.
+
+    A log-determinant's error is made small only if it is above `enough`.
+    """
+
+    pairs: Pairs | None
+    summed: bool
+    enough: Values
+    may_be_indefinite: bool = False
 
 
 class _Expanded(NamedTuple):
@@ -142,13 +154,11 @@ def times_block(
     return value, xp.where(moduli.max(axis=0) > 0, whole, 0 * lo), each
 
 
-def on_diagonal(
-    solver: Solver, parts: list[PartialFractions], spectrum: Spectrum, summed: bool, enough: Values
+def selected(
+    solver: Solver, parts: list[PartialFractions], spectrum: Spectrum, wanted: Selection
 ) -> tuple[Values, Values]:
-    """The diagonal of f(M) and its largest error, or the trace and its error; for real poles.
-
-    A log-determinant's error is made small only if it is above `enough`.
-    """
+    """Entries of f(M) with their errors, the diagonal with its largest, or the trace with one."""
+    pairs, summed, enough, _ = wanted
     xp, fixed, ends = solver.xp, solver.fixed, (spectrum.lo, spectrum.hi)
     unit, lost = unit_roundoff(solver.diagonal), 4 * np.finfo(solver.diagonal.dtype).tiny
 
@@ -162,22 +172,23 @@ def on_diagonal(
             return multiplier * value, size * (error + rounding * xp.abs(fixed(value)))
 
         def one_pole(shift: Values, weight: Values) -> tuple[Values, Values]:
-            inverse, errors = solver.inverse_diagonal(
-                shift, shift_error + unit * xp.abs(fixed(shift)), ends
-            )
+            slack = shift_error + unit * xp.abs(fixed(shift))
+            inverse, errors = solver.inverse(shift, slack, ends, pairs)
             inverse, errors = scale * inverse, scale * (errors + lost) + lost
             return weight * inverse, fixed(xp.abs(weight) * (errors + rounding * xp.abs(inverse)))
 
         values, errors = solver.total(one_pole, shifts, weights, used)
         if part.fit is not None:
-            fit = part.fit
-            values = values + fit.constant + fit.slope * ((solver.diagonal + origin) * (1 / scale))
-            linear = xp.abs(solver.diagonal) + xp.abs(origin) + shift_error / rounding
+            fit, entries = part.fit, solver.diagonal if pairs is None else solver.at(pairs)
+            ones = 1 if pairs is None else (pairs[0] == pairs[1]).astype(solver.diagonal.dtype)
+            line = fit.slope * ((entries + origin * ones) * (1 / scale))
+            values = values + fit.constant * ones + line
+            linear = xp.abs(entries) + xp.abs(origin) + shift_error / rounding
             linear = xp.abs(fit.slope) * (linear * (1 / scale))
             errors = errors + fixed(rounding * (xp.abs(fit.constant) + linear)) + fit.uniform
         errors = errors + lost * (shifts.size + 2)
         if not summed:
-            return multiplier * values, size * errors.max()
+            return multiplier * values, size * (errors if pairs else errors.max())
         errors = errors + summing_error(values) * xp.abs(fixed(values))
         return multiplier * tree_sum(xp, values), 1.001 * size * tree_sum(xp, errors)
 

@@ -49,9 +49,10 @@ def series_within(f: Function, A: Operator, lo: Array, hi: Array, tol: Tol, shar
     if tol is None or is_traced(f, A, lo, hi):
         return series_of(f, lo, hi, degree_for(f, A, lo, hi, tol, share))
     coefficients, noise, tail, size = series_of(f, lo, hi, degree_for(f, A, lo, hi, tol, share / 4))
-    tails = tail + MEASURED * np.append(np.cumsum((abs(coefficients) + noise)[:0:-1])[::-1], 0)
+    tails = tail + MEASURED * np.append(np.cumsum(abs(coefficients)[:0:-1])[::-1], 0)
     count = min(int(np.sum(tails > share * float(frozen(tol)))) + 1, tails.size)
-    return Series(coefficients[:count], noise[:count], tails[count - 1].astype(tail.dtype), size)
+    tail = (tails[count - 1] + MEASURED * noise[count:].sum()).astype(tail.dtype)
+    return Series(coefficients[:count], noise[:count], tail, size)
 
 
 def slopes_of(

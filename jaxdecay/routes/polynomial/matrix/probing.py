@@ -1,7 +1,7 @@
 """Polynomials of a sparse operator, by probing with columns that are too far apart to mix."""
 
 import functools
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +11,7 @@ from jax import Array
 from jaxdecay._checks import MAX_SPARSE_ENTRIES, check_size
 from jaxdecay._types import AnyArray
 from jaxdecay.operators import Operator
+from jaxdecay.operators.colouring import Probes, balls_in, coloured
 from jaxdecay.operators.graph import Graph
 from jaxdecay.routes.polynomial.matrix.blocks import graph_of
 from jaxdecay.routes.polynomial.matrix.budget import CURE
@@ -26,24 +27,16 @@ BLOCK_ENTRIES = 2**20
 Probing: TypeAlias = tuple[Operator, Array, np.ndarray, AnyArray, np.ndarray]
 
 
-class Probes(NamedTuple):
-    """A colour for each node, such that balls of one colour are disjoint; and the largest ball."""
-
-    balls: scipy.sparse.csr_array
-    colours: np.ndarray
-    largest: int
-
-
 def probes_for(A: Operator, hops: int) -> Probes:
     """The probes for balls of radius `hops`, unless these would pass the size limit."""
     _check_balls(A, hops)
-    return _colour(graph_of(A), hops)
+    return coloured(graph_of(A), hops)
 
 
 def balls_of(A: Operator, hops: int) -> scipy.sparse.csr_array:
     """The pattern of the pairs at most `hops` apart, unless it would pass the size limit."""
     _check_balls(A, hops)
-    return _balls(graph_of(A), hops)
+    return balls_in(graph_of(A), hops)
 
 
 def shell_sizes(A: Operator, hops: int) -> np.ndarray:
@@ -87,34 +80,6 @@ def _shell_sizes(graph: Graph, hops: int) -> np.ndarray:
         found = graph.search(np.array([source]), limit=hops)[0]
         counts += np.bincount(found[found >= 0], minlength=counts.size)
     return counts / sources.size
-
-
-def _balls(graph: Graph, hops: int) -> scipy.sparse.csr_array:
-    balls = frontier = scipy.sparse.eye_array(graph.n, dtype=bool, format="csr")
-    for _ in range(hops):
-        frontier = (frontier @ graph.adjacency) > balls
-        if frontier.nnz == 0:
-            break
-        check_size(balls.nnz + frontier.nnz, "The pattern", CURE, MAX_SPARSE_ENTRIES)
-        balls = balls + frontier
-    return balls
-
-
-@functools.lru_cache(maxsize=1)
-def _colour(graph: Graph, hops: int) -> Probes:
-    balls = _balls(graph, hops)
-    largest = int(np.diff(balls.indptr).max())
-    # Greedily, with one bit for each colour whose balls already cover a node.
-    covered = np.zeros((graph.n, largest // 64 + 1), "<u8")
-    colours = np.empty(graph.n, np.int32)
-    for node in range(graph.n):
-        ball = balls.indices[balls.indptr[node] : balls.indptr[node + 1]]
-        taken = int.from_bytes(np.bitwise_or.reduce(covered[ball]).tobytes(), "little")
-        colours[node] = free = (~taken & (taken + 1)).bit_length() - 1
-        if free // 64 == covered.shape[1]:
-            covered = np.hstack([covered, np.zeros_like(covered)])
-        covered[ball, free // 64] |= np.uint64(1 << free % 64)
-    return Probes(balls, colours, largest)
 
 
 def _empty(inputs: Probing, width: int) -> Array:

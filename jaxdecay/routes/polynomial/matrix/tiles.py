@@ -1,7 +1,7 @@
 """A polynomial of a band matrix at a fixed working width, traceably, in tiles of columns."""
 
 import functools
-import math
+from types import ModuleType
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -10,8 +10,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdecay._checks import check_size
+from jaxdecay._loops import scan_down
 from jaxdecay._numerics import binary_scale
 from jaxdecay._tracing import compiled
+from jaxdecay._types import Values
 from jaxdecay.operators import Banded, Operator
 from jaxdecay.routes.polynomial.matrix.blocks import (
     as_block_diagonals,
@@ -32,6 +34,7 @@ LEAST_COLUMNS = 64
 
 
 Totals: TypeAlias = tuple[list[Array], Array, Array]  # the bands kept; maxima beyond; norms dropped
+TileInputs: TypeAlias = tuple[Array, Array, Array | None]  # B's blocks, the coefficients, the steps
 
 
 class Layout(NamedTuple):
@@ -74,8 +77,12 @@ def band_polynomial(
     kept: int | None,
     norm: str,
     progress: bool,
+    steps: Array | None = None,
 ) -> Bands:
-    """Σ c_k T_k(B) up to the offset `kept`, or for None its diagonal, dropping past `working`."""
+    """Σ c_k T_k(B) up to the offset `kept`, or for None its diagonal, dropping past `working`.
+
+    If `steps` is given, it is the degree, and the coefficients past it are 0.
+    """
     width, n = bands.shape[0] - 1, bands.shape[1]
     size, stride = block_shape(width)
     levels, count = -(-working // size), -(-n // size)
@@ -87,31 +94,34 @@ def band_polynomial(
     tiles = [-(-count // max(run, least)) for run in runs]
     layouts = [Layout(width, levels, -(-count // number), kept) for number in tiles]
     if progress:
-        totals = _swept(bands, coefficients, layouts[jax.default_backend() != "cpu"], True)
+        totals = _swept(bands, coefficients, steps, layouts[jax.default_backend() != "cpu"], True)
     else:
-        totals = _on_platform(bands, coefficients, *layouts)
-    reach = min((coefficients.size - 1) * width, n - 1)
-    lines = 4 * (reach + 1) if norm == "2" else 1  # two triangles, of reach + 1 entries a row
-    errors = _errors(totals[2], coefficients, rounding, float(lines), mirroring_growth(reach, norm))
+        totals = _on_platform(bands, coefficients, steps, *layouts)
+    degree = coefficients.size - 1 if steps is None else steps
+    errors = _errors(totals[2], coefficients, rounding, degree, width, n, norm)
     return Bands(totals[0], totals[1], *errors)
 
 
-def mirroring_growth(reach: int, norm: str) -> float:
+def mirroring_growth(xp: ModuleType, reach: Values, norm: str) -> Values:
     """Mirroring the lower triangle of a matrix of this bandwidth grows its norm at most so much."""
-    return 3 + 2 * math.log(max(reach, 1)) if norm == "2" else 1.0
+    return 3 + 2 * xp.log(xp.maximum(reach, 1)) if norm == "2" else 1.0
 
 
 @compiled("cpu", "accelerator")
-def _on_platform(bands: Array, coefficients: Array, cpu: Layout, accelerator: Layout) -> Totals:
+def _on_platform(
+    bands: Array, coefficients: Array, steps: Array | None, cpu: Layout, accelerator: Layout
+) -> Totals:
     small, large = (functools.partial(_swept, layout=layout) for layout in (cpu, accelerator))
     if cpu == accelerator:
-        return small(bands, coefficients)
-    return lax.platform_dependent(bands, coefficients, cpu=small, default=large)
+        return small(bands, coefficients, steps)
+    return lax.platform_dependent(bands, coefficients, steps, cpu=small, default=large)
 
 
-def _swept(bands: Array, coefficients: Array, layout: Layout, progress: bool = False) -> Totals:
+def _swept(
+    bands: Array, coefficients: Array, steps: Array | None, layout: Layout, progress: bool = False
+) -> Totals:
     n, columns = bands.shape[1], layout.run * block_shape(layout.width)[0]
-    inputs = _prepared(bands, coefficients, layout)
+    inputs = *_prepared(bands, coefficients, layout), steps
     kept, beyond, dropped = sweep(_empty, _tile, _store, inputs, layout, -(-n // columns), progress)
     return [part[:, :n] for part in kept], beyond, dropped
 
@@ -131,17 +141,26 @@ def _first(number: Array, blocks: Array, layout: Layout) -> Array:
     return jnp.minimum(number * layout.run, blocks.shape[1] - 2 * _margin(layout) - layout.run)
 
 
-@compiled()
+@compiled("norm")
 def _errors(
-    norms: Array, coefficients: Array, rounding: Rounding, lines: float, mirroring: float
+    norms: Array,
+    coefficients: Array,
+    rounding: Rounding,
+    degree: Values,
+    width: int,
+    n: int,
+    norm: str,
 ) -> tuple[Array, Array]:
-    parts, dropped = jnp.stack(real_parts(coefficients)), mirroring * norms.sum(axis=2)
+    reach = jnp.minimum(jnp.asarray(degree, norms.dtype) * width, n - 1)
+    lines = 4 * (reach + 1) if norm == "2" else 1  # two triangles, of reach + 1 entries a row
+    parts = jnp.stack(real_parts(coefficients))
+    dropped = mirroring_growth(jnp, reach, norm) * norms.sum(axis=2)
     errors = jax.vmap(lambda c, lost: clenshaw_error(jnp, c, lost, rounding, lines))(parts, dropped)
     return lax.stop_gradient((errors, dropped.sum(axis=1)))
 
 
-def _empty(inputs: tuple[Array, Array], layout: Layout) -> Totals:
-    (blocks, parts), rows = inputs, (layout.kept or 0) + 1
+def _empty(inputs: TileInputs, layout: Layout) -> Totals:
+    (blocks, parts, _), rows = inputs, (layout.kept or 0) + 1
     size, count = blocks.shape[-1], blocks.shape[1] - 2 * _margin(layout)
     further = 0 if layout.kept is None else (layout.levels + 1) * size - rows
     return (
@@ -151,8 +170,8 @@ def _empty(inputs: tuple[Array, Array], layout: Layout) -> Totals:
     )
 
 
-def _tile(number: Array, inputs: tuple[Array, Array], layout: Layout) -> Totals:
-    (blocks, parts), (width, levels, run, kept) = inputs, layout
+def _tile(number: Array, inputs: TileInputs, layout: Layout) -> Totals:
+    (blocks, parts, steps), (width, levels, run, kept) = inputs, layout
     height, size, stride = 2 * levels + 1, blocks.shape[-1], len(blocks) // 2
     exact = levels * size >= (parts.shape[1] - 1) // (1 + (kept is None)) * width
     rim = 0 if exact else stride  # the levels that each step drops, on either side
@@ -196,7 +215,10 @@ def _tile(number: Array, inputs: tuple[Array, Array], layout: Layout) -> Totals:
         zero = jnp.zeros((height + 2 * margin, run, *cell), blocks.dtype)
         terms = jnp.arange(coefficients.size, dtype=parts.dtype), coefficients / scale
         terms = jax.tree.map(lambda x: jnp.pad(x, (0, x.size % 2)), terms)
-        (X, _), dropped = lax.scan(step, (zero, zero), terms, reverse=True, unroll=2)
+        if steps is None:
+            (X, _), dropped = lax.scan(step, (zero, zero), terms, reverse=True, unroll=2)
+        else:
+            (X, _), dropped = scan_down(step, (zero, zero), terms, steps)
         X = X[margin : margin + height].reshape(height, run, size, size)
         dropped = jnp.pad(dropped[: coefficients.size], ((0, 0), (0, 2 * (stride - rim))))
         if kept is None:
@@ -213,7 +235,7 @@ def _tile(number: Array, inputs: tuple[Array, Array], layout: Layout) -> Totals:
 
 
 def _store(
-    total: Totals, number: Array, result: Totals, inputs: tuple[Array, Array], layout: Layout
+    total: Totals, number: Array, result: Totals, inputs: TileInputs, layout: Layout
 ) -> Totals:
     first = _first(number, inputs[0], layout) * inputs[0].shape[-1]
     update = functools.partial(lax.dynamic_update_slice_in_dim, start_index=first, axis=1)

@@ -1,7 +1,7 @@
 """A banded or sparse f(A) with a certified error."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,9 +10,12 @@ from jax import Array
 
 from jaxdecay import _costs as costs
 from jaxdecay._checks import as_degree
-from jaxdecay._tracing import compiled, frozen, poison
+from jaxdecay._tracing import compiled, frozen, poison, standard_numerics
 from jaxdecay._types import AnyArray, Flag, SciPyMatrix, Tol, Values
+from jaxdecay.functions.base import Function
 from jaxdecay.operators import Banded, Operator, Sparse, Triangle
+from jaxdecay.routes.polynomial.degrees import log_tolerance, needed_degree
+from jaxdecay.routes.polynomial.iterate import Scheme
 from jaxdecay.routes.polynomial.margins import with_room
 from jaxdecay.routes.polynomial.matrix import budget
 from jaxdecay.routes.polynomial.matrix.blocks import width_as_band
@@ -39,13 +42,7 @@ from jaxdecay.routes.tolerance import (
     as_error,
     to_tolerance,
 )
-from jaxdecay.routes.trimming import (
-    as_result,
-    from_bands,
-    from_entries,
-    norm_of_bands,
-    with_bands,
-)
+from jaxdecay.routes.trimming import as_result, from_bands, from_entries, norm_of_bands
 
 
 def routes(request: Request, target: Truncated) -> Iterator[Route]:
@@ -53,10 +50,21 @@ def routes(request: Request, target: Truncated) -> Iterator[Route]:
 
     def of_fixed_shape() -> Approximation:
         degree, radius = _shape_for(A, request.degree, target.radius)
-        f, lo, hi = with_room(request, degree)
-        series = budget.series_of(f, lo, hi, degree)
-        series = series if request.is_known else _poisoned(series, request.ok)
-        return checked(f, _of_fixed_shape(A, series, lo, hi, radius, norm, progress))
+        # Within a band's radius, a higher degree still improves the entries.
+        may_rise = request.degree is None and radius is not None and not tolerance.is_default
+        f, lo, hi = with_room(request, None if may_rise else degree)
+
+        def run(series: Series, steps: Array | None = None) -> Approximation:
+            series = series if request.is_known else _poisoned(series, request.ok)
+            return checked(f, _of_fixed_shape(A, series, lo, hi, radius, norm, progress, steps))
+
+        if may_rise and not request.is_known:
+            return _at_traced_degree(request, f, lo, hi, degree, run)
+        if may_rise:
+            tol = tolerance.first(lambda: request.size)
+            needed = needed_degree(f, lo, hi, log_tolerance(tol, CUT), request.may_vary)
+            degree = max(degree, min(needed, request.max_degree))
+        return run(budget.series_of(f, lo, hi, degree))
 
     def within(tol: Tol) -> Approximation:
         f, lo, hi = with_room(request)
@@ -89,6 +97,28 @@ def routes(request: Request, target: Truncated) -> Iterator[Route]:
         )
 
 
+def _at_traced_degree(
+    request: Request,
+    f: Function,
+    lo: Array,
+    hi: Array,
+    least: int,
+    run: Callable[[Series, Array], Approximation],
+) -> Approximation:
+    """The radius limits the accuracy anyway, so a degree past `max_degree` stops there."""
+    most, (tol, rtol, _) = max(least, request.max_degree), request.tolerance
+    with standard_numerics():
+        logs = [
+            x + y
+            for x, y in ((log_tolerance(tol, CUT), 0), (log_tolerance(rtol, CUT), request.log_size))
+            if x is not None
+        ]
+        needed = needed_degree(f, lo, hi, functools.reduce(jnp.maximum, logs), request.may_vary)
+        steps = jnp.where(jnp.isnan(lo), 0, jnp.clip(needed, least, most)).astype(jnp.int32)
+    scheme = Scheme("chebyshev", most, steps, skips=True, relative=False)
+    return run(scheme.expansion(f, lo, hi).series, steps)
+
+
 def _shape_for(
     A: Operator, degree: int | None, radii: tuple[int, ...] | None
 ) -> tuple[int, int | None]:
@@ -99,7 +129,6 @@ def _shape_for(
     if width is None:
         hops = max(-(-r // factor._stride) for r, factor in zip(radii, A._factors(), strict=True))
         return (hops if degree is None else min(degree, hops)), None
-    # A higher degree still improves the entries that are kept.
     offset = radii[0] if isinstance(A, Banded) else max(min(radii[0] * width, A.shape[0]), radii[0])
     return (as_degree(offset) if degree is None else degree), radii[0]
 
@@ -154,6 +183,7 @@ def _of_fixed_shape(
     radius: int | None,
     norm: str,
     progress: bool,
+    steps: Array | None = None,
 ) -> Approximation:
     """The pattern depends on no value, so this can be traced."""
     n, degree, width = A.shape[0], series.coefficients.size - 1, width_as_band(A)
@@ -169,7 +199,9 @@ def _of_fixed_shape(
     pattern = None if banded else balls_of(A, degree if radius is None else min(degree, radius))
     bands, rounding, position = band_form(A, lo, hi)
     working = min(2 * (kept + width), reach)
-    result = band_polynomial(bands, rounding, series.coefficients, working, kept, norm, progress)
+    result = band_polynomial(
+        bands, rounding, series.coefficients, working, kept, norm, progress, steps
+    )
     return _from_band(A, result, series, position, pattern, norm)
 
 
@@ -179,7 +211,7 @@ def _from_band(
     """The bands as an operator of A's kind; for a `Sparse`, their entries in `pattern`."""
     if isinstance(A, Banded):
         error = _error(result.error, result.beyond, series, norm)
-        return as_result([with_bands(A, part) for part in result.kept], error)
+        return as_result([Banded._unchecked(part) for part in result.kept], error)
     below = scipy.sparse.tril(pattern, -1, format="coo").coords
     parts, beyond = _picked(result, position, *(position[end] for end in below))
     error = _error(result.error, beyond, series, norm)

@@ -42,7 +42,7 @@ def widened_to(
         sample.astype(np.result_type(sample, float)), degree, n * (norm != "diagonal")
     )
     window, working, kept = list(pilot)[len(pilot) // 2], 0, 0
-    allowance = DROPPED * room / (degree + 1) / mirroring_growth(reach, norm)
+    allowance = DROPPED * room / (degree + 1) / mirroring_growth(np, reach, norm)
     for part in parts + (slopes or []):
         X = clenshaw(window, part, allowance, False)[0]
         maxima = np.abs(as_diagonals(np, X)).max(axis=1)

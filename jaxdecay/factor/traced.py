@@ -1,0 +1,112 @@
+"""Factoring a matrix that may be traced: as a band, or by nested dissection."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdecay import _costs as costs
+from jaxdecay._numerics import eps, tiny
+from jaxdecay.factor import cyclic, fronts, squares
+from jaxdecay.factor.dissection import dissect
+from jaxdecay.factor.interface import Factors
+from jaxdecay.operators import Banded, Matrix, Sparse
+from jaxdecay.operators.graph import Graph
+
+NARROW, FEW_ROWS = 16, 256  # up to this bandwidth, or this size, a pattern is not even dissected
+MAX_BAND = 2**26  # rows times bandwidth; the factorisation holds about a dozen such arrays
+MAX_FRONTS = 2**28  # entries in the fronts of one level
+MAX_DISSECTED = 2**21  # rows
+
+
+class Footprint(NamedTuple):
+    """The entries of a factorisation's largest array, and its rough time; inf past a size limit."""
+
+    entries: float
+    seconds: float
+
+
+def footprint(matrix: Matrix, squared: bool = False) -> Footprint:
+    """That of the matrix, or of its square. It depends on the pattern alone."""
+    if (graph := _dissected(matrix)) is None:
+        return _as_band(matrix.shape[0], matrix._narrow_width() * (1 + squared))
+    if squared and not squares.fits(graph):
+        return Footprint(math.inf, math.inf)
+    return _as_fronts(squares.two_hops(graph) if squared else graph)
+
+
+def is_narrow(matrix: Matrix) -> bool:
+    """Whether it is factored as a band, with no analysis."""
+    few = matrix.shape[0] <= FEW_ROWS
+    return isinstance(matrix, Banded) or few or matrix._narrow_width() <= NARROW
+
+
+def for_factoring(matrix: Matrix) -> tuple[Matrix, np.ndarray | None]:
+    """The matrix in the form that `factorise` takes; and each row's position, if it has moved."""
+    if isinstance(matrix, Banded) or _dissected(matrix):
+        return matrix._bare(), None
+    bands, position = matrix._banded()
+    return Banded._unchecked(bands), position
+
+
+def factorise(matrix: Matrix) -> Factors:
+    """The Cholesky factors of a matrix in that form."""
+    if isinstance(matrix, Sparse):
+        return fronts.Fronts(matrix)
+    assert isinstance(matrix, Banded)
+    return cyclic.CyclicReduction(matrix)
+
+
+def is_definite(matrix: Matrix) -> Array:
+    """Whether its factorisation succeeds."""
+    return (factorise(matrix).roots() > 0).all()
+
+
+def divider(matrix: Matrix) -> Callable[[Array], Array]:
+    """b ↦ M⁻¹ b, for a block of shape (n, k) and M positive definite."""
+    factors = factorise(matrix)
+    factors.prepare_to_divide()
+
+    def divide(b: Array) -> Array:
+        if jnp.iscomplexobj(b) and matrix.dtype.kind != "c":
+            return lax.complex(*jnp.split(factors.divide(jnp.hstack([b.real, b.imag])), 2, axis=1))
+        return factors.divide(b)
+
+    return divide
+
+
+def shifted(matrix: Matrix, shift: Array, side: int) -> Matrix:
+    """M − shift·I, its diagonal moved by the factorisation's rounding: down (−1) or up (+1).
+
+    The computed factors are exact for some M + Δ with |x*Δx| ≤ c x*Dx, where D is the diagonal and
+    c the `backward_error`. So if the matrix moved down has factors, M − shift·I is definite.
+    """
+    engine = fronts if isinstance(matrix, Sparse) else cyclic
+    margin, underflow = side * engine.backward_error(matrix), side * tiny(shift) / eps(shift)
+    return matrix._with_diagonal((matrix._diagonal() - shift) * max(1 + margin, 0) + underflow)
+
+
+def _dissected(matrix: Matrix) -> Graph | None:
+    """Its graph, if dissection is the faster."""
+    if is_narrow(matrix) or not isinstance(matrix, Sparse):
+        return None
+    band = _as_band(matrix.shape[0], matrix._narrow_width())
+    return matrix._graph if _as_fronts(matrix._graph).seconds < band.seconds else None
+
+
+def _as_band(n: int, width: int) -> Footprint:
+    entries = n * min(width + 1, n)
+    return Footprint(entries, costs.band_cholesky(n, width) if entries <= MAX_BAND else math.inf)
+
+
+def _as_fronts(graph: Graph) -> Footprint:
+    if graph.n > MAX_DISSECTED:
+        return Footprint(math.inf, math.inf)
+    shapes = dissect(graph).shapes
+    entries = [shape.fronts * shape.size**2 for shape in shapes]
+    operations = sum(each * shape.own for each, shape in zip(entries, shapes, strict=True))
+    seconds = costs.FRONT_ENTRY * sum(entries) + costs.FRONT_OPERATION * operations
+    return Footprint(max(entries), seconds if max(entries) <= MAX_FRONTS else math.inf)

@@ -1,0 +1,233 @@
+"""Solves, log-determinants and inverses in traced code, with their errors and derivatives."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdecay._loops import either
+from jaxdecay._numerics import binary_scale
+from jaxdecay._rounding import unit_roundoff
+from jaxdecay._tracing import detached, standard_numerics
+from jaxdecay._types import Flag, Pairs, Tree, Values
+from jaxdecay.factor import squares
+from jaxdecay.factor.interface import Cholesky, Selected, Solver
+from jaxdecay.factor.traced import divider, factorise, is_definite
+from jaxdecay.operators import Matrix
+
+Ends = tuple[Values, Values]
+
+
+class TracedSolver(Solver):
+    """For a matrix in the form that `factorise` takes.
+
+    (M + s)⁻¹ is (M + s̄) times the inverse of a definite matrix, on the pattern of M². That serves
+    where M + s is not definite: for entries of the inverse, only if the solver `may_square`.
+    """
+
+    xp = jnp
+
+    def __init__(self, matrix: Matrix, shift_error: Values, may_square: bool = False) -> None:
+        self.matrix, self.shift_error, self.may_square = matrix, shift_error, may_square
+        self.diagonal, self.terms = matrix._diagonal(), matrix._row_terms()
+        self._multiply = matrix._product()
+        self._edges_times = lax.stop_gradient(matrix)._edge_moduli()
+
+    def multiply(self, x: Array) -> Array:
+        return self._multiply(x)
+
+    def edges_times(self, x: Array) -> Array:
+        return self._edges_times(x)
+
+    def at(self, pairs: Pairs) -> Array:
+        return self.matrix._at(*pairs)
+
+    def solve(self, shift: Array, v: Array, definite: Flag) -> Array:
+        scale, unit, lift = lax.stop_gradient(self._in_units(shift))
+        product, turn = unit._product(), 1j * lift if jnp.iscomplexobj(shift) else 0
+        sign = jnp.sign(unit._diagonal()[0])
+
+        def refining(squared: bool) -> Callable[[Array, Array | int], Array]:
+            inverse = divider(_squared(unit, lift) if squared else unit._divided(sign))
+
+            def divide(b: Array, turn: Array | int) -> Array:
+                def refine(x: Array, _: None) -> tuple[Array, None]:
+                    y = inverse(b - product(x) - turn * x)
+                    return x + (product(y) - turn * y if squared else sign * y), None
+
+                return lax.scan(refine, jnp.zeros_like(b), length=2 + squared)[0] / scale
+
+            return divide
+
+        first = refining(squared=definite is False)
+
+        def divide(b: Array, turn: Array | int) -> Array:
+            if isinstance(definite, bool):
+                return first(b, turn)
+            # Unlike a branch, a loop is skipped under `vmap` too, unless some matrix needs it.
+            return lax.while_loop(
+                lambda state: ~state[0],
+                lambda _: (jnp.array(True), refining(squared=True)(b, turn)),
+                (definite, first(b, turn)),
+            )[1]
+
+        return lax.custom_linear_solve(
+            lambda x: self.multiply(x) + shift * x,
+            v.astype(jnp.result_type(self.matrix.dtype, shift, v)),
+            lambda _, b: divide(b, turn),
+            lambda _, b: divide(b.conj(), -turn).conj(),
+        )
+
+    def cholesky(self, shift: Array, weights: Array, sign: Array) -> Cholesky:
+        """With no pairs, the entries of its inverse are a matrix of M's pattern."""
+        factors = factorise(_moved(self.matrix, shift)._congruence(weights)._divided(sign))
+
+        def invert(top: Array, pairs: Pairs | None) -> Selected:
+            inverse, rounding = factors.invert(lax.stop_gradient(top))
+            entries = inverse if pairs is None else inverse._at(*pairs)
+            return Selected(inverse._diagonal(), rounding, entries)
+
+        roots = factors.roots()
+        definite = jnp.where((roots > 0).all(), 1, jnp.nan)
+        return Cholesky(roots**2 * definite, factors.slack() * definite, invert)
+
+    def log_determinant(
+        self, shift: Array, shift_error: Array, ends: Ends, enough: Values
+    ) -> tuple[Array, Array]:
+        return _log_determinant(self.matrix, shift, *lax.stop_gradient((shift_error, ends, enough)))
+
+    def inverse(
+        self, shift: Array, shift_error: Array, ends: Ends, pairs: Pairs | None
+    ) -> tuple[Array, Array]:
+        if jnp.iscomplexobj(shift):
+            return self._inverse_by_square(shift, shift_error, pairs)
+        if not self.may_square:
+            return super().inverse(shift, shift_error, ends, pairs)
+        # A failed factorisation is NaN, which must not reach the gradient of the other one.
+        matrix, own_shift = _held_unless_definite(self.matrix, shift)
+        value, errors = TracedSolver(matrix, 0.0).inverse(own_shift, shift_error, ends, pairs)
+        failed = ~jnp.isfinite(value).all()
+
+        def by_square() -> tuple[Array, Array]:
+            matrix, own_shift = _held_unless(failed, (self.matrix, shift))
+            second = TracedSolver(matrix, 0.0)._inverse_by_square(own_shift, shift_error, pairs)
+            return jnp.where(failed, second[0], value), jnp.where(failed, second[1], errors)
+
+        return either(failed, by_square, lambda: (value, errors))
+
+    def total(
+        self, term: Callable[[Array, Array], tuple], shifts: Array, weights: Array, used: Array
+    ) -> tuple:
+        if shifts.size == 1:
+            return term(shifts[0], weights[0])
+        term = jax.jit(term)  # traced once, for its shape and for the loop
+        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, shifts[0], weights[0]))
+
+        @jax.checkpoint  # the gradient then holds one factorisation at a time
+        def unless_unused(shift: Array, weight: Array, is_used: Array) -> tuple:
+            return lax.cond(is_used, term, lambda *_: zeros, shift, weight)
+
+        def add(sums: tuple, pole: tuple[Array, ...]) -> tuple[tuple, None]:
+            return jax.tree.map(jnp.add, sums, unless_unused(*pole)), None
+
+        return lax.scan(add, zeros, (shifts, weights, used))[0]
+
+    def fixed(self, x: Tree) -> Tree:
+        return lax.stop_gradient(x)
+
+    def when(self, needed: Array, compute: Callable[[], Array], otherwise: Array) -> Array:
+        return detached(lambda: either(needed, compute, lambda: otherwise))
+
+    def _in_units(self, shift: Array) -> tuple[Array, Matrix, Array]:
+        """A power of two; and M + Re shift and Im shift, divided by it."""
+        moved = _moved(self.matrix, shift.real)
+        scale = binary_scale(jnp.maximum(moved._scale() / 2, jnp.abs(shift.imag)))
+        per = 1 / scale
+        return scale, jax.tree.map(lambda x: x * per, moved), shift.imag * per
+
+    def _inverse_by_square(
+        self, shift: Array, shift_error: Array, pairs: Pairs | None
+    ) -> tuple[Array, Array]:
+        """With N = M + Re shift and b = Im shift, it is (N − ib) Z for Z = (N² + b²)⁻¹."""
+        scale, unit, lift = self._in_units(shift)
+        fixed, height = lax.stop_gradient((unit, jnp.abs(lift)))
+        row_sum = fixed._row_sum() + height
+        doubt = shift_error * (1 / scale) + (self.terms + 4) * unit_roundoff(unit) * row_sum
+        square, zero = TracedSolver(_squared(unit, lift), 0.0), jnp.zeros_like(scale)
+        scaled = square._scaled(zero, doubt * (2 * row_sum + doubt), (height**2, jnp.inf), zero + 1)
+        selected = scaled.factor.invert(scaled.top, None)
+        times_inverse = selected.entries._congruence(scaled.weights)._product()
+
+        def multiply(block: Array) -> Array:
+            image = times_inverse(block)
+            return unit._product()(image) - (1j * lift * image if jnp.iscomplexobj(shift) else 0)
+
+        i, j = pairs or (squares.nodes_of(unit),) * 2
+        relative, sizes = square._errors(scaled, selected)
+        spread = fixed._edge_moduli()(sizes) + (jnp.abs(fixed._diagonal()) + height) * sizes
+        errors = (relative.max() * spread + 2 * doubt * sizes.max())[i] * sizes[j]
+        value = squares.probed(unit, multiply)(i, j)
+        value = value if pairs or jnp.iscomplexobj(shift) else value.real
+        return value * (1 / scale), 1.01 * errors * (1 / scale)
+
+
+def _moved(matrix: Matrix, shift: Array) -> Matrix:
+    return matrix._with_diagonal(matrix._diagonal() + shift)
+
+
+def _squared(matrix: Matrix, lift: Array) -> Matrix:
+    return _moved(squares.with_square(matrix)[1], lift**2)
+
+
+def _held_unless(free: Array, tree: Tree) -> Tree:
+    return jax.tree.map(lambda x: jnp.where(free, x, lax.stop_gradient(x)), tree)
+
+
+@jax.custom_jvp
+def _held_unless_definite(matrix: Matrix, shift: Array) -> tuple[Matrix, Array]:
+    """Its arguments, which have derivatives only if M + shift is definite, of either sign."""
+    return matrix, shift
+
+
+@_held_unless_definite.defjvp
+@standard_numerics()
+def _held_jvp(
+    primals: tuple[Matrix, Array], tangents: tuple[Matrix, Array]
+) -> tuple[tuple[Matrix, Array], tuple[Matrix, Array]]:
+    moved = _moved(*lax.stop_gradient(primals))
+    sign = jnp.sign(moved._diagonal()[0])
+    weights = 1 / jnp.sqrt(sign * moved._diagonal())
+    definite = is_definite(moved._congruence(weights)._divided(sign))
+    kept = jax.tree.map(lambda x: jnp.where(definite, x, 0), tangents)
+    return _held_unless_definite(*primals), kept
+
+
+@jax.custom_jvp
+def _log_determinant(
+    matrix: Matrix, shift: Array, shift_error: Array, ends: Ends, enough: Values
+) -> tuple[Array, Array]:
+    solver = TracedSolver(matrix, 0.0)
+    scaled = solver._scaled(shift, shift_error, ends, jnp.ones_like(shift))
+    return solver._logs(scaled, enough, inverts=False)
+
+
+@_log_determinant.defjvp
+@standard_numerics()
+def _log_determinant_jvp(
+    primals: tuple[Matrix, Array, Array, Ends, Values],
+    tangents: tuple[Matrix, Array, Array, Ends, Values],
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    """The derivative is tr(M⁻¹ dM), which takes the inverse on the pattern alone."""
+    matrix, shift, shift_error, ends, enough = primals
+    solver = TracedSolver(matrix, 0.0)
+    scaled = solver._scaled(shift, shift_error, ends, jnp.ones_like(shift))
+    selected = scaled.factor.invert(scaled.top, None)
+    known = scaled.factor._replace(invert=lambda *_: selected)
+    value, error = solver._logs(scaled._replace(factor=known), enough)
+    diagonal, edges = selected.entries._congruence(scaled.weights)._entries()
+    on_diagonal, on_edges = tangents[0]._entries()
+    slope = (diagonal * (on_diagonal + tangents[1])).sum() + 2 * (
+        edges.conj() * on_edges
+    ).real.sum()
+    return (value, error), (slope, jnp.zeros_like(error))

@@ -1,0 +1,165 @@
+"""f(A) to second order in a change of A's factors, where eigenvalues may be equal.
+
+A rotation U of a factor's eigenvectors removes the change between eigenvalues that lie apart. What
+is left, D, joins close ones, whose divided differences are means of f's derivatives. So with Fₖ the
+k-th derivative at the eigenvalues,
+
+    f(A) = U Σ Dᵃ Fₐ₊ᵦ Dᵇ U* / (a + b + 1)!,   over a + b ≤ 2.
+
+For a Kronecker sum, U is the product of the factors' own, and D their sum. All is in units of the
+matrix's size, where nothing underflows.
+"""
+
+import functools
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdecay._numerics import binary_scale, eps, tiny
+from jaxdecay._types import AnyArray
+from jaxdecay.functions.base import Function
+from jaxdecay.functions.domain import largest_angle
+from jaxdecay.operators import Matrix
+
+
+def along(axis: int, matrix: AnyArray, x: Array) -> Array:
+    """The product of a matrix with one axis of x."""
+    return jnp.moveaxis(jnp.tensordot(matrix, x, (1, axis)), 0, axis)
+
+
+def along_all(matrices: Sequence[AnyArray], x: Array) -> Array:
+    """The product of a Kronecker product with the leading axes of x."""
+    for axis, matrix in enumerate(matrices):
+        x = along(axis, matrix, x)
+    return x
+
+
+class Change:
+    """That of one factor, which is 0 but for its derivatives; between its eigenvectors."""
+
+    def __init__(
+        self, factor: Matrix, vectors: Array, gaps: Array, close: Array, unit: Array
+    ) -> None:
+        moved = jax.tree.map(lambda x: (x - lax.stop_gradient(x)) * (1 / unit), factor._bare())
+        self.vectors, self.close, self.whole = (
+            vectors,
+            close,
+            vectors.conj().T @ moved._product()(vectors),
+        )
+        self.pushes = jnp.where(close, 0, -1 / jnp.where(close, 1, gaps))
+        self.turn, self.mean = (
+            self.pushes * self.whole,
+            jnp.where(close, self.whole, self.whole / 2),
+        )
+
+    def rotated(self) -> tuple[Array, Array]:
+        """U and D."""
+        half = self.mean @ self.turn
+        second = half + half.conj().T
+        turn = self.turn + self.pushes * second + self.turn @ self.turn / 2
+        return self.vectors + self.vectors @ turn, jnp.where(self.close, self.whole + second, 0)
+
+    def on_diagonal(self) -> list[Array]:
+        """The weights of F₀, F₁ and F₂ in each diagonal entry."""
+        U, D = self.rotated()
+        once = U @ D
+        products = [
+            (x * y.conj()).real for x, y in ((U, U), (U, once), (U, once @ D), (once, once))
+        ]
+        return [*products[:2], (2 * products[2] + products[3]) / 6]
+
+    def in_trace(self) -> list[Array]:
+        """Their sums over the diagonal, which need no products of matrices."""
+        first = (self.whole.diagonal() + 2 * (self.mean * self.turn.T).sum(axis=1)).real
+        second = jnp.where(self.close, self.whole * self.whole.conj(), 0).real.sum(axis=1) / 2
+        return [jnp.ones_like(first)[None], first[None], second[None]]
+
+
+class Perturbed:
+    """For f at the `sums` of the factors' eigenvalues, which lie in [lo, hi]."""
+
+    def __init__(
+        self,
+        f: Function,
+        factors: Sequence[Matrix],
+        values: Sequence[Array],
+        vectors: Sequence[Array],
+        sums: Array,
+        ends: tuple[Array, Array],
+    ) -> None:
+        unit, (lo, hi) = binary_scale(jnp.concatenate(list(values))), ends
+
+        def slope(x: Array) -> Array:
+            return jax.jvp(f._value, (x,), (jnp.full_like(x, unit),))[1]
+
+        inside = jnp.where(sums > lo, sums, lo + eps(lo) * (hi - lo))  # f′ may be infinite at lo
+        inside = jnp.where(largest_angle(lax.stop_gradient(f), lo, hi) > 0, sums, inside)
+        derivatives = jax.jvp(slope, (inside,), (jnp.full_like(inside, unit),))
+        # An overflowed derivative must not spoil the others.
+        self.orders = [f._value(sums), *(jnp.where(jnp.isfinite(x), x, 0) for x in derivatives)]
+        self.changes = []
+        for axis, (factor, own, basis) in enumerate(zip(factors, values, vectors, strict=True)):
+            gaps = (own[:, None] - own) * (1 / unit)
+            close = _are_close(*lax.stop_gradient((f, self.orders)), sums, axis, gaps, unit)
+            self.changes.append(Change(factor, basis, gaps, close, unit))
+
+    def times(self, v: Array) -> Array:
+        """f(A) v, for v on the grid with one more axis."""
+        rotations, mixings = zip(*(change.rotated() for change in self.changes), strict=True)
+
+        def mixed(x: Array) -> Array:
+            return functools.reduce(jnp.add, (along(k, D, x) for k, D in enumerate(mixings)))
+
+        value, first, second = (order[..., None] for order in self.orders)
+        x = along_all([U.conj().T for U in rotations], v)
+        once, outer = mixed(x), second * x / 6
+        middle = first * x / 2 + second * once / 6 + mixed(outer)
+        return along_all(
+            rotations, value * x + first * once / 2 + second * mixed(once) / 6 + mixed(middle)
+        )
+
+    def diagonal(self, summed: bool) -> Array:
+        """The diagonal on the grid, or its sum as one entry."""
+        orders = self.orders
+        for axis, change in enumerate(self.changes):
+            weights = change.in_trace() if summed else change.on_diagonal()
+            orders = [
+                functools.reduce(jnp.add, map(functools.partial(along, axis), weights, orders[k:]))
+                for k in range(len(orders))
+            ]
+        return orders[0]
+
+
+def _are_close(
+    f: Function, orders: list[Array], sums: Array, axis: int, gaps: Array, unit: Array
+) -> Array:
+    """Which pairs of a factor's eigenvalues take their divided differences from f's derivatives.
+
+    Equal values of f do not show that: the derivatives must also agree with the quotients, to
+    within the rounding of those. The other factors are averaged out, with irregular weights.
+    """
+
+    def by_own(x: Array) -> Array:
+        return jnp.moveaxis(x, axis, 0).reshape(len(gaps), -1)
+
+    def summed(x: Array) -> Array:
+        return x[:, None] + x
+
+    others = sums.size // len(gaps)
+    weights = (1 + jnp.sin(jnp.arange(others, dtype=sums.dtype) ** 1.5) / 2) / others
+    sizes = jnp.abs(orders[0]) + jnp.abs(orders[1]) * (1 + f._argument_shift() / unit)
+    at, first, second, size = (by_own(x) @ weights for x in (*orders, sizes))
+    room, near = jnp.full_like(gaps[0], jnp.inf), eps(unit) ** (1 / 4)
+    for s in f._singularities():
+        room = jnp.minimum(room, by_own(jnp.abs(sums - s.point)).min(axis=1) * (1 / unit))
+
+    noise = 64 * eps(unit) * summed(size) + tiny(unit)
+    rises, bends = at[:, None] - at, first[:, None] - first
+    smooth = jnp.abs(rises - gaps * summed(first) / 2) <= noise
+    smooth &= jnp.abs(gaps * (bends - gaps * summed(second) / 2)) <= noise
+    smooth &= jnp.abs(gaps) <= near * jnp.minimum(room[:, None], room)
+    # Far pairs agree too where f is flat. That counts only if the whole spectrum is tiny for f.
+    narrow = smooth.all() & (first != 0).any()
+    return (jnp.abs(gaps) <= 16 * eps(unit)) | (smooth & (jnp.abs(gaps) <= near)) | narrow

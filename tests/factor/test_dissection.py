@@ -1,0 +1,166 @@
+"""Nested dissection factors any pattern, in traced code, with true errors."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import mpmath as mp
+import networkx as nx
+import numpy as np
+import pytest
+import scipy.sparse
+import scipy.sparse.linalg
+from oracles import quick_if, suitesparse
+
+import jaxdecay as jd
+from jaxdecay import functions as fn
+from jaxdecay._tracing import standard_numerics
+from jaxdecay.factor.dissection import dissect
+from jaxdecay.factor.fronts import Fronts, backward_error
+
+GRAPHS = {
+    "mixed": lambda: nx.disjoint_union_all(
+        [nx.grid_2d_graph(4, 4), nx.star_graph(9), nx.empty_graph(3), nx.complete_graph(5)]
+    ),
+    "hubs": lambda: nx.barabasi_albert_graph(61, 2, seed=0),
+    "tree": lambda: nx.balanced_tree(3, 3),
+    "complete": lambda: nx.complete_graph(14),
+    "no edges": lambda: nx.empty_graph(23),
+    "one node": lambda: nx.empty_graph(1),
+}
+
+
+def on_graph(name, dtype, mass=0.05, seed=0):
+    """A definite matrix with random phases and weights on the edges."""
+    rng, marks = np.random.default_rng(seed), np.tril(nx.to_numpy_array(GRAPHS[name]()), -1)
+    edges = marks * rng.uniform(0.2, 2, marks.shape)
+    if np.dtype(dtype).kind == "c":
+        edges = edges * np.exp(1j * rng.uniform(0, 6, marks.shape))
+    edges = edges + edges.conj().T
+    return (np.diag(abs(edges).sum(axis=0) + mass) - edges).astype(dtype)
+
+
+def lattice(side, dimensions, mass):
+    line = scipy.sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(side, side))
+    values = 4 * np.sin(np.pi * np.arange(1, side + 1) / (2 * side + 2)) ** 2
+    matrix = functools.reduce(scipy.sparse.kronsum, [line] * dimensions)
+    sums = functools.reduce(np.add.outer, [values] * dimensions)
+    return (matrix + mass * scipy.sparse.eye_array(side**dimensions)).tocsr(), sums + mass
+
+
+@pytest.mark.parametrize("name", GRAPHS)
+def test_no_edge_joins_two_fronts_side_by_side(name, always_dissect):
+    graph = jd.Sparse.from_matrix(on_graph(name, float))._graph
+    analysis = dissect(graph)
+    level, front = analysis._level, analysis._front
+    for a, b in zip(graph.rows, graph.columns, strict=True):
+        low, high = sorted((a, b), key=level.__getitem__)
+        assert front[low] >> 2 * (level[high] - level[low]) == front[high]
+    assert sorted(set(analysis.tables.nodes) - {graph.n}) == list(range(graph.n))
+
+
+@pytest.mark.parametrize(
+    ("name", "dtype"),
+    [
+        quick_if(name == "mixed", name, dtype)
+        for name, dtype in zip(GRAPHS, [np.complex64, float, np.float32] * 2, strict=True)
+    ],
+)
+def test_factors_solve_and_invert(name, dtype, always_dissect):
+    @jax.jit
+    @standard_numerics()
+    def run(A, b):
+        factors = Fronts(A)
+        factors.prepare_to_divide()
+        return (
+            factors.roots(),
+            factors.divide(b),
+            factors.invert(jnp.abs(b[0, 0]))[0],
+            factors.slack(),
+        )
+
+    matrix = on_graph(name, dtype, mass=1.0)
+    A, wide, ulp = jd.Sparse.from_matrix(matrix), matrix.astype(complex), float(np.finfo(dtype).eps)
+    roots, solved, selected, slack = run(A, np.eye(len(matrix), dtype=dtype))
+    inverse = np.linalg.inv(wide)
+    assert 2 * np.log(np.asarray(roots)).sum() == pytest.approx(
+        np.linalg.slogdet(wide)[1], 50 * ulp
+    )
+    np.testing.assert_allclose(solved, inverse, atol=50 * ulp)
+    np.testing.assert_allclose(
+        selected.to_scipy().toarray(), inverse * (matrix != 0), atol=50 * ulp
+    )
+    # |L||L*| is at least |M|, entry by entry.
+    assert np.all(slack >= 7 * ulp * abs(matrix).sum(axis=0)) and backward_error(A) > 7 * ulp
+    assert np.isnan(run(-A, np.eye(len(matrix), dtype=dtype))[0]).any()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float32, np.complex128])
+def test_every_certificate_holds_as_the_matrix_nears_singularity(dtype, always_dissect, only_route):
+    only_route("rational")
+    rows, columns = np.nonzero(on_graph("hubs", dtype))
+
+    @jax.jit
+    def run(A):
+        inverse = fn.inverse()
+        results = (
+            jd.trace(fn.log(), A),
+            jd.entry(inverse, A, rows, columns),
+            jd.column(inverse, A, 3),
+        )
+        return results, jd.spectrum(A), jd.gap(A, 0.0)
+
+    answered = np.zeros(3, int)
+    for seed, mass in enumerate([1.0, 1e-2, 1e-3, 1e-5, 1e-9, 1e-13, -0.7, -2.5]):
+        matrix = on_graph("hubs", dtype, 0.0, seed).astype(np.result_type(dtype, float))
+        matrix += (mass - np.linalg.eigvalsh(matrix)[0]) * np.eye(61)
+        matrix = matrix.astype(dtype).astype(complex)
+        given = matrix.astype(dtype) if np.dtype(dtype).kind == "c" else matrix.real.astype(dtype)
+        results, (lo, hi), (below, above) = run(jd.Sparse.from_matrix(given))
+        with mp.workdps(30):
+            precise = mp.matrix(matrix.tolist())
+            inverse = np.array((precise**-1).tolist(), complex)
+            log_det = float(mp.log(abs(mp.det(precise))))
+        values = np.linalg.eigvalsh(matrix)
+        assert float(lo) <= values[0] and values[-1] <= float(hi)
+        assert not ((float(below) < values) & (values < float(above))).any()
+        misses = (
+            abs(float(results[0].value) - log_det),
+            abs(np.asarray(results[1].value) - inverse[rows, columns]),
+            np.linalg.norm(np.asarray(results[2].value) - inverse[:, 3]),
+        )
+        for k, (miss, (_, error)) in enumerate(zip(misses, results, strict=True)):
+            assert (
+                not (miss > np.asarray(error)).any() and (np.isnan(miss) == np.isnan(error)).all()
+            )
+            answered[k] += np.isfinite(error).all()
+        assert mass > 0 or np.isnan(results[0].value)
+    assert (answered >= ([2, 1, 2] if dtype == np.float32 else [5, 7, 7])).all(), answered
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("side", "dimensions"), [(24, 3), (300, 2)])
+def test_the_log_determinant_of_a_lattice_and_its_gradient(side, dimensions):
+    matrix, values = lattice(side, dimensions, 0.01)
+    A, ones = jd.Sparse.from_matrix(matrix), np.ones((1, matrix.shape[0]))
+
+    def log_det(mass):
+        return tuple(jd.trace(fn.log(), A + jd.Banded(mass * ones)))
+
+    (value, error), slope = jax.jit(jax.value_and_grad(log_det, has_aux=True))(0.0)
+    assert abs(value - np.log(values).sum()) <= error < 1e-4
+    assert slope == pytest.approx((1 / values).sum(), 1e-10)
+
+
+@pytest.mark.slow
+def test_a_real_mesh_in_a_batch_with_a_bad_element():
+    edges = suitesparse("applications/us_counties")
+    W, D = jd.Sparse.from_matrix(edges), jd.Banded([edges.sum(axis=0) + 0.01])
+    values, errors = jax.jit(jax.vmap(lambda rho: jd.trace(fn.log(), D - rho * W)))(
+        np.array([0.9, 1.5, 1.0])
+    )
+    for k, rho in ((0, 0.9), (2, 1.0)):
+        factors = scipy.sparse.linalg.splu((D - rho * W).to_scipy().tocsc())
+        assert abs(values[k] - np.log(abs(factors.U.diagonal())).sum()) <= errors[k] < 1e-6
+    assert np.isnan(values[1]) and np.isnan(errors[1])
