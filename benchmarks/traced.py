@@ -1,4 +1,4 @@
-"""Time a traced `tol` beside the same call with its degree: `python benchmarks/traced.py [case]`."""
+"""Time a traced `tol` beside the call with its degree: `python benchmarks/traced.py [case]`."""
 
 from collections.abc import Callable, Iterator
 

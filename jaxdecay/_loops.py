@@ -14,7 +14,8 @@ from jax.custom_derivatives import SymbolicZero
 from jaxdecay._types import Flag, Result, Tree
 
 SHORT_LOOP = 48  # steps whose states a gradient may all keep
-BLOCK_STEPS, BRANCHES = 4, 8
+BLOCK_STEPS, BRANCHES = 8, 16
+FEW_STEPS = 16  # a gradient of so few is spared the tree, whose saved states would cost the most
 
 
 @jax.custom_batching.custom_vmap
@@ -53,6 +54,7 @@ def bounded_loop(
     """
     if isinstance(steps, int) and steps <= SHORT_LOOP:
         return lax.fori_loop(0, steps, step, carry)
+    may_be_few = not isinstance(steps, int)
     steps = batch_maximum(jnp.minimum(steps, capacity).astype(jnp.int32))
     # A rule of differentiation sees only its arguments, so all that `step` closes over becomes one.
     traced, structure = jax.make_jaxpr(step)(steps, carry), jax.tree.structure(carry)
@@ -62,7 +64,9 @@ def bounded_loop(
         leaves = jax.core.eval_jaxpr(program, constants, k, *jax.tree.leaves(carry))
         return jax.tree.unflatten(structure, leaves)
 
-    return _loop(explicit, capacity, steps, list(traced.consts), carry)
+    return _loop(
+        explicit, (FEW_STEPS,) * may_be_few + (capacity,), steps, list(traced.consts), carry
+    )
 
 
 def scan_down(
@@ -90,14 +94,14 @@ def scan_down(
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _loop(
-    step: Callable[..., Tree], capacity: int, steps: Array, constants: list, carry: Tree
+    step: Callable[..., Tree], rooms: tuple[int, ...], steps: Array, constants: list, carry: Tree
 ) -> Tree:
     return lax.fori_loop(jnp.int32(0), steps, functools.partial(step, constants), carry)
 
 
 @functools.partial(_loop.defjvp, symbolic_zeros=True)
 def _loop_jvp(
-    step: Callable[..., Tree], capacity: int, primals: tuple, tangents: tuple
+    step: Callable[..., Tree], rooms: tuple[int, ...], primals: tuple, tangents: tuple
 ) -> tuple[Tree, Tree]:
     (leaves, structure), changes = jax.tree.flatten(primals), jax.tree.leaves(tangents)
     varied = [k for k, x in enumerate(changes) if not isinstance(x, SymbolicZero)]
@@ -105,26 +109,28 @@ def _loop_jvp(
     def run(*given: Array) -> Tree:
         merged = dict(enumerate(leaves)) | dict(zip(varied, given, strict=True))
         steps, constants, carry = jax.tree.unflatten(structure, merged.values())
-        return _as_tree(functools.partial(step, constants), steps, carry, capacity)
+        tree = functools.partial(_as_tree, functools.partial(step, constants), steps, carry)
+        return in_least_room(tree, steps, [min(room, rooms[-1]) for room in rooms])
 
     return jax.jvp(run, [leaves[k] for k in varied], [changes[k] for k in varied])
 
 
-def _as_tree(step: Callable[[Array, Tree], Tree], steps: Array, carry: Tree, capacity: int) -> Tree:
+def _as_tree(step: Callable[[Array, Tree], Tree], steps: Array, carry: Tree, room: int) -> Tree:
     """The blocks form a tree, whose idle branches are skipped and whose others are recomputed."""
+    few, recomputed = room <= FEW_STEPS, functools.partial(jax.checkpoint, prevent_cse=False)
+    block = BLOCK_STEPS // (1 + few)
 
     def run(first: Array, carry: Tree, size: int) -> Tree:
-        if size <= BLOCK_STEPS:
-            starts = first + np.arange(size, dtype=np.int32)
-            return lax.scan(lambda carry, k: (step(k, carry), None), carry, starts)[0]
-        part = BLOCK_STEPS
+        part = 1 if size <= block else block
         while part * BRANCHES < size:
             part *= BRANCHES
 
-        @jax.checkpoint
         def branch(carry: Tree, start: Array) -> tuple[Tree, None]:
+            if part == 1:
+                return step(start, carry), None
             return lax.cond(start < steps, lambda c: run(start, c, part), lambda c: c, carry), None
 
-        return lax.scan(branch, carry, first + np.arange(0, size, part, dtype=np.int32))[0]
+        starts = first + np.arange(0, size, part, dtype=np.int32)
+        return lax.scan(recomputed(branch) if few == (part == 1) else branch, carry, starts)[0]
 
-    return run(jnp.int32(0), carry, capacity)
+    return run(jnp.int32(0), carry, room)

@@ -196,6 +196,7 @@ def polynomial(coefficients: Sequence[float], x: Array) -> Array:
 @jax.custom_jvp
 def hypot(x: Array, y: Array) -> Array:
     """√(x² + y²). That of `jax.numpy` has a NaN derivative at the origin, and at tiny scales."""
+    x, y = jnp.broadcast_arrays(x, y)
     zero = (x == 0) & (y == 0)
     return jnp.where(zero, 0, jnp.hypot(jnp.where(zero, 1, x), y))
 

@@ -31,6 +31,20 @@ def frozen(tree: Result) -> Result:
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
 
 
+def is_differentiated(*trees: object) -> Array | bool:
+    """Whether a derivative is taken of any leaf. Under `jit` that shows late, so it is traced."""
+    tracers = [x for x in jax.tree.leaves(trees) if is_traced(x) and x.dtype.kind in "fc"]
+    return bool(tracers) and (not is_traced(frozen(tracers)) or _witness(tracers) > 0)
+
+
+@jax.custom_jvp
+def _witness(tracers: list[Array]) -> Array:
+    return jnp.float32(0)
+
+
+_witness.defjvp(lambda *_: (jnp.float32(1), jnp.float32(0)))
+
+
 def detached(compute: Callable[[], Result]) -> Result:
     """`compute()` with all that it closes over held constant, so it is never differentiated."""
     converted, captured = jax.closure_convert(compute)

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxdecay import _costs as costs
 from jaxdecay._checks import as_degree
-from jaxdecay._tracing import all_ok, frozen, host_value, is_traced
+from jaxdecay._tracing import all_ok, frozen, host_value, is_differentiated, is_traced
 from jaxdecay._types import Flag
 from jaxdecay.functions.base import Function, as_function
 from jaxdecay.functions.domain import check_range, log_norm
@@ -57,6 +57,7 @@ class Request:
         self.is_plain = self.knows_operands and not (self.may_vary or is_traced(asked))
         self.is_known = self.is_plain or not is_traced(frozen((f, A, asked, sized_by)))
         self.knows_matrix = self.is_known or not is_traced(frozen(A))
+        self.differentiated = self.may_vary and is_differentiated(f, A)
         self.progress = progress and self.is_plain
 
     @functools.cached_property

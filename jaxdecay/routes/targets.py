@@ -88,7 +88,7 @@ class HeatColumns(Target):
     taus: Array
     j: Index
     intervals: list[Interval]
-    may_vary: bool
+    differentiated: Flag
     settles = True
 
 

@@ -3,7 +3,7 @@
 from jaxdecay._boundary import public
 from jaxdecay._checks import all_finite, as_columns, as_inexact, check_finite, check_size, require
 from jaxdecay._numerics import in_precision
-from jaxdecay._tracing import eagerly, frozen, is_traced
+from jaxdecay._tracing import eagerly, frozen, is_differentiated
 from jaxdecay._types import Indices, MatrixLike, Numbers, Tol
 from jaxdecay.functions.exponential import exp
 from jaxdecay.operators.sparse import as_operator
@@ -58,4 +58,4 @@ def expm_columns(
     )
     intervals = [interval_of(factor) for factor in pinned_factors(frozen(A))]
     require(all_finite(intervals), lambda: "The matrix holds NaN or infinite values; replace them.")
-    return plan(request, HeatColumns(taus, js, intervals, is_traced(A, taus))).run()
+    return plan(request, HeatColumns(taus, js, intervals, is_differentiated(A, taus))).run()

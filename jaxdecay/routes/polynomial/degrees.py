@@ -12,7 +12,7 @@ from jax.typing import DTypeLike
 from jaxdecay._checks import MAX_DEGREE, check_tolerance, require
 from jaxdecay._numerics import eps, tiny
 from jaxdecay._tracing import compiled, frozen, hosted, is_traced, known
-from jaxdecay._types import Tol
+from jaxdecay._types import Flag, Tol
 from jaxdecay.functions.base import Function, is_cheap
 from jaxdecay.functions.combinations import Multiple
 from jaxdecay.functions.domain import check_range, log_max_on
@@ -39,7 +39,7 @@ def needed_degree(
     lo: Array,
     hi: Array,
     log_tol: LogTolerance,
-    may_vary: bool = False,
+    may_vary: Flag = False,
     strict: bool = True,
 ) -> Any:
     """The least degree whose truncation is within e^log_tol; past the limit, the limit plus 1.
@@ -52,7 +52,7 @@ def needed_degree(
         _with_unit_multipliers(f, log_tol, lo.dtype),
         *frozen((lo, hi, math.nan if log_tol is None else log_tol)),
         is_traced(f),
-        may_vary or is_traced(f),
+        may_vary if isinstance(may_vary, Array) else may_vary or is_traced(f),
     )
     require(converged, f._divergence_message)
     if strict:
@@ -85,16 +85,15 @@ def bisect_degree(reached: Callable[[Array], Array]) -> Array:
     return lax.fori_loop(0, MAX_DEGREE.bit_length() + 1, halve, start)[1]
 
 
-def tail_allowed(log_tol: Array, log_rounding: Array, degree: Array, differentiated: bool) -> Array:
+def tail_allowed(log_tol: Array, log_rounding: Array, degree: Array, differentiated: Flag) -> Array:
     """By Markov's inequality, a derivative's truncation is up to k² times the value's."""
-    if not differentiated:
-        return log_tol
-    return jnp.minimum(log_tol, jnp.maximum(log_tol - 2 * jnp.log1p(degree), log_rounding))
+    finer = jnp.minimum(log_tol, jnp.maximum(log_tol - 2 * jnp.log1p(degree), log_rounding))
+    return jnp.where(differentiated, finer, log_tol)
 
 
-@compiled("varied", "differentiated", brief=is_cheap)
+@compiled("varied", brief=is_cheap)
 def _search(
-    f: Function, lo: Array, hi: Array, log_tol: Array | float, varied: bool, differentiated: bool
+    f: Function, lo: Array, hi: Array, log_tol: Array | float, varied: bool, differentiated: Flag
 ) -> tuple[Array, Array, Array]:
     f = f._prepared(lo, hi)
     log_size = log_max_on(f, lo, hi)
@@ -105,7 +104,11 @@ def _search(
         k = degree.astype(lo.dtype)
         return log_tail(f, lo, hi, k, varied) <= tail_allowed(log_tol, default, k, differentiated)
 
-    return bisect_degree(reached) + DERIVATIVES * differentiated, log_size, ~jnp.isnan(log_size)
+    return (
+        bisect_degree(reached) + jnp.int32(DERIVATIVES) * differentiated,
+        log_size,
+        ~jnp.isnan(log_size),
+    )
 
 
 def _with_unit_multipliers(f: Function, log_tol: LogTolerance, dtype: DTypeLike) -> Function:

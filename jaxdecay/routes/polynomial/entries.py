@@ -70,7 +70,7 @@ def routes(request: Request, target: Entries) -> Iterator[Route]:
         most = request.max_degree
         while most > ROOMS[0] and _window_size(A, most) > max(MAX_WINDOW, _window_size(A, 0)):
             most //= 2
-        needed = functools.partial(needed_degree, *admitted()[:3], may_vary=request.may_vary)
+        needed = functools.partial(needed_degree, *admitted()[:3], may_vary=request.differentiated)
         yield TracedPolynomial(request, run, needed, request.log_size, True, most).route(seconds)
     else:
         yield Route(

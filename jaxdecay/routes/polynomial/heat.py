@@ -28,9 +28,9 @@ def unit_heat(taus: Array, interval: Interval) -> tuple[Function, Array, Array, 
     return Shifted(Exp(-taus), -anchors), lo, hi, anchors
 
 
-@compiled("differentiated", brief=lambda taus, *_: taus.size <= 64)
+@compiled(brief=lambda taus, *_: taus.size <= 64)
 def heat_degree(
-    taus: Array, intervals: list[Interval], log_tol: Array | float, differentiated: bool
+    taus: Array, intervals: list[Interval], log_tol: Array | float, differentiated: Flag
 ) -> tuple[Array, Array]:
     taus, dtype = taus.ravel(), real_dtype(taus)
     factors = [unit_heat(taus, interval) for interval in intervals]
@@ -46,9 +46,9 @@ def heat_degree(
         most = degrees.tail_allowed(allowed, default, k.astype(dtype), differentiated)
         return (jnp.stack(tails) <= most).all()
 
-    return degrees.bisect_degree(reached) + degrees.DERIVATIVES * differentiated, log_sizes.max(
-        initial=-jnp.inf
-    )
+    return degrees.bisect_degree(reached) + jnp.int32(
+        degrees.DERIVATIVES
+    ) * differentiated, log_sizes.max(initial=-jnp.inf)
 
 
 @compiled()

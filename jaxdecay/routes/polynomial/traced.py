@@ -21,31 +21,17 @@ from jaxdecay.routes.route import Route
 from jaxdecay.routes.tolerance import ATTEMPTS, FIRST_GUESS
 
 SHARE = 1 / 4  # of the tolerance, for the tail; aliasing may double it
-RESERVE = 2  # the most by which derivatives raise a degree
 DIGITS = 64  # ulps of the result's size, below which a traced tolerance asks for tiny entries
 
 
 def at_traced_degree(
-    run: Callable[[Scheme], Approximation],
-    degree: int | Array,
-    most: int,
-    digits: Flag,
-    log_tol: LogTolerance = None,
+    run: Callable[[Scheme], Approximation], degree: int | Array, most: int, digits: Flag
 ) -> Approximation:
-    """`run` of Chebyshev's scheme; NaN if the degree is past `most`.
-
-    A degree holds a reserve for derivatives. Just past `most`, the value alone may meet `log_tol`.
-    """
-    flag, tried = (
-        None if isinstance(digits, bool) else digits,
-        degree <= RESERVE * (most + LEAST_DEGREE),
-    )
-    steps = jnp.where(tried, jnp.minimum(degree, most), 0).astype(jnp.int32)
-    result = run(Scheme("chebyshev", most, steps, skips=True, relative=digits is True, digits=flag))
-    fits = jnp.asarray(degree <= most)
-    if log_tol is not None:
-        fits |= tried & (jnp.log(result.error.max(initial=0)) <= log_tol)
-    return jax.tree.map(lambda x: poison(x, fits), result)
+    """`run` of Chebyshev's scheme; NaN, and no work, if the degree is past `most`."""
+    fits, flag = jnp.asarray(degree <= most), None if isinstance(digits, bool) else digits
+    steps = jnp.where(fits, degree, 0).astype(jnp.int32)
+    scheme = Scheme("chebyshev", most, steps, skips=True, relative=digits is True, digits=flag)
+    return jax.tree.map(lambda x: poison(x, fits), run(scheme))
 
 
 class TracedPolynomial:
@@ -118,7 +104,7 @@ class TracedPolynomial:
 
     def _at(self, log_tol: LogTolerance, degree: int | Array | None = None) -> Approximation:
         degree = self._degree(log_tol) if degree is None else degree
-        return at_traced_degree(self.run, degree, self.most, self._needs_digits(log_tol), log_tol)
+        return at_traced_degree(self.run, degree, self.most, self._needs_digits(log_tol))
 
     @standard_numerics()
     def _to_tolerance(self) -> Approximation:

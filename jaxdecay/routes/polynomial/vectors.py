@@ -72,7 +72,7 @@ def for_columns(request: Request, target: Columns) -> Iterator[Route]:
 
     iteration = _Iteration(
         run,
-        lambda log_tol: degrees.needed_degree(*admitted(), log_tol, request.may_vary),
+        lambda log_tol: degrees.needed_degree(*admitted(), log_tol, request.differentiated),
         lambda degree: product_seconds(A, degree, j[0].size, from_units=True),
         lambda: request.log_size,
         A.shape[:1],
@@ -88,7 +88,7 @@ def for_product(request: Request, target: Multiplied) -> Iterator[Route]:
 
     def needed(log_tol: LogTolerance) -> int | Array:
         log_tol = None if log_tol is None else log_tol - log_length
-        return degrees.needed_degree(*admitted(), log_tol, request.may_vary)
+        return degrees.needed_degree(*admitted(), log_tol, request.differentiated)
 
     def log_ceiling() -> Values:
         if not request.is_known:
@@ -126,7 +126,7 @@ def for_heat(request: Request, target: HeatColumns) -> Iterator[Route]:
 
     def search(log_tol: LogTolerance) -> tuple[int | Array, Array]:
         least, log_size = heat_degree(
-            frozen(taus), intervals, math.nan if log_tol is None else log_tol, target.may_vary
+            frozen(taus), intervals, math.nan if log_tol is None else log_tol, target.differentiated
         )
         check_range(request.f, log_size)
         return degrees.as_integer(least), log_size

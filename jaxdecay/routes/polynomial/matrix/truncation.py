@@ -113,7 +113,9 @@ def _at_traced_degree(
             for x, y in ((log_tolerance(tol, CUT), 0), (log_tolerance(rtol, CUT), request.log_size))
             if x is not None
         ]
-        needed = needed_degree(f, lo, hi, functools.reduce(jnp.maximum, logs), request.may_vary)
+        needed = needed_degree(
+            f, lo, hi, functools.reduce(jnp.maximum, logs), request.differentiated
+        )
         steps = jnp.where(jnp.isnan(lo), 0, jnp.clip(needed, least, most)).astype(jnp.int32)
     scheme = Scheme("chebyshev", most, steps, skips=True, relative=False)
     return run(scheme.expansion(f, lo, hi).series, steps)
