@@ -13,6 +13,7 @@ from harness import timed
 import jaxdecay as jd
 from jaxdecay import _costs as costs
 from jaxdecay import functions as fn
+from jaxdecay.factor.dissection import dissect
 from jaxdecay.factor.superlu import HostSolver, ldl
 from jaxdecay.factor.symbolic import Pattern
 from jaxdecay.routes import choice
@@ -63,6 +64,12 @@ def workloads() -> Iterator[tuple[str, Callable[[], object], float]]:
     narrow, wide, dense = chain(10**5), chain(4096, 128), chain(1500)
     yield "BAND_ENTRY", lambda: log_det(narrow), 2e5
     yield "BAND_OPERATION", lambda: log_det(wide), 4096 * 128**2
+    for name, solver in (("FRONT_ENTRY", square), ("FRONT_OPERATION", cube)):
+        mesh = jd.Sparse.from_matrix(solver.matrix)
+        weight = (lambda s: 1) if solver is square else (lambda s: s.own)
+        units = sum(s.fronts * s.size**2 * weight(s) for s in dissect(mesh._graph).shapes)
+        yield name, functools.partial(log_det, mesh), units
+    yield "FRONT_ROW", functools.partial(log_det, jd.Sparse.from_matrix(square.matrix)), 200**2
     yield "EIGH_CUBE", lambda: decompose(dense), 1500**3
     lattice = jd.KroneckerSum(*[chain(100)] * 3)
     yield "EIGEN_VALUE", lambda: by_route("eigen", jd.trace, fn.cos(100.0), lattice), 10**6

@@ -4,6 +4,7 @@ Q is a graph's Laplacian plus a multiple of I. No interval is attached, and a pl
 SciPy matrix, as `splu` does.
 """
 
+import functools
 import itertools
 from collections.abc import Iterator
 
@@ -37,29 +38,55 @@ def by_cholmod(Q: scipy.sparse.csc_array, verb: str) -> tuple[object, float]:
     return value, timing.warm
 
 
-def gaussian_field(name: str, mass: float, traced: bool) -> Iterator[Row]:
+def gaussian_field(name: str, mass: float) -> Iterator[Row]:
     Q, label = precision(name, mass), f"{name} + {mass:g} I"
-    splu = timed(scipy.sparse.linalg.splu, Q)
+    A, splu = jd.Sparse.from_matrix(Q), timed(scipy.sparse.linalg.splu, Q, budget=1)
     log_determinant = np.log(np.abs(splu.value.U.diagonal())).sum()
     variances = splu.value.solve(np.eye(Q.shape[0], CHECKED)).diagonal()
     for work, verb, f, exact, peer in [
         ("log det", jd.trace, fn.log(), log_determinant, "logdet"),
         ("all variances", jd.diagonal, fn.inverse(), variances, "selinv"),
     ]:
-        ways = {"": timed(verb, f, Q)}
-        if traced:
-            ways[", under jit"] = timed(jax.jit(verb), f, jd.Sparse.from_matrix(Q))
+        ways = {
+            "": timed(verb, f, Q, budget=1),
+            ", under jit": timed(jax.jit(verb), f, A, budget=1),
+        }
         value, seconds = by_cholmod(Q, peer)
         agree(np.ravel(value)[:CHECKED], exact, rtol=1e-7)
         for way, ours in ways.items():
             agree(np.ravel(ours.value.value)[:CHECKED], exact, atol=float(ours.value.error))
             note = f"sparsax {seconds * 1e3:.3g} ms; .error {ours.value.error:.0e}"
             yield beside(f"{work}, {label}{way}", ours, "one splu", splu.warm, note)
-    if traced:
-        slopes = jax.jit(jax.grad(lambda A: jd.trace(fn.log(), A).value))
-        ours = timed(slopes, jd.Sparse.from_matrix(Q))
-        agree(ours.value.to_scipy().diagonal()[:CHECKED], variances, rtol=1e-7)
-        yield beside(f"gradient of log det, {label}", ours, "one splu", splu.warm)
+    ours = timed(jax.jit(jax.value_and_grad(lambda A: jd.trace(fn.log(), A).value)), A, budget=1)
+    agree(ours.value[1].to_scipy().diagonal()[:CHECKED], variances, rtol=1e-7)
+    yield beside(f"log det and its gradient, {label}, under jit", ours, "one splu", splu.warm)
+
+
+def lattice(side: int, dimensions: int) -> scipy.sparse.csc_array:
+    line = scipy.sparse.csgraph.laplacian(scipy.sparse.eye_array(side, k=1), symmetrized=True)
+    grid = functools.reduce(scipy.sparse.kronsum, [line] * dimensions)
+    return (grid + 0.01 * scipy.sparse.eye_array(side**dimensions)).tocsc()
+
+
+def cube() -> Iterator[Row]:
+    Q = lattice(24, 3)
+    ours = timed(jax.jit(jd.trace), fn.log(), jd.Sparse.from_matrix(Q))
+    splu = timed(lambda: scipy.sparse.linalg.splu(Q, "MMD_AT_PLUS_A"), budget=0)
+    agree(
+        ours.value.value, np.log(abs(splu.value.U.diagonal())).sum(), atol=float(ours.value.error)
+    )
+    note = f"sparsax {by_cholmod(Q, 'logdet')[1] * 1e3:.3g} ms; .error {ours.value.error:.0e}"
+    yield beside("log det, 24³ cube + 0.01 I, under jit", ours, "one splu", splu.warm, note)
+
+
+def on_pattern() -> Iterator[Row]:
+    Q = lattice(70, 2)
+    A, (rows, columns) = jd.Sparse.from_matrix(Q), Q.nonzero()
+    for way, wrap in (("", lambda f: f), (", under jit", jax.jit)):
+        ours = timed(wrap(lambda A: jd.entry(fn.inverse(), A, rows, columns, rtol=1e-6)), A)
+        diagonal = timed(wrap(lambda A: jd.diagonal(fn.inverse(), A, rtol=1e-6)), A)
+        agree(ours.value.value[rows == columns], diagonal.value.value, rtol=1e-9)
+        yield beside(f"inverse on the pattern, 70² grid{way}", ours, "its diagonal", diagonal.warm)
 
 
 def sample() -> Iterator[Row]:
@@ -84,9 +111,10 @@ def mesh_spectrum() -> Iterator[Row]:
 if __name__ == "__main__":
     main(
         {
-            "counties": lambda: gaussian_field("us_counties", 1e-2, traced=True),
-            "stiff_counties": lambda: gaussian_field("us_counties", 1e-4, traced=True),
-            "houses": lambda: gaussian_field("lucas_houses_delaunay", 1e-4, traced=False),
+            "counties": lambda: gaussian_field("us_counties", 1e-2),
+            "houses": lambda: gaussian_field("lucas_houses_delaunay", 1e-4),
+            "cube": cube,
+            "pattern": on_pattern,
             "sample": sample,
             "mesh_spectrum": mesh_spectrum,
         }

@@ -17,6 +17,7 @@ os.environ["JAX_PLATFORMS"] = "cpu"
 import jax
 import numpy as np
 import scipy.sparse
+from harness import load
 from jax.experimental import topologies
 
 import jaxdecay as jd
@@ -116,7 +117,7 @@ def programs(dtype: type) -> Iterator[Program]:
         return jd.trace(fn.log(), A)
 
     def energy(A: jd.Operator) -> jax.Array:
-        return jd.apply(heat, A, ones, degree=16).value.sum()
+        return jd.apply(heat, A, ones, rtol=1e-4).value.sum()
 
     yield Program("bound_surface, 1024²", surface, grid, 170)
     yield Program("its gradient", jax.grad(lambda A: surface(A).sum()), grid)
@@ -127,15 +128,27 @@ def programs(dtype: type) -> Iterator[Program]:
     yield Program("envelope", lambda ends: jd.envelope(root, ends, 9), np.array([2, 6], dtype))
     yield Program("radius", lambda A: jd.radius(heat, A, 1e-6), M)
     yield Program("column, degree 16", lambda A: jd.column(heat, A, 5, degree=16), long)
+    yield Program("column, to tol", lambda A: jd.column(heat, A, 5, tol=1e-5), long)
     yield Program("entry, degree 16", lambda A: jd.entry(heat, A, 5, 7, degree=16), long)
     yield Program("expm_columns", lambda A: jd.expm_columns(A, [1, 2], [5, 7], degree=16), long)
-    yield Program("apply's gradient, on a graph", jax.grad(energy), mesh)
+    yield Program("apply's gradient, to rtol, on a graph", jax.grad(energy), mesh)
     yield Program("apply of 1/x by a solve", lambda A: jd.apply(fn.inverse(), A, ones), mesh)
     yield Program("truncate, n = 1e6", lambda A: jd.truncate(heat, A, degree=16), long, 2000)
     yield Program("diagonal, n = 1e6", lambda A: jd.diagonal(heat, A, degree=16), long, 2000)
     yield Program("variances, n = 1e6", lambda A: jd.diagonal(fn.inverse(), A), long, 2000)
     yield Program("log det, on a graph", log_determinant, mesh)
     yield Program("its gradient", jax.grad(lambda A: log_determinant(A).value), mesh)
+    yield Program("trace by factors, 1024²", jax.grad(lambda A: jd.trace(heat, A).value), grid)
+    yield Program("truncate to a radius", lambda A: jd.truncate(heat, A, 1e-5, radius=8), M)
+    if "JAXDECAY_MATRICES" in os.environ:
+        edges = load("lucas_houses_delaunay")
+        Q = scipy.sparse.diags_array(edges.sum(axis=0) + 0.01) - edges
+        houses, slopes = (
+            jd.Sparse.from_matrix(Q.astype(dtype)),
+            jax.grad(lambda A: log_determinant(A).value),
+        )
+        yield Program("log det and gradient, 25,357 houses", slopes, houses, 3000)
+        yield Program("their variances", lambda A: jd.diagonal(fn.inverse(), A), houses, 3000)
 
 
 def measure(dtype: type) -> list[Row]:

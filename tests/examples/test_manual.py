@@ -79,9 +79,13 @@ def test_matern_field(run):
     assert 4 < run("matern_field", "--size", 32)["fitted_range"] < 9
 
 
-def test_spatial_model(run):
-    names = run("spatial_model", "--size", 300)
-    assert 1.6 < names["tau"] < 2.4 and 0.85 < names["rho"] < 1
+@pytest.mark.slow
+@pytest.mark.parametrize("source", [("--size", 400), ("graph.mtx",)], ids=["mesh", "file"])
+def test_spatial_model(run, source):
+    scipy.io.mmwrite("graph.mtx", scipy.sparse.eye_array(200, k=1))
+    names = run("spatial_model", *source, "--draws", 100)
+    for draws, true in zip((names["taus"], names["rhos"]), names["truth"], strict=True):
+        assert abs(draws.mean() - true) < 4 * draws.std() < true
 
 
 def test_graph_heat_kernel(run):
