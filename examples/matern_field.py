@@ -20,7 +20,7 @@ parser.add_argument("--size", type=int, default=128)
 parser.add_argument("--out", default="matern_field.png")
 options = parser.parse_args()
 
-side, true_range, longest_range = options.size, 6.0, 12.0
+side, true_range = options.size, 6.0
 line = jd.Banded.toeplitz([2.0, -1.0], side).with_spectrum(0, 4)
 L, kappa2 = jd.KroneckerSum(line, line), 8 / true_range**2
 
@@ -31,8 +31,6 @@ log_determinant = jd.trace(2 * fn.log().shift(kappa2), L, 1e-6)
 print(f"Largest variance {variances.value.max():.5f} ± {variances.error:.0e}")
 print(f"log det of the precision {log_determinant.value:.5f} ± {log_determinant.error:.0e}")
 
-# Under jit the degree must be fixed: take the one that the longest range allowed needs.
-degree = jd.degree(fn.log().shift(8 / longest_range**2), L, 1e-6)
 optimiser = optax.adam(0.1, b1=0.7)
 
 
@@ -40,13 +38,13 @@ def loss(log_range: jax.Array) -> jax.Array:
     """The negative log-likelihood for each node."""
     kappa2 = 8 * jnp.exp(-2 * log_range)
     misfit = jnp.sum((L @ field + kappa2 * field) ** 2) / 2
-    return (misfit - jd.trace(fn.log().shift(kappa2), L, degree=degree).value) / side**2
+    return (misfit - jd.trace(fn.log().shift(kappa2), L).value) / side**2
 
 
 @jax.jit
 def step(log_range: jax.Array, state: optax.OptState) -> tuple[jax.Array, optax.OptState]:
     update, state = optimiser.update(jax.grad(loss)(log_range), state)
-    return jnp.minimum(log_range + update, jnp.log(longest_range)), state
+    return log_range + update, state
 
 
 path = [jnp.log(jnp.array(2.0, float))]

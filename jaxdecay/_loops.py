@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxdecay._tracing import standard_numerics
 from jaxdecay._types import Flag, Result, Tree
 
 SHORT_LOOP = 48  # steps whose states a gradient may all keep
@@ -100,6 +101,7 @@ def _loop(
 
 
 @functools.partial(_loop.defjvp, symbolic_zeros=True)
+@standard_numerics()
 def _loop_jvp(
     step: Callable[..., Tree], rooms: tuple[int, ...], primals: tuple, tangents: tuple
 ) -> tuple[Tree, Tree]:

@@ -12,8 +12,8 @@ PACKAGE = Path(jaxdecay.__file__).parent
 LAYERS = [
     "_types _costs",
     "_devices",
-    "_numerics _tracing _rounding _loops",
-    "_checks _boundary",
+    "_numerics _tracing _rounding",
+    "_checks _boundary _loops",
     "quadrature",
     "operators functions",
     "factor",
