@@ -26,7 +26,6 @@ ROUTES = {
     "polynomial": {"tol": 1e-10},
     "eigen": {"tol": 1e-6},
 }
-ONLY = {"polynomial": "polynomial", "eigen": "eigen", "solves": "rational"}
 TABLE = [
     ("column", "degree", "power", BAND),
     ("column", "degree", "wave", COMPLEX),
@@ -148,8 +147,10 @@ def comparisons(record_property):
     ids=name,
 )
 def test_approximations(verb, route, family, structure, comparisons, only_route, request):
-    if route in ONLY:
-        only_route(ONLY[route])
+    if route in ("polynomial", "eigen"):
+        only_route(route)
+    if route == "solves" and verb in ("diagonal", "trace", "on pattern"):
+        only_route("rational")  # a traced matrix this small would be diagonalised
     if structure.kind == "dissected":
         request.getfixturevalue("always_dissect")
 
