@@ -122,7 +122,10 @@ def to_tolerance(
         if error.max() > last / 2:  # rounding rules
             break
         # A result that is lost in its error has shown only that it is smaller than that.
-        wanted = np.where(allowed > 0, allowed, float(frozen(tolerance.rtol)) * error)
+        share = np.minimum(
+            float(frozen(tolerance.rtol)), error.astype(float) / max(ceiling(), sys.float_info.min)
+        )
+        wanted = np.where(allowed > 0, allowed, share * error)
         last = error.max()
         tol = max(
             min(float(tol or 0), float(wanted[error > allowed].min())) / 2, sys.float_info.min

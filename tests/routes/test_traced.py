@@ -7,6 +7,7 @@ import pytest
 import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
+import scipy.special
 from oracles import toeplitz
 
 import jaxdecay as jd
@@ -194,3 +195,26 @@ def test_the_inverse_on_the_pattern(wrap, only_route):
     value, error = map(np.asarray, run(jd.Sparse.from_matrix(Q)))
     exact = np.linalg.inv(Q.toarray())[Q.row, Q.col]
     assert (abs(value - exact) <= error).all() and (error <= 1e-6 * exact).all()
+
+
+@pytest.mark.slow
+def test_a_narrow_spectrum_survives_the_room_for_a_high_degree():
+    ulp = np.finfo(np.float32).eps
+    diagonals = np.float32([[1, 1 + 5 * ulp, 1, 1 + 5 * ulp], [1, 1.002, 1, 1], [0, 1, 5, 3e4]])
+
+    def run(diagonal):
+        A = jd.Banded(diagonal[None])
+        return jd.apply(fn.exp(-1.0), A, np.float32([1, 0, 0, 0])), jd.entry(fn.exp(-1.0), A, 0, 0)
+
+    for value, error in jax.tree.map(np.asarray, jax.jit(jax.vmap(run))(diagonals)):
+        assert (abs(value.reshape(3, -1)[:, 0] - np.exp(-diagonals[:, 0])) <= error).all()
+        assert error[:2].max() < 1e-4
+
+
+@pytest.mark.parametrize(
+    "wrap", [lambda f: f, pytest.param(jax.jit, marks=pytest.mark.slow)], ids=["plain", "jit"]
+)
+def test_a_loose_relative_tolerance_reaches_a_tiny_entry(wrap):
+    value, error = wrap(lambda t: jd.entry(fn.exp(-t), chain(), 66, 126, rtol=1e-2))(1.0)
+    exact = np.exp(-4) * scipy.special.iv(60, 2)
+    assert abs(value - exact) <= error + 1e-13 * exact and error <= 1e-2 * exact

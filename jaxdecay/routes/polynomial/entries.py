@@ -24,7 +24,13 @@ from jaxdecay.routes.polynomial.degrees import needed_degree
 from jaxdecay.routes.polynomial.iterate import Expansion, Scheme
 from jaxdecay.routes.polynomial.margins import with_margins, with_room
 from jaxdecay.routes.polynomial.matrix import budget
-from jaxdecay.routes.polynomial.recurrence import Rounding, normalised, recurrence, underflow
+from jaxdecay.routes.polynomial.recurrence import (
+    Rounding,
+    doubling,
+    normalised,
+    recurrence,
+    underflow,
+)
 from jaxdecay.routes.polynomial.series import ROOMS, Series
 from jaxdecay.routes.polynomial.traced import TracedPolynomial
 from jaxdecay.routes.polynomial.vectors import product_seconds
@@ -149,6 +155,7 @@ def _in_room(
 ) -> Approximation:
     start, end = (lo, hi) if shared is None else widened(*shared)
     (B, rounding), coefficients = normalised(A, start, end), series.coefficients
+    horizon = rounding.horizon  # of the shared interval, so that a batch still shares its products
     mismatch = lax.stop_gradient(2 * jnp.maximum(abs(start - lo), abs(end - hi)) / (hi - lo))
     rounding = rounding._replace(mapping=rounding.mapping + MEASURED * mismatch)
     degree = coefficients.size - 1
@@ -159,13 +166,13 @@ def _in_room(
         v = (jnp.arange(B.shape[0])[:, None] == sources).astype(B.dtype)
         v = v[:, 0] if sources.size == 1 else v  # an axis of length 1 defeats XLA's vectoriser
         if side == "diagonal":
-            return _by_doubling(B._product(), v, coefficients, steps).reshape(-1, 1)
+            return _by_doubling(B._product(), v, coefficients, steps, horizon).reshape(-1, 1)
 
         def keep(term: Array) -> Array:
             picked = term.reshape(len(v), -1)[targets, jnp.arange(sources.size)[:, None]]
             return picked.conj() if side == "rows" else picked
 
-        return recurrence(B._product(), v, coefficients[None], keep, steps)[0]
+        return recurrence(B._product(), v, coefficients[None], keep, steps, horizon)[0]
 
     def on_window(index: tuple[Index, Index]) -> Array:
         factors, starts = zip(
@@ -209,7 +216,11 @@ def _in_room(
 
 
 def _by_doubling(
-    multiply: Callable[[Array], Array], v: Array, c: Array, steps: int | Array | None
+    multiply: Callable[[Array], Array],
+    v: Array,
+    c: Array,
+    steps: int | Array | None,
+    horizon: Array,
 ) -> Array:
     """Σ c_k ⟨v, T_k(B) v⟩ for unit vectors, in half the products: T_(j+k) = 2 T_j T_k − T_(j−k)."""
     root = math.isqrt(len(v) - 1) + 1
@@ -223,7 +234,7 @@ def _by_doubling(
 
     def step(k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         previous, current, total = state
-        following = 2 * multiply(current) - previous
+        following = doubling(k + 2, horizon, v) * multiply(current) - previous
         even, odd = 2 * inner(current, current) - 1, 2 * inner(current, following) - mean
         return current, following, total + c[2 * k + 2] * even + c[2 * k + 3] * odd
 
@@ -244,5 +255,5 @@ def _errors(series: Series, rounding: Rounding, summing: float | None) -> Array:
     if summing is not None:
         moments = (2 * moments + unit * summing) * (1 + moments) ** 2
     adding = unit * (2 + jnp.sum(sizes > 0)) * (1 + jnp.iscomplexobj(series.coefficients))
-    terms = series.noise + sizes * (moments + adding * (1 + moments))
+    terms = series.noise + jnp.where(sizes == 0, 0, sizes * (moments + adding * (1 + moments)))
     return series.tail + jnp.pad(lax.cumsum(terms, reverse=True), (0, 1))

@@ -175,6 +175,7 @@ class Family(NamedTuple):
             v[:, 0] if vector else v,
             self.series.coefficients,
             steps=self.scheme.steps,
+            horizon=rounding.horizon,
         )
 
         error = self.series.tail + (self.series.noise + term_errors(self.series, rounding)).sum(

@@ -1,5 +1,6 @@
 """The Chebyshev recurrence, and bounds on its rounding."""
 
+import math
 from collections.abc import Callable
 from types import ModuleType
 from typing import NamedTuple
@@ -15,6 +16,8 @@ from jaxdecay.operators import Operator
 from jaxdecay.routes.polynomial.series import Series
 from jaxdecay.routes.tolerance import MEASURED
 
+DROWNED = 40  # the logarithm of a growth that leaves no digit
+
 
 class Rounding(NamedTuple):
     """The error of one step of the recurrence, and of mapping the interval onto [−1, 1]."""
@@ -22,13 +25,18 @@ class Rounding(NamedTuple):
     step: Array
     mapping: Array
 
+    @property
+    def horizon(self) -> Array:
+        """The order past which an overshoot of [−1, 1] may have drowned T_k, and soon overflows."""
+        return DROWNED / jnp.sqrt(2 * self.mapping)
+
     def in_terms(self, degree: int) -> Array:
         """A bound on the error in each computed T_k(B) v, for ‖v‖ = 1.
 
         A step's error grows by at most U_j ≤ j + 1 in j more steps, and |T_k′| ≤ k².
         """
         k = jnp.arange(degree + 1, dtype=self.step.dtype)
-        overshoot = jnp.cosh(jnp.minimum(k * jnp.sqrt(2 * self.mapping), 40))
+        overshoot = jnp.cosh(jnp.minimum(k * jnp.sqrt(2 * self.mapping), DROWNED))
         return (self.step * k * (k + 1) / 2 + self.mapping * k * k) * overshoot
 
 
@@ -48,16 +56,23 @@ def normalised(A: Operator, lo: Array, hi: Array) -> tuple[Operator, Rounding]:
     return B, Rounding(unit * (2 * terms * moduli + 1), mapping)
 
 
+def doubling(order: Array, horizon: Array | float, like: Array) -> Array:
+    """The recurrence's factor 2; or 0, which only turns the signs of the last terms."""
+    return jnp.where(order > horizon, 0, 2).astype(like.real.dtype)
+
+
 def recurrence(
     multiply: Callable[[Array], Array],
     v: Array,
     coefficients: Array,
     keep: Callable[[Array], Array] = lambda term: term,
     steps: int | Array | None = None,
+    horizon: Array | float = math.inf,
 ) -> Array:
     """Σ_k coefficients[m, k] · keep(T_k(B) v) for every m, from one basis.
 
-    Past `steps`, if that is given, the coefficients are 0 and the work stops.
+    Past `steps`, if that is given, the coefficients are 0 and the work stops. A batch runs its
+    longest count, so past the `horizon` the terms stop growing.
     """
 
     def weighted(k: Array | int, term: Array) -> Array:
@@ -66,9 +81,9 @@ def recurrence(
 
     def step(k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         # Two terms at a time, so that each overwrites the one before the last.
-        odd, even, total = state
-        odd = jnp.where(k == 0, 1, 2).astype(v.real.dtype) * multiply(even) - odd
-        even = 2 * multiply(odd) - even
+        (odd, even, total), twice = state, doubling(2 * k + 1, horizon, v)
+        odd = jnp.where(k == 0, 1, twice) * multiply(even) - odd
+        even = twice * multiply(odd) - even
         return odd, even, total + weighted(2 * k + 1, odd) + weighted(2 * k + 2, even)
 
     pairs = coefficients.shape[1] // 2

@@ -129,7 +129,9 @@ class TracedPolynomial:
             missed = error > allowed
             worst = jnp.max(error, where=missed, initial=0)
             # A result that is lost in its error has shown only that it is smaller than that.
-            wanted = log_size(jnp.where(allowed > 0, allowed, rtol * error)).astype(first.dtype)
+            share = jnp.minimum(jnp.log(rtol), log_size(error) - self.log_ceiling)
+            lost = jnp.maximum(log_size(error) + share, math.log(tiny(error)))
+            wanted = jnp.where(allowed > 0, log_size(allowed), lost).astype(first.dtype)
             following = jnp.min(wanted, where=missed, initial=log_tol) - math.log(2)
             gains = (worst > tiny(worst)) & (worst <= last / 2)
             return result, log_tol, following, worst, jnp.where(gains, left - 1, 0)
