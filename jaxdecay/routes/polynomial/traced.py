@@ -21,6 +21,7 @@ from jaxdecay.routes.route import Route
 from jaxdecay.routes.tolerance import ATTEMPTS, FIRST_GUESS
 
 SHARE = 1 / 4  # of the tolerance, for the tail; aliasing may double it
+USUAL_DEGREE = 8  # a route that beats a polynomial of even this degree runs alone
 DIGITS = 64  # ulps of the result's size, below which a traced tolerance asks for tiny entries
 
 
@@ -72,7 +73,7 @@ class TracedPolynomial:
                 return time if degree <= self.most else math.inf
             return jnp.where(degree <= self.most, time, jnp.inf)
 
-        floor = 0.0 if self.digits else costs.BRANCHING
+        floor = 0.0 if self.digits else max(costs.BRANCHING, seconds(USUAL_DEGREE))
         return Route("polynomials", floor, self._to_tolerance, when_run=estimate)
 
     @functools.cached_property
