@@ -2,14 +2,16 @@
 
 import collections
 import gc
+import math
 import os
 from importlib.metadata import version
 
 import pytest
 
 from jaxdecay import _costs
-from jaxdecay.factor import dissection, traced
+from jaxdecay.factor import dissection, iterative, traced
 from jaxdecay.routes import choice
+from jaxdecay.routes.rational import factorisers
 
 # The tests are small, so their time goes into compiling. JAXDECAY_OPTIMISE=1 compiles as users do.
 if not os.environ.get("JAXDECAY_OPTIMISE") and "XLA_FLAGS" not in os.environ:
@@ -88,3 +90,25 @@ def always_dissect(monkeypatch):
         (_costs, "FRONT_OPERATION", 0.0),
     ]:
         monkeypatch.setattr(module, name, value)
+
+
+@pytest.fixture
+def always_iterate(monkeypatch, only_route):
+    """Call it, and every solve with a `Sparse` is by at most so many conjugate gradients."""
+    original = iterative.conjugate_gradients
+
+    def restrict(most=1000):
+        def counted(*arguments):
+            restrict.solves += 1
+            return original(*arguments, most=most)
+
+        only_route("rational")
+        monkeypatch.setattr(iterative, "conjugate_gradients", counted)
+        monkeypatch.setattr(factorisers, "is_narrow", lambda _: False)
+        for kind in (factorisers.OnHost, factorisers.InJax):
+            monkeypatch.setattr(kind, "pole_seconds", lambda *_: math.inf)
+        for kind in (factorisers.IteratingOnHost, factorisers.IteratingInJax):
+            monkeypatch.setattr(kind, "pole_seconds", lambda *_: 0.0)
+
+    restrict.solves = 0
+    return restrict

@@ -14,6 +14,7 @@ import jaxdecay as jd
 from jaxdecay import _costs as costs
 from jaxdecay import functions as fn
 from jaxdecay.factor.dissection import dissect
+from jaxdecay.factor.iterative import conjugate_gradients
 from jaxdecay.factor.superlu import HostSolver, ldl
 from jaxdecay.factor.symbolic import Pattern
 from jaxdecay.routes import choice
@@ -29,7 +30,7 @@ def chain(n: int, width: int = 1) -> jd.Banded:
 
 def grid(side: int, dimensions: int) -> HostSolver:
     matrix = functools.reduce(scipy.sparse.kronsum, [chain(side).to_scipy()] * dimensions).tocsr()
-    return HostSolver(matrix, Pattern(matrix).elimination)
+    return HostSolver(matrix)
 
 
 def by_route(name: str, verb: Callable[..., object], *args: object) -> object:
@@ -60,6 +61,10 @@ def workloads() -> Iterator[tuple[str, Callable[[], object], float]]:
     yield "SUPERLU_OPERATION", lambda: ldl(cube.ordered), counts @ counts
     v = columns[:, :8]
     yield "SOLVE_ENTRY", lambda: square.residual(0.0, 0.0, square.solve(0.0, v, True), v), 8 * fill
+    steps = functools.partial(
+        conjugate_gradients, np, square.multiply, square.diagonal, v[:, :1], 10
+    )
+    yield "CONJUGATE_ENTRY", steps, 10 * (square.matrix.nnz + costs.RESIDUAL_ENTRIES * 200**2)
     log_det = jax.jit(lambda A: jd.trace(fn.log(), A))
     narrow, wide, dense = chain(10**5), chain(4096, 128), chain(1500)
     yield "BAND_ENTRY", lambda: log_det(narrow), 2e5

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
+import networkx as nx
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
@@ -89,6 +90,29 @@ def on_pattern() -> Iterator[Row]:
         yield beside(f"inverse on the pattern, 70² grid{way}", ours, "its diagonal", diagonal.warm)
 
 
+def intrinsic() -> Iterator[Row]:
+    L = precision("us_counties", 0.0)
+    labels = scipy.sparse.csgraph.connected_components(L)[1]
+    kept = np.delete(np.arange(labels.size), np.unique(labels, return_index=True)[1])
+    splu = timed(scipy.sparse.linalg.splu, L[kept][:, kept], budget=1)
+    ours = timed(jd.diagonal, fn.inverse().on_range(), L, budget=1)
+    agree(ours.value.value.sum(), 2091.181369, rtol=1e-9)
+    note = f".error {ours.value.error:.0e}"
+    yield beside("all variances on the range, us_counties", ours, "splu, grounded", splu.warm, note)
+
+
+def hubs() -> Iterator[Row]:
+    M = nx.laplacian_matrix(nx.barabasi_albert_graph(20_000, 3, seed=0)).astype(float)[1:, 1:]
+    v, jacobi = (
+        np.random.default_rng(0).normal(size=M.shape[0]),
+        scipy.sparse.diags_array(1 / M.diagonal()),
+    )
+    ours = timed(lambda: jd.apply(fn.inverse(), M, v, rtol=1e-8), budget=1)
+    theirs = timed(lambda: scipy.sparse.linalg.cg(M, v, rtol=1e-8, M=jacobi)[0], budget=1)
+    agree(ours.value.value, theirs.value, atol=1e-5)
+    yield beside("a solve on 20,000 nodes with hubs", ours, "Jacobi-scaled cg", theirs.warm)
+
+
 def sample() -> Iterator[Row]:
     Q = precision("lucas_houses_delaunay", 1e-4)
     z = np.random.default_rng(0).normal(size=Q.shape[0])
@@ -115,6 +139,8 @@ if __name__ == "__main__":
             "houses": lambda: gaussian_field("lucas_houses_delaunay", 1e-4),
             "cube": cube,
             "pattern": on_pattern,
+            "intrinsic": intrinsic,
+            "hubs": hubs,
             "sample": sample,
             "mesh_spectrum": mesh_spectrum,
         }

@@ -12,6 +12,7 @@ FITTING = DIAGONALISING = 1.2 * COMPILE
 DISSECTING = 40 * COMPILE  # all of it, since for plain values SuperLU compiles nothing
 TRACED_SHARE = 0.01  # of each of these, for a traced call, which is run many times
 BRANCHING = 8e-3  # a traced route that is faster gets no polynomial compiled beside it
+ITERATING = 0.05  # so that conjugate gradients are not tried where a factorisation is quick
 LONG_SERIES = 2 * COMPILE  # one that keeps the digits of tiny terms
 LONG_CALL = 120.0  # a call that is expected to take longer warns first
 OPTIONAL_COLUMNS = 20.0  # the most for computed entries, where another bound can stand in
@@ -30,6 +31,7 @@ SUPERLU_ROW = 2e-6  # ordering a path of 100,000 nodes, for each row
 SUPERLU_ENTRY = 2e-7  # a certified factorisation of a 200 × 200 grid, for each entry of L
 SUPERLU_OPERATION = 5e-10  # the same of a 24³ cube, for each multiplication
 SOLVE_ENTRY = 1e-8  # a solve and its residual on that grid, for each entry of L
+CONJUGATE_ENTRY = 1.5e-9  # a step of conjugate gradients on it, for each entry of M and the vectors
 BAND_ENTRY = 4e-8  # log det under `jit` on 100,000 tridiagonal rows, for each entry
 BAND_OPERATION = 1e-9  # the same at a bandwidth of 128, for each n · bandwidth²
 FRONT_ENTRY = 5e-9  # the same on a 200 × 200 grid, for each entry of a front
@@ -42,6 +44,7 @@ EIGEN_VALUE = 1e-7  # `trace` of a 100³ Kronecker sum, for each eigenvalue
 # These are counts of the work above.
 INVERSE_DIAGONAL = 4  # factorisations
 DENSE_DERIVATIVE = 4  # diagonalisations
+UNKNOWN_STEPS = 2000  # of conjugate gradients on traced values
 RESIDUAL_ENTRIES = 8  # what a residual adds to the factor's entries, for each row
 
 
@@ -53,6 +56,11 @@ def chebyshev(degree: float, entries: float) -> float:
 def sparse_factorisation(entries: float, operations: float) -> float:
     """One factorisation with so many entries and multiplications."""
     return SUPERLU_ENTRY * entries + SUPERLU_OPERATION * operations
+
+
+def conjugate_step(n: int, entries: float) -> float:
+    """One step of conjugate gradients, for one column."""
+    return WINDOW_STEP + CONJUGATE_ENTRY * (entries + RESIDUAL_ENTRIES * n)
 
 
 def band_cholesky(n: int, width: int) -> float:

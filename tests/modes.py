@@ -62,6 +62,16 @@ FAMILIES = {
     "indefinite": Family(
         lambda p, s: s * fn.resolvent(p * s), lambda p, x, s: s / (x - p * s), (3.53, -0.7)
     ),
+    "on range": Family(
+        lambda p, s: (p * s * fn.inverse()).on_range(),
+        lambda p, x, s: p * s / x if x > 1e-30 * s else 0,
+        (0.7, 0.0),
+    ),
+    "root on range": Family(
+        lambda p, s: (p * s**0.5 * fn.power(-0.5)).on_range(),
+        lambda p, x, s: p * mp.sqrt(s / x) if x > 1e-30 * s else 0,
+        (0.7,),
+    ),
     "resolvent": Family(
         lambda p, s: s * fn.resolvent(lax.complex(p * s, 2.0 * s)),
         lambda p, x, s: s / (x - (p + 2j) * s),
@@ -97,6 +107,11 @@ def _bases(n, is_complex):
     }
 
 
+def _laplacian(weights):
+    edges = np.diag(weights, 1) + np.diag(weights, -1)
+    return np.diag(edges.sum(axis=0)) - edges
+
+
 class Point(NamedTuple):
     base: str
     parameter: float
@@ -124,7 +139,13 @@ class Structure(NamedTuple):
 
     @property
     def change(self):
-        return _exactly(random_band(2, self.n, 1, self.is_complex, (-1.0, 1.0)))
+        change = _exactly(random_band(2, self.n, 1, self.is_complex, (-1.0, 1.0)))
+        return _laplacian(change.diagonal(-1)) if self.kind == "laplacian" else change
+
+    def matrix(self, name):
+        """A Laplacian takes its weights from the diagonal."""
+        matrix = _bases(self.n, self.is_complex)[name]
+        return _laplacian(matrix.diagonal()[1:]) if self.kind == "laplacian" else matrix
 
     def others(self):
         return [toeplitz([0.5, -0.25], 3)] * (self.kind == "kronecker")
@@ -134,7 +155,7 @@ class Structure(NamedTuple):
         return np.array(rows, complex if self.is_complex else float)
 
     def base(self, name):
-        return self.bands(_bases(self.n, self.is_complex)[name])
+        return self.bands(self.matrix(name))
 
     def operator(self, base, t, scale):
         t, s = (jnp.asarray(x).astype(base.dtype) for x in (t, scale))
@@ -143,11 +164,11 @@ class Structure(NamedTuple):
             return jd.KroneckerSum(M, jd.Banded(scale * self.bands(self.others()[0]).real))
         if self.kind == "dissected":  # stored zeros give it a pattern of its own
             M = jd.Banded(jnp.pad(M.bands, ((0, 1), (0, 0))))
-        return M if self.kind == "band" else jd.Sparse.from_matrix(M)
+        return M if self.kind in ("band", "laplacian") else jd.Sparse.from_matrix(M)
 
     @functools.cache  # noqa: B019
     def precise(self, base, steps):
-        matrix = _bases(self.n, self.is_complex)[base] + steps * STEP * self.change
+        matrix = self.matrix(base) + steps * STEP * self.change
         return Precise(matrix, *self.others(), digits=DIGITS)
 
     @functools.cache  # noqa: B019

@@ -34,10 +34,10 @@ def assembled(A: Operator) -> Matrix:
 
 
 @hosted()
-def assembly_error(xp: ModuleType, A: Operator) -> Values:
-    """The rounding in the sum of the factors' diagonals."""
+def assembly_error(xp: ModuleType, A: Operator, slack: Values = 0.0) -> Values:
+    """The rounding in the sum of the factors' diagonals, and any other `slack`."""
     sizes = [xp.abs(factor._diagonal()).max() for factor in A._factors()]
-    return (len(sizes) - 1) * eps(sizes[0]) * sum(sizes)
+    return (len(sizes) - 1) * eps(sizes[0]) * sum(sizes) + slack
 
 
 def on_host(A: Operator) -> tuple[scipy.sparse.csr_array, float]:

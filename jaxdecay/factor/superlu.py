@@ -1,5 +1,6 @@
 """Factorisations of a known sparse matrix by SuperLU, in double precision, with their errors."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -95,14 +96,24 @@ class HostSolver(Solver):
 
     xp = np
 
-    def __init__(self, matrix: scipy.sparse.csr_array, elimination: Elimination) -> None:
+    def __init__(self, matrix: scipy.sparse.csr_array) -> None:
         self.matrix = matrix.astype(np.result_type(matrix.dtype, float))
-        self.elimination, self.ordered = elimination, in_order(matrix, elimination)
-        self.place = np.argsort(elimination.order)
         self.diagonal = self.matrix.diagonal().real
         self.edges = abs(self.matrix - scipy.sparse.diags_array(self.diagonal))
         self.terms = np.diff(self.matrix.indptr)[:, None]
         self._last: tuple[complex | None, SuperLU | None] = (None, None)
+
+    @functools.cached_property
+    def elimination(self) -> Elimination:
+        return pattern_of(self.matrix).elimination
+
+    @functools.cached_property
+    def ordered(self) -> scipy.sparse.csc_array:
+        return in_order(self.matrix, self.elimination)
+
+    @functools.cached_property
+    def place(self) -> np.ndarray:
+        return np.argsort(self.elimination.order)
 
     def multiply(self, x: Values) -> Values:
         return self.matrix @ x

@@ -1,5 +1,6 @@
 """The functions f of f(A). Import as `from jaxdecay import functions as fn`."""
 
+from jaxdecay.functions import on_range  # noqa: F401 (it enters itself for f.on_range)
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.custom.from_callable import analytic
 from jaxdecay.functions.custom.from_measure import cauchy_stieltjes, laplace_stieltjes

@@ -59,6 +59,18 @@ class Function(eqx.Module):
         """
         return COMBINATIONS["Shifted"](self, as_scalar(c, "The shift"))
 
+    def on_range(self) -> "Function":
+        """f on the range of a semidefinite matrix, and 0 on its null space.
+
+        It serves `column`, `apply`, `entry`, `diagonal` and `trace`. The null space is that of
+        `A.with_null_space(Z)`, or else the constants on each component whose rows sum to 0.
+
+        >>> L = jd.Banded([[1.0, 2.0, 1.0], [-1.0, -1.0, 0.0]])
+        >>> print(*(f"{9 * x:.6f}" for x in jd.diagonal(fn.inverse().on_range(), L).value))
+        5.000000 2.000000 5.000000
+        """
+        return COMBINATIONS["OnRange"](self)
+
     def __add__(self, other: "Function") -> "Function":
         if not isinstance(other, Function):
             raise TypeError("Only functions can be added; write a constant c as c * fn.exp(0.0).")
@@ -185,6 +197,10 @@ class Function(eqx.Module):
             "the function with f.shift(c)."
         )
 
+    def _mentions_range(self) -> bool:
+        """Whether `on_range` stands anywhere in it."""
+        return any(part._mentions_range() for part in self._parts())
+
     def _is_cheap(self) -> bool:
         """Whether a bound on it takes no long integral."""
         return not self._doubts() and all(part._is_cheap() for part in self._parts())
@@ -211,12 +227,17 @@ def is_cheap(f: Function, *_: object, **__: object) -> bool:
     return f._is_cheap()
 
 
-def as_function(f: object) -> Function:
-    """`f`, if it is one of the library's functions."""
+def as_function(f: object, on_range: bool = False) -> Function:
+    """`f`, if it is one of the library's functions; `on_range` only if the caller serves that."""
     if not isinstance(f, Function):
         raise TypeError(
             f"f must come from jaxdecay.functions, like fn.exp(-1.0); got {f!r}. "
             "Wrap a callable of your own with fn.analytic."
+        )
+    if not on_range and f._mentions_range():
+        raise ValueError(
+            f"This verb cannot serve {f!r}: on_range() is for column, apply, entry, diagonal and "
+            "trace. Its entries do not decay, since the projection on the null space is dense."
         )
     return f
 

@@ -12,6 +12,8 @@ from jaxdecay.functions.base import Function, is_cheap
 from jaxdecay.functions.exponential import as_real_exponential
 from jaxdecay.functions.regions import Ellipse
 
+SINGULAR = " If the matrix is singular and semidefinite, f.on_range() leaves out its null space."
+
 
 def admit(f: Function, lo: Array, hi: Array) -> tuple[Function, Array, Array]:
     """Check f against a spectrum. Returns f in its precision, and the interval to work on.
@@ -34,6 +36,7 @@ def admit(f: Function, lo: Array, hi: Array) -> tuple[Function, Array, Array]:
             f"{hint if abs(edge - where) <= near else ''}Shift the function with f.shift(c){wider} "
             "or, if you know a tighter interval, attach it with A.with_spectrum(lo, hi). A pole or "
             "a step may lie in one gap of the spectrum; jd.envelope takes that as gap=(lo, hi)."
+            f"{SINGULAR if where == 0 and abs(a) <= near else ''}"
         )
 
     require(finite, lambda: f"The matrix or a parameter of {f!r} is NaN or infinite in {lo.dtype}.")

@@ -21,12 +21,13 @@ from jaxdecay._checks import (
     as_inexact,
     as_interval,
     as_scalar,
+    check_finite,
     check_precision,
     check_size,
     require,
 )
-from jaxdecay._numerics import eps, in_precision
-from jaxdecay._tracing import all_ok, compiled, host_value, hosted, known
+from jaxdecay._numerics import eps, in_precision, real_dtype
+from jaxdecay._tracing import all_ok, compiled, host_value, hosted, known, on_device
 from jaxdecay._types import AnyArray, Flag, Interval, Numbers
 from jaxdecay.operators.claims import Claim
 
@@ -51,7 +52,7 @@ class Operator(eqx.Module):
     (True, (3, 3), (3,))
     """
 
-    _claims: eqx.AbstractVar[dict[str, Claim]]  # under the names "spectrum", "scaled" and "gap"
+    _claims: eqx.AbstractVar[dict[str, Claim]]  # named "spectrum", "scaled", "gap", "null"
 
     _certify: ClassVar[Callable[..., Any]]  # the layer above, `spectra.attached`, provides it
 
@@ -163,7 +164,11 @@ class Operator(eqx.Module):
         """
         check_precision(self.dtype, "The operator")
         if lo is None and hi is None:
-            return type(self)._certify(self)._carrying(gap=self._claims.get("gap"))
+            return (
+                type(self)
+                ._certify(self)
+                ._carrying(**{k: self._claims.get(k) for k in ("gap", "null")})
+            )
         if lo is None or hi is None:
             raise TypeError("with_spectrum takes both lo and hi, or neither.")
         given = Interval(*as_interval(lo, hi, self.dtype))
@@ -192,6 +197,23 @@ class Operator(eqx.Module):
         check_precision(self.dtype, "The operator")
         given = Interval(*as_interval(lo, hi, self.dtype, inward=True))
         return self._carrying(gap=Claim.sealed(given, ok=self._check_entries()))
+
+    @public
+    def with_null_space(self, Z: Numbers) -> Self:
+        """The same operator, carrying columns that span its null space, for `f.on_range()`.
+
+        `Z` has shape `(n,)` or `(n, k)`, and need not be orthonormal. Each verb checks it.
+
+        >>> A = jd.Banded([[4.0, 1.0], [-2.0, 0.0]]).with_null_space([1.0, 2.0])
+        >>> print(f"{jd.trace(fn.inverse().on_range(), A).value:.6f}")
+        0.200000
+        """
+        Z, n = as_inexact(Z, "Z"), self.shape[0]
+        if Z.ndim not in (1, 2) or len(Z) != n or not 0 < Z.size <= n * n:
+            raise ValueError(f"Z must have shape ({n},) or ({n}, k), with k ≤ {n}; got {Z.shape}.")
+        check_finite(Z, "Z")
+        zero = on_device(np.zeros((), real_dtype(Z)))
+        return self._carrying(null=Claim(Interval(zero, zero), vectors=Z))
 
     def __repr__(self) -> str:
         parts = [*self._description()]
@@ -255,7 +277,9 @@ class Operator(eqx.Module):
             cast, bare, is_leaf=lambda node: node is not bare and isinstance(node, Operator)
         )
         for name, claim in self._claims.items():
-            if (ends := self._claimed(name)) is not None:
+            if claim.vectors is not None:
+                claims[name] = claim
+            elif (ends := self._claimed(name)) is not None:
                 claims[name] = Claim.sealed(
                     jax.tree.map(cast, ends), None if claim.given else entries
                 )

@@ -25,12 +25,14 @@ _checksums: dict[int, np.ndarray] = {}  # of living JAX arrays, which cannot cha
 class Claim(eqx.Module):
     """An interval and its seal. One that the caller has `given` is not tied to the entries.
 
-    With no seal it has been checked already; such a claim never leaves the package.
+    With no seal it has been checked already; such a claim never leaves the package. One that
+    holds the `vectors` of its eigenvalues needs no seal either, since every use checks them.
     """
 
     interval: Interval
     seal: Array | None = None
     given: bool = eqx.field(static=True, default=False)
+    vectors: Array | None = None
 
     @classmethod
     def sealed(cls, interval: Interval, entries: object = None, ok: Flag = True) -> "Claim":

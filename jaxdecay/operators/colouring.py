@@ -7,7 +7,9 @@ import numpy as np
 import scipy.sparse
 
 from jaxdecay._checks import MAX_SPARSE_ENTRIES, check_size
+from jaxdecay.operators.base import Operator
 from jaxdecay.operators.graph import Graph
+from jaxdecay.operators.sparse import Sparse
 
 
 class Probes(NamedTuple):
@@ -46,3 +48,11 @@ def coloured(graph: Graph, hops: int) -> Probes:
             covered = np.hstack([covered, np.zeros_like(covered)])
         covered[ball, free // 64] |= np.uint64(1 << free % 64)
     return Probes(balls, colours, largest)
+
+
+def graph_of(A: Operator) -> Graph:
+    """The pattern of any operator."""
+    if isinstance(A, Sparse):
+        return A._graph
+    triangle = A._triangle()
+    return Graph(A.shape[0], triangle.rows, triangle.columns)

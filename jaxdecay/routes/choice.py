@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from jaxdecay.routes.eigen import plan as eigen
+from jaxdecay.routes.on_range import plan as on_range
 from jaxdecay.routes.polynomial import plan as polynomial
 from jaxdecay.routes.progress import counted
 from jaxdecay.routes.rational import plan as rational
@@ -46,15 +47,23 @@ def plan(request: Request, target: Target) -> Plan:
         request.is_known or isinstance(target, Diagonal) or as_terms(request.f._specialised())
     ):
         names = [name for name in names if name != "eigen"]  # it only stands in for factorisations
-    routes = [
-        _with_bar(route) if request.progress and name != "polynomial" else route
-        for name in names
-        for route in PLANNERS[name](request, target)
-    ]
+    if request.on_range:
+        routes = list(on_range.routes(request, target, names))
+    else:
+        routes = [
+            _with_bar(route) if request.progress and name != "polynomial" else route
+            for name in names
+            for route in PLANNERS[name](request, target)
+        ]
     if not routes and request.method == RATIONAL:
         raise ValueError(
             'method="rational" needs a function with a Cauchy measure, like fn.power(-0.5), and a '
             f'matrix that can be assembled; got {request.f!r}. Use method="chebyshev".'
+        )
+    if not routes and request.on_range and (request.is_known or request.degree is not None):
+        raise ValueError(
+            f"No route gives all of this diagonal for {request.f!r} on a range. Leave out degree=, "
+            "or ask jd.entry for the entries that you need."
         )
     if not routes:
         raise TypeError(

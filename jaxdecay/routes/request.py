@@ -1,6 +1,7 @@
 """One call of a verb that approximates, as every route sees it."""
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 from jax import Array
@@ -8,9 +9,10 @@ from jax import Array
 from jaxdecay import _costs as costs
 from jaxdecay._checks import as_degree
 from jaxdecay._tracing import all_ok, frozen, host_value, is_differentiated, is_traced
-from jaxdecay._types import Flag
+from jaxdecay._types import Flag, Interval, Values
 from jaxdecay.functions.base import Function, as_function
-from jaxdecay.functions.domain import check_range, log_norm
+from jaxdecay.functions.domain import admit, check_range, log_norm
+from jaxdecay.functions.on_range import range_part
 from jaxdecay.operators.base import Operator
 from jaxdecay.routes.tolerance import Tolerance
 from jaxdecay.spectra.admission import admit_on
@@ -26,6 +28,9 @@ class Request:
     host. It `is_known` if only `grad` or `jvp` traces what a degree depends on, so that can be an
     integer. `operands` is whatever else the result depends on; those that it is `sized_by` matter
     to the degree. `ok` holds the checks that could not be made yet.
+
+    If the caller's function was `on_range`, f is its part there. A request that the library makes
+    for it brings its own positive `ends`, and means a matrix within `slack` of A.
     """
 
     def __init__(
@@ -41,8 +46,12 @@ class Request:
         operands: object = (),
         sized_by: object = (),
         ok: Flag = True,
+        ends: Callable[[], Interval] | None = None,
+        slack: Values = 0.0,
     ) -> None:
-        self.f, self.A, self.tolerance, self.method = as_function(f), A, tolerance, method
+        self.on_range = as_function(f, on_range=True)._mentions_range()
+        self.f, self.A = range_part(f) if self.on_range else f, A
+        self.tolerance, self.method, self.ends, self.slack = tolerance, method, ends, slack
         self.ok = all_ok(ok, tolerance.checked())
         if method not in (None, RATIONAL, *POLYNOMIAL_METHODS):
             raise ValueError(
@@ -58,12 +67,13 @@ class Request:
         self.is_known = self.is_plain or not is_traced(frozen((f, A, asked, sized_by)))
         self.knows_matrix = self.is_known or not is_traced(frozen(A))
         self.differentiated = self.may_vary and is_differentiated(f, A)
+        self.traced_parts = f, A, asked, operands
         self.progress = progress and self.is_plain
 
     @functools.cached_property
     def admitted(self) -> tuple[Function, Array, Array]:
         """f in the precision of A, checked against its spectrum; and the interval to work on."""
-        return admit_on(self.f, self.A)
+        return admit_on(self.f, self.A) if self.ends is None else admit(self.f, *self.ends())
 
     @property
     def can_fix_degree(self) -> bool:

@@ -146,9 +146,13 @@ class Entries(Target):
 
 @dataclasses.dataclass
 class Diagonal(Target):
-    """The diagonal of f(A), or if it is `summed` the trace."""
+    """The diagonal of f(A), or if it is `summed` the trace.
+
+    For a fit on the range alone, `null` is the diagonal of the projection on the null space.
+    """
 
     summed: bool
+    null: Array | None = None
 
 
 @dataclasses.dataclass

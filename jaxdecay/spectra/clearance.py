@@ -16,7 +16,6 @@ from jaxdecay._tracing import standard_numerics
 from jaxdecay._types import AnyArray, Flag, SciPyMatrix, Values
 from jaxdecay.factor import superlu
 from jaxdecay.factor.squares import with_square
-from jaxdecay.factor.symbolic import pattern_of
 from jaxdecay.factor.traced import footprint, is_definite, shifted
 from jaxdecay.operators import Matrix
 from jaxdecay.spectra.known_ends import MANY_STEPS, ritz_estimates
@@ -75,7 +74,7 @@ def _perturbed(values: Array, vectors: Array, matrix: Array) -> Array:
 
 def by_counts(matrix: SciPyMatrix, point: float) -> Clearance:
     """For a SciPy matrix: estimate by Lanczos on the inverse, then count at both ends."""
-    solver = superlu.HostSolver(matrix, pattern_of(matrix).elimination)
+    solver = superlu.HostSolver(matrix)
     far = 2 * (abs(matrix).sum(axis=0).max() + abs(point))
 
     def solve(v: np.ndarray) -> np.ndarray:

@@ -9,9 +9,10 @@ import scipy.sparse
 from jax import Array, lax
 
 from jaxdecay import _costs as costs
-from jaxdecay._numerics import binary_scale, eps
+from jaxdecay._numerics import binary_scale, eps, tiny
 from jaxdecay._tracing import compiled, eagerly, frozen, is_traced, poison, standard_numerics
 from jaxdecay._types import Interval
+from jaxdecay.factor.iterative import CONJUGATE_STEPS, conjugate_gradients
 from jaxdecay.factor.traced import footprint
 from jaxdecay.functions.sufficiency import Suffices
 from jaxdecay.operators import Banded, Matrix, Sparse
@@ -45,13 +46,14 @@ def certify(matrix: Matrix, suffices: Suffices | None = None) -> Interval:
     work = fixed.shape[0] * fixed._narrow_width() ** 2
     if work <= QUICK_WORK and _can_factor(fixed):
         return search_ends(fixed)
-    outer = _discs(fixed)
+    outer, entire = _discs(fixed), suffices.is_entire
     # An entire function can do with any interval, and is not worth a large analysis.
-    if (suffices.is_entire and work > BAND_WORK and isinstance(fixed, Sparse)) or not _can_factor(
-        fixed
-    ):
+    if entire and work > BAND_WORK and isinstance(fixed, Sparse):
         return outer
-    return _search_unless(suffices(outer, _ritz(fixed)), outer, fixed)
+    inner = _ritz(fixed)
+    if not entire:
+        outer, inner = _by_lowest_mode(fixed, outer, inner)
+    return _search_unless(suffices(outer, inner), outer, fixed) if _can_factor(fixed) else outer
 
 
 def _can_factor(matrix: Matrix) -> bool:
@@ -138,6 +140,25 @@ def _ritz(matrix: Matrix) -> Interval:
     start = start_vector(matrix)
     lo, hi = ritz_values(lambda v: multiply(v) / scale, start, FEW_STEPS)
     return Interval(lo * scale, hi * scale)
+
+
+@compiled()
+def _by_lowest_mode(matrix: Matrix, outer: Interval, inner: Interval) -> tuple[Interval, Interval]:
+    """Both lower ends, improved by weights near the lowest mode if it is like a Laplacian."""
+    diagonal, edges = matrix._diagonal(), matrix._edge_moduli()
+    ones = jnp.ones_like(diagonal)[:, None]
+    weights = conjugate_gradients(
+        jnp, lambda x: diagonal[:, None] * x - edges(x), diagonal, ones, CONJUGATE_STEPS, 1e-6
+    )[0][:, 0]
+    weights /= weights.max()
+    usable = weights.min() > tiny(weights) ** 0.25
+    radii = (edges(weights) + matrix._row_terms() * tiny(weights)) / weights
+    sure = gershgorin(diagonal, radii, matrix._row_terms() + 3).lo
+    estimate = (weights @ matrix._product()(weights)).real / (weights @ weights)
+    return (
+        outer._replace(lo=jnp.where(usable & (sure > outer.lo), sure, outer.lo)),
+        inner._replace(lo=jnp.where(usable & (estimate < inner.lo), estimate, inner.lo)),
+    )
 
 
 @compiled()

@@ -18,6 +18,7 @@ from jaxdecay.factor import assembly
 from jaxdecay.factor.symbolic import MAX_FILL, pattern_of
 from jaxdecay.factor.traced import footprint, for_factoring
 from jaxdecay.functions.base import Function
+from jaxdecay.functions.domain import SINGULAR
 from jaxdecay.operators.base import Operator
 from jaxdecay.operators.matrix import Matrix
 from jaxdecay.spectra import clearance
@@ -27,10 +28,6 @@ MAX_FACTOR = 4096
 CHEAP_WORK = (
     2**22
 )  # n · bandwidth² of the square, up to which a gap that may not be there is sought
-PSEUDO_INVERSE = (
-    "For the pseudo-inverse of a semidefinite matrix on a vector in its range, apply "
-    "t * fn.phi1(-t), with t about 30 over the least positive eigenvalue."
-)
 CURE = "If you know the gap, attach it with A.with_gap(lo, hi)."
 
 
@@ -84,7 +81,7 @@ def certify_gap(
             return (
                 f"The matrix is singular in {lo.dtype}, so there is no gap at 0{_for(f)}: the "
                 "nearest eigenvalues are 0 to rounding. Move the point off them: fn.resolvent(z) "
-                f"for a pole, fn.fermi_dirac(mu, beta) for a step. {PSEUDO_INVERSE}"
+                f"for a pole, fn.fermi_dirac(mu, beta) for a step.{SINGULAR}"
             )
         found_at = [at + side * way for side, way in ((-1, down), (1, up)) if way < 2 * size]
         return (

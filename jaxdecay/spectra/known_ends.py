@@ -6,7 +6,7 @@ the search; a Cholesky factorisation of M − σI proves that σ lies below.
 
 import math
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import scipy.linalg
@@ -17,6 +17,7 @@ from jaxdecay import _costs as costs
 from jaxdecay._rounding import unit_roundoff
 from jaxdecay._types import SciPyMatrix
 from jaxdecay.factor import superlu
+from jaxdecay.factor.iterative import CONJUGATE_STEPS, conjugate_gradients
 from jaxdecay.factor.symbolic import pattern_of
 from jaxdecay.functions.sufficiency import Suffices
 from jaxdecay.spectra.search import (
@@ -37,6 +38,7 @@ BAND_WORK = 2**31  # n · bandwidth² up to which LAPACK's band factorisation is
 QUICK_WORK = 2**26  # and up to which a search is too quick to skip
 SPARSE_ACCURACY = 4e-3
 WINDOW = 256
+INVERSE_ITERATES, CLOSE = 4, 0.8  # a verb stops them at this share of the estimate
 FEW_STEPS, MANY_STEPS = 16, 96
 
 
@@ -110,6 +112,22 @@ def enclose_sparse(matrix: SciPyMatrix, suffices: Suffices | None = None) -> End
         for side in (0, 1):
             goal = estimates[side] - searches[side].allowed(estimates[side])
             sure[side] = _weighted_discs(diagonals[side], edges, terms, sure[side], goal, steps)
+        if (
+            n * width**2 > QUICK_WORK
+            and steps == FEW_STEPS
+            and searches[0].is_open(sure[0], estimates[0])
+        ):
+            for weights in _inverse_iterates(diagonals[0], edges):
+                sure[0] = max(
+                    sure[0], _discs(diagonals[0], edges @ weights / weights, terms + 1).min()
+                )
+                estimates[0] = min(
+                    estimates[0], (weights @ (matrix @ weights)).real / (weights @ weights)
+                )
+                if not searches[0].is_open(sure[0], estimates[0]) or (
+                    suffices and sure[0] > CLOSE * estimates[0]
+                ):
+                    break
         outer, inner = in_given_units(sure), (estimates[0] * scale, -estimates[1] * scale)
         if not any(map(Search.is_open, searches, sure, estimates)) or (
             suffices and n * width**2 > QUICK_WORK and suffices(outer, inner)
@@ -272,6 +290,28 @@ def _weighted_discs(
         weights = image + lift * weights
         weights = np.maximum(weights / weights.max(), TINY**0.25)
     return sure
+
+
+def _inverse_iterates(diagonal: np.ndarray, edges: SciPyMatrix) -> Iterator[np.ndarray]:
+    """Positive weights near the lowest mode of the matrix with these entries, negative off it.
+
+    Their discs nearly reach the least eigenvalue of a Laplacian, with no factorisation.
+    """
+    weights = np.ones((diagonal.size, 1))
+    for _ in range(INVERSE_ITERATES * (diagonal.min() > 0)):
+        with np.errstate(all="ignore"):
+            weights, _, left = conjugate_gradients(
+                np,
+                lambda x: diagonal[:, None] * x - edges @ x,
+                diagonal,
+                weights,
+                CONJUGATE_STEPS,
+                1e-6,
+            )
+        if not (left <= 1e-6 and TINY**0.25 * weights.max() < weights.min()):
+            return
+        weights /= weights.max()
+        yield weights[:, 0]
 
 
 def _lowered(diagonal: np.ndarray, radii: np.ndarray, dtype: DTypeLike) -> np.ndarray:

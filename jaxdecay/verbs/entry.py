@@ -6,7 +6,7 @@ from jaxdecay._boundary import public
 from jaxdecay._checks import as_entries
 from jaxdecay._tracing import all_ok, frozen, is_traced
 from jaxdecay._types import Flag, Indices, Interval, MatrixLike, Tol
-from jaxdecay.functions.base import Function
+from jaxdecay.functions.base import Function, as_function
 from jaxdecay.operators.base import Operator
 from jaxdecay.operators.sparse import as_operator
 from jaxdecay.routes.choice import plan
@@ -42,7 +42,7 @@ def entry(
     A = as_operator(A)
     rows, columns, shape, ok = as_entries(i, j, A.grid)
     shared = None
-    if is_traced(frozen(f)):
+    if is_traced(frozen(f)) and not as_function(f, on_range=True)._mentions_range():
         shared, whole = _shared_interval(frozen(A))
         A, ok = pinned(A, shared), all_ok(ok, whole)
     tolerance = Tolerance(tol, rtol, abs)

@@ -4,7 +4,7 @@ from jaxdecay._boundary import public
 from jaxdecay._checks import MAX_SPARSE_ENTRIES, as_count, check_size
 from jaxdecay._types import MatrixLike, Tol
 from jaxdecay.factor.assembly import stored_entries
-from jaxdecay.functions.base import Function
+from jaxdecay.functions.base import Function, as_function
 from jaxdecay.operators.kronecker import KroneckerSum
 from jaxdecay.operators.sparse import as_operator
 from jaxdecay.routes.choice import plan
@@ -42,7 +42,7 @@ def truncate(
     """
     if not isinstance(norm, int | str) or norm not in (2, "2", "max"):
         raise ValueError(f'Unknown norm {norm!r}; choose 2, or "max" for each entry.')
-    A = as_operator(A)
+    f, A = as_function(f), as_operator(A)
     if A.grid[1:]:
         check_size(stored_entries(A) / 2, "The sparse result", budget.CURE, MAX_SPARSE_ENTRIES)
     elif isinstance(A, KroneckerSum):

@@ -12,7 +12,6 @@ from jax.experimental.sparse import BCOO, BCSR
 from oracles import (
     dense_function,
     kronecker_sum,
-    path_laplacian,
     random_band,
     random_graph,
     toeplitz,
@@ -185,15 +184,6 @@ def test_reversible_matrices_keep_their_problems():
         np.testing.assert_allclose(found, scipy.linalg.expm(-A) @ V, atol=1e-9)
     with pytest.raises(ValueError, match="If its Hermitian part is what you mean"):
         jd.spectrum(np.random.default_rng(0).random((4, 4)))
-
-
-def test_the_pseudo_inverse_of_a_laplacian():
-    L, v = path_laplacian(24), V - V.mean()
-    with pytest.raises(ValueError, match=r"t \* fn\.phi1\(-t\)"):
-        jd.apply(fn.inverse(), L, v)
-    t = float(30 / np.linalg.eigvalsh(L)[1])
-    found = jd.apply(t * fn.phi1(-t), L, v, tol=1e-8).value
-    np.testing.assert_allclose(found, np.linalg.pinv(L) @ v, atol=1e-7)
 
 
 def test_a_number_is_added_as_a_diagonal_or_a_shift():

@@ -3,6 +3,7 @@
 Compiling is the cost, so a test fixes what shapes a program, and varies all the values.
 """
 
+import contextlib
 import functools
 import itertools
 import os
@@ -24,10 +25,11 @@ from fuzzing import (
     random_operator,
     random_shape,
 )
-from oracles import Precise
+from oracles import Precise, random_graph
 
 import jaxdecay as jd
 from jaxdecay import functions as fn
+from jaxdecay.routes.tolerance import OutOfReachError
 
 LONG = os.environ.get("JAXDECAY_FUZZ") == "long"
 CASES, VARIETY = (290, 4) if LONG else (15, 1)
@@ -297,3 +299,51 @@ def test_matrices_that_attain_the_limit(d):
                 )
                 ratio = float(jd.envelope(f, ends, d)) / abs(precise.column(scalar, 0)[d])
                 assert 1 <= ratio <= most * (1 if dtype == np.float64 else 1.001)
+
+
+@pytest.mark.parametrize(
+    "name", ["inverse", *(pytest.param(n, marks=pytest.mark.slow) for n in ("log", "inverse root"))]
+)
+def test_no_certificate_is_false_on_a_range(name, record_property):
+    """Laplacians of random components, with weights over many orders, in both precisions."""
+    leaf, n, answered = LEAVES[name], 12, 0
+    parameters = leaf.parameters(None, None)
+    f, marks = leaf.build(*parameters).on_range(), np.tril(random_graph(0, n) != 0, -1)
+    for case in range(CASES):
+        rng, dtype = np.random.default_rng(case), (np.float64, np.float32)[case % 2]
+        weights = marks * (rng.random((n, n)) < rng.uniform(0.3, 1.5))
+        weights = weights * 2.0 ** (
+            rng.integers(rng.integers(1, 16), size=(n, n)) + rng.integers(-30, 30)
+        )
+        matrix = np.diag((weights + weights.T).sum(axis=0)) - weights - weights.T
+        precise, A = Precise(matrix), jd.Banded.from_matrix(matrix.astype(dtype), bandwidth=n - 1)
+        exact = precise.columns(lambda x: leaf.exact(*parameters, x) if x > 1e-35 else 0, range(n))
+        exact, v = exact.astype(float), rng.normal(size=n).astype(dtype)
+        for verb, extra, truth, norm in [
+            (jd.apply, (v,), exact @ v, np.linalg.norm),
+            (jd.diagonal, (), exact.diagonal(), abs),
+            (jd.trace, (), exact.trace(), abs),
+        ]:
+            try:
+                value, error = map(np.asarray, verb(f, A, *extra))
+            except ValueError as refusal:
+                assert is_the_librarys(refusal) and dtype == np.float32, refusal
+                continue
+            assert np.all(norm(value - truth) <= error + 1e-40), (case, verb)
+            answered += 1
+    record_property("answered on a range", answered)
+    assert answered >= 2 * CASES
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_no_certificate_of_conjugate_gradients_is_false(dtype, always_iterate):
+    """They are cut short too, since only the residual may be trusted."""
+    for case in range(CASES):
+        trial = Trial(np.random.default_rng(case), "log", "graph", dtype == np.float64, None)
+        trial.f, scale = fn.inverse(), trial.values[0] / trial.precise.values.ravel()[0]
+        trial.scalar, trial.goal = (lambda x, scale=scale: 1 / (x * scale)), dict
+        always_iterate(most=[3, 12, 1000][case % 3])
+        with mp.workdps(trial.precise.digits), contextlib.suppress(OutOfReachError):
+            trial.rational()
+            trial.apply()
+    assert always_iterate.solves >= CASES

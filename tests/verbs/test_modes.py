@@ -13,6 +13,7 @@ import jaxdecay as jd
 BAND, COMPLEX = Structure("band"), Structure("band", True)
 SPARSE, KRONECKER = Structure("sparse"), Structure("kronecker")
 DISSECTED, COMPLEX_DISSECTED = Structure("dissected"), Structure("dissected", True)
+LAPLACIAN = Structure("laplacian")
 # The keywords that lead to each route.
 ROUTES = {
     "degree": {"degree": 63},
@@ -20,6 +21,7 @@ ROUTES = {
     "full lanczos": {"degree": 17, "method": "lanczos"},
     "poles": {"method": "rational"},
     "solves": {},
+    "iterations": {},
     "terms": {"tol": 1e-10, "method": "chebyshev"},
     "relative": {"rtol": 1e-11, "method": "chebyshev"},
     "radius": {"tol": 1e-10, "radius": 17},
@@ -63,6 +65,11 @@ TABLE = [
     ("diagonal", "solves", "resolvent", DISSECTED),
     ("trace", "solves", "log", COMPLEX_DISSECTED),
     ("trace", "eigen", "power", Structure("kronecker", True)),
+    ("apply", "iterations", "inverse", COMPLEX_DISSECTED),
+    ("apply", "solves", "on range", LAPLACIAN),
+    ("column", "terms", "root on range", LAPLACIAN),
+    ("on pattern", "solves", "on range", LAPLACIAN),
+    ("diagonal", "eigen", "root on range", LAPLACIAN),
     ("truncate", "radius", "exp", BAND),
     ("trace", "degree", "log", BAND),
     ("trace", "degree", "log", KRONECKER),
@@ -151,6 +158,8 @@ def test_approximations(verb, route, family, structure, comparisons, only_route,
         only_route(route)
     if route == "solves" and verb in ("diagonal", "trace", "on pattern"):
         only_route("rational")  # a traced matrix this small would be diagonalised
+    if route == "iterations":
+        request.getfixturevalue("always_iterate")()
     if structure.kind == "dissected":
         request.getfixturevalue("always_dissect")
 

@@ -1,5 +1,6 @@
 """f(A) from the eigenvectors of a small matrix, or of each factor of a Kronecker sum."""
 
+from types import ModuleType
 from typing import NamedTuple
 
 import jax
@@ -10,13 +11,14 @@ from jax import Array, lax
 
 from jaxdecay._numerics import eps, norm, with_derivatives_of
 from jaxdecay._rounding import summing_error, tree_sum
-from jaxdecay._tracing import compiled, frozen, poison
-from jaxdecay._types import AnyArray, Flag
+from jaxdecay._tracing import compiled, frozen, hosted, poison
+from jaxdecay._types import AnyArray, Flag, Interval
 from jaxdecay.functions.base import Function
-from jaxdecay.functions.domain import largest_angle
+from jaxdecay.functions.domain import largest_angle, log_max_on
 from jaxdecay.operators.base import Operator
 from jaxdecay.operators.kronecker import outer_sum
 from jaxdecay.operators.matrix import Matrix
+from jaxdecay.quadrature import round_up
 from jaxdecay.routes.eigen.perturbation import Perturbed, along_all
 from jaxdecay.routes.eigen.residual import residual_error
 from jaxdecay.routes.result import Approximation
@@ -29,6 +31,34 @@ class Eigen(NamedTuple):
     vectors: AnyArray
     residual: AnyArray
     defect: AnyArray
+
+
+class Null(NamedTuple):
+    """Eigenvalues up to the `threshold` count as 0, in a matrix within `distance` of A."""
+
+    threshold: Array
+    distance: Array
+
+
+@hosted()
+def beyond_null(
+    xp: ModuleType, eigens: list[Eigen], nullity: Array, distance: Array
+) -> tuple[Null, Interval, Array, Array]:
+    """The least eigenvalues as null; the ends of the rest; if they are clear; else the culprit."""
+    sums = xp.sort(outer_sum([xp.asarray(eigen.values) for eigen in eigens]).ravel())
+    size = sum(xp.abs(eigen.values).max() for eigen in eigens)
+    noise = (
+        2 * sum(eigen.residual for eigen in eigens) + 8 * len(eigens) * eps(sums) * size + distance
+    )
+    following = xp.append(sums, xp.maximum(size, 1))[nullity]
+    ends = Interval(following - noise, xp.maximum(sums[-1], following) + noise)
+    clear = (following > 4 * noise) & (sums[0] >= -noise)
+    return (
+        Null(following / 2, distance),
+        ends,
+        clear,
+        xp.where(sums[0] < -noise, sums[0], following),
+    )
 
 
 def decompose(factor: Matrix) -> Eigen:
@@ -65,29 +95,46 @@ def held_within(f: Function, values: Array, lo: Array, hi: Array) -> Array:
 class _Diagonalised:
     """f at the eigenvalues, on the grid; and the `error` of V f(Λ) V* in the 2-norm."""
 
-    def __init__(self, f: Function, lo: Array, hi: Array, eigens: list[Eigen]) -> None:
+    def __init__(
+        self, f: Function, lo: Array, hi: Array, eigens: list[Eigen], null: Null | None
+    ) -> None:
         self.ends = lo, hi = lax.stop_gradient((lo, hi))
         self.f = f = f._prepared(lo, hi)
         self.own = [jnp.asarray(eigen.values) for eigen in eigens]
         self.vectors = [jnp.asarray(eigen.vectors) for eigen in eigens]
         exact = outer_sum(self.own)
+        self.kept = None if null is None else exact > null.threshold
+        exact = exact if self.kept is None else jnp.where(self.kept, exact, hi)
         self.sums = held_within(f, exact, lo, hi)
         adding = (len(eigens) - 1) * eps(lo) * sum(jnp.abs(own).max() for own in self.own)
         residual = sum(e.residual for e in eigens) + norm(self.sums - exact) + adding
         defect = jnp.stack([e.defect for e in eigens]).sum()
         self.values = f._value(self.sums)
+        residual += 0 if null is None else null.distance
         self.error = len(eigens) * residual_error(f, self.sums, residual, defect, lo, hi)
+        if self.kept is not None:  # the divided differences between the range and the null space
+            self.values = jnp.where(self.kept, self.values, 0)
+            size = jnp.exp(round_up(log_max_on(lax.stop_gradient(f), lo, hi)))
+            self.error += 4 * len(eigens) * (residual / lo) * size
 
     def perturbed(self, A: Operator) -> Perturbed:
-        return Perturbed(self.f, A._factors(), self.own, self.vectors, self.sums, self.ends)
+        return Perturbed(
+            self.f, A._factors(), self.own, self.vectors, self.sums, self.ends, self.kept
+        )
 
 
 @compiled()
 def times_block(
-    f: Function, lo: Array, hi: Array, eigens: list[Eigen], varied: Operator | None, v: Array
+    f: Function,
+    lo: Array,
+    hi: Array,
+    eigens: list[Eigen],
+    varied: Operator | None,
+    v: Array,
+    null: Null | None = None,
 ) -> Approximation:
     """f(A) v. It has derivatives in A if that is given, as `varied`."""
-    diagonalised = _Diagonalised(f, lo, hi, eigens)
+    diagonalised = _Diagonalised(f, lo, hi, eigens, null)
     values, vectors = diagonalised.values, diagonalised.vectors
     block = v.reshape(*values.shape, v.shape[1])
     value = along_all(vectors, values[..., None] * along_all([V.conj().T for V in vectors], block))
@@ -106,9 +153,10 @@ def on_diagonal(
     varied: Operator | None,
     ok: Flag,
     summed: bool,
+    null: Null | None = None,
 ) -> Approximation:
     """The diagonal of f(A), or its sum."""
-    diagonalised = _Diagonalised(f, lo, hi, eigens)
+    diagonalised = _Diagonalised(f, lo, hi, eigens, null)
     value, error = diagonalised.values, diagonalised.error
     if summed:
         error = value.size * error + summing_error(value) * jnp.abs(lax.stop_gradient(value)).sum()

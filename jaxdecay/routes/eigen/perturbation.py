@@ -42,12 +42,9 @@ class Change:
     def __init__(
         self, factor: Matrix, vectors: Array, gaps: Array, close: Array, unit: Array
     ) -> None:
-        moved = jax.tree.map(lambda x: (x - lax.stop_gradient(x)) * (1 / unit), factor._bare())
-        self.vectors, self.close, self.whole = (
-            vectors,
-            close,
-            vectors.conj().T @ moved._product()(vectors),
-        )
+        image = factor._product()(vectors)
+        self.whole = vectors.conj().T @ ((image - lax.stop_gradient(image)) * (1 / unit))
+        self.vectors, self.close = vectors, close
         self.pushes = jnp.where(close, 0, -1 / jnp.where(close, 1, gaps))
         self.turn, self.mean = (
             self.pushes * self.whole,
@@ -78,7 +75,7 @@ class Change:
 
 
 class Perturbed:
-    """For f at the `sums` of the factors' eigenvalues, which lie in [lo, hi]."""
+    """For f at the `sums` of the factors' eigenvalues, which lie in [lo, hi]; 0 unless `kept`."""
 
     def __init__(
         self,
@@ -88,6 +85,7 @@ class Perturbed:
         vectors: Sequence[Array],
         sums: Array,
         ends: tuple[Array, Array],
+        kept: Array | None,
     ) -> None:
         unit, (lo, hi) = binary_scale(jnp.concatenate(list(values))), ends
 
@@ -99,6 +97,8 @@ class Perturbed:
         derivatives = jax.jvp(slope, (inside,), (jnp.full_like(inside, unit),))
         # An overflowed derivative must not spoil the others.
         self.orders = [f._value(sums), *(jnp.where(jnp.isfinite(x), x, 0) for x in derivatives)]
+        if kept is not None:
+            self.orders = [jnp.where(kept, order, 0) for order in self.orders]
         self.changes = []
         for axis, (factor, own, basis) in enumerate(zip(factors, values, vectors, strict=True)):
             gaps = (own[:, None] - own) * (1 / unit)

@@ -5,8 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxdecay import _costs as costs
-from jaxdecay._tracing import surely
-from jaxdecay.functions.domain import check_range
+from jaxdecay._checks import require
+from jaxdecay._tracing import all_ok, frozen, poison, surely
+from jaxdecay.functions.domain import admit, check_range, log_norm
 from jaxdecay.operators.base import Operator
 from jaxdecay.routes.eigen import kernels
 from jaxdecay.routes.request import Request
@@ -14,12 +15,15 @@ from jaxdecay.routes.result import Approximation
 from jaxdecay.routes.route import Route
 from jaxdecay.routes.targets import MAX_DENSE, Diagonal, Target
 from jaxdecay.routes.tolerance import OutOfReachError
+from jaxdecay.spectra.null_space import NullSpace, refusal
 
 MAX_EIGENVALUES = 2**26
 
 
-def routes(request: Request, target: Target) -> Iterator[Route]:
-    """Through A's factors, however many there are."""
+def routes(
+    request: Request, target: Target, null_space: NullSpace | None = None
+) -> Iterator[Route]:
+    """Through A's factors, however many there are. They show a `null_space` to be whole."""
     A, sizes = request.A, request.A.grid
     if max(sizes) > MAX_DENSE or A.shape[0] > MAX_EIGENVALUES:
         return
@@ -28,17 +32,27 @@ def routes(request: Request, target: Target) -> Iterator[Route]:
         return
 
     def run() -> Approximation:
-        f, lo, hi = request.admitted
-        source = (
-            _decomposed(A, request.knows_matrix),
-            A._bare() if request.may_vary_matrix else None,
-        )
+        eigens, null, ok = _decomposed(A, request.knows_matrix), None, request.ok
+        varied = A._bare() if request.may_vary_matrix else None
+        if null_space is None:
+            f, lo, hi = request.admitted
+        else:
+            nullity, distance = null_space.grounding.nullity, null_space.distance
+            null, ends, clear, culprit = kernels.beyond_null(eigens, nullity, distance)
+            whole = require(
+                clear, lambda: refusal(float(culprit), abs(float(ends.hi)), culprit.dtype)
+            )
+            f, lo, hi = admit(
+                request.f, *(poison(end, all_ok(whole, null_space.ok)) for end in ends)
+            )
         if isinstance(target, Diagonal):
-            result = kernels.on_diagonal(f, lo, hi, *source, request.ok, target.summed)
+            result = kernels.on_diagonal(f, lo, hi, eigens, varied, ok, target.summed, null)
         elif block:
-            result = block.finish(kernels.times_block(f, lo, hi, *source, block.build()))
+            result = block.finish(
+                kernels.times_block(f, lo, hi, eigens, varied, block.build(), null)
+            )
         if surely(lambda error: not np.isfinite(error).all(), result.error):
-            check_range(f, request.log_size, (lo, hi))
+            check_range(f, log_norm(*frozen((f, lo, hi))), (lo, hi))
             raise OutOfReachError(f._failure_message(result.error))
         return request.tolerance.demand(result)
 

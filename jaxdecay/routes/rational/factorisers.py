@@ -15,6 +15,7 @@ from jaxdecay._numerics import real_dtype
 from jaxdecay._tracing import compiled, frozen, poison
 from jaxdecay._types import AnyArray, Flag, SciPyMatrix, Tree, Values
 from jaxdecay.factor import assembly
+from jaxdecay.factor.iterative import IterativeSolver, TracedIterativeSolver, trial_steps
 from jaxdecay.factor.superlu import HostSolver
 from jaxdecay.factor.symbolic import MAX_FILL, MAX_ROWS, MAX_STORED, pattern_of
 from jaxdecay.factor.traced import MAX_BAND, NARROW, footprint, for_factoring, is_narrow
@@ -27,6 +28,7 @@ from jaxdecay.routes.result import Approximation
 from jaxdecay.routes.tolerance import OutOfReachError
 
 BLOCK_ENTRIES = 2**22
+TRIAL = 1 / 4
 NO_FACTOR = "Pass degree=... for a polynomial, which needs none; .error tells what it achieved."
 
 
@@ -34,9 +36,10 @@ class OnHost:
     """SuperLU in double precision, with the results rounded to the caller's."""
 
     name = "sparse factorisations"
+    kind: type[HostSolver] = HostSolver
 
-    def __init__(self, A: Operator) -> None:
-        self.A, self.floor = A, costs.SUPERLU_ROW * A.shape[0]
+    def __init__(self, A: Operator, slack: Values) -> None:
+        self.A, self.slack, self.floor = A, slack, costs.SUPERLU_ROW * A.shape[0]
 
     @functools.cached_property
     def _assembled(self) -> tuple[SciPyMatrix, float]:
@@ -111,8 +114,8 @@ class OnHost:
 
     @functools.cached_property
     def _solver(self) -> HostSolver:
-        solver = HostSolver(self.matrix, pattern_of(self.matrix).elimination)
-        solver.shift_error = self._assembled[1]
+        solver = self.kind(self.matrix)
+        solver.shift_error = self._assembled[1] + float(self.slack)
         return solver
 
     def _run(self, compute: Callable[..., Tree], *inputs: object) -> Tree:
@@ -125,14 +128,33 @@ class OnHost:
             return compute(self._solver, *jax.tree.map(widened, inputs))
 
 
+class IteratingOnHost(OnHost):
+    """Conjugate gradients, for a graph that would fill in. A trial run tells how fast they are."""
+
+    name, kind = "conjugate gradients", IterativeSolver
+
+    def __init__(self, A: Operator, slack: Values, shift: float) -> None:
+        super().__init__(A, slack)
+        self.shift, self.step = shift, costs.conjugate_step(A.shape[0], assembly.stored_entries(A))
+
+    def pole_seconds(self, factorisations: int, columns: int) -> float:
+        """The trial may take a share of the time that ordering the matrix would."""
+        steps = trial_steps(
+            self.matrix, self.shift, int(TRIAL * self.ordering_seconds() / self.step)
+        )
+        return columns * steps * self.step
+
+
 class InJax:
     """Cholesky factors that can be traced. A shift that may be indefinite squares the matrix."""
 
     name = "factorisations in JAX"
 
-    def __init__(self, A: Operator, real_poles: bool, is_plain: bool) -> None:
-        self.A, self.real_poles, n = A, real_poles, A.shape[0]
-        narrow = n <= NARROW * max(A.grid) if A.grid[1:] else is_narrow(A._factors()[0])
+    def __init__(self, A: Operator, slack: Values, real_poles: bool, is_plain: bool) -> None:
+        self.A, self.slack, self.real_poles, n = A, slack, real_poles, A.shape[0]
+        self.narrow = narrow = (
+            n <= NARROW * max(A.grid) if A.grid[1:] else is_narrow(A._factors()[0])
+        )
         self.set_up = costs.COMPILE if narrow or not is_plain else costs.DISSECTING
         self.floor = costs.band_cholesky(min(n, MAX_BAND), 0) if narrow else costs.FRONT_ROW * n
 
@@ -164,6 +186,7 @@ class InJax:
             parts,
             spectrum,
             wanted.enough,
+            wanted.null,
             ok,
             pairs,
             wanted.summed,
@@ -173,7 +196,22 @@ class InJax:
     @functools.cached_property
     def _assembled(self) -> tuple[Matrix, Array]:
         A = self.A._bare()
-        return assembly.assembled(A), assembly.assembly_error(frozen(A))
+        return assembly.assembled(A), assembly.assembly_error(frozen(A), self.slack)
+
+
+class IteratingInJax(InJax):
+    """Conjugate gradients, traced. Nothing tells their speed, so they are a last resort."""
+
+    name = "conjugate gradients in JAX"
+
+    def pole_seconds(self, factorisations: int, columns: int) -> float:
+        step = costs.conjugate_step(self.A.shape[0], assembly.stored_entries(self.A))
+        return columns * costs.UNKNOWN_STEPS * step
+
+    def times_block(
+        self, parts: list[PartialFractions], spectrum: Spectrum, v: Array
+    ) -> Sequence[Array]:
+        return _traced_block(*self._assembled, parts, spectrum, v, iterates=True)
 
 
 Factoriser = OnHost | InJax
@@ -204,13 +242,19 @@ def _rounded(value: np.ndarray, dtype: np.dtype, *errors: tuple[Values, Values])
         return jax.device_put([value, *(np.asarray(b + overflow, info.dtype) for b in bounds)])
 
 
-@compiled()
+@compiled("iterates")
 def _traced_block(
-    A: Matrix, shift_error: Array, parts: list[PartialFractions], spectrum: Spectrum, v: Array
+    A: Matrix,
+    shift_error: Array,
+    parts: list[PartialFractions],
+    spectrum: Spectrum,
+    v: Array,
+    iterates: bool = False,
 ) -> Sequence[Array]:
-    matrix, position = for_factoring(A)
+    matrix, position = (A, None) if iterates else for_factoring(A)
+    solver = (TracedIterativeSolver if iterates else TracedSolver)(matrix, shift_error)
     moved = v if position is None else v[np.argsort(position)]
-    value, whole, each = sums.times_block(TracedSolver(matrix, shift_error), parts, spectrum, moved)
+    value, whole, each = sums.times_block(solver, parts, spectrum, moved)
     if position is not None:
         value, each = value[position], each[position]
     ok = jnp.isfinite(whole)
@@ -225,6 +269,7 @@ def _traced_selection(
     parts: list[PartialFractions],
     spectrum: Spectrum,
     enough: float | Array,
+    null: Array | None,
     ok: Flag,
     listed: Graph | None,
     summed: bool,
@@ -235,8 +280,12 @@ def _traced_selection(
     pairs = None if listed is None else (listed.rows, listed.columns)
     if pairs and position is not None:
         pairs = position[pairs[0]], position[pairs[1]]
+    if null is not None and pairs is None and position is not None:
+        null = null[np.argsort(position)]
     solver = TracedSolver(matrix, shift_error, may_square)
-    value, error = sums.selected(solver, parts, spectrum, Selection(pairs, summed, enough))
+    value, error = sums.selected(
+        solver, parts, spectrum, Selection(pairs, summed, enough, null=null)
+    )
     if not (summed or pairs or position is None):
         value = value[position]
     ok = ok & jnp.isfinite(error).all()

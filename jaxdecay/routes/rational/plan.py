@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax import Array
 
 from jaxdecay import _costs as costs
 from jaxdecay._numerics import eps, tiny
@@ -15,7 +16,13 @@ from jaxdecay.factor import assembly
 from jaxdecay.functions.gapped import Gapped
 from jaxdecay.functions.powers import Inverse, Log
 from jaxdecay.functions.terms import parts_of_kind
-from jaxdecay.routes.rational.factorisers import Factoriser, InJax, OnHost
+from jaxdecay.routes.rational.factorisers import (
+    Factoriser,
+    InJax,
+    IteratingInJax,
+    IteratingOnHost,
+    OnHost,
+)
 from jaxdecay.routes.rational.sums import PartialFractions, Selection, Spectrum
 from jaxdecay.routes.rational.terms import CauchyTerm, as_terms, fitted
 from jaxdecay.routes.request import Request
@@ -44,16 +51,16 @@ class Workload(NamedTuple):
     summed: bool = False
 
 
-def routes(request: Request, target: Target) -> Iterator[Route]:
+def routes(request: Request, target: Target, by_columns: bool = True) -> Iterator[Route]:
     """By SuperLU and in JAX. There are none unless f has a Cauchy measure."""
     solves = _Solves(request)
     if not solves.terms or not assembly.can_assemble(request.A):
         return
     if isinstance(target, Diagonal):
-        yield from solves.for_diagonal(target.summed)
+        yield from solves.for_diagonal(target.summed, target.null, by_columns)
     if isinstance(target, Entries) and (pairs := target.on_pattern(request)):
         yield from solves.from_factors(pairs, False, target.shaped)
-    if block := target.block(request):
+    if by_columns and (block := target.block(request)):
         yield from solves.for_block(block)
 
 
@@ -63,26 +70,30 @@ class _Solves:
     def __init__(self, request: Request) -> None:
         self.request, self.poles = request, request.degree
         self.terms = as_terms(request.f._specialised())
-        self.real_poles, self.host = all(term.is_real for term in self.terms), OnHost(request.A)
+        self.real_poles, self.host = (
+            all(term.is_real for term in self.terms),
+            OnHost(request.A, request.slack),
+        )
         self._run_on_host: list[Workload] = []
 
     @functools.cached_property
     def traced(self) -> InJax:
-        return InJax(self.request.A, self.real_poles, self.request.is_plain)
+        return InJax(self.request.A, self.request.slack, self.real_poles, self.request.is_plain)
 
     def for_block(self, block: Block) -> Iterator[Route]:
         build = functools.cache(block.build)
 
         def run(factoriser: Factoriser, tol: Tol) -> Approximation:
             parts = self._parts(None if tol is None or block.length is None else tol / block.length)
-            value, whole, each = factoriser.times_block(
-                parts, self._enclosure(block.by_entry), build()
-            )
+            # The spectrum after Jacobi scaling could cost the factorisation that iterating avoids.
+            iterates = isinstance(factoriser, IteratingOnHost | IteratingInJax)
+            spectrum = self._enclosure(False if iterates else block.by_entry or None)
+            value, whole, each = factoriser.times_block(parts, spectrum, build())
             return block.finish(Approximation(value, each if block.by_entry else whole))
 
         return self._routes(Workload(run, 1, block.columns, block.length or 1.0))
 
-    def for_diagonal(self, summed: bool) -> Iterator[Route]:
+    def for_diagonal(self, summed: bool, null: Array | None, by_columns: bool) -> Iterator[Route]:
         """To the diagonal or the trace: from the factors, or else from every column."""
         n = self.request.A.shape[0]
         copies = n if summed else 1
@@ -91,11 +102,16 @@ class _Solves:
             parts = self._parts(None if tol is None else tol / copies)
             return host.diagonal_by_columns(parts, self._enclosure(), summed)
 
-        yield from self.from_factors(None, summed, lambda result: result)
-        yield from self._routes(Workload(from_columns, 1, n, copies), in_jax=False)
+        yield from self.from_factors(None, summed, lambda result: result, null)
+        if null is None and by_columns:
+            yield from self._routes(Workload(from_columns, 1, n, copies), in_jax=False)
 
     def from_factors(
-        self, pairs: Pairs | None, summed: bool, finish: Callable[[Approximation], Approximation]
+        self,
+        pairs: Pairs | None,
+        summed: bool,
+        finish: Callable[[Approximation], Approximation],
+        null: Array | None = None,
     ) -> Iterator[Route]:
         """To entries on the pattern, or the diagonal or its sum, by Takahashi's recurrence."""
         request, n = self.request, self.request.A.shape[0]
@@ -107,8 +123,10 @@ class _Solves:
             # In single precision, the inverse alone cannot prove a large matrix definite.
             unaided = exact and (factoriser is self.host or eps(request.A.dtype) < 1e-10)
             spectrum = Spectrum(-math.inf, math.inf) if unaided else self._enclosure()
+            if null is not None:  # the ends hold only on the range
+                spectrum = Spectrum(0.0, math.inf)
             enough = n * eps(request.A.dtype) ** 0.4 if tol is None else tol
-            wanted = Selection(pairs, summed, enough, self._may_be_indefinite())
+            wanted = Selection(pairs, summed, enough, self._may_be_indefinite(), null)
             return finish(factoriser.selected(parts, spectrum, wanted, request.ok))
 
         logs = summed and all(isinstance(term.leaf, Log) for term in self.terms)
@@ -119,7 +137,7 @@ class _Solves:
         """Whether a real pole may lie inside the spectrum, for all that is attached."""
         ends = attached(frozen(self.request.A))
         for term in self.terms:
-            if isinstance(term.leaf, Inverse) and term.is_real:
+            if isinstance(term.leaf, Inverse) and term.is_real and not self.request.ends:
                 seen = [known(x) for x in (*(ends or ()), *term.shifts)]
                 numbers = [float(x) for x in seen if x is not None]
                 if ends is None or len(numbers) < len(seen):
@@ -146,6 +164,15 @@ class _Solves:
                 lambda: fitting + host.floor + host.ordering_seconds(),
                 lambda: seconds(host, host.floor),
             )
+        if in_jax and workload.columns and self.real_poles and not traced.narrow:
+            iterating = self._iterating()
+            least = costs.ITERATING if request.is_plain else request.charge(costs.COMPILE)
+            yield Route(
+                iterating.name,
+                fitting + least + workload.columns * iterating.floor,
+                lambda: self._within_tolerance(workload, iterating),
+                lambda: seconds(iterating, least),
+            )
         if in_jax:  # if the host has run and missed, this would do no better
             set_up = request.charge(traced.set_up)
             yield Route(
@@ -154,6 +181,12 @@ class _Solves:
                 lambda: self._within_tolerance(workload, traced),
                 lambda: math.inf if workload in self._run_on_host else seconds(traced, set_up),
             )
+
+    def _iterating(self) -> Factoriser:
+        A, slack = self.request.A, self.request.slack
+        if not self.request.is_plain:
+            return IteratingInJax(A, slack, True, False)
+        return IteratingOnHost(A, slack, min(sum(map(float, term.shifts)) for term in self.terms))
 
     def _is_exact(self, workload: Workload) -> bool:
         return all(term.is_exact(workload.summed) for term in self.terms)
@@ -190,7 +223,7 @@ class _Solves:
         coarse = error.max(initial=0) > eps(error) ** 0.5 * abs(host_value(result.value)).max(
             initial=0
         )
-        doubtful = not self._is_exact(workload) or (factoriser is self.traced and coarse)
+        doubtful = not self._is_exact(workload) or (factoriser is not self.host and coarse)
         if doubtful and request.is_known and self.poles is None:
             share = error.max(initial=0) / (
                 workload.scale * request.size + tiny(error) / eps(error) ** 2
@@ -223,10 +256,13 @@ class _Solves:
             parts.append(PartialFractions(term.multipliers, term.shifts, fit, is_log))
         return parts
 
-    def _enclosure(self, scaled: bool = False) -> Spectrum:
+    def _enclosure(self, scaled: bool | None = None) -> Spectrum:
+        """With the Jacobi-scaled lower end if `scaled`; by default, if the matrix is badly so."""
         f, lo, hi = frozen(self.request.admitted)
         matrix, *others = frozen(self.request.A)._factors()
-        if not scaled and self.request.is_plain:
+        if self.request.ends:
+            return Spectrum(lo, hi)
+        if scaled is None and self.request.is_plain:
             diagonal = self.host.matrix.diagonal().real
             scaled = 0 < BADLY_SCALED * diagonal.min() < diagonal.max()
         scaled = scaled and not others and any(term.is_real for term in self.terms)

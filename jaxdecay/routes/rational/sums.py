@@ -12,6 +12,8 @@ from jaxdecay._types import Pairs, Values
 from jaxdecay.factor.interface import Solver
 from jaxdecay.routes.rational.fractions import Fit
 
+NULL_ROUNDING = 2  # the sum at 0 rounds like the others, and so does each of its quotients
+
 
 class PartialFractions(eqx.Module):
     """The product of `multipliers` times g(x + the sum of `shifts`).
@@ -37,13 +39,15 @@ class Spectrum(NamedTuple):
 class Selection(NamedTuple):
     """Entries on the pattern; with no `pairs`, the diagonal, which may be `summed`.
 
-    A log-determinant's error is made small only if it is above `enough`.
+    A log-determinant's error is made small only if it is above `enough`. The fractions' value at 0
+    is taken off with the weights `null`, if there are any.
     """
 
     pairs: Pairs | None
     summed: bool
     enough: Values
     may_be_indefinite: bool = False
+    null: Values | None = None
 
 
 class _Expanded(NamedTuple):
@@ -158,7 +162,7 @@ def selected(
     solver: Solver, parts: list[PartialFractions], spectrum: Spectrum, wanted: Selection
 ) -> tuple[Values, Values]:
     """Entries of f(M) with their errors, the diagonal with its largest, or the trace with one."""
-    pairs, summed, enough, _ = wanted
+    pairs, summed, enough, _, null = wanted
     xp, fixed, ends = solver.xp, solver.fixed, (spectrum.lo, spectrum.hi)
     unit, lost = unit_roundoff(solver.diagonal), 4 * np.finfo(solver.diagonal.dtype).tiny
 
@@ -186,6 +190,14 @@ def selected(
             linear = xp.abs(entries) + xp.abs(origin) + shift_error / rounding
             linear = xp.abs(fit.slope) * (linear * (1 / scale))
             errors = errors + fixed(rounding * (xp.abs(fit.constant) + linear)) + fit.uniform
+        if null is not None:
+            at_zero = xp.where(used, weights * (scale / xp.where(used, shifts, 1)), 0)
+            if part.fit is not None:
+                at_zero = xp.append(
+                    at_zero, xp.stack([fit.constant, fit.slope * origin * (1 / scale)])
+                )
+            values = values - at_zero.sum() * null
+            errors = errors + fixed(NULL_ROUNDING * rounding * xp.abs(at_zero).sum() * null)
         errors = errors + lost * (shifts.size + 2)
         if not summed:
             return multiplier * values, size * (errors if pairs else errors.max())

@@ -10,19 +10,11 @@ from typing import Any
 from jaxdecay._types import AnyArray
 from jaxdecay.operators import Banded, Operator
 from jaxdecay.operators.bands import skewed
-from jaxdecay.operators.graph import Graph
+from jaxdecay.operators.colouring import graph_of
 
 NARROW = 8  # below this bandwidth, single diagonals multiply faster than blocks
 LEAST_BLOCK, GOOD_BLOCK, LARGEST_BLOCK = 16, 32, 128
 FILL = 8  # a pattern counts as a band if that holds at most this many times its entries
-
-
-def graph_of(A: Operator) -> Graph:
-    """The pattern of any operator."""
-    if hasattr(A, "_graph"):
-        return A._graph
-    triangle = A._triangle()
-    return Graph(A.shape[0], triangle.rows, triangle.columns)
 
 
 def width_as_band(A: Operator) -> int | None:

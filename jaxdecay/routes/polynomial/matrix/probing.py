@@ -11,9 +11,8 @@ from jax import Array
 from jaxdecay._checks import MAX_SPARSE_ENTRIES, check_size
 from jaxdecay._types import AnyArray
 from jaxdecay.operators import Operator
-from jaxdecay.operators.colouring import Probes, balls_in, coloured
+from jaxdecay.operators.colouring import Probes, balls_in, coloured, graph_of
 from jaxdecay.operators.graph import Graph
-from jaxdecay.routes.polynomial.matrix.blocks import graph_of
 from jaxdecay.routes.polynomial.matrix.budget import CURE
 from jaxdecay.routes.polynomial.matrix.sweeps import sweep
 from jaxdecay.routes.polynomial.recurrence import normalised, recurrence, term_errors, underflow

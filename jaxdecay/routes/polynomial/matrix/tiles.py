@@ -15,11 +15,11 @@ from jaxdecay._numerics import binary_scale
 from jaxdecay._tracing import compiled
 from jaxdecay._types import Values
 from jaxdecay.operators import Banded, Operator
+from jaxdecay.operators.colouring import graph_of
 from jaxdecay.routes.polynomial.matrix.blocks import (
     as_block_diagonals,
     as_diagonals,
     block_shape,
-    graph_of,
     level_norms,
 )
 from jaxdecay.routes.polynomial.matrix.budget import CURE, real_parts

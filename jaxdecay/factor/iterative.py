@@ -1,0 +1,107 @@
+"""Shifted solves by Jacobi-scaled conjugate gradients. Only their residual certifies them."""
+
+import math
+from collections.abc import Callable
+from types import ModuleType
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdecay._numerics import eps, tiny
+from jaxdecay._types import Flag, SciPyMatrix, Values
+from jaxdecay.factor.superlu import HostSolver
+from jaxdecay.factor.traced_solver import TracedSolver
+
+MOST_STEPS = 2**16
+CONJUGATE_STEPS = 200  # the most for a guess at the lowest mode
+TRIAL_ACCURACY = 1e-4
+
+
+def conjugate_gradients(
+    xp: ModuleType,
+    multiply: Callable[[Values], Values],
+    diagonal: Values,
+    b: Values,
+    most: int = MOST_STEPS,
+    accuracy: float | None = None,
+) -> tuple[Values, Values, Values]:
+    """Near M⁻¹b for a block; the steps taken; and the largest relative residual that is left.
+
+    It stops at that `accuracy`, by default the precision. M is definite, of either sign.
+    """
+    scale, peaks = xp.abs(diagonal).max(), xp.abs(b).max(axis=0) + tiny(b)
+    weights, goal = (scale / diagonal)[:, None], (accuracy or eps(b)) ** 2
+
+    def inner(x: Values, y: Values) -> Values:
+        return (x.conj() * y).real.sum(axis=0)
+
+    def step(state: tuple) -> tuple:
+        x, r, p, size, count = state
+        image, active = multiply(p) * (1 / scale), xp.abs(size) > goal * first
+        length = xp.where(active, size / xp.where(active, inner(p, image), 1), 0)
+        x, r = x + length * p, r - length * image
+        z = weights * r
+        following = inner(r, z)
+        return x, r, z + following / xp.where(size != 0, size, 1) * p, following, count + 1
+
+    def unfinished(state: tuple) -> Values:
+        return (xp.abs(state[3]) > goal * first).any() & (state[4] < most)
+
+    r = b / peaks
+    state = xp.zeros_like(r), r, weights * r, inner(r, weights * r), 0
+    first = xp.abs(state[3])
+    if xp is np:
+        while unfinished(state):
+            state = step(state)
+    else:
+        state = lax.while_loop(unfinished, step, state)
+    left = xp.sqrt(xp.abs(state[3]) / (first + tiny(b))).max()
+    return state[0] * peaks * (1 / scale), state[4], left
+
+
+def trial_steps(matrix: SciPyMatrix, shift: float, most: int) -> float:
+    """The steps to the precision, judged from at most so many; inf if those show little gain."""
+    b = (
+        np.random.default_rng(0)
+        .uniform(0, 1, (matrix.shape[0], 1))
+        .astype(np.result_type(matrix.dtype, float))
+    )
+    with np.errstate(all="ignore"):
+        _, steps, left = conjugate_gradients(
+            np,
+            lambda x: matrix @ x + shift * x,
+            matrix.diagonal().real + shift,
+            b,
+            most,
+            TRIAL_ACCURACY,
+        )
+    return steps * math.log(eps(b)) / math.log(max(left, eps(b))) if left < 0.1 else math.inf
+
+
+class IterativeSolver(HostSolver):
+    """On the host; it orders nothing unless it is asked for a factor."""
+
+    def solve(self, shift: Values, v: Values, definite: Flag) -> Values:
+        v = v.astype(np.result_type(v, self.matrix.dtype))
+        return conjugate_gradients(
+            np, lambda x: self.multiply(x) + shift * x, self.diagonal + shift, v
+        )[0]
+
+
+class TracedIterativeSolver(TracedSolver):
+    """In traced code, for a matrix in any form."""
+
+    def solve(self, shift: Array, v: Array, definite: Flag) -> Array:
+        matrix, moved = lax.stop_gradient((self.matrix, shift))
+        product, diagonal = matrix._product(), matrix._diagonal() + moved
+
+        def divide(_: object, b: Array) -> Array:
+            return conjugate_gradients(jnp, lambda x: product(x) + moved * x, diagonal, b)[0]
+
+        return lax.custom_linear_solve(
+            lambda x: self.multiply(x) + shift * x,
+            v.astype(jnp.result_type(matrix.dtype, v)),
+            divide,
+            lambda _, b: divide(_, b.conj()).conj(),
+        )

@@ -1,0 +1,1 @@
+"""f on the range of a semidefinite matrix, by the other routes."""

@@ -1,0 +1,119 @@
+"""From results for a grounded or a singular matrix to those on its range, with their errors."""
+
+from types import ModuleType
+
+from jax import Array
+
+from jaxdecay._numerics import tiny
+from jaxdecay._rounding import summing_error, tree_sum, unit_roundoff
+from jaxdecay._tracing import frozen, hosted
+from jaxdecay._types import Pairs, Values
+from jaxdecay.operators.subspace import Subspace
+from jaxdecay.routes.result import Approximation, lengths
+from jaxdecay.spectra.null_space import Grounding
+
+
+@hosted()
+def projected(xp: ModuleType, space: Subspace, v: Array) -> Array:
+    return v - space.part_of(xp, v)
+
+
+@hosted()
+def on_range(
+    xp: ModuleType, space: Subspace, v: Array, image: Approximation, log_size: Array, share: Values
+) -> Approximation:
+    """P f(M) P v, from the `image` of Pv under f(M), of norm e^log_size; and a `share` of that."""
+    inherited = (space.rounding + share) * xp.exp(log_size) * lengths(frozen(v), 0)
+    error = image.error + space.rounding * lengths(frozen(image.value), 0) + inherited
+    return Approximation(
+        projected(space, image.value), frozen(1.001 * error).astype(image.error.dtype)
+    )
+
+
+@hosted()
+def least_eigenvalue(xp: ModuleType, diagonal: Approximation) -> Array:
+    """A lower bound from the inverse's diagonal; negative for a negative definite matrix."""
+    value, error = frozen(diagonal)
+    return 0.99 / (value + error).sum()
+
+
+@hosted()
+def pseudo_inverse(
+    xp: ModuleType, space: Subspace, pairs: Pairs, inverse: Approximation, solved: Approximation
+) -> Approximation:
+    """Entries of P X P, from those of X and the `solved` W = XZ: X − Z W* − W Z* + Z (Z*W) Z*."""
+    (i, j), Z, W = pairs, space.basis, solved.value
+    core = (Z[:, :, None] * space.coefficients(xp, W)[space.labels]).sum(axis=1)
+    together = space.labels[i] == space.labels[j]
+    change = ((core[i] - W[i]) * Z[j].conj() - Z[i] * W[j].conj()).sum(axis=1)
+    rows, count = xp.abs(frozen(Z)).sum(axis=1), Z.shape[1]
+    doubt = (solved.error + 2 * space.rounding * lengths(frozen(W), 0)).sum()
+    error = doubt * (rows[i] + rows[j] + count * rows[i] * rows[j]) * together
+    error = inverse.error + error + 2 * unit_roundoff(W) * xp.abs(frozen(inverse.value))
+    # A row that lies in the null space by itself, as an isolated node's does, is exactly 0.
+    alone = (
+        (count == 1)
+        & (rows == 1)
+        & (space.coefficients(xp, xp.abs(frozen(Z)) > 0)[space.labels, 0, 0] == 1)
+    )
+    kept = ~(alone[i] | alone[j])
+    value = (inverse.value + change * together) * kept
+    return Approximation(value, frozen(error * kept).astype(inverse.error.dtype))
+
+
+@hosted()
+def pseudo_determinant(xp: ModuleType, grounding: Grounding, logs: Approximation) -> Approximation:
+    value = logs.value - grounding.log_factor
+    error = logs.error + grounding.log_error + unit_roundoff(value) * xp.abs(frozen(value))
+    return Approximation(value, 1.001 * error)
+
+
+@hosted()
+def null_weights(xp: ModuleType, space: Subspace) -> Array:
+    """The diagonal of the projection on the null space."""
+    return (space.basis * space.basis.conj()).real.sum(axis=1)
+
+
+@hosted()
+def less_null_part(
+    xp: ModuleType, space: Subspace, diagonal: Approximation, at_zero: Array, moved: Array
+) -> Approximation:
+    """The diagonal of f(M) − f(0) ZZ*. Between M and P M P, f(M) has `moved` by at most so much."""
+    value = diagonal.value - at_zero * null_weights(space)
+    rounding = (space.rounding + 64 * unit_roundoff(value)) * xp.abs(at_zero) + unit_roundoff(
+        value
+    ) * xp.abs(value).max()
+    return Approximation(value, frozen(1.001 * (diagonal.error + rounding + moved)))
+
+
+@hosted("summed")
+def as_diagonal(xp: ModuleType, entries: Approximation, summed: bool) -> Approximation:
+    """From the entries, with one error or one for each."""
+    value = entries.value
+    errors = xp.broadcast_to(entries.error, value.shape)
+    if not summed:
+        return Approximation(value, errors.max())
+    rounding = summing_error(value) * xp.abs(frozen(value)).sum()
+    return Approximation(tree_sum(xp, value), 1.001 * (errors.sum() + rounding))
+
+
+@hosted()
+def multiplied(
+    xp: ModuleType, result: Approximation, multipliers: tuple[Array, ...]
+) -> Approximation:
+    """For entries or a scalar, whose errors have their own shape."""
+    value, error = result
+    for c in multipliers:
+        c = c.astype(
+            xp.result_type(error.dtype, xp.complex64) if c.dtype.kind == "c" else error.dtype
+        )
+        value = c * value
+        error = frozen(xp.abs(c) * error * 1.001 + 4 * unit_roundoff(value) * xp.abs(value)) + tiny(
+            error
+        )
+    return Approximation(value, error)
+
+
+@hosted()
+def real_part(xp: ModuleType, result: Approximation) -> Approximation:
+    return result._replace(value=result.value.real)

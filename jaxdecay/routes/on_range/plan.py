@@ -1,0 +1,262 @@
+"""The routes to f on a range: each makes a request of another route, and corrects its result."""
+
+import functools
+from collections.abc import Callable, Iterable, Iterator
+from types import ModuleType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdecay._checks import require
+from jaxdecay._tracing import compiled, frozen, hosted, is_traced, poison
+from jaxdecay._types import Interval, Pairs
+from jaxdecay.functions.base import Function
+from jaxdecay.functions.domain import log_max_on
+from jaxdecay.functions.powers import Inverse, Log
+from jaxdecay.functions.sufficiency import Suffices
+from jaxdecay.operators import Matrix, Operator
+from jaxdecay.operators.deflated import Deflated
+from jaxdecay.routes.eigen import plan as eigen
+from jaxdecay.routes.on_range import corrections
+from jaxdecay.routes.polynomial import plan as polynomial
+from jaxdecay.routes.rational import plan as rational
+from jaxdecay.routes.rational.terms import as_terms
+from jaxdecay.routes.request import Request
+from jaxdecay.routes.result import Approximation, lengths
+from jaxdecay.routes.route import Route, cheapest
+from jaxdecay.routes.targets import Block, Diagonal, Entries, Multiplied, Target
+from jaxdecay.routes.tolerance import OutOfReachError, Tolerance
+from jaxdecay.spectra.null_space import NullSpace, refusal
+
+Finish = Callable[[Approximation], Approximation]
+EXACTLY = Tolerance(None, None, abs)
+
+
+def routes(request: Request, target: Target, names: list[str]) -> Iterator[Route]:
+    """Those through the routes of these names."""
+    ranged, block = _OnRange(request), target.block(request)
+    if "rational" in names:
+        yield from ranged.by_factors(target)
+    if block:
+        yield from ranged.for_block(block, names)
+    elif isinstance(target, Diagonal) and "polynomial" in names:
+        yield from ranged.for_entire_diagonal(target.summed)
+    if "eigen" in names:
+        yield from eigen.routes(request, target, ranged.null)
+
+
+class _OnRange:
+    """A multiple of 1/x, or the trace of one of log x, needs only the grounded matrix."""
+
+    def __init__(self, request: Request) -> None:
+        self.request, self.null, self.f = request, NullSpace(request.A), request.f._specialised()
+        self.terms, self.space = as_terms(self.f), self.null.space
+        self.bare = (
+            self.terms[0].leaf if len(self.terms) == 1 and not self.terms[0].shifts else None
+        )
+        self.ends = functools.cache(lambda: self.null.ends(Suffices(self.f, request.A.dtype)))
+
+    def by_factors(self, target: Target) -> Iterator[Route]:
+        """To the trace, the diagonal, or entries on the pattern."""
+        grounded, n = self.null.grounded, self.request.A.shape[0]
+        summed = isinstance(target, Diagonal) and target.summed
+        if summed and isinstance(self.bare, Log):
+            inner = self._request(self.bare, grounded, self._absolute(1))
+            finish = functools.partial(corrections.pseudo_determinant, self.null.grounding)
+            yield from self._wrapped(rational.routes(inner, target), finish, self._multiplied)
+        elif isinstance(target, Diagonal) and isinstance(self.bare, Inverse):
+            as_diagonal = functools.partial(corrections.as_diagonal, summed=summed)
+            yield from self._pseudo_inverse(None, as_diagonal)
+        elif isinstance(target, Diagonal) and not any(
+            isinstance(t.leaf, Inverse) and not t.shifts for t in self.terms
+        ):
+            inner = self._request(self.f, self.null.matrix, self._absolute(n if summed else 1))
+            found = rational.routes(inner, Diagonal(False, corrections.null_weights(self.space)))
+            yield from self._wrapped(found, functools.partial(self._checked_diagonal, summed))
+        elif (
+            isinstance(target, Entries)
+            and isinstance(self.bare, Inverse)
+            and (pairs := target.on_pattern(self.request))
+        ):
+            yield from self._pseudo_inverse(pairs, target.shaped)
+
+    def for_block(self, block: Block, names: list[str]) -> Iterator[Route]:
+        """Solves on the range have its distance from the pole; a polynomial sees no 0 at all."""
+        request, v = self.request, block.build()
+        start = corrections.projected(self.space, v)
+        target = Multiplied(start, 0.0 if block.length is None else float(np.log(block.length)))
+        tol, rtol, _ = request.tolerance
+        tolerance = Tolerance(tol, rtol, lambda value: lengths(value, 0))
+        if (block.by_entry and rtol is not None) or block.length is None:
+            tolerance = EXACTLY
+        if not request.is_known:
+            self.ends()  # before any branch is traced
+
+        def finish(inner: Request, deflated: bool, image: Approximation) -> Approximation:
+            share = _share(self.null.distance, self.ends().lo) if deflated else 0.0
+            return block.finish(corrections.on_range(self.space, v, image, inner.log_size, share))
+
+        if "rational" in names:
+            exact = isinstance(self.bare, Inverse)
+            matrix = self.null.grounded if exact else self.null.matrix
+            inner = self._request(self.f, matrix, EXACTLY if exact else tolerance, start)
+            _ = request.is_known or inner.log_size
+            yield from self._wrapped(
+                rational.routes(inner, target), functools.partial(finish, inner, False)
+            )
+        if "polynomial" in names:
+            deflated = Deflated(
+                matrix=self.null.matrix,
+                null=self.space,
+                level=_level(self.null.grounded),
+                _claims={},
+            )
+            inner = self._request(self.f, deflated, tolerance, start)
+            yield from self._wrapped(
+                polynomial.routes(inner, target), functools.partial(finish, inner, True)
+            )
+
+    def for_entire_diagonal(self, summed: bool) -> Iterator[Route]:
+        """An entire function acts on the whole matrix, and its value at 0 is taken off."""
+        request, matrix = self.request, self.null.matrix
+        if not Suffices(self.f, matrix.dtype).is_entire:
+            return
+        tolerance = self._absolute(matrix.shape[0] if summed else 1)
+        inner = Request(self.f, matrix, tolerance, degree=request.degree, progress=request.progress)
+
+        def finish(diagonal: Approximation) -> Approximation:
+            at_zero, moved = _at_zero(*inner.admitted, self.null.distance)
+            return self._checked_diagonal(
+                summed, corrections.less_null_part(self.space, diagonal, at_zero, moved)
+            )
+
+        yield from self._wrapped(polynomial.routes(inner, Diagonal(False)), finish)
+
+    def _pseudo_inverse(self, pairs: Pairs | None, finish: Finish) -> Iterator[Route]:
+        """The diagonal also bounds the least eigenvalue, so the solve needs no search for that."""
+        grounded, every = self.null.grounded, np.arange(self.request.A.shape[0], dtype=np.int32)
+        n, inner = every.size, self._request(Inverse(), grounded, EXACTLY)
+        rows, columns = (np.append(every, part) for part in pairs or (every[:0],) * 2)
+        target = Entries((rows,), (columns,), rows.shape, None) if pairs else Diagonal(False)
+
+        def corrected(found: Approximation) -> Approximation:
+            diagonal, entries = _split(found, n=n) if pairs else (found, found)
+            lo, hi, definite = _from_diagonal(
+                corrections.least_eigenvalue(diagonal), grounded, terms=grounded._row_terms()
+            )
+            ok = require(definite, lambda: refusal(float(lo), 0.0, lo.dtype))
+            ends = Interval(poison(lo, ok), hi)
+            solving = self._request(Inverse(), grounded, EXACTLY, self.space.basis, lambda: ends)
+            ways = rational.routes(solving, Multiplied(self.space.basis, 0.0))
+            solved = cheapest(ways, target.cure, settle=True)
+            result = corrections.pseudo_inverse(
+                self.space, pairs or (every, every), entries, solved
+            )
+            return result if pairs else corrections.real_part(result)
+
+        found = rational.routes(inner, target, by_columns=False)
+        return self._wrapped(found, corrected, self._multiplied, finish)
+
+    def _checked_diagonal(self, summed: bool, entries: Approximation) -> Approximation:
+        """The ends show that the null space is whole."""
+        whole = _is_number(self.ends().lo) if is_traced(self.ends()) else True
+        result = corrections.as_diagonal(entries, summed=summed)
+        return Approximation(poison(result.value, whole), poison(result.error, whole))
+
+    def _multiplied(self, result: Approximation) -> Approximation:
+        return corrections.multiplied(result, self.terms[0].multipliers)
+
+    def _absolute(self, copies: int) -> Tolerance:
+        """For each of so many terms. The size that `rtol` refers to is not the inner result's."""
+        tol, rtol, size = self.request.tolerance
+        return (
+            EXACTLY
+            if tol is None or rtol is not None
+            else Tolerance(tol / (2 * copies), None, size)
+        )
+
+    def _request(
+        self,
+        f: Function,
+        A: Operator,
+        tolerance: Tolerance,
+        operands: object = (),
+        ends: Any = None,
+    ) -> Request:
+        outer, slack = self.request, self.null.distance
+        hidden = (operands, () if outer.is_plain else outer.traced_parts, slack)
+        return Request(
+            f,
+            A,
+            tolerance,
+            degree=outer.degree,
+            max_degree=outer.max_degree,
+            method=outer.method,
+            operands=hidden,
+            sized_by=() if outer.is_known else hidden,
+            ends=ends or self.ends,
+            slack=slack,
+        )
+
+    def _wrapped(self, found: Iterable[Route], *steps: Finish) -> Iterator[Route]:
+        """Each route, followed by the steps; it is their result that must meet the tolerance."""
+
+        def run(route: Route) -> Approximation:
+            try:
+                result = route.run()
+            except OutOfReachError as miss:
+                if miss.result is None:
+                    raise
+                result = miss.result
+            for step in steps:
+                result = step(result)
+            if (ok := self.null.ok) is not True:
+                result = Approximation(poison(result.value, ok), poison(result.error, ok))
+            return self.request.tolerance.demand(result)
+
+        return (route._replace(run=functools.partial(run, route)) for route in found)
+
+
+@hosted()
+def _share(xp: ModuleType, distance: Array, lo: Array) -> Array:
+    return distance / lo
+
+
+@hosted()
+def _is_number(xp: ModuleType, x: Array) -> Array:
+    return ~xp.isnan(x)
+
+
+@hosted()
+def _level(xp: ModuleType, grounded: Matrix) -> Array:
+    """A diagonal entry lies within the spectrum's ends."""
+    return frozen(grounded._diagonal()).max()
+
+
+@hosted("n")
+def _split(xp: ModuleType, found: Approximation, n: int) -> tuple[Approximation, Approximation]:
+    value, error = found
+    return Approximation(value[:n].real, error[:n]), Approximation(value[n:], error[n:])
+
+
+@hosted("terms")
+def _from_diagonal(
+    xp: ModuleType, lo: Array, grounded: Matrix, terms: int
+) -> tuple[Array, Array, Array]:
+    """No entry of a definite matrix is larger than its largest diagonal one."""
+    return lo, 2 * terms * frozen(grounded._diagonal()).max(), lo > 0
+
+
+@compiled()
+def _at_zero(f: Function, lo: Array, hi: Array, distance: Array) -> tuple[Array, Array]:
+    """f(0); and how far f(M) moves with M by that distance, from Cauchy's estimate on a contour."""
+    fixed, lo, hi = frozen((f._prepared(lo, hi), lo - distance, hi + distance))
+    angles = jnp.geomspace(1e-4, 1, 16, dtype=lo.dtype)
+    sizes = jnp.exp(jax.vmap(lambda angle: log_max_on(fixed, lo, hi, angle))(angles))
+    slopes = sizes * jnp.cosh(angles) / (2 * jnp.sinh(angles / 2) ** 2) ** 2
+    return f._prepared(lo, hi)._value(jnp.zeros(1, lo.dtype))[0], 2.1 * slopes.min() * (
+        distance / (hi - lo)
+    )

@@ -1,0 +1,245 @@
+"""Finding and checking the null space of a semidefinite matrix.
+
+With P the projection off it, every result is that of P M P, which is within `distance` of M.
+Doubling the diagonal in one row for each null vector *grounds* the matrix. The grounded one, G, is
+definite just if that was the whole null space, and then, with α what was added,
+
+    M⁺ = P G⁻¹ P,     pdet M = det G / (Πα |det Z_g|²),     λ₊(M) ≥ λmin(G).
+"""
+
+import functools
+from types import ModuleType
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array
+from jax.typing import DTypeLike
+from scipy.sparse import csgraph
+
+from jaxdecay._checks import require
+from jaxdecay._numerics import eps, real_dtype
+from jaxdecay._rounding import summing_error, tree_sum, unit_roundoff
+from jaxdecay._tracing import (
+    all_ok,
+    compiled,
+    frozen,
+    host_value,
+    hosted,
+    is_traced,
+    on_device,
+    poison,
+)
+from jaxdecay._types import Flag, Interval, Values
+from jaxdecay.factor import assembly
+from jaxdecay.functions.sufficiency import Suffices
+from jaxdecay.operators import Banded, KroneckerSum, Matrix, Operator
+from jaxdecay.operators.colouring import graph_of
+from jaxdecay.operators.convert import added_at
+from jaxdecay.operators.subspace import Subspace
+from jaxdecay.spectra.attached import interval_of
+
+SUMMING_ULPS = 4  # of the diagonal entry, for each term of a row that counts as summing to 0
+NEARBY = 4  # times ‖MZ‖; half of it reaches P M P, and the rest M less its least eigenvalues
+
+
+class Grounding(NamedTuple):
+    """What is added to the diagonal; log(Πα |det Z_g|²), with its error; and the nullity."""
+
+    added: Array
+    log_factor: Array
+    log_error: Array
+    nullity: Array
+
+
+class NullSpace:
+    """That of an operator, as one `matrix`. It is `ok` if it is null; `ends` shows it whole."""
+
+    def __init__(self, A: Operator) -> None:
+        if not assembly.can_assemble(A):
+            raise ValueError(f"{A!r} is past the size limit of on_range(), which assembles it.")
+        self.matrix, given = assembly.assembled(A._bare()), _given(A)
+        finite, summing = self.matrix._check_entries(), assembly.assembly_error(frozen(A._bare()))
+        find = _constants if given is None else functools.partial(_spanned, given)
+        self.space, rows, pivots, residual, ok = find(self.matrix)
+        self.ok, self.distance = all_ok(finite, ok), _distance(residual, summing)
+        self.grounding: Grounding = _grounding(self.matrix, rows, pivots, self.ok)
+
+    @functools.cached_property
+    def grounded(self) -> Matrix:
+        total = self.matrix + Banded._unchecked(self.grounding.added)
+        assert isinstance(total, Matrix)
+        return total
+
+    def ends(self, suffices: Suffices) -> Interval:
+        """An interval above 0 for the other eigenvalues; refused, or NaN, if there is none."""
+        lo, hi, clear = _moved(interval_of(frozen(self.grounded), suffices), self.distance)
+        ok = require(clear, lambda: refusal(float(lo), float(hi), lo.dtype))
+        return Interval(poison(lo, ok), poison(hi, ok))
+
+
+def refusal(least: float, size: float, dtype: DTypeLike) -> str:
+    """Why the least eigenvalue outside the null space, about `least`, will not do."""
+    if least < -(eps(dtype) ** 0.5) * size:
+        return (
+            f"on_range() needs a semidefinite matrix, but this one is indefinite: it has an "
+            f"eigenvalue near {least:.6g} or below. Check its sign, or drop on_range()."
+        )
+    return (
+        f"That is not the whole null space: a further eigenvalue, near {least:.3g}, cannot be told "
+        f"from 0 in {np.dtype(dtype)}. Give all of it with A.with_null_space(Z); by default it is "
+        "only the constants on each component whose rows sum to 0."
+    )
+
+
+Found = tuple[Subspace, Values, Values, Values, Flag]  # with its rows to ground, |pivots|², ‖MZ‖
+
+
+def _given(A: Operator) -> Array | None:
+    """The caller's vectors. Beside those of one Kronecker factor, another's are the constants."""
+    if "null" in A._claims:
+        return A._claims["null"].vectors
+    claims = [factor._claims.get("null") for factor in A._factors()]
+    if not isinstance(A, KroneckerSum) or not any(claims):
+        return None
+    return _kronecker(
+        [
+            np.ones(n, np.float32) if c is None else c.vectors
+            for c, n in zip(claims, A.grid, strict=True)
+        ]
+    )
+
+
+@hosted()
+def _kronecker(xp: ModuleType, bases: list[Array]) -> Array:
+    return functools.reduce(xp.kron, [Z.reshape(len(Z), -1) for Z in bases])
+
+
+def _constants(matrix: Matrix) -> Found:
+    """A stored zero is no edge, if that can be seen."""
+    n, fixed = matrix.shape[0], frozen(matrix)
+    edges = graph_of(fixed).adjacency if is_traced(fixed) else fixed.to_scipy() != 0
+    labels = csgraph.connected_components(edges, directed=False)[1]
+    order = np.lexsort((-np.diff(scipy.sparse.csr_array(edges).indptr), labels))
+    hubs = order[np.unique(labels[order], return_index=True)[1]]
+    sums = _image(fixed, on_device(np.ones((n, 1), real_dtype(matrix.dtype))))
+    basis, pivots, residual = _flagged(
+        sums, fixed, labels, np.bincount(labels), terms=matrix._row_terms()
+    )
+    return (
+        Subspace.of(basis, on_device(np.asarray(2 * eps(basis), real_dtype(basis))), labels),
+        hubs,
+        pivots,
+        residual,
+        True,
+    )
+
+
+@hosted("terms")
+def _flagged(
+    xp: ModuleType, sums: Array, matrix: Matrix, labels: Array, sizes: Array, terms: int
+) -> tuple[Array, Array, Array]:
+    diagonal = matrix._diagonal()
+    off = (sums[:, 0] > SUMMING_ULPS * (terms + 2) * eps(diagonal) * xp.abs(diagonal)).astype(
+        sums.dtype
+    )
+    null = added_at(xp, xp.zeros(sizes.size, sums.dtype), labels, off) == 0
+    pivots = xp.where(null, 1 / sizes.astype(sums.dtype), 0).astype(sums.dtype)
+    residual = xp.where(null[labels], sums[:, 0], 0).max()
+    return xp.sqrt(pivots)[labels, None].astype(matrix.dtype), pivots, residual
+
+
+def _spanned(Z: Array, matrix: Matrix) -> Found:
+    basis, defect, rows, pivots, independent = _orthonormal(Z, dtype=matrix.dtype)
+    ok = require(independent, lambda: "The columns of Z are dependent, or 0; leave those out.")
+    residual, size, null = _is_null(_image(*frozen((matrix, basis))), frozen(matrix))
+
+    def not_null() -> str:
+        return (
+            f"Z is not in the null space: the residual ‖AZ‖ is {host_value(residual):.3g} for "
+            f"orthonormal columns, beside a diagonal of up to {host_value(size):.3g}. Correct Z."
+        )
+
+    space = Subspace.of(basis, frozen(defect), np.zeros(len(Z), int))
+    return space, rows, pivots, residual, all_ok(ok, require(null, not_null))
+
+
+@hosted("dtype")
+def _orthonormal(xp: ModuleType, Z: Array, dtype: DTypeLike) -> tuple[Array, ...]:
+    """A basis and its defect; the rows that pivoting picks, their squared pivots; if Z has rank."""
+    real = real_dtype(dtype)
+    dtype = np.result_type(dtype, np.complex64 if Z.dtype.kind == "c" else real)
+    wide = np.result_type(dtype, float) if xp is np else dtype
+    Z = Z.reshape(len(Z), -1)
+    Z = (Z / (xp.abs(Z).max(axis=0) + np.finfo(Z.dtype).tiny)).astype(wide)
+    basis, triangle = xp.linalg.qr(Z)
+    rest = basis = basis.astype(dtype).astype(wide)
+    whole, count = Subspace.of(basis, 0.0, np.zeros(len(Z), int)), basis.shape[1]
+    misfit = xp.abs(frozen(whole.coefficients(xp, basis)[0]) - xp.eye(count, dtype=wide))
+    defect = misfit.sum() + whole.rounding
+    rows, pivots = [], []
+    for _ in range(count):
+        lengths = (rest * rest.conj()).real.sum(axis=1)
+        rows.append(lengths.argmax())
+        pivots.append(lengths[rows[-1]])
+        rest = rest - xp.outer(rest @ rest[rows[-1]].conj(), rest[rows[-1]]) / pivots[-1]
+    independent = (xp.abs(triangle.diagonal()) > 64 * eps(Z) * xp.linalg.norm(Z, axis=0)).all()
+    return (
+        basis.astype(dtype),
+        defect.astype(real),
+        xp.stack(rows),
+        xp.stack(pivots).astype(real),
+        independent,
+    )
+
+
+def _image(matrix: Matrix, Z: Array) -> Array:
+    """A bound on |MZ|, entry by entry. On the host, its own rounding is next to nothing."""
+    if is_traced(matrix, Z):
+        return _traced_image(matrix, Z)
+    M, wide = matrix.to_scipy(), np.asarray(Z).astype(np.result_type(Z.dtype, np.longdouble))
+    rounding = (np.diff(M.indptr)[:, None] + 2) * unit_roundoff(wide) * (abs(M) @ abs(wide))
+    return on_device((1.001 * (abs(M @ wide) + rounding)).astype(real_dtype(matrix.dtype)))
+
+
+@compiled()
+def _traced_image(matrix: Matrix, Z: Array) -> Array:
+    sizes = matrix._edge_moduli()(jnp.abs(Z)) + jnp.abs(matrix._diagonal()[:, None] * Z)
+    image = matrix._product()(Z)
+    return jnp.abs(image) + (matrix._row_terms() + 1) * unit_roundoff(image) * sizes
+
+
+@hosted()
+def _is_null(xp: ModuleType, image: Array, matrix: Matrix) -> tuple[Array, Array, Array]:
+    peak, size = image.max() + np.finfo(image.dtype).tiny, xp.abs(matrix._diagonal()).max()
+    residual = 1.001 * peak * xp.sqrt(((image / peak) ** 2).sum())
+    return residual, size, residual <= 4 * eps(size) ** (2 / 3) * size
+
+
+@hosted()
+def _distance(xp: ModuleType, residual: Array, summing: Array) -> Array:
+    return (NEARBY * (residual + summing)).astype(residual.dtype)
+
+
+@hosted()
+def _grounding(xp: ModuleType, matrix: Matrix, rows: Array, pivots: Array, ok: Flag) -> Grounding:
+    """A zero pivot marks a group that is not null. Each sum on the diagonal is exact."""
+    diagonal, used = frozen(matrix._diagonal()), pivots > 0
+    largest = xp.where((diagonal != 0).any(), xp.abs(diagonal).max(), 1)
+    amounts = xp.where(diagonal[rows] > 0, diagonal[rows], largest).astype(diagonal.dtype)
+    logs = xp.where(used, xp.log(amounts) + xp.log(xp.where(used, pivots, 1)), 0)
+    sizes = xp.where(used, xp.abs(xp.log(amounts)) + xp.abs(logs) + 8, 0)
+    added = added_at(xp, xp.zeros_like(diagonal), rows, xp.where(used, amounts, 0))
+    error = (summing_error(logs) + 4 * eps(logs)) * frozen(sizes).sum()
+    spoiled = xp.where(ok, 0, xp.nan).astype(diagonal.dtype)
+    return Grounding((added + spoiled)[None], tree_sum(xp, logs), error, used.sum())
+
+
+@hosted()
+def _moved(xp: ModuleType, ends: Interval, distance: Array) -> tuple[Array, Array, Array]:
+    lo, hi = (
+        ends.lo * (1 - 2 * eps(ends.lo)) - distance,
+        ends.hi * (1 + 2 * eps(ends.lo)) + distance,
+    )
+    return lo, hi, lo > 0
