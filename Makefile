@@ -29,7 +29,7 @@ lint: $(READY)
 	$(BIN)/mypy
 
 fuzz: $(READY)
-	JAXDECAY_OPTIMISE=1 JAXDECAY_FUZZ=long $(BIN)/python -m pytest -q -n 2 tests/verbs/test_fuzz.py
+	JAXDECAY_OPTIMISE=1 JAXDECAY_FUZZ=long $(BIN)/python -m pytest -q -n 2 -m "" tests/verbs/test_fuzz*.py
 
 mutate: $(READY)
 	$(BIN)/python tests/mutate.py

@@ -1,7 +1,7 @@
-"""Bounds on the entries of f(A), for Hermitian banded, sparse and Kronecker-sum matrices."""
+"""Bounds on the entries of f(A), for banded, sparse and Kronecker-sum matrices."""
 
 from jaxdecay import functions
-from jaxdecay.operators import Banded, KroneckerSum, Operator, Sparse
+from jaxdecay.operators import Banded, KroneckerSum, NonHermitian, Operator, Sparse
 from jaxdecay.routes.result import Approximation
 from jaxdecay.verbs.apply import apply
 from jaxdecay.verbs.bound import bound, bound_surface, log_bound
@@ -19,6 +19,7 @@ __all__ = [
     "Approximation",
     "Banded",
     "KroneckerSum",
+    "NonHermitian",
     "Operator",
     "Sparse",
     "apply",

@@ -224,6 +224,11 @@ def truth(verb, structure, family, point):
         terms = (mp.re(x) * np.cos(k) + mp.im(x) * np.sin(k) for k, x in enumerate(picked, 1))
         return mp.fsum(terms) / FAMILIES[family].size(parameter, scale)
 
+    return central_differences(loss)
+
+
+def central_differences(loss):
+    """The value, gradient and Hessian of a function of the numbers of steps in t and in p."""
     with mp.workdps(DIGITS):
         at = {
             (i, j): loss(i, j)

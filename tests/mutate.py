@@ -26,6 +26,8 @@ MUTANTS = {
     "GapChebyshev": "test_the_envelope_of_an_inverse_across_a_gap",
     "GapHopping": "test_the_hopping_bound_across_a_gap",
     "GapEllipse": "test_the_envelope_of_any_function_across_a_gap",
+    "DirectedHopping": "test_directed_hopping_is_chernoffs_bound",
+    "Faber": "test_faber_on_a_jordan_block",
     "Occupation": "test_the_envelope_of_a_projector",
 }
 HALVE = """

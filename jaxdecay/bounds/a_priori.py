@@ -32,18 +32,18 @@ def at_entries(
 ) -> Bounds:
     """The bounds, or their logs, at broadcast indices."""
     indices = list(rows), list(columns)
-    offsets = [m._offsets(*pair) for m, *pair in zip(problem.factors, *indices, strict=True)]
-    setting, grid = setting_for(problem, method), tuple(m.shape[0] for m in problem.factors)
+    offsets = [m._offsets(*pair) for m, *pair in zip(problem.patterns, *indices, strict=True)]
+    setting, grid = setting_for(problem, method), tuple(m.shape[0] for m in problem.patterns)
     outcome = entries.at_entries(problem.f, setting, offsets, grid, method, logarithm, indices)
     return Bounds(outcome, setting, offsets, *indices)
 
 
 def on_column(problem: Problem, column: Sequence[Values], method: str) -> Bounds:
     """The bounds on all of one column, in the shape of the grid."""
-    rows = [np.arange(m.shape[0], dtype=np.int32) for m in problem.factors]
+    rows = [np.arange(m.shape[0], dtype=np.int32) for m in problem.patterns]
     if len(rows) == 1:
         return at_entries(problem, rows, column, method, logarithm=False)
-    offsets = [m._offsets(*pair) for m, *pair in zip(problem.factors, rows, column, strict=True)]
+    offsets = [m._offsets(*pair) for m, *pair in zip(problem.patterns, rows, column, strict=True)]
     spans = spans_of(problem, offsets)
     setting = setting_for(problem, method)
     outcome = surfaces.on_grid(problem.f, setting, offsets, list(column), method, spans)

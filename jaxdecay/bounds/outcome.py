@@ -50,9 +50,7 @@ def applicable(f: Function, setting: Setting) -> dict[str, Array]:
 
 def outcome(values: Array, plans: Summands, converged: Array | bool) -> Outcome:
     """The values, with NaN wherever they cannot be trusted."""
-    defined = jnp.stack(
-        [~jnp.isnan(size + plan.log_max + plan.setting.frame.lo) for size, plan in plans]
-    ).all()
+    defined = jnp.stack([plan.is_defined & ~jnp.isnan(size) for size, plan in plans]).all()
     ok = _all_apply(plans) & defined & converged
     return Outcome(poison(values, ok), _all_apply(plans), ok.all())
 

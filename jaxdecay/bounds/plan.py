@@ -50,21 +50,40 @@ class BoundPlan:
         frame, setting = setting.frame, setting._replace(gap=getattr(f, "gap", None))
         self.f, self.setting, self.terms = f, setting, []
         self.infinity = jnp.full_like(frame.lo, jnp.inf)
-        self.log_max = round_up(log_max_on(f, frame.lo, frame.hi))
         for each in method:
             if each.name in setting.facts:
                 hypotheses = Hypotheses(
                     f, each.measure(f, frame.lo), setting, setting.facts[each.name]
                 )
                 if each.suits(hypotheses):
+                    hypotheses = each.adapted(hypotheses)
                     self.terms.append(AppliedInequality(each, hypotheses, each.holds(hypotheses)))
         self.laplace = self._mixture(LaplaceKernel | FactorBound)
-        self.cauchy = self._mixture(CauchyKernel)
+        self.cauchy, self.log_max = self._mixture(CauchyKernel), self._log_max()
         self.has_factor_bound = bool(self.of(FactorBound))
         self.by_steps = not self.uses(CauchyKernel | DirectBound, Detail.OFFSET)
         # A single matrix needs no product of kernels, unless one of them looks at the offset.
         self.has_product = bool(self.of(LaplaceKernel, Detail.OFFSET)) and (
             len(setting.axes) > 1 or self.uses(LaplaceKernel, Detail.OFFSET)
+        )
+
+    @property
+    def is_defined(self) -> Array:
+        """Whether f and the matrix are free of NaN."""
+        frame = self.setting.frame
+        return ~jnp.isnan(frame.lo if self.setting.regions else frame.lo + self.log_max)
+
+    def _log_max(self) -> Array:
+        """A bound on every entry; +inf if there is none."""
+        frame = self.setting.frame
+        if not self.setting.regions:
+            return round_up(log_max_on(self.f, frame.lo, frame.hi))
+        if not self.laplace or _never_grows(self.laplace):
+            return self.infinity  # nothing asks for it
+        diagonal, axis = Place(jnp.int32(0)), self.setting.whole()
+        direct = self.of(DirectBound, Detail.DISTANCE)
+        return least_of(
+            [self.infinity, *(t.log_bound(diagonal, axis, otherwise=jnp.inf) for t in direct)]
         )
 
     def of(self, kind: type | UnionType, most: Detail = Detail.ENTRY) -> list[AppliedInequality]:
@@ -91,7 +110,8 @@ class BoundPlan:
     def by_distance(self, offset: Array, stride: int) -> Array:
         """The least of the bounds that take the matrix as one, and look at no index."""
         place, axis, frame = Place(offset), self.setting.whole(stride), self.setting.frame
-        logs = [term.log_bound(place, axis, otherwise=jnp.inf) for term in self.of(DirectBound)]
+        direct = self.of(DirectBound, Detail.OFFSET)
+        logs = [term.log_bound(place, axis, otherwise=jnp.inf) for term in direct]
         needs_laplace: Array | bool = True
         if self.cauchy and self.of(CauchyKernel, Detail.OFFSET):
             logs.append(self._cauchy_bound(place, axis, Detail.OFFSET))
@@ -131,10 +151,13 @@ class BoundPlan:
         return self.beyond_order(self.laplace, least, combine(self.setting.steps(offsets)))
 
     def by_entry(self, places: list[Place]) -> Array:
-        """The integrals with a kernel that looks at the indices."""
-        logs = []
+        """The bounds that look at the indices."""
+        logs, axis = [self.infinity], self.setting.axes[0]
+        for term in self.of(DirectBound):
+            if term.inequality.detail == Detail.ENTRY and places[0].row is not None:
+                logs.append(term.log_bound(places[0], axis, otherwise=jnp.inf))
         if self.uses(CauchyKernel, Detail.ENTRY):
-            logs.append(self._cauchy_bound(places[0], self.setting.axes[0], Detail.ENTRY))
+            logs.append(self._cauchy_bound(places[0], axis, Detail.ENTRY))
         if self.uses(LaplaceKernel, Detail.ENTRY):
             logs.append(self._laplace_bound(places, self.setting.axes, Detail.ENTRY))
         return least_of(logs)
@@ -154,7 +177,7 @@ class BoundPlan:
 
     def beyond_order(self, mixture: Mixture, log_bound: Array, d: Array) -> Array:
         """Fall back on max |f| near the diagonal of a function that grows, like log x or √x."""
-        if isinstance(mixture.order, float) and mixture.order < 0:
+        if _never_grows(mixture):
             return log_bound
         capped = jnp.minimum(jnp.where(d > mixture.order, log_bound, jnp.inf), self.log_max)
         return jnp.where((mixture.order >= 0) & mixture.valid, capped, log_bound)
@@ -184,6 +207,10 @@ class BoundPlan:
         smooth = len(terms) == 1 and terms[0].inequality.smooth and quadrature.is_real(self.cauchy)
         total = quadrature.cauchy_integral(self.cauchy, self.setting.frame, kernel, d, smooth)
         return self.beyond_order(self.cauchy, total, d)
+
+
+def _never_grows(mixture: Mixture) -> bool:
+    return isinstance(mixture.order, float) and mixture.order < 0
 
 
 def least_of(arrays: Iterable[Array]) -> Array:

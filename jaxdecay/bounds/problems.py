@@ -1,32 +1,66 @@
 """From a function and an operator to the checked input of the compiled bounds."""
 
 import jax
+import jax.numpy as jnp
+from jax import Array
 
-from jaxdecay._tracing import compiled, frozen, is_traced, known
-from jaxdecay._types import Interval, Values
+from jaxdecay._checks import require
+from jaxdecay._numerics import binary_scale, eps
+from jaxdecay._tracing import compiled, frozen, is_traced, known, poison
+from jaxdecay._types import Flag, Interval, Values
 from jaxdecay.functions.base import Function, as_function
 from jaxdecay.functions.domain import widened
 from jaxdecay.functions.sufficiency import Suffices
 from jaxdecay.inequalities import METHODS
 from jaxdecay.inequalities.base import Inequality
 from jaxdecay.inequalities.setting import Axis, Problem, Setting
-from jaxdecay.operators import Operator, Sparse
+from jaxdecay.operators import NonHermitian, Operator, Sparse
 from jaxdecay.quadrature import Frame
+from jaxdecay.spectra import ends
 from jaxdecay.spectra.admission import admit_within
 from jaxdecay.spectra.attached import add_intervals, attached, interval_of, pinned_factors
 from jaxdecay.spectra.known_ends import BAND_WORK
+from jaxdecay.spectra.numerical_range import Regions, added, regions_of
 
 SMALL = 2**13  # numbers
 
 
 def pose(f: Function, A: Operator) -> Problem:
     """Certify the spectra that the bounds need, and check f against them."""
+    if not A._is_hermitian:
+        return _pose_without_symmetry(as_function(f), A)
     f, whole = as_function(f), attached(A)
     factors = pinned_factors(A, Suffices(f, A.dtype) if _is_wide(A) else None)
     intervals = [interval_of(factor) for factor in factors]
     whole = whole or (add_intervals(intervals) if factors[1:] else intervals[0])
     f, lo, hi = admit_within(f, A, whole)
     return Problem(f, Interval(lo, hi), factors)
+
+
+def _pose_without_symmetry(f: Function, A: Operator) -> Problem:
+    """Each inequality checks f against the region that it uses."""
+    general, test = tuple(map(NonHermitian, A._factors())), Suffices(f, A.dtype)
+
+    def regions(factor: NonHermitian) -> Regions:
+        H, K = (factor._hermitian_part(imaginary) for imaginary in (False, True))
+        real = ends.certify(H, test if _is_wide(H) else None)
+        return regions_of(factor, real, ends.by_discs(K) if test.is_entire else ends.certify(K))
+
+    ok, each = A._check_entries(), tuple(map(regions, general))
+    f, interval, finite = _in_regions(f._specialised(), each, ok)
+    require(finite, lambda: f"The matrix or a parameter of {f!r} is NaN or infinite in {A.dtype}.")
+    return Problem(f, interval, (), general, each)
+
+
+@compiled(brief=True)
+def _in_regions(
+    f: Function, regions: tuple[Regions, ...], ok: Flag
+) -> tuple[Function, Interval, Array]:
+    lo, hi = added(regions).real
+    f = f._in_precision(lo.dtype)
+    rounding = 2 * eps(lo) * jax.lax.stop_gradient(f._argument_shift(real=True))
+    finite = jnp.isfinite(hi - lo) & f._is_finite() & ok
+    return f, Interval(*(poison(x, finite) for x in widened(lo - rounding, hi + rounding))), finite
 
 
 def _is_wide(A: Operator) -> bool:
@@ -40,14 +74,15 @@ def setting_for(problem: Problem, *methods: str) -> Setting:
     """What the inequalities of these methods need to know."""
     needs = {}
     for method in map(METHODS.__getitem__, methods):
-        for each in method:
-            if (needed := each.needs(problem, alone=len(method) == 1)) is not None:
+        suited = [each for each in method if each.hermitian != bool(problem.general)]
+        for each in suited:
+            if (needed := each.needs(problem, alone=len(suited) == 1)) is not None:
                 needs[each.name] = each, needed
-    f, interval, factors = problem
+    f, interval, factors, _, regions = problem
     spectra = [interval_of(factor) for factor in factors] if factors[1:] else None
-    strides = tuple(factor._stride for factor in factors) or (1,)
+    strides = tuple(factor._stride for factor in problem.patterns) or (1,)
     readers, needed = zip(*needs.values(), strict=True) if needs else ((), ())
-    return _describe(f, interval, spectra, needed, readers, strides)
+    return _describe(f, interval, spectra, regions, needed, readers, strides)
 
 
 def _is_small(*inputs: object) -> bool:
@@ -59,17 +94,22 @@ def _describe(
     f: Function,
     interval: Interval,
     spectra: list[Interval] | None,
+    regions: tuple[Regions, ...],
     needed: tuple[object, ...],
     readers: tuple[Inequality, ...],
     strides: tuple[int, ...],
 ) -> Setting:
     frame = Frame.around(*interval)
     frames = tuple(Frame.around(*widened(*each)) for each in spectra) if spectra else (frame,)
+    whole = added(regions) if regions else None
+    if whole:  # the real parts may span far less than the matrix's size
+        frame = frame._replace(unit=binary_scale(jnp.maximum(frame.unit / 2, whole.size)))
+        frames = (frame,) * len(regions)
     axes = tuple(
         Axis((each.hi - each.lo) / 2 * frame.per_unit, stride, index)
         for index, (each, stride) in enumerate(zip(frames, strides, strict=True))
     )
-    setting = Setting(frame, axes, frames, {})
+    setting = Setting(frame, axes, frames, {}, regions=whole)
     pairs = zip(readers, needed, strict=True)
     return setting._replace(facts={each.name: each.read(raw, f, setting) for each, raw in pairs})
 

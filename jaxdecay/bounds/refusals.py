@@ -5,11 +5,12 @@ from collections.abc import Callable
 import numpy as np
 from jax import Array
 
-from jaxdecay._tracing import frozen, surely
+from jaxdecay._tracing import eagerly, frozen, known, standard_numerics, surely
 from jaxdecay.bounds.outcome import NotApplicableError, Outcome, applicable
 from jaxdecay.bounds.problems import setting_for
 from jaxdecay.inequalities import METHODS
 from jaxdecay.inequalities.setting import Problem
+from jaxdecay.spectra.numerical_range import SPECTRAL, added
 
 KRYLOV = "krylov"
 
@@ -30,7 +31,24 @@ def explained(run: Callable[[], Outcome], problem: Problem, method: str) -> Arra
         return outcome.values
     if surely(np.logical_not, outcome.applies):
         raise _not_applicable(problem, method)
-    raise ValueError(f"{problem.f._divergence_message()} (method={method!r})")
+    raise ValueError(f"{why_not(problem)} (method={method!r})")
+
+
+def why_not(problem: Problem) -> str:
+    """Why some entry has no bound."""
+    if not problem.general:
+        return problem.f._divergence_message()
+    box = known(eagerly(standard_numerics()(added), frozen(problem.regions)).extents)
+    where = ""
+    if box is not None:
+        right, left, top, bottom = box[SPECTRAL]
+        where = f", which lies in [{-left:.4g}, {right:.4g}] + i [{-bottom:.4g}, {top:.4g}]"
+    return (
+        f"{frozen(problem.f)!r} cannot be bounded on this NonHermitian matrix. It must be analytic "
+        f"around the numerical range{where}; or have a Laplace measure, as 1/x and x^(-1/2) do, on "
+        "a matrix that is strictly diagonally dominant with a positive diagonal. Shift the "
+        f"function with f.shift(c). {' '.join(problem.f._doubts())}"
+    ).strip()
 
 
 def _not_applicable(problem: Problem, method: str) -> ValueError:
@@ -38,7 +56,10 @@ def _not_applicable(problem: Problem, method: str) -> ValueError:
     flags = applicable(problem.f, setting_for(problem, *METHODS))
     usable = [name for name in METHODS if name in flags and not surely(np.logical_not, flags[name])]
     usable += [KRYLOV] if problem.factors else []
+    if problem.general and not set(usable) - {method}:
+        return ValueError(why_not(problem))
     where = "this operator" if problem.factors else "an interval alone"
+    where = "a NonHermitian matrix" if problem.general else where
     return ValueError(
         f"The method {method!r} does not apply to {problem.f!r} on {where}. "
         f"Those that do: {_quoted([name for name in usable if name != method])}."

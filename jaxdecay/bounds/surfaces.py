@@ -111,7 +111,7 @@ def contraction(
     cap = jnp.where(grows, exp_up(round_up(log_size, plan.log_max)), jnp.inf)
     total = jnp.where(distances > nearest, jnp.maximum(total, tiny(total)), jnp.inf)
     converged = jnp.stack([piece.converged for piece in pieces]).all()
-    return jnp.minimum(total, cap), (converges & converged) | grows
+    return jnp.minimum(total, cap), jnp.where(grows, plan.log_max < jnp.inf, converges & converged)
 
 
 def nodes_for(

@@ -144,7 +144,9 @@ class TracedSolver(Solver):
         moved = _moved(self.matrix, shift.real)
         scale = binary_scale(jnp.maximum(moved._scale() / 2, jnp.abs(shift.imag)))
         per = 1 / scale
-        return scale, jax.tree.map(lambda x: x * per, moved), shift.imag * per
+        # XLA would square a constant's two factors apart, and one of them may overflow.
+        lift = lax.optimization_barrier(shift.imag * per)
+        return scale, jax.tree.map(lambda x: x * per, moved), lift
 
     def _inverse_by_square(
         self, shift: Array, shift_error: Array, pairs: Pairs | None

@@ -30,6 +30,7 @@ class Detail(enum.IntEnum):
 class Inequality:
     """What it needs to know of A and of f, whether it holds, and in each kind its `log_bound`."""
 
+    hermitian = True  # the kind of matrix that it is for; it never sees the other
     detail = Detail.DISTANCE
     real_only = False  # its measure must lie on the real axis
     complete = True  # it bounds every entry, so a method that lists it applies wherever it holds
@@ -60,6 +61,10 @@ class Inequality:
     def suits(self, hypotheses: Hypotheses) -> bool:
         """Whether the types allow it."""
         return _accepts(self, hypotheses.mixture)
+
+    def adapted(self, hypotheses: Hypotheses) -> Hypotheses:
+        """With any work that is done once for each summand of f."""
+        return hypotheses
 
     def holds(self, hypotheses: Hypotheses) -> Array | bool:
         """Whether the values allow it, given that its measure's integral converges."""

@@ -1,6 +1,7 @@
 """Each method is a list of inequalities, and gives the least of them.
 
-Kernels that share a measure are minimised under its integral.
+Kernels that share a measure are minimised under its integral. Those for a Hermitian matrix and
+those for any other never take part together.
 """
 
 from jaxdecay.inequalities.agmon import Agmon
@@ -11,6 +12,8 @@ from jaxdecay.inequalities.chebyshev_heat import ChebyshevHeat
 from jaxdecay.inequalities.chebyshev_resolvent import ChebyshevResolvent
 from jaxdecay.inequalities.closed_form import ClosedForm
 from jaxdecay.inequalities.demko import Demko
+from jaxdecay.inequalities.directed_hopping import DirectedHoppingByEntry, DirectedHoppingByOffset
+from jaxdecay.inequalities.faber import Faber, FaberOnEachSide
 from jaxdecay.inequalities.freund import Freund
 from jaxdecay.inequalities.gap_ellipse import GapEllipse
 from jaxdecay.inequalities.gap_occupation import Occupation
@@ -19,6 +22,9 @@ from jaxdecay.inequalities.hochbruck_lubich import HochbruckLubich
 from jaxdecay.inequalities.hopping import Hopping
 from jaxdecay.inequalities.norm import Norm, NormOnDiagonal
 from jaxdecay.inequalities.scaled import Scaled
+
+DIRECTED = [DirectedHoppingByOffset(), DirectedHoppingByEntry()]
+FABER = [Faber(), FaberOnEachSide()]
 
 METHODS: dict[str, list[Inequality]] = {
     # "best" leaves out the paper's kernels, since Chebyshev's lie below them everywhere.
@@ -34,12 +40,14 @@ METHODS: dict[str, list[Inequality]] = {
         GapEllipse(),
         BernsteinAsFallback(),
         Norm(),
+        *DIRECTED,
+        *FABER,
     ],
     "chebyshev": [ChebyshevHeat(), ChebyshevResolvent(), GapChebyshev(), NormOnDiagonal()],
-    "hopping": [Hopping(), GapHopping()],
+    "hopping": [Hopping(), GapHopping(), *DIRECTED],
     "scaled": [Scaled()],
     "agmon": [Agmon()],
-    "ellipse": [Bernstein(), NormOnDiagonal()],
+    "ellipse": [Bernstein(), NormOnDiagonal(), *FABER],
     "hochbruck-lubich": [HochbruckLubich()],
     "cauchy-schwarz": [CauchySchwarz()],
     "demko": [Demko()],

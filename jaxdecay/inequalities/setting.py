@@ -10,20 +10,30 @@ from jaxdecay._types import Interval
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.gapped import Gapped
 from jaxdecay.functions.terms import parts_of_kind
-from jaxdecay.operators import Matrix
+from jaxdecay.operators import Matrix, NonHermitian
 from jaxdecay.quadrature import Frame
 from jaxdecay.quadrature.measures import Mixture
+from jaxdecay.spectra.numerical_range import Regions
 
 
 class Problem(NamedTuple):
     """A function in its domain, with the factors of the matrix, each carrying its interval.
 
-    With no factors it stands for every matrix that has this spectrum.
+    With no factors it stands for every matrix that has this spectrum. A matrix that is not
+    Hermitian has `general` factors instead, with their `regions`; the interval is then that of
+    `Regions.real`.
     """
 
     f: Function
     interval: Interval
     factors: tuple[Matrix, ...]
+    general: tuple[NonHermitian, ...] = ()
+    regions: tuple[Regions, ...] = ()
+
+    @property
+    def patterns(self) -> Sequence[Matrix | NonHermitian]:
+        """The factors of either kind, for their sizes and offsets."""
+        return self.general or self.factors
 
     @property
     def has_gap(self) -> bool:
@@ -59,7 +69,8 @@ class Setting(NamedTuple):
     """What is known of a matrix. Axes are in `frame.unit`s.
 
     `facts` holds what each inequality has read, by name; one that is absent takes no part. The
-    `gap` holds no eigenvalue, and is that of the summand at hand.
+    `gap` holds no eigenvalue, and is that of the summand at hand. Only a matrix that is not
+    Hermitian has `regions`.
     """
 
     frame: Frame
@@ -67,6 +78,7 @@ class Setting(NamedTuple):
     factor_frames: tuple[Frame, ...]
     facts: dict[str, Any]
     gap: Interval | None = None
+    regions: Regions | None = None
 
     def steps(self, offsets: Sequence[Array]) -> list[Array]:
         """The distance in each factor."""

@@ -30,6 +30,7 @@ from jaxdecay._numerics import eps, in_precision, real_dtype
 from jaxdecay._tracing import all_ok, compiled, host_value, hosted, known, on_device
 from jaxdecay._types import AnyArray, Flag, Interval, Numbers
 from jaxdecay.operators.claims import Claim
+from jaxdecay.operators.cures import refusal_without_symmetry
 
 
 class Triangle(NamedTuple):
@@ -41,11 +42,21 @@ class Triangle(NamedTuple):
     columns: np.ndarray
 
 
-class Operator(eqx.Module):
-    """A Hermitian matrix that is never formed: `Banded`, `Sparse` or `KroneckerSum`.
+class Coordinates(NamedTuple):
+    """Any matrix as a list of entries, which add up where a position repeats."""
 
-    `c * A` for a real c, `A / c`, `-A`, `A + B` and `A - B` are operators too, with nothing
-    attached. Use this class in annotations and `isinstance`; it is not meant to be subclassed.
+    n: int
+    rows: np.ndarray
+    columns: np.ndarray
+    values: Array
+
+
+class Operator(eqx.Module):
+    """A matrix that is never formed: `Banded`, `Sparse`, `NonHermitian` or `KroneckerSum`.
+
+    `c * A`, `A / c`, `-A`, `A + B` and `A - B` are operators too, with nothing attached; for a
+    Hermitian A, c is real. Use this class in annotations and `isinstance`; it is not meant to be
+    subclassed.
 
     >>> M = jd.Banded.toeplitz([4.0, -1.0], n=3)
     >>> isinstance(M, jd.Operator), M.shape, M.grid
@@ -55,6 +66,7 @@ class Operator(eqx.Module):
     _claims: eqx.AbstractVar[dict[str, Claim]]  # named "spectrum", "scaled", "gap", "null"
 
     _certify: ClassVar[Callable[..., Any]]  # the layer above, `spectra.attached`, provides it
+    _without_symmetry: ClassVar[Callable[..., Any]]  # and `nonhermitian` this conversion
 
     __array_ufunc__ = None  # lets a NumPy array on the left reach __rmul__ and __rmatmul__
 
@@ -74,6 +86,11 @@ class Operator(eqx.Module):
         n = math.prod(self.grid)
         return n, n
 
+    @property
+    def _is_hermitian(self) -> bool:
+        """By its kind, whatever the values."""
+        return True
+
     def __matmul__(self, v: Numbers) -> Array:
         """The product with a vector of shape `(n,)` or a block of shape `(n, k)`."""
         return _multiply(self, self._as_operand(v))
@@ -89,15 +106,20 @@ class Operator(eqx.Module):
         """`A @ v` as a new NumPy array, by which SciPy's solvers take an operator as it is."""
         return np.array(self @ v)
 
-    rmatvec = matmat = rmatmat = __call__ = matvec  # lobpcg calls it
+    def rmatvec(self, v: Numbers) -> np.ndarray:
+        """The same for the conjugate transpose."""
+        return np.array(_multiply_by_adjoint(self, self._as_operand(v)))
+
+    matmat = __call__ = matvec  # lobpcg calls it
+    rmatmat = rmatvec
 
     def __mul__(self, c: ArrayLike) -> Self:
         if isinstance(c, Operator) or np.ndim(c) > 0 or scipy.sparse.issparse(c):
-            raise TypeError("An operator takes * with one real number; for a product write A @ v.")
-        if jnp.iscomplexobj(c):
+            raise TypeError("An operator takes * with one number; for a product write A @ v.")
+        if jnp.iscomplexobj(c) and self._is_hermitian:
             raise TypeError(
                 "A complex multiple is not Hermitian. Move the factor into the function: "
-                "e^(-itA) is fn.exp(-1j * t) of A."
+                "e^(-itA) is fn.exp(-1j * t) of A. For a sum, write c * NonHermitian(A)."
             )
         return self._times(as_scalar(c, "The multiplier"))
 
@@ -128,7 +150,9 @@ class Operator(eqx.Module):
         [[4.0, -1.0], [-1.0, 4.0]]
         """
         check_size(self.shape[0] ** 2, "The dense matrix", "Use to_scipy() or A @ v instead.")
-        return _densify(*self._triangle())
+        if self._is_hermitian:
+            return _densify(*self._triangle())
+        return _scattered(*self._coordinates()[1:], n=self.shape[0])
 
     def to_scipy(self) -> scipy.sparse.csr_array:
         """The matrix as an `(n, n)` SciPy CSR array. The values must not be traced.
@@ -136,13 +160,9 @@ class Operator(eqx.Module):
         >>> jd.Banded.toeplitz([4.0, -1.0], n=5).to_scipy().nnz
         13
         """
-        triangle = self._triangle()
-        diagonal, values = known(triangle.diagonal), known(triangle.values)
-        if diagonal is None or values is None:
+        _, *places, values = self._coordinates()
+        if (data := known(values)) is None:
             raise TypeError("to_scipy() needs concrete values; call it outside jit and vmap.")
-        rows, columns, every = triangle.rows, triangle.columns, np.arange(diagonal.size)
-        places = np.concatenate([columns, every, rows]), np.concatenate([rows, every, columns])
-        data = np.concatenate([values.conj(), diagonal, values])
         matrix = scipy.sparse.csr_array(
             (data, tuple(p.astype(np.int32) for p in places)), self.shape
         )
@@ -162,7 +182,7 @@ class Operator(eqx.Module):
         >>> print(*jd.spectrum(M))
         2.0 6.0
         """
-        check_precision(self.dtype, "The operator")
+        self._check_usable("with_spectrum")
         if lo is None and hi is None:
             return (
                 type(self)
@@ -194,7 +214,7 @@ class Operator(eqx.Module):
         >>> jd.Banded([[-1.0, 2.0]]).with_gap(-1, 2)
         Banded(n=2, bandwidth=0, dtype=float64, gap=[-1, 2])
         """
-        check_precision(self.dtype, "The operator")
+        self._check_usable("with_gap")
         given = Interval(*as_interval(lo, hi, self.dtype, inward=True))
         return self._carrying(gap=Claim.sealed(given, ok=self._check_entries()))
 
@@ -208,6 +228,7 @@ class Operator(eqx.Module):
         >>> print(f"{jd.trace(fn.inverse().on_range(), A).value:.6f}")
         0.200000
         """
+        self._check_usable("with_null_space")
         Z, n = as_inexact(Z, "Z"), self.shape[0]
         if Z.ndim not in (1, 2) or len(Z) != n or not 0 < Z.size <= n * n:
             raise ValueError(f"Z must have shape ({n},) or ({n}, k), with k ≤ {n}; got {Z.shape}.")
@@ -250,6 +271,22 @@ class Operator(eqx.Module):
     def _claimed(self, name: str) -> Interval | None:
         """The interval of that name. If an edit has voided it: None, or under tracing NaN."""
         return self._claims[name].read(self._with()) if name in self._claims else None
+
+    def _check_usable(self, call: str) -> None:
+        """For a call that needs a Hermitian matrix."""
+        check_precision(self.dtype, "The operator")
+        if not self._is_hermitian:
+            raise refusal_without_symmetry(call)
+
+    def _transposed(self) -> Self:
+        return jax.tree.map(jnp.conj, self._bare())
+
+    def _coordinates(self) -> Coordinates:
+        """All the stored entries, on both sides of the diagonal."""
+        diagonal, values, rows, columns = self._triangle()
+        every = np.arange(diagonal.size)
+        places = np.concatenate([columns, every, rows]), np.concatenate([rows, every, columns])
+        return Coordinates(diagonal.size, *places, _both_sides(diagonal, values))
 
     def _check_entries(self) -> Flag:
         """An optimiser's step changes the entries without passing a constructor's checks."""
@@ -299,7 +336,7 @@ class Operator(eqx.Module):
 
     @abc.abstractmethod
     def _triangle(self) -> Triangle:
-        """The stored entries."""
+        """The stored entries of a Hermitian matrix; any other refuses."""
 
     @abc.abstractmethod
     def _product(self) -> Callable[[Array], Array]:
@@ -325,7 +362,22 @@ def _multiply(operator: Operator, v: Array) -> Array:
 
 @compiled()
 def _multiply_from_left(operator: Operator, v: Array) -> Array:
-    return operator._product()(v.T.conj()).T.conj()
+    return operator._transposed()._product()(v.T).T
+
+
+@compiled()
+def _multiply_by_adjoint(operator: Operator, v: Array) -> Array:
+    return operator._transposed()._product()(v.conj()).conj()
+
+
+@hosted()
+def _both_sides(xp: ModuleType, diagonal: Array, values: Array) -> Array:
+    return xp.concatenate([values.conj(), diagonal, values])
+
+
+@compiled("n")
+def _scattered(rows: AnyArray, columns: AnyArray, values: Array, n: int) -> Array:
+    return jnp.zeros((n, n), values.dtype).at[rows, columns].add(values)
 
 
 @hosted()

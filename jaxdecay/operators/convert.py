@@ -1,4 +1,4 @@
-"""Reading a caller's matrix, in any form, as a checked `Triangle`."""
+"""Reading a caller's matrix, in any form, as `Coordinates` or as a checked `Triangle`."""
 
 from types import ModuleType
 from typing import Any
@@ -23,7 +23,7 @@ from jaxdecay._tracing import (
     poison,
 )
 from jaxdecay._types import AnyArray, Flag, MatrixLike, Values
-from jaxdecay.operators.base import Operator, Triangle
+from jaxdecay.operators.base import Coordinates, Operator, Triangle
 from jaxdecay.operators.cures import for_asymmetry, refuse_other_kinds
 from jaxdecay.operators.matrix_free import read_by_products
 
@@ -45,9 +45,16 @@ def added_at(
 
 def read_triangle(matrix: MatrixLike) -> Triangle:
     """The Hermitian part of `matrix`, which must be square, finite and Hermitian to rounding."""
-    if isinstance(matrix, Operator):
+    if isinstance(matrix, Operator) and matrix._is_hermitian:
         return matrix._triangle()
-    return _hermitian_part(*_stored_entries(matrix))
+    return _hermitian_part(*read_coordinates(matrix))
+
+
+def read_coordinates(matrix: MatrixLike) -> Coordinates:
+    """The entries of a square matrix, unchecked."""
+    if isinstance(matrix, Operator):
+        return matrix._coordinates()
+    return matrix if isinstance(matrix, Coordinates) else Coordinates(*_stored_entries(matrix))
 
 
 def read_band(matrix: MatrixLike, width: int) -> Triangle:
@@ -56,12 +63,12 @@ def read_band(matrix: MatrixLike, width: int) -> Triangle:
         n = _size(matrix.shape)
         check_size(8 * n * min(width, n), "The bands", "Lower the bandwidth.")
         matrix = read_by_products(matrix, min(width, n - 1))
-    if isinstance(matrix, Operator):
+    if isinstance(matrix, Operator) and matrix._is_hermitian:
         diagonal, values, rows, columns = matrix._triangle()
         values, kept, ok = _within(values, rows, columns, width)
         triangle = Triangle(diagonal, values, rows[kept], columns[kept])
     else:
-        n, rows, columns, data = _stored_entries(matrix)
+        n, rows, columns, data = read_coordinates(matrix)
         data, kept, ok = _within(data, rows, columns, width)
         triangle = _hermitian_part(n, rows[kept], columns[kept], data)
     return triangle._replace(diagonal=poison(triangle.diagonal, ok))
@@ -118,7 +125,8 @@ def _hermitian_part(n: int, rows: np.ndarray, columns: np.ndarray, data: Array) 
         )
         return (
             f"The matrix is not Hermitian: entry ({low[k]}, {high[k]}) differs from the conjugate "
-            f"of entry ({high[k]}, {low[k]}) by {excess[k]:.3g}. {cure}"
+            f"of entry ({high[k]}, {low[k]}) by {excess[k]:.3g}. {cure} To take it as it is, pass "
+            "jd.NonHermitian(A)."
         )
 
     ok: Flag = all_ok(require(finite, non_finite), require(hermitian, asymmetric))

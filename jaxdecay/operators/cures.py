@@ -66,6 +66,15 @@ def for_asymmetry(matrix: scipy.sparse.csr_array) -> str:
     return "If its Hermitian part is what you mean, pass (A + A.conj().T) / 2."
 
 
+def refusal_without_symmetry(what: str) -> ValueError:
+    """The error for a call, or a function, that cannot serve a `NonHermitian` matrix."""
+    return ValueError(
+        f"{what} cannot serve a NonHermitian matrix. bound, log_bound, bound_surface and radius "
+        "can, for any f that is analytic around its numerical range. So can column, apply, entry "
+        "and expm_columns, for fn.exp, fn.phi1, fn.inverse and fn.resolvent."
+    )
+
+
 def _are_close(first: SciPyMatrix, second: SciPyMatrix, rounding: float) -> bool:
     return abs(first - second).max() <= rounding * abs(first).max()
 

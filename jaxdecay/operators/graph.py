@@ -24,7 +24,7 @@ class Graph:
         self.columns = np.ascontiguousarray(columns, np.int32)
         digest = hashlib.blake2b(self.rows.data)
         digest.update(self.columns.data)
-        self._key = (n, digest.digest())
+        self._key = (type(self), n, digest.digest())
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -35,9 +35,23 @@ class Graph:
     def __repr__(self) -> str:
         return f"Graph({self.n} nodes, {self.rows.size} edges)"
 
+    @property
+    def arcs(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rows and columns of the entries: each edge in both directions."""
+        return np.append(self.rows, self.columns), np.append(self.columns, self.rows)
+
+    def on_arcs(self, values: Array) -> list[Array]:
+        """Pieces that join to the entries at the `arcs`, from those at the edges."""
+        return [values, values.conj()]
+
+    @property
+    def reverse(self) -> "Graph":
+        """With every arc turned round."""
+        return self
+
     @functools.cached_property
     def adjacency(self) -> scipy.sparse.csr_array:
-        """The symmetric Boolean adjacency matrix."""
+        """The Boolean matrix of the arcs."""
         edges = np.ones(self.rows.size, bool)
         lower = scipy.sparse.csr_array((edges, (self.rows, self.columns)), (self.n, self.n))
         return lower + lower.T
@@ -68,26 +82,28 @@ class Graph:
 
     @functools.cached_property
     def diameter(self) -> int:
-        """The greatest finite distance; on a large graph, a bound of at most twice that."""
+        """The greatest finite distance; on a large graph, an upper bound."""
         if self.n**2 <= SEARCH_ENTRIES:
             return max(
                 int(self.search(part).max())
                 for part in np.array_split(range(self.n), min(self.n, 16))
             )
+        if self.reverse is not self:
+            return self.n - 1
         labels = csgraph.connected_components(self.adjacency, directed=False)[1]
         roots = np.unique(labels, return_index=True)[1]
         hops = csgraph.dijkstra(self.adjacency, indices=roots, unweighted=True, min_only=True)
         return min(2 * int(hops.max()), self.n - 1)
 
     def distances(self, i: Values, j: Values) -> Values:
-        """Hops between broadcast indices, by one search from each index of the smaller side."""
+        """Hops from i to j, broadcast, by one search from each index of the smaller side."""
         if not is_traced(i, j):
             return self._known_distances(*np.broadcast_arrays(i, j))
-        sources, targets = (i, j) if i.size < j.size else (j, i)
+        graph, sources, targets = (self, i, j) if i.size < j.size else (self.reverse, j, i)
         which = np.arange(sources.size, dtype=np.int32).reshape(sources.shape)
         if not is_traced(sources) and sources.size * self.n <= SEARCH_ENTRIES:
-            return _look_up(self.search(sources.ravel()), which, targets)
-        return _traced_distances(self, sources.ravel(), which, targets)
+            return _look_up(graph.search(sources.ravel()), which, targets)
+        return _traced_distances(graph, sources.ravel(), which, targets)
 
     def _known_distances(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
         hops = np.zeros(i.shape, np.int32)
@@ -99,7 +115,7 @@ class Graph:
         batch = max(SEARCH_ENTRIES // self.n, 1)
         for start in range(0, sources.size, batch):
             here = (which >= start) & (which < start + batch)
-            table = self.search(sources[start : start + batch])
+            table = (self if from_i else self.reverse).search(sources[start : start + batch])
             found[here] = table[which[here] - start, targets[here]]
         hops[apart] = found
         return hops
@@ -113,8 +129,7 @@ def _look_up(table: AnyArray, which: AnyArray, targets: Array) -> Array:
 @compiled("graph")
 def _traced_distances(graph: Graph, sources: Array, which: AnyArray, targets: Array) -> Array:
     """Breadth-first search as a loop of vectorised steps, one for each hop."""
-    tails = jnp.concatenate([graph.rows, graph.columns])
-    heads = jnp.concatenate([graph.columns, graph.rows])
+    tails, heads = map(jnp.asarray, graph.arcs)
 
     def spread(state: tuple[Array, Array]) -> tuple[Array, Array]:
         hops, level = state

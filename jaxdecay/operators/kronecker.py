@@ -3,6 +3,7 @@
 import math
 import operator
 from collections.abc import Callable
+from types import ModuleType
 from typing import Self
 
 import jax
@@ -12,12 +13,13 @@ from jax import Array
 
 from jaxdecay._checks import MAX_SPARSE_ENTRIES, check_size
 from jaxdecay._numerics import real_dtype
-from jaxdecay._tracing import eagerly, is_traced, known, standard_numerics
+from jaxdecay._tracing import eagerly, hosted, is_traced, known, standard_numerics
 from jaxdecay._types import MatrixLike
-from jaxdecay.operators.base import Operator, Triangle
+from jaxdecay.operators.base import Coordinates, Operator, Triangle
 from jaxdecay.operators.claims import Claim
+from jaxdecay.operators.cures import refusal_without_symmetry
 from jaxdecay.operators.matrix import Matrix
-from jaxdecay.operators.sparse import as_operator, as_summand, sparse_sum
+from jaxdecay.operators.sparse import as_any_operator, as_summand, joined, sparse_sum
 
 
 class KroneckerSum(Operator):
@@ -37,7 +39,7 @@ class KroneckerSum(Operator):
     def __init__(self, *factors: MatrixLike) -> None:
         if not factors:
             raise ValueError("KroneckerSum needs at least one factor: KroneckerSum(M1, M2, ...).")
-        flat = [part for factor in factors for part in as_operator(factor)._factors()]
+        flat = [part for factor in factors for part in as_any_operator(factor)._factors()]
         widest = np.result_type(*(real_dtype(factor.dtype) for factor in flat))
         self.factors = tuple(
             factor
@@ -55,6 +57,10 @@ class KroneckerSum(Operator):
     def dtype(self) -> jnp.dtype:
         return np.result_type(*(factor.dtype for factor in self.factors))
 
+    @property
+    def _is_hermitian(self) -> bool:
+        return all(factor._is_hermitian for factor in self.factors)
+
     def _description(self) -> list[str]:
         return [repr(factor) for factor in self.factors]
 
@@ -71,7 +77,11 @@ class KroneckerSum(Operator):
         return KroneckerSum(*map(operator.add, self.factors, second._factors()))
 
     def _times(self, c: Array) -> Self:
-        return self._with(factors=self._for_each_factor(lambda factor: factor._times(c)))
+        kind = Operator._without_symmetry if jnp.iscomplexobj(c) else lambda factor: factor
+        return self._with(factors=self._for_each_factor(lambda factor: kind(factor)._times(c)))
+
+    def _transposed(self) -> Self:
+        return self._with(factors=tuple(factor._transposed() for factor in self.factors))
 
     def _for_each_factor(self, compute: Callable[[Matrix], Matrix]) -> tuple[Matrix, ...]:
         """`compute` of each factor, once for one that appears twice."""
@@ -110,18 +120,42 @@ class KroneckerSum(Operator):
     def _row_sum(self) -> Array:
         return jnp.stack([factor._row_sum() for factor in self.factors]).sum()
 
-    def _triangle(self) -> Triangle:
-        triangles = [factor._triangle() for factor in self.factors]
-        n = self.shape[0]
-        stored = n + sum(t.rows.size * (n // t.diagonal.size) for t in triangles)
+    def _spread(
+        self, axis: int, rows: np.ndarray, columns: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Where a factor's entries stand in the sum, with the copies of each in a row."""
+        step = math.prod(self.grid[axis + 1 :])
+        bases = np.arange(self.shape[0]).reshape(-1, self.grid[axis], step)[:, 0].ravel()
+        spread = ((index[:, None] * np.int64(step) + bases).ravel() for index in (rows, columns))
+        return next(spread), next(spread)
+
+    def _copies(self, counts: list[int]) -> list[int]:
+        """Of each factor, if the sum of factors with so many entries may be assembled."""
+        copies = [self.shape[0] // size for size in self.grid]
+        stored = self.shape[0] + sum(map(operator.mul, counts, copies))
         check_size(stored, "The assembled sum", "Work with the operator.", MAX_SPARSE_ENTRIES)
-        rows, columns, copies = [], [], []
-        for axis, triangle in enumerate(triangles):
-            step = math.prod(self.grid[axis + 1 :])
-            bases = np.arange(n).reshape(-1, self.grid[axis], step)[:, 0].ravel()
-            rows.append((triangle.rows[:, None] * np.int64(step) + bases).ravel())
-            columns.append((triangle.columns[:, None] * np.int64(step) + bases).ravel())
-            copies.append(bases.size)
+        return copies
+
+    def _coordinates(self) -> Coordinates:
+        if self._is_hermitian:
+            return super()._coordinates()
+        parts = [factor._coordinates() for factor in self.factors]
+        copies = self._copies([part.rows.size for part in parts])
+        return joined(
+            [
+                Coordinates(n * count, *self._spread(axis, *places), _repeated(values, count=count))
+                for axis, ((n, *places, values), count) in enumerate(
+                    zip(parts, copies, strict=True)
+                )
+            ]
+        )
+
+    def _triangle(self) -> Triangle:
+        if not self._is_hermitian:
+            raise refusal_without_symmetry("This call")
+        triangles = [factor._triangle() for factor in self.factors]
+        copies = self._copies([triangle.rows.size for triangle in triangles])
+        places = [self._spread(axis, t.rows, t.columns) for axis, t in enumerate(triangles)]
 
         @standard_numerics()
         def assemble(diagonals: list[Array], values: list[Array]) -> tuple[Array, Array]:
@@ -129,7 +163,12 @@ class KroneckerSum(Operator):
             return outer_sum(diagonals).ravel(), jnp.concatenate(repeated)
 
         entries = eagerly(assemble, [t.diagonal for t in triangles], [t.values for t in triangles])
-        return Triangle(*entries, np.concatenate(rows), np.concatenate(columns))
+        return Triangle(*entries, *map(np.concatenate, zip(*places, strict=True)))
+
+
+@hosted("count")
+def _repeated(xp: ModuleType, values: Array, count: int) -> Array:
+    return xp.repeat(values, count)
 
 
 def _same(first: Matrix, second: Matrix) -> bool:

@@ -36,7 +36,7 @@ def sparse_product(graph: Graph, main: Array, values: Array) -> Callable[[Array]
     """The map v ↦ M v along the first axis, for M with this diagonal and these edges' values."""
     # Where XLA honours it, the barrier keeps the compiler from folding gathers of the pattern.
     pattern = lax.optimization_barrier(gathers_for(graph))
-    weights = jnp.concatenate([values, values.conj(), jnp.zeros(1, values.dtype)])
+    weights = jnp.concatenate([*graph.on_arcs(values), jnp.zeros(1, values.dtype)])
     head, pieces = ((t[0], take_rows(weights, t[1])) for t in (pattern.head, pattern.pieces))
 
     def terms(sources: Array, factors: Array, v: Array) -> list[Array]:
@@ -73,8 +73,8 @@ def sparse_product(graph: Graph, main: Array, values: Array) -> Callable[[Array]
 
 @functools.lru_cache(maxsize=4)
 def gathers_for(graph: Graph) -> Gathers:
-    """The pattern of both triangles. Its weights are the edges' values, their conjugates, and 0."""
-    rows, columns = np.append(graph.rows, graph.columns), np.append(graph.columns, graph.rows)
+    """The pattern of the arcs. Its weights are their entries, and 0."""
+    rows, columns = graph.arcs
     slots, lengths = np.argsort(rows, kind="stable"), np.bincount(rows, minlength=graph.n)
     starts = np.cumsum(lengths) - lengths
 

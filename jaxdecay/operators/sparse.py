@@ -14,7 +14,7 @@ from jaxdecay._checks import check_precision
 from jaxdecay._numerics import binary_scale, eps
 from jaxdecay._tracing import hosted
 from jaxdecay._types import AnyArray, MatrixLike, Values
-from jaxdecay.operators.base import Operator, Triangle
+from jaxdecay.operators.base import Coordinates, Operator, Triangle
 from jaxdecay.operators.claims import Claim
 from jaxdecay.operators.convert import added_at, pack_bands, read_triangle
 from jaxdecay.operators.graph import Graph, union
@@ -58,6 +58,13 @@ class Sparse(Matrix):
         Sparse(n=4, edges=0, dtype=float64)
         """
         return cls(read_triangle(matrix))
+
+    @classmethod
+    def _on(cls, graph: Graph, main: Array, lower: Array) -> Self:
+        matrix = object.__new__(cls)
+        for name, value in {"_main": main, "_lower": lower, "_claims": {}, "_graph": graph}.items():
+            object.__setattr__(matrix, name, value)
+        return matrix
 
     @property
     def grid(self) -> tuple[int, ...]:
@@ -153,10 +160,17 @@ def _reordered(
     return main[order], xp.where(stays, lower, lower.conj())
 
 
-def as_operator(matrix: MatrixLike) -> Operator:
+def as_any_operator(matrix: MatrixLike) -> Operator:
     """An operator as it is; any other matrix through `Sparse.from_matrix`."""
     operator = matrix if isinstance(matrix, Operator) else Sparse.from_matrix(matrix)
     check_precision(operator.dtype, "The operator")
+    return operator
+
+
+def as_operator(matrix: MatrixLike, verb: str) -> Operator:
+    """The same, for a verb that needs it to be Hermitian."""
+    operator = as_any_operator(matrix)
+    operator._check_usable(f"jd.{verb}")
     return operator
 
 
@@ -167,14 +181,27 @@ def as_summand(first: Operator, other: object, sign: int) -> Operator:
             "A number cannot be added to an operator. For A + cI write "
             "A + Banded([c * jnp.ones(n)]), or shift the function: f.shift(c)."
         )
-    second = as_operator(other) if sign > 0 else -as_operator(other)
+    second = as_any_operator(other) if sign > 0 else -as_any_operator(other)
     if first.shape != second.shape:
         raise ValueError(f"The shapes {first.shape} and {second.shape} differ; make them equal.")
     return second
 
 
-def sparse_sum(first: Operator, second: Operator) -> Sparse:
+def joined(summands: list[Coordinates]) -> Coordinates:
+    """The entries of a sum."""
+    _, rows, columns, values = zip(*summands, strict=True)
+    return Coordinates(summands[0].n, np.concatenate(rows), np.concatenate(columns), _join(values))
+
+
+@hosted()
+def _join(xp: ModuleType, pieces: Sequence[Array]) -> Array:
+    return xp.concatenate(pieces)
+
+
+def sparse_sum(first: Operator, second: Operator) -> Operator:
     """The sum on the union of the patterns, whatever cancels."""
+    if not (first._is_hermitian and second._is_hermitian):
+        return Operator._without_symmetry(first) + second
     left, right = (A if isinstance(A, Sparse) else Sparse(A._triangle()) for A in (first, second))
     graph, *places = union(left._graph, right._graph)
     main, lower = _added_entries(

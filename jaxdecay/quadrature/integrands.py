@@ -143,10 +143,10 @@ def density_terms(density: Density, w: Array, lo: Array, hi: Array) -> tuple[Tim
 
 def laplace_core(density: Density, lo: Array, hi: Array, distance: Array) -> Span:
     """A range of log τ outside which the integrand is a power of τ, or negligible."""
-    rate = jnp.abs(lo + density.rate)
-    left = -jnp.log(rate + (hi - lo)) - 4
+    rate, width = jnp.abs(lo + density.rate), jnp.maximum(hi - lo, 1)
+    left = -jnp.log(rate + width) - 4
     if density.length is not None:
-        steepness = 1 + distance + density.length * (rate + hi - lo)
+        steepness = 1 + distance + density.length * (rate + width)
         log_length, outer = jnp.log(density.length), jnp.log(steepness) + 4
         # Far entries peak within length/steepness of the end with the greater |τ|.
         left = jnp.where(density.start.real < 0, jnp.minimum(left, log_length - outer), left)

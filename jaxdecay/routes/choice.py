@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from jaxdecay.routes.eigen import plan as eigen
+from jaxdecay.routes.nonhermitian import plan as nonhermitian
 from jaxdecay.routes.on_range import plan as on_range
 from jaxdecay.routes.polynomial import plan as polynomial
 from jaxdecay.routes.progress import counted
@@ -47,7 +48,9 @@ def plan(request: Request, target: Target) -> Plan:
         request.is_known or isinstance(target, Diagonal) or as_terms(request.f._specialised())
     ):
         names = [name for name in names if name != "eigen"]  # it only stands in for factorisations
-    if request.on_range:
+    if not request.A._is_hermitian:
+        routes = nonhermitian.routes(request, target)
+    elif request.on_range:
         routes = list(on_range.routes(request, target, names))
     else:
         routes = [

@@ -42,6 +42,7 @@ class Block(Target):
     """`finish` of f(A) @ build(), which has so many `columns` of at most this `length`, if known.
 
     The product has an error for each column; a route may give one for each entry if `by_entry`.
+    A block of rows is that `of_transpose`.
     """
 
     build: Callable[[], Array]
@@ -49,6 +50,7 @@ class Block(Target):
     finish: Callable[[Approximation], Approximation]
     length: float | None = 1.0
     by_entry: bool = False
+    of_transpose: bool = False
 
     def block(self, request: Request) -> "Block | None":
         return self if 0 < self.columns * request.A.shape[0] <= MAX_ENTRIES else None
@@ -132,7 +134,8 @@ class Entries(Target):
 
     def block(self, request: Request) -> Block | None:
         A, (chosen, side) = request.A, self.fewest
-        if side == "rows" and A.dtype.kind == "c":  # then a row is not a column
+        of_transpose = side == "rows" and not A._is_hermitian
+        if side == "rows" and A.dtype.kind == "c" and A._is_hermitian:  # a row is not a column
             chosen = planned(self.rows, self.columns, self.shape, False)[0]
         count = chosen.sources[0].size
         if not 0 < count * A.shape[0] <= MAX_BLOCK:
@@ -141,7 +144,8 @@ class Entries(Target):
         def finish(block: Approximation) -> Approximation:
             return Approximation(*_picked(block, chosen, request.ok, grid=A.grid))
 
-        return Block(lambda: unit_columns(A, chosen.sources), count, finish, by_entry=True)
+        build = functools.partial(unit_columns, A, chosen.sources)
+        return Block(build, count, finish, by_entry=True, of_transpose=of_transpose)
 
 
 @dataclasses.dataclass

@@ -28,6 +28,7 @@ def attached(A: Operator, name: str = "spectrum") -> Interval | None:
 
 def interval_of(A: Operator, suffices: Suffices | None = None) -> Interval:
     """The attached interval, or one certified now; `suffices` is for `ends.certify`."""
+    A._check_usable("This call")
     if found := attached(A):
         return found
     if isinstance(A, Matrix):

@@ -10,10 +10,18 @@ from jax import Array, lax
 
 from jaxdecay import _costs as costs
 from jaxdecay._numerics import binary_scale, eps, tiny
-from jaxdecay._tracing import compiled, eagerly, frozen, is_traced, poison, standard_numerics
+from jaxdecay._tracing import (
+    compiled,
+    eagerly,
+    frozen,
+    is_traced,
+    poison,
+    standard_numerics,
+    surely,
+)
 from jaxdecay._types import Interval
 from jaxdecay.factor.iterative import CONJUGATE_STEPS, conjugate_gradients
-from jaxdecay.factor.traced import footprint
+from jaxdecay.factor.traced import footprint, is_narrow
 from jaxdecay.functions.sufficiency import Suffices
 from jaxdecay.operators import Banded, Matrix, Sparse
 from jaxdecay.spectra.known_ends import (
@@ -36,7 +44,7 @@ def certify(matrix: Matrix, suffices: Suffices | None = None) -> Interval:
     fixed = frozen(matrix)
     if suffices is None and is_traced(matrix):
         if not _can_factor(matrix):
-            return _discs(matrix)
+            return by_discs(matrix)
         return following(matrix, search_ends(fixed) if is_traced(fixed) else certify(fixed))
     if not is_traced(fixed):
         if isinstance(fixed, Banded):
@@ -46,7 +54,7 @@ def certify(matrix: Matrix, suffices: Suffices | None = None) -> Interval:
     work = fixed.shape[0] * fixed._narrow_width() ** 2
     if work <= QUICK_WORK and _can_factor(fixed):
         return search_ends(fixed)
-    outer, entire = _discs(fixed), suffices.is_entire
+    outer, entire = by_discs(fixed), suffices.is_entire
     # An entire function can do with any interval, and is not worth a large analysis.
     if entire and work > BAND_WORK and isinstance(fixed, Sparse):
         return outer
@@ -54,6 +62,16 @@ def certify(matrix: Matrix, suffices: Suffices | None = None) -> Interval:
     if not entire:
         outer, inner = _by_lowest_mode(fixed, outer, inner)
     return _search_unless(suffices(outer, inner), outer, fixed) if _can_factor(fixed) else outer
+
+
+def certify_unless(enough: Array, outer: Interval, matrix: Matrix) -> Interval:
+    """The sure interval `outer` if that is `enough`, or if a traced search would be a large one."""
+    if surely(bool, enough):
+        return outer
+    if not is_traced(matrix):
+        return certify(matrix)
+    small = is_narrow(matrix) and matrix.shape[0] * matrix._narrow_width() ** 2 <= BAND_WORK
+    return _search_unless(enough, outer, matrix) if small else outer
 
 
 def _can_factor(matrix: Matrix) -> bool:
@@ -81,9 +99,9 @@ def _following_jvp(
     if _can_factor(matrix):
         slopes = end_slopes(matrix, interval, change)
     else:  # the discs' derivatives, unless the interval came from a sharper search on the host
-        discs, moves = jax.jvp(_discs, (matrix,), (change,))
-        slack = eps(interval.lo) ** 0.5 * (discs.hi - discs.lo)
-        ends = zip(moves, discs, interval, strict=True)
+        cheap, moves = jax.jvp(by_discs, (matrix,), (change,))
+        slack = eps(interval.lo) ** 0.5 * (cheap.hi - cheap.lo)
+        ends = zip(moves, cheap, interval, strict=True)
         slopes = Interval(*(poison(move, jnp.abs(a - b) <= slack) for move, a, b in ends))
     return _following(*primals), slopes
 
@@ -122,7 +140,7 @@ def _scaling_error(dtype: jnp.dtype, terms: int) -> float:
 
 
 @compiled()
-def _discs(matrix: Matrix) -> Interval:
+def by_discs(matrix: Matrix) -> Interval:
     """Gershgorin's discs, and Weyl's bound from the norm of the edges."""
     diagonal, terms = matrix._diagonal(), matrix._row_terms()
     radii = matrix._radii()

@@ -24,7 +24,7 @@ from jaxdecay.spectra.search import (
 LANCZOS_STEPS = 40
 
 
-def gershgorin(diagonal: Array, radii: Array, terms: int) -> Interval:
+def gershgorin(diagonal: Array, radii: Array, terms: int | Array) -> Interval:
     """The hull of the discs, rounded outward; each radius is a sum of at most `terms` moduli."""
     rounding = eps(radii) * ((terms + 2) * radii + jnp.where(radii > 0, jnp.abs(diagonal), 0))
     rounding += jnp.where(radii > 0, terms * tiny(radii), 0)  # for entries that are flushed

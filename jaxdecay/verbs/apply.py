@@ -13,7 +13,7 @@ from jaxdecay._tracing import compiled, eagerly, is_traced, known
 from jaxdecay._types import MatrixLike, Numbers, Tol, Values
 from jaxdecay.functions.base import Function
 from jaxdecay.operators.base import Operator
-from jaxdecay.operators.sparse import as_operator
+from jaxdecay.operators.sparse import as_any_operator
 from jaxdecay.routes.choice import plan
 from jaxdecay.routes.polynomial.degrees import log_tolerance
 from jaxdecay.routes.request import TRACED_DEGREE, Request
@@ -43,7 +43,7 @@ def apply(
     >>> print(f"{x.value[100]:.9f}", x.error <= 1e-10)
     0.500000000 True
     """
-    A = as_operator(A)
+    A = as_any_operator(A)
     A, v = _in_one_precision(A, A._as_operand(v))
     tolerance = Tolerance(tol, rtol, lambda value: lengths(value, 0))
     sized_by, ok = () if tolerance.is_default else v, check_finite(v, "v")

@@ -13,7 +13,8 @@ from jaxdecay.bounds.problems import pose
 from jaxdecay.bounds.refusals import KRYLOV, check_method, explained
 from jaxdecay.functions.base import Function
 from jaxdecay.inequalities.setting import Problem
-from jaxdecay.operators import Operator, as_operator
+from jaxdecay.operators import Operator
+from jaxdecay.operators.sparse import as_any_operator
 
 
 @public
@@ -36,7 +37,7 @@ def bound(
     >>> print(f"{jd.bound(fn.power(-0.5), T, 116, 126):.2e}")  # the entry is 1.80e-07
     3.86e-07
     """
-    return _at_entries(f, as_operator(A), i, j, method, degree, logarithm=False)
+    return _at_entries(f, as_any_operator(A), i, j, method, degree, logarithm=False)
 
 
 @public
@@ -55,7 +56,7 @@ def log_bound(
     >>> print(f"{jd.log_bound(fn.inverse(), T, 0, 30_000):.0f}")
     -39509
     """
-    return _at_entries(f, as_operator(A), i, j, method, degree, logarithm=True)
+    return _at_entries(f, as_any_operator(A), i, j, method, degree, logarithm=True)
 
 
 @public
@@ -68,7 +69,7 @@ def bound_surface(
     >>> jd.bound_surface(fn.power(-0.5), jd.KroneckerSum(M, M), (32, 32)).shape
     (64, 64)
     """
-    A = as_operator(A)
+    A = as_any_operator(A)
     check_size(A.shape[0], "The surface", "Ask jd.bound for the entries that you need.")
     index, in_range = as_index(j, A.grid, "j")
     if any(part.ndim for part in index):
@@ -110,4 +111,6 @@ def _pose(f: Function, A: Operator, method: str, degree: int | None) -> tuple[Pr
     check_method(method)
     if degree is not None and method != KRYLOV:
         raise ValueError(f'degree applies only to method="krylov", not to {method!r}.')
+    if method == KRYLOV:
+        A._check_usable('method="krylov"')
     return pose(f, A), None if degree is None else as_degree(degree)

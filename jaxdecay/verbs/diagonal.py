@@ -6,7 +6,7 @@ from jaxdecay._boundary import public
 from jaxdecay._checks import check_size
 from jaxdecay._types import AnyArray, MatrixLike, Tol
 from jaxdecay.functions.base import Function
-from jaxdecay.operators import as_operator
+from jaxdecay.operators.sparse import as_operator
 from jaxdecay.routes.choice import plan
 from jaxdecay.routes.request import Request
 from jaxdecay.routes.result import Approximation
@@ -33,7 +33,7 @@ def diagonal(
     >>> print(f"{variances.value[500]:.8f}")  # 1/√12
     0.28867513
     """
-    A = as_operator(A)
+    A = as_operator(A, "diagonal")
     check_size(A.shape[0], "The diagonal", "Use jd.trace, or jd.entry for single entries.")
     request = Request(f, A, Tolerance(tol, rtol, _largest), degree=degree, progress=progress)
     return plan(request, Diagonal(summed=False)).run()
@@ -58,7 +58,7 @@ def trace(
     2.46...e+09
     """
     tolerance = Tolerance(tol, rtol, _largest)
-    request = Request(f, as_operator(A), tolerance, degree=degree, progress=progress)
+    request = Request(f, as_operator(A, "trace"), tolerance, degree=degree, progress=progress)
     return plan(request, Diagonal(summed=True)).run()
 
 

@@ -4,9 +4,10 @@ from jaxdecay._boundary import public
 from jaxdecay._checks import all_finite, as_columns, as_inexact, check_finite, check_size, require
 from jaxdecay._numerics import in_precision
 from jaxdecay._tracing import eagerly, frozen, is_differentiated
-from jaxdecay._types import Indices, MatrixLike, Numbers, Tol
+from jaxdecay._types import Indices, Interval, MatrixLike, Numbers, Tol
 from jaxdecay.functions.exponential import exp
-from jaxdecay.operators.sparse import as_operator
+from jaxdecay.operators import Operator
+from jaxdecay.operators.sparse import as_any_operator
 from jaxdecay.routes.choice import plan
 from jaxdecay.routes.request import TRACED_DEGREE, Request
 from jaxdecay.routes.result import Approximation, lengths
@@ -37,7 +38,7 @@ def expm_columns(
     >>> heat.value.shape, heat.error.shape
     ((3, 2, 200), (3, 2))
     """
-    A = as_operator(A)
+    A = as_any_operator(A)
     taus = eagerly(in_precision, as_inexact(taus, "taus"), A.dtype)
     check_finite(taus, "taus")
     js, in_range = as_columns(js, A.grid, "js")
@@ -56,6 +57,11 @@ def expm_columns(
         sized_by=taus,
         ok=in_range,
     )
-    intervals = [interval_of(factor) for factor in pinned_factors(frozen(A))]
-    require(all_finite(intervals), lambda: "The matrix holds NaN or infinite values; replace them.")
+    intervals = _intervals(frozen(A)) if A._is_hermitian else []
     return plan(request, HeatColumns(taus, js, intervals, is_differentiated(A, taus))).run()
+
+
+def _intervals(A: Operator) -> list[Interval]:
+    intervals = [interval_of(factor) for factor in pinned_factors(A)]
+    require(all_finite(intervals), lambda: "The matrix holds NaN or infinite values; replace them.")
+    return intervals

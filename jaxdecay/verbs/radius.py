@@ -12,15 +12,17 @@ from jaxdecay._checks import check_tolerance, require
 from jaxdecay._numerics import eps
 from jaxdecay._tracing import frozen, is_traced, known
 from jaxdecay._types import AnyArray, MatrixLike, Tol, Values
+from jaxdecay.bounds.outcome import NotApplicableError
 from jaxdecay.bounds.problems import pose, setting_for
 from jaxdecay.bounds.reach import search_radii
+from jaxdecay.bounds.refusals import why_not
 from jaxdecay.functions.base import Function
 from jaxdecay.operators.banded import Banded
 from jaxdecay.operators.base import Operator
 from jaxdecay.operators.kronecker import KroneckerSum
 from jaxdecay.operators.matrix import Matrix
 from jaxdecay.operators.pair import ComplexPair
-from jaxdecay.operators.sparse import as_operator
+from jaxdecay.operators.sparse import as_any_operator
 from jaxdecay.routes.tolerance import OutOfReachError
 from jaxdecay.verbs.truncate import truncate
 
@@ -47,16 +49,21 @@ def radius(
         raise ValueError(f'Unknown method {method!r}; choose "best" or "krylov".')
     if degree is not None and method != "krylov":
         raise ValueError(f'degree applies only to method="krylov", not to {method!r}.')
-    A = as_operator(A)
+    A = as_any_operator(A)
+    if method == "krylov":
+        A._check_usable('method="krylov"')
     ok, seen = check_tolerance(tol), known(tol)
     problem = frozen(pose(f, A))
     log_tol = jnp.log(jnp.asarray(tol)) if seen is None else math.log(seen)
-    farthest = np.array([factor._greatest_offset() for factor in problem.factors], np.int32)
+    farthest = np.array([factor._greatest_offset() for factor in problem.patterns], np.int32)
     passes = (int(farthest.max()) + 1).bit_length() // 5 + 1
-    radii, converged = search_radii(
-        problem.f, setting_for(problem, "best"), farthest, passes, log_tol, ok
-    )
-    require(converged, problem.f._divergence_message)
+    try:
+        radii, converged = search_radii(
+            problem.f, setting_for(problem, "best"), farthest, passes, log_tol, ok
+        )
+    except NotApplicableError:
+        raise ValueError(why_not(problem)) from None
+    require(converged, lambda: why_not(problem))
     if method == "krylov":
         radii = _computed(*frozen((f, A, tol)), degree, radii)
     seen = known(radii)

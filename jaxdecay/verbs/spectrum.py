@@ -22,7 +22,7 @@ def spectrum(A: MatrixLike) -> Interval:
     >>> print(f"{lo:.6f} {hi:.6f}")
     2.000244 5.999756
     """
-    A = as_operator(A)
+    A = as_operator(A, "spectrum")
     ends = interval_of(A)
     if surely(np.isnan, ends.lo):
         A._check_entries()
@@ -40,4 +40,4 @@ def gap(A: MatrixLike, point: ArrayLike) -> Interval:
     >>> print(f"{lo:.4f} {hi:.4f}")
     -0.2519 0.2519
     """
-    return certify_gap(as_operator(A), as_scalar(point, "point", real=True), f="a gap")
+    return certify_gap(as_operator(A, "gap"), as_scalar(point, "point", real=True), f="a gap")

@@ -270,7 +270,7 @@ def test_refusals():
         (
             TypeError,
             "Pass degree",
-            lambda: jax.vmap(lambda t: jd.entry(fn.exp(t), A, 0, 0))(np.ones(2)),
+            lambda: jax.vmap(lambda t: jd.truncate(fn.exp(t), A, 1e-3))(np.ones(2)),
         ),
     ]:
         with pytest.raises(kind, match=words):

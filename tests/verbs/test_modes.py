@@ -5,10 +5,25 @@ import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 import pytest
-from modes import COLUMN, FAMILIES, ROWS, STEP, VERBS, Point, Structure, points, truth, weighted
+from jax.experimental.sparse import BCOO
+from modes import (
+    COLUMN,
+    FAMILIES,
+    ROWS,
+    STEP,
+    VERBS,
+    Point,
+    Structure,
+    central_differences,
+    points,
+    truth,
+    weighted,
+)
+from nonnormal import diagonals, of_matrix, precise, queue, series, zoo
 from oracles import quick_if
 
 import jaxdecay as jd
+from jaxdecay import functions as fn
 
 BAND, COMPLEX = Structure("band"), Structure("band", True)
 SPARSE, KRONECKER = Structure("sparse"), Structure("kronecker")
@@ -281,3 +296,91 @@ def test_the_truth_is_that_of_a_closed_form():
     assert value == pytest.approx(18 * size)
     np.testing.assert_allclose(gradient, size * np.array([-0.7 * change.trace(), -36]))
     np.testing.assert_allclose(hessian.diagonal(), size * np.array([0.49 * (change**2).sum(), 72]))
+
+
+def unsymmetric(kind):
+    """A base for each point, and the change that t scales. All have one pattern."""
+    rng, pattern = np.random.default_rng(0), diagonals(6, {-1: 1.0, 0: 1.0, 1: 1.0, 2: 1.0})
+    random = np.round(rng.normal(size=(2, 6, 6)) * 64) / 64 * pattern
+    random = random + 1j * random[::-1] if kind == "complex" else random
+    bases = {
+        "generic": random[0],
+        "queue": queue(6),
+        "jordan": diagonals(6, {0: -1.0, 1: 2.0}),
+        "identity": -2 * np.eye(6),
+        "zero": np.zeros((6, 6)),
+    }
+    return (
+        {name: base.astype(random.dtype) for name, base in bases.items()},
+        random[1],
+        pattern != 0,
+    )
+
+
+WITHOUT_SYMMETRY = {
+    "exp": (lambda p, s: fn.exp(p / s), lambda M, p, v: series(M, v, p)),
+    "phi1": (lambda p, s: fn.phi1(p / s), lambda M, p, v: series(M, v, p, 1)),
+    "multiple": (lambda p, s: p * fn.exp(1 / s), lambda M, p, v: p * series(M, v, 1)),
+    "resolvent": (
+        lambda p, s: s * fn.resolvent((p + 4) * s),
+        lambda M, p, v: of_matrix("inverse", M - (p + 4) * np.eye(6, dtype=object)) @ v,
+    ),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("verb", "family", "kind", "keywords"),
+    [
+        ("apply", "exp", "real", {"tol": 1e-10}),
+        ("entry", "phi1", "real", {}),
+        ("apply", "multiple", "complex", {"tol": 1e-10}),
+        ("expm_columns", "exp", "real", {"rtol": 1e-9}),
+        ("apply", "resolvent", "complex", {}),
+    ],
+)
+def test_without_symmetry(verb, family, kind, keywords, comparisons):
+    (bases, change, pattern), (build, exact) = unsymmetric(kind), WITHOUT_SYMMETRY[family]
+    places = jnp.asarray(np.argwhere(pattern))
+    v = np.cos(np.arange(6.0)) if verb == "apply" else np.eye(6)[2]
+    call = {
+        "apply": lambda f, A: jd.apply(f, A, v, **keywords),
+        "entry": lambda f, A: jd.entry(f, A, np.arange(6), 2, **keywords),
+        "expm_columns": lambda f, A: jd.expm_columns(A, -f.scale, 2, **keywords),
+    }[verb]
+
+    def loss(x, base, scale):
+        t, s = (jnp.asarray(each).astype(base.dtype) for each in (x[0], scale))
+        A = jd.NonHermitian(BCOO((s * (base + t * change[pattern]), places), shape=(6, 6)))
+        return weighted(call(build(x[1], scale), A).value)
+
+    def truth_at(base, p):
+        def exact_loss(i, j):
+            matrix = precise(bases[base]) + i * STEP * precise(change)
+            found = exact(matrix, mp.mpf(p) + j * STEP, v)
+            return mp.fsum(x.real * np.cos(k) + x.imag * np.sin(k) for k, x in enumerate(found, 1))
+
+        return central_differences(exact_loss)
+
+    every = [Point(base, 0.7) for base in bases] + [Point("generic", 0.0), Point("queue", 9.0)]
+    every += [Point("generic", 0.7, scale) for scale in (1e160, 1e-160)]
+    inputs = {p: (np.array([0.0, p.parameter]), bases[p.base][pattern], p.scale) for p in every}
+    comparisons.run(loss, inputs, {point: truth_at(*point[:2]) for point in every})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", ["exp", "inverse"])
+def test_the_gradient_of_a_bound_without_symmetry(family):
+    """It is that of the number returned, in every mode."""
+    base, change = jd.NonHermitian(-queue(9) + np.eye(9)), jd.NonHermitian(zoo(9)["oscillating"])
+
+    def loss(x):
+        A = base + x[0] * change
+        return jd.log_bound(FAMILIES[family].build(x[1], 1.0), A, np.array([0, 4, 8]), 3).sum()
+
+    x, step = np.array([0.05, 0.3]), 1e-6
+    compiled = jax.jit(loss)
+    slopes = [(compiled(x + step * e) - compiled(x - step * e)) / (2 * step) for e in np.eye(2)]
+    np.testing.assert_allclose(compiled(x), loss(x), rtol=1e-3)
+    np.testing.assert_allclose(jax.jit(jax.grad(loss))(x), slopes, rtol=1e-3)
+    np.testing.assert_allclose(jax.jacfwd(loss)(x), slopes, rtol=1e-2)

@@ -12,16 +12,17 @@ from jax import Array, lax
 from jaxdecay import _costs as costs
 from jaxdecay._numerics import eps, log_size, real_dtype, tiny, with_derivatives_of
 from jaxdecay._tracing import detached, frozen, known, poison, standard_numerics
-from jaxdecay._types import Flag
+from jaxdecay._types import Flag, Values
 from jaxdecay.routes.polynomial.degrees import LEAST_DEGREE, LogTolerance, log_tolerance
 from jaxdecay.routes.polynomial.iterate import Scheme
 from jaxdecay.routes.request import Request
 from jaxdecay.routes.result import Approximation
-from jaxdecay.routes.route import Route
+from jaxdecay.routes.route import PATIENCE, Route
 from jaxdecay.routes.tolerance import ATTEMPTS, FIRST_GUESS
 
 SHARE = 1 / 4  # of the tolerance, for the tail; aliasing may double it
 USUAL_DEGREE = 8  # a route that beats a polynomial of even this degree runs alone
+QUIET_DEGREE, QUIET_ULPS = 256, 1e4  # up to this degree, rounding is about so small
 DIGITS = 64  # ulps of the result's size, below which a traced tolerance asks for tiny entries
 
 
@@ -68,13 +69,25 @@ class TracedPolynomial:
             # For known f and A, no ordinary tolerance needs more than the working precision.
             most = None if self.digits is not False else self.needed(None)
             degree = most if isinstance(most, int) and most <= self.most else self._first_degree
-            time = self.request.charge(costs.COMPILE) + (0 if self.digits else seconds(degree))
+            time: Values = self.request.charge(costs.COMPILE) + (
+                0 if self.digits else seconds(degree)
+            )
+            if not self.digits:
+                time = time * (1 + (PATIENCE - 1) * self._drowns(degree))
             if isinstance(degree, int):
                 return time if degree <= self.most else math.inf
             return jnp.where(degree <= self.most, time, jnp.inf)
 
         floor = 0.0 if self.digits else max(costs.BRANCHING, seconds(USUAL_DEGREE))
         return Route("polynomials", floor, self._to_tolerance, when_run=estimate)
+
+    def _drowns(self, degree: int | Array) -> bool | Array:
+        """Whether its rounding, which grows with the degree's square, may pass the tolerance."""
+        noisy, log_tol = degree > QUIET_DEGREE, self._first_tolerance
+        if log_tol is None or noisy is False:
+            return noisy
+        log_rounding = 2 * jnp.log(degree / QUIET_DEGREE) + math.log(QUIET_ULPS * eps(self.dtype))
+        return noisy & (log_rounding + self.log_ceiling > log_tol)
 
     @functools.cached_property
     def _first_tolerance(self) -> LogTolerance:

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -220,9 +221,8 @@ class _Solves:
         if factoriser is self.host:
             self._run_on_host.append(workload)
         # A fit can fail, and squaring the matrix loses digits.
-        coarse = error.max(initial=0) > eps(error) ** 0.5 * abs(host_value(result.value)).max(
-            initial=0
-        )
+        largest = max(abs(host_value(x)).max(initial=0) for x in jax.tree.leaves(result.value))
+        coarse = error.max(initial=0) > eps(error) ** 0.5 * largest
         doubtful = not self._is_exact(workload) or (factoriser is not self.host and coarse)
         if doubtful and request.is_known and self.poles is None:
             share = error.max(initial=0) / (

@@ -43,8 +43,13 @@ class CauchyTerm(NamedTuple):
 
 def as_terms(f: Function) -> list[CauchyTerm]:
     """f as a sum of shifted multiples of functions with a Cauchy measure; empty if it is not."""
-    terms = [_unwrapped(term) for term in terms_of(f, through=(Multiple, Shifted))]
+    terms = unwrapped_terms(f)
     return terms if all(_can_be_fitted(term.leaf) for term in terms) else []
+
+
+def unwrapped_terms(f: Function) -> list[CauchyTerm]:
+    """f as a sum of shifted multiples of any functions."""
+    return [_unwrapped(term) for term in terms_of(f, through=(Multiple, Shifted))]
 
 
 def _unwrapped(f: Function) -> CauchyTerm:

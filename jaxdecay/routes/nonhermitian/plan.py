@@ -1,0 +1,261 @@
+"""From a request to its one route: f is taken apart into exponentials, φ₁ and resolvents."""
+
+import functools
+import math
+from types import ModuleType
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdecay._checks import MAX_DEGREE, all_finite, require
+from jaxdecay._numerics import eps, norm, real_dtype, tiny
+from jaxdecay._tracing import compiled, eagerly, frozen, hosted, is_traced, on_device, surely
+from jaxdecay._types import Flag, Interval, Values
+from jaxdecay.functions.base import Function
+from jaxdecay.functions.exponential import Exp, Phi1
+from jaxdecay.functions.powers import Inverse
+from jaxdecay.operators import NonHermitian
+from jaxdecay.operators.cures import refusal_without_symmetry
+from jaxdecay.routes.nonhermitian.solves import solved
+from jaxdecay.routes.nonhermitian.stepping import (
+    STEPS_WORTH,
+    Measures,
+    Product,
+    exponential_times,
+)
+from jaxdecay.routes.polynomial.degrees import log_tolerance
+from jaxdecay.routes.rational.terms import CauchyTerm, unwrapped_terms
+from jaxdecay.routes.request import RATIONAL, Request
+from jaxdecay.routes.result import Approximation, finished
+from jaxdecay.routes.route import Route
+from jaxdecay.routes.targets import (
+    MAX_BLOCK,
+    Columns,
+    Entries,
+    HeatColumns,
+    Multiplied,
+    Target,
+    unit_columns,
+)
+from jaxdecay.routes.tolerance import MEASURED, OutOfReachError
+from jaxdecay.spectra import ends
+from jaxdecay.spectra.numerical_range import box_extents, disc_extents, weights_of
+
+HARMLESS_GROWTH = 2.0  # below e to this power, a cheap bound on ‖e^M‖ is not worth sharpening
+
+
+def routes(request: Request, target: Target) -> list[Route]:
+    """For columns, products and entries."""
+    f = request.f._specialised()
+    terms = unwrapped_terms(eagerly(type(f)._in_precision, f, request.A.dtype))
+    if request.on_range:
+        raise refusal_without_symmetry("f.on_range()")
+    for term in terms:
+        if not isinstance(term.leaf, Exp | Phi1 | Inverse):
+            raise refusal_without_symmetry(f"For values, {term.leaf!r}")
+        own = RATIONAL if isinstance(term.leaf, Inverse) else "chebyshev"
+        if request.method not in (None, own):
+            raise refusal_without_symmetry(f"For {term.leaf!r}, method={request.method!r}")
+    request.A._check_entries()
+    require(all_finite([0.0, f]), lambda: f"A parameter of {f!r} is NaN or infinite.")
+
+    def run() -> Approximation:
+        if isinstance(target, HeatColumns):
+            result = _heat(request, target)
+        else:
+            result = _from_block(request, target, terms)
+        require(all_finite(result.error), functools.partial(_overflow, request.f))
+        return request.tolerance.demand(result)
+
+    return [Route("steps and solves", 0.0, run)]
+
+
+def _overflow(f: Function) -> str:
+    return (
+        f"{f!r} overflows on this matrix, or the bound on its norm does. Take a shorter time, or "
+        "shift the function with f.shift(c)."
+    )
+
+
+def _from_block(request: Request, target: Target, terms: list[CauchyTerm]) -> Approximation:
+    A, block = NonHermitian(request.A), target.block(request)
+    if block is None:
+        return _without_block(request, target)
+    A, v = A._transposed() if block.of_transpose else A, block.build()
+    log_length = target.log_length if isinstance(target, Multiplied) else 0.0
+    scales = [term.leaf.scale for term in terms if isinstance(term.leaf, Exp | Phi1)]
+    stepper = _Stepper.of(request, A, scales) if scales else None
+    parts, factors = [], []
+    for leaf, multipliers, shifts in terms:
+        factor, shift, log_factor = _folded(multipliers, shifts, _zero(A), len(terms))
+        if isinstance(leaf, Exp | Phi1):
+            assert stepper
+            # The derivative in a multiplier is the rest of the term, however small it is.
+            log_factor = _at_least_one(log_factor) if is_traced(factor) else log_factor
+            part = stepper.times(leaf.scale, shift, v, log_factor, log_length, type(leaf) is Phi1)
+        else:
+            part = solved(request, A, shift, v)
+        parts.append(part)
+        factors.append(factor)
+    plain = len(terms) == 1 and not terms[0].multipliers
+    value, by_column, by_entry = parts[0] if plain else _combined(parts, factors)
+    return block.finish(Approximation(value, by_entry if block.by_entry else by_column))
+
+
+def _without_block(request: Request, target: Target) -> Approximation:
+    """The result if it is empty. Otherwise it is too large."""
+    n = request.A.shape[0]
+    shapes: tuple[tuple[int, ...], tuple[int, ...]] | None = None
+    if isinstance(target, Columns):
+        shapes = (*target.j[0].shape, n), target.j[0].shape
+    elif isinstance(target, Multiplied):
+        shapes = target.v.shape, target.v.shape[1:]
+    elif isinstance(target, Entries):
+        shapes = target.shape, target.shape
+    if shapes is None or math.prod(shapes[0]):
+        raise ValueError(
+            f"The columns that hold these values are past the size limit of {MAX_BLOCK:,} entries. "
+            "Ask for fewer at a time, or use jd.bound."
+        )
+    dtypes = request.A.dtype, real_dtype(request.A.dtype)
+    return Approximation(*on_device([np.zeros(*each) for each in zip(shapes, dtypes, strict=True)]))
+
+
+def _heat(request: Request, target: HeatColumns) -> Approximation:
+    A, shape = NonHermitian(request.A), target.taus.shape + target.j[0].shape
+    if not math.prod(shape):
+        return _without_block(request, Columns((np.zeros(shape, np.int32),)))
+    scales, v = _negated(target.taus), unit_columns(request.A, target.j)
+    stepper = _Stepper.of(request, A, [scales])._replace(differentiated=target.differentiated)
+    product = stepper.times(scales, _zero(A), v, 0.0, 0.0, False)
+    return _as_heat(product, request.ok, shape=shape)
+
+
+class _Stepper(NamedTuple):
+    request: Request
+    A: NonHermitian
+    measures: Measures
+    differentiated: Flag
+
+    @classmethod
+    def of(cls, request: Request, A: NonHermitian, scales: list[Array]) -> "_Stepper":
+        """The spectra of H and K are searched only if their discs allow e^M to grow."""
+        fixed = frozen(A)
+        measures, parts, enough = _measured(fixed, frozen(scales))
+        if not surely(bool, enough):
+            for k in range(1 + any(map(jnp.iscomplexobj, scales))):
+                parts[k] = ends.certify_unless(enough, parts[k], fixed._hermitian_part(k == 1))
+            measures = measures._replace(box=box_extents(parts[0], parts[1], measures.radii))
+        return cls(request, A, measures, request.differentiated)
+
+    def times(
+        self,
+        scale: Array,
+        shift: Array,
+        v: Array,
+        log_factor: Values,
+        log_length: Values,
+        is_phi1: bool,
+    ) -> Product:
+        """A relative tolerance gets the working precision, which costs little more than any."""
+        request, log_tol = self.request, log_tolerance(self.request.tolerance.tol)
+        log_tol = _less(math.nan if log_tol is None else log_tol, frozen(log_factor), _zero(self.A))
+        inputs = self.A, self.measures, scale, shift, v, log_tol, log_length, self.differentiated
+        kernel = _for_each_scale if scale.ndim else exponential_times
+        for most in (request.max_degree, MAX_DEGREE):
+            product, fits = kernel(*inputs, is_phi1, request.degree, most)
+            if not surely(lambda flags: not flags.all(), fits):
+                return product
+        raise OutOfReachError(
+            f"This exponential needs more than {STEPS_WORTH * MAX_DEGREE:,} products with the "
+            "matrix. Take a shorter time, or pass a larger tol."
+        )
+
+
+@compiled()
+def _measured(A: NonHermitian, scales: list[Array]) -> tuple[Measures, list[Interval], Array]:
+    """Those from discs alone; the intervals of H and K in them; and whether they are enough."""
+    radii, terms = A._line_sums(jnp.abs(A._arcs)), A._line_terms()
+    H, K = A._hermitian_part(), A._hermitian_part(imaginary=True)
+    parts = [ends.by_discs(H), ends.by_discs(K)]
+    box, every = (
+        box_extents(parts[0], parts[1], radii),
+        jnp.concatenate([s.ravel() for s in scales]),
+    )
+    extents = jnp.vstack([disc_extents(A._main, radii, terms), box])
+    enough = (weights_of(every) @ extents.T).min(axis=1) <= HARMLESS_GROWTH
+    if not (jnp.iscomplexobj(every) or jnp.iscomplexobj(A._arcs)):
+        enough |= jnp.where(every > 0, (A._arcs >= 0).all(), (A._arcs <= 0).all())
+    coupling = 2 * H._hopping().sum() * (1 + (terms + 4) * eps(box)) + terms * tiny(box)
+    return Measures(radii, box, terms, coupling), parts, enough.all()
+
+
+@compiled("is_phi1", "degree", "max_degree")
+def _for_each_scale(
+    A: NonHermitian,
+    measures: Measures,
+    scales: Array,
+    shift: Array,
+    v: Array,
+    log_tol: Array | float,
+    log_length: Array | float,
+    differentiated: Flag,
+    is_phi1: bool,
+    degree: int | None,
+    max_degree: int,
+) -> tuple[Product, Array]:
+    rest = shift, v, log_tol, log_length, differentiated, is_phi1, degree, max_degree
+    return jax.vmap(lambda scale: exponential_times(A, measures, scale, *rest))(scales)
+
+
+def _zero(A: NonHermitian) -> Array:
+    return on_device(np.zeros((), real_dtype(A.dtype)))
+
+
+@hosted()
+def _folded(
+    xp: ModuleType,
+    multipliers: tuple[Array, ...],
+    shifts: tuple[Array, ...],
+    zero: Array,
+    count: int,
+) -> tuple[Array, Array, Array]:
+    """A term's multiplier and shift; and the log of the factor by which its error counts."""
+    factor = math.prod(multipliers, start=zero + 1)
+    return factor, sum(shifts, zero), xp.log(count * abs(factor) + tiny(zero)).astype(zero.dtype)
+
+
+@hosted()
+def _at_least_one(xp: ModuleType, log_factor: Array) -> Array:
+    return xp.maximum(log_factor, 0)
+
+
+@hosted()
+def _less(xp: ModuleType, log_tol: Array, log_factor: Array, like: Array) -> Array:
+    return xp.asarray(log_tol - log_factor, like.dtype)
+
+
+@hosted()
+def _negated(xp: ModuleType, taus: Array) -> Array:
+    return -taus.ravel()
+
+
+@compiled()
+def _combined(parts: list[Product], factors: list[Array]) -> Product:
+    terms = [factor * part.value for factor, part in zip(factors, parts, strict=True)]
+    moduli = functools.reduce(jnp.add, map(jnp.abs, terms))
+    by_entry = (len(terms) + 6) * eps(moduli) * moduli + len(terms) * tiny(moduli)
+    by_column = norm(by_entry, axis=0)
+    for factor, part in zip(factors, parts, strict=True):
+        size = MEASURED * jnp.abs(factor) + tiny(factor)
+        by_column, by_entry = by_column + size * part.by_column, by_entry + size * part.by_entry
+    return Product(sum(terms[1:], terms[0]), *lax.stop_gradient((by_column, by_entry)))
+
+
+@hosted("shape")
+def _as_heat(xp: ModuleType, product: Product, ok: Flag, shape: tuple[int, ...]) -> Approximation:
+    value = xp.swapaxes(product.value, 1, 2).reshape(*shape, -1)
+    return finished(xp, value, product.by_column.reshape(shape), ok)

@@ -1,0 +1,202 @@
+"""Choosing the ellipse, the steps and the degree for e^M. Nothing here has a derivative.
+
+The ellipse is centre + radius · (w + squash/w) for |w| = 1. A step takes e^(M/steps) as a series
+in its Faber polynomials, whose norms are at most 2. At squash = 1 they are Chebyshev's; at 0 they
+are powers, and the series is Poisson's.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdecay._numerics import LOG_2, eps, log_largest, log_size, tiny
+from jaxdecay._types import Flag
+from jaxdecay.spectra.numerical_range import (
+    COLUMNS,
+    ROWS,
+    SPECTRAL,
+    disc_extents,
+    enclosing_radii,
+    middle,
+)
+
+SHAPES = np.arctan(np.exp(np.arange(-7, 3.1, 0.5)))  # the phase at which it meets the box's corner
+OVERSHOOTS = np.array([5.0, 2.0, 0.7])  # a step loses a factor of e to this power to rounding
+LOG_LEVELS = np.geomspace(0.05, 12, 32)  # of |w|, on which Cauchy's estimate bounds the tail
+LEAST_RADIUS = 1 / 8  # a narrower ellipse would leave no digits for derivatives
+# The most terms in one step, and the longest step that they cover.
+ROOM, LONGEST = 4094, 1536
+ELLIPSE_ROOM, ELLIPSE_LONGEST = 1022, 512
+LOOSEST = 1e-3  # the most that truncation may take of the result's bound
+DERIVATIVES = 2  # each order takes one more term
+# Poisson's series keeps the digits of a matrix with no negative entry off its diagonal. An ellipse
+# replaces it only past so many products, and if it is so many times as fast.
+STIFF, WORTHWHILE = 4096, 4
+
+
+class Exponent(NamedTuple):
+    """What is known of M: its diagonal, its other moduli summed by rows and by columns, the extents
+    of its numerical range, and how many terms a product sums.
+
+    If it is `monotone`, no entry off the diagonal is negative, and `coupling` bounds their
+    numerical radius. `blur` bounds the rounding of the diagonal.
+    """
+
+    diagonal: Array
+    radii: Array
+    box: Array
+    terms: Array
+    monotone: Array
+    coupling: Array
+    blur: Array
+
+    def bordered(self) -> "Exponent":
+        """That of [[M, v], [0, 0]], for v of at most unit length."""
+        return self._replace(
+            diagonal=jnp.pad(self.diagonal, (0, 1)),
+            radii=jnp.pad(self.radii, ((0, 0), (0, 1))) + 1,
+            box=jnp.maximum(self.box, 0) + 0.5,
+            terms=self.terms + 1,
+            coupling=self.coupling + 0.5,
+        )
+
+
+class Contour(NamedTuple):
+    """An ellipse that serves in one `norm`, in which ‖e^(tM)‖ ≤ e^(t·growth).
+
+    A product with (M − centre)/radius errs by at most `rounding` times the vector's norm.
+    """
+
+    centre: Array
+    radius: Array
+    squash: Array
+    norm: Array
+    growth: Array
+    rounding: Array
+    is_circle: Array
+
+    @property
+    def top(self) -> Array:
+        """Its greatest real part."""
+        return self.centre.real + self.radius * (1 + self.squash)
+
+
+class Schedule(NamedTuple):
+    """So many steps of this even degree. Each leaves out at most e^(log_tail + growth/steps)."""
+
+    contour: Contour
+    steps: Array
+    degree: Array
+    log_tail: Array
+    fits: Array
+
+
+def schedule(
+    M: Exponent,
+    log_tol: Array,
+    log_lengths: Array,
+    differentiated: Flag,
+    degree: int | None,
+    capacity: tuple[int, int],
+) -> Schedule:
+    """The fewest products whose rounding leaves room for e^log_tol; NaN asks for the precision.
+
+    `log_lengths[norm]` turns an error in that norm into one of the result. The `capacity` is the
+    most terms in a step and in all.
+    """
+    dtype = M.box.dtype
+    each = jax.tree.map(lambda x: jnp.repeat(x, OVERSHOOTS.size), _contours(M))
+    limits = jnp.asarray(np.resize(OVERSHOOTS, each.radius.size), dtype)
+    overshoot, height = jnp.maximum(each.top - each.growth, 0), each.radius * (1 - each.squash)
+    spans = jnp.where(
+        each.is_circle,
+        jnp.maximum(each.radius / LONGEST, each.top / (log_largest(dtype) / 4)),
+        jnp.maximum(height, each.radius) / ELLIPSE_LONGEST,
+    )
+    steps = jnp.ceil(jnp.maximum(jnp.maximum(overshoot / limits, spans), 1))
+    log_steps, log_bound = jnp.log(steps), each.growth + log_lengths[each.norm]
+
+    keeps_digits, is_default = M.monotone & each.is_circle, jnp.isnan(log_tol)
+    log_eps = math.log(eps(dtype) / 4)
+    finest = jnp.where(keeps_digits, math.log(tiny(dtype)) - jnp.maximum(each.growth, 0), log_eps)
+    share = log_tol - log_bound - jnp.where(differentiated, 2 * jnp.log1p(2 * each.radius), 0)
+    share = jnp.where(is_default, finest, jnp.clip(share - LOG_2, finest, math.log(LOOSEST)))
+
+    levels = jnp.asarray(LOG_LEVELS, dtype)
+    rises = jnp.expm1(levels) + each.squash[:, None] * jnp.expm1(-levels)
+    log_sizes = (overshoot / steps)[:, None] + (each.radius / steps)[:, None] * rises
+    log_sizes += LOG_2 - jnp.log(-jnp.expm1(-levels))
+    needed = ((log_sizes + (log_steps - share)[:, None]) / levels).min(axis=1) - 1
+    degrees = 2 * jnp.ceil((jnp.maximum(needed, 1) + DERIVATIVES) / 2)
+    products = steps * degrees
+    if degree is not None:
+        degrees = jnp.full_like(degrees, min(max(degree + degree % 2, 2), ROOM))
+        degrees = jnp.where(each.is_circle, degrees, jnp.minimum(degrees, ELLIPSE_ROOM))
+    log_tails = (log_sizes - (degrees + 1)[:, None] * levels).min(axis=1)
+
+    log_rounding = log_bound + log_steps + overshoot / steps + _log_rounding(each, steps)
+    fits = degrees <= jnp.where(each.is_circle, ROOM, ELLIPSE_ROOM)
+    stiff = jnp.min(products, where=keeps_digits, initial=jnp.inf) > STIFF
+    fits &= ~M.monotone | each.is_circle | (stiff & (log_rounding < log_tol - LOG_2))
+    least = jnp.min(log_rounding, where=fits, initial=jnp.inf)
+    fits &= log_rounding <= jnp.fmax(log_tol - LOG_2, least + 2 * LOG_2)
+    costs = products * jnp.where(M.monotone & ~each.is_circle, WORTHWHILE, 1)
+    fits &= costs < jnp.inf
+    best = jnp.argmin(jnp.where(fits, costs, jnp.inf))
+    fits &= (degrees <= capacity[0]) & (steps * degrees <= capacity[1])
+    found = Schedule(each, steps, degrees, log_tails * (1 - 64 * eps(dtype)) + 0.01, fits)
+    return jax.tree.map(lambda x: x[best], found)
+
+
+def _contours(M: Exponent) -> Contour:
+    """The ellipses through the corners of the box, and a circle for each norm."""
+    dtype, unit = M.box.dtype, eps(M.box)
+    slack = M.blur + 8 * unit * jnp.abs(M.box).max()
+    half = jnp.maximum((M.box[::2] + M.box[1::2]) / 2 + slack, LEAST_RADIUS)
+    width, height = half[0] / np.cos(SHAPES).astype(dtype), half[1] / np.sin(SHAPES).astype(dtype)
+    # The thin axis must not shrink when it is read back from the rounded radius and squash.
+    width, height = (axis + 8 * unit * (width + height) for axis in (width, height))
+
+    discs = disc_extents(M.diagonal, M.radii, M.terms + 2) + M.blur
+    spectral = M.diagonal.real.max() + M.coupling + slack
+    growths = jnp.append(discs[:, 0], spectral)
+    lowest = M.diagonal.real.min() - 2 * M.blur - LEAST_RADIUS
+    centres = jnp.where(M.monotone, lowest, jnp.append(middle(discs), 0))
+    around = enclosing_radii(M.diagonal, M.radii, centres[:2], M.terms + 2) + M.blur
+    radii = jnp.where(M.monotone, (growths - lowest) * (1 + 2 * unit), jnp.append(around, jnp.inf))
+
+    norms = np.array([SPECTRAL] * SHAPES.size + [ROWS, COLUMNS, SPECTRAL])
+    centres = jnp.append(jnp.full(SHAPES.size, middle(M.box)), centres)
+    centres = centres if jnp.iscomplexobj(M.diagonal) else centres.real
+    radius = jnp.append((width + height) / 2, jnp.maximum(radii, LEAST_RADIUS))
+    sums = M.radii.max(axis=1)
+    sums = jnp.append(sums, jnp.sqrt(sums[0]) * jnp.sqrt(sums[1]))[norms]
+    apart = jnp.abs(M.diagonal - centres[0]).max() + jnp.abs(centres - centres[0])
+    moduli = (jnp.where(np.arange(norms.size) < SHAPES.size, apart, radius) + sums) / radius
+    operations = (M.terms + 6) * (2 if jnp.iscomplexobj(M.diagonal) else 1)
+    return Contour(
+        centres,
+        radius,
+        jnp.pad((width - height) / (width + height), (0, 3)),
+        jnp.asarray(norms),
+        jnp.append(jnp.full(SHAPES.size, M.box[0] + slack), growths),
+        unit / 2 * (operations * moduli + 6) + M.blur / radius,
+        jnp.arange(norms.size) >= SHAPES.size,
+    )
+
+
+def amplification(order: Array, squash: Array) -> Array:
+    """The sum of the norms by which the errors of the earlier terms reach that of this order."""
+    return 2 * order * jnp.minimum(order / 2 + 1, 1 / (1 - jnp.abs(squash)))
+
+
+def _log_rounding(contour: Contour, steps: Array) -> Array:
+    """An estimate for one step, beside the largest exponential on the contour."""
+    length, squash = contour.radius / steps, contour.squash
+    usual = length * (1 - squash) + jnp.sqrt(length * (1 + jnp.abs(squash))) + 1
+    weights = 1 + jnp.sqrt(2 * length * jnp.maximum(-squash, 0))
+    return log_size(weights * contour.rounding * (2 * amplification(usual, squash) + 16 + length))

@@ -1,0 +1,104 @@
+"""Sure regions for a matrix A = H + iK that is not Hermitian, with H and K Hermitian.
+
+Each norm sees its own region: Gershgorin's discs by rows for the ∞-norm and by columns for the
+1-norm, and the numerical range for the 2-norm. If the region has Re z ≤ μ, then ‖e^A‖ ≤ e^μ.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdecay._numerics import eps, hypot, least, tiny
+from jaxdecay._tracing import compiled
+from jaxdecay._types import Interval
+from jaxdecay.operators import NonHermitian
+from jaxdecay.spectra.traced_ends import gershgorin
+
+ROWS, COLUMNS, SPECTRAL = range(3)  # the norms
+
+
+class Regions(NamedTuple):
+    """`extents[norm]` bounds Re z, −Re z, Im z and −Im z there. They add up in a Kronecker sum.
+
+    For the first two norms, ‖A − centres[norm]‖ ≤ radii[norm].
+    """
+
+    extents: Array
+    centres: Array
+    radii: Array
+
+    @property
+    def real(self) -> Interval:
+        """It holds the real parts of the eigenvalues, and bounds e^(tA) for every real t."""
+        best = least(self.extents, 0)
+        return Interval(-best[1], best[0])
+
+    @property
+    def size(self) -> Array:
+        """Roughly the norm of A less a multiple of the identity."""
+        return lax.stop_gradient(self.radii.max())
+
+
+def greatest(x: Array, axis: int = -1) -> Array:
+    """The maximum, with the derivative of `least`."""
+    return -least(-x, axis)
+
+
+@compiled(brief=True)
+def box_extents(real: Interval, imag: Interval, radii: Array) -> Array:
+    """Those of the numerical range, from the spectra of the rounded H and K; and A's line sums."""
+    rounding = eps(radii) * lax.stop_gradient(radii.max())
+    return jnp.stack([real.hi, -real.lo, imag.hi, -imag.lo]) + rounding + 4 * tiny(radii)
+
+
+def disc_extents(diagonal: Array, radii: Array, terms: int | Array) -> Array:
+    """Those of Gershgorin's discs, for each row of `radii`."""
+
+    def of_one(radii: Array) -> Array:
+        parts = (gershgorin(part, radii, terms) for part in (diagonal.real, diagonal.imag))
+        return jnp.stack([end for lo, hi in parts for end in (hi, -lo)])
+
+    return jax.vmap(of_one)(radii)
+
+
+def middle(extents: Array) -> Array:
+    """The centre of a box."""
+    return lax.complex(extents[..., 0] - extents[..., 1], extents[..., 2] - extents[..., 3]) / 2
+
+
+def enclosing_radii(diagonal: Array, radii: Array, centres: Array, terms: int | Array) -> Array:
+    """Of the circles with these centres that hold all the discs, for each row of `radii`."""
+    apart = diagonal - centres[:, None]
+    found = greatest(hypot(apart.real, apart.imag) + radii)
+    return found * (1 + (terms + 6) * eps(found)) + terms * tiny(found)
+
+
+def weights_of(z: Array) -> Array:
+    """Their product with the extents of a region bounds Re(z·x) on it."""
+    return jnp.maximum(jnp.stack([z.real, -z.real, -z.imag, z.imag], axis=-1), 0)
+
+
+@compiled()
+def regions_of(A: NonHermitian, real: Interval, imag: Interval) -> Regions:
+    """From intervals for the spectra of H and K."""
+    radii, terms = A._line_sums(jnp.abs(A._arcs)), A._line_terms()
+    discs = disc_extents(A._main, radii, terms)
+    centres = middle(discs)
+    extents = jnp.vstack([discs, box_extents(real, imag, radii)])
+    return Regions(extents, centres, enclosing_radii(A._main, radii, centres, terms))
+
+
+def added(parts: Sequence[Regions]) -> Regions:
+    """Those of a Kronecker sum, rounded outward."""
+    if len(parts) == 1:
+        return parts[0]
+    extents, centres, radii = (jnp.stack(each) for each in zip(*parts, strict=True))
+    share, fixed = len(parts) * eps(radii), lax.stop_gradient((extents, centres, radii))
+    return Regions(
+        extents.sum(0) + share * jnp.abs(fixed[0]).sum(0),
+        centres.sum(0),
+        radii.sum(0) + share * (jnp.abs(fixed[1]) + fixed[2]).sum(0),
+    )
