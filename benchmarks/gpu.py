@@ -140,6 +140,15 @@ def programs(dtype: type) -> Iterator[Program]:
     yield Program("its gradient", jax.grad(lambda A: log_determinant(A).value), mesh)
     yield Program("trace by factors, 1024²", jax.grad(lambda A: jd.trace(heat, A).value), grid)
     yield Program("truncate to a radius", lambda A: jd.truncate(heat, A, 1e-5, radius=8), M)
+    drifting = jd.NonHermitian(line + scipy.sparse.eye_array(48, k=1, dtype=dtype) / 2)
+    yield Program(
+        "not Hermitian: a column's bounds", lambda A: jd.bound_surface(heat, A, 5), drifting
+    )
+    yield Program(
+        "not Hermitian: an entry's gradient",
+        jax.grad(lambda A: jd.entry(heat, A, 5, 7).value),
+        drifting,
+    )
     if "JAXDECAY_MATRICES" in os.environ:
         edges = load("lucas_houses_delaunay")
         Q = scipy.sparse.diags_array(edges.sum(axis=0) + 0.01) - edges

@@ -103,4 +103,4 @@ def _log_near_one(M):
 @mp.workdps(DIGITS)
 def distance(value, exact):
     """Entry by entry."""
-    return abs(precise(np.asarray(value, np.result_type(value, float))) - exact).astype(float)
+    return abs(precise(np.asarray(value).astype(complex)) - exact).astype(float)

@@ -38,7 +38,7 @@ def ldl(matrix: scipy.sparse.csc_array) -> Ldl | None:
 
     The slack also covers four roundings in each entry of the matrix, and two in each of L.
     """
-    if (factors := _factored(matrix, pivoting=0.0)) is None:
+    if (factors := factored(matrix, pivoting=0.0)) is None:
         return None
     n = matrix.shape[0]
     if (factors.perm_r != np.arange(n)).any() or (factors.perm_c != np.arange(n)).any():
@@ -55,7 +55,7 @@ def ldl(matrix: scipy.sparse.csc_array) -> Ldl | None:
     return Ldl(factors.solve, lower, pivots, slack) if np.isfinite(slack).all() else None
 
 
-def _factored(matrix: scipy.sparse.csc_array, pivoting: float) -> SuperLU | None:
+def factored(matrix: scipy.sparse.csc_array, pivoting: float) -> SuperLU | None:
     """SuperLU's factors in the order given; None if the matrix is singular to working precision.
 
     SuperLU corrupts its memory on a pattern that is singular whatever the values, and SciPy's sums
@@ -127,7 +127,7 @@ class HostSolver(Solver):
     def solve(self, shift: Values, v: Values, definite: Flag) -> Values:
         shifted, v = moved(self.ordered, shift), v[self.elimination.order]
         if self._last[0] != shift:
-            self._last = shift, _factored(shifted, pivoting=0.0 if definite else 0.01)
+            self._last = shift, factored(shifted, pivoting=0.0 if definite else 0.01)
         if (factors := self._last[1]) is None:
             return np.full_like(v, np.nan)
 

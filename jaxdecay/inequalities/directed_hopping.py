@@ -270,9 +270,7 @@ def _in_graph(
     norms = jnp.stack([2 * part._hopping().sum() for part in parts])
     norms = norms * (1 + blur) + blur * lax.stop_gradient(norms.sum())
     if A._graph.is_two_way:
-        bends, swings = (
-            x.astype(box.dtype) for x in (2 * np.sinh(ANGLES / 2) ** 2, np.sinh(ANGLES))
-        )
+        bends, swings = np.array([2 * np.sinh(ANGLES / 2) ** 2, np.sinh(ANGLES)], box.dtype)
         added = norms[:, None] * bends + norms[::-1, None] * swings
         spectral = box[:, None] + jnp.repeat(added, 2, axis=0)
     else:

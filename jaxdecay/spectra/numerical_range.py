@@ -72,7 +72,8 @@ def middle(extents: Array) -> Array:
 def enclosing_radii(diagonal: Array, radii: Array, centres: Array, terms: int | Array) -> Array:
     """Of the circles with these centres that hold all the discs, for each row of `radii`."""
     apart = diagonal - centres[:, None]
-    found = greatest(hypot(apart.real, apart.imag) + radii)
+    sizes = hypot(apart.real, apart.imag) if jnp.iscomplexobj(apart) else jnp.abs(apart)
+    found = greatest(sizes + radii)
     return found * (1 + (terms + 6) * eps(found)) + terms * tiny(found)
 
 

@@ -102,3 +102,10 @@ def test_tight_binding(run):
 def test_preconditioner(run):
     steps = run("preconditioner", "--size", 300)["steps"]
     assert steps["preconditioned"] < steps["plain"] / 4
+
+
+@pytest.mark.slow
+def test_queue_rates(run):
+    names = run("queue_rates", "--size", 80)
+    assert abs(names["fitted"] - names["truth"]).max() < 0.2
+    assert (names["bounds"] >= names["law"]).all()

@@ -143,9 +143,8 @@ def test_float32_a_given_degree_and_overflow():
         A = jd.NonHermitian(ZOO["queue"].astype(np.float32))
         result = jd.column(fn.exp(4.0), A, 3, tol=1e-3)
         assert result.value.dtype == np.float32
-        assert_true(result, series(ZOO["queue"], np.eye(N)[3], 4.0), 1e-3)
-        assert_true(
-            jd.column(fn.exp(4.0), A, 3, degree=24), series(ZOO["queue"], np.eye(N)[3], 4), 1
-        )
+        exact = series(ZOO["queue"], np.eye(N)[3], 4.0)
+        assert_true(result, exact, 1e-3)
+        assert_true(jd.column(fn.exp(4.0), A, 3, degree=40), exact, 1e-3)
         with pytest.raises(ValueError, match="overflows"):
             jd.column(fn.exp(-40.0), A, 3)

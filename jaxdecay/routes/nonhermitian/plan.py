@@ -43,6 +43,7 @@ from jaxdecay.routes.targets import (
 from jaxdecay.routes.tolerance import MEASURED, OutOfReachError
 from jaxdecay.spectra import ends
 from jaxdecay.spectra.numerical_range import box_extents, disc_extents, weights_of
+from jaxdecay.spectra.traced_ends import gershgorin
 
 HARMLESS_GROWTH = 2.0  # below e to this power, a cheap bound on ‖e^M‖ is not worth sharpening
 
@@ -180,7 +181,7 @@ def _measured(A: NonHermitian, scales: list[Array]) -> tuple[Measures, list[Inte
     """Those from discs alone; the intervals of H and K in them; and whether they are enough."""
     radii, terms = A._line_sums(jnp.abs(A._arcs)), A._line_terms()
     H, K = A._hermitian_part(), A._hermitian_part(imaginary=True)
-    parts = [ends.by_discs(H), ends.by_discs(K)]
+    parts = [ends.by_discs(H), gershgorin(K._diagonal(), K._radii(), K._row_terms())]
     box, every = (
         box_extents(parts[0], parts[1], radii),
         jnp.concatenate([s.ravel() for s in scales]),

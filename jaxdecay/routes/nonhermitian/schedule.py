@@ -145,9 +145,8 @@ def schedule(
     least = jnp.min(log_rounding, where=fits, initial=jnp.inf)
     fits &= log_rounding <= jnp.fmax(log_tol - LOG_2, least + 2 * LOG_2)
     costs = products * jnp.where(M.monotone & ~each.is_circle, WORTHWHILE, 1)
-    fits &= costs < jnp.inf
-    best = jnp.argmin(jnp.where(fits, costs, jnp.inf))
     fits &= (degrees <= capacity[0]) & (steps * degrees <= capacity[1])
+    best = jnp.argmin(jnp.where(fits, costs, jnp.inf))
     found = Schedule(each, steps, degrees, log_tails * (1 - 64 * eps(dtype)) + 0.01, fits)
     return jax.tree.map(lambda x: x[best], found)
 
@@ -166,16 +165,16 @@ def _contours(M: Exponent) -> Contour:
     growths = jnp.append(discs[:, 0], spectral)
     lowest = M.diagonal.real.min() - 2 * M.blur - LEAST_RADIUS
     centres = jnp.where(M.monotone, lowest, jnp.append(middle(discs), 0))
-    around = enclosing_radii(M.diagonal, M.radii, centres[:2], M.terms + 2) + M.blur
+    centres = jnp.append(jnp.full(SHAPES.size, middle(M.box)), centres)
+    centres = centres if jnp.iscomplexobj(M.diagonal) else centres.real
+    around = enclosing_radii(M.diagonal, M.radii, centres[-3:-1], M.terms + 2) + M.blur
     radii = jnp.where(M.monotone, (growths - lowest) * (1 + 2 * unit), jnp.append(around, jnp.inf))
 
     norms = np.array([SPECTRAL] * SHAPES.size + [ROWS, COLUMNS, SPECTRAL])
-    centres = jnp.append(jnp.full(SHAPES.size, middle(M.box)), centres)
-    centres = centres if jnp.iscomplexobj(M.diagonal) else centres.real
     radius = jnp.append((width + height) / 2, jnp.maximum(radii, LEAST_RADIUS))
     sums = M.radii.max(axis=1)
     sums = jnp.append(sums, jnp.sqrt(sums[0]) * jnp.sqrt(sums[1]))[norms]
-    apart = jnp.abs(M.diagonal - centres[0]).max() + jnp.abs(centres - centres[0])
+    apart = jnp.abs(M.diagonal - centres[0]).max()
     moduli = (jnp.where(np.arange(norms.size) < SHAPES.size, apart, radius) + sums) / radius
     operations = (M.terms + 6) * (2 if jnp.iscomplexobj(M.diagonal) else 1)
     return Contour(

@@ -1,49 +1,91 @@
-"""(A + shift)⁻¹ v, from the Hermitian dilation of A + shift.
+"""(A + shift)⁻¹ v. It errs by at most its residual over the least singular value.
 
-Its gap at 0 is the least singular value, which turns the residual into a bound on the error.
+Known values go to SuperLU. Traced ones go through the Hermitian dilation, whose gap at 0 is that
+singular value.
 """
 
+import math
 from types import ModuleType
 
+import numpy as np
+import scipy.sparse
 from jax import Array
 
 from jaxdecay._numerics import eps
-from jaxdecay._tracing import frozen, hosted
+from jaxdecay._tracing import frozen, host_value, hosted, is_traced
+from jaxdecay.factor.unsymmetric import Unsymmetric
 from jaxdecay.functions.powers import Inverse
 from jaxdecay.operators import NonHermitian
 from jaxdecay.routes.nonhermitian.stepping import Product
 from jaxdecay.routes.rational import plan as rational
+from jaxdecay.routes.rational.factorisers import rounded
 from jaxdecay.routes.request import Request
-from jaxdecay.routes.result import Approximation
+from jaxdecay.routes.result import Approximation, lengths
 from jaxdecay.routes.route import cheapest
 from jaxdecay.routes.targets import Block
-from jaxdecay.routes.tolerance import OutOfReachError, Tolerance
+from jaxdecay.routes.tolerance import MEASURED, OutOfReachError, Tolerance
+from jaxdecay.spectra.known_ends import enclose_sparse
 
 CURE = "Shift it with fn.resolvent(z), scale its rows and columns, or use float64."
+DOMINANT = 1e-7  # of the largest entry; the Gram matrix could not show a smaller singular value
 
 
 def solved(request: Request, A: NonHermitian, shift: Array, v: Array) -> Product:
     """To the working precision, as any factorisation is."""
-    inner = Request(
-        Inverse(),
-        A._dilation(shift),
-        Tolerance(None, None, abs),
-        operands=v,
-        slack=_rounding(*frozen((A._main, shift))),
-    )
-    block = Block(lambda: _interleaved(v), v.shape[1], lambda result: result, None)
+    slack, least = _rounding(*frozen((A._main, shift))), None
     try:
+        if not is_traced(frozen((A, shift))):
+            solver, least = _factored(*frozen((A, shift)))
+            if not is_traced(A, shift, v):
+                return _on_host(solver, least, A, shift, v)
+        dilation = A._dilation(shift)
+        if least is not None:
+            dilation = dilation.with_gap(float(slack) - least, least - float(slack))
+        inner = Request(Inverse(), dilation, Tolerance(None, None, abs), operands=v, slack=slack)
+        block = Block(lambda: _interleaved(v), v.shape[1], lambda result: result, None)
         return _halved(cheapest(rational.routes(inner, block), CURE, settle=True))
     except ValueError as cause:
         raise OutOfReachError(
-            f"No residual certifies {request.f!r} on this matrix: it is singular there, too "
-            f"ill-conditioned, or too large to factor. {CURE}"
+            f"No residual certifies {frozen(request.f)!r} on this matrix: it is singular there, "
+            f"too ill-conditioned, or too large to factor. {CURE}"
         ) from cause
+
+
+@np.errstate(all="ignore")
+def _factored(A: NonHermitian, shift: Array) -> tuple[Unsymmetric, float]:
+    """With a number below the least singular value."""
+    moved = np.full(A.shape[0], host_value(shift), np.result_type(shift.dtype, float))
+    solver = Unsymmetric(A.to_scipy() + scipy.sparse.diags_array(moved))
+    if solver.factors is None:
+        raise ValueError("The matrix has no LU factors.")
+    least, size = solver.dominance(), 2.0 ** math.frexp(solver.moduli.max())[1]
+    if least < DOMINANT * size:
+        unit, ones = solver.matrix / size, np.ones(A.shape[0])
+        gram, spread = unit.conj().T @ unit, (abs(unit).T @ (abs(unit) @ ones)).max()
+        lowest = enclose_sparse((gram + gram.conj().T) / 2)[0]
+        least = max(least, size * max(lowest - 2 * solver.terms * eps(ones) * spread, 0) ** 0.5)
+    if not (least := least / MEASURED - _blur(solver, shift).max()) > 0:
+        raise ValueError("No number above 0 is surely below the singular values.")
+    return solver, float(least)
+
+
+def _blur(solver: Unsymmetric, shift: Array) -> np.ndarray:
+    """What adding the shift has done to the diagonal."""
+    return np.minimum(eps(np.ones(1)) * solver.moduli.diagonal(), 2 * abs(host_value(shift)))
+
+
+@np.errstate(all="ignore")
+def _on_host(solver: Unsymmetric, least: float, A: NonHermitian, shift: Array, v: Array) -> Product:
+    given = host_value(v)
+    x, residual = solver.solve(given.astype(np.result_type(given, float)))
+    error = lengths(residual + _blur(solver, shift)[:, None] * abs(x), 0) / least
+    error, dtype = error * given.any(axis=0), np.result_type(A.dtype, shift.dtype, given.dtype)
+    return Product(*rounded(x, dtype, (error, lengths(x, 0)), (error[None], abs(x))))
 
 
 @hosted()
 def _rounding(xp: ModuleType, diagonal: Array, shift: Array) -> Array:
-    """That of adding the shift."""
+    """That of adding the shift in the matrix's own precision."""
     sizes = xp.minimum(eps(diagonal) * (abs(diagonal).max() + 2 * abs(shift)), 2 * abs(shift))
     return xp.asarray(sizes)
 

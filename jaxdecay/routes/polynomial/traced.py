@@ -69,11 +69,9 @@ class TracedPolynomial:
             # For known f and A, no ordinary tolerance needs more than the working precision.
             most = None if self.digits is not False else self.needed(None)
             degree = most if isinstance(most, int) and most <= self.most else self._first_degree
-            time: Values = self.request.charge(costs.COMPILE) + (
-                0 if self.digits else seconds(degree)
-            )
+            time: Values = self.request.charge(costs.COMPILE)
             if not self.digits:
-                time = time * (1 + (PATIENCE - 1) * self._drowns(degree))
+                time = (time + seconds(degree)) * (1 + (PATIENCE - 1) * self._drowns(degree))
             if isinstance(degree, int):
                 return time if degree <= self.most else math.inf
             return jnp.where(degree <= self.most, time, jnp.inf)

@@ -77,7 +77,7 @@ class OnHost:
         value, whole, each = self._run(sums.times_block, parts, spectrum, v)
         dtype = np.result_type(_dtype(self.A, parts), v.dtype)
         lengths = np.hypot.reduce(abs(value), initial=0)
-        return _rounded(value, dtype, (whole, lengths), (each, abs(value)))
+        return rounded(value, dtype, (whole, lengths), (each, abs(value)))
 
     def selected(
         self, parts: list[PartialFractions], spectrum: Spectrum, wanted: Selection, ok: Flag
@@ -87,7 +87,7 @@ class OnHost:
         value, error = map(np.asarray, self._run(sums.selected, parts, spectrum, wanted))
         if wanted.pairs is None:
             return self._as_diagonal(parts, value, error)
-        return Approximation(*_rounded(value, _dtype(self.A, parts), (error, np.abs(value))))
+        return Approximation(*rounded(value, _dtype(self.A, parts), (error, np.abs(value))))
 
     def diagonal_by_columns(
         self, parts: list[PartialFractions], spectrum: Spectrum, summed: bool
@@ -110,7 +110,7 @@ class OnHost:
         self, parts: list[PartialFractions], value: np.ndarray, error: AnyArray
     ) -> Approximation:
         dtype = _dtype(self.A, parts, on_diagonal=True)
-        return Approximation(*_rounded(value, dtype, (error, np.abs(value).max())))
+        return Approximation(*rounded(value, dtype, (error, np.abs(value).max())))
 
     @functools.cached_property
     def _solver(self) -> HostSolver:
@@ -229,7 +229,7 @@ def _narrowed(value: AnyArray, dtype: DTypeLike) -> Values:
     return (value if np.dtype(dtype).kind == "c" else value.real).astype(dtype)
 
 
-def _rounded(value: np.ndarray, dtype: np.dtype, *errors: tuple[Values, Values]) -> list[Array]:
+def rounded(value: np.ndarray, dtype: np.dtype, *errors: tuple[Values, Values]) -> list[Array]:
     """A result from the host in the caller's precision; each error comes with the value's size."""
     info = np.finfo(dtype)
     lost = info.tiny * value.size**0.5
