@@ -39,6 +39,15 @@ def calls(group: str) -> dict[str, Callable[[], object]]:
     line = scipy.sparse.diags_array([-1.0, 2.1, -1.0], offsets=[-1, 0, 1], shape=(50, 50))
     order = np.random.default_rng(0).permutation(2500)
     graph = scipy.sparse.kronsum(line, line).tocsr()[order][:, order]
+    if group == "counties":
+        from harness import load
+
+        edges = load("us_counties")
+        Q = (scipy.sparse.diags_array(edges.sum(axis=0) + 1) - edges).astype(np.float32)
+        return {
+            "bound_surface of 1/x, us_counties + I": lambda: jd.bound_surface(fn.inverse(), Q, 7),
+            "then column of x^(−1/2)": lambda: jd.column(fn.power(-0.5), Q, 7),
+        }
     return {
         "chain": {
             "bound_surface, 1024² grid": surface,
@@ -85,7 +94,12 @@ if __name__ == "__main__":
         "| First call | Seconds | Tracing | Lowering | Compiling |" + " Other |" * len(sys.argv[1:])
     )
     print("|---|" + "--:|" * (3 + len(sys.argv)))
-    for group in ("chain", "surface", "column"):
+    for group in (
+        "chain",
+        "surface",
+        "column",
+        *["counties"] * ("JAXDECAY_MATRICES" in os.environ),
+    ):
         ours, *others = (
             in_new_process(group, Path(p)) for p in [Path(__file__).parent.parent, *sys.argv[1:]]
         )

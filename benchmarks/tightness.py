@@ -88,6 +88,29 @@ def short(ratio: float) -> str:
     )
 
 
+def one_sided_table() -> None:
+    """For e^(4A) of tridiagonal matrices that are not Hermitian, by a series in long double."""
+    print('| Diagonals | "ellipse", median | "best", median | worst | Reach at 1e-8 | radius |')
+    print("|---|--:|--:|--:|--:|--:|")
+    for entries in [(3, -4, 1), (1.5, -2, 0.5), (3, -2, -1), (-0.8j, 0, -1.2j)]:
+        matrix = sum(x * np.eye(200, k=k) for k, x in enumerate(entries, -1))
+        if entries == (3, -4, 1):
+            matrix -= np.diag(matrix.sum(axis=1))
+        moved = matrix - entries[1] * np.eye(200)
+        total = term = np.eye(200, dtype=np.clongdouble)[100]
+        for k in range(1, 300):
+            term = 4 * (moved @ term) / k
+            total = total + term
+        A, f, exact = jd.NonHermitian(matrix), fn.exp(4.0), abs(total) * np.exp(4 * entries[1])
+        ellipse, best = (
+            (np.asarray(jd.bound_surface(f, A, 100, method=method)) / exact)[40:161]
+            for method in ("ellipse", "best")
+        )
+        cells = [short(float(x)) for x in (np.median(ellipse), np.median(best), best.max())]
+        reach = abs(np.flatnonzero(exact > 1e-8) - 100).max()
+        print(f"| {entries} | {' | '.join(cells)} | {reach} | {jd.radius(f, A, 1e-8)} |")
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", nargs="?", type=Path)
@@ -113,3 +136,5 @@ if __name__ == "__main__":
         if name not in panels:
             jax.clear_caches()
     figure.savefig(options.out, dpi=100)
+    print()
+    one_sided_table()

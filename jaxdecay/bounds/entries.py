@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdecay._loops import either
 from jaxdecay._numerics import LOG_ZERO, log_sum_exp, tiny
 from jaxdecay._tracing import compiled
 from jaxdecay.bounds.outcome import Outcome, exp_up, outcome, plans_for
@@ -115,7 +116,10 @@ def _log_bounds(
     if plan.has_factor_bound:
         logs.append(plan.by_factors(offsets, grid, sum_of))
     if plan.has_product and single:
-        logs.append(per_distance(lambda o: plan.by_offsets(o[None]), offsets[0], grid[0], floor))
+        product = functools.partial(
+            per_distance, lambda o: plan.by_offsets(o[None]), offsets[0], grid[0], floor
+        )
+        logs.append(either(plan.needs_product(), product, lambda: jnp.full(shape, plan.infinity)))
     elif plan.has_product:
         rows = jnp.stack([offset.ravel() for offset in offsets], axis=1)
         logs.append(per_row(plan.by_offsets, rows).reshape(shape))

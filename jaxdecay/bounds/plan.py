@@ -126,6 +126,18 @@ class BoundPlan:
         ended = axis.steps(offset) > self.f._polynomial_degree()
         return jnp.where(ended, -jnp.inf, least_of(logs or [self.infinity]))
 
+    def needs_product(self) -> Array | bool:
+        """False where a single matrix's Cauchy bound is surely below `by_offsets`."""
+        cauchy, (axis, *others) = self.cauchy, self.setting.axes
+        if others or not (cauchy and cauchy.sharpest and self.laplace and self.by_steps):
+            return True
+        terms = self.of(LaplaceKernel, Detail.OFFSET)
+        gains = [term.inequality.may_beat_distance(axis, term.hypotheses) for term in terms]
+        if not quadrature.is_real(self.laplace) or any(gain is True for gain in gains):
+            return True
+        unserved = ~quadrature.cauchy_converges(cauchy, self.setting.frame)
+        return functools.reduce(jnp.logical_or, gains, unserved)
+
     def by_offsets(self, offsets: Array) -> Array:
         """The product of the factors' Laplace kernels, under one integral."""
         return self._laplace_bound([Place(o) for o in offsets], self.setting.axes, Detail.OFFSET)

@@ -91,6 +91,10 @@ class LaplaceKernel(Inequality, abc.ABC):
     def log_bound(self, time: Time, place: Place, axis: Axis, hypotheses: Hypotheses) -> Array:
         """Its logarithm, with τ multiplied by `frame.unit`."""
 
+    def may_beat_distance(self, axis: Axis, hypotheses: Hypotheses) -> Array | bool:
+        """For real τ, whether it can lie below Chebyshev's kernel anywhere."""
+        return self.detail > Detail.DISTANCE
+
     def jumps(self, offset: Array, axis: Axis) -> list[Array]:
         """Vectors of the |τ| at which it is discontinuous."""
         return []

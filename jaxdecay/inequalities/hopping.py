@@ -12,6 +12,7 @@ from jaxdecay._numerics import (
     LOG_RANGE,
     UNROLLED_STEPS,
     asinh_exp,
+    eps,
     fold,
     log1mexp,
     log_size,
@@ -31,6 +32,7 @@ from jaxdecay.quadrature.rules import minimise
 HOPPING_TABLE = np.linspace(-8, 48, 641)
 # A cap that fits in float32. There even the least θ, e^(−LOG_RANGE), gives a kernel above 1.
 LOG_GREATEST_TERM = 2 * LOG_RANGE + 4
+TIE = 16  # ulps by which an interval may be wider than the entries show, through rounding alone
 
 
 class Hopping(LaplaceKernel):
@@ -48,6 +50,11 @@ class Hopping(LaplaceKernel):
 
     def read(self, needed: list[Matrix], f: Function, setting: Setting) -> list[Array]:
         return [log_size(factor._hopping() * setting.frame.per_unit) for factor in needed]
+
+    def may_beat_distance(self, axis: Axis, hypotheses: Hypotheses) -> Array | bool:
+        """With one offset it is Chebyshev's exponent at h = 2w, without the factor in front."""
+        log_w = hypotheses.facts[axis.index]
+        return log_w.size > 1 or log_w[0] + LOG_2 < jnp.log(axis.half_width) - TIE * eps(log_w)
 
     def log_bound(self, time: Time, place: Place, axis: Axis, hypotheses: Hypotheses) -> Array:
         log_w = hypotheses.facts[axis.index]

@@ -35,7 +35,7 @@ def radius(
 ) -> int | Array | tuple[int | Array, ...]:
     """The least r such that every entry of f(A) farther than r has a bound of at most `tol`.
 
-    It is an offset for `Banded`, a number of hops for `Sparse`, and a tuple with one for each
+    It is an offset for a band, a number of hops for any other matrix, and a tuple with one for each
     factor of a `KroneckerSum`. Each is a Python integer; under `jit` or `vmap` it is an int32
     scalar, and −1 for bad input.
 

@@ -192,3 +192,20 @@ def test_float32_stays_float32_under_x64():
     T = jd.Banded.toeplitz(np.float32([4, -1]), 200)
     assert jd.bound_surface(fn.power(np.float64(-0.5)), T, 100).dtype == jnp.float32
     assert jd.envelope(HEAT, np.float32([2, 6]), 1).dtype == jnp.float32
+
+
+@pytest.mark.slow
+def test_hopping_is_skipped_only_where_it_cannot_win():
+    """On an interval that is far too wide it does win, in that element of a batch too."""
+
+    def logs(hi, method):
+        M = jd.Banded.toeplitz([2.5, -1.0], 300).with_spectrum(0.5, hi)
+        return jd.log_bound(fn.power(-0.5), M, np.arange(100, 300, 20), 100, method=method)
+
+    his = np.array([4.5, 4.6, 40.0])
+    best, *others = (
+        jax.vmap(lambda hi, method=method: logs(hi, method))(his)
+        for method in ("best", "chebyshev", "hopping")
+    )
+    assert (best <= np.minimum(*others) + 1e-3).all() and best[2, -1] < others[0][2, -1] - 10
+    np.testing.assert_allclose(logs(4.5, "best"), best[0], rtol=1e-12)

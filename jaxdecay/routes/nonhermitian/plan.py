@@ -116,7 +116,7 @@ def _without_block(request: Request, target: Target) -> Approximation:
         shapes = target.v.shape, target.v.shape[1:]
     elif isinstance(target, Entries):
         shapes = target.shape, target.shape
-    if shapes is None or math.prod(shapes[0]):
+    if shapes is None or 0 not in shapes[0]:
         raise ValueError(
             f"The columns that hold these values are past the size limit of {MAX_BLOCK:,} entries. "
             "Ask for fewer at a time, or use jd.bound."

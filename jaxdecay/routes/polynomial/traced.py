@@ -23,7 +23,7 @@ from jaxdecay.routes.tolerance import ATTEMPTS, FIRST_GUESS
 SHARE = 1 / 4  # of the tolerance, for the tail; aliasing may double it
 USUAL_DEGREE = 8  # a route that beats a polynomial of even this degree runs alone
 QUIET_DEGREE, QUIET_ULPS = 256, 1e4  # up to this degree, rounding is about so small
-DIGITS = 64  # ulps of the result's size, below which a traced tolerance asks for tiny entries
+DIGITS = 64  # ulps of the result's size, below which a tolerance asks for tiny entries
 
 
 def at_traced_degree(

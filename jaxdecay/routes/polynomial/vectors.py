@@ -1,5 +1,6 @@
 """Planning the polynomial route to columns and products."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterable, Iterator
@@ -25,7 +26,7 @@ from jaxdecay.routes.polynomial.degrees import LogTolerance
 from jaxdecay.routes.polynomial.heat import heat_columns, heat_degree
 from jaxdecay.routes.polynomial.iterate import Scheme, iterate_columns, iterate_product
 from jaxdecay.routes.polynomial.margins import with_margins, with_room
-from jaxdecay.routes.polynomial.traced import TracedPolynomial, at_traced_degree
+from jaxdecay.routes.polynomial.traced import DIGITS, TracedPolynomial, at_traced_degree
 from jaxdecay.routes.request import Request
 from jaxdecay.routes.result import Approximation, checked
 from jaxdecay.routes.route import Route
@@ -176,12 +177,13 @@ class _Polynomial:
         with np.errstate(over="ignore"):
             return float(np.exp(float(self.iteration.log_ceiling())))
 
-    def at_degree(self, degree: int) -> Approximation:
+    def at_degree(self, degree: int, relative: bool = True) -> Approximation:
         sizes = self.iteration.sizes
         if self.method == "lanczos":
             basis = (degree + 1) * max(self.iteration.operand_size, *sizes, 4 * degree)
             check_size(basis, "The Lanczos basis", 'Use method="chebyshev", which keeps none.')
         scheme = Scheme.of(self.method, degree, sizes, reusable=self.request.is_plain)
+        scheme = dataclasses.replace(scheme, relative=relative)
         result = checked(self.request.f, self.iteration.run(scheme))
         if self.method != "lanczos" or self.request.is_plain:
             return result
@@ -206,7 +208,11 @@ class _Polynomial:
     def run(self) -> Approximation:
         tolerance, ceiling = self.request.tolerance, self.ceiling
         try:
-            return to_tolerance(lambda tol: self.at_degree(self._degree(tol)), tolerance, ceiling)
+            return to_tolerance(
+                lambda tol: self.at_degree(self._degree(tol), self._needs_digits(tol)),
+                tolerance,
+                ceiling,
+            )
         except OutOfReachError as miss:
             if miss.result is None:
                 raise
@@ -230,8 +236,16 @@ class _Polynomial:
     def _first_tolerance(self) -> Tol:
         return self.request.tolerance.first(self.ceiling)
 
+    def _needs_digits(self, tol: Tol) -> bool:
+        """Coefficients that keep their digits are slow to compile. Derivatives need them too."""
+        request = self.request
+        if not request.is_plain or request.method or as_real_exponential(request.f):
+            return True
+        return tol is not None and float(tol) < DIGITS * eps(request.A.dtype) * self.ceiling()
+
     def _unchecked_degree(self, tol: Tol) -> int:
-        log_tol = degrees.log_tolerance(tol, TRUNCATION_SHARE[self.method])
+        aliased = 1 if self._needs_digits(tol) else 2
+        log_tol = degrees.log_tolerance(tol, TRUNCATION_SHARE[self.method] / aliased)
         return max(self._needed(log_tol), degrees.LEAST_DEGREE)
 
     def _degree(self, tol: Tol) -> int:
