@@ -1,8 +1,9 @@
-"""Time first calls, each group in a new process: `python benchmarks/first_calls.py [checkout]`.
+"""Time first calls, each group in a new process: `python benchmarks/first_calls.py [group ...]`.
 
-With the folder of another checkout, its times stand beside these.
+With `--beside folder`, another checkout's times stand beside these. All is in float32.
 """
 
+import argparse
 import collections
 import json
 import os
@@ -12,21 +13,25 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from harness import load, timed
+
+import jaxdecay as jd
+from jaxdecay import functions as fn
+
 PHASES = {
     "jaxpr_trace_duration": "tracing",
     "jaxpr_to_mlir_module_duration": "lowering",
     "backend_compile_duration": "compiling",
 }
+GROUPS = ["chain", "gradient", "batch", "density", "surface", "column"]
+GROUPS += ["counties"] * ("JAXDECAY_MATRICES" in os.environ)
 
 
 def calls(group: str) -> dict[str, Callable[[], object]]:
-    import jax
-    import numpy as np
-    import scipy.sparse
-
-    import jaxdecay as jd
-    from jaxdecay import functions as fn
-
     def chain(mass: float = 2.0) -> jd.Banded:
         return jd.Banded.toeplitz([2.0 + mass, -1.0], n=1024)
 
@@ -36,12 +41,26 @@ def calls(group: str) -> dict[str, Callable[[], object]]:
     def surface() -> jax.Array:
         return jd.bound_surface(fn.power(-0.5), jd.KroneckerSum(*[chain()] * 2), (512, 512))
 
+    def total(M: jd.Banded) -> jax.Array:
+        return jd.bound_surface(fn.power(-0.5), jd.KroneckerSum(M, M), (512, 512)).sum()
+
+    def leaks(mass: jax.Array) -> jax.Array:
+        M = chain(mass).with_spectrum(mass, 4 + mass)
+        return jd.log_bound(fn.power(-0.5), M, 100, np.arange(100, 500, 25))
+
+    if group == "density":
+        f, M = fn.laplace_stieltjes(lambda tau: tau * jnp.exp(-tau)), chain().with_spectrum(2, 6)
+        return {"a bound with a caller's density": lambda: jd.bound(f, M, 100, 140)}
+    if group == "gradient":
+        M, slopes = chain().with_spectrum(2, 6), jax.jit(jax.grad(total))
+        return {"the gradient of a 1024² surface": lambda: slopes(M)}
+    if group == "batch":
+        masses, batched = np.geomspace(1e-3, 1, 1000, dtype=np.float32), jax.jit(jax.vmap(leaks))
+        return {"1,000 matrices × 16 bounds": lambda: batched(masses)}
     line = scipy.sparse.diags_array([-1.0, 2.1, -1.0], offsets=[-1, 0, 1], shape=(50, 50))
     order = np.random.default_rng(0).permutation(2500)
     graph = scipy.sparse.kronsum(line, line).tocsr()[order][:, order]
     if group == "counties":
-        from harness import load
-
         edges = load("us_counties")
         Q = (scipy.sparse.diags_array(edges.sum(axis=0) + 1) - edges).astype(np.float32)
         return {
@@ -60,14 +79,12 @@ def calls(group: str) -> dict[str, Callable[[], object]]:
 
 
 def measure(group: str) -> dict[str, dict[str, float]]:
-    import jax
-
     spans: list[tuple[float, float, str]] = []
     jax.monitoring.register_event_time_span_listener(
         lambda event, start, end, **_: spans.append((start, end, event.rsplit("/")[-1]))
     )
-    results = {}
-    for name, call in calls(group).items():
+    results, named = {}, calls(group)
+    for name, call in named.items():
         spans.clear()
         begun, covered = time.perf_counter(), 0.0
         jax.block_until_ready(call())
@@ -77,6 +94,8 @@ def measure(group: str) -> dict[str, dict[str, float]]:
                 seconds[PHASES[event]] += end - start
                 covered = end
         results[name] = dict(seconds)
+    for name, call in named.items():
+        results[name]["warm"] = timed(call, budget=0.5).warm
     return results
 
 
@@ -86,24 +105,27 @@ def in_new_process(group: str, checkout: Path) -> dict[str, dict[str, float]]:
     return json.loads(subprocess.check_output(command, env=environment))
 
 
-if __name__ == "__main__":
-    if sys.argv[1:2] == ["--alone"]:
-        print(json.dumps(measure(sys.argv[2])))
-        raise SystemExit
-    print(
-        "| First call | Seconds | Tracing | Lowering | Compiling |" + " Other |" * len(sys.argv[1:])
-    )
-    print("|---|" + "--:|" * (3 + len(sys.argv)))
-    for group in (
-        "chain",
-        "surface",
-        "column",
-        *["counties"] * ("JAXDECAY_MATRICES" in os.environ),
-    ):
-        ours, *others = (
-            in_new_process(group, Path(p)) for p in [Path(__file__).parent.parent, *sys.argv[1:]]
-        )
+def show(groups: list[str], checkouts: list[Path]) -> None:
+    head = ["First call, s", "Tracing", "Lowering", "Compiling", "Warm, ms"]
+    head += [f"{path.name}: {column}" for path in checkouts for column in ("first", "warm")]
+    print(f"| Call | {' | '.join(head)} |\n|---|{'--:|' * len(head)}")
+    for group in groups:
+        ours, *others = (in_new_process(group, p) for p in [Path(__file__).parents[1], *checkouts])
         for name, seconds in ours.items():
             cells = [seconds.get(key, 0) for key in ("all", *PHASES.values())]
-            cells += [other[name]["all"] for other in others]
+            cells += [1e3 * seconds["warm"]]
+            for other in others:
+                cells += [other[name]["all"], 1e3 * other[name]["warm"]]
             print(f"| {name} | {' | '.join(f'{cell:.2f}' for cell in cells)} |", flush=True)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("groups", nargs="*", default=GROUPS)
+    parser.add_argument("--beside", type=Path, action="append", default=[])
+    parser.add_argument("--alone", help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if options.alone:
+        print(json.dumps(measure(options.alone)))
+    else:
+        show(options.groups, options.beside)

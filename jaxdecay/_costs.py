@@ -12,6 +12,9 @@ FITTING = DIAGONALISING = 1.2 * COMPILE
 DISSECTING = 40 * COMPILE  # all of it, since for plain values SuperLU compiles nothing
 TRACED_SHARE = 0.01  # of each of these, for a traced call, which is run many times
 BRANCHING = 8e-3  # a traced route that is faster gets no polynomial compiled beside it
+UNRETRIED = (
+    0.01  # for traced eigenvectors: solves certify more digits, and no retry would find that
+)
 ITERATING = 0.05  # so that conjugate gradients are not tried where a factorisation is quick
 LONG_SERIES = 2 * COMPILE  # one that keeps the digits of tiny terms
 LONG_CALL = 120.0  # a call that is expected to take longer warns first

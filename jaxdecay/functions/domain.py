@@ -12,7 +12,10 @@ from jaxdecay.functions.base import Function, is_cheap
 from jaxdecay.functions.exponential import as_real_exponential
 from jaxdecay.functions.regions import Ellipse
 
-SINGULAR = " If the matrix is singular and semidefinite, f.on_range() leaves out its null space."
+SINGULAR = (
+    " If the matrix is singular and semidefinite, f.on_range() leaves out its null space; for 1/x "
+    "that is the pseudo-inverse."
+)
 
 
 def admit(f: Function, lo: Array, hi: Array) -> tuple[Function, Array, Array]:

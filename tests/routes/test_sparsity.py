@@ -269,7 +269,7 @@ def test_refusals():
         (IndexError, "out of range", lambda: jd.entry(ROOT[0], A, 300, 0)),
         (
             TypeError,
-            "Pass degree",
+            "Pass radius=... or degree=",
             lambda: jax.vmap(lambda t: jd.truncate(fn.exp(t), A, 1e-3))(np.ones(2)),
         ),
     ]:

@@ -139,7 +139,7 @@ def test_an_interval_does_not_hide_an_entry_that_became_nan(kind):
         (lambda: jd.column(HEAT, T, 0, degree=-1), ValueError, "at least 0"),
         (lambda: jd.column(fn.exp(1e3), T, 0), ValueError, "overflows"),
         (lambda: jd.apply(HEAT, T, np.full(24, np.nan)), ValueError, "NaN"),
-        (lambda: jax.jit(lambda A: jd.column(HEAT, A, 0))(T), TypeError, "degree="),
+        (lambda: jax.jit(lambda A: jd.truncate(HEAT, A))(T), TypeError, "degree="),
         (lambda: jd.trace(HEAT, T, 1e-20), ValueError, "impossible"),
         (lambda: jd.diagonal(HEAT, T, 1e-20), ValueError, "impossible"),
     ],

@@ -60,11 +60,10 @@ def routes(
         costs.DENSE_DERIVATIVE if request.may_vary_matrix else 1
     )
     each_row = costs.EIGEN_VALUE + costs.EIGH_CUBE * (block.columns if block else 1) * sum(sizes)
-    yield Route(
-        "eigenvectors",
-        request.charge(costs.DIAGONALISING) + factor * costs.eigh(sizes) + each_row * A.shape[0],
-        run,
-    )
+    set_up = request.charge(costs.DIAGONALISING)
+    if not request.is_known and null_space is None:
+        set_up += costs.UNRETRIED
+    yield Route("eigenvectors", set_up + factor * costs.eigh(sizes) + each_row * A.shape[0], run)
 
 
 def _decomposed(A: Operator, on_host: bool) -> list[kernels.Eigen]:

@@ -22,8 +22,8 @@ from jaxdecay.operators.cures import refusal_without_symmetry
 from jaxdecay.routes.nonhermitian.solves import solved
 from jaxdecay.routes.nonhermitian.stepping import (
     STEPS_WORTH,
+    BlockResult,
     Measures,
-    Product,
     exponential_times,
 )
 from jaxdecay.routes.polynomial.degrees import log_tolerance
@@ -160,7 +160,7 @@ class _Stepper(NamedTuple):
         log_factor: Values,
         log_length: Values,
         is_phi1: bool,
-    ) -> Product:
+    ) -> BlockResult:
         """A relative tolerance gets the working precision, which costs little more than any."""
         request, log_tol = self.request, log_tolerance(self.request.tolerance.tol)
         log_tol = _less(math.nan if log_tol is None else log_tol, frozen(log_factor), _zero(self.A))
@@ -207,7 +207,7 @@ def _for_each_scale(
     is_phi1: bool,
     degree: int | None,
     max_degree: int,
-) -> tuple[Product, Array]:
+) -> tuple[BlockResult, Array]:
     rest = shift, v, log_tol, log_length, differentiated, is_phi1, degree, max_degree
     return jax.vmap(lambda scale: exponential_times(A, measures, scale, *rest))(scales)
 
@@ -245,7 +245,7 @@ def _negated(xp: ModuleType, taus: Array) -> Array:
 
 
 @compiled()
-def _combined(parts: list[Product], factors: list[Array]) -> Product:
+def _combined(parts: list[BlockResult], factors: list[Array]) -> BlockResult:
     terms = [factor * part.value for factor, part in zip(factors, parts, strict=True)]
     moduli = functools.reduce(jnp.add, map(jnp.abs, terms))
     by_entry = (len(terms) + 6) * eps(moduli) * moduli + len(terms) * tiny(moduli)
@@ -253,10 +253,12 @@ def _combined(parts: list[Product], factors: list[Array]) -> Product:
     for factor, part in zip(factors, parts, strict=True):
         size = MEASURED * jnp.abs(factor) + tiny(factor)
         by_column, by_entry = by_column + size * part.by_column, by_entry + size * part.by_entry
-    return Product(sum(terms[1:], terms[0]), *lax.stop_gradient((by_column, by_entry)))
+    return BlockResult(sum(terms[1:], terms[0]), *lax.stop_gradient((by_column, by_entry)))
 
 
 @hosted("shape")
-def _as_heat(xp: ModuleType, product: Product, ok: Flag, shape: tuple[int, ...]) -> Approximation:
+def _as_heat(
+    xp: ModuleType, product: BlockResult, ok: Flag, shape: tuple[int, ...]
+) -> Approximation:
     value = xp.swapaxes(product.value, 1, 2).reshape(*shape, -1)
     return finished(xp, value, product.by_column.reshape(shape), ok)

@@ -16,7 +16,7 @@ from jaxdecay._tracing import frozen, host_value, hosted, is_traced
 from jaxdecay.factor.unsymmetric import Unsymmetric
 from jaxdecay.functions.powers import Inverse
 from jaxdecay.operators import NonHermitian
-from jaxdecay.routes.nonhermitian.stepping import Product
+from jaxdecay.routes.nonhermitian.stepping import BlockResult
 from jaxdecay.routes.rational import plan as rational
 from jaxdecay.routes.rational.factorisers import rounded
 from jaxdecay.routes.request import Request
@@ -30,7 +30,7 @@ CURE = "Shift it with fn.resolvent(z), scale its rows and columns, or use float6
 DOMINANT = 1e-7  # of the largest entry; the Gram matrix could not show a smaller singular value
 
 
-def solved(request: Request, A: NonHermitian, shift: Array, v: Array) -> Product:
+def solved(request: Request, A: NonHermitian, shift: Array, v: Array) -> BlockResult:
     """To the working precision, as any factorisation is."""
     slack, least = _rounding(*frozen((A._main, shift))), None
     try:
@@ -75,12 +75,14 @@ def _blur(solver: Unsymmetric, shift: Array) -> np.ndarray:
 
 
 @np.errstate(all="ignore")
-def _on_host(solver: Unsymmetric, least: float, A: NonHermitian, shift: Array, v: Array) -> Product:
+def _on_host(
+    solver: Unsymmetric, least: float, A: NonHermitian, shift: Array, v: Array
+) -> BlockResult:
     given = host_value(v)
     x, residual = solver.solve(given.astype(np.result_type(given, float)))
     error = lengths(residual + _blur(solver, shift)[:, None] * abs(x), 0) / least
     error, dtype = error * given.any(axis=0), np.result_type(A.dtype, shift.dtype, given.dtype)
-    return Product(*rounded(x, dtype, (error, lengths(x, 0)), (error[None], abs(x))))
+    return BlockResult(*rounded(x, dtype, (error, lengths(x, 0)), (error[None], abs(x))))
 
 
 @hosted()
@@ -96,5 +98,5 @@ def _interleaved(xp: ModuleType, v: Array) -> Array:
 
 
 @hosted()
-def _halved(xp: ModuleType, result: Approximation) -> Product:
-    return Product(result.value[1::2], result.error, result.error[None])
+def _halved(xp: ModuleType, result: Approximation) -> BlockResult:
+    return BlockResult(result.value[1::2], result.error, result.error[None])

@@ -39,7 +39,7 @@ class Measures(NamedTuple):
     coupling: Array
 
 
-class Product(NamedTuple):
+class BlockResult(NamedTuple):
     """A block, and bounds on the error of each column and of each entry."""
 
     value: Array
@@ -60,7 +60,7 @@ def exponential_times(
     is_phi1: bool,
     degree: int | None,
     max_degree: int,
-) -> tuple[Product, Array]:
+) -> tuple[BlockResult, Array]:
     """For M = scale·(A + shift) and a block v; and whether the work fits. If not, it is NaN.
 
     The tolerance is met for vectors of up to the greater of v's length and e^log_length.
@@ -95,7 +95,7 @@ def exponential_times(
         lax.stop_gradient(value), lengths, units, positive, weights, noise, plan, facts
     )
     found = value, *(jnp.where(norms[0] == 0, 0, error) for error in (by_column, by_entry))
-    return Product(*(poison(x, plan.fits) for x in found)), plan.fits
+    return BlockResult(*(poison(x, plan.fits) for x in found)), plan.fits
 
 
 def _exponent(

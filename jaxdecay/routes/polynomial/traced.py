@@ -85,6 +85,8 @@ class TracedPolynomial:
         if log_tol is None or noisy is False:
             return noisy
         log_rounding = 2 * jnp.log(degree / QUIET_DEGREE) + math.log(QUIET_ULPS * eps(self.dtype))
+        if self.request.tolerance.rtol is not None:  # the result may be far below its ceiling
+            log_rounding += jnp.log(degree)
         return noisy & (log_rounding + self.log_ceiling > log_tol)
 
     @functools.cached_property
