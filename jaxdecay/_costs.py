@@ -34,12 +34,12 @@ SUPERLU_ROW = 2e-6  # ordering a path of 100,000 nodes, for each row
 SUPERLU_ENTRY = 2e-7  # a certified factorisation of a 200 × 200 grid, for each entry of L
 SUPERLU_OPERATION = 5e-10  # the same of a 24³ cube, for each multiplication
 SOLVE_ENTRY = 1e-8  # a solve and its residual on that grid, for each entry of L
-CONJUGATE_ENTRY = 1.5e-9  # a step of conjugate gradients on it, for each entry of M and the vectors
+CONJUGATE_ENTRY = 1e-9  # a step of conjugate gradients on it, for each entry of M and the vectors
 BAND_ENTRY = 4e-8  # log det under `jit` on 100,000 tridiagonal rows, for each entry
 BAND_OPERATION = 1e-9  # the same at a bandwidth of 128, for each n · bandwidth²
-FRONT_ENTRY = 5e-9  # the same on a 200 × 200 grid, for each entry of a front
+FRONT_ENTRY = 2e-8  # the same on a 200 × 200 grid, for each entry of a front
 FRONT_OPERATION = 1e-10  # the same on a 24³ cube, for each own row times those entries
-FRONT_ROW = 3e-6  # the same on that grid, for each row
+FRONT_ROW = 5e-6  # the same on that grid, for each row
 
 EIGH_CUBE = 2e-10  # `eigh` on 1,500 rows with the check of its result, for each n³
 EIGEN_VALUE = 1e-7  # `trace` of a 100³ Kronecker sum, for each eigenvalue

@@ -1,8 +1,9 @@
 """Names for the kinds of data that pass between the layers."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, ParamSpec, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, ParamSpec, TypeAlias, TypeVar
 
+import equinox as eqx
 import numpy as np
 import scipy.sparse
 from jax import Array
@@ -30,3 +31,12 @@ class Interval(NamedTuple):
 
     lo: Array
     hi: Array
+
+
+class Module(eqx.Module):
+    """Equinox slowly makes a pytree of each method that is looked up; private ones skip that."""
+
+    if not TYPE_CHECKING:
+
+        def __getattribute__(self, name: str) -> object:
+            return (object if name[0] == "_" else eqx.Module).__getattribute__(self, name)

@@ -43,7 +43,7 @@ def assembly_error(xp: ModuleType, A: Operator, slack: Values = 0.0) -> Values:
 def on_host(A: Operator) -> tuple[scipy.sparse.csr_array, float]:
     """A known A in double precision, and how far its diagonal may err."""
     double = np.result_type(A.dtype, float)
-    factors = [factor.to_scipy().astype(double) for factor in A._factors()]
+    factors = [factor.to_scipy().astype(double, copy=False) for factor in A._factors()]
     matrix = functools.reduce(lambda a, b: scipy.sparse.kronsum(b, a, format="csr"), factors)
     sizes = sum(np.abs(factor.diagonal()).max() for factor in factors)
     return scipy.sparse.csr_array(matrix), (len(factors) - 1) * np.finfo(float).eps * sizes

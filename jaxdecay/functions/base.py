@@ -6,7 +6,6 @@ import math
 from collections.abc import Callable
 from typing import ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -16,7 +15,7 @@ from jaxdecay._boundary import public
 from jaxdecay._checks import as_inexact, as_scalar, require
 from jaxdecay._numerics import eps, in_precision, log_size, map_in_batches, tiny
 from jaxdecay._tracing import compiled, shown
-from jaxdecay._types import AnyArray, Numbers
+from jaxdecay._types import AnyArray, Module, Numbers
 from jaxdecay.functions.regions import Region, Singularity
 from jaxdecay.quadrature.measures import Mixture
 
@@ -28,7 +27,7 @@ MAX_CAUCHY_ORDER = 32  # faster growth makes an integrand too sharp for the Cauc
 WORST_ERROR = 1e-4  # f(x) carries no error, so it refuses a sum that is less accurate
 
 
-class Function(eqx.Module):
+class Function(Module):
     """A scalar function with its measures and its domain; a pytree of its parameters.
 
     `f(x)` evaluates it entry by entry. `f + g`, `f - g`, `c * f`, `f * g` and `f.shift(c)` are

@@ -28,7 +28,7 @@ from jaxdecay._checks import (
 )
 from jaxdecay._numerics import eps, in_precision, real_dtype
 from jaxdecay._tracing import all_ok, compiled, host_value, hosted, known, on_device
-from jaxdecay._types import AnyArray, Flag, Interval, Numbers
+from jaxdecay._types import AnyArray, Flag, Interval, Module, Numbers
 from jaxdecay.operators.claims import Claim
 from jaxdecay.operators.cures import refusal_without_symmetry
 
@@ -51,7 +51,7 @@ class Coordinates(NamedTuple):
     values: Array
 
 
-class Operator(eqx.Module):
+class Operator(Module):
     """A matrix that is never formed: `Banded`, `Sparse`, `NonHermitian` or `KroneckerSum`.
 
     `c * A`, `A / c`, `-A`, `A + B` and `A - B` are operators too, with nothing attached; for a
@@ -285,7 +285,8 @@ class Operator(eqx.Module):
         """All the stored entries, on both sides of the diagonal."""
         diagonal, values, rows, columns = self._triangle()
         every = np.arange(diagonal.size)
-        places = np.concatenate([columns, every, rows]), np.concatenate([rows, every, columns])
+        # In this order each row's columns rise, which spares SciPy a sort.
+        places = np.concatenate([rows, every, columns]), np.concatenate([columns, every, rows])
         return Coordinates(diagonal.size, *places, _both_sides(diagonal, values))
 
     def _check_entries(self) -> Flag:
@@ -372,7 +373,7 @@ def _multiply_by_adjoint(operator: Operator, v: Array) -> Array:
 
 @hosted()
 def _both_sides(xp: ModuleType, diagonal: Array, values: Array) -> Array:
-    return xp.concatenate([values.conj(), diagonal, values])
+    return xp.concatenate([values, diagonal, values.conj()])
 
 
 @compiled("n")

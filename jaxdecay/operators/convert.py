@@ -94,7 +94,26 @@ def _split(xp: ModuleType, data: Array, kept: Array, inside: Array) -> tuple[Arr
     return data[kept], (inside | (data == 0)).all()
 
 
+def _as_it_is(n: int, rows: np.ndarray, columns: np.ndarray, data: Array) -> Triangle | None:
+    """The triangle of a plain matrix that is finite and exactly Hermitian. It needs no sorting."""
+    matrix = scipy.sparse.csr_array((np.asarray(data), (rows, columns)), (n, n))
+    mirror = matrix.T.tocsr()
+    pairs = zip(
+        (matrix.indptr, matrix.indices, matrix.data),
+        (mirror.indptr, mirror.indices, mirror.data.conj()),
+        strict=True,
+    )
+    if not (all(np.array_equal(*pair) for pair in pairs) and np.isfinite(matrix.data).all()):
+        return None
+    entries = matrix.tocoo(copy=False)
+    edges = np.flatnonzero((entries.row > entries.col) & (entries.data != 0))
+    diagonal, values = on_device((matrix.diagonal().real.copy(), entries.data[edges]))
+    return Triangle(diagonal, values, *(x[edges].astype(np.int32) for x in entries.coords))
+
+
 def _hermitian_part(n: int, rows: np.ndarray, columns: np.ndarray, data: Array) -> Triangle:
+    if not is_traced(data) and (triangle := _as_it_is(n, rows, columns, data)):
+        return triangle
     # One slot for each diagonal entry, then one for each pair {(i, j), (j, i)}.
     off = rows != columns
     pair_keys = np.maximum(rows, columns)[off].astype(np.int64) * n + np.minimum(rows, columns)[off]

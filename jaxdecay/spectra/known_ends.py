@@ -55,6 +55,7 @@ def enclose_band(bands: np.ndarray, suffices: Suffices | None = None) -> Ends:
     for k, band in enumerate(moduli, 1):
         radii[k:] += band[: n - k]
     scale = _unit(max(radii.max(), np.abs(bands[0]).max()))
+    precision = max(float(np.finfo(bands.dtype).eps) / 8, EPS)
 
     def least(sign: int) -> float:
         unit = np.multiply(bands, sign / scale, dtype=np.result_type(bands.dtype, float), order="F")
@@ -62,7 +63,7 @@ def enclose_band(bands: np.ndarray, suffices: Suffices | None = None) -> Ends:
         discs = _discs(diagonal, radii / scale, 2 * width)
         estimate = min(diagonal.min(), _near(unit, int(discs.argmin()), discs.min()))
         spread = np.ptp(diagonal) + moduli.max(initial=0) / scale
-        search = _search_for(diagonal, spread, accuracy_for(bands.size, EPS))
+        search = _search_for(diagonal, spread, accuracy_for(bands.size, precision))
         sure, stride = discs.min(), 0.0 if bands.size > EXACT_SEARCH_ENTRIES else math.inf
         found = search.one_at_a_time(
             _in_band(unit, sure), Bracket(sure, estimate, sure, stride)
@@ -109,9 +110,7 @@ def enclose_sparse(matrix: SciPyMatrix, suffices: Suffices | None = None) -> End
         ritz, doubts = ritz_estimates(matrix.dot, n, matrix.dtype, steps)
         estimates = np.minimum(estimates, ritz)
         searches = [_search_for(d, -estimates.sum(), accuracy) for d in diagonals]
-        for side in (0, 1):
-            goal = estimates[side] - searches[side].allowed(estimates[side])
-            sure[side] = _weighted_discs(diagonals[side], edges, terms, sure[side], goal, steps)
+        slow_sides = [0, 1]
         if (
             n * width**2 > QUICK_WORK
             and steps == FEW_STEPS
@@ -127,7 +126,11 @@ def enclose_sparse(matrix: SciPyMatrix, suffices: Suffices | None = None) -> End
                 if not searches[0].is_open(sure[0], estimates[0]) or (
                     suffices and sure[0] > CLOSE * estimates[0]
                 ):
+                    slow_sides = [1]
                     break
+        for side in slow_sides:
+            goal = estimates[side] - searches[side].allowed(estimates[side])
+            sure[side] = _weighted_discs(diagonals[side], edges, terms, sure[side], goal, steps)
         outer, inner = in_given_units(sure), (estimates[0] * scale, -estimates[1] * scale)
         if not any(map(Search.is_open, searches, sure, estimates)) or (
             suffices and n * width**2 > QUICK_WORK and suffices(outer, inner)

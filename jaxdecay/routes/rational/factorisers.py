@@ -40,14 +40,11 @@ class OnHost:
 
     def __init__(self, A: Operator, slack: Values) -> None:
         self.A, self.slack, self.floor = A, slack, costs.SUPERLU_ROW * A.shape[0]
-
-    @functools.cached_property
-    def _assembled(self) -> tuple[SciPyMatrix, float]:
-        return assembly.on_host(self.A)
+        self.assemble = functools.cache(lambda: assembly.on_host(A))
 
     @property
     def matrix(self) -> SciPyMatrix:
-        return self._assembled[0]
+        return self.assemble()[0]
 
     def ordering_seconds(self) -> float:
         return pattern_of(self.matrix).ordering_seconds
@@ -115,7 +112,7 @@ class OnHost:
     @functools.cached_property
     def _solver(self) -> HostSolver:
         solver = self.kind(self.matrix)
-        solver.shift_error = self._assembled[1] + float(self.slack)
+        solver.shift_error = self.assemble()[1] + float(self.slack)
         return solver
 
     def _run(self, compute: Callable[..., Tree], *inputs: object) -> Tree:
@@ -133,8 +130,9 @@ class IteratingOnHost(OnHost):
 
     name, kind = "conjugate gradients", IterativeSolver
 
-    def __init__(self, A: Operator, slack: Values, shift: float) -> None:
-        super().__init__(A, slack)
+    def __init__(self, host: OnHost, shift: float) -> None:
+        super().__init__(A := host.A, host.slack)
+        self.assemble = host.assemble
         self.shift, self.step = shift, costs.conjugate_step(A.shape[0], assembly.stored_entries(A))
 
     def pole_seconds(self, factorisations: int, columns: int) -> float:

@@ -187,7 +187,7 @@ class _Solves:
         A, slack = self.request.A, self.request.slack
         if not self.request.is_plain:
             return IteratingInJax(A, slack, True, False)
-        return IteratingOnHost(A, slack, min(sum(map(float, term.shifts)) for term in self.terms))
+        return IteratingOnHost(self.host, min(sum(map(float, term.shifts)) for term in self.terms))
 
     def _is_exact(self, workload: Workload) -> bool:
         return all(term.is_exact(workload.summed) for term in self.terms)

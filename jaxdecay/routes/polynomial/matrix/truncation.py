@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxdecay import _costs as costs
 from jaxdecay._checks import as_degree
-from jaxdecay._tracing import compiled, frozen, poison, standard_numerics
+from jaxdecay._tracing import compiled, frozen, host_value, poison, standard_numerics
 from jaxdecay._types import AnyArray, Flag, SciPyMatrix, Tol, Values
 from jaxdecay.functions.base import Function
 from jaxdecay.operators import Banded, Operator, Sparse, Triangle
@@ -66,12 +66,15 @@ def routes(request: Request, target: Truncated) -> Iterator[Route]:
             degree = max(degree, min(needed, request.max_degree))
         return run(budget.series_of(f, lo, hi, degree))
 
-    def within(tol: Tol) -> Approximation:
+    @functools.cache
+    def series_for(tol: float | None) -> tuple[Function, Array, Array, Series]:
         f, lo, hi = with_room(request)
-        on_host = suits_host(f, A, lo, hi)
-        share = CUT if on_host or width_as_band(A) is not None else UNDROPPED_CUT
-        series = budget.series_within(f, A, lo, hi, tol, share)
-        if on_host:
+        drops = suits_host(f, A, lo, hi) or width_as_band(A) is not None
+        return f, lo, hi, budget.series_within(f, A, lo, hi, tol, CUT if drops else UNDROPPED_CUT)
+
+    def within(tol: Tol) -> Approximation:
+        f, lo, hi, series = series_for(_as_number(tol))
+        if suits_host(f, A, lo, hi):
             return _on_host(A, series, lo, hi, tol, norm, progress)
         if not request.knows_matrix or width_as_band(A) is None:
             return _of_fixed_shape(A, series, lo, hi, None, norm, progress)
@@ -80,9 +83,8 @@ def routes(request: Request, target: Truncated) -> Iterator[Route]:
         )
 
     def estimate() -> float:
-        f, lo, hi = request.admitted
-        degree = budget.degree_for(f, A, lo, hi, tolerance.first(lambda: request.size))
-        return costs.COMPILE + seconds(A, degree, diagonal=False)
+        series = series_for(_as_number(tolerance.first(lambda: request.size)))[-1]
+        return costs.COMPILE + seconds(A, series.coefficients.size - 1, diagonal=False)
 
     if request.degree is not None or target.radius is not None:
         yield Route("polynomials", 0, of_fixed_shape)
@@ -95,6 +97,10 @@ def routes(request: Request, target: Truncated) -> Iterator[Route]:
             "or vmap. Pass radius=... or degree=..., for instance jd.radius(f, A, tol) on typical "
             "values outside; .error then tells what it achieved."
         )
+
+
+def _as_number(tol: Tol) -> float | None:
+    return None if tol is None else float(host_value(tol))
 
 
 def _at_traced_degree(
