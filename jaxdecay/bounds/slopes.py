@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxdecay._numerics import binary_scale
 from jaxdecay._tracing import compiled, frozen, is_traced
+from jaxdecay.bounds.forward import step_sizes
 from jaxdecay.bounds.outcome import Outcome
 
 MOST_VARIED = 16  # numbers, for which forward mode gives the whole Jacobian
@@ -53,7 +53,7 @@ def _jacobian(
     varied: list[Array], fixed: list[object], recipe: tuple
 ) -> tuple[tuple[Array, Array], Outcome]:
     flat, unflatten = ravel_pytree(varied)
-    units = binary_scale(jnp.sqrt(jnp.abs(flat)), axis=())  # in which no slope leaves the range
+    units = step_sizes(flat)
 
     def values(step: Array) -> tuple[Array, Outcome]:
         outcome = _evaluate(unflatten(flat + units * step), fixed, recipe)

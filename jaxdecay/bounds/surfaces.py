@@ -11,6 +11,7 @@ from jaxdecay import quadrature
 from jaxdecay._numerics import eps, stored, tiny
 from jaxdecay._tracing import compiled
 from jaxdecay.bounds.contraction import contract
+from jaxdecay.bounds.forward import in_forward_mode
 from jaxdecay.bounds.outcome import Outcome, exp_up, outcome, plans_for
 from jaxdecay.bounds.plan import AppliedInequality, BoundPlan, least_of, sum_of
 from jaxdecay.bounds.tables import table_up_to
@@ -71,7 +72,11 @@ def _surface(
     steps = plan.setting.steps(offsets)
     largest = jnp.stack([step.max() for step in steps]).sum()
     floor = math.log(tiny(plan.infinity)) - log_size
-    table = table_up_to(lambda d: plan.by_distance(d, 1), plan.setting.span(spans), largest, floor)
+    table = in_forward_mode(
+        lambda: table_up_to(
+            lambda d: plan.by_distance(d, 1), plan.setting.span(spans), largest, floor
+        )
+    )
     bounded = jnp.all(table < jnp.inf, where=jnp.arange(table.size) <= largest)
     distances = outer_sum(steps)
     least = exp_up(round_up(log_size, table)).at[distances].get(mode="promise_in_bounds")
@@ -85,7 +90,7 @@ def _surface(
             factors = zip(places, spans, plan.setting.axes, strict=True)
             return [_kernel_table(plan, time, *factor) for factor in factors]
 
-        pieces = nodes_for(plan, sizes, floor)
+        pieces = in_forward_mode(lambda: nodes_for(plan, sizes, floor))
         product, converged = contraction(plan, pieces, log_tables, distances, log_size)
         least, bounded = jnp.minimum(least, product), bounded | converged
     return least, bounded
