@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import quadax
-import scipy.integrate
 import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
@@ -53,25 +52,8 @@ def peak_time(intervals, first, second):
     return (1 + first + second) / math.sqrt(lo * hi)
 
 
-def scipy_entry(intervals, first, second):
-    """One entry's product integral, by `scipy.integrate.quad` on plain floats."""
-    halves, lo = [(b - a) / 2 for a, b in intervals], sum(a for a, _ in intervals)
-
-    def integrand(tau):
-        value = math.exp(-lo * tau) / math.sqrt(math.pi * tau)
-        for half, d in zip(halves, (first, second), strict=True):
-            x = half * tau
-            s, angle = math.hypot(x, d), math.asinh(d / x)
-            factor = min(1, scipy.special.i0e(s) / -math.expm1(-angle))
-            value *= min(0.5, 2 * math.exp(d * d / (s + x) - d * angle) * factor)
-        return value
-
-    peak = peak_time(intervals, first, second)
-    return scipy.integrate.quad(integrand, 0, 8 * peak, points=[peak], epsabs=0, epsrel=1e-4)[0]
-
-
 def quadax_entries(intervals, first, second):
-    """The same integrals, by `vmap` of `quadax.quadgk`."""
+    """Each entry's product integral, by `vmap` of `quadax.quadgk`."""
     halves, lo = [(b - a) / 2 for a, b in intervals], sum(a for a, _ in intervals)
 
     def entry(*distances):

@@ -4,7 +4,6 @@ Each case runs in a process of its own, so first calls are cold and peak memory 
 Times are in float64, with intervals attached. Both sides must agree before they are timed.
 """
 
-import time
 from collections.abc import Iterator
 
 import jax
@@ -13,7 +12,7 @@ import numpy as np
 import peers
 import scipy.sparse
 import scipy.sparse.linalg
-from harness import Row, Timing, agree, beside, main, peak_memory, timed
+from harness import Row, Timing, agree, beside, main, timed
 
 import jaxdecay as jd
 from jaxdecay import functions as fn
@@ -46,7 +45,6 @@ def chebyshev_surface() -> Iterator[Row]:
     theirs = timed(peers.numpy_surface, INTERVALS, [offsets, -(-offsets // 2)])
     agree(ours.value, theirs.value, rtol=3e-3, atol=1e-300)
     work = '1024² "chebyshev" surface of x^(−1/2)'
-    yield beside(work, ours, "one 1024³ product", product_time())
     yield beside(work, ours, "the same in NumPy", theirs.warm)
 
 
@@ -55,21 +53,15 @@ def default_surface() -> Iterator[Row]:
     ours = timed(jax.jit(lambda A: jd.bound_surface(ROOT, A, CENTRE)), A)
     yield beside(work, ours, "one 1024³ product", product_time())
 
-    # The peers integrate the Chebyshev kernels alone, which is less work than the default.
+    # The peer integrates the Chebyshev kernels alone, which is less work than the default.
     first, second = np.random.default_rng(0).integers(10, 150, (2, 1024))
     reference = jd.bound_surface(ROOT, A, CENTRE, method="chebyshev")[512 + first, 512 + 2 * second]
-    by_scipy = timed(
-        lambda: [
-            peers.scipy_entry(INTERVALS, *d)
-            for d in zip(first.tolist(), second.tolist(), strict=True)
-        ]
-    )
     by_quadax = timed(
         jax.jit(lambda *d: peers.quadax_entries(INTERVALS, *d)), 1.0 * first, 1.0 * second
     )
-    for name, theirs in (("scipy.integrate.quad", by_scipy), ("vmap of quadax.quadgk", by_quadax)):
-        agree(reference, theirs.value, rtol=2e-3)
-        yield beside(work, ours, name, theirs.warm * 1024, "peer scaled up from 1,024 entries")
+    agree(reference, by_quadax.value, rtol=2e-3)
+    note = "peer scaled up from 1,024 entries"
+    yield beside(work, ours, "vmap of quadax.quadgk", by_quadax.warm * 1024, note)
 
     def total(f: fn.Function, A: jd.Operator) -> jax.Array:
         return jd.bound_surface(f, A, CENTRE).sum()
@@ -123,13 +115,6 @@ def columns() -> Iterator[Row]:
     block = (np.arange(n) == js[:, None]).astype(float)
     work = "16 τ × 4 columns of exp(−τM), n = 1e5"
     yield from heat(ours, work, M, taus, block)
-    lanczos = timed(
-        jax.jit(lambda *a: jd.expm_columns(*a, degree=degree, method="lanczos")), M, taus, js
-    )
-    agree(lanczos.value.value, ours.value.value, atol=1e-12)
-    yield beside(work, ours, 'our method="lanczos"', lanczos.warm)
-    floor = timed(jax.jit(lambda x: jnp.full((16, 4, n), x)), 0.0)
-    yield beside(work, ours, "filling an array of that size", floor.warm)
 
 
 def dense_vector() -> Iterator[Row]:
@@ -195,33 +180,12 @@ def graph() -> Iterator[Row]:
         edges = scipy.sparse.csr_array((np.ones(pairs.shape[1]), tuple(pairs)), (nodes, nodes))
         return scipy.sparse.csgraph.laplacian(edges + edges.T).tocsr()
 
-    ours, small = (
-        timed(jd.bound_surface, fn.exp(-4.0), laplacian(side), 7) for side in (1000, 316)
-    )
+    graphs = [laplacian(side) for side in (1000, 316)]
+    ours, small = (timed(jd.bound_surface, fn.exp(-4.0), L, 7) for L in graphs)
+    products = [timed(L.dot, np.ones(L.shape[0]), budget=0.3).warm for L in graphs]
+    note = f"no interval attached; SciPy's L @ v grows {products[0] / products[1]:.0f} times"
     work = "one column's bounds for exp(−τL), from a SciPy graph of 1e6 nodes"
-    yield beside(work, ours, "10 × a tenth of the size", 10 * small.warm, "no interval attached")
-
-
-def first_call() -> Iterator[Row]:
-    def run() -> jax.Array:
-        return jd.bound(ROOT, jd.Banded.toeplitz([4.0, -1.0], 1024), 100, 140)
-
-    start = time.perf_counter()
-    run().block_until_ready()
-    first = time.perf_counter() - start
-    ours = timed(run)._replace(first=first, peak=peak_memory())
-    theirs = timed(
-        jax.jit(lambda c: jd.bound(ROOT, jd.Banded.toeplitz(c, 1024), 100, 140)),
-        jnp.array([4.0, -1.0]),
-    )
-    agree(ours.value, theirs.value, rtol=1e-9)
-    yield beside(
-        "one default bound outside jit, n = 1024",
-        ours,
-        "the same under jit",
-        theirs.warm,
-        "spectrum included",
-    )
+    yield beside(work, ours, "10 × a tenth of the size", 10 * small.warm, note)
 
 
 CASES = {
@@ -235,7 +199,6 @@ CASES = {
         cube,
         batch,
         graph,
-        first_call,
     )
 }
 

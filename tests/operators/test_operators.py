@@ -123,3 +123,8 @@ def test_an_interval_is_rounded_outward():
         jd.Banded.toeplitz(np.float32([4, -1]), 5).with_spectrum(2.0000002, 6.0000001)
     )
     assert float(lo) <= 2.0000002 and float(hi) >= 6.0000001
+
+
+def test_a_public_method_is_a_pytree():
+    A, call = jd.Banded.toeplitz([4.0, -1.0], n=3), jax.jit(lambda method, v: method(v))
+    np.testing.assert_array_equal(call(A.matvec, np.ones(3)), [3, 2, 3])
