@@ -20,7 +20,7 @@ ZOO, V = zoo(N), np.cos(np.arange(N))
 
 
 def assert_true(result, exact, most):
-    assert np.linalg.norm(distance(result.value, exact)) <= result.error <= most
+    assert np.linalg.norm(distance(result.value, exact)) <= float(result.error) <= most
 
 
 @pytest.mark.parametrize("name", [quick_if(name == "queue", name) for name in ZOO])
@@ -148,3 +148,21 @@ def test_float32_a_given_degree_and_overflow():
         assert_true(jd.column(fn.exp(4.0), A, 3, degree=40), exact, 1e-3)
         with pytest.raises(ValueError, match="overflows"):
             jd.column(fn.exp(-40.0), A, 3)
+
+
+@pytest.mark.parametrize("wrap", [lambda run: run, pytest.param(jax.jit, marks=pytest.mark.slow)])
+def test_the_rounding_of_shifts_and_of_an_assembled_diagonal_counts(wrap):
+    def chain(below, on, above):
+        return (below * np.eye(6, k=-1) + on * np.eye(6) + above * np.eye(6, k=1)).astype("f")
+
+    def check(f, factors, exact_f):
+        A = jd.KroneckerSum(*map(jd.NonHermitian, factors))
+        exact = exact_f(kronecker_sum(*(m.astype(float) for m in factors)))[:, 0]
+        assert_true(wrap(lambda A: jd.column(f, A, 0))(A), exact, np.inf)
+
+    tall, short = chain(-0.1, 1000.3, -0.2), chain(-0.1, 0.3, -0.2)
+    check(fn.resolvent(999.9), [tall], lambda m: np.linalg.inv(m - 999.9 * np.eye(6)))
+    check(fn.inverse(), [chain(-0.1, 0.1, -0.2), tall, chain(-0.1, -999, 0.3)], np.linalg.inv)
+    far = fn.exp(1.0).shift(0.1).shift(1e3 + 0.1).shift(-1e3)
+    check(far, [short], lambda m: scipy.linalg.expm(m + 0.2 * np.eye(6)))
+    check(fn.exp(1.0), [short, tall, chain(-0.1, -1000, 0.3)], scipy.linalg.expm)

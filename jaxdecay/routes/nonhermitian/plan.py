@@ -14,10 +14,11 @@ from jaxdecay._checks import MAX_DEGREE, all_finite, require
 from jaxdecay._numerics import eps, norm, real_dtype, tiny
 from jaxdecay._tracing import compiled, eagerly, frozen, hosted, is_traced, on_device, surely
 from jaxdecay._types import Flag, Interval, Values
+from jaxdecay.factor.assembly import assembly_error
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.exponential import Exp, Phi1
 from jaxdecay.functions.powers import Inverse
-from jaxdecay.operators import NonHermitian
+from jaxdecay.operators import NonHermitian, Operator
 from jaxdecay.operators.cures import refusal_without_symmetry
 from jaxdecay.routes.nonhermitian.solves import solved
 from jaxdecay.routes.nonhermitian.stepping import (
@@ -92,17 +93,20 @@ def _from_block(request: Request, target: Target, terms: list[CauchyTerm]) -> Ap
     parts, factors = [], []
     for leaf, multipliers, shifts in terms:
         factor, shift, log_factor = _folded(multipliers, shifts, _zero(A), len(terms))
+        slack = _slack(request, shifts)
         if isinstance(leaf, Exp | Phi1):
             assert stepper
             # The derivative in a multiplier is the rest of the term, however small it is.
             log_factor = _at_least_one(log_factor) if is_traced(factor) else log_factor
-            part = stepper.times(leaf.scale, shift, v, log_factor, log_length, type(leaf) is Phi1)
+            is_phi1 = type(leaf) is Phi1
+            part = stepper.times(leaf.scale, shift, slack, v, log_factor, log_length, is_phi1)
         else:
-            part = solved(request, A, shift, v)
+            part = solved(request, A, shift, slack, v)
         parts.append(part)
         factors.append(factor)
     plain = len(terms) == 1 and not terms[0].multipliers
-    value, by_column, by_entry = parts[0] if plain else _combined(parts, factors)
+    ulps = len(terms) + 4 + 2 * max(len(term.multipliers) for term in terms)
+    value, by_column, by_entry = parts[0] if plain else _combined(parts, factors, ulps)
     return block.finish(Approximation(value, by_entry if block.by_entry else by_column))
 
 
@@ -131,7 +135,7 @@ def _heat(request: Request, target: HeatColumns) -> Approximation:
         return _without_block(request, Columns((np.zeros(shape, np.int32),)))
     scales, v = _negated(target.taus), unit_columns(request.A, target.j)
     stepper = _Stepper.of(request, A, [scales])._replace(differentiated=target.differentiated)
-    product = stepper.times(scales, _zero(A), v, 0.0, 0.0, False)
+    product = stepper.times(scales, _zero(A), _slack(request, ()), v, 0.0, 0.0, False)
     return _as_heat(product, request.ok, shape=shape)
 
 
@@ -156,6 +160,7 @@ class _Stepper(NamedTuple):
         self,
         scale: Array,
         shift: Array,
+        slack: Array,
         v: Array,
         log_factor: Values,
         log_length: Values,
@@ -164,7 +169,8 @@ class _Stepper(NamedTuple):
         """A relative tolerance gets the working precision, which costs little more than any."""
         request, log_tol = self.request, log_tolerance(self.request.tolerance.tol)
         log_tol = _less(math.nan if log_tol is None else log_tol, frozen(log_factor), _zero(self.A))
-        inputs = self.A, self.measures, scale, shift, v, log_tol, log_length, self.differentiated
+        measures = self.measures._replace(slack=slack)
+        inputs = self.A, measures, scale, shift, v, log_tol, log_length, self.differentiated
         kernel = _for_each_scale if scale.ndim else exponential_times
         for most in (request.max_degree, MAX_DEGREE):
             product, fits = kernel(*inputs, is_phi1, request.degree, most)
@@ -212,8 +218,18 @@ def _for_each_scale(
     return jax.vmap(lambda scale: exponential_times(A, measures, scale, *rest))(scales)
 
 
-def _zero(A: NonHermitian) -> Array:
+def _zero(A: Operator) -> Array:
     return on_device(np.zeros((), real_dtype(A.dtype)))
+
+
+def _slack(request: Request, shifts: tuple[Array, ...]) -> Array:
+    """How far the diagonal moves by rounding the shifts, their sum, and a Kronecker sum's."""
+    return assembly_error(frozen(request.A._bare()), _shift_error(frozen(shifts), _zero(request.A)))
+
+
+@hosted()
+def _shift_error(xp: ModuleType, shifts: tuple[Array, ...], zero: Array) -> Array:
+    return len(shifts) * eps(zero) * sum(map(abs, shifts), zero)
 
 
 @hosted()
@@ -245,10 +261,10 @@ def _negated(xp: ModuleType, taus: Array) -> Array:
 
 
 @compiled()
-def _combined(parts: list[BlockResult], factors: list[Array]) -> BlockResult:
+def _combined(parts: list[BlockResult], factors: list[Array], ulps: int) -> BlockResult:
     terms = [factor * part.value for factor, part in zip(factors, parts, strict=True)]
     moduli = functools.reduce(jnp.add, map(jnp.abs, terms))
-    by_entry = (len(terms) + 6) * eps(moduli) * moduli + len(terms) * tiny(moduli)
+    by_entry = ulps * eps(moduli) * moduli + len(terms) * tiny(moduli)
     by_column = norm(by_entry, axis=0)
     for factor, part in zip(factors, parts, strict=True):
         size = MEASURED * jnp.abs(factor) + tiny(factor)

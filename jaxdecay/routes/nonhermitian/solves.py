@@ -30,14 +30,14 @@ CURE = "Shift it with fn.resolvent(z), scale its rows and columns, or use float6
 DOMINANT = 1e-7  # of the largest entry; the Gram matrix could not show a smaller singular value
 
 
-def solved(request: Request, A: NonHermitian, shift: Array, v: Array) -> BlockResult:
-    """To the working precision, as any factorisation is."""
-    slack, least = _rounding(*frozen((A._main, shift))), None
+def solved(request: Request, A: NonHermitian, shift: Array, doubt: Array, v: Array) -> BlockResult:
+    """To the working precision, for every diagonal within `doubt` of the shifted one."""
+    slack, least = _rounding(*frozen((A._main, shift)), doubt), None
     try:
         if not is_traced(frozen((A, shift))):
-            solver, least = _factored(*frozen((A, shift)))
+            solver, blur, least = _factored(*frozen((A, shift)), float(doubt))
             if not is_traced(A, shift, v):
-                return _on_host(solver, least, A, shift, v)
+                return _on_host(solver, blur, least, A, shift, v)
         dilation = A._dilation(shift)
         if least is not None:
             dilation = dilation.with_gap(float(slack) - least, least - float(slack))
@@ -52,8 +52,8 @@ def solved(request: Request, A: NonHermitian, shift: Array, v: Array) -> BlockRe
 
 
 @np.errstate(all="ignore")
-def _factored(A: NonHermitian, shift: Array) -> tuple[Unsymmetric, float]:
-    """With a number below the least singular value."""
+def _factored(A: NonHermitian, shift: Array, doubt: float) -> tuple[Unsymmetric, np.ndarray, float]:
+    """With the error of each diagonal entry, and a number below the least singular value."""
     moved = np.full(A.shape[0], host_value(shift), np.result_type(shift.dtype, float))
     solver = Unsymmetric(A.to_scipy() + scipy.sparse.diags_array(moved))
     if solver.factors is None:
@@ -64,32 +64,28 @@ def _factored(A: NonHermitian, shift: Array) -> tuple[Unsymmetric, float]:
         gram, spread = unit.conj().T @ unit, (abs(unit).T @ (abs(unit) @ ones)).max()
         lowest = enclose_sparse((gram + gram.conj().T) / 2)[0]
         least = max(least, size * max(lowest - 2 * solver.terms * eps(ones) * spread, 0) ** 0.5)
-    if not (least := least / MEASURED - _blur(solver, shift).max()) > 0:
+    blur = doubt + np.minimum(eps(moved) * solver.moduli.diagonal(), 2 * abs(moved))
+    if not (least := least / MEASURED - blur.max()) > 0:
         raise ValueError("No number above 0 is surely below the singular values.")
-    return solver, float(least)
-
-
-def _blur(solver: Unsymmetric, shift: Array) -> np.ndarray:
-    """What adding the shift has done to the diagonal."""
-    return np.minimum(eps(np.ones(1)) * solver.moduli.diagonal(), 2 * abs(host_value(shift)))
+    return solver, blur, float(least)
 
 
 @np.errstate(all="ignore")
 def _on_host(
-    solver: Unsymmetric, least: float, A: NonHermitian, shift: Array, v: Array
+    solver: Unsymmetric, blur: np.ndarray, least: float, A: NonHermitian, shift: Array, v: Array
 ) -> BlockResult:
     given = host_value(v)
     x, residual = solver.solve(given.astype(np.result_type(given, float)))
-    error = lengths(residual + _blur(solver, shift)[:, None] * abs(x), 0) / least
+    error = lengths(residual + blur[:, None] * abs(x), 0) / least
     error, dtype = error * given.any(axis=0), np.result_type(A.dtype, shift.dtype, given.dtype)
     return BlockResult(*rounded(x, dtype, (error, lengths(x, 0)), (error[None], abs(x))))
 
 
 @hosted()
-def _rounding(xp: ModuleType, diagonal: Array, shift: Array) -> Array:
-    """That of adding the shift in the matrix's own precision."""
+def _rounding(xp: ModuleType, diagonal: Array, shift: Array, doubt: Array) -> Array:
+    """That of adding the shift in the matrix's own precision, and the `doubt`."""
     sizes = xp.minimum(eps(diagonal) * (abs(diagonal).max() + 2 * abs(shift)), 2 * abs(shift))
-    return xp.asarray(sizes)
+    return xp.asarray(sizes + doubt)
 
 
 @hosted()

@@ -31,12 +31,16 @@ STEPS_WORTH = 16  # all the steps together take at most so many times `max_degre
 
 class Measures(NamedTuple):
     """Of A: its line sums, the extents of its numerical range, the most terms in a line, and a
-    bound on the norm of the Hermitian part of its entries off the diagonal."""
+    bound on the norm of the Hermitian part of its entries off the diagonal.
+
+    The diagonal that is meant, with its shift, lies within `slack` of the one given.
+    """
 
     radii: Array
     box: Array
     terms: Array
     coupling: Array
+    slack: Array | float = 0.0
 
 
 class BlockResult(NamedTuple):
@@ -106,7 +110,7 @@ def _exponent(
     box = weights @ measures.box + moved
     box += 4 * eps(size) * (weights @ jnp.abs(measures.box) + size * jnp.abs(shift))
     monotone = jnp.array(False) if jnp.iscomplexobj(M._arcs) else (M._arcs >= 0).all()
-    blur = 3 * eps(size) * size * (jnp.abs(A._main).max() + jnp.abs(shift))
+    blur = size * (3 * eps(size) * (jnp.abs(A._main).max() + jnp.abs(shift)) + measures.slack)
     coupling = size * measures.coupling * (1 + 4 * eps(size))
     return Exponent(M._main, size * measures.radii, box, measures.terms, monotone, coupling, blur)
 
