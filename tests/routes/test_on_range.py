@@ -194,3 +194,24 @@ def test_a_solve_on_a_graph_with_hubs_factors_nothing(wrap, monkeypatch):
         jd.Sparse.from_matrix(M)
     )
     assert np.linalg.norm(value - x) <= error <= 1e-8 * np.linalg.norm(x)
+
+
+def test_the_error_covers_a_null_space_that_is_given_inexactly():
+    weights = np.diag(np.where(np.arange(9) == 4, 2.0**-14, 1), 1)
+    matrix, v = laplacian(weights + weights.T), 100 + np.cos(np.arange(10))
+    A = jd.Sparse.from_matrix(matrix).with_null_space(1 + np.repeat([1e-7, -1e-7], 5))
+    value, error = jd.apply(PSEUDO_INVERSE, A, v)
+    assert 0.1 < np.linalg.norm(value - np.linalg.solve(matrix + 1, v - v.mean())) <= error
+
+
+@pytest.mark.slow
+def test_a_sum_that_holds_the_pseudo_inverse():
+    matrix = scipy.linalg.block_diag(path_laplacian(9), 0)
+    f, A = (fn.inverse() + 2 * fn.resolvent(-1.0)).on_range(), jd.Sparse.from_matrix(matrix)
+    inverse = np.linalg.pinv(matrix, hermitian=True, rcond=1e-9)
+    exact = inverse + 2 * np.linalg.solve(matrix + np.eye(10), matrix @ inverse)
+    for wrap in (lambda run: run, jax.jit):
+        value, error = wrap(lambda A: jd.column(f, A, 3))(A)
+        assert np.linalg.norm(value - exact[:, 3]) <= error <= 1e-8
+    with pytest.raises(ValueError, match="one at a time"):
+        jd.column(f, A, 3, method="rational")

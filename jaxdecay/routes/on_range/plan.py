@@ -24,7 +24,7 @@ from jaxdecay.routes.on_range import corrections
 from jaxdecay.routes.polynomial import plan as polynomial
 from jaxdecay.routes.rational import plan as rational
 from jaxdecay.routes.rational.terms import as_terms
-from jaxdecay.routes.request import Request
+from jaxdecay.routes.request import RATIONAL, Request
 from jaxdecay.routes.result import Approximation, lengths
 from jaxdecay.routes.route import Route, cheapest
 from jaxdecay.routes.targets import Block, Diagonal, Entries, Multiplied, Target
@@ -57,6 +57,7 @@ class _OnRange:
         self.bare = (
             self.terms[0].leaf if len(self.terms) == 1 and not self.terms[0].shifts else None
         )
+        self.has_pole = any(isinstance(t.leaf, Inverse) and not t.shifts for t in self.terms)
         self.ends = functools.cache(lambda: self.null.ends(Suffices(self.f, request.A.dtype)))
 
     def by_factors(self, target: Target) -> Iterator[Route]:
@@ -70,9 +71,7 @@ class _OnRange:
         elif isinstance(target, Diagonal) and isinstance(self.bare, Inverse):
             as_diagonal = functools.partial(corrections.as_diagonal, summed=summed)
             yield from self._pseudo_inverse(None, as_diagonal)
-        elif isinstance(target, Diagonal) and not any(
-            isinstance(t.leaf, Inverse) and not t.shifts for t in self.terms
-        ):
+        elif isinstance(target, Diagonal) and not self.has_pole:
             inner = self._request(self.f, self.null.matrix, self._absolute(n if summed else 1))
             found = rational.routes(inner, Diagonal(False, corrections.null_weights(self.space)))
             yield from self._wrapped(found, functools.partial(self._checked_diagonal, summed))
@@ -95,17 +94,22 @@ class _OnRange:
         if not request.is_known:
             self.ends()  # before any branch is traced
 
-        def finish(inner: Request, deflated: bool, image: Approximation) -> Approximation:
-            share = _share(self.null.distance, self.ends().lo) if deflated else 0.0
+        def finish(inner: Request, image: Approximation) -> Approximation:
+            share = _share(self.null.distance, self.ends().lo)  # the true null space may be turned
             return block.finish(corrections.on_range(self.space, v, image, inner.log_size, share))
 
-        if "rational" in names:
-            exact = isinstance(self.bare, Inverse)
+        exact = isinstance(self.bare, Inverse)
+        if self.has_pole and not exact and request.method == RATIONAL:
+            raise ValueError(
+                'On a range, method="rational" takes 1/x only by itself. Apply the terms one at a '
+                "time, or leave out method=."
+            )
+        if "rational" in names and (exact or not self.has_pole):
             matrix = self.null.grounded if exact else self.null.matrix
             inner = self._request(self.f, matrix, EXACTLY if exact else tolerance, start)
             _ = request.is_known or inner.log_size
             yield from self._wrapped(
-                rational.routes(inner, target), functools.partial(finish, inner, False)
+                rational.routes(inner, target), functools.partial(finish, inner)
             )
         if "polynomial" in names:
             deflated = Deflated(
@@ -116,7 +120,7 @@ class _OnRange:
             )
             inner = self._request(self.f, deflated, tolerance, start)
             yield from self._wrapped(
-                polynomial.routes(inner, target), functools.partial(finish, inner, True)
+                polynomial.routes(inner, target), functools.partial(finish, inner)
             )
 
     def for_entire_diagonal(self, summed: bool) -> Iterator[Route]:
