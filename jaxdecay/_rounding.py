@@ -30,3 +30,14 @@ def summing_error(x: Values) -> float:
 def unit_roundoff(x: Values) -> float:
     """The relative error of one operation; a complex product counts as three."""
     return float(np.finfo(x.dtype).eps) / 2 * (3 if x.dtype.kind == "c" else 1)
+
+
+def with_flushing(lengths: Values, terms: int, dtype: np.dtype) -> Values:
+    """Lengths of vectors, raised so that an ulp of each covers `terms` products flushed to 0.
+
+    A large f(A) magnifies what a short vector loses in that way.
+    """
+    info = np.finfo(dtype)
+    return lengths + (lengths > 0).astype(lengths.dtype) * (
+        16 * terms * float(info.tiny / info.eps)
+    )

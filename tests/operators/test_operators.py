@@ -126,5 +126,5 @@ def test_an_interval_is_rounded_outward():
 
 
 def test_a_public_method_is_a_pytree():
-    A, call = jd.Banded.toeplitz([4.0, -1.0], n=3), jax.jit(lambda method, v: method(v))
-    np.testing.assert_array_equal(call(A.matvec, np.ones(3)), [3, 2, 3])
+    A, call = jd.Banded.toeplitz([4.0, -1.0], n=3), jax.jit(lambda method: method())
+    np.testing.assert_array_equal(call(A.to_dense).sum(axis=1), [3, 2, 3])

@@ -236,3 +236,21 @@ def test_a_traced_truncation_names_what_must_be_static():
 def test_the_derivative_of_a_high_power():
     assert float(jax.grad(fn.power(1100.0))(1.0)) == pytest.approx(1100)
     assert float(jax.grad(fn.power(200.0))(np.float32(1.001))) == pytest.approx(244.01, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("route", "singular"),
+    [("polynomial", False), quick_if(False, "eigen", False), quick_if(False, "polynomial", True)],
+)
+def test_a_large_function_magnifies_what_a_short_vector_loses(route, singular, only_route):
+    only_route(route)
+    matrix = toeplitz([3.0, -1.0], 24)
+    matrix -= singular * np.diag(matrix.sum(axis=1))
+    f, v = fn.exp(20.0), 1.5 + np.cos(np.arange(24)) / 2
+    exact = dense_function(lambda x: np.exp(20 * x) * (x > 1e-9), matrix) @ v
+    shares = []
+    for length in (2.0**-1021, 2.0**-1000, 2.0**-900, 1.0):
+        value, error = jd.apply(f.on_range() if singular else f, matrix, length * v)
+        shares.append(float(error) / length)
+        assert np.linalg.norm(np.asarray(value) / length - exact) <= shares[-1]
+    assert shares[-2] == pytest.approx(shares[-1], rel=0.01)

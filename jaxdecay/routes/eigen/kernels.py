@@ -9,8 +9,8 @@ import numpy as np
 import scipy.sparse
 from jax import Array, lax
 
-from jaxdecay._numerics import eps, norm, with_derivatives_of
-from jaxdecay._rounding import summing_error, tree_sum
+from jaxdecay._numerics import eps, norm, tiny, with_derivatives_of
+from jaxdecay._rounding import summing_error, tree_sum, with_flushing
 from jaxdecay._tracing import compiled, frozen, hosted, poison
 from jaxdecay._types import AnyArray, Flag, Interval
 from jaxdecay.functions.base import Function
@@ -140,7 +140,9 @@ def times_block(
     value = along_all(vectors, values[..., None] * along_all([V.conj().T for V in vectors], block))
     if varied is not None:
         value = with_derivatives_of(value, diagonalised.perturbed(varied).times(block))
-    error = diagonalised.error * norm(v, axis=0)
+    terms = len(v) * sum(values.shape)
+    lengths = with_flushing(norm(v, axis=0), terms, v.dtype)
+    error = diagonalised.error * lengths + jnp.where(lengths > 0, 8 * terms * tiny(lengths), 0)
     return Approximation(poison(value.reshape(v.shape), ~jnp.isnan(error)), error)
 
 

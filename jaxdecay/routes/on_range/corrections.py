@@ -5,7 +5,7 @@ from types import ModuleType
 from jax import Array
 
 from jaxdecay._numerics import tiny
-from jaxdecay._rounding import summing_error, tree_sum, unit_roundoff
+from jaxdecay._rounding import summing_error, tree_sum, unit_roundoff, with_flushing
 from jaxdecay._tracing import frozen, hosted
 from jaxdecay._types import Pairs, Values
 from jaxdecay.operators.subspace import Subspace
@@ -23,8 +23,12 @@ def on_range(
     xp: ModuleType, space: Subspace, v: Array, image: Approximation, log_size: Array, share: Values
 ) -> Approximation:
     """P f(M) P v, from the `image` of Pv under f(M), of norm e^log_size; and a `share` of that."""
-    inherited = (space.rounding + share) * xp.exp(log_size) * lengths(frozen(v), 0)
-    error = image.error + space.rounding * lengths(frozen(image.value), 0) + inherited
+    given, found = (
+        with_flushing(lengths(frozen(x), 0), space.basis.size, x.dtype) for x in (v, image.value)
+    )
+    error = (
+        image.error + space.rounding * found + (space.rounding + share) * xp.exp(log_size) * given
+    )
     return Approximation(
         projected(space, image.value), frozen(1.001 * error).astype(image.error.dtype)
     )

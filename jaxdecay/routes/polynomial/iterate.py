@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdecay._loops import in_least_room
-from jaxdecay._numerics import norm
+from jaxdecay._numerics import eps, norm
+from jaxdecay._rounding import with_flushing
 from jaxdecay._tracing import compiled
 from jaxdecay._types import Flag, Index, Tree
 from jaxdecay.functions.base import Function
@@ -139,19 +140,21 @@ class Family(NamedTuple):
     def apply(self, A: Operator, v: Array) -> tuple[Array, Array]:
         """The products with a block, of shape (functions, n, columns), and each column's error."""
         v, lengths = v.astype(jnp.result_type(A.dtype, v)), norm(v, axis=0)
+        reaches = with_flushing(lengths, len(v) * A._row_terms(), v.dtype)
         method = self.scheme.method_for(A)
         if method == "dense":
             value, error = self._by_eigenvectors(A, v)
         else:
-            value, error = self._by_chebyshev(A, v, lengths)
+            value, error = self._by_chebyshev(A, v, reaches)
         if method == "lanczos":
             value, error = self._by_lanczos(A, v, lengths, value, error)
+            error += eps(lengths) * self.series.size[:, None] * (reaches - lengths)
         if method == "both":
             exact, small = self._by_eigenvectors(A, v)
             better = (self.series.tail[:, None] * lengths > small) | jnp.isinf(error)
             value, error = jnp.where(better[:, None], exact, value), jnp.where(better, small, error)
         error = jnp.minimum(
-            error, norm(value, axis=1) * 1.001 + self.series.size[:, None] * lengths
+            error, norm(value, axis=1) * 1.001 + self.series.size[:, None] * reaches
         )
         error += underflow(self.series, A.shape[0])[:, None] * (lengths > 0)
         return value, lax.stop_gradient(
