@@ -131,7 +131,9 @@ def _analyse(f: Function, regions: Regions) -> Analysis:
     fixed = lax.stop_gradient((f, ovals))
     rooms = jax.vmap(lambda oval: _room(fixed[0]._centred(oval.centre.imag), oval)[0])(fixed[1])
     best = jnp.argmax(rooms - 1e-4 * jnp.log(fixed[1].radius / fixed[1].radius.min()))
-    oval = jax.tree.map(lambda x: x[best], ovals)
+    # By a mask: under `jacfwd`, XLA's CPU compiler can confuse the slices that indexing leaves.
+    chosen = jnp.arange(rooms.size, dtype=best.dtype) == best
+    oval = jax.tree.map(lambda x: jnp.where(chosen, x, 0).sum(), ovals)
     f = f._centred(lax.stop_gradient(oval.centre.imag))
     widest, offsets = _room(f, oval)
     surveyed = _surveyed(f, oval, offsets) if is_callable else None
