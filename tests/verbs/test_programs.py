@@ -41,8 +41,11 @@ VERBS = {
     "envelope": lambda c, k: jd.envelope(
         fn.laplace_stieltjes(jnp.sqrt), (c, 6 * c), 3, method="ellipse"
     ),
+    # Its derivative has loops as long as `max_degree`, which must not pass for loops over the rows.
     "expm_columns": lambda c, k: (
-        jd.expm_columns(known(c), c * jnp.ones(2), [5], degree=k, method="lanczos").value
+        jd.expm_columns(
+            known(c), c * jnp.ones(2), [5], degree=k, max_degree=10 * k, method="lanczos"
+        ).value
     ),
     "column": lambda c, k: jd.column(fn.power(-c), known(c), 5, degree=k).value,
     "apply": lambda c, k: jd.apply(fn.exp(-c), grid(c), jnp.ones(20 * N), degree=k).value,
@@ -82,7 +85,8 @@ def test_value_and_gradient_export_for_accelerators(verb):
     assert all("HIGHEST" in line for line in products)
     assert max(trip_counts(program.trace(1.0).jaxpr.jaxpr), default=0) < N / 20
     if verb in WITH_DEGREE:
-        sizes = [len(p.lower(1.0).as_text().splitlines()) for p in (program, traced(verb, 1000))]
+        # A long loop's gradient adds a level of checkpoints for each factor of 16; these share one.
+        sizes = [len(traced(verb, k).lower(1.0).as_text().splitlines()) for k in (200, 1000)]
         assert sizes[1] <= 1.15 * sizes[0]
 
 
