@@ -60,7 +60,8 @@ def test_an_end_that_underflows_beside_the_other():
                 assert lo <= -1e-170 and hi >= 1e170
         assert spectrum(np.array([[-1e247, 0, 0], [1e-146, 0, 0]])).lo < -1e247
         assert spectrum(np.array([[0, 0, 0], [1e-307, 1e-308, 0]])).hi >= 1.005e-307
-    wide = scipy.sparse.block_diag([[[1e170]], -1e-170 * (np.ones((200, 200)) + np.eye(200))])
+    blocks = [[[1e170]], -1e-170 * (np.ones((200, 200)) + np.eye(200))]
+    wide = scipy.sparse.block_diag([scipy.sparse.coo_array(block) for block in blocks])
     assert jd.spectrum(wide).lo <= -201e-170
 
 
