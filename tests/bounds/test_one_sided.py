@@ -144,6 +144,24 @@ def test_faber_on_a_jordan_block():
     np.testing.assert_allclose(found, [cauchy(d) for d in offsets], atol=1e-3)
 
 
+@pytest.mark.parametrize(
+    ("method", "dtype"),
+    [
+        quick_if((method, dtype) == ("hopping", "float32"), method, dtype)
+        for method in ("hopping", "ellipse")
+        for dtype in ("float32", "float64")
+    ],
+)
+def test_the_far_tail_of_a_poisson_process(method, dtype):
+    """The first row of e^(4A) is Poisson's distribution, which falls below 1e-600 here."""
+    matrix, counts = diagonals(400, {0: -1.0, 1: 1.0}).astype(dtype), np.arange(400)
+    exact = np.array([float(k * mp.log(4) - 4 - mp.loggamma(k + 1)) for k in range(400)])
+    with jax.enable_x64(dtype == "float64"):
+        found = jd.log_bound(fn.exp(4.0), jd.NonHermitian(matrix), 0, counts, method=method)
+    excess = np.asarray(found) - exact
+    assert found.dtype == dtype and excess.min() >= 0 and excess.max() <= 10
+
+
 @pytest.mark.slow
 def test_refusals_and_nan():
     A = jd.NonHermitian(queue(N))
