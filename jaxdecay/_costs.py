@@ -12,9 +12,7 @@ FITTING = DIAGONALISING = 1.2 * COMPILE
 DISSECTING = 40 * COMPILE  # all of it, since for plain values SuperLU compiles nothing
 TRACED_SHARE = 0.01  # of each of these, for a traced call, which is run many times
 BRANCHING = 8e-3  # a traced route that is faster gets no polynomial compiled beside it
-UNRETRIED = (
-    0.01  # for traced eigenvectors: solves certify more digits, and no retry would find that
-)
+UNRETRIED = 0.01  # for traced eigenvectors: solves certify more digits, and nothing retries
 ITERATING = 0.05  # so that conjugate gradients are not tried where a factorisation is quick
 LONG_SERIES = 2 * COMPILE  # one that keeps the digits of tiny terms
 LONG_CALL = 120.0  # a call that is expected to take longer warns first
@@ -27,6 +25,7 @@ ELEMENTWISE = 1e-9  # NumPy's product and sum of two arrays that fit the cache, 
 IN_BLOCK = 1e-10  # NumPy's products of 32 × 32 blocks, for each multiplication
 IN_SPARSE = 5e-10  # SciPy's product of a grid's matrix with 64 columns, for each multiplication
 MOMENT_ENTRY = 3e-10  # a Kronecker sum's trace from moments, for each update of one
+GAP_SERIES = 2e-8  # the 4,096 coefficients of a step across a gap, for each pair of them
 WINDOW_STEP = 3e-5  # a step of a window of 32 rows, which is all Python's overhead
 
 SUPERLU_CALL = 5e-4  # a certified factorisation of 32 rows

@@ -12,6 +12,7 @@ from oracles import Precise, dense_function, kronecker_sum, quick_if, random_ban
 import jaxdecay as jd
 from jaxdecay import functions as fn
 from jaxdecay._tracing import standard_numerics
+from jaxdecay.routes.polynomial.matrix import budget
 from jaxdecay.spectra import clearance
 
 N = 600
@@ -100,6 +101,15 @@ def test_every_verb_uses_a_gap(name):
     assert np.linalg.norm(np.asarray(column.value) - exact[:, 3]) <= column.error <= 1e-7
     assert np.linalg.norm(sparse.value.to_scipy() - exact, 2) <= sparse.error <= 1e-7
     assert abs(np.asarray(trace.value) - exact.trace()) <= trace.error <= 1e-7
+
+
+def test_a_narrow_gap_in_a_small_matrix_is_not_worth_a_series(monkeypatch):
+    """Across a gap the coefficients take a time that grows with the square of the degree."""
+    monkeypatch.setattr(budget, "series_of", lambda *_: pytest.fail("a series was summed"))
+    assert jd.degree(fn.step(-1.5), H, 1e-7) > 3000
+    value, error = jd.truncate(fn.step(-1.5), H, 1e-7)
+    exact = dense_function(lambda x: 1.0 * (x < -1.5), SMALL)
+    assert np.linalg.norm(value.to_scipy() - exact, 2) <= error <= 1e-7
 
 
 @pytest.mark.slow

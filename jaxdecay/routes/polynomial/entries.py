@@ -31,7 +31,7 @@ from jaxdecay.routes.polynomial.recurrence import (
     recurrence,
     underflow,
 )
-from jaxdecay.routes.polynomial.series import ROOMS, Series
+from jaxdecay.routes.polynomial.series import ROOMS, Series, series_seconds
 from jaxdecay.routes.polynomial.traced import TracedPolynomial
 from jaxdecay.routes.polynomial.vectors import product_seconds
 from jaxdecay.routes.request import Request
@@ -68,7 +68,8 @@ def routes(request: Request, target: Entries) -> Iterator[Route]:
         return budget.degree_for(f, A, lo, hi, tol, UNDROPPED_CUT)
 
     def seconds(degree: Values) -> Values:
-        return product_seconds(A, degree, plan.sources[0].size, from_units=True)
+        products = product_seconds(A, degree, plan.sources[0].size, from_units=True)
+        return series_seconds(admitted()[0], degree) + products
 
     if (degree := request.degree) is not None:
         yield Route("polynomials", 0, lambda: at_degree(degree))

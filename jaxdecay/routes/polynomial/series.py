@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdecay import _costs as costs
 from jaxdecay import inequalities, quadrature
 from jaxdecay._loops import batch_maximum, either, in_least_room
 from jaxdecay._numerics import (
@@ -19,7 +20,7 @@ from jaxdecay._numerics import (
     log_sum_exp,
 )
 from jaxdecay._tracing import compiled, detached
-from jaxdecay._types import Flag
+from jaxdecay._types import Flag, Values
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.domain import largest_angle, log_max_on
 from jaxdecay.functions.exponential import Exp, as_real_exponential
@@ -58,6 +59,12 @@ class Series(NamedTuple):
 def capacity_for(degree: int) -> int:
     """A length of series that many degrees share, so that they share compiled code."""
     return 2 ** max(degree.bit_length(), 5) - 1
+
+
+def series_seconds(f: Function, degree: Values) -> Values:
+    """The rough time of `expand`, which counts only across a gap: there it is quadratic."""
+    terms = len(parts_of_kind(f, Gapped))
+    return terms and costs.GAP_SERIES * terms * degree * degree
 
 
 def _is_brief(

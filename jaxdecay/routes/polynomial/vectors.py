@@ -26,6 +26,7 @@ from jaxdecay.routes.polynomial.degrees import LogTolerance
 from jaxdecay.routes.polynomial.heat import heat_columns, heat_degree
 from jaxdecay.routes.polynomial.iterate import Scheme, iterate_columns, iterate_product
 from jaxdecay.routes.polynomial.margins import with_margins, with_room
+from jaxdecay.routes.polynomial.series import series_seconds
 from jaxdecay.routes.polynomial.traced import DIGITS, TracedPolynomial, at_traced_degree
 from jaxdecay.routes.request import Request
 from jaxdecay.routes.result import Approximation, checked
@@ -74,7 +75,7 @@ def for_columns(request: Request, target: Columns) -> Iterator[Route]:
     iteration = _Iteration(
         run,
         lambda log_tol: degrees.needed_degree(*admitted(), log_tol, request.differentiated),
-        lambda degree: product_seconds(A, degree, j[0].size, from_units=True),
+        lambda k: series_seconds(admitted()[0], k) + product_seconds(A, k, j[0].size, True),
         lambda: request.log_size,
         A.shape[:1],
     )
@@ -99,7 +100,7 @@ def for_product(request: Request, target: Multiplied) -> Iterator[Route]:
     iteration = _Iteration(
         run,
         needed,
-        lambda degree: product_seconds(A, degree, v.size // len(v)),
+        lambda k: series_seconds(admitted()[0], k) + product_seconds(A, k, v.size // len(v)),
         log_ceiling,
         A.shape[:1],
         v.size,

@@ -34,7 +34,7 @@ from jaxdecay.routes.polynomial.matrix.probing import column_error, probed_entri
 from jaxdecay.routes.polynomial.matrix.tiles import band_form, band_polynomial
 from jaxdecay.routes.polynomial.matrix.widths import widened_to
 from jaxdecay.routes.polynomial.recurrence import Rounding, normalised
-from jaxdecay.routes.polynomial.series import Series
+from jaxdecay.routes.polynomial.series import Series, series_seconds
 from jaxdecay.routes.request import Request
 from jaxdecay.routes.result import Approximation, checked
 from jaxdecay.routes.route import Route
@@ -63,7 +63,7 @@ def routes(request: Request, target: Diagonal) -> Iterator[Route]:
         log_tol = degrees.log_tolerance(tolerance.first(ceiling), 1 / (2 * copies))
         if (needed := degrees.needed_degree(*request.admitted, log_tol)) > MAX_DEGREE:
             raise degrees.too_slow_error(request.f)
-        return costs.COMPILE + _seconds(A, needed)
+        return costs.COMPILE + series_seconds(request.admitted[0], needed) + _seconds(A, needed)
 
     if request.degree is not None:
         yield Route("polynomials", 0, at_degree)

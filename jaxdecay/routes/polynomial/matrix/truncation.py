@@ -30,7 +30,7 @@ from jaxdecay.routes.polynomial.matrix.probing import (
 from jaxdecay.routes.polynomial.matrix.tiles import Bands, band_form, band_polynomial
 from jaxdecay.routes.polynomial.matrix.timing import seconds
 from jaxdecay.routes.polynomial.matrix.widths import widened_to
-from jaxdecay.routes.polynomial.series import Series
+from jaxdecay.routes.polynomial.series import Series, series_seconds
 from jaxdecay.routes.request import Request
 from jaxdecay.routes.result import Approximation, checked
 from jaxdecay.routes.route import Route
@@ -82,15 +82,23 @@ def routes(request: Request, target: Truncated) -> Iterator[Route]:
             A, series, budget.slopes_of(f, A, lo, hi, series), lo, hi, tol, norm, progress
         )
 
+    def first_tolerance() -> float | None:
+        return _as_number(tolerance.first(lambda: request.size))
+
+    def series_alone() -> float:
+        f, lo, hi = request.admitted
+        degree = budget.degree_for(f, A, lo, hi, first_tolerance()) if series_seconds(f, 1) else 0
+        return costs.COMPILE + series_seconds(f, degree)
+
     def estimate() -> float:
-        series = series_for(_as_number(tolerance.first(lambda: request.size)))[-1]
+        series = series_for(first_tolerance())[-1]
         return costs.COMPILE + seconds(A, series.coefficients.size - 1, diagonal=False)
 
     if request.degree is not None or target.radius is not None:
         yield Route("polynomials", 0, of_fixed_shape)
     elif request.can_fix_degree:
         run = functools.partial(to_tolerance, within, tolerance, lambda: request.size)
-        yield Route("polynomials", costs.COMPILE, run, estimate)
+        yield Route("polynomials", costs.COMPILE, run, series_alone, estimate)
     else:
         raise TypeError(
             "The width of the result must be static, but here it depends on values traced by jit "
