@@ -1,4 +1,4 @@
-"""A table of calls and of points, with values and derivatives from mpmath.
+"""A table of calls and of points, with values and derivatives from mpmath, and their comparison.
 
 A call's loss is a weighted sum of its result, as a function of (t, p): the matrix is
 scale · (base + t · change), and p is a parameter of f. A row fixes what shapes a program, and all
@@ -8,6 +8,7 @@ its points share that program.
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
@@ -19,6 +20,8 @@ from jaxdecay import functions as fn
 
 N, STEP, DIGITS = 18, 2.0**-40, 60  # past 16 rows a polynomial does not give way to eigenvectors
 COLUMN, ROWS, STEPS = 7, np.array([5, 7, 8]), np.array([1, 0, -1])
+# Of the largest of 1 and the exact numbers, for a value, a gradient and a Hessian.
+ACCURACY = 1e-9, 1e-8, 1e-5
 
 
 class Family(NamedTuple):
@@ -239,3 +242,41 @@ def central_differences(loss):
         gradient = np.array([at[1, 0] - at[-1, 0], at[0, 1] - at[0, -1]], float) / (2 * STEP)
         hessian = np.array([[bends[0], mixed], [mixed, bends[1]]], float) / STEP**2
         return float(at[0, 0]), gradient, hessian
+
+
+class Comparisons:
+    """Collects the misses, so that one run shows them all."""
+
+    def __init__(self, record):
+        self.count, self.misses, self.record = 0, [], record
+
+    def check(self, mode, point, order, found, exact):
+        self.count += 1
+        miss = np.abs(np.asarray(found) - exact[order]).max() / max(1, np.abs(exact[order]).max())
+        if not miss <= ACCURACY[order]:
+            self.misses.append(f"{mode} at {tuple(point)}: off by {miss:.1e}")
+
+    def run(self, loss, inputs, truths, traced=True, hessians=True):
+        """`loss(x, *rest)` in every mode, for x = (t, p); `inputs` and `truths` are by point."""
+        direction = np.array([0.6, -0.8])
+        second = jax.hessian(loss)
+        compiled = [jax.jit(each) for each in (loss, jax.value_and_grad(loss), second)]
+        for k, (point, (x, *rest)) in enumerate(inputs.items()):
+            exact = truths[point]
+            self.check("plain", point, 0, loss(x, *rest), exact)
+            self.check("grad", point, 1, jax.grad(loss)(x, *rest), exact)
+            if k < 2:
+                slope = jax.jvp(lambda x, rest=rest: loss(x, *rest), (x,), (direction,))[1]
+                self.check("jvp", point, 1, slope, (None, exact[1] @ direction))
+            if traced:
+                self.check("jit", point, 0, compiled[0](x, *rest), exact)
+                self.check("jit of grad", point, 1, compiled[1](x, *rest)[1], exact)
+            if hessians:
+                found = (compiled[2] if traced else second)(x, *rest)
+                self.check("hessian", point, 2, found, exact)
+        if traced:
+            batch = jax.jit(jax.vmap(loss))(*map(np.array, zip(*inputs.values(), strict=True)))
+            for point, found in zip(inputs, batch, strict=True):
+                self.check("vmap", point, 0, found, truths[point])
+        self.record("comparisons of modes", self.count)
+        assert not self.misses, "\n".join(self.misses)

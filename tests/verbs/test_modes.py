@@ -12,6 +12,7 @@ from modes import (
     ROWS,
     STEP,
     VERBS,
+    Comparisons,
     Point,
     Structure,
     central_differences,
@@ -101,10 +102,6 @@ QUICK = [
     ("column", "eigen", "sin", BAND),
     ("trace", "solves", "log", BAND),
 ]
-# Of the largest of 1 and the exact numbers, for a value, a gradient and a Hessian.
-ACCURACY = 1e-9, 1e-8, 1e-5
-
-
 SIZED = ("multiple", "power")  # their tolerance is traced too
 
 
@@ -118,44 +115,6 @@ def name(value):
     if isinstance(value, Structure):
         return "complex " * value.is_complex + value.kind
     return value
-
-
-class Comparisons:
-    """Collects the misses, so that one run shows them all."""
-
-    def __init__(self, record):
-        self.count, self.misses, self.record = 0, [], record
-
-    def check(self, mode, point, order, found, exact):
-        self.count += 1
-        miss = np.abs(np.asarray(found) - exact[order]).max() / max(1, np.abs(exact[order]).max())
-        if not miss <= ACCURACY[order]:
-            self.misses.append(f"{mode} at {tuple(point)}: off by {miss:.1e}")
-
-    def run(self, loss, inputs, truths, traced=True, hessians=True):
-        """`loss(x, *rest)` in every mode, for x = (t, p); `inputs` and `truths` are by point."""
-        direction = np.array([0.6, -0.8])
-        second = jax.hessian(loss)
-        compiled = [jax.jit(each) for each in (loss, jax.value_and_grad(loss), second)]
-        for k, (point, (x, *rest)) in enumerate(inputs.items()):
-            exact = truths[point]
-            self.check("plain", point, 0, loss(x, *rest), exact)
-            self.check("grad", point, 1, jax.grad(loss)(x, *rest), exact)
-            if k < 2:
-                slope = jax.jvp(lambda x, rest=rest: loss(x, *rest), (x,), (direction,))[1]
-                self.check("jvp", point, 1, slope, (None, exact[1] @ direction))
-            if traced:
-                self.check("jit", point, 0, compiled[0](x, *rest), exact)
-                self.check("jit of grad", point, 1, compiled[1](x, *rest)[1], exact)
-            if hessians:
-                found = (compiled[2] if traced else second)(x, *rest)
-                self.check("hessian", point, 2, found, exact)
-        if traced:
-            batch = jax.jit(jax.vmap(loss))(*map(np.array, zip(*inputs.values(), strict=True)))
-            for point, found in zip(inputs, batch, strict=True):
-                self.check("vmap", point, 0, found, truths[point])
-        self.record("comparisons of modes", self.count)
-        assert not self.misses, "\n".join(self.misses)
 
 
 @pytest.fixture
