@@ -181,6 +181,15 @@ def poison(value: Array, ok: Array | bool) -> Array:
     return value * jnp.broadcast_to(factor, value.shape)
 
 
+@jax.custom_jvp
+def poison_derivatives(value: Array, ok: Array) -> Array:
+    """`value`, with NaN derivatives unless `ok`."""
+    return jnp.where(ok, value, value)  # so that a batch of flags gives a batch of values
+
+
+poison_derivatives.defjvp(lambda xs, ts: (poison_derivatives(*xs), poison(ts[0], xs[1])))
+
+
 def holds_by_types(
     test: Callable[..., bool], *args: object, static: tuple[object, ...] = ()
 ) -> bool:

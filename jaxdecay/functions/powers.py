@@ -1,5 +1,6 @@
 """Powers, the inverse and the logarithm."""
 
+import functools
 import math
 from types import ModuleType
 from typing import Any
@@ -8,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 from jax.scipy.special import digamma, gammaln
 from jax.typing import ArrayLike, DTypeLike
 
@@ -216,15 +218,22 @@ def _real_power(x: Array, p: Array) -> Array:
     return x**p
 
 
-@_real_power.defjvp
+@functools.partial(_real_power.defjvp, symbolic_zeros=True)
 @standard_numerics()
 def _real_power_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
-    size = jnp.abs(lax.stop_gradient(primals[0]))
-    unit = jnp.where((size > tiny(size)) & (size < 1 / tiny(size)), size, 1)
-    scaled = jax.jvp(lambda x, p: unit**p * (x * (1 / unit)) ** p, primals, tangents)
-    return _real_power(*primals), scaled[1]
+    """Below 0 there is no slope in p, and that must not spoil the one in x."""
+    (x, p), (dx, dp) = primals, tangents
+    value, size = _real_power(x, p), jnp.abs(lax.stop_gradient(x))
+    change = jnp.zeros_like(value)
+    if not isinstance(dx, SymbolicZero):
+        unit = jnp.where((size > tiny(size)) & (size < 1 / tiny(size)), size, 1)
+        lowered = _real_power(x * (1 / unit), jnp.where((p == 0) & (x == 0), 0, p - 1))
+        change += unit**p * (p * lowered * (dx * (1 / unit)))
+    if not isinstance(dp, SymbolicZero):
+        change += value * (jnp.log(jnp.where(x == 0, 1, x)) * dp)
+    return value, change
 
 
 def _widest_arg(boxes: Boxes) -> Array:

@@ -18,6 +18,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdecay._numerics import binary_scale, eps, tiny
+from jaxdecay._tracing import poison_derivatives
 from jaxdecay._types import AnyArray
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.domain import largest_angle
@@ -40,9 +41,9 @@ class Change:
     """That of one factor, which is 0 but for its derivatives; between its eigenvectors."""
 
     def __init__(
-        self, factor: Matrix, vectors: Array, gaps: Array, close: Array, unit: Array
+        self, factor: Matrix, vectors: Array, gaps: Array, close: Array, unit: Array, ok: Array
     ) -> None:
-        image = factor._product()(vectors)
+        image = poison_derivatives(factor._product()(vectors), ok)
         self.whole = vectors.conj().T @ ((image - lax.stop_gradient(image)) * (1 / unit))
         self.vectors, self.close = vectors, close
         self.pushes = jnp.where(close, 0, -1 / jnp.where(close, 1, gaps))
@@ -95,7 +96,8 @@ class Perturbed:
         inside = jnp.where(sums > lo, sums, lo + eps(lo) * (hi - lo))  # f′ may be infinite at lo
         inside = jnp.where(largest_angle(lax.stop_gradient(f), lo, hi) > 0, sums, inside)
         derivatives = jax.jvp(slope, (inside,), (jnp.full_like(inside, unit),))
-        # An overflowed derivative must not spoil the others.
+        # A derivative that is not finite must not spoil the others; but the one in A needs f′.
+        has_slope = jnp.isfinite(derivatives[0]).all(where=kept)
         self.orders = [f._value(sums), *(jnp.where(jnp.isfinite(x), x, 0) for x in derivatives)]
         if kept is not None:
             self.orders = [jnp.where(kept, order, 0) for order in self.orders]
@@ -103,7 +105,7 @@ class Perturbed:
         for axis, (factor, own, basis) in enumerate(zip(factors, values, vectors, strict=True)):
             gaps = (own[:, None] - own) * (1 / unit)
             close = _are_close(*lax.stop_gradient((f, self.orders)), sums, axis, gaps, unit)
-            self.changes.append(Change(factor, basis, gaps, close, unit))
+            self.changes.append(Change(factor, basis, gaps, close, unit, has_slope))
 
     def times(self, v: Array) -> Array:
         """f(A) v, for v on the grid with one more axis."""
