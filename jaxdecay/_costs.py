@@ -15,6 +15,7 @@ BRANCHING = 8e-3  # a traced route that is faster gets no polynomial compiled be
 UNRETRIED = 0.01  # for traced eigenvectors: solves certify more digits, and nothing retries
 ITERATING = 0.05  # so that conjugate gradients are not tried where a factorisation is quick
 LONG_SERIES = 2 * COMPILE  # one that keeps the digits of tiny terms
+TINY_ENTRIES = 1.0  # the most that a traced call spends to keep digits that it may not need
 LONG_CALL = 120.0  # a call that is expected to take longer warns first
 OPTIONAL_COLUMNS = 20.0  # the most for computed entries, where another bound can stand in
 OPTIONAL_ENDS, OPTIONAL_GAP = 30.0, 5.0  # the most for one factorisation in such a search

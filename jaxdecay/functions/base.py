@@ -136,6 +136,10 @@ class Function(Module):
         """Infinite if it is no polynomial; a plain float if its type alone says so."""
         return math.inf
 
+    def _weights(self) -> object:
+        """Its own parameters, if it may vanish at them while its slope is hard to approximate."""
+        return ()
+
     def _argument_shift(self, real: bool = False) -> Array | float:
         """The size of what is added to x, or to Re x; its rounding acts like a change of x."""
         return sum((part._argument_shift(real) for part in self._parts()), 0.0)

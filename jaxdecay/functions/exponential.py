@@ -69,6 +69,9 @@ class Sin(Function):
     def _value(self, x: Array) -> Array:
         return jnp.sin(self.scale * x)
 
+    def _weights(self) -> Array:
+        return self.scale
+
     def _log_max(self, region: Region) -> Array:
         return _log_max_wave(self.scale, region, jnp.sin, crest=np.pi / 2)
 

@@ -113,6 +113,9 @@ class ExpSqrtRatio(Function):
         root = jnp.sqrt(x)
         return -self.t / root * phi1_value(-self.t * root)
 
+    def _weights(self) -> Array:
+        return self.t
+
     def _log_max(self, region: Region) -> Array:
         # |f(z)| = t |φ₁(−t√z)| / √|z|, and |φ₁(−w)| is at most φ₁(−Re w) and 2/|w|.
         boxes = region.boxes()

@@ -8,7 +8,7 @@ import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
 import scipy.special
-from oracles import toeplitz
+from oracles import random_band, toeplitz
 
 import jaxdecay as jd
 from jaxdecay import _loops
@@ -218,3 +218,41 @@ def test_a_loose_relative_tolerance_reaches_a_tiny_entry(wrap):
     value, error = wrap(lambda t: jd.entry(fn.exp(-t), chain(), 66, 126, rtol=1e-2))(1.0)
     exact = np.exp(-4) * scipy.special.iv(60, 2)
     assert abs(value - exact) <= error + 1e-13 * exact and error <= 1e-2 * exact
+
+
+@pytest.mark.slow
+def test_an_entry_meets_a_tolerance_far_below_a_traced_exponential():
+    A = jd.Banded.toeplitz([2.0, -1.0], 400)
+    value, error = jax.jit(lambda s: jd.entry(fn.exp(s), A, 230, 200, tol=1e-2))(10.0)
+    assert abs(value - np.exp(20) * scipy.special.iv(30, 20)) <= error <= 1e-2
+
+
+@pytest.mark.slow
+def test_an_entry_keeps_its_digits_whatever_stands_beside_it():
+    """One neighbour is 0 by parity, so it never meets `rtol`; another needs too high a degree."""
+    A, rows = jd.Banded.toeplitz([0.0, -1.0], 1500), np.array([701, 740])
+    entries = jax.jit(jax.vmap(lambda s: jd.entry(fn.cos(s), A, rows, 700, rtol=1e-6)))
+    for batch in ([2.0, 3.0], [2.0, 300.0]):
+        value, error = entries(np.array(batch))
+        exact = scipy.special.jv(40, 2 * np.array(batch))
+        assert np.all(abs(value[:, 1] - exact) <= error[:, 1])
+        assert np.all(error[:, 1] <= 1e-6 * abs(exact))
+
+
+@pytest.mark.slow
+def test_a_tiny_traced_matrix_gets_no_margin_unless_it_is_differentiated():
+    matrix, v = 1e-12 * random_band(0, 30, 1, False, (-1.0, 1.0)), np.cos(np.arange(30))
+    apply = jax.jit(lambda A: jd.apply(fn.sin(1.0), A, v, rtol=1e-10))
+    value, error = apply(jd.Banded.from_matrix(matrix))
+    assert np.linalg.norm(value - matrix @ v) <= error <= 1e-10 * np.linalg.norm(value)
+
+
+@pytest.mark.slow
+def test_a_tiny_entry_is_not_left_to_a_faster_route():
+    """Far from the ends, the inverse of this chain is r^distance / √12, with r = 2 − √3."""
+
+    def entry(d):
+        return jd.entry(fn.inverse(), jd.Banded.toeplitz([d, -1.0], 200), 140, 100, rtol=1e-6)
+
+    value, error = jax.jit(entry)(4.0)
+    assert abs(value - (2 - 3**0.5) ** 40 / 12**0.5) <= error <= 1e-6 * value

@@ -81,6 +81,9 @@ class Analytic(Function):
         cuts = [Singularity(point, cut=True) for point in self.branch_points]
         return [Singularity(point) for point in self.points] + cuts
 
+    def _weights(self) -> Hoisted:
+        return self.function
+
     def _doubts(self) -> list[str]:
         return [DOUBT]
 

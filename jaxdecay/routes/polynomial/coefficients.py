@@ -24,9 +24,11 @@ from jaxdecay.functions.base import Function
 from jaxdecay.functions.domain import largest_angle, log_max_on
 from jaxdecay.functions.regions import Ellipse
 from jaxdecay.quadrature.rules import minimise
+from jaxdecay.routes.polynomial.vanishing import log_slopes
 
 ELLIPSES = 17  # the last two are a modest one and the interval
 MODEST = 32  # its width, beside the size of the spectrum
+SLOPE_NOISE = 256  # the most rounding in a slope, beside that on the interval
 FFT_ULPS = 4  # of the largest sample, in each coefficient
 RATIO_ULPS = 5  # a step of the Bessel recurrence, whose division may err by 2
 LEADING_ULPS = 16  # 8 for i0e, and the rest for exp and the products
@@ -134,6 +136,14 @@ def contour_coefficients(
         return jnp.append(angles, jnp.stack([modest, 0])), log_maxima
 
     angles, log_maxima = detached(choose_ellipses)
+    coarse = jax.vmap(lambda angle: Ellipse(lo, hi, angle).coordinates(phases[:: points // 64]))
+    slopes = log_slopes(f, lax.complex(*coarse(angles)))
+    if slopes is not None:  # an overflow would make a gradient NaN, even on an unused ellipse
+        overflows = (slopes > 0.8 * log_largest(lo)).any(axis=0) & (angles > 0)
+        angles, log_maxima = (
+            jnp.where(overflows, 0, angles),
+            jnp.where(overflows, jnp.inf, log_maxima),
+        )
 
     def on_ellipse(choice: tuple[Array, Array]) -> tuple[Array, Array]:
         angle, log_max = choice
@@ -159,10 +169,11 @@ def contour_coefficients(
     best = ELLIPSES - 1 - best  # ties go to the interval
     # Where f is nearly constant the best ellipse is vast, and so is the rounding in ∂²c₁/∂p².
     vast = (orders <= 1) & (angles[best] > angles[-2]) & (angles[-2] < angles[0])
-    chosen = (
-        jnp.take_along_axis(candidates, k[None], axis=0)[0]
-        for k in (best, jnp.where(vast, -2, best))
-    )
+    lender = jnp.where(vast, -2, best)
+    if slopes is not None:  # where a term vanishes, an ellipse that suits f may not suit its slope
+        noisy = slopes[:, lender] - orders * angles[lender] > slopes[:, -1:] + math.log(SLOPE_NOISE)
+        lender = jnp.where(noisy.any(axis=0), -1, lender)
+    chosen = (jnp.take_along_axis(candidates, k[None], axis=0)[0] for k in (best, lender))
     coefficients = with_derivatives_of(*chosen).at[0].multiply(0.5)
     noise = jnp.take_along_axis(noise, best[None], axis=0)[0] + tiny(lo)
     # The aliasing of all the interval's coefficients together: charge it to the last of them.

@@ -2,21 +2,23 @@
 
 import math
 from collections.abc import Callable
-from types import ModuleType
 from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import DTypeLike
 
 from jaxdecay._checks import MAX_DEGREE, check_tolerance, require
 from jaxdecay._numerics import eps, tiny
-from jaxdecay._tracing import compiled, frozen, hosted, is_traced, known
+from jaxdecay._tracing import compiled, frozen, is_differentiated, is_traced, known
 from jaxdecay._types import Flag, Tol
 from jaxdecay.functions.base import Function, is_cheap
-from jaxdecay.functions.combinations import Multiple
 from jaxdecay.functions.domain import check_range, log_max_on
 from jaxdecay.routes.polynomial.series import log_tail
+from jaxdecay.routes.polynomial.vanishing import (
+    degree_of_slopes,
+    inner_weights,
+    with_unit_multipliers,
+)
 from jaxdecay.routes.tolerance import OutOfReachError
 
 LogTolerance: TypeAlias = Array | float | None  # None asks for the working precision
@@ -49,10 +51,11 @@ def needed_degree(
     values are known.
     """
     least, log_size, converged = _search(
-        _with_unit_multipliers(f, log_tol, lo.dtype),
+        with_unit_multipliers(f, log_tol, lo.dtype),
         *frozen((lo, hi, math.nan if log_tol is None else log_tol)),
         is_traced(f),
         may_vary if isinstance(may_vary, Array) else may_vary or is_traced(f),
+        is_differentiated(weights) if is_traced(weights := inner_weights(f)) else None,
     )
     require(converged, f._divergence_message)
     if strict:
@@ -93,7 +96,13 @@ def tail_allowed(log_tol: Array, log_rounding: Array, degree: Array, differentia
 
 @compiled("varied", brief=is_cheap)
 def _search(
-    f: Function, lo: Array, hi: Array, log_tol: Array | float, varied: bool, differentiated: Flag
+    f: Function,
+    lo: Array,
+    hi: Array,
+    log_tol: Array | float,
+    varied: bool,
+    differentiated: Flag,
+    weights_vary: Flag | None,
 ) -> tuple[Array, Array, Array]:
     f = f._prepared(lo, hi)
     log_size = log_max_on(f, lo, hi)
@@ -104,24 +113,8 @@ def _search(
         k = degree.astype(lo.dtype)
         return log_tail(f, lo, hi, k, varied) <= tail_allowed(log_tol, default, k, differentiated)
 
-    return (
-        bisect_degree(reached) + jnp.int32(DERIVATIVES) * differentiated,
-        log_size,
-        ~jnp.isnan(log_size),
-    )
-
-
-def _with_unit_multipliers(f: Function, log_tol: LogTolerance, dtype: DTypeLike) -> Function:
-    """f with no derivative. That of c·g in c is g, however small c is, so such a c is raised."""
-    if not is_traced(f):
-        return f
-    if not isinstance(f, Multiple) or not is_traced(f.factor):
-        return frozen(f._map_parts(lambda part: _with_unit_multipliers(part, log_tol, dtype)))
-    least = _raised(*frozen((f.factor, 0.0 if log_tol is None else log_tol)), math.log(eps(dtype)))
-    return Multiple(_with_unit_multipliers(f.function, log_tol, dtype), least)
-
-
-@hosted()
-def _raised(xp: ModuleType, factor: Array, log_tol: Array, log_eps: float) -> Array:
-    least = xp.exp(xp.minimum(log_tol - log_eps, 0))  # more would ask for digits past rounding
-    return xp.maximum(xp.abs(factor), least).astype(factor.dtype)
+    degree = bisect_degree(reached)
+    if weights_vary is not None:
+        share = jnp.exp(log_tol - jnp.maximum(log_size, 0))
+        degree = jnp.maximum(degree, jnp.where(weights_vary, degree_of_slopes(f, lo, hi, share), 0))
+    return degree + jnp.int32(DERIVATIVES) * differentiated, log_size, ~jnp.isnan(log_size)

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxdecay import _costs as costs
 from jaxdecay import inequalities, quadrature
-from jaxdecay._loops import batch_maximum, either, in_least_room
+from jaxdecay._loops import either, in_least_room
 from jaxdecay._numerics import (
     LOG_2,
     LOG_INFINITY,
@@ -34,6 +34,7 @@ from jaxdecay.routes.polynomial.coefficients import (
     contour_coefficients,
     interval_coefficients,
 )
+from jaxdecay.routes.polynomial.vanishing import with_exponents_pinned
 
 ROOMS = (63, 511)  # a traced degree within one of these does no work for a higher one
 
@@ -98,6 +99,7 @@ def expand(
     """
     last = jnp.asarray(capacity if degree is None else degree, lo.dtype)
     lo, hi = lax.stop_gradient((lo, hi))
+    f = with_exponents_pinned(f, lo)
     if parts_of_kind(f, Gapped):
         terms = terms_of(f, through=())  # each has one gap or none
         each = [_expand_term(term, lo, hi, capacity, last, relative, skips) for term in terms]
@@ -144,8 +146,13 @@ def expand(
         contours = functools.partial(computed, True)
         coefficients, noise, tail = in_least_room(contours, last, [roomy, capacity])
     else:
-        fits = relative & (batch_maximum(lax.stop_gradient(last)) <= roomy)
-        coefficients, noise, tail = either(fits, lambda: computed(True, roomy), on_interval)
+        fits, plain = relative & (last <= roomy), on_interval()
+
+        def with_digits() -> tuple[Array, Array, Array]:
+            """A whole batch runs this, if any of it must."""
+            return jax.tree.map(functools.partial(jnp.where, fits), computed(True, roomy), plain)
+
+        coefficients, noise, tail = either(fits, with_digits, lambda: plain)
     coefficients, noise = (
         jnp.where(jnp.arange(capacity + 1) <= last, x, 0) for x in (coefficients, noise)
     )

@@ -13,8 +13,10 @@ from jaxdecay import _costs as costs
 from jaxdecay._numerics import eps, log_size, real_dtype, tiny, with_derivatives_of
 from jaxdecay._tracing import detached, frozen, known, poison, standard_numerics
 from jaxdecay._types import Flag, Values
+from jaxdecay.functions.exponential import as_real_exponential
 from jaxdecay.routes.polynomial.degrees import LEAST_DEGREE, LogTolerance, log_tolerance
 from jaxdecay.routes.polynomial.iterate import Scheme
+from jaxdecay.routes.polynomial.series import ROOMS
 from jaxdecay.routes.request import Request
 from jaxdecay.routes.result import Approximation
 from jaxdecay.routes.route import PATIENCE, Route
@@ -52,12 +54,13 @@ class TracedPolynomial:
         most: int | None = None,
     ) -> None:
         self.request, self.run, self.needed, self.log_ceiling = request, run, needed, log_ceiling
-        self.most = request.max_degree if most is None else most
+        self.by_entry, self.most = by_entry, request.max_degree if most is None else most
         self.dtype, (tol, rtol, _) = real_dtype(request.A.dtype), request.tolerance
         # The coefficients that keep digits are slow to compile, so decide early where possible.
         self.digits: bool | None = None
-        if not (request.tolerance.is_traced or (by_entry and rtol is not None)):
-            seen = known(log_ceiling)
+        seen = known(log_ceiling)
+        are_cheap = tol is not None and seen is None and as_real_exponential(request.f)
+        if not (request.tolerance.is_traced or (by_entry and (rtol is not None or are_cheap))):
             noise = math.log(eps(self.dtype)) + (0 if seen is None else float(seen))
             self.digits = tol is not None and rtol is None and math.log(frozen(tol)) < noise
 
@@ -72,12 +75,22 @@ class TracedPolynomial:
             time: Values = self.request.charge(costs.COMPILE)
             if not self.digits:
                 time = (time + seconds(degree)) * (1 + (PATIENCE - 1) * self._drowns(degree))
+            if self.digits is None:
+                time = jnp.where(self._may_be_tiny(degree, time), 0, time)
             if isinstance(degree, int):
                 return time if degree <= self.most else math.inf
             return jnp.where(degree <= self.most, time, jnp.inf)
 
-        floor = 0.0 if self.digits else max(costs.BRANCHING, seconds(USUAL_DEGREE))
+        floor = max(costs.BRANCHING, seconds(USUAL_DEGREE))
+        if self.digits or (self.digits is None and floor < costs.TINY_ENTRIES):
+            floor = 0.0
         return Route("polynomials", floor, self._to_tolerance, when_run=estimate)
+
+    def _may_be_tiny(self, degree: int | Array, seconds: Values) -> Flag:
+        """Whether the tolerance may ask for digits, which are within reach and worth their time."""
+        is_relative = self.by_entry and self.request.tolerance.rtol is not None
+        wanted = is_relative or self._needs_digits(self._first_tolerance)
+        return wanted & (degree <= ROOMS[-1]) & (seconds < costs.TINY_ENTRIES)
 
     def _drowns(self, degree: int | Array) -> bool | Array:
         """Whether its rounding, which grows with the degree's square, may pass the tolerance."""
@@ -133,23 +146,22 @@ class TracedPolynomial:
         """The result that meets `rtol`, or that rounding allows; and the tolerance that gave it."""
         tol, rtol, size = self.request.tolerance
         assert rtol is not None
-        # The result, its tolerance and the next one; the worst miss; the attempts that are left.
-        State = tuple[Approximation, Array, Array, Array, Array]
+        # The result, its tolerance and the next one; the attempts that are left.
+        State = tuple[Approximation, Array, Array, Array]
 
         def attempt(state: State) -> State:
-            _, _, log_tol, last, left = state
+            last, _, log_tol, left = state
             value, error = result = self._at(log_tol)
             allowed = jnp.maximum(0 if tol is None else tol, rtol * (size(value) - error))
             missed = error > allowed
-            worst = jnp.max(error, where=missed, initial=0)
             # A result that is lost in its error has shown only that it is smaller than that.
             share = jnp.minimum(jnp.log(rtol), log_size(error) - self.log_ceiling)
             lost = jnp.maximum(log_size(error) + share, math.log(tiny(error)))
             wanted = jnp.where(allowed > 0, log_size(allowed), lost).astype(first.dtype)
             following = jnp.min(wanted, where=missed, initial=log_tol) - math.log(2)
-            gains = (worst > tiny(worst)) & (worst <= last / 2)
-            return result, log_tol, following, worst, jnp.where(gains, left - 1, 0)
+            gains = (missed & (error > tiny(error)) & (error <= last.error / 2)).any()
+            return result, log_tol, following, jnp.where(gains, left - 1, 0)
 
-        empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(self._at, first))
-        start = empty, first, first, jnp.full_like(first, jnp.inf), jnp.int32(ATTEMPTS)
+        empty = jax.tree.map(lambda x: jnp.full_like(x, jnp.inf), jax.eval_shape(self._at, first))
+        start = empty, first, first, jnp.int32(ATTEMPTS)
         return lax.while_loop(lambda state: state[-1] > 0, attempt, start)[:2]

@@ -68,7 +68,7 @@ def routes(request: Request, target: Truncated) -> Iterator[Route]:
 
     @functools.cache
     def series_for(tol: float | None) -> tuple[Function, Array, Array, Series]:
-        f, lo, hi = with_room(request)
+        f, lo, hi = with_room(request, keeps_known=True)
         drops = suits_host(f, A, lo, hi) or width_as_band(A) is not None
         return f, lo, hi, budget.series_within(f, A, lo, hi, tol, CUT if drops else UNDROPPED_CUT)
 

@@ -1,0 +1,107 @@
+"""Parameters at which f is simpler than its slope, as where a term of it vanishes."""
+
+import math
+from types import ModuleType
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+from jaxdecay._numerics import eps, tiny
+from jaxdecay._tracing import frozen, hosted, is_differentiated, is_traced, poison_derivatives
+from jaxdecay.functions.base import Function
+from jaxdecay.functions.combinations import Multiple, Shifted, Sum
+from jaxdecay.functions.gapped import Gapped
+from jaxdecay.functions.powers import Power
+from jaxdecay.functions.terms import parts_of_kind
+
+RESOLVED = 4096  # the highest degree that samples of a slope can ask for
+NOISE_ULPS = 16
+
+
+def with_unit_multipliers(f: Function, log_tol: Array | float | None, dtype: DTypeLike) -> Function:
+    """f with no derivative. That of c·g in c is g, however small c is, so such a c is raised."""
+    if not is_traced(f):
+        return f
+    if not isinstance(f, Multiple) or not is_traced(f.factor):
+        return frozen(f._map_parts(lambda part: with_unit_multipliers(part, log_tol, dtype)))
+    least = _raised(*frozen((f.factor, 0.0 if log_tol is None else log_tol)), math.log(eps(dtype)))
+    return Multiple(with_unit_multipliers(f.function, log_tol, dtype), least)
+
+
+@hosted()
+def _raised(xp: ModuleType, factor: Array, log_tol: Array, log_eps: float) -> Array:
+    least = xp.exp(xp.minimum(log_tol - log_eps, 0))  # more would ask for digits past rounding
+    return xp.maximum(xp.abs(factor), least).astype(factor.dtype)
+
+
+def with_exponents_pinned(f: Function, lo: Array) -> Function:
+    """f with NaN derivatives in each whole p of x^p, if x reaches 0.
+
+    Its series then ends at degree p, while x^p log x has no series that converges fast, or at all.
+    """
+    if isinstance(f, Shifted):
+        return Shifted(with_exponents_pinned(f.function, lo + f.amount), f.amount)
+    if type(f) is not Power:
+        return f._map_parts(lambda part: with_exponents_pinned(part, lo))
+    return Power(poison_derivatives(f.p, (f.p != jnp.round(f.p)) | (lo.real > 0) | (lo.imag != 0)))
+
+
+def inner_weights(f: Function) -> list[Array]:
+    """The parameters that may act as multipliers inside a function, like t in sin(tx)."""
+    own = jax.tree.leaves(f._weights())
+    found = [leaf for leaf in own if jnp.issubdtype(leaf.dtype, jnp.inexact)]
+    return found + [leaf for part in f._parts() for leaf in inner_weights(part)]
+
+
+def degree_of_slopes(f: Function, lo: Array, hi: Array, share: Array) -> Array:
+    """The degree that gives the slopes in the `inner_weights` within a `share` of their sizes.
+
+    It is read off their sampled coefficients, since a derivative needs no certificate.
+    """
+    phases = jnp.asarray(np.pi * np.arange(RESOLVED + 1) / RESOLVED, lo.dtype)
+    slopes = _slopes(f, inner_weights(f), (lo + hi) / 2 + (hi - lo) / 2 * jnp.cos(phases))
+    slopes = slopes * (1 / jnp.maximum(jnp.abs(slopes).max(axis=1, keepdims=True), tiny(lo)))
+    whole_turn = jnp.concatenate([slopes, slopes[:, -2:0:-1]], axis=1)
+    sizes = jnp.abs(jnp.fft.fft(whole_turn)[:, :RESOLVED]) / RESOLVED
+    noise = sizes[:, -RESOLVED // 8 :].max(axis=1, keepdims=True)
+    settled = noise < jnp.maximum(share, eps(lo) ** 0.75)
+    floor = jnp.where(settled, jnp.maximum(4 * noise, NOISE_ULPS * eps(lo)), 0)
+    needed = sizes > jnp.maximum(share / 8, floor)
+    if parts_of_kind(f, Gapped):  # its samples may have met the singularity
+        needed &= settled
+    return jnp.max(jnp.where(needed, jnp.arange(RESOLVED, dtype=jnp.int32), 0))
+
+
+def log_slopes(f: Function, z: Array) -> Array | None:
+    """For each weight in f, a row with log max |∂f| over the last axis of z; −∞ if it is fixed."""
+    multiples = parts_of_kind(f, Multiple) if parts_of_kind(f, Sum) else []
+    weights = inner_weights(f) + [multiple.factor for multiple in multiples]
+    if not (weights := [weight for weight in weights if is_traced(weight)]):
+        return None
+    varied = jnp.stack([jnp.asarray(is_differentiated(weight)) for weight in weights])
+    largest = jnp.abs(_slopes(f, weights, frozen(z).ravel())).reshape(-1, *z.shape).max(axis=-1)
+    logs = jnp.where(jnp.isnan(largest), jnp.inf, jnp.log(largest))
+    return jnp.where(varied[:, None], logs, -jnp.inf)
+
+
+def _slopes(f: Function, weights: list[Array], z: Array) -> Array:
+    """∂f(z) in each of these leaves of f, as rows with no derivative. An array moves as one."""
+
+    def values(given: list[Array]) -> Array:
+        stand_ins = dict(zip(map(id, weights), given, strict=True))
+        return jax.tree.map(lambda leaf: stand_ins.get(id(leaf), frozen(leaf)), f)._value(z)
+
+    def along(choice: Array) -> Array:
+        pairs = zip(weights, choice, strict=True)
+        steps = [(chosen * _uneven(weight.shape)).astype(weight.dtype) for weight, chosen in pairs]
+        return jax.jvp(values, (frozen(weights),), (steps,))[1]
+
+    return jax.vmap(along)(jnp.eye(len(weights), dtype=z.real.dtype))
+
+
+def _uneven(shape: tuple[int, ...]) -> Array:
+    """Unequal numbers, lest the slopes in an array's entries cancel."""
+    return 2 + jnp.sin(jnp.arange(math.prod(shape))).reshape(shape)
