@@ -1,6 +1,7 @@
 """Sums whose rounding is bounded, on the host or in JAX."""
 
 import math
+from collections.abc import Iterable
 from types import ModuleType
 
 import numpy as np
@@ -41,3 +42,19 @@ def with_flushing(lengths: Values, terms: int, dtype: np.dtype) -> Values:
     return lengths + (lengths > 0).astype(lengths.dtype) * (
         16 * terms * float(info.tiny / info.eps)
     )
+
+
+def product_of(xp: ModuleType, factors: Iterable[Values], one: Values) -> tuple[Values, Values]:
+    """The product, and what it may have lost as a factor or a partial product underflowed."""
+    product, lost, info = one, xp.zeros_like(one), np.finfo(one.dtype)
+
+    def flushed(x: Values) -> Values:
+        """Either part of a complex number may go."""
+        least = info.tiny / info.eps if np.iscomplexobj(x) else info.tiny
+        return (abs(x) < least).astype(one.dtype) * info.tiny
+
+    for factor in factors:
+        lost = 2 * (lost * (abs(factor) + flushed(factor)) + abs(product) * flushed(factor))
+        product = product * factor
+        lost = lost + 4 * flushed(product)
+    return product, lost

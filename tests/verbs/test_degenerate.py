@@ -255,3 +255,35 @@ def test_a_large_function_magnifies_what_a_short_vector_loses(route, singular, o
         shares.append(float(error) / length)
         assert np.linalg.norm(np.asarray(value) / length - exact) <= shares[-1]
     assert shares[-2] == pytest.approx(shares[-1], rel=0.01)
+
+
+@pytest.mark.slow
+def test_a_value_that_overflows_has_no_finite_error():
+    growing, small = jd.NonHermitian([[712.0, 1.0], [0.0, 711.0]]), 1e-3 * stiffness(2)
+    huge, v = 1e306 * fn.inverse(), np.ones(2)
+    for call, A in [
+        (lambda A: jd.apply(fn.exp(1.0), A, v), growing),
+        (lambda A: jd.apply(huge, A, v, method="rational"), small),
+        (lambda A: jd.diagonal(huge, A, 1e306), small),
+    ]:
+        assert np.isnan(jax.jit(call)(A).error)
+        with pytest.raises(ValueError, match=r"overflows|cannot resolve"):
+            call(A)
+
+
+@pytest.mark.slow
+def test_multipliers_that_underflow_count_in_the_error():
+    def restored(f):
+        return 1e30 * (1e30 * (1e-30 * (1e-30 * f)))
+
+    one, small = (jd.Banded(np.full((1, 2), size, np.float32)) for size in (1, 2.0**-100))
+    shear = jd.NonHermitian(np.array([[0, 1], [0, 0]], np.float32))
+    for call, A, exact in [
+        (lambda A: jd.column(restored(fn.exp(1.0)), A, 1), shear, [1, 1]),
+        (lambda A: jd.column(restored(fn.inverse()), A, 0, method="rational"), one, [1, 0]),
+        (lambda A: jd.diagonal(restored(fn.inverse()), A), one, [1, 1]),
+        (lambda A: jd.trace(restored(fn.log()), A), small, -200 * np.log(2)),
+        (lambda A: jd.trace(1e-46 * fn.inverse(), A), small, 1e-46 * 2.0**101),
+    ]:
+        value, error = jax.jit(call)(A)
+        assert np.abs(np.asarray(value, float) - exact).max() <= float(error)

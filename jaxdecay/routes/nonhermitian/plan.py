@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxdecay._checks import MAX_DEGREE, all_finite, require
 from jaxdecay._numerics import eps, norm, real_dtype, tiny
+from jaxdecay._rounding import product_of
 from jaxdecay._tracing import compiled, eagerly, frozen, hosted, is_traced, on_device, surely
 from jaxdecay._types import Flag, Interval, Values
 from jaxdecay.factor.assembly import assembly_error
@@ -92,7 +93,7 @@ def _from_block(request: Request, target: Target, terms: list[CauchyTerm]) -> Ap
     stepper = _Stepper.of(request, A, scales) if scales else None
     parts, factors = [], []
     for leaf, multipliers, shifts in terms:
-        factor, shift, log_factor = _folded(multipliers, shifts, _zero(A), len(terms))
+        (factor, vanished), shift, log_factor = _folded(multipliers, shifts, _zero(A), len(terms))
         slack = _slack(request, shifts)
         if isinstance(leaf, Exp | Phi1):
             assert stepper
@@ -103,7 +104,7 @@ def _from_block(request: Request, target: Target, terms: list[CauchyTerm]) -> Ap
         else:
             part = solved(request, A, shift, slack, v)
         parts.append(part)
-        factors.append(factor)
+        factors.append((factor, vanished))
     plain = len(terms) == 1 and not terms[0].multipliers
     ulps = len(terms) + 4 + 2 * max(len(term.multipliers) for term in terms)
     value, by_column, by_entry = parts[0] if plain else _combined(parts, factors, ulps)
@@ -239,10 +240,11 @@ def _folded(
     shifts: tuple[Array, ...],
     zero: Array,
     count: int,
-) -> tuple[Array, Array, Array]:
-    """A term's multiplier and shift; and the log of the factor by which its error counts."""
-    factor = math.prod(multipliers, start=zero + 1)
-    return factor, sum(shifts, zero), xp.log(count * abs(factor) + tiny(zero)).astype(zero.dtype)
+) -> tuple[tuple[Array, Array], Array, Array]:
+    """A term's multiplier with its loss; its shift; the log of the factor on its error."""
+    factor, vanished = product_of(xp, multipliers, zero + 1)
+    log_factor = xp.log(count * abs(factor) + tiny(zero)).astype(zero.dtype)
+    return (factor, vanished), sum(shifts, zero), log_factor
 
 
 @hosted()
@@ -261,14 +263,17 @@ def _negated(xp: ModuleType, taus: Array) -> Array:
 
 
 @compiled()
-def _combined(parts: list[BlockResult], factors: list[Array], ulps: int) -> BlockResult:
-    terms = [factor * part.value for factor, part in zip(factors, parts, strict=True)]
+def _combined(
+    parts: list[BlockResult], factors: list[tuple[Array, Array]], ulps: int
+) -> BlockResult:
+    terms = [factor * part.value for (factor, _), part in zip(factors, parts, strict=True)]
     moduli = functools.reduce(jnp.add, map(jnp.abs, terms))
     by_entry = ulps * eps(moduli) * moduli + len(terms) * tiny(moduli)
     by_column = norm(by_entry, axis=0)
-    for factor, part in zip(factors, parts, strict=True):
-        size = MEASURED * jnp.abs(factor) + tiny(factor)
-        by_column, by_entry = by_column + size * part.by_column, by_entry + size * part.by_entry
+    for (factor, vanished), part in zip(factors, parts, strict=True):
+        size, gone = MEASURED * jnp.abs(factor) + vanished, vanished * jnp.abs(part.value)
+        by_column += size * part.by_column + norm(gone, axis=0)
+        by_entry += size * part.by_entry + gone
     return BlockResult(sum(terms[1:], terms[0]), *lax.stop_gradient((by_column, by_entry)))
 
 

@@ -99,7 +99,8 @@ def exponential_times(
         lax.stop_gradient(value), lengths, units, positive, weights, noise, plan, facts
     )
     found = value, *(jnp.where(norms[0] == 0, 0, error) for error in (by_column, by_entry))
-    return BlockResult(*(poison(x, plan.fits) for x in found)), plan.fits
+    ok = plan.fits & jnp.isfinite(value).all(axis=0)
+    return BlockResult(*(poison(x, ok) for x in found)), plan.fits
 
 
 def _exponent(

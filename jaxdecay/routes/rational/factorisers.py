@@ -255,8 +255,8 @@ def _traced_block(
     value, whole, each = sums.times_block(solver, parts, spectrum, moved)
     if position is not None:
         value, each = value[position], each[position]
-    ok = jnp.isfinite(whole)
     value = _narrowed(value, jnp.result_type(_dtype(A, parts), v))
+    ok = jnp.isfinite(whole) & jnp.isfinite(value).all(axis=0)
     return poison(value, ok), poison(whole, ok), poison(each, ok)
 
 
@@ -286,6 +286,6 @@ def _traced_selection(
     )
     if not (summed or pairs or position is None):
         value = value[position]
-    ok = ok & jnp.isfinite(error).all()
     value = _narrowed(value, _dtype(A, parts, on_diagonal=pairs is None))
+    ok = ok & jnp.isfinite(error).all() & jnp.isfinite(value).all()
     return Approximation(poison(value, ok), poison(error, ok))

@@ -1,13 +1,12 @@
 """Sums of shifted solves, with their errors. The same code runs on the host and when traced."""
 
-import math
 from types import ModuleType
 from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
 
-from jaxdecay._rounding import summing_error, tree_sum, unit_roundoff
+from jaxdecay._rounding import product_of, summing_error, tree_sum, unit_roundoff
 from jaxdecay._types import Pairs, Values
 from jaxdecay.factor.interface import Solver
 from jaxdecay.routes.rational.fractions import Fit
@@ -52,6 +51,7 @@ class Selection(NamedTuple):
 
 class _Expanded(NamedTuple):
     multiplier: Values
+    vanished: Values  # of the multiplier, by underflow
     origin: Values
     shifts: Values
     weights: Values
@@ -69,7 +69,7 @@ def _expand(solver: Solver, part: PartialFractions, count: int) -> _Expanded:
 
     zero, fit = xp.zeros((), real), part.fit
     origin = sum(map(cast, part.shifts), zero)
-    multiplier = math.prod(map(cast, part.multipliers), start=zero + 1)
+    multiplier, vanished = product_of(xp, map(cast, part.multipliers), zero + 1)
     eps = float(np.finfo(real).eps)
     shift_error = (
         eps * len(part.shifts) * sum(map(xp.abs, solver.fixed([*map(cast, part.shifts)])), zero)
@@ -83,8 +83,9 @@ def _expand(solver: Solver, part: PartialFractions, count: int) -> _Expanded:
         shifts, weights = origin - cast(fit.poles), cast(fit.weights)
         scale, used = cast(fit.unit), fit.used
     operations = shifts.size + count + 3 * len(part.multipliers) + 4
+    vanished, rounding = solver.fixed(vanished), operations * eps / 2
     return _Expanded(
-        multiplier, origin, shifts, weights, scale, used, shift_error, operations * eps / 2
+        multiplier, vanished, origin, shifts, weights, scale, used, shift_error, rounding
     )
 
 
@@ -102,7 +103,7 @@ def times_block(
     lost = 4 * np.finfo(diagonal.dtype).tiny  # to underflow, in each entry
 
     def one_part(part: PartialFractions) -> tuple[Values, Values, Values]:
-        multiplier, origin, shifts, weights, scale, used, shift_error, rounding = _expand(
+        multiplier, vanished, origin, shifts, weights, scale, used, shift_error, rounding = _expand(
             solver, part, len(parts)
         )
         is_real = not np.iscomplexobj(shifts)
@@ -150,8 +151,10 @@ def times_block(
                 roots = xp.sqrt(majorant + level + slope * farthest)[:, None]
                 missed = xp.minimum(missed, fit.relative * roots * (roots * moduli).sum(axis=0))
             each = each + sizes + missed
-        size = xp.abs(fixed(multiplier)) * 1.001
-        flushed = lost * (1 + size * (shifts.size + 2))
+        size = (xp.abs(fixed(multiplier)) + vanished) * 1.001
+        flushed = lost * (1 + size * (shifts.size + 2)) + vanished * xp.abs(fixed(value)).max(
+            axis=0
+        )
         return multiplier * value, size * whole + flushed * len(v) ** 0.5, size * each + flushed
 
     value, whole, each = map(sum, zip(*map(one_part, parts), strict=True))
@@ -167,13 +170,15 @@ def selected(
     unit, lost = unit_roundoff(solver.diagonal), 4 * np.finfo(solver.diagonal.dtype).tiny
 
     def one_part(part: PartialFractions) -> tuple[Values, Values]:
-        multiplier, origin, shifts, weights, scale, used, shift_error, rounding = _expand(
+        multiplier, vanished, origin, shifts, weights, scale, used, shift_error, rounding = _expand(
             solver, part, len(parts)
         )
-        size = xp.abs(fixed(multiplier)) * (1 + rounding)
+        size = (xp.abs(fixed(multiplier)) + vanished) * (1 + rounding)
         if part.is_log:
             value, error = solver.log_determinant(origin, shift_error, ends, enough / size)
-            return multiplier * value, size * (error + rounding * xp.abs(fixed(value)))
+            return multiplier * value, size * error + (size * rounding + vanished) * abs(
+                fixed(value)
+            )
 
         def one_pole(shift: Values, weight: Values) -> tuple[Values, Values]:
             slack = shift_error + unit * xp.abs(fixed(shift))
@@ -199,10 +204,12 @@ def selected(
             values = values - at_zero.sum() * null
             errors = errors + fixed(NULL_ROUNDING * rounding * xp.abs(at_zero).sum() * null)
         errors = errors + lost * (shifts.size + 2)
+        moduli = xp.abs(fixed(values))
         if not summed:
-            return multiplier * values, size * (errors if pairs else errors.max())
-        errors = errors + summing_error(values) * xp.abs(fixed(values))
-        return multiplier * tree_sum(xp, values), 1.001 * size * tree_sum(xp, errors)
+            errors = size * errors + vanished * moduli
+            return multiplier * values, errors if pairs else errors.max()
+        errors = size * tree_sum(xp, errors + summing_error(values) * moduli)
+        return multiplier * tree_sum(xp, values), 1.001 * (errors + (vanished * moduli).sum())
 
     value, error = map(sum, zip(*map(one_part, parts), strict=True))
     return value, error + lost * solver.diagonal.size
