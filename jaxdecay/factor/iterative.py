@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdecay._numerics import eps, tiny
+from jaxdecay._tracing import poison
 from jaxdecay._types import Flag, SciPyMatrix, Values
 from jaxdecay.factor.superlu import HostSolver
 from jaxdecay.factor.traced_solver import TracedSolver
@@ -97,7 +98,8 @@ class TracedIterativeSolver(TracedSolver):
         product, diagonal = matrix._product(), matrix._diagonal() + moved
 
         def divide(_: object, b: Array) -> Array:
-            return conjugate_gradients(jnp, lambda x: product(x) + moved * x, diagonal, b)[0]
+            x, _, left = conjugate_gradients(jnp, lambda x: product(x) + moved * x, diagonal, b)
+            return poison(x, left <= eps(b) ** 0.5)  # no residual certifies a derivative
 
         return lax.custom_linear_solve(
             lambda x: self.multiply(x) + shift * x,

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdecay._loops import either
-from jaxdecay._numerics import binary_scale
+from jaxdecay._numerics import binary_scale, eps, tiny
 from jaxdecay._rounding import unit_roundoff
-from jaxdecay._tracing import detached, standard_numerics
+from jaxdecay._tracing import detached, poison, standard_numerics
 from jaxdecay._types import Flag, Pairs, Tree, Values
 from jaxdecay.factor import squares
 from jaxdecay.factor.interface import Cholesky, Selected, Solver
@@ -17,6 +17,8 @@ from jaxdecay.factor.traced import divider, factorise, is_definite
 from jaxdecay.operators import Matrix
 
 Ends = tuple[Values, Values]
+
+REFINEMENTS = 3, 100  # the fewest and the most
 
 
 class TracedSolver(Solver):
@@ -52,11 +54,20 @@ class TracedSolver(Solver):
             inverse = divider(_squared(unit, lift) if squared else unit._divided(sign))
 
             def divide(b: Array, turn: Array | int) -> Array:
-                def refine(x: Array, _: None) -> tuple[Array, None]:
-                    y = inverse(b - product(x) - turn * x)
-                    return x + (product(y) - turn * y if squared else sign * y), None
+                def residual(x: Array) -> Array:
+                    return b - product(x) - turn * x
 
-                return lax.scan(refine, jnp.zeros_like(b), length=2 + squared)[0] / scale
+                def correction(r: Array) -> Array:
+                    y = inverse(r)
+                    return product(y) - turn * y if squared else sign * y
+
+                if squared:
+                    size = unit._row_sum() + jnp.abs(lift)
+                    return _refined(residual, correction, b, size, self.terms) / scale
+                steps = lax.fori_loop(
+                    0, 2, lambda _, x: x + correction(residual(x)), jnp.zeros_like(b)
+                )
+                return steps / scale
 
             return divide
 
@@ -172,6 +183,35 @@ class TracedSolver(Solver):
         value = squares.probed(unit, multiply)(i, j)
         value = value if pairs or jnp.iscomplexobj(shift) else value.real
         return value * (1 / scale), 1.01 * errors * (1 / scale)
+
+
+def _refined(
+    residual: Callable[[Array], Array],
+    correction: Callable[[Array], Array],
+    b: Array,
+    row_sum: Array,
+    terms: int,
+) -> Array:
+    """Corrections from a square, until the residual is rounding alone; NaN if it never is.
+
+    Each gains less as the square nears singularity, and a gradient has no `.error` to say so.
+    """
+    State = tuple[Array, Array, Array]
+
+    def excess(x: Array, r: Array) -> Array:
+        x, r, given = (jnp.abs(each).max(axis=0) for each in (x, r, b))
+        return r / ((terms + 4) * (eps(b) * (row_sum * x + given) + tiny(b) / eps(b)))
+
+    def unfinished(state: State) -> Array:
+        count, x, r = state
+        return (count < REFINEMENTS[0]) | ((count < REFINEMENTS[1]) & (excess(x, r) > 1).any())
+
+    def refine(state: State) -> State:
+        x = state[1] + correction(state[2])
+        return state[0] + 1, x, residual(x)
+
+    _, x, r = lax.while_loop(unfinished, refine, (jnp.int32(0), jnp.zeros_like(b), b))
+    return poison(x, excess(x, r) <= 4)
 
 
 def _moved(matrix: Matrix, shift: Array) -> Matrix:

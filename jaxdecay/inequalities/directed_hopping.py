@@ -201,7 +201,8 @@ def _growth(A: NonHermitian, extents: Array) -> Growth:
     table += 4 * eps(dtype) * lax.stop_gradient(jnp.abs(table) + jnp.abs(extents)[..., None])
     flushed = terms * jnp.finfo(dtype).tiny  # entries that vanished in these units
     table += flushed * np.exp(LOG_RANGE).astype(dtype)
-    return Growth(table, angles, extents, greatest(radii[ROWS]) * (1 + blur) + flushed)
+    reach = greatest(radii[ROWS])  # at 0, its logarithm's slope would overflow
+    return Growth(table, angles, extents, jnp.where(reach > 0, reach * (1 + blur), 0) + flushed)
 
 
 def _in_band(A: NonHermitian, levels: Array, box: Array, blur: Array) -> tuple[Array, Array]:

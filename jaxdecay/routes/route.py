@@ -35,6 +35,15 @@ class Route(NamedTuple):
     refine_again: Callable[[], float] | None = None
     when_run: Callable[[], Array | float] | None = None
 
+    def delayed(self, seconds: float) -> "Route":
+        """The same route, with so much added to each estimate that is made before it runs."""
+
+        def later(estimate: Callable[[], float] | None) -> Callable[[], float] | None:
+            return estimate and (lambda: estimate() + seconds)
+
+        refine, again = later(self.refine), later(self.refine_again)
+        return self._replace(seconds=self.seconds + seconds, refine=refine, refine_again=again)
+
 
 def cheapest(
     routes: Iterable[Route], cure: str, settle: bool = False, limit: float = math.inf

@@ -20,7 +20,7 @@ from jaxdecay.factor.traced import footprint, is_definite, shifted
 from jaxdecay.operators import Matrix
 from jaxdecay.spectra.known_ends import MANY_STEPS, ritz_estimates
 from jaxdecay.spectra.search import Bracket, Search, Trial, accuracy_for, traced_trial
-from jaxdecay.spectra.slopes import traced_lowest_vector
+from jaxdecay.spectra.slopes import nearest_vector
 
 RETREATS = (1e-9, 1e-5, 3e-4, 3e-3, 3e-2, 0.3, 0.9)  # from an estimate, as shares of its distance
 FILTER_STEPS = 1000
@@ -162,9 +162,14 @@ def _by_cholesky_jvp(
 
     def slope(sign: Array, t: Array) -> Array:
         at_eigenvalue = (t > 0) & (t <= row_sum)
-        singular = jax.tree.map(lambda x: jnp.where(at_eigenvalue, x, 0), quadratic(sign * t))
-        singular = singular._with_diagonal(singular._diagonal() + ~at_eigenvalue)
-        vector = jnp.where(at_eigenvalue, traced_lowest_vector(singular, jnp.zeros_like(t)), 0)
+
+        def or_identity(matrix: Matrix) -> Matrix:
+            kept = jax.tree.map(lambda x: jnp.where(at_eigenvalue, x, 0), matrix)
+            return kept._with_diagonal(kept._diagonal() + ~at_eigenvalue)
+
+        # The quadratic's own lowest vector may belong to an eigenvalue just across 0.
+        unit, definite = map(or_identity, (primals[0]._divided(scale), quadratic(sign * t)))
+        vector = jnp.where(at_eigenvalue, nearest_vector(unit, sign * t, definite), 0)
         return sign * jnp.sum(vector.conj() * tangents[0]._product()(vector)).real
 
     return distances, jax.vmap(slope)(_signs(primals[0]), distances / scale)

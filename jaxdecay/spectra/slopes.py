@@ -31,7 +31,7 @@ def end_slopes(matrix: Matrix, interval: Interval, change: Matrix) -> Interval:
 
 @compiled()
 def _traced_vectors(matrix: Matrix, lo: Array, hi: Array) -> Array:
-    at_end = jax.vmap(lambda sign, end: traced_lowest_vector(matrix._divided(sign), sign * end))
+    at_end = jax.vmap(lambda sign, end: nearest_vector(matrix._divided(sign), sign * end, None))
     return at_end(jnp.array([1, -1], lo.dtype), jnp.stack([lo, hi]))
 
 
@@ -50,8 +50,14 @@ def without_unused(bands: Array | np.ndarray) -> np.ndarray:
     return host
 
 
-def _resolvent(matrix: Matrix, end: Array) -> Callable[[Array], Array]:
-    """v ↦ s (M − end·I)⁻¹ v, for an end just below the spectrum and s the matrix's `_scale`."""
+def _resolvent(matrix: Matrix, end: Array, quadratic: Matrix | None) -> Callable[[Array], Array]:
+    """v ↦ s (M − end·I)⁻¹ v, with s the matrix's `_scale`.
+
+    Either the end is just below the spectrum, or the `quadratic` M (M − end·I) is definite.
+    """
+    if quadratic is not None:
+        inner, multiply = _resolvent(quadratic, jnp.zeros_like(end), None), matrix._product()
+        return lambda v: inner(multiply(v)) * (matrix._scale() / quadratic._scale())
     shift = end / matrix._scale()
     shift = shift - 4 * eps(shift) * jnp.abs(shift) - eps(shift) ** 2
     divide = divider(shifted(matrix._divided(matrix._scale()), shift, 2))
@@ -59,9 +65,9 @@ def _resolvent(matrix: Matrix, end: Array) -> Callable[[Array], Array]:
 
 
 @jax.custom_jvp
-def traced_lowest_vector(matrix: Matrix, end: Array) -> Array:
-    """The unit eigenvector of the least eigenvalue, by inverse iteration."""
-    resolvent = _resolvent(matrix, end)
+def nearest_vector(matrix: Matrix, end: Array, quadratic: Matrix | None) -> Array:
+    """The unit eigenvector of the eigenvalue nearest to the end, by inverse iteration."""
+    resolvent = _resolvent(matrix, end, quadratic)
 
     def iterate(_: Array, v: Array) -> Array:
         v = resolvent(v)
@@ -70,12 +76,10 @@ def traced_lowest_vector(matrix: Matrix, end: Array) -> Array:
     return lax.fori_loop(0, INVERSE_ITERATIONS, iterate, start_vector(matrix))
 
 
-@traced_lowest_vector.defjvp
+@nearest_vector.defjvp
 @standard_numerics()
-def _lowest_vector_jvp(
-    primals: tuple[Matrix, Array], tangents: tuple[Matrix, Array]
-) -> tuple[Array, Array]:
-    vector = traced_lowest_vector(*primals)
+def _nearest_vector_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    vector = nearest_vector(*primals)
 
     def project(v: Array) -> Array:
         return v - vector * jnp.sum(vector.conj() * v)

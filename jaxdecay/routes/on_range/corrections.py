@@ -4,10 +4,11 @@ from types import ModuleType
 
 from jax import Array
 
-from jaxdecay._numerics import tiny
+from jaxdecay._numerics import eps, tiny
 from jaxdecay._rounding import summing_error, tree_sum, unit_roundoff, with_flushing
 from jaxdecay._tracing import frozen, hosted
 from jaxdecay._types import Pairs, Values
+from jaxdecay.operators import Matrix
 from jaxdecay.operators.subspace import Subspace
 from jaxdecay.routes.result import Approximation, lengths
 from jaxdecay.spectra.null_space import Grounding
@@ -32,6 +33,22 @@ def on_range(
     return Approximation(
         projected(space, image.value), frozen(1.001 * error).astype(image.error.dtype)
     )
+
+
+@hosted("cancels")
+def keeps_derivative(
+    xp: ModuleType, result: Approximation, shifts: list[tuple], matrix: Matrix, cancels: bool
+) -> Array:
+    """Whether rounding leaves a derivative of solves at these shifts; an estimate, not a bound.
+
+    A projected product loses (ε‖M‖/s)² of it. Where 1/s `cancels`, it loses the error over s.
+    """
+    size = 2 * xp.abs(matrix._diagonal()).max()
+    nearest = xp.stack([xp.abs(sum(parts)) for parts in shifts]).min()
+    if cancels:
+        error = result.error.max() - tiny(size) / eps(size) ** 2  # a zero multiple has that much
+        return error * size <= nearest * xp.abs(result.value).max()
+    return nearest >= eps(size) ** (2 / 3) * size
 
 
 @hosted()
@@ -111,10 +128,10 @@ def multiplied(
         c = c.astype(
             xp.result_type(error.dtype, xp.complex64) if c.dtype.kind == "c" else error.dtype
         )
+        # c may have underflowed in the cast.
+        error = (xp.abs(c) * 1.001 + tiny(error)) * error + tiny(error) * (1 + xp.abs(value))
         value = c * value
-        error = frozen(xp.abs(c) * error * 1.001 + 4 * unit_roundoff(value) * xp.abs(value)) + tiny(
-            error
-        )
+        error = frozen(error + 4 * unit_roundoff(value) * xp.abs(value))
     return Approximation(value, error)
 
 

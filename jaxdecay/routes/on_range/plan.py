@@ -10,8 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdecay import _costs as costs
 from jaxdecay._checks import require
-from jaxdecay._tracing import compiled, frozen, hosted, is_traced, poison
+from jaxdecay._tracing import (
+    compiled,
+    frozen,
+    hosted,
+    is_traced,
+    poison,
+    poison_derivatives,
+    surely,
+)
 from jaxdecay._types import Interval, Pairs
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.domain import log_max_on
@@ -33,6 +42,10 @@ from jaxdecay.spectra.null_space import NullSpace, refusal
 
 Finish = Callable[[Approximation], Approximation]
 EXACTLY = Tolerance(None, None, abs)
+NEAR_POLE = (
+    "A pole this near the null space drowns the derivative of shifted solves. Move it away, use "
+    'fn.inverse().on_range() for a pole at 0, or pass method="chebyshev".'
+)
 
 
 def routes(request: Request, target: Target, names: list[str]) -> Iterator[Route]:
@@ -74,7 +87,8 @@ class _OnRange:
         elif isinstance(target, Diagonal) and not self.has_pole:
             inner = self._request(self.f, self.null.matrix, self._absolute(n if summed else 1))
             found = rational.routes(inner, Diagonal(False, corrections.null_weights(self.space)))
-            yield from self._wrapped(found, functools.partial(self._checked_diagonal, summed))
+            checked = functools.partial(self._checked_diagonal, summed)
+            yield from self._wrapped(self._beside_null_space(found, cancels=True), checked)
         elif (
             isinstance(target, Entries)
             and isinstance(self.bare, Inverse)
@@ -108,9 +122,8 @@ class _OnRange:
             matrix = self.null.grounded if exact else self.null.matrix
             inner = self._request(self.f, matrix, EXACTLY if exact else tolerance, start)
             _ = request.is_known or inner.log_size
-            yield from self._wrapped(
-                rational.routes(inner, target), functools.partial(finish, inner)
-            )
+            found = self._beside_null_space(rational.routes(inner, target), cancels=False)
+            yield from self._wrapped(found, functools.partial(finish, inner))
         if "polynomial" in names:
             deflated = Deflated(
                 matrix=self.null.matrix,
@@ -163,6 +176,26 @@ class _OnRange:
 
         found = rational.routes(inner, target, by_columns=False)
         return self._wrapped(found, corrected, self._multiplied, finish)
+
+    def _beside_null_space(self, found: Iterable[Route], cancels: bool) -> Iterable[Route]:
+        """Solves with M + s carry 1/s on the null space, which may drown the derivative."""
+        shifts = [term.shifts for term in self.terms if isinstance(term.leaf, Inverse)]
+        if self.request.is_plain or not any(shifts):
+            return found
+
+        def run(route: Route) -> Approximation:
+            result = route.run()
+            ok = corrections.keeps_derivative(
+                *frozen((result, shifts, self.null.matrix)), cancels=cancels
+            )
+            if surely(np.logical_not, ok):
+                raise OutOfReachError(NEAR_POLE)
+            return result._replace(value=poison_derivatives(result.value, ok))
+
+        unretried = 0 if self.request.is_known else costs.UNRETRIED
+        return (
+            route.delayed(unretried)._replace(run=functools.partial(run, route)) for route in found
+        )
 
     def _checked_diagonal(self, summed: bool, entries: Approximation) -> Approximation:
         """The ends show that the null space is whole."""
