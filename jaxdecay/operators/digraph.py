@@ -13,7 +13,10 @@ BAND_FILL = 1 / 2  # of the places between its outermost diagonals, which makes 
 
 
 class Digraph(Graph):
-    """Arcs from rows[k] to columns[k], off the diagonal, each once, sorted by row and column."""
+    """Arcs from rows[k] to columns[k], off the diagonal, each once, sorted by row and column.
+
+    Indices are kept in int32: JAX remembers an int64 array's type across a switch of precision.
+    """
 
     @property
     def arcs(self) -> tuple[np.ndarray, np.ndarray]:
@@ -29,7 +32,7 @@ class Digraph(Graph):
     @functools.cached_property
     def turned(self) -> tuple["Digraph", np.ndarray]:
         """The `reverse`, and where each of its arcs stands among these."""
-        order = np.argsort(self.columns, kind="stable")
+        order = np.argsort(self.columns, kind="stable").astype(np.int32)
         return Digraph(self.n, self.columns[order], self.rows[order]), order
 
     @functools.cached_property
@@ -84,7 +87,7 @@ class Digraph(Graph):
         """
         rows, columns = (2 * np.append(np.arange(self.n), index) for index in self.arcs)
         low, high = np.maximum(rows, columns + 1), np.minimum(rows, columns + 1)
-        order = np.lexsort((high, low))
+        order = np.lexsort((high, low)).astype(np.int32)
         return Graph(2 * self.n, low[order], high[order]), order, (rows > columns)[order]
 
     @property

@@ -163,6 +163,16 @@ def test_the_far_tail_of_a_poisson_process(method, dtype):
 
 
 @pytest.mark.slow
+def test_a_pattern_outlives_a_switch_of_precision():
+    matrix, found = diagonals(11, {0: -1.0, 1: 1.0}), []
+    for x64 in (False, True):
+        with jax.enable_x64(x64):
+            A = jd.NonHermitian(matrix.astype(np.float64 if x64 else np.float32))
+            found.append(float(jd.log_bound(fn.exp(4.0), A, 0, 9, method="hopping")))
+    assert found[0] == pytest.approx(found[1], abs=0.05)
+
+
+@pytest.mark.slow
 def test_refusals_and_nan():
     A = jd.NonHermitian(queue(N))
     with pytest.raises(
