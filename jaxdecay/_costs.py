@@ -12,7 +12,7 @@ FITTING = DIAGONALISING = 1.2 * COMPILE
 DISSECTING = 40 * COMPILE  # all of it, since for plain values SuperLU compiles nothing
 TRACED_SHARE = 0.01  # of each of these, for a traced call, which is run many times
 BRANCHING = 8e-3  # a traced route that is faster gets no polynomial compiled beside it
-UNRETRIED = 0.01  # for traced eigenvectors: solves certify more digits, and nothing retries
+UNRETRIED = 0.01  # for a traced route that may certify fewer digits, since nothing retries
 ITERATING = 0.05  # so that conjugate gradients are not tried where a factorisation is quick
 LONG_SERIES = 2 * COMPILE  # one that keeps the digits of tiny terms
 TINY_ENTRIES = 1.0  # the most that a traced call spends to keep digits that it may not need
