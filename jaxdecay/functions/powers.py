@@ -232,7 +232,7 @@ def _real_power_jvp(
         lowered = _real_power(x * (1 / unit), jnp.where((p == 0) & (x == 0), 0, p - 1))
         change += unit**p * (p * lowered * (dx * (1 / unit)))
     if not isinstance(dp, SymbolicZero):
-        change += value * (jnp.log(jnp.where(x == 0, 1, x)) * dp)
+        change += value * (logarithm(jnp.where(x == 0, 1, x)) * dp)
     return value, change
 
 

@@ -202,7 +202,7 @@ def _growth(A: NonHermitian, extents: Array) -> Growth:
     flushed = terms * jnp.finfo(dtype).tiny  # entries that vanished in these units
     table += flushed * np.exp(LOG_RANGE).astype(dtype)
     reach = greatest(radii[ROWS])  # at 0, its logarithm's slope would overflow
-    return Growth(table, angles, extents, jnp.where(reach > 0, reach * (1 + blur), 0) + flushed)
+    return Growth(table, angles, extents, jnp.where(reach == 0, 0, reach * (1 + blur)) + flushed)
 
 
 def _in_band(A: NonHermitian, levels: Array, box: Array, blur: Array) -> tuple[Array, Array]:

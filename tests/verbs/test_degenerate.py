@@ -270,6 +270,14 @@ def test_a_value_that_overflows_has_no_finite_error():
         with pytest.raises(ValueError, match=r"overflows|cannot resolve"):
             call(A)
 
+    def on_range(A):
+        return jd.diagonal(huge.on_range(), A)
+
+    edge = jd.Banded([[1e-4, 1e-4], [-1e-4, 0]]).with_null_space(np.ones((2, 1)))
+    assert not np.isfinite(jax.jit(on_range)(edge).error)
+    with pytest.raises(ValueError, match="overflows"):
+        on_range(edge)
+
 
 @pytest.mark.slow
 def test_multipliers_that_underflow_count_in_the_error():
@@ -278,12 +286,28 @@ def test_multipliers_that_underflow_count_in_the_error():
 
     one, small = (jd.Banded(np.full((1, 2), size, np.float32)) for size in (1, 2.0**-100))
     shear = jd.NonHermitian(np.array([[0, 1], [0, 0]], np.float32))
+    edge = jd.Banded(np.array([[1, 1], [-1, 0]], np.float32)).with_null_space(np.ones((2, 1)))
     for call, A, exact in [
         (lambda A: jd.column(restored(fn.exp(1.0)), A, 1), shear, [1, 1]),
         (lambda A: jd.column(restored(fn.inverse()), A, 0, method="rational"), one, [1, 0]),
         (lambda A: jd.diagonal(restored(fn.inverse()), A), one, [1, 1]),
         (lambda A: jd.trace(restored(fn.log()), A), small, -200 * np.log(2)),
         (lambda A: jd.trace(1e-46 * fn.inverse(), A), small, 1e-46 * 2.0**101),
+        (lambda A: jd.diagonal((1e36 * (1e-40 * fn.inverse())).on_range(), A), edge, 2.5e-5),
     ]:
         value, error = jax.jit(call)(A)
         assert np.abs(np.asarray(value, float) - exact).max() <= float(error)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["best", "hopping"])
+def test_an_arc_that_is_not_finite_spoils_a_traced_bound(method):
+    stored = jd.NonHermitian(np.array([[-1.0, 1.0], [0.0, -1.0]]))
+
+    @jax.jit
+    def corner(arc):
+        A = jax.tree.map(lambda entries: jnp.where(entries > 0, arc, entries), stored)
+        return jd.bound(fn.exp(1.0), A, 0, 1, method=method)
+
+    assert 2 / np.e <= corner(2.0) < np.inf
+    assert np.isnan([corner(np.nan), corner(np.inf)]).all()

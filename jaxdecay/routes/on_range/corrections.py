@@ -5,7 +5,7 @@ from types import ModuleType
 from jax import Array
 
 from jaxdecay._numerics import eps, tiny
-from jaxdecay._rounding import summing_error, tree_sum, unit_roundoff, with_flushing
+from jaxdecay._rounding import product_of, summing_error, tree_sum, unit_roundoff, with_flushing
 from jaxdecay._tracing import frozen, hosted
 from jaxdecay._types import Pairs, Values
 from jaxdecay.operators import Matrix
@@ -123,16 +123,18 @@ def multiplied(
     xp: ModuleType, result: Approximation, multipliers: tuple[Array, ...]
 ) -> Approximation:
     """For entries or a scalar, whose errors have their own shape."""
-    value, error = result
-    for c in multipliers:
-        c = c.astype(
-            xp.result_type(error.dtype, xp.complex64) if c.dtype.kind == "c" else error.dtype
-        )
-        # c may have underflowed in the cast.
-        error = (xp.abs(c) * 1.001 + tiny(error)) * error + tiny(error) * (1 + xp.abs(value))
-        value = c * value
-        error = frozen(error + 4 * unit_roundoff(value) * xp.abs(value))
-    return Approximation(value, error)
+    if not multipliers:
+        return result
+    real = result.error.dtype
+    factors = (
+        c.astype(xp.result_type(real, xp.complex64) if c.dtype.kind == "c" else real)
+        for c in multipliers
+    )
+    factor, vanished = product_of(xp, factors, xp.ones((), real))
+    value = factor * result.value
+    error = xp.abs(factor) * result.error + vanished * (xp.abs(result.value) + result.error)
+    error += 4 * len(multipliers) * unit_roundoff(value) * xp.abs(value) + 2 * tiny(error)
+    return Approximation(value, frozen(1.001 * error))
 
 
 @hosted()

@@ -204,7 +204,10 @@ class _OnRange:
         return Approximation(poison(result.value, whole), poison(result.error, whole))
 
     def _multiplied(self, result: Approximation) -> Approximation:
-        return corrections.multiplied(result, self.terms[0].multipliers)
+        result = corrections.multiplied(result, self.terms[0].multipliers)
+        if surely(lambda error: not np.isfinite(error).all(), result.error):
+            raise OutOfReachError(self.f._failure_message(result.error))
+        return result
 
     def _absolute(self, copies: int) -> Tolerance:
         """For each of so many terms. The size that `rtol` refers to is not the inner result's."""
