@@ -7,6 +7,7 @@ import jax.extend
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.special
 from oracles import quick_if, random_band, random_graph
 
 import jaxdecay as jd
@@ -115,3 +116,26 @@ def test_a_second_plain_call_compiles_nothing(caplog):
         assert not caplog.records
         jax.jit(lambda x: x + 1)(np.ones(3))
         assert caplog.records
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("verb", ["column", "entry"])
+def test_plain_gradients_at_nearby_degrees_share_a_program(verb, caplog):
+    M = jd.Banded.toeplitz([2.0, -1.0], 2001).with_spectrum(0, 4)
+    taus = np.linspace(400, 440, 6)
+    assert len({jd.degree(fn.exp(-tau), M, 1e-8) for tau in taus}) >= 5
+
+    def centre(tau):
+        if verb == "entry":
+            return jd.entry(fn.exp(-tau), M, 1000, 1000, tol=1e-8).value
+        return jd.column(fn.exp(-tau), M, 1000, tol=1e-8).value[1000]
+
+    compiling = 0
+    for tau in taus:
+        caplog.clear()
+        with jax.log_compiles():
+            slope = jax.grad(centre)(tau)
+        compiling += any("Compiling" in record.message for record in caplog.records)
+        exact = 2 * (scipy.special.ive(1, 2 * tau) - scipy.special.ive(0, 2 * tau))
+        assert abs(slope - exact) < 1e-10
+    assert 1 <= compiling <= 2

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxdecay._checks import MAX_DEGREE, check_tolerance, require
 from jaxdecay._numerics import eps, tiny
-from jaxdecay._tracing import compiled, frozen, is_differentiated, is_traced, known
+from jaxdecay._tracing import compiled, frozen, is_differentiated, is_traced, known, surely
 from jaxdecay._types import Flag, Tol
 from jaxdecay.functions.base import Function, is_cheap
 from jaxdecay.functions.domain import check_range, log_max_on
@@ -66,6 +66,12 @@ def needed_degree(
 def as_integer(degree: Array) -> int | Array:
     """A known degree can fix a shape."""
     return degree if known(degree) is None else int(degree)
+
+
+def shared_degree(degree: int, differentiated: Flag) -> int:
+    """Under `grad` each known degree has its own program, so it is rounded up to four an octave."""
+    step = 2 ** max(degree.bit_length() - 3, 0) if surely(bool, differentiated) else 1
+    return min(-(-degree // step) * step, MAX_DEGREE)
 
 
 def too_slow_error(f: Function) -> OutOfReachError:

@@ -20,7 +20,7 @@ from jaxdecay.functions.domain import admit, widened
 from jaxdecay.functions.exponential import as_real_exponential
 from jaxdecay.operators import Banded, KroneckerSum, Operator, Sparse
 from jaxdecay.routes.entry_columns import EntryColumns
-from jaxdecay.routes.polynomial.degrees import needed_degree
+from jaxdecay.routes.polynomial.degrees import needed_degree, shared_degree
 from jaxdecay.routes.polynomial.iterate import Expansion, Scheme
 from jaxdecay.routes.polynomial.margins import with_margins, with_room
 from jaxdecay.routes.polynomial.matrix import budget
@@ -65,7 +65,8 @@ def routes(request: Request, target: Entries) -> Iterator[Route]:
 
     def degree_for(tol: Tol) -> int:
         f, lo, hi, _ = admitted()
-        return budget.degree_for(f, A, lo, hi, tol, UNDROPPED_CUT)
+        least = budget.degree_for(f, A, lo, hi, tol, UNDROPPED_CUT)
+        return shared_degree(least, request.differentiated)
 
     def seconds(degree: Values) -> Values:
         products = product_seconds(A, degree, plan.sources[0].size, from_units=True)

@@ -252,7 +252,7 @@ class _Polynomial:
     def _degree(self, tol: Tol) -> int:
         if (degree := self._unchecked_degree(tol)) > MAX_DEGREE:
             raise degrees.too_slow_error(self.request.f)
-        return degree
+        return degrees.shared_degree(degree, self.request.differentiated)
 
 
 @compiled(brief=True)
