@@ -92,6 +92,7 @@ def test_graph_heat_kernel(run):
     assert run("graph_heat_kernel", "--size", 150)["error"] <= 1e-6
 
 
+@pytest.mark.slow
 def test_tight_binding(run):
     names = run("tight_binding", "--size", 40, "--doublings", 2)
     assert abs(names["electrons"].value - 20) <= names["electrons"].error

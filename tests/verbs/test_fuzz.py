@@ -304,7 +304,7 @@ def test_matrices_that_attain_the_limit(d):
 @pytest.mark.parametrize(
     "name", ["inverse", *(pytest.param(n, marks=pytest.mark.slow) for n in ("log", "inverse root"))]
 )
-def test_no_certificate_is_false_on_a_range(name, record_property):
+def test_no_certificate_is_false_on_a_range(name, spare_mappings, record_property):
     """Laplacians of random components, with weights over many orders, in both precisions."""
     leaf, n, answered = LEAVES[name], 12, 0
     parameters = leaf.parameters(None, None)
@@ -331,12 +331,13 @@ def test_no_certificate_is_false_on_a_range(name, record_property):
                 continue
             assert np.all(norm(value - truth) <= error + 1e-40), (case, verb)
             answered += 1
+        spare_mappings()
     record_property("answered on a range", answered)
     assert answered >= 2 * CASES
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
-def test_no_certificate_of_conjugate_gradients_is_false(dtype, always_iterate):
+def test_no_certificate_of_conjugate_gradients_is_false(dtype, always_iterate, spare_mappings):
     """They are cut short too, since only the residual may be trusted."""
     for case in range(CASES):
         trial = Trial(np.random.default_rng(case), "log", "graph", dtype == np.float64, None)
@@ -346,4 +347,5 @@ def test_no_certificate_of_conjugate_gradients_is_false(dtype, always_iterate):
         with mp.workdps(trial.precise.digits), contextlib.suppress(OutOfReachError):
             trial.rational()
             trial.apply()
+        spare_mappings()
     assert always_iterate.solves >= CASES

@@ -150,6 +150,7 @@ def test_refusal(call, kind, message):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the memory cap is Linux's")
+@pytest.mark.slow
 def test_size_limits_hold_under_a_memory_cap():
     subprocess.run(
         [sys.executable, Path(__file__).parents[1] / "programs" / "oversized.py"],

@@ -17,6 +17,7 @@ def output_of(*command):
     ).stdout
 
 
+@pytest.mark.slow
 def test_four_devices():
     output_of(TESTS / "programs" / "four_devices.py")
 

@@ -11,6 +11,7 @@ import jaxdecay as jd
 from jaxdecay import functions as fn
 
 
+@pytest.mark.slow
 def test_a_callable_is_read_when_it_is_wrapped():
     times, weights = {"tau": 4.0}, np.ones(2)
 
