@@ -1,6 +1,6 @@
 """The nested dissection of a pattern, on the host: which rows each front of the elimination holds.
 
-METIS halves the graph again and again. The fewest nodes that cover a cut's edges are its separator.
+The graph is halved again and again. The fewest nodes that cover a cut's edges are its separator.
 A front *owns* the separators of two rounds of halving, so it has four children. Its *boundary* is
 the rows of its ancestors that its subtree touches. The fronts of a level are padded to one size.
 """
@@ -9,11 +9,11 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
-import pymetis
 import scipy.sparse
 from scipy.sparse import csgraph
 
 from jaxdecay._types import AnyArray
+from jaxdecay.factor.bisection import halved, halvings
 from jaxdecay.operators.graph import Graph
 
 LEAF = 32  # the most rows in a part that is not halved again
@@ -65,8 +65,8 @@ class Dissection:
 
     def __init__(self, graph: Graph) -> None:
         self.graph, n = graph, graph.n
-        depth = ((n - 1) // LEAF).bit_length()
-        parts = _halved(graph, depth)
+        depth = halvings(n, LEAF)
+        parts = halved(scipy.sparse.csr_array(graph.adjacency), LEAF)
         # A node at height h separates 2^h parts.
         self._level = -(-_heights(graph, parts, depth) // HALVINGS)
         self._front = parts >> (HALVINGS * self._level)
@@ -145,16 +145,6 @@ class Dissection:
 def dissect(graph: Graph) -> Dissection:
     """The analysis, which equal patterns share."""
     return Dissection(graph)
-
-
-def _halved(graph: Graph, depth: int) -> np.ndarray:
-    """Each node's part, whose binary digits tell its side of each cut. Any would be valid."""
-    if depth == 0 or graph.rows.size == 0:
-        return np.arange(graph.n) // LEAF
-    edges = graph.adjacency
-    lists = (x.astype(pymetis.zero_copy_dtype()) for x in (edges.indptr, edges.indices))
-    found = pymetis.part_graph(2**depth, pymetis.CSRAdjacency(*lists), recursive=True)
-    return np.asarray(found.vertex_part, np.int64)
 
 
 def _heights(graph: Graph, parts: np.ndarray, depth: int) -> np.ndarray:

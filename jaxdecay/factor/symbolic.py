@@ -12,6 +12,7 @@ from scipy.sparse.linalg import spilu
 
 from jaxdecay import _costs as costs
 from jaxdecay._types import SciPyMatrix
+from jaxdecay.factor.bisection import is_dense_row
 from jaxdecay.operators.graph import narrow_order
 
 NO_PIVOTING = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
@@ -55,17 +56,27 @@ class Pattern:
         return _analyse(self.marks)
 
     @property
+    def is_hopeless(self) -> bool:
+        """Whether the factor is past its size limit, as far as can be told without an order."""
+        return self._least_fill > MAX_FILL
+
+    @property
     def fill(self) -> float:
         """The entries of the factor. A hopeless graph is not even ordered, which is slow too."""
         if self.marks.shape[0] > MAX_ROWS or self.marks.nnz > MAX_STORED:
             return math.inf
-        least = self._tangled_width**2 / TANGLE
-        return least if least > MAX_FILL else float(self.elimination.counts.sum())
+        return self._least_fill if self.is_hopeless else float(self.elimination.counts.sum())
 
     @property
     def ordering_seconds(self) -> float:
         """The rough time that `elimination` takes."""
-        return costs.SUPERLU_ENTRY * (3 * self.marks.nnz + self._tangled_width**2 / TANGLE)
+        return costs.SUPERLU_ENTRY * (3 * self.marks.nnz + self._least_fill)
+
+    @property
+    def least_factoring_seconds(self) -> float:
+        """A rough floor for `factoring_seconds`, known before the pattern is ordered."""
+        entries = self._least_fill
+        return costs.sparse_factorisation(entries, (2 * entries) ** 1.5 / 3)
 
     def factoring_seconds(self, patience: float = math.inf) -> float:
         """The rough time of one factorisation; inf if it is too large, or too slow to order."""
@@ -75,10 +86,10 @@ class Pattern:
         return costs.sparse_factorisation(self.fill, operations)
 
     @functools.cached_property
-    def _tangled_width(self) -> float:
-        """The bandwidth, unless the graph has fewer cycles: a tree is wide, but does not fill."""
+    def _least_fill(self) -> float:
+        """It follows the bandwidth, unless the graph has fewer cycles: a tree does not fill."""
         edges = (self.marks.nnz - self.marks.diagonal().sum()) / 2
-        return min(self.narrow_order[1], max(edges - self.marks.shape[0], 0))
+        return min(self.narrow_order[1], max(edges - self.marks.shape[0], 0)) ** 2 / TANGLE
 
 
 def pattern_of(matrix: SciPyMatrix) -> Pattern:
@@ -95,16 +106,7 @@ def _analyse(pattern: scipy.sparse.csr_array) -> Elimination:
     """The minimum-degree elimination of a symmetric pattern."""
     n = pattern.shape[0]
     edges = scipy.sparse.csc_array(pattern != 0).astype(float)
-    dominant = (edges + scipy.sparse.diags_array(np.diff(edges.indptr) + 1.0)).tocsc()
-    # SciPy gives the order only with a factor; this one drops every entry.
-    place = spilu(
-        dominant,
-        drop_tol=1e9,
-        fill_factor=1,
-        permc_spec="MMD_AT_PLUS_A",
-        panel_size=1,
-        **NO_PIVOTING,
-    ).perm_c
+    place = _minimum_degree(edges)
     ends = scipy.sparse.tril(edges, -1, format="coo").coords
     parent = _tree(_lower(place[ends[0]], place[ends[1]], n))
     renumbered, subtree = _postorder(parent)
@@ -112,6 +114,29 @@ def _analyse(pattern: scipy.sparse.csr_array) -> Elimination:
     parent, subtree = np.append(renumbered, n)[parent[by_place]], subtree[by_place]
     counts = _column_counts(_lower(place[ends[0]], place[ends[1]], n), parent, subtree)
     return Elimination(np.argsort(place), subtree, counts)
+
+
+def _minimum_degree(edges: scipy.sparse.csc_array) -> np.ndarray:
+    """Each node's place in the order. Hubs go last unexamined, or the search would be quadratic."""
+    is_hub = is_dense_row(edges.T)
+    ordinary, hubs = np.flatnonzero(~is_hub), np.flatnonzero(is_hub)
+    place = np.empty(is_hub.size, np.int32)
+    place[hubs] = ordinary.size + np.arange(hubs.size)
+    if ordinary.size == 0:
+        return place
+    if hubs.size:
+        edges = edges[:, ordinary][ordinary]
+    dominant = (edges + scipy.sparse.diags_array(np.diff(edges.indptr) + 1.0)).tocsc()
+    # SciPy gives the order only with a factor; this one drops every entry.
+    place[ordinary] = spilu(
+        dominant,
+        drop_tol=1e9,
+        fill_factor=1,
+        permc_spec="MMD_AT_PLUS_A",
+        panel_size=1,
+        **NO_PIVOTING,
+    ).perm_c
+    return place
 
 
 def _lower(first: np.ndarray, second: np.ndarray, n: int) -> scipy.sparse.csr_array:

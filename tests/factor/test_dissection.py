@@ -15,7 +15,8 @@ from oracles import quick_if, suitesparse
 import jaxdecay as jd
 from jaxdecay import functions as fn
 from jaxdecay._tracing import standard_numerics
-from jaxdecay.factor.dissection import dissect
+from jaxdecay.factor import bisection, symbolic
+from jaxdecay.factor.dissection import Dissection, dissect
 from jaxdecay.factor.fronts import Fronts, backward_error
 
 GRAPHS = {
@@ -164,3 +165,45 @@ def test_a_real_mesh_in_a_batch_with_a_bad_element():
         factors = scipy.sparse.linalg.splu((D - rho * W).to_scipy().tocsc())
         assert abs(values[k] - np.log(abs(factors.U.diagonal())).sum()) <= errors[k] < 1e-6
     assert np.isnan(values[1]) and np.isnan(errors[1])
+
+
+@pytest.mark.parametrize("failure", ["not installed", "no Python"])
+def test_a_mesh_is_ordered_well_without_metis(failure, monkeypatch):
+    graph = jd.Sparse.from_matrix(lattice(100, 2, 0.1)[0])._graph
+    if failure == "not installed":
+        monkeypatch.setattr(bisection.importlib.util, "find_spec", lambda _: None)
+    else:
+        monkeypatch.setattr(bisection.sys, "executable", "no-such-python")
+    assert bisection._by_metis(graph.adjacency, 3) is None
+    # The root holds three separators, of at most 100 nodes each.
+    assert max(shape.own for shape in Dissection(graph).shapes) <= 300
+
+
+def test_metis_answers_from_its_own_process():
+    pytest.importorskip("pymetis")
+    edges = jd.Sparse.from_matrix(lattice(40, 2, 0.1)[0])._graph.adjacency
+    parts, (rows, columns) = bisection._by_metis(edges, 1), edges.nonzero()
+    assert abs(parts.sum() - 800) < 20
+    assert (parts[rows] != parts[columns]).sum() / 2 < 60
+
+
+def test_hubs_and_isolated_rows_stay_out_of_the_searches_that_they_would_slow(monkeypatch):
+    star = nx.laplacian_matrix(nx.star_graph(20_000)).astype(float)
+    parts = [lattice(30, 2, 0.1)[0], scipy.sparse.eye_array(20_000), star]
+    matrix, searched = scipy.sparse.block_diag(parts, "csr"), []
+    bisect, order = bisection._bisected, symbolic.spilu
+
+    def counted_bisection(edges, depth):
+        searched.append(edges.shape[0])
+        return bisect(edges, depth)
+
+    def checked_order(edges, **options):
+        searched.append(np.diff(edges.indptr).max())
+        return order(edges, **options)
+
+    monkeypatch.setattr(bisection, "_bisected", counted_bisection)
+    monkeypatch.setattr(symbolic, "spilu", checked_order)
+    shapes = Dissection(jd.Sparse.from_matrix(matrix)._graph).shapes
+    assert symbolic.Pattern(matrix).fill < 2 * matrix.shape[0]
+    assert searched == [900, 5]
+    assert max(shape.size for shape in shapes) < 100
