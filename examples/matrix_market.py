@@ -125,6 +125,8 @@ def _numbers(lines: list[Line], count: int) -> np.ndarray:
             if not (match := NUMBER.fullmatch(word)):
                 raise ValueError(f'line {number}: "{word}" is not a finite number; replace it.')
             row[k] = float(f"{match[1]}e{match[2] or match[3] or 0}")
+            if np.isinf(row[k]):
+                raise ValueError(f'line {number}: "{word}" overflows float64; rescale the matrix.')
     return table
 
 
@@ -143,6 +145,11 @@ def _mirrored(
     doubled = (i < j) & np.isin(keys, keys[i > j])
     cure = 'keep one, or write "general" in the header'
     _refuse(doubled, lines, f'a "{symmetry}" file holds one triangle, but this has both; {cure}.')
+    if symmetry == "skew-symmetric":
+        cure = 'remove it, or give both triangles and write "general" in the header'
+        _refuse(
+            ~off & (values != 0), lines, f'a "{symmetry}" matrix has 0 on its diagonal; {cure}.'
+        )
     mirror = j[off], i[off], MIRRORS[symmetry](values[off])
     return tuple(map(np.concatenate, zip((i, j, values), mirror, strict=True)))
 

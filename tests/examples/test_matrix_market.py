@@ -67,8 +67,10 @@ def test_every_layout_that_scipy_writes(parse):
         (CLEAN.replace("-0.5", "nan"), "not a finite number"),
         (CLEAN.replace("real", "quaternion"), "write one of"),
         ("", "must start with"),
+        (CLEAN.replace("symmetric", "skew-symmetric"), "line 4.*0 on its diagonal"),
+        (CLEAN.replace("-0.5", "1e999"), "line 5.*overflows"),
     ],
-    ids=range(11),
+    ids=range(13),
 )
 def test_a_faulty_file_names_its_fault(parse, content, message):
     with pytest.raises(ValueError, match=message):
