@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdecay._devices import is_varying, on_each_shard, placed_like
-from jaxdecay._tracing import frozen, is_traced, standard_numerics
+from jaxdecay._tracing import frozen, is_traced, standard_numerics, without_debugging
 from jaxdecay._types import Params, Result
 
 
@@ -31,7 +31,8 @@ def public(function: Callable[Params, Result]) -> Callable[Params, Result]:
             inputs = [x for x in tracers.values() if jnp.issubdtype(x.dtype, jnp.inexact)]
             return jax.tree.map(functools.partial(_tied, inputs=inputs), result)
 
-        with jax.transfer_guard("allow"):  # planning reads known values on the host
+        # Planning reads known values on the host.
+        with jax.transfer_guard("allow"), without_debugging():
             if not tracers:
                 return placed_like(function(*args, **kwargs), leaves)
             if any(map(is_varying, tracers.values())):

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxdecay._batching import in_chunks
 from jaxdecay._tracing import standard_numerics
 from jaxdecay._types import Flag, Result, Tree
 
@@ -32,8 +33,8 @@ def either(rare: Flag, seldom: Callable[[], Tree], usual: Callable[[], Tree]) ->
     """`seldom()` if `rare`, else `usual()`. A batch runs the first only if any of it must."""
     if not isinstance(rare, jax.core.Tracer):
         return seldom() if rare else usual()
-    # Were it not recomputed, a gradient would fill its residuals with zeros when it is skipped.
-    return lax.cond(batch_maximum(rare), jax.checkpoint(seldom), usual)
+    # A skipped branch still reserves memory for its batch, and for the residuals of a gradient.
+    return lax.cond(batch_maximum(rare), in_chunks(seldom), usual)
 
 
 def in_least_room(compute: Callable[[int], Result], needed: Array, rooms: Sequence[int]) -> Result:
@@ -42,7 +43,7 @@ def in_least_room(compute: Callable[[int], Result], needed: Array, rooms: Sequen
     if not larger:
         return first()
     index = (batch_maximum(needed) > np.unique(rooms)[:-1]).sum()
-    return lax.switch(index, [first, *map(jax.checkpoint, larger)])
+    return lax.switch(index, [first, *map(in_chunks, larger)])
 
 
 def bounded_loop(

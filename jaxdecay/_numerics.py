@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxdecay._types import Result, Tree
+from jaxdecay._types import Result, Tree, Values
 
 LOG_2 = math.log(2)
 LOG_INFINITY = 1e30  # stands for log ∞; unlike inf it can be added, scaled and differentiated
@@ -101,6 +101,28 @@ def asinh_exp(t: Array) -> Array:
     return jnp.arcsinh(jnp.exp(jnp.minimum(t, bend))) + jnp.maximum(t - bend, 0)
 
 
+def max_or_nan(x: Values, axis: int | tuple[int, ...] | None = None, **options: Any) -> Values:
+    """`x.max(axis, **options)`, and NaN where any of those entries is NaN.
+
+    XLA's own reduction skips NaN on the CPU once the array, with its batch, is large. So wherever
+    NaN may stand for a failed check, use this.
+    """
+    return _with_nan(x.max(axis, **options), x, axis, options.get("where"))
+
+
+def min_or_nan(x: Values, axis: int | tuple[int, ...] | None = None, **options: Any) -> Values:
+    """`x.min(axis, **options)`, and NaN where any of those entries is NaN."""
+    return _with_nan(x.min(axis, **options), x, axis, options.get("where"))
+
+
+def _with_nan(
+    extreme: Values, x: Values, axis: int | tuple[int, ...] | None, where: Array | None
+) -> Values:
+    if not isinstance(extreme, Array):
+        return extreme
+    return jnp.where(jnp.isnan(x).any(axis, where=where), jnp.nan, extreme)
+
+
 def binary_scale(x: Array, axis: int | tuple[()] | None = None) -> Array:
     """A power of two near the largest modulus in `x`. Dividing by it is exact."""
     largest = jnp.max(jnp.abs(lax.stop_gradient(x)), axis=axis, initial=0)
@@ -142,7 +164,7 @@ def map_in_batches(function: Callable[[Tree], Result], inputs: Tree, batch: int)
     if count <= batch:
         return jax.vmap(function)(inputs)
     outputs = lax.map(jax.vmap(function), in_batches(inputs, batch))
-    return jax.tree.map(lambda y: y.reshape(-1, *y.shape[2:])[:count], outputs)
+    return jax.tree.map(lambda y: lax.collapse(y, 0, 2)[:count], outputs)
 
 
 def in_batches(inputs: Tree, batch: int) -> Tree:
@@ -168,7 +190,7 @@ def log_sum_exp(terms: Array) -> Array:
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def least(x: Array, axis: int) -> Array:
     """`x.min(axis)`, whose own derivative is NaN if XLA computes x twice and rounds it two ways."""
-    return x.min(axis)
+    return min_or_nan(x, axis)
 
 
 @least.defjvp

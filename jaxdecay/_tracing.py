@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxdecay._devices import placed_like
+from jaxdecay._programs import PROGRAMS
 from jaxdecay._types import AnyArray, Params, Result
 
 MESH_COMPLAINT = re.compile("ShardingTypeError|not found in mesh|should be sharded the same")
@@ -84,12 +85,20 @@ def eagerly(function: Callable[..., Result], *args: object, **kwargs: object) ->
 
 
 @contextlib.contextmanager
+def without_debugging() -> Iterator[None]:
+    """Compile as usual, and let NaN pass between the library's own steps, where it is a signal."""
+    with jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False):
+        yield
+
+
+@contextlib.contextmanager
 def standard_numerics() -> Iterator[None]:
     """Trace with full-precision products and NumPy's promotion, however strict the caller is."""
     with (
         jax.numpy_dtype_promotion("standard"),
         jax.numpy_rank_promotion("allow"),
         jax.default_matmul_precision("highest"),
+        jax.disable_jit(False),
         _explaining_meshes(),
     ):
         yield
@@ -118,17 +127,15 @@ def compiled(
     """
 
     def decorate(function: Callable[Params, Result]) -> Callable[Params, Result]:
-        jitted = jax.jit(standard_numerics()(function), static_argnames=static)
-        rough = jax.jit(
-            standard_numerics()(function), static_argnames=static, compiler_options=ROUGHLY
-        )
+        standardised = standard_numerics()(function)
 
         @functools.wraps(function)
         def call(*args: Params.args, **kwargs: Params.kwargs) -> Result:
             # Only an outermost program may have options.
             plain = brief and jax.default_backend() == "cpu" and not is_traced(args, kwargs)
             is_brief = plain and (brief is True or brief(*args, **kwargs))  # type: ignore[operator]
-            return eagerly(rough if is_brief else jitted, *args, **kwargs)
+            jitted = PROGRAMS.jitted(standardised, static, ROUGHLY if is_brief else None)
+            return eagerly(jitted, *args, **kwargs)
 
         return call
 

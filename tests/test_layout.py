@@ -11,8 +11,9 @@ import jaxdecay
 PACKAGE = Path(jaxdecay.__file__).parent
 LAYERS = [
     "_types _costs",
-    "_devices",
+    "_devices _programs",
     "_numerics _tracing _rounding",
+    "_batching",
     "_checks _boundary _loops",
     "quadrature",
     "operators functions",

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdecay._loops import either
-from jaxdecay._numerics import LOG_ZERO, log_sum_exp, tiny
+from jaxdecay._numerics import LOG_ZERO, log_sum_exp, max_or_nan, tiny
 from jaxdecay._tracing import compiled
 from jaxdecay.bounds.outcome import Outcome, exp_up, outcome, plans_for
 from jaxdecay.bounds.plan import BoundPlan, least_of, sum_of
@@ -96,7 +96,9 @@ def _log_sum(logs: list[Array]) -> Array:
         return logs[0]
     stacked = jnp.stack(logs, axis=-1)
     total = log_sum_exp(jnp.where(jnp.isinf(stacked), LOG_ZERO, stacked))
-    return jnp.where(jnp.isinf(stacked.max(axis=-1)), stacked.max(axis=-1), round_up(total))
+    return jnp.where(
+        jnp.isinf(max_or_nan(stacked, axis=-1)), max_or_nan(stacked, axis=-1), round_up(total)
+    )
 
 
 def _log_bounds(

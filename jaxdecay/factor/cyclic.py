@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdecay._numerics import division_ulps, eps
+from jaxdecay._numerics import division_ulps, eps, max_or_nan
 from jaxdecay._rounding import unit_roundoff
 from jaxdecay.factor.dense_blocks import (
     divide_by_adjoint,
@@ -66,10 +66,12 @@ class CyclicReduction(Factors):
         for level in lax.stop_gradient((*self.shrinking, self.looped)):
             factor, couplings = jnp.abs(level.factor), jnp.abs(level.couplings)
             columns = factor.sum(axis=-2) + couplings.sum(axis=-1)
-            own.append((factor * columns[..., None, :]).sum(axis=-1).max())
-            passed_on.append((couplings * columns[..., None]).sum(axis=-2).max(axis=(-2, -1)).sum())
+            own.append(max_or_nan((factor * columns[..., None, :]).sum(axis=-1)))
+            passed_on.append(
+                max_or_nan((couplings * columns[..., None]).sum(axis=-2), axis=(-2, -1)).sum()
+            )
         roundings = self.size + 2 * self.count.bit_length() + 14 + 4 * division_ulps(own[0])
-        sums = jnp.stack(own).max() + 2 * jnp.stack(passed_on).sum()
+        sums = max_or_nan(jnp.stack(own)) + 2 * jnp.stack(passed_on).sum()
         return jnp.full(self.matrix.grid, roundings * unit_roundoff(self.matrix) * sums)
 
     def prepare_to_divide(self) -> None:
@@ -115,7 +117,7 @@ class CyclicReduction(Factors):
             left, right = jnp.split(across, 2, axis=2)
             below = _interleave(right.mT.conj(), _pad(left[1:], 0, 1))
             # Each odd block has two even neighbours.
-            error = state[2] + 2 * lax.stop_gradient(rounding(top)).max()
+            error = state[2] + 2 * max_or_nan(lax.stop_gradient(rounding(top)))
             return _interleave(even, odd), below, error
 
         empty = jnp.zeros(

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
+from jaxdecay._numerics import max_or_nan
 from jaxdecay._rounding import summing_error, tree_sum, unit_roundoff
 from jaxdecay._types import Flag, Pairs, Tree, Values
 from jaxdecay.operators import Matrix
@@ -159,14 +160,14 @@ class Solver(abc.ABC):
         xp, (factor, weights, least, top, lowered) = self.xp, scaled
         logs = xp.concatenate([xp.log(factor.pivots), -2 * xp.log(weights)])
         rounding = (summing_error(logs) + 2 * LOG_ULPS * unit_roundoff(logs)) * xp.abs(logs).sum()
-        share = factor.slack.max() / least
+        share = max_or_nan(factor.slack) / least
         first = xp.where(share < TRUSTED, (factor.slack / least).sum() / (1 - share), xp.inf)
 
         def sharper() -> Values:
             inverse, rounding, _ = factor.invert(top, None)
             weighted = (factor.slack * inverse * (1 + rounding)).sum()
             proved = xp.minimum(share, weighted)
-            sound = (proved < TRUSTED) & (rounding.max() < TRUSTED)
+            sound = (proved < TRUSTED) & (max_or_nan(rounding) < TRUSTED)
             return xp.minimum(first, xp.where(sound, weighted / (1 - 2 * proved), xp.inf))
 
         def bracketed() -> Values:
@@ -211,7 +212,7 @@ class Solver(abc.ABC):
         """For each row of the inverse: its relative error, and the root of its diagonal entry."""
         xp, slack, inverse = self.xp, scaled.factor.slack, self.fixed(selected.diagonal)
         weighted = self.over_component(slack * inverse * (1 + selected.rounding))
-        relative = xp.minimum(slack.max() / scaled.least, weighted) + selected.rounding
+        relative = xp.minimum(max_or_nan(slack) / scaled.least, weighted) + selected.rounding
         relative = xp.where(relative < TRUSTED, relative / (1 - 2 * relative), xp.nan)
         return relative + 4 * unit_roundoff(inverse), xp.sqrt(inverse) * scaled.weights
 
@@ -230,12 +231,14 @@ class Solver(abc.ABC):
         factor = factored(shift)
         # Gershgorin's discs for D⁻¹M, which has the spectrum of H.
         radii = self.fixed(self.edges_times(xp.ones_like(sizes)[:, None])) / sizes[:, None]
-        radius = (radii * (1 + (self.terms + 8) * unit_roundoff(sizes))).max()
+        radius = max_or_nan(radii * (1 + (self.terms + 8) * unit_roundoff(sizes)))
         nearest = xp.where(sign > 0, lo + moved, -hi - moved)
-        least = xp.maximum(1 - radius, nearest / sizes.max()) * (1 - 16 * unit_roundoff(sizes))
+        least = xp.maximum(1 - radius, nearest / max_or_nan(sizes)) * (
+            1 - 16 * unit_roundoff(sizes)
+        )
         least = xp.maximum(least, np.finfo(sizes.dtype).tiny ** 0.5)
         alike = self.fixed(self.edges_times(weights[:, None]))[:, 0] * weights
-        top = 1 + xp.minimum(radius, alike.max())
+        top = 1 + xp.minimum(radius, max_or_nan(alike))
         lowered = functools.partial(factored, moved - sign * LOWERING * factor.slack * sizes)
         return ScaledFactor(factor, weights, least, top, lowered)
 

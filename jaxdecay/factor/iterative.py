@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdecay._numerics import eps, tiny
+from jaxdecay._numerics import eps, max_or_nan, tiny
 from jaxdecay._tracing import poison
 from jaxdecay._types import Flag, SciPyMatrix, Values
 from jaxdecay.factor.superlu import HostSolver
@@ -57,7 +57,7 @@ def conjugate_gradients(
             state = step(state)
     else:
         state = lax.while_loop(unfinished, step, state)
-    left = xp.sqrt(xp.abs(state[3]) / (first + tiny(b))).max()
+    left = max_or_nan(xp.sqrt(xp.abs(state[3]) / (first + tiny(b))))
     return state[0] * peaks * (1 / scale), state[4], left
 
 
@@ -102,7 +102,7 @@ class TracedIterativeSolver(TracedSolver):
             return poison(x, left <= eps(b) ** 0.5)  # no residual certifies a derivative
 
         return lax.custom_linear_solve(
-            lambda x: self.multiply(x) + shift * x,
+            lambda x: self._varying_product(x) + shift * x,
             v.astype(jnp.result_type(matrix.dtype, v)),
             divide,
             lambda _, b: divide(_, b.conj()).conj(),

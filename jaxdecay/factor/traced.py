@@ -20,6 +20,10 @@ NARROW, FEW_ROWS = 16, 256  # up to this bandwidth, or this size, a pattern is n
 MAX_BAND = 2**26  # rows times bandwidth; the factorisation holds about a dozen such arrays
 MAX_FRONTS = 2**28  # entries in the fronts of one level
 MAX_DISSECTED = 2**21  # rows
+USEFUL_MARGIN = (
+    1e-4  # of the diagonal; a larger bound on the backward error is replaced by a measure
+)
+SLACK_MARGIN = 1.1  # lowering the diagonal changes the slack a little
 
 
 class Footprint(NamedTuple):
@@ -65,6 +69,33 @@ def is_definite(matrix: Matrix) -> Array:
     return (factorise(matrix).roots() > 0).all()
 
 
+def lies_above(matrix: Matrix, shift: Array) -> Array:
+    """Whether a factorisation proves M − shift·I positive definite, despite its rounding.
+
+    The computed factors are exact for some M + Δ with |x*Δx| ≤ c x*Dx, where D is the diagonal and
+    c the `backward_error`. So if the matrix has factors with its diagonal lowered by cD, it is
+    definite. Where c is large, the factors' own `slack` takes its place.
+    """
+    margin = _backward_error(matrix)
+    if margin <= USEFUL_MARGIN:
+        return is_definite(_shifted(matrix, shift, -margin))
+    sizes = matrix._diagonal() - shift - tiny(shift) / eps(shift)
+    weights = 1 / jnp.sqrt(sizes)
+    State = tuple[Array, Array, Array]  # the passes that remain, the lowering, and the verdict
+
+    def factor_lowered(state: State) -> State:
+        passes, lowering, _ = state
+        factors = factorise(matrix._with_diagonal(sizes * (1 - lowering))._congruence(weights))
+        succeeded = (factors.roots() > 0).all()
+        slack = factors.slack() + 4 * eps(sizes)
+        proved = succeeded & (slack <= lowering).all()
+        return jnp.where(succeeded, passes - 1, 0), SLACK_MARGIN * slack, proved
+
+    # The first pass only measures the slack.
+    start = jnp.int32(2), jnp.zeros_like(sizes), jnp.array(False)
+    return lax.while_loop(lambda state: state[0] > 0, factor_lowered, start)[2]
+
+
 def divider(matrix: Matrix) -> Callable[[Array], Array]:
     """b ↦ M⁻¹ b, for a block of shape (n, k) and M positive definite."""
     factors = factorise(matrix)
@@ -78,15 +109,19 @@ def divider(matrix: Matrix) -> Callable[[Array], Array]:
     return divide
 
 
-def shifted(matrix: Matrix, shift: Array, side: int) -> Matrix:
-    """M − shift·I, its diagonal moved by the factorisation's rounding: down (−1) or up (+1).
+def safely_shifted(matrix: Matrix, shift: Array) -> Matrix:
+    """M − shift·I, for a shift that `lies_above` accepts; raised so that it has factors."""
+    return _shifted(matrix, shift, 2 * min(_backward_error(matrix), USEFUL_MARGIN))
 
-    The computed factors are exact for some M + Δ with |x*Δx| ≤ c x*Dx, where D is the diagonal and
-    c the `backward_error`. So if the matrix moved down has factors, M − shift·I is definite.
-    """
-    engine = fronts if isinstance(matrix, Sparse) else cyclic
-    margin, underflow = side * engine.backward_error(matrix), side * tiny(shift) / eps(shift)
-    return matrix._with_diagonal((matrix._diagonal() - shift) * max(1 + margin, 0) + underflow)
+
+def _shifted(matrix: Matrix, shift: Array, share: float) -> Matrix:
+    """M − shift·I, with its diagonal changed by this share of itself, and by any underflow."""
+    underflow = math.copysign(2, share) * tiny(shift) / eps(shift)
+    return matrix._with_diagonal((matrix._diagonal() - shift) * (1 + share) + underflow)
+
+
+def _backward_error(matrix: Matrix) -> float:
+    return (fronts if isinstance(matrix, Sparse) else cyclic).backward_error(matrix)
 
 
 def _dissected(matrix: Matrix) -> Graph | None:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdecay._loops import either
-from jaxdecay._numerics import binary_scale, eps, tiny
+from jaxdecay._numerics import binary_scale, eps, max_or_nan, tiny
 from jaxdecay._rounding import unit_roundoff
 from jaxdecay._tracing import detached, poison, standard_numerics
 from jaxdecay._types import Flag, Pairs, Tree, Values
@@ -15,6 +15,7 @@ from jaxdecay.factor import squares
 from jaxdecay.factor.interface import Cholesky, Selected, Solver
 from jaxdecay.factor.traced import divider, factorise, is_definite
 from jaxdecay.operators import Matrix
+from jaxdecay.operators.projection import Projection
 
 Ends = tuple[Values, Values]
 
@@ -26,14 +27,22 @@ class TracedSolver(Solver):
 
     (M + s)⁻¹ is (M + s̄) times the inverse of a definite matrix, on the pattern of M². That serves
     where M + s is not definite: for entries of the inverse, only if the solver `may_square`.
+    With a `projection`, solves have the derivatives of the projected matrix.
     """
 
     xp = jnp
 
-    def __init__(self, matrix: Matrix, shift_error: Values, may_square: bool = False) -> None:
+    def __init__(
+        self,
+        matrix: Matrix,
+        shift_error: Values,
+        may_square: bool = False,
+        projection: Projection | None = None,
+    ) -> None:
         self.matrix, self.shift_error, self.may_square = matrix, shift_error, may_square
         self.diagonal, self.terms = matrix._diagonal(), matrix._row_terms()
         self._multiply = matrix._product()
+        self._varying_product = self._multiply if projection is None else projection.product(matrix)
         self._edges_times = lax.stop_gradient(matrix)._edge_moduli()
 
     def multiply(self, x: Array) -> Array:
@@ -84,7 +93,7 @@ class TracedSolver(Solver):
             )[1]
 
         return lax.custom_linear_solve(
-            lambda x: self.multiply(x) + shift * x,
+            lambda x: self._varying_product(x) + shift * x,
             v.astype(jnp.result_type(self.matrix.dtype, shift, v)),
             lambda _, b: divide(b, turn),
             lambda _, b: divide(b.conj(), -turn).conj(),
@@ -179,7 +188,7 @@ class TracedSolver(Solver):
         i, j = pairs or (squares.nodes_of(unit),) * 2
         relative, sizes = square._errors(scaled, selected)
         spread = fixed._edge_moduli()(sizes) + (jnp.abs(fixed._diagonal()) + height) * sizes
-        errors = (relative.max() * spread + 2 * doubt * sizes.max())[i] * sizes[j]
+        errors = (max_or_nan(relative) * spread + 2 * doubt * max_or_nan(sizes))[i] * sizes[j]
         value = squares.probed(unit, multiply)(i, j)
         value = value if pairs or jnp.iscomplexobj(shift) else value.real
         return value * (1 / scale), 1.01 * errors * (1 / scale)
@@ -199,7 +208,7 @@ def _refined(
     State = tuple[Array, Array, Array]
 
     def excess(x: Array, r: Array) -> Array:
-        x, r, given = (jnp.abs(each).max(axis=0) for each in (x, r, b))
+        x, r, given = (max_or_nan(jnp.abs(each), axis=0) for each in (x, r, b))
         return r / ((terms + 4) * (eps(b) * (row_sum * x + given) + tiny(b) / eps(b)))
 
     def unfinished(state: State) -> Array:

@@ -21,6 +21,7 @@ from jaxdecay._numerics import (
     log_abs,
     log_size,
     logarithm,
+    max_or_nan,
     real_dtype,
     reciprocal,
     tiny,
@@ -177,8 +178,8 @@ class PowerLog(Function):
         least, greatest = log_size(boxes.least_modulus()), log_size(boxes.greatest_modulus())
         crest = jnp.clip(-1 / jnp.where(self.p == 0, 1, self.p), least, greatest)
         logs = jnp.stack([least, crest, greatest])
-        real = (self.p * logs + log_size(logs)).max(axis=0)
-        imag = (self.p * logs).max(axis=0) + log_abs(_widest_arg(boxes))
+        real = max_or_nan(self.p * logs + log_size(logs), axis=0)
+        imag = max_or_nan(self.p * logs, axis=0) + log_abs(_widest_arg(boxes))
         # A box that reaches 0 holds the crest, even one too near 0 for a float.
         reaches_zero = boxes.least_modulus() < tiny(least)
         at_zero = jnp.where(self.p > 0, -1 - log_size(self.p), -LOG_ZERO)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdecay._checks import check_size
-from jaxdecay._numerics import LOG_RANGE, eps, fold, least, log_size
+from jaxdecay._numerics import LOG_RANGE, eps, fold, least, log_size, max_or_nan, min_or_nan
 from jaxdecay._tracing import known
 from jaxdecay._types import SciPyMatrix
 from jaxdecay.functions.base import Function
@@ -144,7 +144,7 @@ def _distances(heights: Array, moduli: Array, slack: Array) -> Distances:
 
     steps = fold(span, 1, width, (lengths(width),) * 2)[1][:-1] * (1 - 16 * ulp)
     potential = jnp.pad(jnp.cumsum(steps, axis=0), ((1, 0), (0, 0)))
-    rounding = jnp.max(jnp.abs(jnp.diff(potential, axis=0) - steps), axis=0, initial=0)
+    rounding = max_or_nan(jnp.abs(jnp.diff(potential, axis=0) - steps), axis=0, initial=0)
     return Distances(potential, jnp.log(depths + slack), lax.stop_gradient(rounding))
 
 
@@ -179,4 +179,4 @@ def _least_apart(potential: Array, offset: Array) -> Array:
     offset = jnp.minimum(offset, n - 1)
     inside = (jnp.arange(n) < n - offset)[:, None]
     ahead = jnp.roll(potential, -offset, axis=0)
-    return jnp.min(ahead - potential, axis=0, where=inside, initial=jnp.inf)
+    return min_or_nan(ahead - potential, axis=0, where=inside, initial=jnp.inf)

@@ -14,6 +14,7 @@ from jaxdecay._numerics import (
     eps,
     least,
     log_size,
+    min_or_nan,
     real_dtype,
     with_derivatives_of,
 )
@@ -165,7 +166,7 @@ def _least_exponent(weights: Array, rates: Array, angles: Array, offset: Array) 
     costs = sum(w[..., k, None] * r[k] for k in range(len(r))) - a * o[..., None]
     best = costs.argmin(axis=-1)
     chosen = (weights * rates.T[best]).sum(axis=-1) - a[best] * o
-    return with_derivatives_of(costs.min(axis=-1), chosen)
+    return with_derivatives_of(min_or_nan(costs, axis=-1), chosen)
 
 
 def _by_hops(growth: Growth, time: Time, hops: Array) -> Array:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdecay._numerics import eps
+from jaxdecay._numerics import eps, max_or_nan, min_or_nan
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.combinations import Product
 from jaxdecay.functions.domain import largest_angle, log_max_on
@@ -83,10 +83,10 @@ def folded_ellipse(fold: Fold, first: Array) -> tuple[Array, Array]:
         inward = (1 - delta**2) * jnp.sinh(angle / 2) ** 2
         r = jnp.sqrt(jnp.maximum(delta**2 - inward, 0))
         outer = 2 * jnp.arcsinh(jnp.sqrt(inward / ((delta + r) * (1 - delta))))
-        log_size_of_f = jax.vmap(log_max_on, (None, 0, 0, None))(g, starts, ends, outer).max()
+        log_size_of_f = max_or_nan(jax.vmap(log_max_on, (None, 0, 0, None))(g, starts, ends, outer))
         return log_size_of_f + jnp.log1p(1 / r)
 
-    room = jax.vmap(largest_angle, (None, 0, 0))(g, starts, ends).min()
+    room = min_or_nan(jax.vmap(largest_angle, (None, 0, 0))(g, starts, ends))
     reach = jnp.minimum((1 - delta) * jnp.sinh(room / 2) ** 2, delta)
     widest = 2 * jnp.arcsinh(jnp.sqrt(reach * (2 * delta - reach) / (1 - delta**2)))
     return ellipse(log_max, widest, first)

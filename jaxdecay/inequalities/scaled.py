@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdecay import quadrature
-from jaxdecay._numerics import eps, log_size
+from jaxdecay._numerics import eps, log_size, max_or_nan, min_or_nan
 from jaxdecay._types import Interval
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.gapped import Gapped
@@ -51,7 +51,7 @@ class Scaled(CauchyKernel):
     def read(self, needed: tuple[Matrix, Interval], f: Function, setting: Setting) -> Scaling:
         (matrix, scaled), frame = needed, setting.frame
         diagonal = matrix._diagonal() * frame.per_unit
-        least, largest = diagonal.min(), diagonal.max()
+        least, largest = min_or_nan(diagonal), max_or_nan(diagonal)
         # x*Mx ≥ a x*x ≥ (a/D₊) x*Dx, which keeps a semidefinite matrix semidefinite.
         implied = (
             frame.lo * frame.per_unit / jnp.where(largest > 0, largest, 1) * (1 - 4 * eps(least))

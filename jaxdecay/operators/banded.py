@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxdecay._boundary import public
 from jaxdecay._checks import as_count, as_inexact, check_size, require
+from jaxdecay._numerics import max_or_nan
 from jaxdecay._tracing import all_ok, hosted, poison
 from jaxdecay._types import AnyArray, MatrixLike, Numbers, Values
 from jaxdecay.operators.bands import band_product, without_tails
@@ -177,7 +178,7 @@ class Banded(Matrix):
     def _hopping(self) -> Array:
         if self.bandwidth == 0:
             return jnp.zeros(1, self.bands.real.dtype)
-        return jnp.abs(without_tails(self.bands)[1:]).max(axis=1)
+        return max_or_nan(jnp.abs(without_tails(self.bands)[1:]), axis=1)
 
     def _window(self, j: Array, degree: int) -> tuple[Self, Array]:
         n, reach = self.grid[0], degree * self.bandwidth

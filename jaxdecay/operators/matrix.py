@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdecay._numerics import binary_scale
+from jaxdecay._numerics import binary_scale, max_or_nan
 from jaxdecay._types import Values
 from jaxdecay.operators.base import Operator
 
@@ -46,7 +46,7 @@ class Matrix(Operator):
 
     def _row_sum(self) -> Array:
         moduli = jax.tree.map(jnp.abs, self._bare())
-        return jnp.max(moduli._product()(jnp.ones_like(self._diagonal())))
+        return max_or_nan(moduli._product()(jnp.ones_like(self._diagonal())))
 
     @property
     @abc.abstractmethod

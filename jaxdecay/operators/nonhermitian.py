@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxdecay._checks import all_finite, require
 from jaxdecay._devices import placed_like
-from jaxdecay._numerics import fold
+from jaxdecay._numerics import fold, max_or_nan
 from jaxdecay._tracing import host_value, hosted, is_traced, poison
 from jaxdecay._types import AnyArray, MatrixLike, Values
 from jaxdecay.operators.banded import Banded
@@ -187,7 +187,7 @@ class NonHermitian(Operator):
         return self._graph.max_degree + 1
 
     def _row_sum(self) -> Array:
-        return (jnp.abs(self._main) + self._line_sums(jnp.abs(self._arcs))[0]).max()
+        return max_or_nan(jnp.abs(self._main) + self._line_sums(jnp.abs(self._arcs))[0])
 
     def _line_terms(self) -> Array:
         """The most nonzeros in a row or column, the diagonal included. Only they are rounded."""

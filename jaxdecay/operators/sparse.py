@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxdecay._boundary import public
 from jaxdecay._checks import check_precision
-from jaxdecay._numerics import binary_scale, eps
+from jaxdecay._numerics import binary_scale, eps, max_or_nan
 from jaxdecay._tracing import hosted
 from jaxdecay._types import AnyArray, MatrixLike, Values
 from jaxdecay.operators.base import Coordinates, Operator, Triangle
@@ -136,7 +136,7 @@ class Sparse(Matrix):
 
         def step(v: Array, _: None) -> tuple[Array, Array]:
             image = multiply(v) / scale
-            ratio = jnp.max(image / v)
+            ratio = max_or_nan(image / v)
             return (image + (ratio / 4 + eps(v)) * v) / (ratio + eps(v)), ratio
 
         ratios = lax.scan(step, jnp.ones_like(self._main), length=POWER_STEPS)[1]

@@ -17,7 +17,8 @@ class Subspace(eqx.Module):
     """The span of the pieces of `basis`, of shape (n, k), on the rows of each label.
 
     Those pieces are orthonormal, or 0, to within the `defect`. So a thousand components of a graph
-    take one column. Stage s of a sum over each group adds row i into row `stages[s][i]`.
+    take one column; a basis of several columns has one group. Stage s of a sum over each group
+    adds row i into row `stages[s][i]`.
     """
 
     basis: Values
@@ -38,25 +39,57 @@ class Subspace(eqx.Module):
             owners = np.repeat(np.arange(groups), chunks)
         return cls(basis, defect, labels.astype(np.int32), stages, groups)
 
-    def coefficients(self, xp: ModuleType, x: Values) -> Values:
-        """Z*x for a block; of shape (groups, k, columns)."""
-        terms = self.basis.conj()[:, :, None] * x[:, None, :]
+    def reordered(self, order: np.ndarray) -> Self:
+        """The same subspace, with its rows in this order."""
+        stages = [self.stages[0][order], *self.stages[1:]]
+        return type(self)(self.basis[order], self.defect, self.labels[order], stages, self.groups)
+
+    def inner_products(self, xp: ModuleType, left: Values, right: Values) -> Values:
+        """left* right over the rows of each group; of shape (groups, k, columns of `right`)."""
+        if left.shape[1] > 1:
+            return _chunked_product(xp, left, right)[None]
+        terms = left.conj()[:, :, None] * right[:, None, :]
         counts = [*map(len, self.stages[1:]), self.groups]
         for stage, count in zip(self.stages, counts, strict=True):
             terms = added_at(xp, xp.zeros((count, *terms.shape[1:]), terms.dtype), stage, terms)
         return terms
 
+    def combined(self, xp: ModuleType, vectors: Values, weights: Values) -> Values:
+        """The product of each group's rows of `vectors` with that group's matrix of `weights`."""
+        if vectors.shape[1] > 1:
+            return vectors @ weights[0]
+        return vectors * weights[self.labels, 0]
+
+    def coefficients(self, xp: ModuleType, x: Values) -> Values:
+        """Z*x for a block; of shape (groups, k, columns)."""
+        return self.inner_products(xp, self.basis, x)
+
     def part_of(self, xp: ModuleType, x: Values) -> Values:
         """ZZ*x, for a block."""
-        return (self.basis[:, :, None] * self.coefficients(xp, x)[self.labels]).sum(axis=1)
+        return self.combined(xp, self.basis, self.coefficients(xp, x))
 
     @property
     def roundings(self) -> int:
         """x − `part_of`(x) errs by at most so many unit roundoffs of ‖x‖, besides the defect."""
         count = self.basis.shape[1]
-        return count * (CHUNK * len(self.stages) + count + 4)
+        first_stage = max(count, CHUNK)
+        return count * (first_stage + CHUNK * (len(self.stages) - 1) + count + 4)
 
     @property
     def rounding(self) -> Values:
         """All of that error."""
         return self.roundings * unit_roundoff(self.basis) + 2 * self.defect
+
+
+def _chunked_product(xp: ModuleType, left: Values, right: Values) -> Values:
+    """left* right, summed in stages. Its partial sums take no more memory than `right`."""
+
+    def in_chunks(x: Values, rows: int) -> Values:
+        padding = [(0, -len(x) % rows)] + [(0, 0)] * (x.ndim - 1)
+        return xp.pad(x, padding).reshape(-1, rows, *x.shape[1:])
+
+    rows = max(left.shape[1], CHUNK)
+    sums = in_chunks(left, rows).mT.conj() @ in_chunks(right, rows)
+    while len(sums) > 1:
+        sums = in_chunks(sums, min(len(sums), CHUNK)).sum(axis=1)
+    return sums[0]

@@ -13,7 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdecay._numerics import LOG_ZERO, eps, log_abs, log_largest, log_size, map_in_batches
+from jaxdecay._numerics import (
+    LOG_ZERO,
+    eps,
+    log_abs,
+    log_largest,
+    log_size,
+    map_in_batches,
+    max_or_nan,
+)
 from jaxdecay.quadrature.rules import NEGLIGIBLE, Lattice, find_bump, trapezoid
 
 BEND_MARGIN = 4  # a power law errs by at most this many times what its last bend suggests
@@ -141,8 +149,8 @@ class Mixture(NamedTuple):
 
 def rests_on_guess(log_terms: Array, guessed: Array) -> Array:
     """Whether a guessed value of a caller's density matters to a sum over the last axis."""
-    worst = jnp.max(log_terms, axis=-1, where=guessed, initial=-jnp.inf)
-    return worst > log_terms.max(axis=-1) + 2 * NEGLIGIBLE
+    worst = max_or_nan(log_terms, axis=-1, where=guessed, initial=-jnp.inf)
+    return worst > max_or_nan(log_terms, axis=-1) + 2 * NEGLIGIBLE
 
 
 def scaled(mixture: Mixture, log_factor: Array) -> Mixture:

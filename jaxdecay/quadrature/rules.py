@@ -15,7 +15,7 @@ import numpy as np
 import quadax
 from jax import Array, lax
 
-from jaxdecay._numerics import LOG_ZERO, eps, log_abs, log_sum_exp
+from jaxdecay._numerics import LOG_ZERO, eps, log_abs, log_sum_exp, max_or_nan, min_or_nan
 from jaxdecay._tracing import detached
 
 LogIntegrand = Callable[[Array], Array]
@@ -187,10 +187,10 @@ def adaptive(
     )
     k, log_weights = _gauss_panels(left, right, GAUSS_POINTS)
     nodes, log_slopes = lattice.at(k)
-    error = outcome.err / totals.min()
+    error = outcome.err / min_or_nan(totals)
     if phases is not None:  # these nodes are not quadax's, and may have met a spike that it missed
         again = detached(lambda: jnp.exp(log_weights).astype(totals.dtype) @ jax.vmap(scaled)(k))
-        error = outcome.err + jnp.abs(again - totals).max()
+        error = outcome.err + max_or_nan(jnp.abs(again - totals))
     return Rule(nodes, log_weights + log_slopes, error=error)
 
 

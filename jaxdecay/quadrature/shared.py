@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdecay._numerics import max_or_nan
 from jaxdecay._tracing import detached
 from jaxdecay.quadrature.integrands import (
     ADAPTIVE_TOLERANCE,
@@ -94,8 +95,8 @@ def shared_nodes(
         else:
             rule = fixed_rule(density, lattice, jump_offsets(density, jumps))
         terms = log_weight(rule.nodes) + rule.log_weights
-        open_left = (terms[0] > terms.max() + NEGLIGIBLE) & (mixture.order < 0)
-        converged = ~open_left & (terms[-1] <= terms.max() + NEGLIGIBLE) & believed(rule)
+        open_left = (terms[0] > max_or_nan(terms) + NEGLIGIBLE) & (mixture.order < 0)
+        converged = ~open_left & (terms[-1] <= max_or_nan(terms) + NEGLIGIBLE) & believed(rule)
         converged &= ~rests_on_guess(terms, density.log_measure(rule.nodes)[1])
         # With no estimate for each entry, the margin must grow with a step that is coarse.
         margin = 1.5 * QUADRATURE_MARGIN + jnp.maximum(lattice.step**2 - 0.01, 0) / 12

@@ -14,6 +14,7 @@ from jaxdecay.functions.base import Function, as_function
 from jaxdecay.functions.domain import admit, check_range, log_norm
 from jaxdecay.functions.on_range import range_part
 from jaxdecay.operators.base import Operator
+from jaxdecay.operators.projection import Projection
 from jaxdecay.routes.tolerance import Tolerance
 from jaxdecay.spectra.admission import admit_on
 
@@ -30,7 +31,8 @@ class Request:
     to the degree. `ok` holds the checks that could not be made yet.
 
     If the caller's function was `on_range`, f is its part there. A request that the library makes
-    for it brings its own positive `ends`, and means a matrix within `slack` of A.
+    for it brings its own positive `ends`, and means a matrix within `slack` of A. If A is
+    traced, it also brings the `projection` whose derivatives the result must have.
     """
 
     def __init__(
@@ -48,10 +50,12 @@ class Request:
         ok: Flag = True,
         ends: Callable[[], Interval] | None = None,
         slack: Values = 0.0,
+        projection: Projection | None = None,
     ) -> None:
         self.on_range = as_function(f, on_range=True)._mentions_range()
         self.f, self.A = range_part(f) if self.on_range else f, A
         self.tolerance, self.method, self.ends, self.slack = tolerance, method, ends, slack
+        self.projection = projection
         self.ok = all_ok(ok, tolerance.checked())
         if method not in (None, RATIONAL, *POLYNOMIAL_METHODS):
             raise ValueError(

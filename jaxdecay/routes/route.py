@@ -55,16 +55,19 @@ def cheapest(
     """
     waiting = [route for route in routes if route.seconds < math.inf]
     misses: list[OutOfReachError] = []
-    spent = 0.0
+    spent, has_warned = 0.0, False
     while waiting:
         route = waiting.pop(min(range(len(waiting)), key=lambda k: waiting[k].seconds))
         near = any(miss.result is not None for miss in misses)
         patience = max(PATIENCE * spent, 0 if settle else costs.LONG_CALL) if near else math.inf
         if route.seconds > min(patience, limit):
             break
+        # No other route is cheaper than this one's floor, and refining that may take long too.
+        if route.seconds > costs.LONG_CALL and not has_warned:
+            _warn_of_long_call(route, cure)
+            has_warned = True
         try:
             if route.refine is None:
-                _warn_if_long(route, cure)
                 spent += max(route.seconds, costs.COMPILE)
                 return route.run()
             if (seconds := route.refine()) < math.inf:
@@ -103,15 +106,13 @@ def _shortfall(miss: OutOfReachError) -> float:
     return float(np.nan_to_num(np.max(frozen(miss.result.error)), nan=math.inf))
 
 
-def _warn_if_long(route: Route, cure: str) -> None:
-    if route.seconds <= costs.LONG_CALL:
-        return
+def _warn_of_long_call(route: Route, cure: str) -> None:
     package, frame, level = os.path.dirname(os.path.dirname(__file__)), sys._getframe(), 1
     while frame.f_back and frame.f_code.co_filename.startswith(package + os.sep):
         frame, level = frame.f_back, level + 1
     warnings.warn(
-        f"This call may take {route.seconds / 60:,.0f} minutes on a CPU, even by {route.name}. "
-        f"{cure}",
+        f"This call may take {route.seconds / 60:,.0f} minutes or more on a CPU, even by "
+        f"{route.name}. {cure}",
         RuntimeWarning,
         stacklevel=level,
     )

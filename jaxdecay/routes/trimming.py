@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from jaxdecay._numerics import eps
+from jaxdecay._numerics import eps, max_or_nan
 from jaxdecay._tracing import eagerly
 from jaxdecay._types import AnyArray, SciPyMatrix
 from jaxdecay.functions.domain import takes_complex_values
@@ -24,7 +24,7 @@ BISECTIONS = 6  # of the logarithm of a threshold
 
 def norm_of_bands(maxima: AnyArray, norm: str) -> Array:
     """A bound on the norm of off-diagonal bands and their mirror images, from their maxima."""
-    return 2 * maxima.sum(axis=-1) if norm == "2" else maxima.max(axis=-1, initial=0)
+    return 2 * maxima.sum(axis=-1) if norm == "2" else max_or_nan(maxima, axis=-1, initial=0)
 
 
 def bands_to_keep(maxima: np.ndarray, room: float, norm: str) -> int:

@@ -11,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdecay._batching import unbatched_on_cpu
 from jaxdecay._numerics import binary_scale, eps, real_dtype
 from jaxdecay._tracing import standard_numerics
 from jaxdecay._types import AnyArray, Flag, SciPyMatrix, Values
 from jaxdecay.factor import superlu
 from jaxdecay.factor.squares import with_square
-from jaxdecay.factor.traced import footprint, is_definite, shifted
+from jaxdecay.factor.traced import footprint, lies_above
 from jaxdecay.operators import Matrix
 from jaxdecay.spectra.known_ends import MANY_STEPS, ritz_estimates
 from jaxdecay.spectra.search import Bracket, Search, Trial, accuracy_for, traced_trial
@@ -42,9 +43,10 @@ def by_eigenvalues(xp: ModuleType, factors: list[Values], terms: int, point: Val
     If MV − VΛ = R, the eigenvalues of M are those of Λ to within 2‖R‖/σmin(V) (Kahan).
     """
     fixed = (lambda x: x) if xp is np else lax.stop_gradient
+    eigh: Callable = np.linalg.eigh if xp is np else unbatched_on_cpu(jnp.linalg.eigh)
     spectra, error, size = [], 0.0, xp.abs(fixed(point))
     for matrix in factors:
-        values, vectors = xp.linalg.eigh(fixed(matrix))
+        values, vectors = eigh(fixed(matrix))
         spectra.append(values if xp is np else _perturbed(values, vectors, matrix))
         matrix = fixed(matrix)
         n, row_sum = len(matrix), xp.abs(matrix).sum(axis=0).max() + xp.finfo(values.dtype).tiny
@@ -147,7 +149,7 @@ def _one_side(
     start = Bracket(near, jnp.where(wanted, 2 * row_sum, near), jnp.zeros_like(near))
 
     def distance(sign: Array) -> Array:
-        trial = traced_trial(lambda t: is_definite(shifted(quadratic(sign * t), margin, -1)))
+        trial = traced_trial(lambda t: lies_above(quadratic(sign * t), margin))
         return scale * run(search, trial, start).sure
 
     return distance

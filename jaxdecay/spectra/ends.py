@@ -9,7 +9,7 @@ import scipy.sparse
 from jax import Array, lax
 
 from jaxdecay import _costs as costs
-from jaxdecay._numerics import binary_scale, eps, tiny
+from jaxdecay._numerics import binary_scale, eps, max_or_nan, min_or_nan, tiny
 from jaxdecay._tracing import (
     compiled,
     eagerly,
@@ -42,6 +42,8 @@ def certify(matrix: Matrix, suffices: Suffices | None = None) -> Interval:
     the spectrum spans. With `suffices`, the result has no derivative.
     """
     fixed = frozen(matrix)
+    if suffices is not None and not is_traced(fixed) and is_traced(frozen(suffices.f)):
+        return certify(fixed)  # the host cannot ask a traced function, and the search runs once
     if suffices is None and is_traced(matrix):
         if not _can_factor(matrix):
             return by_discs(matrix)
@@ -169,7 +171,7 @@ def _by_lowest_mode(matrix: Matrix, outer: Interval, inner: Interval) -> tuple[I
         jnp, lambda x: diagonal[:, None] * x - edges(x), diagonal, ones, CONJUGATE_STEPS, 1e-6
     )[0][:, 0]
     weights /= weights.max()
-    usable = weights.min() > tiny(weights) ** 0.25
+    usable = min_or_nan(weights) > tiny(weights) ** 0.25
     radii = (edges(weights) + matrix._row_terms() * tiny(weights)) / weights
     sure = gershgorin(diagonal, radii, matrix._row_terms() + 3).lo
     estimate = (weights @ matrix._product()(weights)).real / (weights @ weights)
@@ -198,7 +200,7 @@ def _jacobi_scaled(matrix: Matrix) -> Matrix:
 def _divide_by_diagonal(matrix: Matrix, interval: Interval) -> Interval:
     diagonal = matrix._diagonal()
     sizes = jnp.where(diagonal > 0, diagonal, 1)
-    return Interval(jnp.min(interval.lo / sizes), jnp.max(interval.hi / sizes))
+    return Interval(min_or_nan(interval.lo / sizes), max_or_nan(interval.hi / sizes))
 
 
 @compiled("terms")

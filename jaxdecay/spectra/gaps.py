@@ -4,13 +4,16 @@ import math
 from collections.abc import Callable, Sequence
 from types import ModuleType
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
 from jaxdecay import _costs as costs
+from jaxdecay._batching import in_chunks
 from jaxdecay._checks import require
+from jaxdecay._loops import either
 from jaxdecay._numerics import eps, real_dtype, tiny
 from jaxdecay._tracing import compiled, frozen, hosted, is_traced, poison
 from jaxdecay._types import AnyArray, Flag, Interval
@@ -135,11 +138,19 @@ def _on_host(A: Operator, point: float) -> clearance.Clearance:
 @compiled()
 def _traced(factors: list[Matrix], point: Array, wanted: Flag) -> clearance.Clearance:
     point = point.astype(real_dtype(factors[0].dtype))  # `_around` allows for this rounding
-    if factors[1:]:
-        return _by_eigenvalues(jnp, factors, lambda M: M.to_dense(), point)
-    matrix = for_factoring(factors[0])[0]
-    sure = clearance.by_cholesky(matrix._with_diagonal(matrix._diagonal() - point), wanted)
-    return clearance.Clearance(sure, sure)
+
+    @in_chunks
+    def search() -> clearance.Clearance:
+        if factors[1:]:
+            return _by_eigenvalues(jnp, factors, lambda M: M.to_dense(), point)
+        matrix = for_factoring(factors[0])[0]
+        sure = clearance.by_cholesky(matrix._with_diagonal(matrix._diagonal() - point), wanted)
+        return clearance.Clearance(sure, sure)
+
+    no_gap = clearance.Clearance(*jnp.zeros((2, 2), point.dtype))
+    found = either(wanted, search, lambda: no_gap)
+    # An element of a batch gets the same result whatever the others want.
+    return jax.tree.map(lambda x: jnp.where(wanted, x, 0), found)
 
 
 @hosted("dtype")

@@ -8,18 +8,21 @@ definite just if that was the whole null space, and then, with α what was added
 """
 
 import functools
+from collections.abc import Callable
 from types import ModuleType
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax import Array
+from jax import Array, lax
 from jax.typing import DTypeLike
 from scipy.sparse import csgraph
 
+from jaxdecay._batching import unbatched_on_cpu
 from jaxdecay._checks import require
-from jaxdecay._numerics import eps, real_dtype
+from jaxdecay._numerics import binary_scale, eps, max_or_nan, real_dtype
 from jaxdecay._rounding import summing_error, tree_sum, unit_roundoff
 from jaxdecay._tracing import (
     all_ok,
@@ -123,7 +126,8 @@ def _constants(matrix: Matrix) -> Found:
     labels = csgraph.connected_components(edges, directed=False)[1]
     order = np.lexsort((-np.diff(scipy.sparse.csr_array(edges).indptr), labels))
     hubs = order[np.unique(labels[order], return_index=True)[1]]
-    sums = _image(fixed, on_device(np.ones((n, 1), real_dtype(matrix.dtype))))
+    ones = on_device(np.ones((n, 1), real_dtype(matrix.dtype)))
+    sums = _traced_row_sums(fixed, ones) if is_traced(fixed) else _image(fixed, ones)
     basis, pivots, residual = _flagged(
         sums, fixed, labels, np.bincount(labels), terms=matrix._row_terms()
     )
@@ -146,7 +150,14 @@ def _flagged(
     )
     null = added_at(xp, xp.zeros(sizes.size, sums.dtype), labels, off) == 0
     pivots = xp.where(null, 1 / sizes.astype(sums.dtype), 0).astype(sums.dtype)
-    residual = xp.where(null[labels], sums[:, 0], 0).max()
+    # ‖MZ‖ is the largest root mean square of a null component's row sums.
+    sums = xp.where(null[labels], sums[:, 0], 0)
+    peak = max_or_nan(sums)
+    shares = xp.maximum(sums / xp.where(peak > 0, peak, 1), eps(sums)) ** 2
+    mean_squares = added_at(xp, xp.zeros_like(pivots), labels, shares) * pivots
+    raised = mean_squares.max() * (1 + 2 * (labels.size + 8) * eps(sums))
+    is_summed_well = labels.size * eps(sums) < 1 / 4
+    residual = peak * xp.sqrt(xp.minimum(raised, 1)) if is_summed_well else peak
     return xp.sqrt(pivots)[labels, None].astype(matrix.dtype), pivots, residual
 
 
@@ -173,25 +184,38 @@ def _orthonormal(xp: ModuleType, Z: Array, dtype: DTypeLike) -> tuple[Array, ...
     wide = np.result_type(dtype, float) if xp is np else dtype
     Z = Z.reshape(len(Z), -1)
     Z = (Z / (xp.abs(Z).max(axis=0) + np.finfo(Z.dtype).tiny)).astype(wide)
-    basis, triangle = xp.linalg.qr(Z)
-    rest = basis = basis.astype(dtype).astype(wide)
+    qr: Callable = np.linalg.qr if xp is np else unbatched_on_cpu(jnp.linalg.qr)
+    basis, triangle = qr(Z)
+    basis = basis.astype(dtype).astype(wide)
     whole, count = Subspace.of(basis, 0.0, np.zeros(len(Z), int)), basis.shape[1]
     misfit = xp.abs(frozen(whole.coefficients(xp, basis)[0]) - xp.eye(count, dtype=wide))
     defect = misfit.sum() + whole.rounding
-    rows, pivots = [], []
-    for _ in range(count):
-        lengths = (rest * rest.conj()).real.sum(axis=1)
-        rows.append(lengths.argmax())
-        pivots.append(lengths[rows[-1]])
-        rest = rest - xp.outer(rest @ rest[rows[-1]].conj(), rest[rows[-1]]) / pivots[-1]
+    rows, pivots = _pivoted_rows(xp, basis)
     independent = (xp.abs(triangle.diagonal()) > 64 * eps(Z) * xp.linalg.norm(Z, axis=0)).all()
-    return (
-        basis.astype(dtype),
-        defect.astype(real),
-        xp.stack(rows),
-        xp.stack(pivots).astype(real),
-        independent,
-    )
+    return basis.astype(dtype), defect.astype(real), rows, pivots.astype(real), independent
+
+
+def _pivoted_rows(xp: ModuleType, basis: Values) -> tuple[Values, Values]:
+    """The rows that Gram–Schmidt with pivoting picks from a basis, and their squared pivots."""
+    count = basis.shape[1]
+
+    def pick(state: tuple[Values, Values], _: None) -> tuple[tuple, tuple]:
+        remaining, projector = state  # the rows' squared lengths off the span of those picked
+        row = remaining.argmax()
+        direction = basis[row] @ projector @ projector  # twice, against cancellation
+        pivot = (direction * direction.conj()).real.sum()
+        remaining = remaining - xp.abs(frozen(basis @ direction.conj())) ** 2 / frozen(pivot)
+        return (remaining, projector - xp.outer(direction.conj(), direction) / pivot), (row, pivot)
+
+    state = (xp.abs(frozen(basis)) ** 2).sum(axis=1), xp.eye(count, dtype=basis.dtype)
+    if xp is not np:
+        return lax.scan(pick, state, length=count)[1]
+    picked = []
+    for _ in range(count):
+        state, found = pick(state, None)
+        picked.append(found)
+    rows, pivots = map(np.array, zip(*picked, strict=True))
+    return rows, pivots
 
 
 def _image(matrix: Matrix, Z: Array) -> Array:
@@ -210,9 +234,28 @@ def _traced_image(matrix: Matrix, Z: Array) -> Array:
     return jnp.abs(image) + (matrix._row_terms() + 1) * unit_roundoff(image) * sizes
 
 
+@compiled()
+def _traced_row_sums(matrix: Matrix, ones: Array) -> Array:
+    """A bound on |M1| whose rounding does not grow with a hub's degree.
+
+    The entries are split into multiples of one small unit, which add exactly, and remainders.
+    """
+    unit = 2 * eps(ones) * binary_scale(matrix._row_sum())
+    coarse = jax.tree.map(lambda x: jnp.round(x / unit) * unit, matrix)
+    remainder = jax.tree.map(jnp.subtract, matrix, coarse)
+    sizes = remainder._edge_moduli()(ones) + jnp.abs(remainder._diagonal())[:, None]
+    sums = lax.optimization_barrier(coarse._product()(ones)) + remainder._product()(ones)
+    flushed = 2 * matrix._row_terms() * np.finfo(ones.dtype).tiny * (matrix._radii() > 0)[:, None]
+    split = 1.001 * jnp.abs(sums) + (matrix._row_terms() + 1) * unit_roundoff(sums) * sizes
+    return jnp.fmin(split + flushed, _traced_image(matrix, ones))
+
+
 @hosted()
 def _is_null(xp: ModuleType, image: Array, matrix: Matrix) -> tuple[Array, Array, Array]:
-    peak, size = image.max() + np.finfo(image.dtype).tiny, xp.abs(matrix._diagonal()).max()
+    peak, size = (
+        max_or_nan(image) + np.finfo(image.dtype).tiny,
+        max_or_nan(xp.abs(matrix._diagonal())),
+    )
     residual = 1.001 * peak * xp.sqrt(((image / peak) ** 2).sum())
     return residual, size, residual <= 4 * eps(size) ** (2 / 3) * size
 

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxdecay._numerics import eps, norm
 from jaxdecay._tracing import compiled, eagerly, frozen, is_traced, standard_numerics
 from jaxdecay._types import Interval
-from jaxdecay.factor.traced import divider, for_factoring, shifted
+from jaxdecay.factor.traced import divider, for_factoring, safely_shifted
 from jaxdecay.operators import Banded, Matrix
 from jaxdecay.spectra.known_ends import lowest_vector
 from jaxdecay.spectra.traced_ends import start_vector
@@ -60,7 +60,7 @@ def _resolvent(matrix: Matrix, end: Array, quadratic: Matrix | None) -> Callable
         return lambda v: inner(multiply(v)) * (matrix._scale() / quadratic._scale())
     shift = end / matrix._scale()
     shift = shift - 4 * eps(shift) * jnp.abs(shift) - eps(shift) ** 2
-    divide = divider(shifted(matrix._divided(matrix._scale()), shift, 2))
+    divide = divider(safely_shifted(matrix._divided(matrix._scale()), shift))
     return lambda v: divide(v[:, None])[:, 0]
 
 

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdecay._numerics import eps, norm, tiny
+from jaxdecay._batching import unbatched_on_cpu
+from jaxdecay._numerics import eps, max_or_nan, min_or_nan, norm, tiny
 from jaxdecay._tracing import compiled
 from jaxdecay._types import Interval
-from jaxdecay.factor.traced import footprint, for_factoring, is_definite, shifted
+from jaxdecay.factor.traced import footprint, for_factoring, lies_above
 from jaxdecay.operators import Matrix
 from jaxdecay.spectra.search import (
     COARSE_ACCURACY,
@@ -28,7 +29,9 @@ def gershgorin(diagonal: Array, radii: Array, terms: int | Array) -> Interval:
     """The hull of the discs, rounded outward; each radius is a sum of at most `terms` moduli."""
     rounding = eps(radii) * ((terms + 2) * radii + jnp.where(radii > 0, jnp.abs(diagonal), 0))
     rounding += jnp.where(radii > 0, terms * tiny(radii), 0)  # for entries that are flushed
-    return Interval(jnp.min(diagonal - (radii + rounding)), jnp.max(diagonal + (radii + rounding)))
+    return Interval(
+        min_or_nan(diagonal - (radii + rounding)), max_or_nan(diagonal + (radii + rounding))
+    )
 
 
 @compiled()
@@ -91,7 +94,7 @@ def _search_for(matrix: Matrix, spread: Array) -> Search:
 
 def _trial(matrix: Matrix, sign: Array) -> Trial:
     signed = matrix._divided(sign)
-    return traced_trial(lambda shift: is_definite(shifted(signed, shift, -1)))
+    return traced_trial(lambda shift: lies_above(signed, shift))
 
 
 def start_vector(matrix: Matrix) -> Array:
@@ -123,6 +126,6 @@ def ritz_values(
     state = (start, start, jnp.zeros((), start.real.dtype))
     alphas, betas = lax.scan(step, state, length=min(steps, start.size))[1]
     projected = jnp.diag(alphas) + jnp.diag(betas[:-1], -1)
-    values = jnp.linalg.eigvalsh(projected, symmetrize_input=False)
+    values = unbatched_on_cpu(lambda x: jnp.linalg.eigvalsh(x, symmetrize_input=False))(projected)
     noise = 64 * eps(values) * jnp.abs(values).max()
     return Interval(values[0] + noise, values[-1] - noise)

@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdecay._batching import transposable
 from jaxdecay._boundary import public
 from jaxdecay._checks import check_finite, check_precision
 from jaxdecay._numerics import eps, in_precision, log_size, norm
-from jaxdecay._tracing import compiled, eagerly, is_traced, known
+from jaxdecay._tracing import compiled, eagerly, frozen, is_traced, known
 from jaxdecay._types import MatrixLike, Numbers, Tol, Values
 from jaxdecay.functions.base import Function
 from jaxdecay.operators.base import Operator
@@ -36,7 +37,12 @@ def apply(
 ) -> Approximation:
     """f(A) @ v, for `v` of shape `(n,)` or `(n, k)`; the error has shape `()` or `(k,)`.
 
-    The keywords are those of `column`; the default `tol` also scales with `v`.
+    The keywords are those of `column`; the default `tol` also scales with `v`. The product is
+    linear in `v` for `jax.linear_transpose`, so iterative solvers can use it.
+
+    The error is relative to the whole vector, so entries below it may have either sign. To keep
+    the entries of a heat kernel positive, as Sinkhorn's iteration needs, pass a `tol` below the
+    least of them, such as 1e-70. That is not refused, and tiny entries then keep their digits.
 
     >>> T = jd.Banded.toeplitz([4.0, -1.0], n=200)
     >>> x = jd.apply(fn.inverse(), T, jnp.ones(200), tol=1e-10)
@@ -46,19 +52,22 @@ def apply(
     A = as_any_operator(A)
     A, v = _in_one_precision(A, A._as_operand(v))
     tolerance = Tolerance(tol, rtol, lambda value: lengths(value, 0))
-    sized_by, ok = () if tolerance.is_default else v, check_finite(v, "v")
-    request = Request(
-        f,
-        A,
-        tolerance,
-        degree=degree,
-        max_degree=max_degree,
-        method=method,
-        operands=v,
-        sized_by=sized_by,
-        ok=ok,
-    )
-    return plan(request, Multiplied(v, _log_longest(v, tol))).run()
+
+    def multiply(v: Array) -> Approximation:
+        request = Request(
+            f,
+            A,
+            tolerance,
+            degree=degree,
+            max_degree=max_degree,
+            method=method,
+            operands=v,
+            sized_by=() if tolerance.is_default else v,
+            ok=check_finite(v, "v"),
+        )
+        return plan(request, Multiplied(v, _log_longest(v, tol))).run()
+
+    return transposable(multiply, v) if is_traced(frozen(v)) else multiply(v)
 
 
 def _in_one_precision(A: Operator, v: Array) -> tuple[Operator, Array]:

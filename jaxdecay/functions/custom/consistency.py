@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdecay._numerics import LOG_ZERO, eps, hypot, real_dtype, tiny
+from jaxdecay._numerics import LOG_ZERO, eps, hypot, min_or_nan, real_dtype, tiny
 from jaxdecay._types import Values
 from jaxdecay.functions.custom.hoisted import Hoisted
 from jaxdecay.functions.regions import Boxes, Ellipse, log_interpolation_error
@@ -47,7 +47,7 @@ def is_consistent(function: Hoisted, ellipses: Ellipse, log_maxima: Array) -> Ar
     if not function.program.has_pieces:
         return sound
     nodes = SAMPLES // 2
-    missed = jnp.exp(log_interpolation_error(log_maxima, angles, nodes)[1:].min())
+    missed = jnp.exp(min_or_nan(log_interpolation_error(log_maxima, angles, nodes)[1:]))
     weights = (-1) ** np.arange(nodes) * jnp.sin(phases[:nodes])
     points, radii = _towards_switches(function, lo, hi, lift)
     terms = weights / (points[:, None] - z[0, :nodes].real)

@@ -11,7 +11,16 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxdecay._checks import as_scalars
-from jaxdecay._numerics import LOG_ZERO, binary_scale, eps, hypot, log_largest, log_size, tiny
+from jaxdecay._numerics import (
+    LOG_ZERO,
+    binary_scale,
+    eps,
+    hypot,
+    log_largest,
+    log_size,
+    max_or_nan,
+    tiny,
+)
 from jaxdecay.functions.base import Function, Moved
 from jaxdecay.functions.custom.consistency import SAMPLES, is_consistent, rounding_estimate
 from jaxdecay.functions.custom.hoisted import Hoisted
@@ -44,7 +53,7 @@ class Survey(NamedTuple):
         left, right, bottom, top = region.boxes()
         height = jnp.maximum(top - lift, lift - bottom)
         ends = jnp.stack([left, right])
-        angle = ellipse_angle(lo - ends, hi - ends, height, (hi - lo) / 2).max()
+        angle = max_or_nan(ellipse_angle(lo - ends, hi - ends, height, (hi - lo) / 2))
         if isinstance(region, Ellipse):
             same = (region.lo == lo) & (region.hi == hi) & (region.lift == lift)
             angle = jnp.where(same, region.angle, angle)

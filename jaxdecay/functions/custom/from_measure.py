@@ -10,7 +10,16 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxdecay._checks import as_scalar, as_scalars, require
-from jaxdecay._numerics import LOG_ZERO, eps, log_abs, log_size, log_sum_exp, map_in_batches
+from jaxdecay._numerics import (
+    LOG_ZERO,
+    eps,
+    log_abs,
+    log_size,
+    log_sum_exp,
+    map_in_batches,
+    max_or_nan,
+    min_or_nan,
+)
 from jaxdecay._tracing import eagerly, poison, standard_numerics, surely
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.custom.hoisted import Hoisted
@@ -61,13 +70,13 @@ class Stieltjes(Function):
     def _log_max(self, region: Region) -> Array:
         terms = self._terms()
         if self.is_laplace:  # no position is negative, so the leftmost point is the worst
-            logs = terms.log_weights - terms.positions * region.boxes().left.min()
+            logs = terms.log_weights - terms.positions * min_or_nan(region.boxes().left)
             log_factor = jnp.zeros_like(region.lo)
         else:
             first = terms.positions.min()
             points, log_factors = cut_majorant(region.shifted(first))
-            logs = terms.log_weights - log_size(points.min() + (terms.positions - first))
-            log_factor = log_factors.max()
+            logs = terms.log_weights - log_size(min_or_nan(points) + (terms.positions - first))
+            log_factor = max_or_nan(log_factors)
         total = log_sum_exp(logs) + log_factor + terms.error + 16 * eps(logs)
         return jnp.where(rests_on_guess(logs, terms.guessed), jnp.inf, total)
 

@@ -5,7 +5,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdecay._numerics import eps, hypot, log_abs, log_size, log_sum_exp, tiny
+from jaxdecay._numerics import (
+    eps,
+    hypot,
+    log_abs,
+    log_size,
+    log_sum_exp,
+    max_or_nan,
+    min_or_nan,
+    tiny,
+)
 from jaxdecay._tracing import detached
 from jaxdecay.functions.custom.hoisted import Hoisted
 from jaxdecay.functions.custom.spikes import find_spikes
@@ -91,7 +100,7 @@ def sample(function: Hoisted, density: Density, is_laplace: bool, lo: Array, hi:
         totals = log_sum_exp(terms)
 
         def share(logs: Array) -> Array:
-            return jnp.exp((log_sum_exp(logs) - totals).max())
+            return jnp.exp(max_or_nan(log_sum_exp(logs) - totals))
 
         ends = share(terms[:, jnp.array([0, -1])])
         error = rule.error + 16 * ends + share(terms + log_abs(jnp.expm1(doubt)))
@@ -109,7 +118,9 @@ def sample(function: Hoisted, density: Density, is_laplace: bool, lo: Array, hi:
             along = jnp.maximum(jnp.maximum(near + middles, -far - middles), 0)
             angles = jnp.arcsinh(hypot(along, lift) / (4 * spacing))
             close = (along < far - near) & (near < 0)
-            error += 16 * jnp.exp(-2 * GAUSS_POINTS * jnp.min(angles, where=close, initial=jnp.inf))
+            error += 16 * jnp.exp(
+                -2 * GAUSS_POINTS * min_or_nan(angles, where=close, initial=jnp.inf)
+            )
         failed = rests_on_guess(terms, guessed).any() | ~(jnp.log(ends) < NEGLIGIBLE)
         failed |= ~(error < max(1e-4, 100 * eps(near) ** 0.5))
         return jnp.where(failed, jnp.nan, error), spikes.points

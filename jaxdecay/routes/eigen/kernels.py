@@ -3,12 +3,12 @@
 from types import ModuleType
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import Array, lax
 
+from jaxdecay._batching import unbatched_on_cpu
 from jaxdecay._numerics import eps, norm, tiny, with_derivatives_of
 from jaxdecay._rounding import summing_error, tree_sum, with_flushing
 from jaxdecay._tracing import compiled, frozen, hosted, poison
@@ -16,9 +16,12 @@ from jaxdecay._types import AnyArray, Flag, Interval
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.domain import largest_angle, log_max_on
 from jaxdecay.operators.base import Operator
+from jaxdecay.operators.deflated import Deflated
 from jaxdecay.operators.kronecker import outer_sum
 from jaxdecay.operators.matrix import Matrix
+from jaxdecay.operators.subspace import Subspace
 from jaxdecay.quadrature import round_up
+from jaxdecay.routes.eigen import projected
 from jaxdecay.routes.eigen.perturbation import Perturbed, along_all
 from jaxdecay.routes.eigen.residual import residual_error
 from jaxdecay.routes.result import Approximation
@@ -38,6 +41,7 @@ class Null(NamedTuple):
 
     threshold: Array
     distance: Array
+    space: Subspace | None = None  # its claimed basis, if A may vary
 
 
 @hosted()
@@ -78,10 +82,7 @@ def decompose_in_jax(factor: Matrix) -> Eigen:
     """The same for values that may be traced. It has no derivative."""
     factor = lax.stop_gradient(factor)
     multiply, identity = factor._product(), jnp.eye(factor.shape[0], dtype=factor.dtype)
-    # One at a time, for the reason given in factor.dense_blocks.
-    values, vectors = jax.custom_batching.sequential_vmap(lambda x: tuple(jnp.linalg.eigh(x)))(
-        multiply(identity)
-    )
+    values, vectors = unbatched_on_cpu(jnp.linalg.eigh)(multiply(identity))
     residual, gram = multiply(vectors) - vectors * values, vectors.conj().T @ vectors
     return Eigen(values, vectors, norm(residual), norm(gram - identity))
 
@@ -117,7 +118,10 @@ class _Diagonalised:
             size = jnp.exp(round_up(log_max_on(lax.stop_gradient(f), lo, hi)))
             self.error += 4 * len(eigens) * (residual / lo) * size
 
-    def perturbed(self, A: Operator) -> Perturbed:
+    def perturbed(self, A: Operator, null: Null | None) -> Perturbed:
+        """On a range, one matrix is projected. A Kronecker sum cannot be, so its result is."""
+        if null is not None and null.space is not None and isinstance(A, Matrix):
+            A = Deflated(matrix=A, null=null.space, level=jnp.zeros_like(self.ends[0]), _claims={})
         return Perturbed(
             self.f, A._factors(), self.own, self.vectors, self.sums, self.ends, self.kept
         )
@@ -139,7 +143,9 @@ def times_block(
     block = v.reshape(*values.shape, v.shape[1])
     value = along_all(vectors, values[..., None] * along_all([V.conj().T for V in vectors], block))
     if varied is not None:
-        value = with_derivatives_of(value, diagonalised.perturbed(varied).times(block))
+        space = None if null is None else null.space
+        moving = projected.times(diagonalised.perturbed(varied, null), space, block)
+        value = with_derivatives_of(value, moving if jnp.iscomplexobj(value) else moving.real)
     terms = len(v) * sum(values.shape)
     lengths = with_flushing(norm(v, axis=0), terms, v.dtype)
     error = diagonalised.error * lengths + jnp.where(lengths > 0, 8 * terms * tiny(lengths), 0)
@@ -166,7 +172,14 @@ def on_diagonal(
     else:
         value = along_all([jnp.abs(V) ** 2 for V in diagonalised.vectors], value).ravel()
     if varied is not None:
-        lender = diagonalised.perturbed(varied).diagonal(summed)
-        value = with_derivatives_of(value, lender.reshape(value.shape))
+        perturbed = diagonalised.perturbed(varied, null)
+        moving = perturbed.diagonal(summed).reshape(value.shape)
+        if null is not None and null.space is not None and len(eigens) > 1:
+            if summed:
+                change = projected.change_of_trace(perturbed, null.space, varied, diagonalised.sums)
+            else:
+                change = projected.change_of_diagonal(perturbed, null.space)
+            moving += change if jnp.iscomplexobj(value) else change.real
+        value = with_derivatives_of(value, moving)
     ok = ok & ~jnp.isnan(error)
     return Approximation(poison(value, ok), poison(error, ok))

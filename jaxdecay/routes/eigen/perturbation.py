@@ -10,8 +10,10 @@ For a Kronecker sum, U is the product of the factors' own, and D their sum. All 
 matrix's size, where nothing underflows.
 """
 
+import copy
 import functools
 from collections.abc import Sequence
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -101,11 +103,17 @@ class Perturbed:
         self.orders = [f._value(sums), *(jnp.where(jnp.isfinite(x), x, 0) for x in derivatives)]
         if kept is not None:
             self.orders = [jnp.where(kept, order, 0) for order in self.orders]
-        self.changes = []
+        self.unit, self.changes = unit, []
         for axis, (factor, own, basis) in enumerate(zip(factors, values, vectors, strict=True)):
             gaps = (own[:, None] - own) * (1 / unit)
             close = _are_close(*lax.stop_gradient((f, self.orders)), sums, axis, gaps, unit)
             self.changes.append(Change(factor, basis, gaps, close, unit, has_slope))
+
+    def conjugated(self) -> Self:
+        """That for the complex conjugate of f, which is the adjoint."""
+        other = copy.copy(self)
+        other.orders = [order.conj() for order in self.orders]
+        return other
 
     def times(self, v: Array) -> Array:
         """f(A) v, for v on the grid with one more axis."""

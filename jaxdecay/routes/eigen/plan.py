@@ -39,6 +39,8 @@ def routes(
         else:
             nullity, distance = null_space.grounding.nullity, null_space.distance
             null, ends, clear, culprit = kernels.beyond_null(eigens, nullity, distance)
+            if varied is not None:
+                null = null._replace(space=null_space.space)
             whole = require(
                 clear, lambda: refusal(float(culprit), abs(float(ends.hi)), culprit.dtype)
             )

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdecay._numerics import eps, tiny
+from jaxdecay._numerics import eps, max_or_nan, min_or_nan, tiny
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.regions import Boxes
 from jaxdecay.quadrature import round_up
@@ -48,15 +48,15 @@ def residual_error(
     else:
         left, right = edges[:-1], edges[1:]
 
-    total = f._rounded(values)[1].max() + 0 * values.sum()  # NaN eigenvalues fill no cell
+    total = max_or_nan(f._rounded(values)[1]) + 0 * values.sum()  # NaN eigenvalues fill no cell
     for log_factor, g in f._summands():
         moves, sizes = _moves(g, log_factor, left, right, reach)
         # Where f is not smooth, as √x is not at 0, the block of those cells is bounded whole.
         rough = 2 * sizes < moves
-        split = jnp.where(rough, 0, moves).max() + 2 * jnp.where(rough, sizes, 0).max()
-        total += jnp.minimum(split, jnp.where(occupied, moves, 0).max())
+        split = max_or_nan(jnp.where(rough, 0, moves)) + 2 * max_or_nan(jnp.where(rough, sizes, 0))
+        total += jnp.minimum(split, max_or_nan(jnp.where(occupied, moves, 0)))
         inexact = 2 * (defect + rounding) + g._relative_error()
-        total += inexact * jnp.where(occupied, sizes, 0).max()
+        total += inexact * max_or_nan(jnp.where(occupied, sizes, 0))
     return total
 
 
@@ -93,14 +93,14 @@ def _moves(
 
     def size(radius: Array, left: Array, right: Array) -> Array:
         box = Boxes(*(x[None] for x in (left - radius, right + radius, -radius, radius)))
-        return jnp.exp(round_up(log_factor, f._log_max(box).max()))
+        return jnp.exp(round_up(log_factor, max_or_nan(f._log_max(box))))
 
     maxima = lax.map(lambda row: jax.vmap(size)(row, left, right), radii)
     sizes, apart = maxima[-1], jnp.maximum(left[:, None] - right, left - right[:, None])
 
     def move(radius: Array, maximum: Array) -> Array:
         far = (sizes[:, None] + sizes) * (reach / jnp.maximum(apart, radius[:, None]))
-        bound = jnp.maximum((maximum + sizes) * (reach / radius), far.max(axis=1))
+        bound = jnp.maximum((maximum + sizes) * (reach / radius), max_or_nan(far, axis=1))
         return jnp.where((radius > 0) & ~jnp.isnan(bound), bound, jnp.inf)
 
-    return jax.vmap(move)(radii[:-1], maxima[:-1]).min(axis=0), sizes
+    return min_or_nan(jax.vmap(move)(radii[:-1], maxima[:-1]), axis=0), sizes

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdecay._numerics import LOG_2, eps, log_largest, log_size, tiny
+from jaxdecay._numerics import LOG_2, eps, log_largest, log_size, max_or_nan, min_or_nan, tiny
 from jaxdecay._types import Flag
 from jaxdecay.spectra.numerical_range import (
     COLUMNS,
@@ -130,13 +130,13 @@ def schedule(
     rises = jnp.expm1(levels) + each.squash[:, None] * jnp.expm1(-levels)
     log_sizes = (overshoot / steps)[:, None] + (each.radius / steps)[:, None] * rises
     log_sizes += LOG_2 - jnp.log(-jnp.expm1(-levels))
-    needed = ((log_sizes + (log_steps - share)[:, None]) / levels).min(axis=1) - 1
+    needed = min_or_nan((log_sizes + (log_steps - share)[:, None]) / levels, axis=1) - 1
     degrees = 2 * jnp.ceil((jnp.maximum(needed, 1) + DERIVATIVES) / 2)
     products = steps * degrees
     if degree is not None:
         degrees = jnp.full_like(degrees, min(max(degree + degree % 2, 2), ROOM))
         degrees = jnp.where(each.is_circle, degrees, jnp.minimum(degrees, ELLIPSE_ROOM))
-    log_tails = (log_sizes - (degrees + 1)[:, None] * levels).min(axis=1)
+    log_tails = min_or_nan(log_sizes - (degrees + 1)[:, None] * levels, axis=1)
 
     log_rounding = log_bound + log_steps + overshoot / steps + _log_rounding(each, steps)
     fits = degrees <= jnp.where(each.is_circle, ROOM, ELLIPSE_ROOM)
@@ -154,16 +154,16 @@ def schedule(
 def _contours(M: Exponent) -> Contour:
     """The ellipses through the corners of the box, and a circle for each norm."""
     dtype, unit = M.box.dtype, eps(M.box)
-    slack = M.blur + 8 * unit * jnp.abs(M.box).max()
+    slack = M.blur + 8 * unit * max_or_nan(jnp.abs(M.box))
     half = jnp.maximum((M.box[::2] + M.box[1::2]) / 2 + slack, LEAST_RADIUS)
     width, height = half[0] / np.cos(SHAPES).astype(dtype), half[1] / np.sin(SHAPES).astype(dtype)
     # The thin axis must not shrink when it is read back from the rounded radius and squash.
     width, height = (axis + 8 * unit * (width + height) for axis in (width, height))
 
     discs = disc_extents(M.diagonal, M.radii, M.terms + 2) + M.blur
-    spectral = M.diagonal.real.max() + M.coupling + slack
+    spectral = max_or_nan(M.diagonal.real) + M.coupling + slack
     growths = jnp.append(discs[:, 0], spectral)
-    lowest = M.diagonal.real.min() - 2 * M.blur - LEAST_RADIUS
+    lowest = min_or_nan(M.diagonal.real) - 2 * M.blur - LEAST_RADIUS
     centres = jnp.where(M.monotone, lowest, jnp.append(middle(discs), 0))
     centres = jnp.append(jnp.full(SHAPES.size, middle(M.box)), centres)
     centres = centres if jnp.iscomplexobj(M.diagonal) else centres.real
@@ -172,9 +172,9 @@ def _contours(M: Exponent) -> Contour:
 
     norms = np.array([SPECTRAL] * SHAPES.size + [ROWS, COLUMNS, SPECTRAL])
     radius = jnp.append((width + height) / 2, jnp.maximum(radii, LEAST_RADIUS))
-    sums = M.radii.max(axis=1)
+    sums = max_or_nan(M.radii, axis=1)
     sums = jnp.append(sums, jnp.sqrt(sums[0]) * jnp.sqrt(sums[1]))[norms]
-    apart = jnp.abs(M.diagonal - centres[0]).max()
+    apart = max_or_nan(jnp.abs(M.diagonal - centres[0]))
     moduli = (jnp.where(np.arange(norms.size) < SHAPES.size, apart, radius) + sums) / radius
     operations = (M.terms + 6) * (2 if jnp.iscomplexobj(M.diagonal) else 1)
     return Contour(

@@ -26,7 +26,7 @@ from jaxdecay.routes.targets import Block
 from jaxdecay.routes.tolerance import MEASURED, OutOfReachError, Tolerance
 from jaxdecay.spectra.known_ends import enclose_sparse
 
-CURE = "Shift it with fn.resolvent(z), scale its rows and columns, or use float64."
+CURE = "Shift it with fn.resolvent(z), or scale its rows and columns."
 DOMINANT = 1e-7  # of the largest entry; the Gram matrix could not show a smaller singular value
 
 
@@ -45,9 +45,10 @@ def solved(request: Request, A: NonHermitian, shift: Array, doubt: Array, v: Arr
         block = Block(lambda: _interleaved(v), v.shape[1], lambda result: result, None)
         return _halved(cheapest(rational.routes(inner, block), CURE, settle=True))
     except ValueError as cause:
+        widen = " Or use float64." if eps(request.A.dtype) > eps(np.float64(1)) else ""
         raise OutOfReachError(
             f"No residual certifies {frozen(request.f)!r} on this matrix: it is singular there, "
-            f"too ill-conditioned, or too large to factor. {CURE}"
+            f"too ill-conditioned, or too large to factor. {CURE}{widen}"
         ) from cause
 
 

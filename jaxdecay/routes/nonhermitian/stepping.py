@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdecay._loops import bounded_loop
-from jaxdecay._numerics import binary_scale, division_ulps, eps, log_size, norm, tiny
+from jaxdecay._numerics import binary_scale, division_ulps, eps, log_size, max_or_nan, norm, tiny
 from jaxdecay._tracing import compiled, poison
 from jaxdecay._types import Flag
 from jaxdecay.operators import NonHermitian
@@ -76,8 +76,10 @@ def exponential_times(
     facts = facts.bordered() if is_phi1 else facts
     to_length = jnp.array([math.sqrt(n + is_phi1), 1, 1], dtype)
     fixed = jnp.abs(lax.stop_gradient(v))
-    norms = MEASURED * jnp.stack([fixed.max(axis=0), fixed.sum(axis=0), norm(v, axis=0)])
-    log_lengths = jnp.maximum(log_size(2**is_phi1 * to_length * norms.max(axis=1)), log_length)
+    norms = MEASURED * jnp.stack([max_or_nan(fixed, axis=0), fixed.sum(axis=0), norm(v, axis=0)])
+    log_lengths = jnp.maximum(
+        log_size(2**is_phi1 * to_length * max_or_nan(norms, axis=1)), log_length
+    )
     capacity = max_degree, STEPS_WORTH * max_degree
     log_tol = jnp.asarray(log_tol, dtype)
     plan = schedule(facts, log_tol, log_lengths.astype(dtype), differentiated, degree, capacity)

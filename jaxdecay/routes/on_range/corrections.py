@@ -4,7 +4,7 @@ from types import ModuleType
 
 from jax import Array
 
-from jaxdecay._numerics import eps, tiny
+from jaxdecay._numerics import eps, max_or_nan, tiny
 from jaxdecay._rounding import product_of, summing_error, tree_sum, unit_roundoff, with_flushing
 from jaxdecay._tracing import frozen, hosted
 from jaxdecay._types import Pairs, Values
@@ -46,8 +46,10 @@ def keeps_derivative(
     size = 2 * xp.abs(matrix._diagonal()).max()
     nearest = xp.stack([xp.abs(sum(parts)) for parts in shifts]).min()
     if cancels:
-        error = result.error.max() - tiny(size) / eps(size) ** 2  # a zero multiple has that much
-        return error * size <= nearest * xp.abs(result.value).max()
+        error = (
+            max_or_nan(result.error) - tiny(size) / eps(size) ** 2
+        )  # a zero multiple has that much
+        return error * size <= nearest * max_or_nan(xp.abs(result.value))
     return nearest >= eps(size) ** (2 / 3) * size
 
 
@@ -64,7 +66,7 @@ def pseudo_inverse(
 ) -> Approximation:
     """Entries of P X P, from those of X and the `solved` W = XZ: X − Z W* − W Z* + Z (Z*W) Z*."""
     (i, j), Z, W = pairs, space.basis, solved.value
-    core = (Z[:, :, None] * space.coefficients(xp, W)[space.labels]).sum(axis=1)
+    core = space.part_of(xp, W)
     together = space.labels[i] == space.labels[j]
     change = ((core[i] - W[i]) * Z[j].conj() - Z[i] * W[j].conj()).sum(axis=1)
     rows, count = xp.abs(frozen(Z)).sum(axis=1), Z.shape[1]
@@ -72,11 +74,8 @@ def pseudo_inverse(
     error = doubt * (rows[i] + rows[j] + count * rows[i] * rows[j]) * together
     error = inverse.error + error + 2 * unit_roundoff(W) * xp.abs(frozen(inverse.value))
     # A row that lies in the null space by itself, as an isolated node's does, is exactly 0.
-    alone = (
-        (count == 1)
-        & (rows == 1)
-        & (space.coefficients(xp, xp.abs(frozen(Z)) > 0)[space.labels, 0, 0] == 1)
-    )
+    support = space.coefficients(xp, xp.abs(frozen(Z[:, :1])) > 0)[space.labels, 0, 0]
+    alone = (count == 1) & (rows == 1) & (support == 1)
     kept = ~(alone[i] | alone[j])
     value = (inverse.value + change * together) * kept
     return Approximation(value, frozen(error * kept).astype(inverse.error.dtype))
@@ -113,7 +112,7 @@ def as_diagonal(xp: ModuleType, entries: Approximation, summed: bool) -> Approxi
     value = entries.value
     errors = xp.broadcast_to(entries.error, value.shape)
     if not summed:
-        return Approximation(value, errors.max())
+        return Approximation(value, max_or_nan(errors))
     rounding = summing_error(value) * xp.abs(frozen(value)).sum()
     return Approximation(tree_sum(xp, value), 1.001 * (errors.sum() + rounding))
 

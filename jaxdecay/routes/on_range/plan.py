@@ -12,11 +12,13 @@ from jax import Array
 
 from jaxdecay import _costs as costs
 from jaxdecay._checks import require
+from jaxdecay._numerics import min_or_nan
 from jaxdecay._tracing import (
     compiled,
     frozen,
     hosted,
     is_traced,
+    on_device,
     poison,
     poison_derivatives,
     surely,
@@ -28,9 +30,12 @@ from jaxdecay.functions.powers import Inverse, Log
 from jaxdecay.functions.sufficiency import Suffices
 from jaxdecay.operators import Matrix, Operator
 from jaxdecay.operators.deflated import Deflated
+from jaxdecay.operators.projection import Projection
 from jaxdecay.routes.eigen import plan as eigen
 from jaxdecay.routes.on_range import corrections
+from jaxdecay.routes.on_range.slopes import with_projected_slopes
 from jaxdecay.routes.polynomial import plan as polynomial
+from jaxdecay.routes.polynomial.degrees import needed_degree
 from jaxdecay.routes.rational import plan as rational
 from jaxdecay.routes.rational.terms import as_terms
 from jaxdecay.routes.request import RATIONAL, Request
@@ -93,8 +98,14 @@ class _OnRange:
             isinstance(target, Entries)
             and isinstance(self.bare, Inverse)
             and (pairs := target.on_pattern(self.request))
+            and not self._varies_between_groups(pairs)
         ):
             yield from self._pseudo_inverse(pairs, target.shaped)
+
+    def _varies_between_groups(self, pairs: Pairs) -> bool:
+        """Whether a stored zero between two components may have a derivative. Solves give that."""
+        labels = self.space.labels
+        return self.request.may_vary_matrix and bool((labels[pairs[0]] != labels[pairs[1]]).any())
 
     def for_block(self, block: Block, names: list[str]) -> Iterator[Route]:
         """Solves on the range have its distance from the pole; a polynomial sees no 0 at all."""
@@ -145,6 +156,12 @@ class _OnRange:
         inner = Request(self.f, matrix, tolerance, degree=request.degree, progress=request.progress)
 
         def finish(diagonal: Approximation) -> Approximation:
+            if (projection := self._projection(grounded=False)) is not None:
+                degree = request.degree or needed_degree(*inner.admitted, None, may_vary=True)
+                value = with_projected_slopes(
+                    diagonal.value, *inner.admitted, matrix, projection, degree=degree
+                )
+                diagonal = diagonal._replace(value=value)
             at_zero, moved = _at_zero(*inner.admitted, self.null.distance)
             return self._checked_diagonal(
                 summed, corrections.less_null_part(self.space, diagonal, at_zero, moved)
@@ -239,7 +256,16 @@ class _OnRange:
             sized_by=() if outer.is_known else hidden,
             ends=ends or self.ends,
             slack=slack,
+            projection=self._projection(grounded=A is self.null.grounded),
         )
+
+    def _projection(self, grounded: bool) -> Projection | None:
+        """That for the grounded matrix, or the singular one; None if it has no derivatives."""
+        if not self.request.may_vary_matrix:
+            return None
+        added = self.null.grounding.added
+        zeros = on_device(np.zeros(added.size, added.dtype))
+        return Projection(self.space, _flat(added) if grounded else zeros)
 
     def _wrapped(self, found: Iterable[Route], *steps: Finish) -> Iterator[Route]:
         """Each route, followed by the steps; it is their result that must meet the tolerance."""
@@ -258,6 +284,11 @@ class _OnRange:
             return self.request.tolerance.demand(result)
 
         return (route._replace(run=functools.partial(run, route)) for route in found)
+
+
+@hosted()
+def _flat(xp: ModuleType, x: Array) -> Array:
+    return x.ravel()
 
 
 @hosted()
@@ -297,6 +328,6 @@ def _at_zero(f: Function, lo: Array, hi: Array, distance: Array) -> tuple[Array,
     angles = jnp.geomspace(1e-4, 1, 16, dtype=lo.dtype)
     sizes = jnp.exp(jax.vmap(lambda angle: log_max_on(fixed, lo, hi, angle))(angles))
     slopes = sizes * jnp.cosh(angles) / (2 * jnp.sinh(angles / 2) ** 2) ** 2
-    return f._prepared(lo, hi)._value(jnp.zeros(1, lo.dtype))[0], 2.1 * slopes.min() * (
+    return f._prepared(lo, hi)._value(jnp.zeros(1, lo.dtype))[0], 2.1 * min_or_nan(slopes) * (
         distance / (hi - lo)
     )

@@ -17,6 +17,7 @@ from jaxdecay.routes.polynomial.series import log_tail
 from jaxdecay.routes.polynomial.vanishing import (
     degree_of_slopes,
     inner_weights,
+    log_slope_excess,
     with_unit_multipliers,
 )
 from jaxdecay.routes.tolerance import OutOfReachError
@@ -56,6 +57,7 @@ def needed_degree(
         is_traced(f),
         may_vary if isinstance(may_vary, Array) else may_vary or is_traced(f),
         is_differentiated(weights) if is_traced(weights := inner_weights(f)) else None,
+        log_slope_excess(f),
     )
     require(converged, f._divergence_message)
     if strict:
@@ -109,6 +111,7 @@ def _search(
     varied: bool,
     differentiated: Flag,
     weights_vary: Flag | None,
+    log_excess: Array | float,
 ) -> tuple[Array, Array, Array]:
     f = f._prepared(lo, hi)
     log_size = log_max_on(f, lo, hi)
@@ -117,7 +120,8 @@ def _search(
 
     def reached(degree: Array) -> Array:
         k = degree.astype(lo.dtype)
-        return log_tail(f, lo, hi, k, varied) <= tail_allowed(log_tol, default, k, differentiated)
+        tail = log_tail(f, lo, hi, k, varied, jnp.asarray(log_excess, lo.dtype))
+        return tail <= tail_allowed(log_tol, default, k, differentiated)
 
     degree = bisect_degree(reached)
     if weights_vary is not None:

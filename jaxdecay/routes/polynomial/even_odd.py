@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxdecay import quadrature
 from jaxdecay._loops import scan_down
-from jaxdecay._numerics import eps, log_size, tiny
+from jaxdecay._numerics import eps, log_size, max_or_nan, min_or_nan, tiny
 from jaxdecay.functions.gapped import Gapped, sides
 from jaxdecay.inequalities.gap_ellipse import Fold, folded_ellipse
 
@@ -79,7 +79,9 @@ def misfit(
     # Clenshaw's b_k is at most Σ (j − k + 1) |c_j| and brings three roundings; and |T_k′| ≤ k².
     k = jnp.arange(series.size, dtype=lo.dtype)
     weights = 2 * eps(lo) * (k + 1) * (k + 2) + k * k * rounding_error / ((hi - lo) / 2)
-    at_nodes = (jnp.abs(p - values) + rounding).max() + jnp.abs(series) @ weights + 0 * p.real.sum()
+    at_nodes = (
+        max_or_nan(jnp.abs(p - values) + rounding) + jnp.abs(series) @ weights + 0 * p.real.sum()
+    )
     return (at_nodes + tail + series.size**2 * tiny(lo)) / math.cos(
         math.pi / 2 / OVERSAMPLING
     ) + tail
@@ -98,7 +100,9 @@ def log_error(f: Gapped, lo: Array, hi: Array, degree: Array) -> Array:
     terms = terms[: k.size] + jnp.where(k == first, a * jnp.abs(odd[: k.size]), 0)
     log_rest = log_all - (k + 1 - first) * angle + math.log(4)  # with its edge, and the aliases
     sums = jnp.logaddexp(log_size(jnp.cumsum(jnp.where(k >= first, terms, 0))), log_rest)
-    return quadrature.round_up(jnp.fmin(log_all, jnp.min(sums, where=k >= first, initial=jnp.inf)))
+    return quadrature.round_up(
+        jnp.fmin(log_all, min_or_nan(sums, where=k >= first, initial=jnp.inf))
+    )
 
 
 def _angles(count: int) -> np.ndarray:

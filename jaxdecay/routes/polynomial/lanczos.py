@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdecay._batching import unbatched_on_cpu
 from jaxdecay._numerics import eps, norm
 from jaxdecay.functions.base import Function
 from jaxdecay.operators import Operator
@@ -55,7 +56,7 @@ def project(f: Function, basis: Basis, lo: Array, hi: Array) -> tuple[Array, Arr
     half_width = (hi - lo) / 2
     small = jnp.diag(alphas) + jnp.diag(betas[:-1], 1) + jnp.diag(betas[:-1], -1)
     shifted = half_width * small + (lo + hi) / 2 * jnp.eye(alphas.size, dtype=alphas.dtype)
-    values, vectors = jnp.linalg.eigh(shifted)
+    values, vectors = unbatched_on_cpu(jnp.linalg.eigh)(shifted)
     values = held_within(f, values, lo, hi)
     by_eigenvectors = vectors @ (f._value(values) * vectors[0])
     residual = half_width * basis.residual + norm(shifted @ vectors - vectors * values)

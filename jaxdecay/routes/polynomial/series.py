@@ -18,6 +18,7 @@ from jaxdecay._numerics import (
     eps,
     log1mexp,
     log_sum_exp,
+    max_or_nan,
 )
 from jaxdecay._tracing import compiled, detached
 from jaxdecay._types import Flag, Values
@@ -161,13 +162,18 @@ def expand(
     )
 
 
-def log_tail(f: Function, lo: Array, hi: Array, degree: Array, varied: bool = False) -> Array:
+def log_tail(
+    f: Function, lo: Array, hi: Array, degree: Array, varied: bool = False, log_excess: Values = 0.0
+) -> Array:
     """log of a bound on Σ_{k > degree} |c_k|.
 
-    If `varied`, it also holds roughly for nearby parameters, so a polynomial gets no credit.
+    If `varied`, it also holds roughly for nearby parameters, so a polynomial gets no credit. The
+    bounds that come from f's measure are raised by e^`log_excess`.
     """
     if parts_of_kind(f, Gapped):
-        logs = [_log_error(term, lo, hi, degree, varied) for term in terms_of(f, through=())]
+        logs = [
+            _log_error(term, lo, hi, degree, varied, log_excess) for term in terms_of(f, through=())
+        ]
         return log_sum_exp(jnp.stack(logs))
     frame, first = quadrature.Frame.around(lo, hi), degree + 1
     least = jnp.full_like(lo, jnp.inf)
@@ -186,7 +192,7 @@ def log_tail(f: Function, lo: Array, hi: Array, degree: Array, varied: bool = Fa
 
             total = quadrature.laplace_integral(mixture, frame, kernel, first)
             usable = (first > mixture.order) & jnp.isinf(f._polynomial_degree())
-            least = jnp.minimum(least, jnp.where(usable, total, jnp.inf))
+            least = jnp.minimum(least, jnp.where(usable, total + log_excess, jnp.inf))
     # A product with a polynomial has only its Cauchy mixture there.
     poles = f._cauchy(lo) if closed else None
     if poles and quadrature.is_real(poles) and not poles.sharpest:
@@ -200,7 +206,7 @@ def log_tail(f: Function, lo: Array, hi: Array, degree: Array, varied: bool = Fa
             return log_leading - first * pole.angle + log_sum
 
         total = quadrature.cauchy_integral(poles, frame, resolvent_tail, first, smooth=False)
-        least = jnp.minimum(least, jnp.where(first > poles.order, total, jnp.inf))
+        least = jnp.minimum(least, jnp.where(first > poles.order, total + log_excess, jnp.inf))
     ended = (degree >= f._polynomial_degree()) & ((not varied) | (lo <= 0))
     return jnp.where(ended, -jnp.inf, quadrature.round_up(least))
 
@@ -218,7 +224,7 @@ def _expand_term(
         tails = jax.vmap(lambda a, b: log_tail(f.function, a, b, room))(*sides(f.gap, lo, hi))
         size = jnp.exp(quadrature.round_up(log_max_on(f, lo, hi)))
         misfit = even_odd.misfit(
-            f, lo, hi, coefficients, jnp.exp(tails.max()), last if skips else None
+            f, lo, hi, coefficients, jnp.exp(max_or_nan(tails)), last if skips else None
         )
         return jnp.fmin(misfit, size + jnp.abs(coefficients).sum()), size
 
@@ -235,11 +241,15 @@ def _expand_term(
     return jax.tree.map(lambda a, b: jnp.where(better, a, b), plain._replace(size=size), across)
 
 
-def _log_error(f: Function, lo: Array, hi: Array, degree: Array, varied: bool) -> Array:
+def _log_error(
+    f: Function, lo: Array, hi: Array, degree: Array, varied: bool, log_excess: Values
+) -> Array:
     if not isinstance(f, Gapped):
-        return jnp.clip(log_tail(f, lo, hi, degree, varied), LOG_ZERO, LOG_INFINITY)
+        return jnp.clip(log_tail(f, lo, hi, degree, varied, log_excess), LOG_ZERO, LOG_INFINITY)
     across = even_odd.log_error(f, lo, hi, degree)
     if not f.needed:  # only the plain series resolves entries below the rounding of the largest
         floor = log_max_on(f, lo, hi) + math.log(eps(lo) / 8)
-        across = jnp.fmin(jnp.maximum(across, floor), log_tail(f.function, lo, hi, degree, varied))
+        across = jnp.fmin(
+            jnp.maximum(across, floor), log_tail(f.function, lo, hi, degree, varied, log_excess)
+        )
     return jnp.minimum(across, LOG_INFINITY)

@@ -11,6 +11,7 @@ from jax.typing import DTypeLike
 
 from jaxdecay._numerics import eps, tiny
 from jaxdecay._tracing import frozen, hosted, is_differentiated, is_traced, poison_derivatives
+from jaxdecay._types import Flag
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.combinations import Multiple, Shifted, Sum
 from jaxdecay.functions.gapped import Gapped
@@ -47,6 +48,27 @@ def with_exponents_pinned(f: Function, lo: Array) -> Function:
     if type(f) is not Power:
         return f._map_parts(lambda part: with_exponents_pinned(part, lo))
     return Power(poison_derivatives(f.p, (f.p != jnp.round(f.p)) | (lo.real > 0) | (lo.imag != 0)))
+
+
+def log_slope_excess(f: Function) -> Array | float:
+    """The log of the factor by which the measure of ∂f/∂p may exceed that of f.
+
+    The measure of x^p is proportional to sin πp, so it vanishes as p nears 0, 1, 2, …, while that
+    of x^p log x does not. Only exponents that are differentiated count.
+    """
+    exponents = [power.p for power in parts_of_kind(f, Power) if is_traced(power.p)]
+    if not exponents:
+        return 0.0
+    return _log_inverse_sines(frozen(exponents), [is_differentiated(p) for p in exponents])
+
+
+@hosted()
+def _log_inverse_sines(xp: ModuleType, exponents: list[Array], varied: list[Flag]) -> Array:
+    """A whole p is left out, since its measure is not used."""
+    p = xp.stack(exponents)
+    sines = xp.abs(xp.sin(math.pi * (p - xp.round(p))))
+    counts = xp.stack(varied) & (p > -0.5) & (sines > 0)
+    return -xp.log(xp.where(counts, sines, 1).min())
 
 
 def inner_weights(f: Function) -> list[Array]:

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxdecay import _costs as costs
 from jaxdecay._checks import MAX_DEGREE, check_size
-from jaxdecay._numerics import eps, with_derivatives_of
+from jaxdecay._numerics import eps, max_or_nan, with_derivatives_of
 from jaxdecay._tracing import compiled, frozen
 from jaxdecay._types import Interval, Tol, Values
 from jaxdecay.factor.assembly import stored_entries
@@ -258,5 +258,5 @@ class _Polynomial:
 @compiled(brief=True)
 def _log_largest(errors: Array) -> Array:
     """NaN, which asks for the working precision, if there is no error to go by."""
-    largest = errors.max(initial=0)
+    largest = max_or_nan(errors, initial=0)
     return jnp.log(jnp.where(largest > 0, largest, jnp.nan))

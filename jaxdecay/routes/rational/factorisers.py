@@ -16,12 +16,14 @@ from jaxdecay._tracing import compiled, frozen, poison
 from jaxdecay._types import AnyArray, Flag, SciPyMatrix, Tree, Values
 from jaxdecay.factor import assembly
 from jaxdecay.factor.iterative import IterativeSolver, TracedIterativeSolver, trial_steps
+from jaxdecay.factor.projected_solver import ProjectedSolver
 from jaxdecay.factor.superlu import HostSolver
 from jaxdecay.factor.symbolic import MAX_FILL, MAX_ROWS, MAX_STORED, pattern_of
 from jaxdecay.factor.traced import MAX_BAND, NARROW, footprint, for_factoring, is_narrow
 from jaxdecay.factor.traced_solver import TracedSolver
 from jaxdecay.operators import Matrix, Operator
 from jaxdecay.operators.graph import Graph
+from jaxdecay.operators.projection import Projection
 from jaxdecay.routes.rational import sums
 from jaxdecay.routes.rational.sums import PartialFractions, Selection, Spectrum
 from jaxdecay.routes.result import Approximation
@@ -48,6 +50,15 @@ class OnHost:
 
     def ordering_seconds(self) -> float:
         return pattern_of(self.matrix).ordering_seconds
+
+    def least_seconds(self) -> float:
+        """A floor for the ordering and one factorisation; 0 if they are refused at once."""
+        pattern = pattern_of(self.matrix)
+        return (
+            0.0
+            if pattern.is_hopeless
+            else pattern.ordering_seconds + pattern.least_factoring_seconds
+        )
 
     def pole_seconds(self, factorisations: int, columns: int) -> float:
         """The rough time for one pole."""
@@ -148,7 +159,15 @@ class InJax:
 
     name = "factorisations in JAX"
 
-    def __init__(self, A: Operator, slack: Values, real_poles: bool, is_plain: bool) -> None:
+    def __init__(
+        self,
+        A: Operator,
+        slack: Values,
+        real_poles: bool,
+        is_plain: bool,
+        projection: Projection | None,
+    ) -> None:
+        self.projection = projection
         self.A, self.slack, self.real_poles, n = A, slack, real_poles, A.shape[0]
         self.narrow = narrow = (
             n <= NARROW * max(A.grid) if A.grid[1:] else is_narrow(A._factors()[0])
@@ -167,7 +186,7 @@ class InJax:
         self, parts: list[PartialFractions], spectrum: Spectrum, v: Array
     ) -> Sequence[Array]:
         """f(A) v, the error of each column, and that of each entry."""
-        return _traced_block(*self._assembled, parts, spectrum, v)
+        return _traced_block(*self._assembled, self.projection, parts, spectrum, v)
 
     def selected(
         self, parts: list[PartialFractions], spectrum: Spectrum, wanted: Selection, ok: Flag
@@ -181,6 +200,7 @@ class InJax:
         return _traced_selection(
             matrix,
             shift_error,
+            self.projection,
             parts,
             spectrum,
             wanted.enough,
@@ -209,7 +229,7 @@ class IteratingInJax(InJax):
     def times_block(
         self, parts: list[PartialFractions], spectrum: Spectrum, v: Array
     ) -> Sequence[Array]:
-        return _traced_block(*self._assembled, parts, spectrum, v, iterates=True)
+        return _traced_block(*self._assembled, self.projection, parts, spectrum, v, iterates=True)
 
 
 Factoriser = OnHost | InJax
@@ -240,17 +260,26 @@ def rounded(value: np.ndarray, dtype: np.dtype, *errors: tuple[Values, Values]) 
         return jax.device_put([value, *(np.asarray(b + overflow, info.dtype) for b in bounds)])
 
 
+def _in_order(projection: Projection | None, position: np.ndarray | None) -> Projection | None:
+    """The projection for a matrix whose rows have moved to these positions, if they have."""
+    if projection is None or position is None:
+        return projection
+    return projection.reordered(np.argsort(position))
+
+
 @compiled("iterates")
 def _traced_block(
     A: Matrix,
     shift_error: Array,
+    projection: Projection | None,
     parts: list[PartialFractions],
     spectrum: Spectrum,
     v: Array,
     iterates: bool = False,
 ) -> Sequence[Array]:
     matrix, position = (A, None) if iterates else for_factoring(A)
-    solver = (TracedIterativeSolver if iterates else TracedSolver)(matrix, shift_error)
+    kind = TracedIterativeSolver if iterates else TracedSolver
+    solver = kind(matrix, shift_error, projection=_in_order(projection, position))
     moved = v if position is None else v[np.argsort(position)]
     value, whole, each = sums.times_block(solver, parts, spectrum, moved)
     if position is not None:
@@ -264,6 +293,7 @@ def _traced_block(
 def _traced_selection(
     A: Matrix,
     shift_error: Array,
+    projection: Projection | None,
     parts: list[PartialFractions],
     spectrum: Spectrum,
     enough: float | Array,
@@ -280,7 +310,10 @@ def _traced_selection(
         pairs = position[pairs[0]], position[pairs[1]]
     if null is not None and pairs is None and position is not None:
         null = null[np.argsort(position)]
-    solver = TracedSolver(matrix, shift_error, may_square)
+    if (projection := _in_order(projection, position)) is None:
+        solver = TracedSolver(matrix, shift_error, may_square)
+    else:
+        solver = ProjectedSolver(matrix, shift_error, projection)
     value, error = sums.selected(
         solver, parts, spectrum, Selection(pairs, summed, enough, null=null)
     )

@@ -13,7 +13,8 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxdecay._numerics import binary_scale, eps, hypot, tiny
+from jaxdecay._batching import in_chunks, unbatched_on_cpu
+from jaxdecay._numerics import binary_scale, eps, hypot, max_or_nan, min_or_nan, tiny
 from jaxdecay._tracing import compiled, detached
 from jaxdecay._types import Tol
 from jaxdecay.functions.base import Function
@@ -51,6 +52,20 @@ class Fit(NamedTuple):
 
 @compiled("capacity")
 def fit_on(
+    f: Function,
+    shifts: tuple[Array, ...],
+    lo: Array,
+    hi: Array,
+    tol: Tol,
+    count: int | Array,
+    share: float,
+    capacity: int,
+) -> Fit:
+    """The fit of f(x + the sum of `shifts`) on [lo, hi], within `tol` or with `count` poles."""
+    return in_chunks(lambda: _fit(f, shifts, lo, hi, tol, count, share, capacity))()
+
+
+def _fit(
     f: Function,
     shifts: tuple[Array, ...],
     lo: Array,
@@ -116,19 +131,21 @@ def fit_on(
     fixed, sampled = lax.stop_gradient((weights, values))
     moduli = jnp.abs(basis) @ jnp.abs(fixed)
     to_poles = jax.vmap(lambda pole: Singularity(pole).angle(edges[:-1], edges[1:]))(poles)
-    to_poles = jnp.minimum(to_poles.min(axis=0), WIDEST_ANGLE / 0.9)
+    to_poles = jnp.minimum(min_or_nan(to_poles, axis=0), WIDEST_ANGLE / 0.9)
     growth = 1 + 2 * jnp.cosh(0.9 * to_poles) / (jnp.cosh(to_poles) - jnp.cosh(0.9 * to_poles))
-    beyond = growth * (moduli.max(axis=1) + jnp.abs(fixed[1]) * (widths / unit))
+    beyond = growth * (max_or_nan(moduli, axis=1) + jnp.abs(fixed[1]) * (widths / unit))
     differences = (
         jnp.abs((basis * fixed).sum(axis=-1) - sampled) + 2 * eps(lo) * moduli + capacity * tiny(lo)
     )
-    errors += LEBESGUE * differences.max(axis=1)
+    errors += LEBESGUE * max_or_nan(differences, axis=1)
     errors += jnp.exp(log_interpolation_error(jnp.log(beyond), 0.9 * to_poles, NODES))
     # The points' own rounding must be small beside the gaps between them.
     errors = jnp.where(widths > 2 * NODES**2 * eps(lo) * jnp.abs(y).max(axis=1), errors, jnp.inf)
-    relative = 1.01 * (errors / moduli.min(axis=1)).max()
+    relative = 1.01 * max_or_nan(errors / min_or_nan(moduli, axis=1))
     constant, slope, weights = weights[0], weights[1], jnp.where(used, weights[2:], 0)
-    return Fit(unit, constant, slope, poles, weights, used, errors.max(), relative, values[0, :0])
+    return Fit(
+        unit, constant, slope, poles, weights, used, max_or_nan(errors), relative, values[0, :0]
+    )
 
 
 def _layout(
@@ -200,12 +217,10 @@ def _least_squares(basis: Array, values: Array, row_weights: Array, damping: Arr
     """Small weights that fit the values. The basis is near singular, so its factors stay apart."""
     matrix = (basis * row_weights[:, None, None]).reshape(-1, basis.shape[-1])
     peaks = jnp.maximum(jnp.abs(matrix).max(axis=0), tiny(matrix) ** 0.5)
-    # One at a time, for the reason given in factor.dense_blocks.
-    factor = jax.custom_batching.sequential_vmap(lambda x: jnp.linalg.qr(x))
-    Q, R = factor(jnp.concatenate([matrix / peaks, jnp.diag(damping)]))
+    Q, R = unbatched_on_cpu(jnp.linalg.qr)(jnp.concatenate([matrix / peaks, jnp.diag(damping)]))
     target = (values * row_weights[:, None]).ravel()
     weights = jnp.zeros(peaks.size, jnp.result_type(matrix, target))
     for _ in range(2):
         rest = Q[: target.size].T.conj() @ (target - matrix @ weights)
-        weights += solve_triangular(R.astype(rest.dtype), rest) / peaks
+        weights += unbatched_on_cpu(solve_triangular)(R.astype(rest.dtype), rest) / peaks
     return weights

@@ -79,7 +79,10 @@ class _Solves:
 
     @functools.cached_property
     def traced(self) -> InJax:
-        return InJax(self.request.A, self.request.slack, self.real_poles, self.request.is_plain)
+        request = self.request
+        return InJax(
+            request.A, request.slack, self.real_poles, request.is_plain, request.projection
+        )
 
     def for_block(self, block: Block) -> Iterator[Route]:
         build = functools.cache(block.build)
@@ -162,7 +165,7 @@ class _Solves:
                 host.name,
                 fitting + host.floor,
                 lambda: self._within_tolerance(workload, host),
-                lambda: fitting + host.floor + host.ordering_seconds(),
+                lambda: fitting + host.floor + host.least_seconds(),
                 lambda: seconds(host, host.floor),
             )
         if in_jax and workload.columns and self.real_poles and not traced.narrow:
@@ -186,7 +189,7 @@ class _Solves:
     def _iterating(self) -> Factoriser:
         A, slack = self.request.A, self.request.slack
         if not self.request.is_plain:
-            return IteratingInJax(A, slack, True, False)
+            return IteratingInJax(A, slack, True, False, self.request.projection)
         return IteratingOnHost(self.host, min(sum(map(float, term.shifts)) for term in self.terms))
 
     def _is_exact(self, workload: Workload) -> bool:
@@ -239,9 +242,13 @@ class _Solves:
     def _unresolved(self, error: np.ndarray) -> OutOfReachError:
         if self.request.f._doubts():
             return OutOfReachError(self.request.f._divergence_message())
+        f, lo, hi = frozen(self.request.admitted)
+        shift = eps(error) ** 0.4 * max(abs(float(lo)), abs(float(hi)))
+        cure = "Use float64, or move" if error.dtype == np.float32 else "Move"
         return OutOfReachError(
-            f"Shifted solves cannot resolve {self.request.admitted[0]!r} on this matrix in "
-            f'{error.dtype}. Use float64, or method="chebyshev".'
+            f"Shifted solves cannot resolve {f!r} on this matrix in {error.dtype}: the spectrum "
+            f"comes too near a singularity. {cure} the singularity away, as f.shift({shift:.0e}) "
+            "does for one at 0."
         )
 
     def _parts(self, tol: Tol, summed: bool = False) -> list[PartialFractions]:

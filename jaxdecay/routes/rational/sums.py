@@ -6,6 +6,7 @@ from typing import NamedTuple
 import equinox as eqx
 import numpy as np
 
+from jaxdecay._numerics import max_or_nan, min_or_nan
 from jaxdecay._rounding import product_of, summing_error, tree_sum, unit_roundoff
 from jaxdecay._types import Pairs, Values
 from jaxdecay.factor.interface import Solver
@@ -123,7 +124,7 @@ def times_block(
             each = whole + 0 * r
             if alpha is not None and is_real:
                 below = alpha * diagonal * (1 - 4 * unit) + s * (1 - 4 * unit * xp.sign(s)) - slack
-                holds = (alpha > 0) & (diagonal.min() > 0) & (below.min() > 0)
+                holds = (alpha > 0) & (min_or_nan(diagonal) > 0) & (min_or_nan(below) > 0)
                 roots = xp.sqrt(xp.where(holds, below * (1 / scale), distance))[:, None]
                 energy = _norms(xp, r / roots)
                 whole = xp.minimum(whole, energy / xp.sqrt(distance))
@@ -158,7 +159,7 @@ def times_block(
         return multiplier * value, size * whole + flushed * len(v) ** 0.5, size * each + flushed
 
     value, whole, each = map(sum, zip(*map(one_part, parts), strict=True))
-    return value, xp.where(moduli.max(axis=0) > 0, whole, 0 * lo), each
+    return value, xp.where(max_or_nan(moduli, axis=0) > 0, whole, 0 * lo), each
 
 
 def selected(
@@ -207,7 +208,7 @@ def selected(
         moduli = xp.abs(fixed(values))
         if not summed:
             errors = size * errors + vanished * moduli
-            return multiplier * values, errors if pairs else errors.max()
+            return multiplier * values, errors if pairs else max_or_nan(errors)
         errors = size * tree_sum(xp, errors + summing_error(values) * moduli)
         return multiplier * tree_sum(xp, values), 1.001 * (errors + (vanished * moduli).sum())
 

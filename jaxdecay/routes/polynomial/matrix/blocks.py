@@ -7,6 +7,7 @@ a − h blocks below the diagonal. Its *level* is |a − h|. A narrow band has m
 from types import ModuleType
 from typing import Any
 
+from jaxdecay._numerics import max_or_nan
 from jaxdecay._types import AnyArray
 from jaxdecay.operators import Banded, Operator
 from jaxdecay.operators.bands import skewed
@@ -68,5 +69,5 @@ def as_diagonals(xp: ModuleType, X: AnyArray) -> Any:
 def level_norms(xp: ModuleType, X: Any) -> Any:
     """A bound on the 2-norm of each block diagonal of X: the largest of its blocks' norms."""
     if X.shape[-1] == 1:
-        return abs(X).max(axis=(1, 2, 3))
-    return xp.sqrt(xp.einsum("atij,atij->ati", X, X.conj()).real.sum(axis=2).max(axis=1))
+        return max_or_nan(abs(X), axis=(1, 2, 3))
+    return xp.sqrt(max_or_nan(xp.einsum("atij,atij->ati", X, X.conj()).real.sum(axis=2), axis=1))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdecay._numerics import eps, tiny
+from jaxdecay._numerics import eps, max_or_nan, tiny
 from jaxdecay._tracing import compiled
 from jaxdecay._types import Interval
 from jaxdecay.routes.polynomial.recurrence import Rounding, recurrence, term_errors
@@ -51,8 +51,10 @@ def mean_of_sum(measures: list[Measure], series: Series, whole: Interval) -> tup
     def weigh(moments: Array) -> tuple[Array, Array, Array]:
         rows = moments.reshape(degree + 1, -1)
         weights = rows.T @ jnp.asarray(transform, dtype)
-        rounding_error = 2 * (degree + 3) * unit * jnp.abs(rows).sum(axis=0).max()
-        return weights, *lax.stop_gradient((jnp.abs(weights).sum(axis=1).max(), rounding_error))
+        rounding_error = 2 * (degree + 3) * unit * max_or_nan(jnp.abs(rows).sum(axis=0))
+        return weights, *lax.stop_gradient(
+            (max_or_nan(jnp.abs(weights).sum(axis=1)), rounding_error)
+        )
 
     whole, intervals = lax.stop_gradient((whole, [measure.interval for measure in measures]))
     halves = [(hi - lo) / 2 for lo, hi in intervals]

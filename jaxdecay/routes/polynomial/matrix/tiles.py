@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxdecay._checks import check_size
 from jaxdecay._loops import scan_down
-from jaxdecay._numerics import binary_scale
+from jaxdecay._numerics import binary_scale, max_or_nan
 from jaxdecay._tracing import compiled
 from jaxdecay._types import Values
 from jaxdecay.operators import Banded, Operator
@@ -228,7 +228,11 @@ def _tile(number: Array, inputs: TileInputs, layout: Layout) -> Totals:
         if jnp.iscomplexobj(lower):
             lower = lower.at[0].set(lower[0].real)
         wanted, further = jnp.split(lower, [(kept or 0) + 1])
-        return wanted, MEASURED * jnp.abs(lax.stop_gradient(further)).max(axis=1), scale * dropped
+        return (
+            wanted,
+            MEASURED * max_or_nan(jnp.abs(lax.stop_gradient(further)), axis=1),
+            scale * dropped,
+        )
 
     bands, beyond, dropped = zip(*map(polynomial, parts), strict=True)
     return list(bands), jnp.stack(beyond), jnp.stack(dropped)

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxdecay import _costs as costs
 from jaxdecay._checks import as_degree
+from jaxdecay._numerics import max_or_nan
 from jaxdecay._tracing import compiled, frozen, host_value, poison, standard_numerics
 from jaxdecay._types import AnyArray, Flag, SciPyMatrix, Tol, Values
 from jaxdecay.functions.base import Function
@@ -247,7 +248,7 @@ def _picked(
     bands = jnp.stack(result.kept)
     at = slice(None), abs(rows - columns), jnp.minimum(rows, columns)
     values = jnp.where(rows > columns, bands[at], bands[at].conj())
-    left = MEASURED * jnp.abs(frozen(bands).at[at].set(0)).max(axis=2)[:, 1:]
+    left = MEASURED * max_or_nan(jnp.abs(frozen(bands).at[at].set(0)), axis=2)[:, 1:]
     parts = list(zip(bands[:, 0, position].real, values, strict=True))
     return parts, jnp.concatenate([left, result.beyond], axis=1)
 

@@ -1,0 +1,67 @@
+"""Log-determinants and inverses of a matrix on its range, with the derivatives of P M P.
+
+Write G for the matrix that is factored, R for its inverse, and Δ = Z Y* + Y Z* for what the
+projection takes off it. Y is 0 but for its derivatives, so to second order
+
+    (G − Δ)⁻¹ = R + RΔR + RΔRΔR,     log det (G − Δ) = log det G − tr RΔ − tr (RΔ)²/2.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdecay._numerics import with_derivatives_of
+from jaxdecay._types import Pairs, Values
+from jaxdecay.factor.traced_solver import Ends, TracedSolver
+from jaxdecay.operators import Matrix
+from jaxdecay.operators.projection import Projection
+
+
+class ProjectedSolver(TracedSolver):
+    """A `TracedSolver` with the same values, whose selected entries have those derivatives."""
+
+    def __init__(self, matrix: Matrix, shift_error: Values, projection: Projection) -> None:
+        super().__init__(matrix, shift_error)
+        self.space = projection.space
+        self.Z, self.Y = projection.space.basis, projection.coupling(matrix)
+        taken_off = self._entries_of(None, (self.Z, self.Y), (self.Y, self.Z)).real
+        self.diagonal = with_derivatives_of(self.diagonal, self.diagonal - taken_off)
+
+    def log_determinant(
+        self, shift: Array, shift_error: Array, ends: Ends, enough: Values
+    ) -> tuple[Array, Array]:
+        value, error = super().log_determinant(shift, shift_error, ends, enough)
+        RZ, RY = self._solved(shift)
+        ZRZ, ZRY, YRY = self._inner(self.Z, RZ), self._inner(self.Z, RY), self._inner(self.Y, RY)
+        first = 2 * jnp.trace(ZRY, axis1=1, axis2=2).sum()
+        second = (ZRY * ZRY.mT + ZRZ * YRY.mT).sum()
+        return with_derivatives_of(value, value - (first + second).real), error
+
+    def inverse(
+        self, shift: Array, shift_error: Array, ends: Ends, pairs: Pairs | None
+    ) -> tuple[Array, Array]:
+        value, errors = super().inverse(shift, shift_error, ends, pairs)
+        RZ, RY = self._solved(shift)
+        adjoint_RZ, adjoint_RY = self._solved(shift.conj()) if jnp.iscomplexobj(shift) else (RZ, RY)
+
+        def once_more(x: Array) -> Array:
+            """(R + RΔR) u, from x = R u."""
+            along_z = self.space.combined(jnp, RZ, self._inner(self.Y, x))
+            return x + along_z + self.space.combined(jnp, RY, self._inner(self.Z, x))
+
+        change = self._entries_of(pairs, (once_more(RZ), adjoint_RY), (once_more(RY), adjoint_RZ))
+        change = change if jnp.iscomplexobj(value) else change.real
+        return with_derivatives_of(value, value + change), errors
+
+    def _solved(self, shift: Array) -> list[Array]:
+        """RZ and RY."""
+        both = self.solve(shift, jnp.hstack([self.Z, self.Y]), not jnp.iscomplexobj(shift))
+        return jnp.split(both, 2, axis=1)
+
+    def _inner(self, left: Array, right: Array) -> Array:
+        return self.space.inner_products(jnp, left, right)
+
+    @staticmethod
+    def _entries_of(pairs: Pairs | None, *products: tuple[Array, Array]) -> Array:
+        """Entries of Σ U V* over the products (U, V); each pair lies within one group."""
+        i, j = pairs or (slice(None), slice(None))
+        return jnp.stack([(U[i] * V[j].conj()).sum(axis=1) for U, V in products]).sum(axis=0)

@@ -1,0 +1,62 @@
+"""P M P, for the projection P off a null space of M, as it matters to derivatives.
+
+M and P M P are equal, but a change of M need not keep the null space. With Z its basis,
+
+    P M P = M − Z Y* − Y Z*,     Y = M Z − Z (Z* M Z)/2,
+
+for every M. So a result for M needs a correction of low rank, which is 0 but for its derivatives.
+"""
+
+from collections.abc import Callable
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdecay.operators.banded import Banded
+from jaxdecay.operators.matrix import Matrix
+from jaxdecay.operators.sparse import Sparse
+from jaxdecay.operators.subspace import Subspace
+
+
+class Projection(eqx.Module):
+    """The null `space` of M. The matrices that its methods take are M + diag(`added`)."""
+
+    space: Subspace
+    added: Array
+
+    def reordered(self, order: np.ndarray) -> Self:
+        """The same for the matrix whose rows are those of this one in this order."""
+        return type(self)(self.space.reordered(order), self.added[order])
+
+    def product(self, matrix: Matrix) -> Callable[[Array], Array]:
+        """The product of P M P + diag(added) with a block."""
+        multiply, added = matrix._product(), self.added[:, None]
+
+        def projected_product(x: Array) -> Array:
+            on_range = x - self.space.part_of(jnp, x)
+            image = multiply(on_range) - added * on_range
+            return image - self.space.part_of(jnp, image) + added * x
+
+        return projected_product
+
+    def coupling(self, matrix: Matrix) -> Array:
+        """Y, in the layout of the basis. It is exactly 0, but has Y's derivatives."""
+        basis = self.space.basis
+        image = self.within_groups(matrix)._product()(basis) - self.added[:, None] * basis
+        image = image - lax.stop_gradient(image)
+        return image - self.space.part_of(jnp, image) / 2
+
+    def within_groups(self, matrix: Matrix) -> Matrix:
+        """The matrix with no derivative in the stored zeros that join two groups of the space."""
+        labels = jnp.asarray(self.space.labels)
+        if self.space.groups == 1:
+            return matrix
+        if isinstance(matrix, Sparse):
+            inside = labels[matrix._graph.rows] == labels[matrix._graph.columns]
+            return matrix._with(_lower=jnp.where(inside, matrix._lower, 0))
+        assert isinstance(matrix, Banded)
+        rows = np.add.outer(*map(np.arange, matrix.bands.shape)) % labels.size
+        return matrix._with(bands=jnp.where(labels[rows] == labels, matrix.bands, 0))
