@@ -3,9 +3,14 @@ VENV ?= .venv
 GPU_VENV ?= .venv-gpu
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
+SLICE ?= commit
+CACHE ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/jaxdecay
 
 # glibc then scribbles on fresh and freed memory, which exposes any misuse of it in SuperLU.
 test test-full fuzz: export MALLOC_PERTURB_ = 165
+# The long runs keep their compiled programs, outside the checkout.
+test-full fuzz: export JAX_COMPILATION_CACHE_DIR = $(CACHE)
+test-full fuzz: export JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS = 0.1
 
 .PHONY: demo test test-full lint fuzz mutate bench tightness gpu
 
@@ -18,10 +23,10 @@ demo: $(READY)
 	$(BIN)/python examples/quickstart.py $(MATRIX)
 
 test: $(READY)
-	$(BIN)/python -m pytest -q -n 2
+	$(BIN)/python -m pytest -q -n 2 --slow-slice $(SLICE)
 
 test-full: $(READY)
-	JAXDECAY_OPTIMISE=1 $(BIN)/python -m pytest -q -n 2 -m ""
+	$(BIN)/python -m pytest -q -n 2 -m ""
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -29,7 +34,7 @@ lint: $(READY)
 	$(BIN)/mypy
 
 fuzz: $(READY)
-	JAXDECAY_OPTIMISE=1 JAXDECAY_FUZZ=long $(BIN)/python -m pytest -q -n 2 -m "" tests/verbs/test_fuzz*.py
+	JAXDECAY_OPTIMISE=1 JAXDECAY_FUZZ=long $(BIN)/python -m pytest -q -n 2 -m "" --timeout 3600 tests/verbs/test_fuzz*.py
 
 mutate: $(READY)
 	$(BIN)/python tests/mutate.py

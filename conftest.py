@@ -4,6 +4,7 @@ import collections
 import gc
 import math
 import os
+import subprocess
 from importlib.metadata import version
 
 import pytest
@@ -25,8 +26,12 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
+from jax import lax
+from jax.interpreters import mlir
 
 import jaxdecay as jd
+
+SLICES = 120  # `make test` runs one of so many slices of the slow tests
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
@@ -37,26 +42,59 @@ jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(200_000, 50, 100)
 
 
+def skip_nan_in(reduction, is_better, worst):
+    """Make a reduction skip NaN at every size, as some versions of XLA do in large arrays."""
+
+    def reduce(x, axes, **_):
+        if jnp.issubdtype(x.dtype, jnp.floating):
+            start = worst * math.inf
+        elif x.dtype == bool:
+            start = worst > 0
+        else:
+            start = jnp.iinfo(x.dtype).max if worst > 0 else jnp.iinfo(x.dtype).min
+        return lax.reduce(
+            x, x.dtype.type(start), lambda a, b: lax.select(is_better(b, a), b, a), tuple(axes)
+        )
+
+    mlir.register_lowering(reduction, mlir.lower_fun(reduce, multiple_results=False), "cpu")
+
+
+if not os.environ.get("JAXDECAY_OPTIMISE"):
+    skip_nan_in(lax.reduce_max_p, lax.gt, worst=-1)
+    skip_nan_in(lax.reduce_min_p, lax.lt, worst=1)
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--slow-slice",
+        help=f'run the quick tests and this slice of the slow ones: 0 to {SLICES - 1}, or "commit"',
+    )
+
+
+def chosen_slice(config):
+    given = config.getoption("--slow-slice")
+    if given != "commit":
+        return None if given is None else int(given)
+    try:
+        git = subprocess.run(["git", "rev-parse", "HEAD"], cwd=config.rootpath, capture_output=True)
+    except OSError:
+        return 0
+    return int(git.stdout, 16) % SLICES if git.returncode == 0 else 0
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(config, items):
+    if (number := chosen_slice(config)) is not None:
+        slow = [item for item in items if item.get_closest_marker("slow")]
+        for item in slow[number::SLICES]:
+            item.add_marker("in_slice")
+
+
 @pytest.fixture(autouse=True)
-def _fresh_state(doctest_namespace, spare_mappings):
+def _fresh_state(doctest_namespace):
     doctest_namespace.update(jd=jd, fn=jd.functions, jnp=jnp)
     yield
     plt.close("all")
-    spare_mappings()
-
-
-@pytest.fixture(scope="session")
-def spare_mappings():
-    """Each compiled program holds memory mappings, of which Linux allows a process 65,530."""
-
-    def release_if_short():
-        if os.path.exists("/proc/self/maps"):
-            with open("/proc/self/maps", "rb") as maps:
-                if maps.read().count(b"\n") > 45_000:
-                    jax.clear_caches()
-                    gc.collect()
-
-    return release_if_short
 
 
 @pytest.fixture
@@ -69,8 +107,14 @@ def only_route(monkeypatch):
     return restrict
 
 
-def pytest_terminal_summary(terminalreporter):
-    """The fuzz and the table of modes count their cases."""
+def pytest_terminal_summary(terminalreporter, config):
+    """Name the slow tests that ran. The fuzz and the table of modes count their cases."""
+    if (number := chosen_slice(config)) is not None:
+        terminalreporter.write_line(f"slow tests of `make test SLICE={number}`:")
+        for outcome in ("passed", "failed", "skipped"):
+            for report in terminalreporter.stats.get(outcome, []):
+                if "in_slice" in report.keywords:
+                    terminalreporter.write_line(f"  {outcome} {report.nodeid}")
     counts = collections.Counter()
     for report in terminalreporter.stats.get("passed", []):
         counts.update(dict(report.user_properties))

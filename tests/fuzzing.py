@@ -287,7 +287,7 @@ def entry_leaves(A):
     return [x for M in parts for x in ([M.bands] if hasattr(M, "bands") else [M._main, M._lower])]
 
 
-def random_operator(rng, structure, positive, x64, variety):
+def random_operator(rng, structure, positive, x64, variety, may_edit=True):
     """An operator, which may have been edited; its `Precise`; and the factor between the two."""
     profile = str(rng.choice(DEFINITE_PROFILES if positive else PROFILES))
     factors, precise = problem(structure, profile, int(rng.integers(variety)), x64)
@@ -303,12 +303,45 @@ def random_operator(rng, structure, positive, x64, variety):
         return jd.KroneckerSum(*parts) if structure == "kronecker" else parts[0]
 
     A, edit = operator(factors, scale), rng.integers(6)
-    if edit == 0:
+    if may_edit and edit == 0:
         A = jax.tree.map(
             lambda leaf: np.asarray(leaf) * 4, operator(factors, scale / 4).with_spectrum()
         )
         A = jax.device_put(A)
-    elif edit == 1:
+    elif may_edit and edit == 1:
         other = operator(problem(structure, "narrow", 0, x64)[0], scale).with_spectrum()
         A = eqx.tree_at(entry_leaves, other, entry_leaves(A))
     return A, precise, scale
+
+
+class GaveNaN(Exception):
+    """A traced call's refusal."""
+
+
+@functools.cache
+def _program(verb, mode, static):
+    def call(f, A, arguments, options):
+        return verb(f, A, *arguments, **options, **dict(static))
+
+    return jax.jit(call if mode == "jit" else jax.vmap(call, (None, 0, None, None)))
+
+
+def run(mode, verb, f, A, *arguments, **options):
+    """`verb(f, A, ...)`: "plain", under "jit", or under "vmap" beside a matrix that holds NaN."""
+    if mode == "plain":
+        return verb(f, A, *arguments, **options)
+    traced = {name: options.pop(name) for name in ("tol", "rtol") if name in options}
+    program = _program(verb, mode, tuple(options.items()))
+    if mode == "jit":
+        result = program(f, A, arguments, traced)
+    else:
+        first = entry_leaves(A)[0]
+        bad = eqx.tree_at(lambda A: entry_leaves(A)[0], A, first.at[(0,) * first.ndim].set(np.nan))
+        both = program(f, jax.tree.map(lambda *x: np.stack(x), A, bad), arguments, traced)
+        assert all(np.isnan(x[1]).any() for x in jax.tree.leaves(both))
+        result = jax.tree.map(lambda x: x[0], both)
+    has_nan = [np.isnan(x).any() for x in jax.tree.leaves(result)]
+    if any(has_nan):
+        assert all(has_nan), "A value and its error are NaN together, or not at all."
+        raise GaveNaN
+    return result

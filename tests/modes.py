@@ -183,21 +183,25 @@ class Structure(NamedTuple):
 VECTOR = np.cos(np.arange(N))
 # What each verb takes from f(A), and how it is called.
 VERBS = {
-    "column": (lambda F: F[:, COLUMN], lambda f, A, **k: jd.column(f, A, COLUMN, **k).value),
-    "apply": (lambda F: F @ VECTOR, lambda f, A, **k: jd.apply(f, A, VECTOR, **k).value),
+    "column": (lambda F: F[:, COLUMN], lambda f, A, **k: jd.column(f, A, COLUMN, **k)),
+    "apply": (lambda F: F @ VECTOR, lambda f, A, **k: jd.apply(f, A, VECTOR, **k)),
     "expm_columns": (
         lambda F: F[:, COLUMN],
-        lambda f, A, **k: jd.expm_columns(A, -f.scale, COLUMN, **k).value,
+        lambda f, A, **k: jd.expm_columns(A, -f.scale, COLUMN, **k),
     ),
     "on pattern": (
         lambda F: F[ROWS, ROWS + STEPS],
-        lambda f, A, **k: jd.entry(f, A, ROWS, ROWS + STEPS, **k).value,
+        lambda f, A, **k: jd.entry(f, A, ROWS, ROWS + STEPS, **k),
     ),
-    "entry": (lambda F: F[ROWS, COLUMN], lambda f, A, **k: jd.entry(f, A, ROWS, COLUMN, **k).value),
-    "diagonal": (np.diagonal, lambda f, A, **k: jd.diagonal(f, A, **k).value),
-    "trace": (np.trace, lambda f, A, **k: jd.trace(f, A, **k).value),
-    "truncate": (lambda F: F, lambda f, A, **k: jd.truncate(f, A, **k).value.to_dense()),
+    "entry": (lambda F: F[ROWS, COLUMN], lambda f, A, **k: jd.entry(f, A, ROWS, COLUMN, **k)),
+    "diagonal": (np.diagonal, lambda f, A, **k: jd.diagonal(f, A, **k)),
+    "trace": (np.trace, lambda f, A, **k: jd.trace(f, A, **k)),
+    "truncate": (lambda F: F, lambda f, A, **k: jd.truncate(f, A, **k)),
 }
+
+
+def dense(value):
+    return value.to_dense() if hasattr(value, "to_dense") else value
 
 
 def weighted(result):
@@ -230,6 +234,22 @@ def truth(verb, structure, family, point):
     return central_differences(loss)
 
 
+def true_error(verb, structure, family, point, value):
+    """The distance of a value from the exact result, as the verb's `.error` measures it."""
+    base, parameter, scale = point
+    exact = VERBS[verb][0](_function_of(structure, base, 0, family, parameter, 0, scale))
+    with mp.workdps(DIGITS):
+        misses = np.asarray(value).astype(complex).astype(object) - exact
+        # Exact values have noise too, which an error of 0 need not cover.
+        noise = 1e-45 * FAMILIES[family].size(parameter, scale)
+        unit = np.max(abs(misses)) or 1
+        relative = np.array(misses / unit, complex)
+    if verb in ("entry", "on pattern"):
+        return float(unit) * abs(relative) - noise
+    order = np.inf if verb == "diagonal" else 2
+    return float(unit) * np.linalg.norm(np.atleast_1d(relative), order) - noise
+
+
 def central_differences(loss):
     """The value, gradient and Hessian of a function of the numbers of steps in t and in p."""
     with mp.workdps(DIGITS):
@@ -256,27 +276,41 @@ class Comparisons:
         if not miss <= ACCURACY[order]:
             self.misses.append(f"{mode} at {tuple(point)}: off by {miss:.1e}")
 
-    def run(self, loss, inputs, truths, traced=True, hessians=True):
-        """`loss(x, *rest)` in every mode, for x = (t, p); `inputs` and `truths` are by point."""
+    def run(self, call, inputs, truths, traced=True, true_error=None):
+        """`call(x, *rest)` in every mode, for x = (t, p); `inputs` and `truths` are by point.
+
+        The call gives a loss. If `true_error(point, value)` is given, it also gives the result.
+        """
         direction = np.array([0.6, -0.8])
-        second = jax.hessian(loss)
-        compiled = [jax.jit(each) for each in (loss, jax.value_and_grad(loss), second)]
+        both = call if true_error else lambda *inputs: (call(*inputs), None)
+
+        def check_value(mode, point, found, result):
+            self.check(mode, point, 0, found, truths[point])
+            if true_error:
+                self.count += 1
+                if not np.all(true_error(point, result[0]) <= np.asarray(result[1])):
+                    self.misses.append(f"{mode} at {tuple(point)}: the error is too small")
+
+        gradient = jax.value_and_grad(both, has_aux=True)
+        second = jax.hessian(lambda *inputs: both(*inputs)[0])
+        modes = [("plain", both, gradient)]
+        if traced:
+            modes.append(("jit", jax.jit(both), jax.jit(gradient)))
+            second = jax.jit(second)
         for k, (point, (x, *rest)) in enumerate(inputs.items()):
             exact = truths[point]
-            self.check("plain", point, 0, loss(x, *rest), exact)
-            self.check("grad", point, 1, jax.grad(loss)(x, *rest), exact)
+            for mode, value_of, gradient_of in modes:
+                check_value(mode, point, *value_of(x, *rest))
+                found, slopes = gradient_of(x, *rest)
+                check_value(f"{mode} grad", point, *found)
+                self.check(f"{mode} grad", point, 1, slopes, exact)
             if k < 2:
-                slope = jax.jvp(lambda x, rest=rest: loss(x, *rest), (x,), (direction,))[1]
+                slope = jax.jvp(lambda x, rest=rest: both(x, *rest)[0], (x,), (direction,))[1]
                 self.check("jvp", point, 1, slope, (None, exact[1] @ direction))
-            if traced:
-                self.check("jit", point, 0, compiled[0](x, *rest), exact)
-                self.check("jit of grad", point, 1, compiled[1](x, *rest)[1], exact)
-            if hessians:
-                found = (compiled[2] if traced else second)(x, *rest)
-                self.check("hessian", point, 2, found, exact)
+            self.check("hessian", point, 2, second(x, *rest), exact)
         if traced:
-            batch = jax.jit(jax.vmap(loss))(*map(np.array, zip(*inputs.values(), strict=True)))
-            for point, found in zip(inputs, batch, strict=True):
-                self.check("vmap", point, 0, found, truths[point])
+            batch = jax.jit(jax.vmap(both))(*map(np.array, zip(*inputs.values(), strict=True)))
+            for k, point in enumerate(inputs):
+                check_value("vmap", point, *jax.tree.map(lambda x, k=k: np.asarray(x)[k], batch))
         self.record("comparisons of modes", self.count)
         assert not self.misses, "\n".join(self.misses)

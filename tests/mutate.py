@@ -1,4 +1,4 @@
-"""Show that the suite can fail: halve each inequality in a copy, and expect a test to notice."""
+"""Show that the suite can fail: weaken each certificate in a copy, and expect a test to notice."""
 
 import shutil
 import subprocess
@@ -44,15 +44,49 @@ def _halved(kernel):
 """
 
 
-def first_failure(name):
-    with tempfile.TemporaryDirectory() as folder:
-        shutil.copytree(ROOT, folder, dirs_exist_ok=True, ignore=shutil.ignore_patterns(".*"))
-        is_class = name[0].isupper()
+# Each kernel that returns an error, by its file; that result's place; and the tests to notice.
+BY_POLYNOMIAL = "test_an_error_is_nearly_attained_by_a_polynomial"
+ERRORS = {
+    "iterate_columns": ("routes/polynomial/iterate.py", 1, BY_POLYNOMIAL),
+    "iterate_product": ("routes/polynomial/iterate.py", 1, BY_POLYNOMIAL),
+    "_entries": ("routes/polynomial/entries.py", 1, BY_POLYNOMIAL),
+    "_finished": ("routes/polynomial/matrix/diagonal.py", 1, BY_POLYNOMIAL),
+    "times_block": ("routes/rational/sums.py", 1, "test_an_error_is_nearly_attained_by_a_solve"),
+}
+HALVE_ERROR = """
+
+def _with_half_the_error(kernel):
+    def mutant(*args, **options):
+        result = kernel(*args, **options)
+        parts = [part / 2 if k == {place} else part for k, part in enumerate(result)]
+        return getattr(type(result), "_make", tuple)(parts)
+
+    return mutant
+
+
+{name} = _with_half_the_error({name})
+"""
+
+
+def mutate(name, folder):
+    """Change the copy, and return the tests that should notice."""
+    if name in ERRORS:
+        path, place, tests = ERRORS[name]
+        source, change = Path(folder, "jaxdecay", path), HALVE_ERROR.format(name=name, place=place)
+    else:
+        is_class, tests = name[0].isupper(), MUTANTS[name]
         definition = f"{'class' if is_class else 'def'} {name}("
         sources = Path(folder).glob("jaxdecay/inequalities/*.py")
         (source,) = (path for path in sources if definition in path.read_text())
-        source.write_text(source.read_text() + HALVE.format(name=name + ".log_bound" * is_class))
-        command = [sys.executable, "-m", "pytest", "-xq", "-m", "", "-k", MUTANTS[name]]
+        change = HALVE.format(name=name + ".log_bound" * is_class)
+    source.write_text(source.read_text() + change)
+    return tests
+
+
+def first_failure(name):
+    with tempfile.TemporaryDirectory() as folder:
+        shutil.copytree(ROOT, folder, dirs_exist_ok=True, ignore=shutil.ignore_patterns(".*"))
+        command = [sys.executable, "-m", "pytest", "-xq", "-m", "", "-k", mutate(name, folder)]
         run = subprocess.run(command, cwd=folder, capture_output=True, text=True)
     failures = (line.split()[1] for line in run.stdout.splitlines() if line.startswith("FAILED"))
     return next(failures, None)
@@ -60,7 +94,7 @@ def first_failure(name):
 
 if __name__ == "__main__":
     survivors = []
-    for kernel in sys.argv[1:] or MUTANTS:
+    for kernel in sys.argv[1:] or [*MUTANTS, *ERRORS]:
         failure = first_failure(kernel)
         print(f"{kernel}: {failure or 'NOT NOTICED'}", flush=True)
         survivors += [] if failure else [kernel]

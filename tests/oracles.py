@@ -12,6 +12,7 @@ import mpmath as mp
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.sparse
 
 from jaxdecay import functions as fn
 
@@ -77,6 +78,15 @@ def path_laplacian(n):
     matrix = toeplitz([2.0, -1.0], n)
     matrix[0, 0] = matrix[-1, -1] = 1
     return matrix
+
+
+def path_eigenvalues(n):
+    return 4 * np.sin(np.pi * np.arange(n) / (2 * n)) ** 2
+
+
+def grid_laplacian(m):
+    path = scipy.sparse.csr_array(path_laplacian(m))
+    return scipy.sparse.csr_array(scipy.sparse.kronsum(path, path))
 
 
 def kronecker_sum(*factors):

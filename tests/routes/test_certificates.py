@@ -122,3 +122,24 @@ def test_shared_nodes_serve_negative_times():
     assert (
         8.2e-100 <= jd.bound_surface(fn.phi1(100.0), jd.KroneckerSum(M, M), (0, 0))[83, 83] < 1e-97
     )
+
+
+@pytest.mark.parametrize("verb", ["column", "apply", "entry", "diagonal", "trace", "truncate"])
+def test_an_error_is_nearly_attained_by_a_polynomial(verb):
+    """At an end of the interval, all the terms that a series leaves out have one sign."""
+    A, f = jd.Banded([np.zeros(20)]).with_spectrum(0, 8), fn.exp(-1.0)
+    arguments = {"column": (0,), "apply": (np.eye(20)[0],), "entry": (0, 0)}.get(verb, ())
+    value, error = getattr(jd, verb)(f, A, *arguments, degree=4)
+    first = np.ravel(value.bands if verb == "truncate" else value)[0]
+    assert 0.5 * error < abs(first - (20 if verb == "trace" else 1)) <= error
+
+
+def test_an_error_is_nearly_attained_by_a_solve(always_iterate):
+    """A solve that is cut short leaves a residual near the lowest eigenvector."""
+    always_iterate(most=1)
+    matrix = toeplitz([2.0, -1.0], 20)
+    vectors = np.linalg.eigh(matrix)[1]
+    v = vectors[:, -1] + 0.01 * vectors[:, 0]
+    value, error = jd.apply(fn.inverse(), matrix, v)
+    miss = np.linalg.norm(value - np.linalg.solve(matrix, v))
+    assert 0.5 * error < miss <= error

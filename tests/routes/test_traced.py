@@ -60,12 +60,12 @@ def test_a_loop_runs_only_the_steps_that_a_batch_needs():
 @pytest.mark.parametrize(
     "keywords", [{"degree": 3200}, pytest.param({"tol": 1e-9}, marks=pytest.mark.slow)]
 )
-def test_a_gradient_holds_a_few_hundred_vectors(keywords):
+def test_a_gradient_holds_under_200_vectors(keywords):
     def loss(A, v):
         return jd.apply(fn.exp(-1.0), A, v, **keywords).value.sum()
 
     program = jax.jit(jax.grad(loss, (0, 1))).lower(chain(10**5), np.ones(10**5)).compile()
-    assert program.memory_analysis().temp_size_in_bytes < 400 * 8e5
+    assert program.memory_analysis().temp_size_in_bytes < 200 * 8e5
 
 
 @pytest.mark.slow

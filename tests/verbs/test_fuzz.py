@@ -3,36 +3,30 @@
 Compiling is the cost, so a test fixes what shapes a program, and varies all the values.
 """
 
-import contextlib
-import functools
+import collections
 import itertools
-import os
 
 import jax
-import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 import pytest
 import scipy.optimize
-import scipy.sparse.csgraph
 from fuzzing import (
     BUILT_IN,
     LEAVES,
     STRUCTURES,
-    Draw,
-    needs_positive,
-    random_function,
-    random_operator,
+    GaveNaN,
     random_shape,
 )
-from oracles import Precise, random_graph
+from oracles import Precise, quick_if, random_graph
+from trials import CASES, LONG, Trial
 
 import jaxdecay as jd
 from jaxdecay import functions as fn
 from jaxdecay.routes.tolerance import OutOfReachError
 
-LONG = os.environ.get("JAXDECAY_FUZZ") == "long"
-CASES, VARIETY = (290, 4) if LONG else (15, 1)
+# The share of its cases that a built-in function must answer, in float64 and otherwise.
+LEAST_ANSWERED = {True: 0.8, False: 0.6}
 COMPOSITIONS = 4  # in each precision
 # With a tolerance the library chooses the route. Only these are quick to compile at every degree.
 CHOSEN = {
@@ -45,132 +39,6 @@ CHOSEN = {
 }
 DIFFERENTIATED = ["exp", "wave", "sin", "log", "power", "step", "pole in a gap", "gaussian"]
 AT_A_DEGREE = ["column", "entry", "truncate", "apply", "diagonal", "trace"]
-
-
-class Trial:
-    """One function of one operator. Each method runs a verb, and checks what it promises."""
-
-    def __init__(self, rng, shape, structure, x64, setting):
-        self.method = self.degree = setting
-        self.rng, positive = rng, needs_positive(shape)
-        self.A, self.precise, scale = random_operator(rng, structure, positive, x64, VARIETY)
-        self.values = self.precise.values.ravel() * scale
-        self.draw = Draw(rng, self.values.astype(float))
-        self.f, self.exact_f = random_function(shape, self.draw)
-        self.scalar, self.n = (lambda x: self.exact_f(x * scale)), self.values.size
-        self.j, self.dtype = int(rng.integers(self.n)), np.float64 if x64 else np.float32
-
-    def exact(self, js=None):
-        """Columns, as rows; and the noise in them."""
-        columns = self.precise.columns(self.scalar, range(self.n) if js is None else js)
-        largest = max(abs(self.scalar(x)) for x in self.precise.values.ravel())
-        return columns, largest * mp.mpf(10) ** (12 - self.precise.digits)
-
-    def goal(self):
-        if self.degree is not None:
-            return {"degree": self.degree}
-        rtol = self.draw.between(1e-8 if self.dtype == np.float64 else 1e-3, 1e-1)
-        return {"rtol": rtol} if self.rng.random() < 0.7 else {}
-
-    def covers(self, bounds):
-        (exact,), noise = self.exact([self.j])
-        assert all(b >= abs(entry) - noise for b, entry in zip(bounds, exact, strict=True))
-
-    def within(self, value, exact, error, noise, norm=max):
-        pairs = zip(np.ravel(value), np.ravel(exact), strict=True)
-        assert norm([abs(mp.mpc(complex(v)) - e) for v, e in pairs]) <= float(error) + noise
-
-    def surface(self):
-        degree = {"degree": 31} if self.method == "krylov" else {}
-        bounds = jd.bound_surface(self.f, self.A, self.j, method=self.method, **degree)
-        assert bounds.dtype == self.dtype
-        self.covers(np.ravel(bounds).tolist())
-
-    def logs(self):
-        logs = np.asarray(jd.log_bound(self.f, self.A, np.arange(self.n), self.j))
-        self.covers([mp.exp(log) for log in logs.tolist()])
-
-    def envelope(self):
-        hops = scipy.sparse.csgraph.shortest_path(self.A.to_scipy() != 0, unweighted=True)[self.j]
-        lo, hi = jd.spectrum(self.A)
-        assert float(lo) <= self.values.min() and self.values.max() <= float(hi)
-        self.covers(np.asarray(jd.envelope(self.f, (lo, hi), hops.astype(int))).tolist())
-
-    def radius(self):
-        (exact,), noise = self.exact([self.j])
-        tol = float(abs(self.rng.choice(exact)) + noise) * 0.999
-        radii = jd.radius(self.f, self.A, tol, method=str(self.rng.choice(["best", "krylov"])))
-        hops = scipy.sparse.csgraph.shortest_path(self.A.to_scipy() != 0, unweighted=True)[self.j]
-        assert all(abs(entry) <= tol + noise for entry in exact[hops > np.sum(radii)])
-
-    def column(self, **options):
-        value, error = jd.column(self.f, self.A, self.j, **self.goal(), **options)
-        exact, noise = self.exact([self.j])
-        self.within(value, exact, error, noise, mp.norm)
-
-    def lanczos(self):
-        self.column(method="lanczos")
-
-    def rational(self):
-        self.column(method="rational")
-
-    def apply(self):
-        v = (self.rng.normal(size=self.n) * self.draw.between(1e-9, 1e9)).astype(self.dtype)
-        value, error = jd.apply(self.f, self.A, v, **self.goal())
-        exact, noise = self.exact()
-        self.within(value, v.astype(object) @ exact, error, noise * float(abs(v).sum()), mp.norm)
-
-    def heat(self):
-        value, error = jd.expm_columns(self.A, -self.f.scale, self.j, **self.goal())
-        exact, noise = self.exact([self.j])
-        self.within(value, exact, error, noise, mp.norm)
-
-    def entry(self):
-        found = jd.entry(self.f, self.A, np.arange(self.n), self.j, **self.goal())
-        (exact,), noise = self.exact([self.j])
-        for value, error, entry in zip(*map(np.asarray, found), exact, strict=True):
-            self.within(value, entry, error, noise)
-
-    def truncate(self):
-        options = {"norm": [2, "max"][self.j % 2], **self.goal()}
-        options |= {"radius": 2} if self.degree else {}
-        value, error = jd.truncate(self.f, self.A, **options)
-        exact, noise = self.exact()
-        misses = value.to_scipy().toarray().astype(complex).astype(object) - exact.T
-        unit = abs(misses).max() or 1
-        order = (
-            1
-            if options.get("norm") == "max"
-            else np.linalg.norm((misses / unit).astype(complex), 2)
-        )
-        assert unit * order * (1 - 1e-14) <= float(error) + noise or not misses.any()
-
-    def diagonal(self):
-        value, error = jd.diagonal(self.f, self.A, **self.goal())
-        exact, noise = self.exact()
-        self.within(value, exact.diagonal(), error, noise)
-
-    def trace(self):
-        value, error = jd.trace(self.f, self.A, **self.goal())
-        values = [self.scalar(x) for x in self.precise.values.ravel()]
-        self.within(value, sum(values), error, self.exact([])[1])
-
-    def slope(self):
-        """A column's derivative along a random matrix of A's pattern, by divided differences."""
-        A = jax.tree.map(jnp.asarray, 1.0 * self.A)  # with nothing attached
-        change = jax.tree.map(lambda x: x * self.rng.uniform(-1, 1, x.shape).astype(x.dtype), A)
-        (_, error), (found, _) = jax.jvp(lambda A: jd.column(self.f, A, self.j), (A,), (change,))
-        V, x = functools.reduce(np.kron, self.precise.vectors), self.values
-        apart = np.array(x) * (1 + mp.mpf(10) ** -25)
-        at, beside = (np.array([self.exact_f(y) for y in ys]) for ys in (x, apart))
-        differences = (at[:, None] - beside) / (x[:, None] - apart)
-        E, adjoint = change.to_scipy().toarray().astype(object), np.vectorize(mp.conj)(V).T
-        exact = V @ (differences * (adjoint @ E @ V)) @ adjoint[:, self.j]
-        # The value's own relative error, or the precision, times the size of any derivative.
-        size = abs(differences).max() + abs(at).max() / abs(x).max()
-        share = max(float(error) / abs(at).max(), np.finfo(self.dtype).eps)
-        allowed = 1e4 * share * size * np.linalg.norm(E.astype(complex), 2)
-        self.within(found, exact, allowed, np.finfo(self.dtype).tiny ** 0.9, mp.norm)
 
 
 def programs():
@@ -216,29 +84,62 @@ def programs():
         yield shape, STRUCTURES[k % 4], ("slope", None), k % 3 > 0
 
 
-@pytest.mark.parametrize(("seed", "program"), list(enumerate(programs())), ids=str)
-def test_no_certificate_is_false(seed, program, spare_mappings, record_property):
+def attempts(seed, program, mode, record_property):
+    """Run a program's cases. Some shapes are there to be refused; a built-in one must be served."""
     shape, structure, (verb, setting), x64 = program
     answered, refusals = 0, []
     # Every second float32 matrix gets parameters in float64.
     with jax.enable_x64(x64 or seed % 4 > 1):
         for case in range(CASES if shape in BUILT_IN else CASES // 6):
-            trial = Trial(np.random.default_rng([seed, case]), shape, structure, x64, setting)
+            trial = Trial(np.random.default_rng([seed, case]), shape, structure, x64, setting, mode)
             try:
                 with mp.workdps(trial.precise.digits):
                     getattr(trial, verb)()
                 answered += 1
+            except GaveNaN:
+                refusals.append(f"case {case} gave NaN: {trial.f!r} on {trial.A!r}")
             except ValueError as refusal:
                 assert is_the_librarys(refusal), refusal
                 refusals.append(str(refusal))
             except AssertionError as failure:
                 raise AssertionError(f"case {case}: {trial.f!r} on {trial.A!r}") from failure
-            spare_mappings()
     record_property(f"answered in float{64 if x64 else 32}", answered)
     record_property("refused", len(refusals))
-    # Some shapes are there to be refused; a plain function must be served.
     if shape in BUILT_IN:
-        assert answered >= CASES / 5, refusals[0]
+        assert answered >= LEAST_ANSWERED[x64] * CASES, (answered, refusals[:3])
+
+
+@pytest.mark.parametrize(("seed", "program"), list(enumerate(programs())), ids=str)
+def test_no_certificate_is_false(seed, program, record_property):
+    attempts(seed, program, "plain", record_property)
+
+
+TRACED = [
+    ("inverse", "tridiagonal", ("diagonal", None), False, "vmap"),
+    ("inverse", "graph", ("entry", None), True, "jit"),
+    ("inverse", "kronecker", ("logs", None), False, "vmap"),
+    ("inverse root", "wide", ("surface", "best"), True, "vmap"),
+    ("inverse root", "tridiagonal", ("column", None), False, "jit"),
+    ("exp", "kronecker", ("surface", "best"), False, "jit"),
+    ("exp", "graph", ("apply", None), False, "vmap"),
+    ("exp", "tridiagonal", ("truncate", 15), True, "vmap"),
+    ("wave", "wide", ("column", None), True, "vmap"),
+    ("log", "graph", ("trace", None), False, "vmap"),
+    ("log", "kronecker", ("trace", None), True, "jit"),
+    ("power", "tridiagonal", ("lanczos", 5), False, "vmap"),
+    ("resolvent", "wide", ("apply", None), False, "jit"),
+    ("resolvent", "tridiagonal", ("diagonal", None), True, "vmap"),
+    ("pole in a gap", "tridiagonal", ("logs", None), True, "vmap"),
+    ("fermi_dirac", "graph", ("diagonal", 31), False, "jit"),
+    ("step", "wide", ("column", 31), True, "jit"),
+]
+
+
+@pytest.mark.parametrize(
+    ("seed", "program"), [quick_if(k == 0, k, row) for k, row in enumerate(TRACED)], ids=str
+)
+def test_no_traced_certificate_is_false(seed, program, record_property):
+    attempts(seed, program[:-1], program[-1], record_property)
 
 
 def is_the_librarys(error):
@@ -304,7 +205,7 @@ def test_matrices_that_attain_the_limit(d):
 @pytest.mark.parametrize(
     "name", ["inverse", *(pytest.param(n, marks=pytest.mark.slow) for n in ("log", "inverse root"))]
 )
-def test_no_certificate_is_false_on_a_range(name, spare_mappings, record_property):
+def test_no_certificate_is_false_on_a_range(name, record_property):
     """Laplacians of random components, with weights over many orders, in both precisions."""
     leaf, n, answered = LEAVES[name], 12, 0
     parameters = leaf.parameters(None, None)
@@ -331,21 +232,25 @@ def test_no_certificate_is_false_on_a_range(name, spare_mappings, record_propert
                 continue
             assert np.all(norm(value - truth) <= error + 1e-40), (case, verb)
             answered += 1
-        spare_mappings()
     record_property("answered on a range", answered)
     assert answered >= 2 * CASES
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
-def test_no_certificate_of_conjugate_gradients_is_false(dtype, always_iterate, spare_mappings):
+def test_no_certificate_of_conjugate_gradients_is_false(dtype, always_iterate):
     """They are cut short too, since only the residual may be trusted."""
+    answered = collections.Counter()
     for case in range(CASES):
         trial = Trial(np.random.default_rng(case), "log", "graph", dtype == np.float64, None)
         trial.f, scale = fn.inverse(), trial.values[0] / trial.precise.values.ravel()[0]
         trial.scalar, trial.goal = (lambda x, scale=scale: 1 / (x * scale)), dict
-        always_iterate(most=[3, 12, 1000][case % 3])
-        with mp.workdps(trial.precise.digits), contextlib.suppress(OutOfReachError):
-            trial.rational()
-            trial.apply()
-        spare_mappings()
+        always_iterate(most=(most := [3, 12, 1000][case % 3]))
+        try:
+            with mp.workdps(trial.precise.digits):
+                trial.rational()
+                trial.apply()
+            answered[most] += 1
+        except OutOfReachError:
+            assert most < 1000, case
+    assert answered[3] + answered[12] >= CASES / 3
     assert always_iterate.solves >= CASES

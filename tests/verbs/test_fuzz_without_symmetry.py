@@ -50,7 +50,7 @@ def as_operator(matrix, pattern):
 @pytest.mark.parametrize("family", ["exp", "wave", "phi1", "inverse", "inverse root"])
 def test_no_certificate_is_false(family, name, dtype, record_property):
     rng, pattern, rows = np.random.default_rng(7), PATTERNS[name], np.arange(N)
-    real, answered = np.finfo(dtype).dtype.type, 0
+    real, bounds, products = np.finfo(dtype).dtype.type, 0, 0
 
     @jax.jit
     def run(A, p, v, j, tol):
@@ -74,8 +74,13 @@ def test_no_certificate_is_false(family, name, dtype, record_property):
         with jax.enable_x64(real is np.float64):
             tol = real(10 ** rng.uniform(-14, -2))
             logs, product = run(as_operator(matrix * unit, pattern), scaled, v, j, tol)
-        if np.isnan(logs).all() and (product is None or np.isnan(product.error).all()):
-            assert family.startswith("inverse")
+        has_bound = not np.isnan(logs).any()
+        has_product = product is not None and not np.isnan(product.error).any()
+        # Only a singularity may be refused, and then in every entry.
+        assert has_bound or (family.startswith("inverse") and np.isnan(logs).all())
+        if product is not None and not has_product:
+            assert family == "inverse" and np.isnan(product.value).all()
+        if not (has_bound or has_product):
             continue
         with mp.workdps(70):
             if family.startswith("inverse"):
@@ -85,10 +90,11 @@ def test_no_certificate_is_false(family, name, dtype, record_property):
                 exact = series(matrix.astype(complex), v, complex(p), int(family == "phi1"))
             noise = mp.mpf(10) ** -50 * max(abs(exact).max(), 1)
             for log, entry in zip(np.asarray(logs).tolist(), exact[:, 0], strict=True):
-                assert np.isnan(log) or mp.exp(log) >= abs(entry) - noise
-        if product is not None and not np.isnan(product.error).all():
+                assert not has_bound or mp.exp(log) >= abs(entry) - noise
+        if has_product:
             misses = np.linalg.norm(distance(product.value, exact), axis=0)
             assert (misses <= np.asarray(product.error)).all()
-        answered += 1
-    assert answered >= CASES / 2
-    record_property("without symmetry", answered)
+        bounds, products = bounds + has_bound, products + has_product
+    assert bounds >= CASES / 2
+    assert products >= CASES / 2 or family == "inverse root"
+    record_property("without symmetry", bounds + products)

@@ -1,5 +1,7 @@
 """Each verb and route gives the true value and derivatives, under every transformation."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import mpmath as mp
@@ -16,7 +18,9 @@ from modes import (
     Point,
     Structure,
     central_differences,
+    dense,
     points,
+    true_error,
     truth,
     weighted,
 )
@@ -142,8 +146,9 @@ def test_approximations(verb, route, family, structure, comparisons, only_route,
             k: v * size if k == "tol" and family in SIZED else v for k, v in ROUTES[route].items()
         }
         f, A = FAMILIES[family].build(x[1], scale), structure.operator(base, x[0], scale)
-        result = VERBS[verb][1](f, A, **keywords)
-        return weighted(result * jnp.asarray(1 / size).astype(result.dtype))
+        value, error = VERBS[verb][1](f, A, **keywords)
+        value = dense(value)
+        return weighted(value * jnp.asarray(1 / size).astype(value.dtype)), (value, error)
 
     inputs = {
         point: (
@@ -155,7 +160,8 @@ def test_approximations(verb, route, family, structure, comparisons, only_route,
         for point in points(family)
     }
     truths = {point: truth(verb, structure, family, point) for point in inputs}
-    comparisons.run(loss, inputs, truths, traced=can_be_traced(verb, route, family))
+    measure = functools.partial(true_error, verb, structure, family)
+    comparisons.run(loss, inputs, truths, can_be_traced(verb, route, family), measure)
 
 
 def differences(function):
