@@ -33,8 +33,8 @@ def two_factors() -> jd.KroneckerSum:
     return jd.KroneckerSum(tridiagonal(1024), second)
 
 
-def product_time() -> float:
-    x = jax.random.normal(jax.random.key(0), (1024, 1024))
+def product_time(dtype: type = np.float64) -> float:
+    x = jax.random.normal(jax.random.key(0), (1024, 1024), dtype)
     return timed(jax.jit(lambda x: jnp.matmul(x, x, precision="highest")), x).warm
 
 

@@ -13,6 +13,7 @@ from jaxdecay.verbs.envelope import envelope
 from jaxdecay.verbs.expm_columns import expm_columns
 from jaxdecay.verbs.radius import radius
 from jaxdecay.verbs.spectrum import gap, spectrum
+from jaxdecay.verbs.tail_bound import tail_bound
 from jaxdecay.verbs.truncate import truncate
 
 __all__ = [
@@ -36,6 +37,7 @@ __all__ = [
     "log_bound",
     "radius",
     "spectrum",
+    "tail_bound",
     "trace",
     "truncate",
 ]

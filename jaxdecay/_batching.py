@@ -152,7 +152,8 @@ def _chunked_batch(operands: Sequence, axes: Sequence, program: ClosedJaxpr, sin
 
 def _largest_array(program: Jaxpr) -> int:
     """The most entries in any array that a program makes."""
-    largest, seen, waiting = 1, set(), [program]
+    largest, waiting = 1, [program]
+    seen: set[int] = set()
     while waiting:
         for equation in waiting.pop().eqns:
             largest = max([largest, *(getattr(x.aval, "size", 1) for x in equation.outvars)])

@@ -13,8 +13,14 @@ from jaxdecay._tracing import frozen, is_traced, standard_numerics, without_debu
 from jaxdecay._types import Params, Result
 
 
-def public(function: Callable[Params, Result]) -> Callable[Params, Result]:
-    """The result lives where the inputs do, and a NaN in it has NaN derivatives in all of them."""
+def public(
+    function: Callable[Params, Result], grids_fail_whole: bool = False
+) -> Callable[Params, Result]:
+    """The result lives where the inputs do, and a NaN in it has NaN derivatives in all of them.
+
+    If `grids_fail_whole`, a result with several axes is NaN throughout or nowhere. A gradient then
+    reads one entry of it, where it would otherwise have to form them all.
+    """
 
     @functools.wraps(function)
     def call(*args: Params.args, **kwargs: Params.kwargs) -> Result:
@@ -29,7 +35,7 @@ def public(function: Callable[Params, Result]) -> Callable[Params, Result]:
             )
             result = function(*args, **kwargs)
             inputs = [x for x in tracers.values() if jnp.issubdtype(x.dtype, jnp.inexact)]
-            return jax.tree.map(functools.partial(_tied, inputs=inputs), result)
+            return jax.tree.map(lambda value: _tied(value, inputs, grids_fail_whole), result)
 
         # Planning reads known values on the host.
         with jax.transfer_guard("allow"), without_debugging():
@@ -42,14 +48,17 @@ def public(function: Callable[Params, Result]) -> Callable[Params, Result]:
     return call
 
 
-def _tied(value: Array, inputs: list[Array]) -> Array:
+def _tied(value: Array, inputs: list[Array], grids_fail_whole: bool) -> Array:
     """Known values have been checked, so only a traced one can be NaN."""
     may_be_nan = is_traced(frozen(value)) and jnp.issubdtype(value.dtype, jnp.inexact)
-    return _nan_with_derivatives(value, inputs) if may_be_nan and inputs else value
+    if not (may_be_nan and inputs):
+        return value
+    read = value[(0,) * value.ndim] if grids_fail_whole and value.ndim > 1 else value
+    return _nan_with_derivatives(value, read, inputs)
 
 
 @jax.custom_jvp
-def _nan_with_derivatives(value: Array, inputs: list[Array]) -> Array:
+def _nan_with_derivatives(value: Array, read: Array, inputs: list[Array]) -> Array:
     """`value`. The masks on the way to a NaN would otherwise give it the derivative 0."""
     return value
 
@@ -57,11 +66,11 @@ def _nan_with_derivatives(value: Array, inputs: list[Array]) -> Array:
 @functools.partial(_nan_with_derivatives.defjvp, symbolic_zeros=True)
 @standard_numerics()
 def _nan_jvp(
-    primals: tuple[Array, list[Array]], tangents: tuple[Any, list[Any]]
+    primals: tuple[Array, Array, list[Array]], tangents: tuple[Any, Any, list[Any]]
 ) -> tuple[Array, Array]:
-    value, bad = _nan_with_derivatives(*primals), jnp.isnan(primals[0])
+    value, bad = _nan_with_derivatives(*primals), jnp.isnan(primals[1])
     zero = jax.custom_derivatives.SymbolicZero
     change = jnp.zeros_like(value) if isinstance(tangents[0], zero) else tangents[0]
-    moved = sum(jnp.sum(jnp.real(t)) for t in tangents[1] if not isinstance(t, zero))
+    moved = sum(jnp.sum(jnp.real(t)) for t in tangents[2] if not isinstance(t, zero))
     spoiled = (jnp.where(bad.any(), jnp.nan, 0) * moved).astype(value.dtype)
     return value, change + jnp.where(bad, spoiled, 0)

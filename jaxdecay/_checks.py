@@ -227,19 +227,18 @@ def as_entries(
     return rows, columns, shape, all_ok(rows_ok, columns_ok)
 
 
-def as_distance(distance: Numbers) -> tuple[Values, Flag]:
+def as_distance(distance: Numbers, name: str = "distance") -> tuple[Values, Flag]:
     """Graph distances as int32, and where they are in range."""
     host = known(distance)
     distance = jnp.asarray(distance) if host is None else host
     if distance.dtype.kind not in "iu" and distance.size:
-        raise TypeError(f"distance must hold integers, a number of hops; got {distance.dtype}.")
+        raise TypeError(f"{name} must hold integers, a number of steps; got {distance.dtype}.")
     ok = require(
         (distance >= 0) & (distance <= min(np.iinfo(distance.dtype).max, MAX_DISTANCE))
         if distance.size
         else True,
         lambda: (
-            f"distance must be from 0 to {MAX_DISTANCE:,}; "
-            f"got {distance.min()} to {distance.max()}."
+            f"{name} must be from 0 to {MAX_DISTANCE:,}; got {distance.min()} to {distance.max()}."
         ),
     )
     return distance.astype(np.int32), ok

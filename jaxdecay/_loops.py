@@ -37,6 +37,13 @@ def either(rare: Flag, seldom: Callable[[], Tree], usual: Callable[[], Tree]) ->
     return lax.cond(batch_maximum(rare), in_chunks(seldom), usual)
 
 
+def when(needed: Flag, compute: Callable[[], Array], otherwise: Array) -> Array:
+    """`compute()` where `needed`, else `otherwise`. A batch runs it only if any of it must."""
+    if isinstance(needed, bool):
+        return compute() if needed else otherwise
+    return jnp.where(needed, lax.cond(batch_maximum(needed), compute, lambda: otherwise), otherwise)
+
+
 def in_least_room(compute: Callable[[int], Result], needed: Array, rooms: Sequence[int]) -> Result:
     """`compute(room)`, for the first of the `rooms` that is at least `needed`, or the last."""
     first, *larger = (functools.partial(compute, room) for room in sorted(set(rooms)))

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
+from jaxdecay import _elementary as elementary
 from jaxdecay._types import Result, Tree, Values
 
 LOG_2 = math.log(2)
@@ -70,7 +71,7 @@ def _reciprocal_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arra
 @jax.custom_jvp
 def logarithm(x: Array) -> Array:
     """log x, whose second derivative squares nothing either."""
-    return jnp.log(x)
+    return jnp.log(x) if jnp.iscomplexobj(x) else elementary.log(jnp.asarray(x))
 
 
 @logarithm.defjvp
@@ -98,7 +99,8 @@ def log1mexp(x: Array) -> Array:
 def asinh_exp(t: Array) -> Array:
     """asinh(e^t), for any t. Once e^(−2t) is below rounding, it is linear."""
     bend = LOG_RANGE / 2
-    return jnp.arcsinh(jnp.exp(jnp.minimum(t, bend))) + jnp.maximum(t - bend, 0)
+    x = jnp.exp(jnp.minimum(t, bend))
+    return elementary.log1p(x + x * x / (1 + jnp.sqrt(1 + x * x))) + jnp.maximum(t - bend, 0)
 
 
 def max_or_nan(x: Values, axis: int | tuple[int, ...] | None = None, **options: Any) -> Values:
@@ -207,14 +209,6 @@ def log_largest(x: ArrayLike | DTypeLike) -> float:
     return math.log(jnp.finfo(jnp.result_type(x)).max)
 
 
-def polynomial(coefficients: Sequence[float], x: Array) -> Array:
-    """Σ coefficients[k] x^k, in the dtype of x."""
-    total = jnp.full_like(x, coefficients[-1])
-    for coefficient in reversed(coefficients[:-1]):
-        total = total * x + coefficient
-    return total
-
-
 @jax.custom_jvp
 def hypot(x: Array, y: Array) -> Array:
     """√(x² + y²). That of `jax.numpy` has a NaN derivative at the origin, and at tiny scales."""
@@ -252,10 +246,3 @@ def stored(x: Array, witness: Array) -> Array:
         return lax.cond(jnp.isnan(witness), lambda x: x * jnp.nan, lambda x: x, x)
 
     return lax.platform_dependent(x, cpu=behind_branch, default=lambda x: x)
-
-
-def when(needed: Array | bool, compute: Callable[[], Array], otherwise: Array) -> Array:
-    """`compute()` if `needed`, else `otherwise`; a plain Boolean also spares the compiler."""
-    if isinstance(needed, bool):
-        return compute() if needed else otherwise
-    return lax.cond(needed, compute, lambda: otherwise)

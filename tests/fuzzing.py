@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
+import scipy.linalg
 from jax.tree_util import Partial
 from oracles import Precise, random_band, random_graph
 
@@ -16,7 +17,16 @@ from jaxdecay import functions as fn
 
 N = 10
 STRUCTURES = ["tridiagonal", "wide", "graph", "kronecker"]
-DEFINITE_PROFILES = ["plain", "stiff", "graded", "narrow", "disordered", "well", "faint"]
+DEFINITE_PROFILES = [
+    "plain",
+    "stiff",
+    "graded",
+    "narrow",
+    "disordered",
+    "well",
+    "faint",
+    "toeplitz",
+]
 PROFILES = [*DEFINITE_PROFILES, "indefinite", "gapped"]
 
 
@@ -99,8 +109,8 @@ def near_whole(d, s):
     return [int(d.rng.integers(-3, 4)) + d.signed(1e-7, 0.5)]
 
 
-LAPLACE = "chebyshev hopping hochbruck-lubich cauchy-schwarz agmon krylov ellipse"
-CAUCHY = "chebyshev demko freund scaled krylov hopping agmon"
+LAPLACE = "chebyshev hopping walk hochbruck-lubich cauchy-schwarz agmon krylov ellipse"
+CAUCHY = "chebyshev demko freund scaled krylov hopping walk agmon"
 LEAVES = {
     "exp": Leaf(
         lambda d, s: [d.signed(1e-6, 60) / s], fn.exp, lambda c, x: mp.exp(c * x), False, LAPLACE
@@ -259,6 +269,7 @@ def shaped(matrix, profile, rng, x64):
         "disordered": matrix + np.diag(rng.exponential(30, n)),
         "well": matrix + np.diag((np.arange(n) - rng.uniform(0, n)) ** 2),
         "faint": diagonal + faint * (matrix - diagonal),
+        "toeplitz": scipy.linalg.toeplitz(matrix[:, 0]) + 2 * np.eye(n),  # the walk is then tight
         "indefinite": matrix - rng.uniform(3, 6) * np.eye(n),
         "gapped": matrix - diagonal + np.diag(np.resize([1, -1], n) * rng.uniform(0.2, 4)),
     }[profile]

@@ -10,7 +10,7 @@ import jaxdecay
 
 PACKAGE = Path(jaxdecay.__file__).parent
 LAYERS = [
-    "_types _costs",
+    "_types _costs _elementary",
     "_devices _programs",
     "_numerics _tracing _rounding",
     "_batching",

@@ -16,6 +16,12 @@ LONG = os.environ.get("JAXDECAY_FUZZ") == "long"
 CASES, VARIETY = (290, 4) if LONG else (15, 1)
 
 
+def within_radius(factor, radius):
+    if isinstance(factor, jd.Banded):
+        return abs(np.subtract.outer(*[np.arange(factor.shape[0])] * 2)) <= radius
+    return scipy.sparse.csgraph.shortest_path(factor.to_scipy() != 0, unweighted=True) <= radius
+
+
 class Trial:
     """One function of one operator. Each method runs a verb, and checks what it promises."""
 
@@ -75,6 +81,18 @@ class Trial:
         radii = jd.radius(self.f, self.A, tol, method=str(self.rng.choice(["best", "krylov"])))
         hops = scipy.sparse.csgraph.shortest_path(self.A.to_scipy() != 0, unweighted=True)[self.j]
         assert all(abs(entry) <= tol + noise for entry in exact[hops > np.sum(radii)])
+
+    def tail(self):
+        radii = self.rng.integers(0, 5, len(self.A.grid))
+        bound = self.run(jd.tail_bound, self.f, self.A, tuple(radii))
+        inside = functools.reduce(
+            np.kron, map(within_radius, getattr(self.A, "factors", [self.A]), radii)
+        )
+        exact, noise = self.exact()
+        outside = np.where(inside, 0, exact)
+        unit = abs(outside).max() or 1
+        norm = np.linalg.norm((outside / unit).astype(complex), 2)
+        assert unit * norm * (1 - 1e-14) <= float(bound) + self.n * noise
 
     def column(self, **options):
         value, error = self.run(jd.column, self.f, self.A, self.j, **self.goal(), **options)

@@ -11,6 +11,7 @@ from jaxdecay.bounds import entries, surfaces
 from jaxdecay.bounds.outcome import Outcome
 from jaxdecay.bounds.problems import setting_for, spans_of
 from jaxdecay.inequalities.setting import Problem, Setting
+from jaxdecay.operators import Banded
 
 
 class Bounds(NamedTuple):
@@ -46,5 +47,8 @@ def on_column(problem: Problem, column: Sequence[Values], method: str) -> Bounds
     offsets = [m._offsets(*pair) for m, *pair in zip(problem.patterns, rows, column, strict=True)]
     spans = spans_of(problem, offsets)
     setting = setting_for(problem, method)
-    outcome = surfaces.on_grid(problem.f, setting, offsets, list(column), method, spans)
+    in_bands = tuple(
+        k for k, m in enumerate(problem.factors) if isinstance(m, Banded) and m.bandwidth
+    )
+    outcome = surfaces.on_grid(problem.f, setting, offsets, list(column), method, spans, in_bands)
     return Bounds(outcome, setting, offsets, rows, list(column))

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,8 @@ from jax import Array
 
 from jaxdecay._loops import either
 from jaxdecay._numerics import LOG_ZERO, log_sum_exp, max_or_nan, tiny
-from jaxdecay._tracing import compiled
+from jaxdecay._tracing import compiled, frozen, is_traced
+from jaxdecay.bounds import shortcut
 from jaxdecay.bounds.outcome import Outcome, exp_up, outcome, plans_for
 from jaxdecay.bounds.plan import BoundPlan, least_of, sum_of
 from jaxdecay.bounds.slopes import with_known_slopes
@@ -43,7 +45,9 @@ def at_entries(
     count = math.prod(jnp.broadcast_shapes(*(offset.shape for offset in offsets)))
     # A few entries need no table, so one program serves matrices of every size.
     grid = grid if count > FEW else (None,) * len(grid)
-    inputs, static = (f, setting, offsets, indices), (grid, method, logarithm)
+    # A plain call spends its time compiling, which a shortcut would only add to.
+    may_cut_short = method == "best" and count <= FEW and is_traced(frozen((f, setting)))
+    inputs, static = (f, setting, offsets, indices), (grid, method, logarithm, may_cut_short)
     if _is_brief(*inputs):
         return with_known_slopes(_at_entries, inputs, static)
     return _at_entries(*inputs, *static)
@@ -54,7 +58,7 @@ def _is_brief(f: Function, setting: Setting, offsets: list[Array], *_: object) -
     return count <= BRIEF and f._is_cheap()
 
 
-@compiled("grid", "method", "logarithm", brief=_is_brief)
+@compiled("grid", "method", "logarithm", "may_cut_short", brief=_is_brief)
 def _at_entries(
     f: Function,
     setting: Setting,
@@ -63,6 +67,7 @@ def _at_entries(
     grid: Spans,
     method: str,
     logarithm: bool,
+    may_cut_short: bool,
 ) -> Outcome:
     offsets = jnp.broadcast_arrays(*offsets)
     apart = functools.reduce(jnp.logical_or, [offset < 0 for offset in offsets])
@@ -86,28 +91,40 @@ def _at_entries(
     logs = []
     for log_size, plan in plans:
         floor = None if logarithm else math.log(tiny(plan.infinity)) - log_size
-        logs.append(round_up(log_size, _log_bounds(plan, offsets, indices, grid, floor)))
-    total = jnp.where(apart, -jnp.inf, _log_sum(logs))
+        in_full = functools.partial(log_bounds, plan, offsets, indices, grid, floor)
+        is_short = may_cut_short and shortcut.is_offered(plan)
+        logs.append(
+            round_up(log_size, _cut_short(plan, offsets, in_full) if is_short else in_full())
+        )
+    total = jnp.where(apart, -jnp.inf, log_sum(logs))
     return outcome(total if logarithm else exp_up(total), plans, total < jnp.inf)
 
 
-def _log_sum(logs: list[Array]) -> Array:
+def _cut_short(plan: BoundPlan, offsets: list[Array], in_full: Callable[[], Array]) -> Array:
+    quick, stands = shortcut.by_walk_alone(plan, offsets)
+    # A bad element of a batch is NaN anyway, and must not slow the others.
+    is_needed = ~stands.all() & plan.is_defined
+    return jnp.where(stands, quick, either(is_needed, in_full, lambda: jnp.zeros_like(quick)))
+
+
+def log_sum(logs: list[Array]) -> Array:
+    """The log of a sum of terms, which may be 0 or infinite; rounded upward."""
     if len(logs) == 1:
         return logs[0]
     stacked = jnp.stack(logs, axis=-1)
     total = log_sum_exp(jnp.where(jnp.isinf(stacked), LOG_ZERO, stacked))
-    return jnp.where(
-        jnp.isinf(max_or_nan(stacked, axis=-1)), max_or_nan(stacked, axis=-1), round_up(total)
-    )
+    largest = max_or_nan(stacked, axis=-1)
+    return jnp.where(jnp.isinf(largest), largest, round_up(total))
 
 
-def _log_bounds(
+def log_bounds(
     plan: BoundPlan,
     offsets: list[Array],
     indices: EntryIndices | None,
     grid: Spans,
     floor: Array | float | None,
 ) -> Array:
+    """One summand's log bounds. Work stops at the `floor`, so none need lie far below it."""
     setting, shape, single = plan.setting, offsets[0].shape, len(offsets) == 1
     if single and not plan.by_steps:
         distances, stride, span = offsets[0], setting.axes[0].stride, grid[0]

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdecay import quadrature
-from jaxdecay._numerics import LOG_INFINITY, when
+from jaxdecay._loops import when
+from jaxdecay._numerics import LOG_INFINITY
 from jaxdecay._tracing import all_ok
 from jaxdecay.bounds.tables import per_distance
 from jaxdecay.functions.base import Function
@@ -59,7 +60,7 @@ class BoundPlan:
                     hypotheses = each.adapted(hypotheses)
                     self.terms.append(AppliedInequality(each, hypotheses, each.holds(hypotheses)))
         self.laplace = self._mixture(LaplaceKernel | FactorBound)
-        self.cauchy, self.log_max = self._mixture(CauchyKernel), self._log_max()
+        self.cauchy = self._mixture(CauchyKernel)
         self.has_factor_bound = bool(self.of(FactorBound))
         self.by_steps = not self.uses(CauchyKernel | DirectBound, Detail.OFFSET)
         # A single matrix needs no product of kernels, unless one of them looks at the offset.
@@ -71,10 +72,13 @@ class BoundPlan:
     def is_defined(self) -> Array:
         """Whether f and the matrix are free of NaN."""
         frame = self.setting.frame
-        return ~jnp.isnan(frame.lo if self.setting.regions else frame.lo + self.log_max)
+        if self.setting.regions or not self.f._doubts():  # the interval is NaN if a parameter is
+            return ~jnp.isnan(frame.lo)
+        return ~jnp.isnan(frame.lo + self.log_max)
 
-    def _log_max(self) -> Array:
-        """A bound on every entry; +inf if there is none."""
+    @property
+    def log_max(self) -> Array:
+        """A bound on every entry; +inf if there is none. A branch that needs it computes it."""
         frame = self.setting.frame
         if not self.setting.regions:
             return round_up(log_max_on(self.f, frame.lo, frame.hi))
@@ -89,6 +93,10 @@ class BoundPlan:
     def of(self, kind: type | UnionType, most: Detail = Detail.ENTRY) -> list[AppliedInequality]:
         """The terms of this kind that look at no more than `most`."""
         return [t for t in self.terms if isinstance(t[0], kind) and t.inequality.detail <= most]
+
+    def kernels_for(self, axis: Axis, most: Detail = Detail.ENTRY) -> list[AppliedInequality]:
+        """The Laplace kernels that serve this factor, and look at no more than `most`."""
+        return [t for t in self.of(LaplaceKernel, most) if t.inequality.serves(axis, t.hypotheses)]
 
     def uses(self, kind: type | UnionType, detail: Detail) -> bool:
         """Whether a term of this kind looks at just this much."""
@@ -107,19 +115,23 @@ class BoundPlan:
             return bool(flags)
         return functools.reduce(jnp.logical_or, flags)
 
-    def by_distance(self, offset: Array, stride: int) -> Array:
-        """The least of the bounds that take the matrix as one, and look at no index."""
+    def by_distance(self, offset: Array, stride: int, most: Detail = Detail.OFFSET) -> Array:
+        """The least of the bounds that take the matrix as one, and look at no index.
+
+        If they look at the `DISTANCE` alone, each bounds the error of a polynomial that vanishes
+        there, on the whole spectrum.
+        """
         place, axis, frame = Place(offset), self.setting.whole(stride), self.setting.frame
-        direct = self.of(DirectBound, Detail.OFFSET)
+        direct = self.of(DirectBound, most)
         logs = [term.log_bound(place, axis, otherwise=jnp.inf) for term in direct]
         needs_laplace: Array | bool = True
-        if self.cauchy and self.of(CauchyKernel, Detail.OFFSET):
-            logs.append(self._cauchy_bound(place, axis, Detail.OFFSET))
+        if self.cauchy and self.of(CauchyKernel, most):
+            logs.append(self._cauchy_bound(place, axis, most))
             if self.cauchy.sharpest and self.cauchy.valid is True:
                 needs_laplace = False
             elif self.cauchy.sharpest:
                 needs_laplace = ~quadrature.cauchy_converges(self.cauchy, frame)
-        covered = self.has_product and len(self.setting.axes) == 1
+        covered = self.has_product and len(self.setting.axes) == 1 and most > Detail.DISTANCE
         if self.of(LaplaceKernel, Detail.DISTANCE) and not covered and needs_laplace is not False:
             plain = functools.partial(self._laplace_bound, [place], [axis], Detail.DISTANCE)
             logs.append(when(needs_laplace, plain, self.infinity))
@@ -131,7 +143,7 @@ class BoundPlan:
         cauchy, (axis, *others) = self.cauchy, self.setting.axes
         if others or not (cauchy and cauchy.sharpest and self.laplace and self.by_steps):
             return True
-        terms = self.of(LaplaceKernel, Detail.OFFSET)
+        terms = self.kernels_for(axis, Detail.OFFSET)
         gains = [term.inequality.may_beat_distance(axis, term.hypotheses) for term in terms]
         if not quadrature.is_real(self.laplace) or any(gain is True for gain in gains):
             return True
@@ -178,7 +190,7 @@ class BoundPlan:
         self, time: Time, place: Place, axis: Axis, most: Detail = Detail.OFFSET
     ) -> Array:
         """The least of the Laplace kernels, for one factor."""
-        logs = [t.log_bound(time, place, axis, otherwise=0) for t in self.of(LaplaceKernel, most)]
+        logs = [t.log_bound(time, place, axis, otherwise=0) for t in self.kernels_for(axis, most)]
         return least_of(logs or [jnp.zeros_like(time.log_real + place.offset)])
 
     def jumps(self, offsets: Sequence[Array], axes: Sequence[Axis]) -> Array | None:

@@ -7,14 +7,15 @@ from jax import Array
 from jaxdecay._checks import require
 from jaxdecay._numerics import binary_scale, eps
 from jaxdecay._tracing import compiled, frozen, is_traced, known, poison
-from jaxdecay._types import Flag, Interval, Values
+from jaxdecay._types import Flag, Index, Interval, Values
+from jaxdecay.bounds.symbol_ends import with_symbol_ends
 from jaxdecay.functions.base import Function, as_function
 from jaxdecay.functions.domain import widened
 from jaxdecay.functions.sufficiency import Suffices
 from jaxdecay.inequalities import METHODS
 from jaxdecay.inequalities.base import Inequality
 from jaxdecay.inequalities.setting import Axis, Problem, Setting
-from jaxdecay.operators import NonHermitian, Operator, Sparse
+from jaxdecay.operators import Banded, Matrix, NonHermitian, Operator, Sparse
 from jaxdecay.quadrature import Frame
 from jaxdecay.spectra import ends
 from jaxdecay.spectra.admission import admit_within
@@ -25,16 +26,32 @@ from jaxdecay.spectra.numerical_range import Regions, added, regions_of
 SMALL = 2**13  # numbers
 
 
-def pose(f: Function, A: Operator) -> Problem:
-    """Certify the spectra that the bounds need, and check f against them."""
+def pose(f: Function, A: Operator, entries: tuple[Index, Index] | None = None) -> Problem:
+    """Certify the spectra that the bounds need, and check f against them.
+
+    If only the `entries` at these rows and columns are wanted, a rougher spectrum may do.
+    """
     if not A._is_hermitian:
         return _pose_without_symmetry(as_function(f), A)
     f, whole = as_function(f), attached(A)
-    factors = pinned_factors(A, Suffices(f, A.dtype) if _is_wide(A) else None)
+    carrying = with_symbol_ends(f, A, lambda: _greatest_distance(A, entries))
+    factors = pinned_factors(carrying, Suffices(f, A.dtype) if _is_wide(A) else None)
     intervals = [interval_of(factor) for factor in factors]
     whole = whole or (add_intervals(intervals) if factors[1:] else intervals[0])
     f, lo, hi = admit_within(f, A, whole)
     return Problem(f, Interval(lo, hi), factors)
+
+
+def _greatest_distance(A: Operator, entries: tuple[Index, Index] | None) -> Values:
+    """An upper bound on the steps from the diagonal to any of the entries, or of the matrix."""
+    total: Values = 0
+    for k, factor in enumerate(A._factors()):
+        assert isinstance(factor, Matrix)
+        offset: Values = factor._greatest_offset()
+        if entries is not None and isinstance(factor, Banded):
+            offset = factor._offsets(entries[0][k], entries[1][k]).max(initial=0)
+        total += -(-offset // factor._stride)
+    return total
 
 
 def _pose_without_symmetry(f: Function, A: Operator) -> Problem:

@@ -7,10 +7,12 @@ from jax import Array, lax
 from jaxdecay._tracing import compiled
 from jaxdecay._types import AnyArray, Flag
 from jaxdecay.bounds.entries import at_entries
+from jaxdecay.bounds.tails import Extent, beyond_radii
 from jaxdecay.functions.base import Function
 from jaxdecay.inequalities.setting import Setting
 
 PROBES = 32  # offsets tried at once, so the search narrows 32-fold a pass
+FIRST_STRIDE = 8
 
 
 @compiled()
@@ -36,3 +38,44 @@ def search_radii(
     start = jnp.zeros(len(farthest), jnp.int32), farthest, jnp.array(True)
     _, radii, converged = lax.fori_loop(0, passes, narrow, start)
     return jnp.where(converged & ok, radii, -1), converged
+
+
+@compiled()
+def search_tail_radii(
+    f: Function, setting: Setting, extents: list[Extent], log_tol: Array | float, ok: Flag
+) -> tuple[Array, Array]:
+    """Radii whose tail is within the tolerance, none of which can be lowered; and whether found.
+
+    The first round gives each factor an equal share of the tolerance. The second spends the rest.
+    """
+    count = len(extents)
+    log_shares = np.log(np.append(np.arange(1, count + 1) / count, [1.0] * (count - 1)))
+
+    def lower_one(turn: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        radii, has_bound = state
+        axis, allowed = (
+            turn % count,
+            log_tol + jnp.asarray(log_shares, setting.frame.lo.dtype)[turn],
+        )
+        Search = tuple[Array, Array, Array, Array]  # the range, the stride, and `has_bound`
+
+        def narrow(search: Search) -> Search:
+            """Strides that double, then bisection; so the cost follows the radius, and not n."""
+            low, high, stride, has_bound = search
+            tried = low + jnp.minimum(stride, (high - low) // 2)
+            tail = beyond_radii(f, setting, extents, radii.at[axis].set(tried), logarithm=True)
+            enough = tail.values <= allowed
+            low, high = jnp.where(enough, low, tried + 1), jnp.where(enough, tried, high)
+            return low, high, 2 * jnp.minimum(stride, 2**29), has_bound | tail.converged
+
+        def is_open(search: Search) -> Array:
+            low, high, stride, _ = search
+            return (low < high) | (stride == FIRST_STRIDE)
+
+        start = jnp.int32(0), radii[axis], jnp.int32(FIRST_STRIDE), has_bound
+        _, found, _, has_bound = lax.while_loop(is_open, narrow, start)
+        return radii.at[axis].set(found), has_bound
+
+    farthest = jnp.stack([extent.farthest for extent in extents])
+    radii, has_bound = lax.fori_loop(0, log_shares.size, lower_one, (farthest, jnp.array(False)))
+    return jnp.where(has_bound & ok, radii, -1), has_bound

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxdecay import quadrature
 from jaxdecay._numerics import eps, stored, tiny
@@ -25,7 +25,7 @@ from jaxdecay.quadrature.nodes import Time
 PROBE_FRACTIONS = (0, 1 / 1024, 1 / 256, 1 / 64, 1 / 16, 1 / 4, 1)
 
 
-@compiled("method", "spans")
+@compiled("method", "spans", "in_bands")
 def on_grid(
     f: Function,
     setting: Setting,
@@ -33,8 +33,12 @@ def on_grid(
     column: list[Array] | None,
     method: str,
     spans: tuple[int, ...],
+    in_bands: tuple[int, ...] = (),
 ) -> Outcome:
-    """Bounds on the grid, given each factor's offsets from the `column`, all below `spans`."""
+    """Bounds on the grid, given each factor's offsets from the `column`, all below `spans`.
+
+    Along the axes `in_bands`, the offsets are |i − j| for every row i in turn.
+    """
     apart = outer_sum([(offset < 0).astype(jnp.int8) for offset in offsets]) > 0
     offsets = [jnp.maximum(offset, 0) for offset in offsets]
     plans = plans_for(f, setting, method)
@@ -52,12 +56,41 @@ def on_grid(
             for axis, o in enumerate(offsets)
         ]
     sizes = tuple(offset.size for offset in offsets)
-    parts = [_surface(plan, places, spans, sizes, log_size) for log_size, plan in plans]
+    is_last_distinct = len(spans) - 1 in spread
+    parts = [
+        _surface(plan, places, spans, sizes, log_size, is_last_distinct) for log_size, plan in plans
+    ]
     total = sum_of(part for part, _ in parts)
     for axis in spread:
-        total = jnp.take(total, offsets[axis], axis=axis, mode="clip")
+        total = (_mirrored if axis in in_bands else _gathered)(total, offsets[axis], axis)
     converged = jnp.stack([flag for _, flag in parts]).all()
     return outcome(jnp.where(apart, 0, total), plans, converged)
+
+
+def _gathered(by_offset: Array, offsets: Array, axis: int) -> Array:
+    return jnp.take(by_offset, offsets, axis=axis, mode="clip")
+
+
+def _mirrored(by_offset: Array, offsets: Array, axis: int) -> Array:
+    """The same for a band, by slices, whose gradient needs no scatter and no transposition."""
+    span = by_offset.shape[axis]
+    before = jnp.flip(lax.slice_in_dim(by_offset, 1, span, axis=axis), axis)
+    both_sides = jnp.concatenate([before, by_offset], axis)
+    return lax.dynamic_slice_in_dim(both_sides, span - 1 - offsets[0], offsets.size, axis)
+
+
+def _at_distances(table: Array, steps: list[Array], stride: int, is_last_distinct: bool) -> Array:
+    """The table at the sum of the factors' steps.
+
+    If the last factor's offsets are 0, 1, 2, …, each row is a window of the table. A gradient then
+    adds up whole rows, which is far faster than single entries.
+    """
+    if not is_last_distinct:
+        return table.at[outer_sum(steps)].get(mode="promise_in_bounds")
+    starts, length = outer_sum(steps[:-1]), steps[-1].size
+    repeated = jnp.repeat(table, stride)
+    rows = jax.vmap(lambda k: lax.dynamic_slice_in_dim(repeated, (k + 1) * stride - 1, length))
+    return rows(starts.ravel()).reshape(*starts.shape, length)
 
 
 def _surface(
@@ -66,6 +99,7 @@ def _surface(
     spans: tuple[int, ...],
     sizes: tuple[int, ...],
     log_size: Array | float,
+    is_last_distinct: bool,
 ) -> tuple[Array, Array]:
     """One summand's bounds on the grid, and whether every entry has one."""
     offsets = [place.offset for place in places]
@@ -79,7 +113,8 @@ def _surface(
     )
     bounded = jnp.all(table < jnp.inf, where=jnp.arange(table.size) <= largest)
     distances = outer_sum(steps)
-    least = exp_up(round_up(log_size, table)).at[distances].get(mode="promise_in_bounds")
+    stride = plan.setting.axes[-1].stride
+    least = _at_distances(exp_up(round_up(log_size, table)), steps, stride, is_last_distinct)
     if plan.has_factor_bound:
         logs = plan.by_factors(offsets, spans, outer_sum)
         least = jnp.minimum(least, exp_up(round_up(log_size, logs)))
@@ -92,7 +127,7 @@ def _surface(
 
         pieces = in_forward_mode(lambda: nodes_for(plan, sizes, floor))
         product, converged = contraction(plan, pieces, log_tables, distances, log_size)
-        least, bounded = jnp.minimum(least, product), bounded | converged
+        least, bounded = jnp.where(least < product, least, product), bounded | converged
     return least, bounded
 
 
@@ -135,6 +170,7 @@ def nodes_for(
 
     jumps = plan.jumps([jnp.arange(n) for n in sizes], axes)
     kinked = any(term.inequality.kinked for term in plan.of(LaplaceKernel))
+    rising = rising and all(term.inequality.rising for term in plan.of(LaplaceKernel))
     return quadrature.shared_nodes(
         plan.laplace, plan.setting.frame, probes, max(sizes), floor, jumps, rising, kinked
     )
@@ -151,7 +187,7 @@ def _kernel_table(plan: BoundPlan, time: Time, place: Place, span: int, axis: Ax
         )
 
     by_offset, by_row = [], []
-    for term in plan.of(LaplaceKernel):
+    for term in plan.kernels_for(axis):
 
         def table(place: Place, term: AppliedInequality = term) -> Array:
             return jax.vmap(lambda each: term.log_bound(time, each, axis, otherwise=0))(place)

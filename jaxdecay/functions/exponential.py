@@ -10,7 +10,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxdecay._checks import as_scalar
-from jaxdecay._numerics import hypot, log_abs, log_size, polynomial, tiny
+from jaxdecay._elementary import polynomial
+from jaxdecay._numerics import hypot, log_abs, log_size, tiny
 from jaxdecay._tracing import surely
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.combinations import Shifted

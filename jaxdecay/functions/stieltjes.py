@@ -9,13 +9,13 @@ from jax.scipy.special import erf, i1e
 from jax.typing import ArrayLike
 
 from jaxdecay._checks import as_scalar, require
+from jaxdecay._elementary import polynomial
 from jaxdecay._numerics import (
     LOG_ZERO,
     hypot,
     log_abs,
     log_size,
     modulus_plus_real,
-    polynomial,
     reciprocal,
 )
 from jaxdecay._tracing import eagerly, poison

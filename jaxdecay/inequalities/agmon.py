@@ -1,5 +1,6 @@
 """The Laplace kernel that sees wells on the diagonal, and hopping that varies along a band."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -7,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdecay import _elementary as elementary
 from jaxdecay._checks import check_size
-from jaxdecay._numerics import LOG_RANGE, eps, fold, least, log_size, max_or_nan, min_or_nan
+from jaxdecay._numerics import LOG_RANGE, eps, fold, least, log_size, min_or_nan
 from jaxdecay._tracing import known
 from jaxdecay._types import SciPyMatrix
 from jaxdecay.functions.base import Function
@@ -26,11 +28,15 @@ MOST_ENTRIES = 2**17  # below the diagonal of a factor, up to which "best" pays 
 
 
 class Distances(NamedTuple):
-    """For each energy, twice over: φ at each index, log(a − E), and φ's rounding per step."""
+    """For each energy: φ at each index, log(a − E), and φ's rounding per step.
 
-    potential: Array
+    There are two choices of φ. Their arrays stay apart, since the CPU vectorises no loop that also
+    joins them.
+    """
+
+    potentials: list[Array]
     log_depth: Array
-    rounding: Array
+    roundings: list[Array]
 
 
 class Agmon(LaplaceKernel):
@@ -81,17 +87,19 @@ class Agmon(LaplaceKernel):
         backward, table = hypotheses.facts[0], hypotheses.facts[1][axis.index]
         if table is None:
             return jnp.zeros_like(time.log_real)
-        if place.row is None:
-            apart = _least_apart(table.potential, place.offset)
-        else:
-            apart = jnp.abs(table.potential[place.row] - table.potential[place.column])
-        apart -= place.offset.astype(apart.dtype) * table.rounding
+
+        def distance(potential: Array, rounding: Array) -> Array:
+            if place.row is None:
+                apart = _least_apart(potential, place.offset)
+            else:
+                apart = jnp.abs(potential[place.row] - potential[place.column])
+            return apart - place.offset.astype(apart.dtype) * rounding
+
+        apart = jnp.maximum(*map(distance, table.potentials, table.roundings))
         # One exponential for each node; past the cut-off even the least depth gives more than 1.
         scale = table.log_depth[0]
         cost = jnp.exp(jnp.minimum(time.log_real + scale, LOG_RANGE))
-        lines = cost[..., None] * jnp.exp(table.log_depth - scale) - jnp.maximum(
-            *apart.reshape(2, -1)
-        )
+        lines = cost[..., None] * jnp.exp(table.log_depth - scale) - apart
         return jnp.where((time.value < 0) == backward, jnp.minimum(least(lines, -1), 0), 0)
 
 
@@ -126,15 +134,29 @@ def _distances(heights: Array, moduli: Array, slack: Array) -> Distances:
     room = (depths + share * discs[:, None]) * (1 - 4 * ulp / LEAST_ROOM)
     slopes = _row_slopes(jnp.maximum(sides.sum(axis=0), ulp**2), room)
     portions = room / jnp.maximum((sides > ulp**2).sum(axis=(0, 1)) + width * ulp, 1)[:, None]
-    # The entries that were raised share one more part in 1/ulp of the room.
-    limits = jnp.pad(jnp.stack([slopes, portions]), ((0, 0), (0, width), (0, 0)), "edge")
+    slopes, portions = (jnp.pad(x, ((0, width), (0, 0)), "edge") for x in (slopes, portions))
 
-    def lengths(offset: int | Array) -> Array:
-        """Per step, for the entries at this offset, by column."""
-        n, size = heights.size, jnp.maximum(below[offset], ulp**2)[:, None]
-        slope, portion = jnp.minimum(limits[:, :n], lax.dynamic_slice_in_dim(limits, offset, n, 1))
-        portion *= jnp.where(size > ulp**2, 1 - 4 * width * ulp, ulp)
-        return jnp.concatenate([slope, _acosh1p(portion / size) / offset], axis=1)
+    def for_both_ends(limits: Array, offset: int | Array) -> Array:
+        n = heights.size
+        return jnp.minimum(limits[:n], lax.dynamic_slice_in_dim(limits, offset, n))
+
+    def by_slopes(offset: int | Array) -> Array:
+        return for_both_ends(slopes, offset)
+
+    def by_portions(offset: int | Array) -> Array:
+        size = jnp.maximum(below[offset], ulp**2)[:, None]
+        # The entries that were raised share one more part in 1/ulp of the room.
+        share = jnp.where(size > ulp**2, 1 - 4 * width * ulp, ulp)
+        return _acosh1p(for_both_ends(portions, offset) * (share / size)) / offset
+
+    potentials, roundings = zip(
+        *(_potential(x, width) for x in (by_slopes, by_portions)), strict=True
+    )
+    return Distances(list(potentials), jnp.log(depths + slack), list(roundings))
+
+
+def _potential(lengths: Callable[[int | Array], Array], width: int) -> tuple[Array, Array]:
+    """φ and its rounding, from the `lengths` per step that the entries at an offset allow."""
 
     def span(k: int | Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         """Entries at offset width − k or more, from column c, span step c + width − k − 1."""
@@ -142,19 +164,20 @@ def _distances(heights: Array, moduli: Array, slack: Array) -> Distances:
         longer = jnp.minimum(longer, lengths(width - k))
         return longer, jnp.minimum(longer, jnp.concatenate([steps[:1], steps[:-1]]))
 
-    steps = fold(span, 1, width, (lengths(width),) * 2)[1][:-1] * (1 - 16 * ulp)
+    steps = fold(span, 1, width, (lengths(width),) * 2)[1][:-1]
+    steps *= 1 - 16 * eps(steps)
     potential = jnp.pad(jnp.cumsum(steps, axis=0), ((1, 0), (0, 0)))
-    rounding = max_or_nan(jnp.abs(jnp.diff(potential, axis=0) - steps), axis=0, initial=0)
-    return Distances(potential, jnp.log(depths + slack), lax.stop_gradient(rounding))
+    rounding = jnp.abs(jnp.diff(potential, axis=0) - steps).max(axis=0, initial=0)
+    return potential, lax.stop_gradient(rounding)
 
 
 def _row_slopes(weights: Array, room: Array) -> Array:
     """For each row, a t just below the root of Σ_k weights[k − 1] (cosh kt − 1) = room."""
     k = jnp.arange(1, weights.shape[0] + 1, dtype=room.dtype)[:, None, None]
     shares = weights[..., None] / room
-    start = least(_acosh1p(1 / shares) / k, 0)
     if k.size == 1:
-        return start
+        return _acosh1p(1 / shares[0])
+    start = least(_acosh1p(1 / shares) / k, 0)
 
     def newton(t: Array, _: None) -> tuple[Array, Array]:
         rise = jnp.expm1(k * t)
@@ -169,7 +192,7 @@ def _row_slopes(weights: Array, room: Array) -> Array:
 
 
 def _acosh1p(x: Array) -> Array:
-    return 2 * jnp.arcsinh(jnp.sqrt(x / 2))
+    return elementary.log1p(x + jnp.sqrt(x) * jnp.sqrt(x + 2))
 
 
 @jax.custom_batching.sequential_vmap

@@ -80,9 +80,10 @@ def _some_measure(inequality: Inequality, f: Function, like: Array) -> bool:
 
 
 class LaplaceKernel(Inequality, abc.ABC):
-    """A bound on |e^(−τM)ᵢⱼ| / ‖e^(−τ[a, b])‖ for one factor, that rises with |τ|."""
+    """A bound on |e^(−τM)ᵢⱼ| / ‖e^(−τ[a, b])‖ for one factor. It is at most 1."""
 
     kinked = False  # it is the least of a few curves that cross steeply, so it needs more nodes
+    rising = True  # with |τ|; any other falls no faster than a power of |τ|
 
     def measure(self, f: Function, like: Array) -> Mixture | None:
         return f._laplace(like)
@@ -90,6 +91,10 @@ class LaplaceKernel(Inequality, abc.ABC):
     @abc.abstractmethod
     def log_bound(self, time: Time, place: Place, axis: Axis, hypotheses: Hypotheses) -> Array:
         """Its logarithm, with τ multiplied by `frame.unit`."""
+
+    def serves(self, axis: Axis, hypotheses: Hypotheses) -> bool:
+        """Whether it has anything to say of this factor."""
+        return True
 
     def may_beat_distance(self, axis: Axis, hypotheses: Hypotheses) -> Array | bool:
         """For real τ, whether it can lie below Chebyshev's kernel anywhere."""

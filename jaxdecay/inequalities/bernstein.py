@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdecay._numerics import LOG_2, log1mexp, log_size, when
+from jaxdecay._loops import when
+from jaxdecay._numerics import LOG_2, log1mexp, log_size
 from jaxdecay.functions.domain import largest_angle, log_max_on
 from jaxdecay.inequalities.base import DirectBound
 from jaxdecay.inequalities.setting import Axis, Hypotheses, Place

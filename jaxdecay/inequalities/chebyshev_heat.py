@@ -8,6 +8,7 @@ import numpy as np
 import scipy.special
 from jax import Array
 
+from jaxdecay import _elementary as elementary
 from jaxdecay._numerics import (
     LOG_2,
     LOG_RANGE,
@@ -16,7 +17,6 @@ from jaxdecay._numerics import (
     log1mexp,
     log_largest,
     log_size,
-    polynomial,
 )
 from jaxdecay._tracing import standard_numerics
 from jaxdecay.inequalities.base import LaplaceKernel
@@ -75,18 +75,20 @@ def _bessel_tail_jvp(
 
 def walk_exponent(log_x: Array, d: Array) -> tuple[Array, Array, Array]:
     """The least x (cosh θ − 1) − dθ over θ, which is s − x − dθ; with tanh(θ/2) and 1/s there."""
-    log_ratio = jnp.log(d) - log_x
+    log_ratio = elementary.log(d) - log_x
     ratio = jnp.exp(jnp.clip(log_ratio, -LOG_RANGE, LOG_RANGE))
     root = jnp.sqrt(1 + ratio * ratio)
     half_tanh = ratio / (1 + root)
-    angle = jnp.log1p(ratio + ratio * half_tanh) + jnp.maximum(log_ratio - LOG_RANGE, 0)
+    angle = elementary.log1p(ratio + ratio * half_tanh) + jnp.maximum(log_ratio - LOG_RANGE, 0)
     return d * (half_tanh - angle), half_tanh, ratio / (d * root)
 
 
 def _bessel_tail(log_x: Array, d: Array) -> Array:
     exponent, half_tanh, inverse_s = walk_exponent(log_x, d)
-    peak = polynomial(BESSEL_FIT, 2 * inverse_s - 1) * jnp.sqrt(inverse_s / (2 * math.pi))
-    return exponent + jnp.log(jnp.minimum(peak * (1 + half_tanh) / half_tanh, 2))
+    peak = elementary.polynomial(BESSEL_FIT, 2 * inverse_s - 1) * jnp.sqrt(
+        inverse_s / (2 * math.pi)
+    )
+    return exponent + elementary.log(jnp.minimum(peak * (1 + half_tanh) / half_tanh, 2))
 
 
 def _chebyshev_wave(log_x: Array, log_y: Array, d: Array) -> Array:

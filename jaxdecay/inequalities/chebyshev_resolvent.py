@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdecay import _elementary as elementary
 from jaxdecay._numerics import LOG_2, log1mexp
 from jaxdecay.inequalities.base import CauchyKernel
 from jaxdecay.inequalities.freund import freund_constant
@@ -34,4 +35,4 @@ class ChebyshevResolvent(CauchyKernel):
 def real_pole_constant(pole: Pole) -> Array:
     """The log of the factor before q^d."""
     root = jnp.exp(pole.log_gap - (pole.log_to_lo + pole.log_to_hi) / 2)
-    return 2 * jnp.log1p(root) - pole.log_gap - LOG_2
+    return 2 * elementary.log1p(root) - pole.log_gap - LOG_2

@@ -39,7 +39,7 @@ class Occupation(DirectBound):
     detail = Detail.OFFSET
 
     def needs(self, problem: Problem, alone: bool) -> list[Matrix] | None:
-        return [m._bare() for m in problem.factors] if problem.has_gap else None
+        return [m._extremes() for m in problem.factors] if problem.has_gap else None
 
     def read(self, needed: list[Matrix], f: Function, setting: Setting) -> Array | None:
         return kernels.hopping_weights(needed, setting) if needed else None

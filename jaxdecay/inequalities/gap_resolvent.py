@@ -67,7 +67,7 @@ class GapHopping(GapKernel):
     detail = Detail.OFFSET
 
     def needs(self, problem: Problem, alone: bool) -> list[Matrix] | None:
-        return [m._bare() for m in problem.factors if problem.has_gap] or None
+        return [m._extremes() for m in problem.factors if problem.has_gap] or None
 
     def read(self, needed: list[Matrix], f: Function, setting: Setting) -> Array:
         return hopping_weights(needed, setting)

@@ -46,7 +46,7 @@ class Hopping(LaplaceKernel):
     detail = Detail.OFFSET
 
     def needs(self, problem: Problem, alone: bool) -> list[Matrix] | None:
-        return [factor._bare() for factor in problem.factors] or None
+        return [factor._extremes() for factor in problem.factors] or None
 
     def read(self, needed: list[Matrix], f: Function, setting: Setting) -> list[Array]:
         return [log_size(factor._hopping() * setting.frame.per_unit) for factor in needed]
@@ -79,7 +79,7 @@ class Hopping(LaplaceKernel):
 def _real_hopping(log_time: Array, log_w: Array, distance: Array) -> Array:
     if log_w.size == 1:
         return walk_exponent(log_time + log_w[0] + LOG_2, distance)[0]
-    angle = _best_hopping_angle(jnp.log(distance) - log_time, log_w)
+    angle = best_hopping_angle(jnp.log(distance) - log_time, log_w)
     return _hopping_growth(angle, log_time, None, log_w) - angle * distance
 
 
@@ -93,7 +93,7 @@ def _real_hopping_jvp(
     if log_w.size == 1:
         value, half_tanh, _ = walk_exponent(log_time + log_w[0] + LOG_2, distance)
         return value, distance * half_tanh * (tangents[0] + tangents[1][0])
-    angle = _best_hopping_angle(jnp.log(distance) - log_time, log_w)
+    angle = best_hopping_angle(jnp.log(distance) - log_time, log_w)
     growth, change = jax.jvp(
         lambda t, w: _hopping_growth(angle, t, None, w), primals[:2], tangents[:2]
     )
@@ -117,7 +117,7 @@ def _hopping_growth(angle: Array, log_real: Array, log_imag: Array | None, log_w
     return fold(step, 0, log_w.size, jnp.zeros_like(angle))
 
 
-def _best_hopping_angle(log_rate: Array, log_w: Array) -> Array:
+def best_hopping_angle(log_rate: Array, log_w: Array) -> Array:
     """The θ with Σ 2 w_k k sinh kθ = rate, from a table."""
     k = jnp.arange(1, log_w.size + 1, dtype=log_w.dtype)
     log_terms = log_w + jnp.log(2 * k)

@@ -13,6 +13,7 @@ from jaxdecay.inequalities.chebyshev_resolvent import ChebyshevResolvent
 from jaxdecay.inequalities.closed_form import ClosedForm
 from jaxdecay.inequalities.demko import Demko
 from jaxdecay.inequalities.directed_hopping import DirectedHoppingByEntry, DirectedHoppingByOffset
+from jaxdecay.inequalities.directed_walk import DirectedWalk
 from jaxdecay.inequalities.faber import Faber, FaberOnEachSide
 from jaxdecay.inequalities.freund import Freund
 from jaxdecay.inequalities.gap_ellipse import GapEllipse
@@ -22,6 +23,7 @@ from jaxdecay.inequalities.hochbruck_lubich import HochbruckLubich
 from jaxdecay.inequalities.hopping import Hopping
 from jaxdecay.inequalities.norm import Norm, NormOnDiagonal
 from jaxdecay.inequalities.scaled import Scaled
+from jaxdecay.inequalities.walk import HoppingBesideWalk, Walk
 
 DIRECTED = [DirectedHoppingByOffset(), DirectedHoppingByEntry()]
 FABER = [Faber(), FaberOnEachSide()]
@@ -31,7 +33,8 @@ METHODS: dict[str, list[Inequality]] = {
     "best": [
         ChebyshevHeat(),
         ChebyshevResolvent(),
-        Hopping(),
+        Walk(),
+        HoppingBesideWalk(),
         Scaled(),
         Agmon(),
         GapChebyshev(),
@@ -41,10 +44,12 @@ METHODS: dict[str, list[Inequality]] = {
         BernsteinAsFallback(),
         Norm(),
         *DIRECTED,
+        DirectedWalk(),
         *FABER,
     ],
     "chebyshev": [ChebyshevHeat(), ChebyshevResolvent(), GapChebyshev(), NormOnDiagonal()],
     "hopping": [Hopping(), GapHopping(), *DIRECTED],
+    "walk": [Walk(), DirectedWalk()],
     "scaled": [Scaled()],
     "agmon": [Agmon()],
     "ellipse": [Bernstein(), NormOnDiagonal(), *FABER],

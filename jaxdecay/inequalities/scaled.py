@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdecay import _elementary as elementary
 from jaxdecay import quadrature
 from jaxdecay._numerics import eps, log_size, max_or_nan, min_or_nan
 from jaxdecay._types import Interval
@@ -70,7 +71,7 @@ class Scaled(CauchyKernel):
         assert log_s is not None
 
         def log_plus_s(value: Array) -> Array:
-            return jnp.logaddexp(log_size(value), log_s)
+            return elementary.log_add_exp(log_size(value), log_s)
 
         log_lo = jnp.where(lo > 0, log_plus_s(lo * largest), log_s)
         inner = real_pole(log_lo, log_size((hi - lo) * largest / 2))

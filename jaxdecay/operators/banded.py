@@ -1,5 +1,6 @@
 """Hermitian band matrices."""
 
+import weakref
 from collections.abc import Callable
 from types import ModuleType
 from typing import Self
@@ -12,7 +13,7 @@ from jax import Array, lax
 from jaxdecay._boundary import public
 from jaxdecay._checks import as_count, as_inexact, check_size, require
 from jaxdecay._numerics import max_or_nan
-from jaxdecay._tracing import all_ok, hosted, poison
+from jaxdecay._tracing import all_ok, hosted, is_traced, poison
 from jaxdecay._types import AnyArray, MatrixLike, Numbers, Values
 from jaxdecay.operators.bands import band_product, without_tails
 from jaxdecay.operators.base import Operator, Triangle
@@ -26,6 +27,10 @@ from jaxdecay.operators.convert import (
 from jaxdecay.operators.matrix import Matrix
 from jaxdecay.operators.products import take_rows
 from jaxdecay.operators.sparse import as_summand, sparse_sum
+
+# For the traced bands of each living Toeplitz matrix, by their id: the bands of its leading corner.
+# An edit, or the boundary of a transformation, makes other bands, which are not listed.
+_corners: dict[int, Array] = {}
 
 
 class Banded(Matrix):
@@ -69,7 +74,11 @@ class Banded(Matrix):
         if column.ndim != 1 or column.size == 0:
             raise ValueError(f"column must have shape (bandwidth + 1,); got {column.shape}.")
         check_size(min(column.size, n) * n, "The bands", "For a grid use KroneckerSum.")
-        return cls(_tiled(column, n=n))._with(_toeplitz=True)
+        matrix = cls(_tiled(column, n=n))._with(_toeplitz=True)
+        if is_traced(matrix):
+            _corners[id(matrix.bands)] = cls(_tiled(column, n=matrix.bandwidth + 1)).bands
+            weakref.finalize(matrix.bands, _corners.pop, id(matrix.bands), None)
+        return matrix
 
     @classmethod
     @public
@@ -126,6 +135,15 @@ class Banded(Matrix):
 
     def _has_constant_diagonal(self) -> bool:
         return self._toeplitz
+
+    def _toeplitz_corner(self) -> Self | None:
+        corner = _corners.get(id(self.bands))
+        return None if corner is None else self._with(bands=corner)
+
+    def _extended(self, n: int) -> Self:
+        if n == self.grid[0]:
+            return self
+        return self._with(bands=without_tails(jnp.tile(self.bands[:, :1], (1, n))))
 
     def _diagonal(self) -> Array:
         return self.bands[0].real

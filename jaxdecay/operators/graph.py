@@ -95,6 +95,26 @@ class Graph:
         hops = csgraph.dijkstra(self.adjacency, indices=roots, unweighted=True, min_only=True)
         return min(2 * int(hops.max()), self.n - 1)
 
+    @functools.cached_property
+    def largest_balls(self) -> np.ndarray:
+        """For r = 0, 1, …, the most nodes within r hops of one node; the last serves all greater r.
+
+        On a large graph these are upper bounds, from its degrees and its bandwidth.
+        """
+        if self.n**2 <= SEARCH_ENTRIES:
+            counts = np.zeros((self.n, self.diameter + 2), np.int32)
+            for part in np.array_split(range(self.n), min(self.n, 16)):
+                for node, hops in zip(part, self.search(part), strict=True):
+                    counts[node] = np.bincount(hops + 1, minlength=self.diameter + 2)
+            return counts[:, 1:].cumsum(axis=1).max(axis=0).astype(np.int32)
+        hops = np.arange(self.diameter + 1)
+        # Each node that is reached has one neighbour that was reached before it.
+        with np.errstate(over="ignore"):
+            spheres = self.max_degree * max(self.max_degree - 1.0, 0.0) ** hops[:-1]
+            by_degree = 1 + np.append(0, np.minimum(spheres, self.n).cumsum())
+        by_bandwidth = 2.0 * self.narrow_order[1] * hops + 1
+        return np.minimum(np.minimum(by_degree, by_bandwidth), self.n).astype(np.int32)
+
     def distances(self, i: Values, j: Values) -> Values:
         """Hops from i to j, broadcast, by one search from each index of the smaller side."""
         if not is_traced(i, j):

@@ -28,6 +28,20 @@ class Matrix(Operator):
         """Whether it was built so. The leaves may have been edited since, so this is a hint."""
         return False
 
+    def _toeplitz_corner(self) -> Self | None:
+        """Its first bandwidth + 1 rows and columns, if it is surely Toeplitz and was built in this
+        trace. They hold all its distinct entries, so a batch that reads them does no work in n.
+        """
+        return None
+
+    def _extremes(self) -> Self:
+        """The least matrix at hand that has the same extreme entries on each diagonal."""
+        return self._toeplitz_corner() or self._bare()
+
+    def _extended(self, n: int) -> Self:
+        """The matrix of n rows whose `_extremes` these are."""
+        return self
+
     def _divided(self, scale: Array) -> Self:
         return jax.tree.map(lambda x: x / scale, self._bare())
 

@@ -3,11 +3,13 @@
 from jaxdecay.quadrature.integrals import (
     cauchy_converges,
     cauchy_integral,
+    coarse_integral,
     is_nonnegative,
     is_real,
     laplace_converges,
     laplace_integral,
     ray_integral,
+    suits_coarse_rule,
 )
 from jaxdecay.quadrature.integrands import ROUNDING_ULPS, Frame, round_up
 from jaxdecay.quadrature.shared import SharedNodes, shared_nodes
@@ -18,6 +20,7 @@ __all__ = [
     "SharedNodes",
     "cauchy_converges",
     "cauchy_integral",
+    "coarse_integral",
     "is_nonnegative",
     "is_real",
     "laplace_converges",
@@ -25,4 +28,5 @@ __all__ = [
     "ray_integral",
     "round_up",
     "shared_nodes",
+    "suits_coarse_rule",
 ]

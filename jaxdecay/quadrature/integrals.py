@@ -1,11 +1,13 @@
 """Kernels integrated against a function's measure, for one entry, in logs and rounded upward."""
 
 import functools
+import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdecay import _elementary as elementary
 from jaxdecay._numerics import (
     LOG_HUGE,
     LOG_INFINITY,
@@ -13,7 +15,9 @@ from jaxdecay._numerics import (
     log_abs,
     log_size,
     log_sum_exp,
+    max_or_nan,
 )
+from jaxdecay._tracing import detached
 from jaxdecay.quadrature.integrands import (
     ADAPTIVE_TOLERANCE,
     QUADRATURE_MARGIN,
@@ -32,10 +36,13 @@ from jaxdecay.quadrature.integrands import (
 from jaxdecay.quadrature.measures import Atoms, Density, Mixture, rests_on_guess
 from jaxdecay.quadrature.nodes import Pole, Time, ellipse_angle, real_pole
 from jaxdecay.quadrature.rules import (
+    ZOOM_POINTS,
     Lattice,
     Span,
     adaptive,
     find_bump,
+    narrow,
+    trapezoid,
     whole_numbers,
 )
 
@@ -43,6 +50,8 @@ KINKED_STEPS = 176
 SMOOTH_STEPS = 128
 LAPLACE_ZOOMS = 5  # the peak narrows like 1/√distance in log τ; in log s it does not
 CAUCHY_ZOOMS = 2
+COARSE_STEPS, COARSE_TAIL_STEPS = 48, 16
+GREATEST_SHARE = 0.3  # of a coarse sum in one node; a Gaussian then has 1.3 nodes to its deviation
 
 
 def laplace_converges(mixture: Mixture, frame: Frame) -> Array:
@@ -99,6 +108,39 @@ def laplace_integral(
     return _or_infinite(total, laplace_converges(mixture, frame))
 
 
+def suits_coarse_rule(mixture: Mixture) -> bool:
+    """Whether the measure is one smooth density of the library's own, on a real half-line."""
+    density, *others = mixture.pieces
+    if others or isinstance(density, Atoms) or not is_real(mixture) or density.straddles:
+        return False
+    return density.length is None and density.kinks is None and density.trusted is None
+
+
+def coarse_integral(
+    mixture: Mixture, frame: Frame, kernel: Callable[[Time], Array], distance: Array
+) -> tuple[Array, Array]:
+    """`laplace_integral` from a quarter of the samples, and the latest time that matters to it.
+
+    The integral is +inf unless the nodes resolve its peak.
+    """
+    (piece,), lo, hi = mixture.pieces, frame.lo * frame.per_unit, frame.hi * frame.per_unit
+    assert isinstance(piece, Density)
+    density = piece.in_units(frame.per_unit)
+
+    def log_integrand(w: Array) -> Array:
+        time, log_norm = density_terms(density, w, lo, hi)
+        return round_up(density.log_measure(w)[0], log_norm, kernel(time))
+
+    core = jnp.stack(whole_numbers(laplace_core(density, lo, hi, distance)))
+    left, right = detached(lambda: narrow(log_integrand, core, ZOOM_POINTS))
+    rule = trapezoid(Lattice((left, right), COARSE_STEPS, COARSE_TAIL_STEPS))
+    values = log_integrand(rule.nodes)
+    total = rule.log_total(values)
+    is_resolved = max_or_nan(values + rule.log_weights) <= total + math.log(GREATEST_SHARE)
+    is_trusted = is_resolved & (density.start >= 0) & laplace_converges(mixture, frame)
+    return _or_infinite(total + QUADRATURE_MARGIN, is_trusted), density.start + jnp.exp(right)
+
+
 def cauchy_integral(
     mixture: Mixture,
     frame: Frame,
@@ -133,8 +175,10 @@ def cauchy_integral(
         def log_factor(w: Array) -> Array:
             t = density.log_offset(w)
             if not jnp.iscomplexobj(density.start):
-                pole = real_pole(jnp.logaddexp(log_near, t), jnp.log(half_width))
-                return kernel(pole._replace(log_shift=jnp.logaddexp(log_abs(density.start), t)))
+                pole = real_pole(elementary.log_add_exp(log_near, t), jnp.log(half_width))
+                return kernel(
+                    pole._replace(log_shift=elementary.log_add_exp(log_abs(density.start), t))
+                )
             # Far out the pole is as good as real, and its distance would overflow.
             beyond = jnp.maximum(t - (jnp.maximum(log_near, 0) + 30), 0)
             real = near + jnp.exp(t - beyond)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdecay import _elementary as elementary
 from jaxdecay._numerics import (
     LOG_2,
     LOG_HUGE,
@@ -116,7 +117,7 @@ def density_terms(density: Density, w: Array, lo: Array, hi: Array) -> tuple[Tim
     """The time at each node, and the log of ‖e^(−τ[lo, hi])‖ times the density's damping."""
     t, start = density.log_offset(w), density.start.real
     value = density.start + jnp.exp(jnp.minimum(t, LOG_RANGE))
-    log_real = jnp.logaddexp(log_abs(start), t)
+    log_real = elementary.log_add_exp(log_abs(start), t)
     log_norm = round_up(-start * lo, -density.damping(t, lo + density.rate))
     if density.length is not None:
         # Below 0, τ = start + u cancels. Count from the nearer end, and allow for the rounding.

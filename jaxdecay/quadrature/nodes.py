@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from jaxdecay import _elementary as elementary
 from jaxdecay._numerics import LOG_2, asinh_exp, log_abs, logarithm, modulus_plus_real
 
 
@@ -35,7 +35,7 @@ class Pole(NamedTuple):
 
 def real_pole(log_near: Array, log_half_width: Array) -> Pole:
     """The pole on the real axis at distance e^log_near from the interval."""
-    log_far = jnp.logaddexp(log_near, log_half_width + LOG_2)
+    log_far = elementary.log_add_exp(log_near, log_half_width + LOG_2)
     angle = 2 * asinh_exp((log_near - log_half_width - LOG_2) / 2)
     return Pole(log_near, log_far, log_near, log_half_width, angle, is_real=True)
 

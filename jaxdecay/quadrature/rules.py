@@ -60,6 +60,7 @@ class Lattice(NamedTuple):
 
     window: Span
     steps: int
+    tail_steps: int = TAIL_STEPS
 
     @property
     def step(self) -> Array:
@@ -68,7 +69,9 @@ class Lattice(NamedTuple):
 
     @property
     def indices(self) -> np.ndarray:
-        return np.arange(-TAIL_STEPS, self.steps + TAIL_STEPS + 1, dtype=self.window[0].dtype)
+        return np.arange(
+            -self.tail_steps, self.steps + self.tail_steps + 1, dtype=self.window[0].dtype
+        )
 
     def at(self, k: Array | np.ndarray) -> tuple[Array, Array]:
         """The point for each k, and the log of the map's derivative there."""
@@ -128,7 +131,9 @@ def split_at(lattice: Lattice, breaks: Array) -> Rule:
     """Gauss panels between the lattice's points and `breaks`, where the integrand may jump."""
     points = lattice.at(lattice.indices)[0]
     inside = (breaks > points[0]) & (breaks < points[-1])
-    edges = jnp.sort(jnp.concatenate([points, jnp.where(inside, breaks, points[TAIL_STEPS])]))
+    edges = jnp.sort(
+        jnp.concatenate([points, jnp.where(inside, breaks, points[lattice.tail_steps])])
+    )
     return Rule(*_gauss_panels(edges[:-1], edges[1:], order=3))
 
 

@@ -100,11 +100,26 @@ def shared_nodes(
         converged &= ~rests_on_guess(terms, density.log_measure(rule.nodes)[1])
         # With no estimate for each entry, the margin must grow with a step that is coarse.
         margin = 1.5 * QUADRATURE_MARGIN + jnp.maximum(lattice.step**2 - 0.01, 0) / 12
+        if not rising and density.trusted is None:
+            margin += _aliasing(density, rule.nodes, lo, lattice.step)
         time = density_terms(density, rule.nodes, lo, hi)[0]
         depth = lax.stop_gradient(jnp.maximum(left - rule.nodes, 0))
         return SharedNodes(time, terms + margin + 2 * rule.error, depth, converged)
 
     return [discretise(piece) for piece in one_sided(mixture)]
+
+
+def _aliasing(density: Density, nodes: Array, lo: Array, step: Array) -> Array:
+    """The log of the factor by which the rule can miss a narrow peak at each node.
+
+    At a peak, the logarithm of the integrand bends at most twice as much as that of the damping
+    e^(−lo·τ). If that curvature times step² is y, the rule misses at most 2e^(−2π²/y) of a Gaussian
+    for small y, and a factor of e^(y/8) for large y.
+    """
+    t = density.log_offset(nodes)
+    curvature = density.damping(t, jnp.maximum(lo + density.rate, 0)) * jnp.exp(2 * (t - nodes))
+    y = lax.stop_gradient(jnp.maximum(2 * curvature * jnp.minimum(step, 1) ** 2, 0.1))
+    return (3 + y / 8) * jnp.exp(-2 * np.pi**2 / y)
 
 
 def _window(

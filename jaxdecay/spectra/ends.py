@@ -1,5 +1,6 @@
 """Certifying the spectrum of one matrix, as it is and after Jacobi scaling."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -9,6 +10,7 @@ import scipy.sparse
 from jax import Array, lax
 
 from jaxdecay import _costs as costs
+from jaxdecay._loops import either
 from jaxdecay._numerics import binary_scale, eps, max_or_nan, min_or_nan, tiny
 from jaxdecay._tracing import (
     compiled,
@@ -32,6 +34,7 @@ from jaxdecay.spectra.known_ends import (
     enclose_sparse,
 )
 from jaxdecay.spectra.slopes import end_slopes, without_unused
+from jaxdecay.spectra.toeplitz import tridiagonal_ends, was_built_toeplitz
 from jaxdecay.spectra.traced_ends import gershgorin, ritz_values, search_ends, start_vector
 
 
@@ -41,7 +44,12 @@ def certify(matrix: Matrix, suffices: Suffices | None = None) -> Interval:
     A costly search is skipped if `suffices(outer, inner)` accepts a cheap interval, beside one that
     the spectrum spans. With `suffices`, the result has no derivative.
     """
-    fixed = frozen(matrix)
+    fixed, corner = frozen(matrix), matrix._toeplitz_corner()
+    if isinstance(corner, Banded) and corner.bandwidth == 1:
+        return tridiagonal_ends(corner.bands, n=matrix.shape[0])[0]
+    if was_built_toeplitz(fixed) and fixed.bandwidth == 1:
+        found = _by_formula(fixed) if is_traced(fixed) else _known_by_formula(fixed)
+        return following(matrix, found) if suffices is None else found
     if suffices is not None and not is_traced(fixed) and is_traced(frozen(suffices.f)):
         return certify(fixed)  # the host cannot ask a traced function, and the search runs once
     if suffices is None and is_traced(matrix):
@@ -64,6 +72,19 @@ def certify(matrix: Matrix, suffices: Suffices | None = None) -> Interval:
     if not entire:
         outer, inner = _by_lowest_mode(fixed, outer, inner)
     return _search_unless(suffices(outer, inner), outer, fixed) if _can_factor(fixed) else outer
+
+
+def _known_by_formula(matrix: Banded) -> Interval:
+    ends, holds = tridiagonal_ends(matrix.bands, n=matrix.shape[0])
+    return ends if surely(bool, holds) else certify(matrix._with(_toeplitz=False))
+
+
+@compiled()
+def _by_formula(matrix: Banded) -> Interval:
+    """The ends of a tridiagonal Toeplitz matrix. Only one that was edited needs a search."""
+    ends, holds = tridiagonal_ends(matrix.bands, n=matrix.shape[0])
+    searched = either(~holds, lambda: search_ends(matrix), lambda: ends)
+    return jax.tree.map(functools.partial(jnp.where, holds), ends, searched)
 
 
 def certify_unless(enough: Array, outer: Interval, matrix: Matrix) -> Interval:

@@ -68,7 +68,7 @@ def certify_gap(
     if is_known and not (is_traced(factors) and fits(A)):  # `grad` needs the ends' derivatives
         found = _on_host(frozen(A), float(point))
     elif fits(A):
-        found = _traced(factors, point, wanted)
+        found = _traced([factor._extremes() for factor in factors], A.grid, point, wanted)
     else:
         raise TypeError(
             f"{A!r} is too large to certify a gap under jit or vmap. Find one outside, by "
@@ -135,12 +135,16 @@ def _on_host(A: Operator, point: float) -> clearance.Clearance:
     raise ValueError(f"{A!r} is too large to factor, so no gap can be certified. {CURE}")
 
 
-@compiled()
-def _traced(factors: list[Matrix], point: Array, wanted: Flag) -> clearance.Clearance:
-    point = point.astype(real_dtype(factors[0].dtype))  # `_around` allows for this rounding
+@compiled("sizes")
+def _traced(
+    extremes: list[Matrix], sizes: tuple[int, ...], point: Array, wanted: Flag
+) -> clearance.Clearance:
+    """A search that is skipped never forms the bands of a Toeplitz factor."""
+    point = point.astype(real_dtype(extremes[0].dtype))  # `_around` allows for this rounding
 
     @in_chunks
     def search() -> clearance.Clearance:
+        factors = [matrix._extended(n) for matrix, n in zip(extremes, sizes, strict=True)]
         if factors[1:]:
             return _by_eigenvalues(jnp, factors, lambda M: M.to_dense(), point)
         matrix = for_factoring(factors[0])[0]

@@ -7,12 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdecay._loops import either
 from jaxdecay._numerics import eps, norm
 from jaxdecay._tracing import compiled, eagerly, frozen, is_traced, standard_numerics
 from jaxdecay._types import Interval
 from jaxdecay.factor.traced import divider, for_factoring, safely_shifted
 from jaxdecay.operators import Banded, Matrix
 from jaxdecay.spectra.known_ends import lowest_vector
+from jaxdecay.spectra.toeplitz import is_toeplitz, tridiagonal_lowest_vector, was_built_toeplitz
 from jaxdecay.spectra.traced_ends import start_vector
 
 INVERSE_ITERATIONS = 6
@@ -66,14 +68,23 @@ def _resolvent(matrix: Matrix, end: Array, quadratic: Matrix | None) -> Callable
 
 @jax.custom_jvp
 def nearest_vector(matrix: Matrix, end: Array, quadratic: Matrix | None) -> Array:
-    """The unit eigenvector of the eigenvalue nearest to the end, by inverse iteration."""
-    resolvent = _resolvent(matrix, end, quadratic)
+    """The unit eigenvector of the eigenvalue nearest to the end."""
 
-    def iterate(_: Array, v: Array) -> Array:
-        v = resolvent(v)
-        return v / norm(v)
+    def by_inverse_iteration() -> Array:
+        resolvent = _resolvent(matrix, end, quadratic)
 
-    return lax.fori_loop(0, INVERSE_ITERATIONS, iterate, start_vector(matrix))
+        def iterate(_: Array, v: Array) -> Array:
+            v = resolvent(v)
+            return v / norm(v)
+
+        return lax.fori_loop(0, INVERSE_ITERATIONS, iterate, start_vector(matrix))
+
+    if quadratic is None and was_built_toeplitz(matrix) and matrix.bandwidth == 1:
+        is_edited = ~is_toeplitz(jnp, matrix.bands)
+        return either(
+            is_edited, by_inverse_iteration, lambda: tridiagonal_lowest_vector(matrix.bands)
+        )
+    return by_inverse_iteration()
 
 
 @nearest_vector.defjvp

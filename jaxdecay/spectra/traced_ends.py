@@ -9,10 +9,11 @@ from jax import Array, lax
 
 from jaxdecay._batching import unbatched_on_cpu
 from jaxdecay._numerics import eps, max_or_nan, min_or_nan, norm, tiny
+from jaxdecay._rounding import unit_roundoff
 from jaxdecay._tracing import compiled
 from jaxdecay._types import Interval
 from jaxdecay.factor.traced import footprint, for_factoring, lies_above
-from jaxdecay.operators import Matrix
+from jaxdecay.operators import Banded, Matrix
 from jaxdecay.spectra.search import (
     COARSE_ACCURACY,
     Bracket,
@@ -23,6 +24,9 @@ from jaxdecay.spectra.search import (
 )
 
 LANCZOS_STEPS = 40
+SHORT_CHAIN = 2048  # rows up to which the CPU runs down a tridiagonal matrix, row by row
+ROWS_AT_ONCE = 8
+CHAIN_ROUNDINGS = 12  # the backward error of those pivots, relative to the diagonal
 
 
 def gershgorin(diagonal: Array, radii: Array, terms: int | Array) -> Interval:
@@ -47,7 +51,11 @@ def search_ends(matrix: Matrix) -> Interval:
     signs = jnp.array([1, -1], diagonal.dtype)
     sure = signs * jnp.stack(gershgorin(diagonal, radii, terms - 1))
     estimates = signs * jnp.stack([diagonal.min(), diagonal.max()])
-    ends = lax.platform_dependent(unit, sure, estimates, cpu=one_at_a_time, default=many_at_once)
+    is_short_chain = (
+        isinstance(unit, Banded) and unit.bandwidth == 1 and diagonal.size <= SHORT_CHAIN
+    )
+    on_cpu = by_pivots if is_short_chain else one_at_a_time
+    ends = lax.platform_dependent(unit, sure, estimates, cpu=on_cpu, default=many_at_once)
     # Scaling may have flushed the smallest entries, which the discs of M itself still see.
     lost = jnp.where(((given > 0) & (radii == 0)).any(), eps(ends) * jnp.abs(ends), 0)
     ends = (ends - lost - (terms + 1) * tiny(ends)) * scale - (terms + 1) * tiny(ends)
@@ -71,6 +79,35 @@ def one_at_a_time(matrix: Matrix, sure: Array, estimates: Array) -> Array:
         ).sure
 
     return lax.map(one_end, (signs, sure, estimates))
+
+
+def by_pivots(matrix: Matrix, sure: Array, estimates: Array) -> Array:
+    """The same for a tridiagonal matrix, by bisection on the signs of its pivots.
+
+    A pivot costs one division, and under `vmap` each row is one vector operation on the batch.
+    """
+    search = _search_for(matrix, -sure.sum() / 4)
+    diagonal, (below,) = matrix._entries()
+    moduli = jnp.roll(jnp.abs(below), 1)  # the unused last entry is 0
+    lowering = 1 - CHAIN_ROUNDINGS * unit_roundoff(below)
+
+    def one_end(end: tuple[Array, Array, Array]) -> Array:
+        sign, sure, estimate = end
+
+        def lies_below_spectrum(shift: Array) -> Array:
+            def next_pivot(pivot: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
+                entry, modulus = row
+                lowered = (sign * entry - shift) * lowering - 2 * tiny(shift) / eps(shift)
+                following = lowered - modulus * (modulus / pivot)
+                return jnp.where(following > 0, following, jnp.nan), None
+
+            rows = diagonal, moduli
+            return lax.scan(next_pivot, jnp.ones_like(shift), rows, unroll=ROWS_AT_ONCE)[0] > 0
+
+        start = Bracket(sure, estimate, sure)
+        return search.one_at_a_time(traced_trial(lies_below_spectrum), start).sure
+
+    return lax.map(one_end, (jnp.array([1, -1], sure.dtype), sure, estimates))
 
 
 def many_at_once(matrix: Matrix, sure: Array, estimates: Array) -> Array:

@@ -1,11 +1,13 @@
 """The verbs that bound the entries for one matrix: `bound`, `log_bound` and `bound_surface`."""
 
+import functools
+
 from jax import Array
 
 from jaxdecay._boundary import public
 from jaxdecay._checks import as_degree, as_entries, as_index, check_size
 from jaxdecay._tracing import poison
-from jaxdecay._types import Indices, MatrixLike
+from jaxdecay._types import Index, Indices, MatrixLike
 from jaxdecay.bounds import a_priori
 from jaxdecay.bounds.krylov_method import tightened
 from jaxdecay.bounds.outcome import Outcome
@@ -35,7 +37,7 @@ def bound(
 
     >>> T = jd.Banded.toeplitz([4.0, -1.0], n=200)
     >>> print(f"{jd.bound(fn.power(-0.5), T, 116, 126):.2e}")  # the entry is 1.80e-07
-    3.86e-07
+    1.82e-07
     """
     return _at_entries(f, as_any_operator(A), i, j, method, degree, logarithm=False)
 
@@ -59,7 +61,7 @@ def log_bound(
     return _at_entries(f, as_any_operator(A), i, j, method, degree, logarithm=True)
 
 
-@public
+@functools.partial(public, grids_fail_whole=True)
 def bound_surface(
     f: Function, A: MatrixLike, j: Indices, *, method: str = "best", degree: int | None = None
 ) -> Array:
@@ -96,7 +98,7 @@ def _at_entries(
     logarithm: bool,
 ) -> Array:
     rows, columns, _, in_range = as_entries(i, j, A.grid)
-    problem, degree = _pose(f, A, method, degree)
+    problem, degree = _pose(f, A, method, degree, (rows, columns))
 
     def run() -> Outcome:
         if method != KRYLOV:
@@ -107,10 +109,16 @@ def _at_entries(
     return poison(explained(run, problem, method), in_range)
 
 
-def _pose(f: Function, A: Operator, method: str, degree: int | None) -> tuple[Problem, int | None]:
+def _pose(
+    f: Function,
+    A: Operator,
+    method: str,
+    degree: int | None,
+    entries: tuple[Index, Index] | None = None,
+) -> tuple[Problem, int | None]:
     check_method(method)
     if degree is not None and method != KRYLOV:
         raise ValueError(f'degree applies only to method="krylov", not to {method!r}.')
     if method == KRYLOV:
         A._check_usable('method="krylov"')
-    return pose(f, A), None if degree is None else as_degree(degree)
+    return pose(f, A, entries), None if degree is None else as_degree(degree)

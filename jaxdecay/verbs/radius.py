@@ -11,12 +11,14 @@ from jaxdecay._boundary import public
 from jaxdecay._checks import check_tolerance, require
 from jaxdecay._numerics import eps
 from jaxdecay._tracing import frozen, is_traced, known
-from jaxdecay._types import AnyArray, MatrixLike, Tol, Values
+from jaxdecay._types import AnyArray, Flag, MatrixLike, Tol, Values
 from jaxdecay.bounds.outcome import NotApplicableError
 from jaxdecay.bounds.problems import pose, setting_for
-from jaxdecay.bounds.reach import search_radii
+from jaxdecay.bounds.reach import search_radii, search_tail_radii
 from jaxdecay.bounds.refusals import why_not
+from jaxdecay.bounds.tails import Extent
 from jaxdecay.functions.base import Function
+from jaxdecay.inequalities.setting import Problem
 from jaxdecay.operators.banded import Banded
 from jaxdecay.operators.base import Operator
 from jaxdecay.operators.kronecker import KroneckerSum
@@ -31,9 +33,17 @@ ERROR_SHARE = 1 / 16  # of `tol`, for the error of the computed entries
 
 @public
 def radius(
-    f: Function, A: MatrixLike, tol: Tol, *, method: str = "best", degree: int | None = None
+    f: Function,
+    A: MatrixLike,
+    tol: Tol,
+    *,
+    method: str = "best",
+    degree: int | None = None,
+    norm: str | int = "max",
 ) -> int | Array | tuple[int | Array, ...]:
     """The least r such that every entry of f(A) farther than r has a bound of at most `tol`.
+
+    With `norm=2` it is the least r whose `tail_bound` is at most `tol`, which is what a halo needs.
 
     It is an offset for a band, a number of hops for any other matrix, and a tuple with one for each
     factor of a `KroneckerSum`. Each is a Python integer; under `jit` or `vmap` it is an int32
@@ -44,23 +54,27 @@ def radius(
 
     >>> jd.radius(fn.power(-0.5), jd.Banded.toeplitz([4.0, -1.0], n=1000), 1e-8)
     12
+    >>> jd.radius(fn.power(-0.5), jd.Banded.toeplitz([4.0, -1.0], n=1000), 1e-8, norm=2)
+    12
     """
     if method not in ("best", "krylov"):
         raise ValueError(f'Unknown method {method!r}; choose "best" or "krylov".')
     if degree is not None and method != "krylov":
         raise ValueError(f'degree applies only to method="krylov", not to {method!r}.')
+    if norm not in ("max", 2, "2"):
+        raise ValueError(f'Unknown norm {norm!r}; choose "max" or 2.')
+    if method == "krylov" and norm != "max":
+        raise ValueError(
+            'method="krylov" serves only norm="max". Leave out method=, or use jd.truncate.'
+        )
     A = as_any_operator(A)
     if method == "krylov":
         A._check_usable('method="krylov"')
     ok, seen = check_tolerance(tol), known(tol)
     problem = frozen(pose(f, A))
     log_tol = jnp.log(jnp.asarray(tol)) if seen is None else math.log(seen)
-    farthest = np.array([factor._greatest_offset() for factor in problem.patterns], np.int32)
-    passes = (int(farthest.max()) + 1).bit_length() // 5 + 1
     try:
-        radii, converged = search_radii(
-            problem.f, setting_for(problem, "best"), farthest, passes, log_tol, ok
-        )
+        radii, converged = _searched(problem, log_tol, ok, by_entry=norm == "max")
     except NotApplicableError:
         raise ValueError(why_not(problem)) from None
     require(converged, lambda: why_not(problem))
@@ -69,6 +83,17 @@ def radius(
     seen = known(radii)
     each = tuple(radii if seen is None else map(int, seen))
     return each if isinstance(A, KroneckerSum) else each[0]
+
+
+def _searched(problem: Problem, log_tol: Values, ok: Flag, by_entry: bool) -> tuple[Array, Array]:
+    """The radii from the a-priori bounds, and whether there are any such bounds."""
+    setting = setting_for(problem, "best")
+    if not by_entry:
+        extents = [Extent.of(factor) for factor in problem.patterns]
+        return search_tail_radii(problem.f, setting, extents, log_tol, ok)
+    farthest = np.array([factor._greatest_offset() for factor in problem.patterns], np.int32)
+    passes = (int(farthest.max()) + 1).bit_length() // 5 + 1
+    return search_radii(problem.f, setting, farthest, passes, log_tol, ok)
 
 
 def _computed(f: Function, A: Operator, tol: Tol, degree: int | None, ceiling: AnyArray) -> Values:

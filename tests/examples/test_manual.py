@@ -106,6 +106,14 @@ def test_preconditioner(run):
 
 
 @pytest.mark.slow
+def test_halo(run):
+    names = run("halo", "--sets", 100)
+    halo, ratios = names["halo"], names["bounds"] / names["tails"]
+    assert 0.9 < names["bounds"][halo] / (names["BUDGET"] * names["step"]) <= 1
+    assert ratios.min() > 0.99 and ratios[halo] < 1.1  # the true tails are an endless grid's
+
+
+@pytest.mark.slow
 def test_queue_rates(run):
     names = run("queue_rates", "--size", 80)
     assert abs(names["fitted"] - names["truth"]).max() < 0.2

@@ -51,6 +51,7 @@ CALLS = {
     "bound_surface": (lambda t: jd.bound_surface(fn.power(-0.5), grid(t), (5, 5)), N * N),
     "envelope": (lambda t: jd.envelope(fn.power(-0.5), (1.0, 1 + t), np.arange(N)), 8 * N),
     "radius": (lambda t: t * jd.radius(fn.inverse(), band(t), 1e-8).astype(float), 4 * N),
+    "tail_bound": (lambda t: jd.tail_bound(fn.exp(-1.0), grid(t), 8), 4 * N),
     "column": (lambda t: jd.column(fn.exp(-1.0), band(t), 5, tol=1e-8), 2 * N),
     "lanczos": (lambda t: jd.column(fn.exp(-1.0), band(t), 5, degree=12, method="lanczos"), 13 * N),
     "solve": (lambda t: jd.apply(fn.inverse(), band(t), VECTOR), 2 * N),

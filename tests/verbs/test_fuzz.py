@@ -65,9 +65,14 @@ def programs():
             yield shape, "tridiagonal", ("column", 24) if "powers" in shape else best, x64
         for shape, verbs in CHOSEN.items():
             yield anywhere(shape, (verbs[x64], None))
-        for method in [*methods[x64::2], "agmon", "krylov"]:
+        for method in [*methods[x64::2], "agmon", "walk", "krylov"]:
             served = [name for name in BUILT_IN if method in LEAVES[name].methods.split()]
-            fitting = {"agmon": [0, 1, 3], "scaled": [0, 1, 2], "cauchy-schwarz": [3]}
+            fitting = {
+                "agmon": [0, 1, 3],
+                "walk": [0, 1, 3],
+                "scaled": [0, 1, 2],
+                "cauchy-schwarz": [3],
+            }
             structure = STRUCTURES[rng.choice(fitting.get(method, 4))]
             yield str(rng.choice(served)), structure, ("surface", method), x64
         yield anywhere("fermi_dirac", ("envelope" if x64 else "logs", None))
@@ -80,6 +85,8 @@ def programs():
     yield ("*", "power", "inverse"), "tridiagonal", best, True
     yield ("complex shift", "own gamma"), "tridiagonal", ("column", 24), True
     yield ("complex shift", "fermi_dirac"), "graph", best, False
+    for k, shape in enumerate(["exp", "power", "resolvent", "phi1", "step", "inverse"]):
+        yield shape, STRUCTURES[-1 - k % 4], ("tail", None), k % 2 == 0
     for k, shape in enumerate(DIFFERENTIATED):
         yield shape, STRUCTURES[k % 4], ("slope", None), k % 3 > 0
 
@@ -132,6 +139,9 @@ TRACED = [
     ("pole in a gap", "tridiagonal", ("logs", None), True, "vmap"),
     ("fermi_dirac", "graph", ("diagonal", 31), False, "jit"),
     ("step", "wide", ("column", 31), True, "jit"),
+    ("phi1", "wide", ("surface", "walk"), False, "vmap"),
+    ("inverse root", "kronecker", ("tail", None), False, "jit"),
+    ("exp", "graph", ("tail", None), True, "vmap"),
 ]
 
 

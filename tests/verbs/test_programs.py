@@ -51,6 +51,7 @@ VERBS = {
     "column": lambda c, k: jd.column(fn.power(-c), known(c), 5, degree=k).value,
     "apply": lambda c, k: jd.apply(fn.exp(-c), grid(c), jnp.ones(20 * N), degree=k).value,
     "radius": lambda c, k: c * jd.radius(fn.exp(-c), known(c), 1e-8).astype(float),
+    "tail_bound": lambda c, k: jd.tail_bound(ROOT, grid(c), (7, c.astype(int))),
     "truncate": lambda c, k: jd.truncate(fn.exp(-c), known(c), degree=k).value.bands,
     "diagonal": lambda c, k: jd.diagonal(fn.exp(-c), grid(c), degree=k).value,
     "trace": lambda c, k: jd.trace(fn.exp(-c), known(c), degree=k).value,

@@ -131,7 +131,8 @@ def test_an_interval_does_not_hide_an_entry_that_became_nan(kind):
         (
             lambda: jd.bound(HEAT, T, 0, 1, method="demko"),
             ValueError,
-            'that do: "best", "chebyshev", "hopping", "agmon", "ellipse", "hochbruck-lubich"',
+            'that do: "best", "chebyshev", "hopping", "walk", "agmon", "ellipse", '
+            '"hochbruck-lubich"',
         ),
         (lambda: jd.bound(fn.power(-2.0), T, 0, 1, method="demko"), ValueError, "does not apply"),
         (lambda: jd.bound_surface(HEAT, T, [0, 1]), ValueError, "vmap"),

@@ -66,6 +66,7 @@ CALLS = {
     "diagonal": (lambda A, t, v: jd.diagonal(fn.resolvent(-t), A), "n"),
     "expm_columns": (lambda A, t, v: jd.expm_columns(A, t, 0, tol=1e-8), "n"),
     "bound_surface": (lambda A, t, v: jd.bound_surface(fn.power(-t / 2), A, 0).ravel(), "n"),
+    "tail_bound": (lambda A, t, v: jd.tail_bound(fn.exp(-t), A, 3), ""),
     "truncate": (lambda A, t, v: jd.truncate(fn.exp(-t), A, degree=2).error, ""),
     "spectrum": (lambda A, t, v: t * jd.spectrum(A).lo, ""),
 }

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import i0e
 
+from jaxdecay._elementary import polynomial
 from jaxdecay._numerics import (
     eps,
     hypot,
@@ -15,7 +16,6 @@ from jaxdecay._numerics import (
     log_size,
     map_in_batches,
     norm,
-    polynomial,
     tiny,
     with_derivatives_of,
 )

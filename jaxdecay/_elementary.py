@@ -1,0 +1,101 @@
+"""Logarithms and sines that the CPU vectorises.
+
+In float64, XLA calls the C library for each entry, and that keeps the whole fused loop scalar. A
+kernel of a bound then takes several times as long. These series are accurate to a few ulps.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+# atanh(s)/s as a series in s², for |s| ≤ (√2 − 1)/(√2 + 1).
+ATANH_SERIES = [1 / (2 * k + 1) for k in range(10)]
+# sin(x)/x and cos(x) as series in x², for |x| ≤ π/2.
+SINE_SERIES = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]
+COSINE_SERIES = [(-1) ** k / math.factorial(2 * k) for k in range(11)]
+ROOT_HALF_BITS = np.float64(0.5**0.5).view(np.int64)
+MANTISSA_BITS = 52
+
+
+def polynomial(coefficients: Sequence[float], x: Array) -> Array:
+    """Σ coefficients[k] x^k, in the dtype of x."""
+    total = jnp.full_like(x, coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
+        total = total * x + coefficient
+    return total
+
+
+def log(x: Array) -> Array:
+    """log x, for a real array."""
+    return _log.bind(x)
+
+
+def log1p(x: Array) -> Array:
+    """log(1 + x), for a real array."""
+    return _log1p.bind(x)
+
+
+@jax.custom_jvp
+def log_add_exp(x: Array, y: Array) -> Array:
+    """log(e^x + e^y), for finite x and y."""
+    return jnp.maximum(x, y) + log1p(jnp.exp(-jnp.abs(x - y)))
+
+
+@log_add_exp.defjvp
+def _log_add_exp_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        total = log_add_exp(*primals)
+        first, second = (t * jnp.exp(x - total) for x, t in zip(primals, tangents, strict=True))
+        return total, first + second
+
+
+def versine_and_sine(x: Array) -> tuple[Array, Array]:
+    """1 − cos x and sin x, for |x| ≤ π. Near 0 both keep their relative accuracy."""
+    half = x / 2
+    sine = half * polynomial(SINE_SERIES, half * half)
+    cosine = polynomial(COSINE_SERIES, half * half)
+    return 2 * sine * sine, 2 * sine * cosine
+
+
+def _log_by_series(x: Array, less_one: Array) -> Array:
+    """Write x = 2^e m with m near 1. Then log m = 2 atanh((m − 1)/(m + 1))."""
+    bits = lax.bitcast_convert_type(x, np.int64)
+    exponent = (bits - ROOT_HALF_BITS) >> MANTISSA_BITS
+    mantissa = lax.bitcast_convert_type(bits - (exponent << MANTISSA_BITS), x.dtype)
+    excess = jnp.where(exponent == 0, less_one, mantissa - 1)
+    s = excess / (2 + excess)
+    # AVX2 converts only 32-bit integers.
+    whole = exponent.astype(np.int32).astype(x.dtype) * math.log(2)
+    value = whole + 2 * s * polynomial(ATANH_SERIES, s * s)
+    special = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
+    return jnp.where((x > 0) & (x < jnp.inf), value, special)
+
+
+def _logarithm(name: str, exact: Callable[[Array], Array], offset: float) -> Primitive:
+    """The primitive for `exact`, which is the logarithm of x + offset."""
+
+    def on_cpu(x: Array) -> Array:
+        if x.dtype != np.float64:
+            return exact(x)
+        return _log_by_series(x + offset, x + (offset - 1))
+
+    primitive = Primitive(name)
+    primitive.def_impl(exact)
+    primitive.def_abstract_eval(lambda x: x)
+    mlir.register_lowering(primitive, mlir.lower_fun(exact, multiple_results=False))
+    mlir.register_lowering(primitive, mlir.lower_fun(on_cpu, multiple_results=False), "cpu")
+    ad.defjvp(primitive, lambda change, x: change / (x + offset))
+    batching.defvectorized(primitive)
+    return primitive
+
+
+_log = _logarithm("vectorised_log", lax.log, 0.0)
+_log1p = _logarithm("vectorised_log1p", lax.log1p, 1.0)

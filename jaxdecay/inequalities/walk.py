@@ -1,0 +1,288 @@
+"""The Laplace kernel of a random walk, which is the entry itself inside a Toeplitz band.
+
+Expand e^(−τM) in the entries off the diagonal, take moduli, and extend the band to the whole line.
+If w_k is the largest modulus on diagonal k and δ the least diagonal entry, then for τ ≥ 0
+
+    |e^(−τM)ᵢⱼ| ≤ e^(−τ(δ − Σ w_k)) · P(S = i − j),
+
+where k runs over both sides, and the walk S jumps by k at the rate τ w_k. For τ < 0 the same holds
+for −M. Tilting the walk by e^(θk) takes out the exponent of `Hopping`, and leaves the probability
+Q that the tilted walk ends at i − j.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+from jax import Array, lax
+
+from jaxdecay import _elementary as elementary
+from jaxdecay import quadrature
+from jaxdecay._numerics import (
+    LOG_2,
+    LOG_RANGE,
+    eps,
+    fold,
+    log_size,
+    max_or_nan,
+    min_or_nan,
+    tiny,
+)
+from jaxdecay._tracing import standard_numerics
+from jaxdecay._types import Interval
+from jaxdecay.functions.base import Function
+from jaxdecay.inequalities.base import Detail, LaplaceKernel
+from jaxdecay.inequalities.hopping import LOG_GREATEST_TERM, Hopping, best_hopping_angle
+from jaxdecay.inequalities.setting import Axis, Hypotheses, Place, Problem, Setting
+from jaxdecay.operators import Banded
+from jaxdecay.quadrature.nodes import Time
+
+SUMMED_NODES = 17  # of the trapezoidal rule, nearest to φ = 0; the others are bounded together
+NODES_PER_DEVIATION = 3.5  # the nearest aliases then add about 0.4 % to Q
+WIDEST_FOR_NODES = 32  # a wider band gets Bessel's bound alone, which costs a tenth as much
+LOG_GREATEST_VARIANCE = 30.0  # past it Bessel's bound stands alone too
+NODE_ULPS = 64  # of each node's phase and damping, whose rates come from logarithms
+BESSEL_SCALE = 3.0
+
+# The tilted rates at offset k + 1: the sum of those forward and backward, and their difference.
+TiltedRates = Callable[[int | Array], tuple[Array, Array]]
+
+
+class Rates(NamedTuple):
+    """Of one factor, in the frame's units: log w_k for k ≥ 1, and how much faster than the frame's
+    interval the walk's bound may grow, for τ > 0 and for τ < 0.
+    """
+
+    log_w: Array
+    excess: Array
+
+
+class Walk(LaplaceKernel):
+    """For real τ and a Hermitian band, with θ and the exponent E of `Hopping`:
+
+    e^E · min{1, e^(τ(a − δ + 2Σ w_k)) · Q}.
+
+    Q is bounded by `log_bessel`, and in a band wider than one by `log_by_nodes` too.
+    """
+
+    detail = Detail.OFFSET
+    real_only = True
+    rising = False
+
+    def needs(self, problem: Problem, alone: bool) -> list[Banded | None] | None:
+        bands = [m._extremes() if isinstance(m, Banded) else None for m in problem.factors]
+        served = [band is not None for band in bands]
+        return bands if any(served) and (all(served) or not alone) else None
+
+    def read(
+        self, needed: list[Banded | None], f: Function, setting: Setting
+    ) -> list[Rates | None]:
+        frame, frames = setting.frame, setting.factor_frames
+        # The weights refer to the whole interval, which may be tighter than the factors' sum.
+        whole = jnp.stack([frame.lo, -frame.hi])
+        ends = jnp.stack([jnp.stack([each.lo, -each.hi]) for each in frames])
+        rounding = (len(frames) - 1) * eps(whole) * lax.stop_gradient(jnp.abs(ends).sum(axis=0))
+        slack = jnp.maximum(whole - ends.sum(axis=0) + rounding, 0)
+
+        def rates(band: Banded, own: Interval) -> Rates:
+            w = band._hopping()
+            excess = excess_over(own, band._diagonal(), 2 * w) + slack
+            return Rates(log_size(w * frame.per_unit), in_units(excess, frame.per_unit, w.size))
+
+        return [
+            None if band is None else rates(band, Interval(each.lo, each.hi))
+            for band, each in zip(needed, frames, strict=True)
+        ]
+
+    def serves(self, axis: Axis, hypotheses: Hypotheses) -> bool:
+        return hypotheses.facts[axis.index] is not None
+
+    def log_bound(self, time: Time, place: Place, axis: Axis, hypotheses: Hypotheses) -> Array:
+        log_w, excess = hypotheses.facts[axis.index]
+        offset = jnp.asarray(place.offset).astype(log_w.dtype)
+        return _hermitian(time.log_real, log_w, lead_at(time, excess), offset)
+
+
+class HoppingBesideWalk(Hopping):
+    """`Hopping`, for the factors and the times that `Walk` does not serve."""
+
+    def serves(self, axis: Axis, hypotheses: Hypotheses) -> bool:
+        assert hypotheses.mixture
+        walks = hypotheses.setting.facts.get(Walk().name)
+        return not (walks and walks[axis.index] and quadrature.is_real(hypotheses.mixture))
+
+
+def excess_over(interval: Interval, diagonal: Array, rates: Array) -> Array:
+    """How far the walk's interval reaches past this one, down and up; rounded upward.
+
+    It is at least 0, so that the kernel cannot fall exponentially with |τ|.
+    """
+    inside = jnp.stack([interval.lo - min_or_nan(diagonal), max_or_nan(diagonal) - interval.hi])
+    total = rates.sum()
+    rounding = eps(total) / 2 * lax.stop_gradient(jnp.abs(inside) + (rates.size + 4) * total)
+    return jnp.maximum(inside + total + rounding, 0)
+
+
+def in_units(excess: Array, per_unit: Array, width: int) -> Array:
+    """The excess in the frame's units, with the rates that are raised to the least normal float."""
+    return excess * per_unit * (1 + 4 * eps(excess)) + 4 * width * tiny(excess)
+
+
+def lead_at(time: Time, excess: Array) -> Array:
+    """|τ| times the excess for τ's sign, rounded upward. It is capped where it surely rules."""
+    log_excess = jnp.where(time.value < 0, log_size(excess[1]), log_size(excess[0]))
+    return jnp.exp(jnp.minimum(quadrature.round_up(time.log_real, log_excess), LOG_RANGE))
+
+
+def _bessel_fit() -> list[float]:
+    """A polynomial in 2u − 1 above (e^(−s) I₀(s))²/u, for u = 1/(1 + s/BESSEL_SCALE) and s ≥ 0."""
+    u = np.sin(np.linspace(1e-6, np.pi / 2, 4001)) ** 2
+    exact = scipy.special.i0e(BESSEL_SCALE * (1 / u - 1)) ** 2 / u
+    fit = np.polynomial.Polynomial.fit(u, exact, 12, domain=(0, 1), w=1 / exact)
+    return [float(c) for c in (fit * (1.01 * (exact / fit(u) - 1).max() + 1 + 4e-6)).coef]
+
+
+BESSEL_FIT = _bessel_fit()
+
+
+def log_bessel(total_rate: Array) -> Array:
+    """Q ≤ e^(−s) I₀(s), where s is the sum of the tilted rates, by Hölder's inequality."""
+    u = BESSEL_SCALE / (BESSEL_SCALE + total_rate)
+    return elementary.log(u * elementary.polynomial(BESSEL_FIT, 2 * u - 1)) / 2
+
+
+def log_by_nodes(tilted: TiltedRates, width: int, angle: Array, offset: Array) -> Array:
+    """With A_k and B_k the sum and the difference of the tilted rates, and m the offset,
+
+        Q = (1/2π) ∫ exp(−Σ A_k (1 − cos kφ)) cos(Σ B_k sin kφ − mφ) dφ.
+
+    The trapezoidal rule on any N nodes lies above Q, since its aliases are probabilities too.
+    Without the cosine it lies above Q at every offset. The greater of the first and e^(−θ) times
+    the second is taken, so that the kernel also holds for all offsets beyond m.
+    """
+
+    def add_variance(k: int | Array, variance: Array) -> Array:
+        return variance + (k + 1) ** 2 * tilted(k)[0]
+
+    variance = lax.stop_gradient(fold(add_variance, 0, width, jnp.zeros_like(angle)))
+    is_usable = variance < math.exp(LOG_GREATEST_VARIANCE)
+    count = jnp.ceil(NODES_PER_DEVIATION * jnp.sqrt(jnp.where(is_usable, variance, 0)))
+    count = jnp.maximum(count, SUMMED_NODES)
+    spacing = 2 * math.pi / count
+    indices = np.arange(1, SUMMED_NODES // 2 + 1, dtype=angle.dtype)
+    nodes = indices.reshape(-1, *(1,) * angle.ndim) * spacing
+    first_versine, first_sine = elementary.versine_and_sine(nodes)
+
+    def add_offset(k: int | Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        versine, sine, damping, phase = state
+        total, difference = (jnp.where(is_usable, rate, 0) for rate in tilted(k))
+        return (
+            versine + first_versine * (1 - versine) + sine * first_sine,
+            sine * (1 - first_versine) + first_sine * (1 - versine),
+            damping + total * versine,
+            phase + difference * sine,
+        )
+
+    start: tuple[Array, ...] = first_versine, first_sine, jnp.zeros_like(nodes), -offset * nodes
+    damping, phase = fold(add_offset, 0, width, start)[2:]
+    share = (NODE_ULPS + 4 * width) * eps(angle)
+    moduli = jnp.exp(-damping * (1 - share))
+    phase -= 2 * math.pi * jnp.round(phase / (2 * math.pi))
+    cosines = 1 - elementary.versine_and_sine(phase)[0]
+    cosines += share * (1 + nodes * (offset + variance) + lax.stop_gradient(damping))
+
+    nearest_left_out = jnp.minimum((SUMMED_NODES // 2 + 1) * spacing, math.pi)
+    least_damping = tilted(0)[0] * elementary.versine_and_sine(nearest_left_out)[0]
+    others = 1 + (count - SUMMED_NODES) * jnp.exp(-least_damping * (1 - share))
+    at_offset = others + 2 * (moduli * jnp.minimum(cosines, 1)).sum(axis=0)
+    beyond = (others + 2 * moduli.sum(axis=0)) * jnp.exp(-angle)
+    log_mean = elementary.log((jnp.maximum(at_offset, beyond) + share) / count)
+    return jnp.where(is_usable, log_mean, 0)
+
+
+def log_probability(tilted: TiltedRates, width: int, angle: Array, offset: Array) -> Array:
+    """The least bound on log Q, for this offset and, after e^(−θ) for each step, those beyond."""
+    total = fold(lambda k, total: total + tilted(k)[0], 0, width, jnp.zeros_like(angle))
+    by_bessel = log_bessel(jnp.minimum(total, math.exp(LOG_GREATEST_TERM - 4)))
+    if not 1 < width <= WIDEST_FOR_NODES:
+        return by_bessel
+    return jnp.minimum(by_bessel, log_by_nodes(tilted, width, angle, offset))
+
+
+def rounding_of(sizes: Array, log_time: Array, log_w: Array, offset: Array) -> Array:
+    """The error in terms of these total sizes, which are exponentials of sums of logarithms."""
+    logs = jnp.abs(log_time) + jnp.abs(log_w).min() + elementary.log1p(offset) + log_w.size + 4
+    return lax.stop_gradient(2 * eps(sizes) * logs * (1 + sizes))
+
+
+def _tridiagonal(log_time: Array, log_w: Array, offset: Array) -> tuple[Array, Array, Array]:
+    """The exponent, log Q and the growth, from the best θ in closed form."""
+    log_x = log_time + log_w[0] + LOG_2
+    x = jnp.exp(jnp.clip(log_x, -LOG_RANGE, LOG_RANGE))
+    total = jnp.sqrt(x * x + offset * offset)
+    growth = offset * offset / (total + x)
+    angle = elementary.log1p((offset + growth) * (1 / x)) + jnp.maximum(-LOG_RANGE - log_x, 0)
+    exponent = jnp.where(log_x < LOG_RANGE, growth - angle * offset, 0)
+    return exponent, log_bessel(total), growth
+
+
+def _wide(log_time: Array, log_w: Array, offset: Array) -> tuple[Array, Array, Array]:
+    """The same from a table of the best θ."""
+    angle = best_hopping_angle(elementary.log(jnp.maximum(offset, 1)) - log_time, log_w)
+    angle = jnp.where(offset == 0, 0, angle)
+
+    def forward(k: int | Array) -> tuple[Array, Array]:
+        """The rate τ w_k e^(kθ), and 1 − e^(−kθ)."""
+        phase = (k + 1) * angle
+        rate = jnp.exp(jnp.minimum(log_time + log_w[k] + phase, LOG_GREATEST_TERM - 8))
+        half_tanh = jnp.tanh(phase / 2)  # which vectorises, unlike expm1
+        return rate, 2 * half_tanh / (1 + half_tanh)
+
+    def tilted(k: int | Array) -> tuple[Array, Array]:
+        rate, fall = forward(k)
+        difference = rate * fall * (2 - fall)
+        return 2 * rate - difference, difference
+
+    def add_growth(k: int | Array, growth: Array) -> Array:
+        rate, fall = forward(k)
+        return growth + rate * fall * fall
+
+    growth = fold(add_growth, 0, log_w.size, jnp.zeros_like(angle))
+    return growth - angle * offset, log_probability(tilted, log_w.size, angle, offset), growth
+
+
+def _kernel(log_time: Array, log_w: Array, lead: Array, offset: Array) -> tuple[Array, Array]:
+    """The kernel, and where the walk's bound is the lesser of its two."""
+    parts = _tridiagonal if log_w.size == 1 else _wide
+    exponent, log_q, growth = parts(log_time, log_w, offset)
+    with_walk = lead + log_q * (1 - 4 * eps(log_q)) + rounding_of(growth, log_time, log_w, offset)
+    kernel = exponent + jnp.where(with_walk > 0, 0, with_walk)
+    return jnp.where(kernel > 0, 0, kernel), (with_walk <= 0) & (kernel <= 0)
+
+
+@jax.custom_jvp
+def _hermitian(log_time: Array, log_w: Array, lead: Array, offset: Array) -> Array:
+    return _kernel(log_time, log_w, lead, offset)[0]
+
+
+@_hermitian.defjvp
+@standard_numerics()
+def _hermitian_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    """One slope for each entry and rate; reverse mode then stores no other intermediate."""
+    log_time, log_w, lead, offset = primals
+    time_change, rate_changes, lead_change, _ = tangents
+
+    def along(direction: Array) -> tuple[Array, Array, Array]:
+        kernel = functools.partial(_kernel, log_time, lead=lead, offset=offset)
+        return jax.jvp(kernel, (log_w,), (direction,), has_aux=True)
+
+    directions = jnp.eye(log_w.size, dtype=log_w.dtype)
+    value, slopes, has_lead = jax.vmap(along, out_axes=(None, 0, None))(directions)
+    # The kernel depends on τ and w_k through their product.
+    changes = rate_changes.reshape(-1, *(1,) * value.ndim) + time_change
+    return value, (slopes * changes).sum(axis=0) + jnp.where(has_lead, lead_change, 0)

@@ -1,0 +1,73 @@
+"""The verb `tail_bound`."""
+
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jaxdecay._boundary import public
+from jaxdecay._checks import as_distance
+from jaxdecay._tracing import all_ok, hosted, poison
+from jaxdecay._types import Flag, Indices, MatrixLike, Values
+from jaxdecay.bounds.problems import pose, setting_for
+from jaxdecay.bounds.refusals import explained
+from jaxdecay.bounds.tails import Extent, beyond_radii
+from jaxdecay.functions.base import Function
+from jaxdecay.operators.sparse import as_any_operator
+
+
+@public
+def tail_bound(f: Function, A: MatrixLike, radius: Indices) -> Array:
+    """An upper bound on the 2-norm of all that f(A) holds beyond a radius.
+
+    So if f(A) is cut off there, as by a halo of that width, its product with v errs by at most this
+    bound times ‖v‖. `jd.radius(f, A, tol, norm=2)` is the least radius at which it is within `tol`.
+
+    Args:
+        f: The function, from `jaxdecay.functions`.
+        A: Any operator, or a NumPy or SciPy matrix.
+        radius: An integer from 0, which may be traced. It is an offset for a band, and a number of
+            hops for any other matrix. A `KroneckerSum` takes one for all its factors, or a tuple
+            with one for each; the tail is then what lies outside that box.
+
+    Returns:
+        A scalar, with derivatives in the entries of A and the parameters of f. It is 0 only if the
+        tail is exactly 0. Under `jit` or `vmap`, bad input gives NaN.
+
+    Raises:
+        TypeError: If a radius is not an integer.
+        ValueError: If a radius is negative, or the spectrum reaches a singularity of f.
+
+    >>> T = jd.Banded.toeplitz([4.0, -1.0], n=1000)
+    >>> print(f"{jd.tail_bound(fn.inverse(), T, 10):.2e}")  # the norm is 4.03e-07
+    4.06e-07
+    """
+    A = as_any_operator(A)
+    radii, in_range = _as_radii(radius, len(A.grid))
+    problem = pose(f, A)
+    extents = [Extent.of(factor) for factor in problem.patterns]
+    bound = explained(
+        lambda: beyond_radii(problem.f, setting_for(problem, "best"), extents, radii),
+        problem,
+        "best",
+    )
+    return poison(bound, in_range)
+
+
+def _as_radii(radius: Any, count: int) -> tuple[Values, Flag]:
+    """One int32 for each factor, and whether all are in range."""
+    is_listed = isinstance(radius, tuple | list) or np.ndim(radius) > 0
+    given = list(radius) if is_listed else [radius] * count
+    if len(given) != count or any(np.ndim(each) for each in given):
+        raise ValueError(
+            f"radius must be one integer, or one for each of the {count} factors; got {radius!r}. "
+            "Use jax.vmap for several."
+        )
+    radii, flags = zip(*(as_distance(each, "radius") for each in given), strict=True)
+    return _stacked(list(radii)), all_ok(*flags)
+
+
+@hosted()
+def _stacked(xp: ModuleType, radii: list[Array]) -> Array:
+    return xp.maximum(xp.stack(radii), 0)
