@@ -201,13 +201,14 @@ REFERENCE_FUNCTIONS = {
 }
 
 
-def methods_for(name, factors):
+def methods_for(name, factors, banded=False):
     """The methods that must apply to a function of a definite matrix with so many factors."""
     kinds = set(FUNCTIONS[name].kinds)
     needs = {
         "chebyshev": "LWCZ",
         "hopping": "LW",
         "krylov": "LW",
+        "walk": "L" if banded else "",
         "hochbruck-lubich": "L",
         "cauchy-schwarz": "L" if factors > 1 else "",
         "demko": "C",

@@ -12,9 +12,9 @@ from jaxdecay._loops import either
 from jaxdecay._numerics import LOG_ZERO, log_sum_exp, max_or_nan, tiny
 from jaxdecay._tracing import compiled, frozen, is_traced
 from jaxdecay.bounds import shortcut
+from jaxdecay.bounds.forward import with_known_jacobian
 from jaxdecay.bounds.outcome import Outcome, exp_up, outcome, plans_for
 from jaxdecay.bounds.plan import BoundPlan, least_of, sum_of
-from jaxdecay.bounds.slopes import with_known_slopes
 from jaxdecay.bounds.surfaces import on_grid
 from jaxdecay.bounds.tables import FEW, per_distance, per_row, where_wanted
 from jaxdecay.functions.base import Function
@@ -49,7 +49,7 @@ def at_entries(
     may_cut_short = method == "best" and count <= FEW and is_traced(frozen((f, setting)))
     inputs, static = (f, setting, offsets, indices), (grid, method, logarithm, may_cut_short)
     if _is_brief(*inputs):
-        return with_known_slopes(_at_entries, inputs, static)
+        return with_known_jacobian(_at_entries, inputs, static)
     return _at_entries(*inputs, *static)
 
 

@@ -1,66 +1,153 @@
-"""Gradients of tables that depend on a few numbers, by forward mode.
+"""Derivatives of results that depend on a few numbers, from their whole Jacobian by forward mode.
 
-Reverse mode would compile a kernel for each sum onto a scalar, and run its loops twice.
+Reverse mode would compile a kernel for each sum onto a scalar, and run each loop twice.
 """
 
 import functools
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
+from jax.flatten_util import ravel_pytree
 
 from jaxdecay._numerics import binary_scale
-from jaxdecay._tracing import frozen, standard_numerics
+from jaxdecay._tracing import compiled, frozen, is_traced, standard_numerics
 from jaxdecay._types import Tree
 
-MOST_SCALARS = 4  # past so many, reverse mode runs faster
+# Past so many varied numbers, reverse mode is faster. Outside `jit`, compiling is what counts.
+MOST_VARIED_WHEN_TRACED, MOST_VARIED_WHEN_KNOWN = 4, 16
 
-Program: TypeAlias = Callable[[list[Array]], list[Array]]
+
+class _Program(NamedTuple):
+    """A function of a flat list of arrays. Equal programs share their compiled code."""
+
+    function: Callable[..., Any]
+    structure: Any
+    static: tuple = ()
+
+    def __call__(self, leaves: list[Array]) -> Any:
+        return self.function(*jax.tree.unflatten(self.structure, leaves), *self.static)
+
+    def of_varied(self, leaves: list[Array], places: tuple[int, ...]) -> Callable[..., Any]:
+        """The program as a function of the leaves at these places, with the others held."""
+
+        def run(varied: list[Array]) -> Any:
+            merged = dict(enumerate(leaves)) | dict(zip(places, varied, strict=True))
+            return self(list(merged.values()))
+
+        return run
 
 
-def step_sizes(numbers: Array) -> Array:
-    """Units for these numbers, in which no slope leaves the range of floats."""
-    return binary_scale(jnp.sqrt(jnp.abs(frozen(numbers))), axis=())
+class _Jacobian(NamedTuple):
+    """A result, and each of its leaves' slopes for a step of one unit in each varied number.
+
+    The slopes of a leaf that depends on none of those numbers are None.
+    """
+
+    result: Any
+    slopes: list[Array | None]
+    units: Array
 
 
 def in_forward_mode(compute: Callable[[], Tree]) -> Tree:
-    """`compute()`. If only a few real scalars in it are varied, it forms their whole Jacobian."""
+    """Return `compute()` in traced code, with a Jacobian in the few numbers that it reads."""
     traced, shapes = jax.make_jaxpr(compute, return_shape=True)()
-    results = _run(functools.partial(jax.core.eval_jaxpr, traced.jaxpr), list(traced.consts))
-    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+    constants, structure = jax.tree.flatten((traced.consts,))
+    program = _Program(functools.partial(jax.core.eval_jaxpr, traced.jaxpr), structure)
+    return jax.tree.unflatten(jax.tree.structure(shapes), _run(program, constants))
+
+
+def with_known_jacobian(function: Callable[..., Tree], inputs: tuple, static: tuple) -> Tree:
+    """Return `function(*inputs, *static)`, where `grad` or `jvp` alone may trace a few inputs.
+
+    JAX would compile two large programs for that. This compiles one, and without optimisation.
+    """
+    leaves, structure = jax.tree.flatten(inputs)
+    varied = [leaf for leaf in leaves if is_traced(leaf)]
+    if is_traced(frozen(leaves)) or not _are_few(varied, MOST_VARIED_WHEN_KNOWN):
+        return function(*inputs, *static)
+    return _run(_Program(function, structure, static), leaves)
+
+
+def _are_few(varied: list[Array], most: int) -> bool:
+    are_real = all(x.dtype.kind == "f" and x.dtype == varied[0].dtype for x in varied)
+    return are_real and 0 < sum(x.size for x in varied) <= most
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _run(program: Program, constants: list[Array]) -> list[Array]:
-    return program(constants)
+def _run(program: _Program, leaves: list[Array]) -> Any:
+    return program(leaves)
 
 
 @functools.partial(_run.defjvp, symbolic_zeros=True)
 @standard_numerics()
-def _run_jvp(program: Program, primals: tuple, tangents: tuple) -> tuple[list[Array], list[Array]]:
-    (constants,), (changes,) = primals, tangents
-    places = [k for k, x in enumerate(changes) if not isinstance(x, SymbolicZero)]
-    varied, changes = [constants[k] for k in places], [changes[k] for k in places]
+def _run_jvp(program: _Program, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+    (leaves,), (all_changes,) = primals, tangents
+    places = tuple(k for k, x in enumerate(all_changes) if not isinstance(x, SymbolicZero))
+    varied = [leaves[k] for k in places]
+    changes = [all_changes[k] for k in places]
+    if not is_traced(leaves):
+        jacobian = _known_jacobian(leaves, program, places)
+    elif _are_few(varied, MOST_VARIED_WHEN_TRACED):
+        jacobian = _jacobian(leaves, program, places)
+    else:
+        return jax.jvp(program.of_varied(leaves, places), (varied,), (changes,))
 
-    def along(directions: list[Array]) -> tuple[list[Array], list[Array]]:
-        def run(given: list[Array]) -> list[Array]:
-            merged = dict(enumerate(constants)) | dict(zip(places, given, strict=True))
-            return program(list(merged.values()))
-
-        return jax.jvp(run, (varied,), (directions,))
-
-    alike = all(x.shape == () and x.dtype == varied[0].dtype for x in varied)
-    if not (alike and 0 < len(varied) <= MOST_SCALARS and varied[0].dtype.kind == "f"):
-        return along(changes)
-    units = step_sizes(jnp.stack(varied))
-    values, slopes = jax.vmap(along, out_axes=(None, 0))(list(jnp.diag(units)))
-    steps = jnp.stack(changes) * (1 / units)
-    return values, [
-        jnp.tensordot(steps, slope, 1).astype(x.dtype)
-        if x.dtype.kind in "fc"
-        else zero_from_primal(x)
-        for x, slope in zip(values, slopes, strict=True)
+    results, structure = jax.tree.flatten(jacobian.result)
+    moves = [
+        zero_from_primal(result, symbolic_zeros=True) if move is None else move
+        for result, move in zip(
+            results, _contracted(jacobian.slopes, jacobian.units, changes), strict=True
+        )
     ]
+    return jacobian.result, jax.tree.unflatten(structure, moves)
+
+
+def _jacobian(leaves: list[Array], program: _Program, places: tuple[int, ...]) -> _Jacobian:
+    numbers, unflatten = ravel_pytree([leaves[k] for k in places])
+    # In these units no slope leaves the range of floats.
+    units = binary_scale(jnp.sqrt(jnp.abs(frozen(numbers))), axis=())
+    moving: set[int] = set()
+
+    def run(numbers: Array) -> Any:
+        return _noting_motion(program.of_varied(leaves, places)(unflatten(numbers)), moving)
+
+    def along(step: Array) -> tuple[Any, list[Array | None]]:
+        result, slopes = jax.jvp(run, (numbers,), (step,))
+        return result, [x if k in moving else None for k, x in enumerate(jax.tree.leaves(slopes))]
+
+    return _Jacobian(*jax.vmap(along, out_axes=(None, 0))(jnp.diag(units)), units)
+
+
+_known_jacobian = compiled("program", "places", brief=True)(_jacobian)
+
+
+def _noting_motion(result: Tree, moving: set[int]) -> Tree:
+    """Return the result, and add to `moving` the places of its leaves that have a derivative.
+
+    An array of zeros in place of no derivative would make JAX differentiate all that follows it.
+    """
+
+    @jax.custom_jvp
+    def identity(result: Tree) -> Tree:
+        return result
+
+    @functools.partial(identity.defjvp, symbolic_zeros=True)
+    def note(primals: tuple[Tree], tangents: tuple[Tree]) -> tuple[Tree, Tree]:
+        for k, change in enumerate(jax.tree.leaves(tangents)):
+            if not isinstance(change, SymbolicZero) and change.dtype.kind in "fc":
+                moving.add(k)
+        return primals[0], tangents[0]
+
+    return identity(result)
+
+
+@compiled()
+def _contracted(
+    slopes: list[Array | None], units: Array, changes: list[Array]
+) -> list[Array | None]:
+    steps = ravel_pytree(changes)[0] * (1 / units)
+    return jax.tree.map(lambda slope: jnp.tensordot(steps, slope, 1).astype(slope.dtype), slopes)

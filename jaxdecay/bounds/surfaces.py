@@ -1,5 +1,6 @@
 """The a-priori bounds for a whole column of a Kronecker sum."""
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdecay import quadrature
-from jaxdecay._numerics import eps, stored, tiny
+from jaxdecay._numerics import eps, map_in_batches, stored, tiny
 from jaxdecay._tracing import compiled
 from jaxdecay.bounds.contraction import contract
 from jaxdecay.bounds.forward import in_forward_mode
@@ -23,6 +24,7 @@ from jaxdecay.quadrature import round_up
 from jaxdecay.quadrature.nodes import Time
 
 PROBE_FRACTIONS = (0, 1 / 1024, 1 / 256, 1 / 64, 1 / 16, 1 / 4, 1)
+CACHED_ROWS = 32
 
 
 @compiled("method", "spans", "in_bands")
@@ -186,22 +188,35 @@ def _kernel_table(plan: BoundPlan, time: Time, place: Place, span: int, axis: Ax
             jnp.take(stored(table, axis.half_width), rows, axis=0, mode="clip"), axis.half_width
         )
 
-    by_offset, by_row = [], []
+    def table(terms: list[AppliedInequality], places: Place) -> Array:
+        def row(each: Place) -> Array:
+            return least_of(term.log_bound(time, each, axis, otherwise=0) for term in terms)
+
+        return _in_cached_batches(row, places)
+
+    # One table for each amount of detail. With a stride of 1, the distance is the offset.
+    groups: dict[Detail, list[AppliedInequality]] = {}
     for term in plan.kernels_for(axis):
-
-        def table(place: Place, term: AppliedInequality = term) -> Array:
-            return jax.vmap(lambda each: term.log_bound(time, each, axis, otherwise=0))(place)
-
-        if term.inequality.detail == Detail.ENTRY:
-            by_row.append(table(place))
-        elif term.inequality.detail == Detail.DISTANCE and axis.stride > 1:
-            steps = table(Place(jnp.arange(0, span + axis.stride - 1, axis.stride)))
-            by_offset.append(rows_of(steps, -(-distinct // axis.stride)))
-        else:
-            by_offset.append(table(Place(distinct)))
+        least_detail = Detail.OFFSET if axis.stride == 1 else Detail.DISTANCE
+        groups.setdefault(max(term.inequality.detail, least_detail), []).append(term)
+    by_offset, by_row = [], []
+    if terms := groups.get(Detail.DISTANCE):
+        steps = table(terms, Place(jnp.arange(0, span + axis.stride - 1, axis.stride)))
+        by_offset.append(rows_of(steps, -(-distinct // axis.stride)))
+    if terms := groups.get(Detail.OFFSET):
+        by_offset.append(table(terms, Place(distinct)))
+    if terms := groups.get(Detail.ENTRY):
+        by_row.append(table(terms, place))
     shrink = 1 - quadrature.ROUNDING_ULPS * eps(time.log_real)
     logs = [log * shrink for log in by_row]
     if by_offset:
         least = least_of(by_offset) * shrink
         logs.append(rows_of(least, offsets) if span < offsets.size else least)
     return least_of(logs)
+
+
+def _in_cached_batches(row: Callable[[Place], Array], places: Place) -> Array:
+    """Tabulate a kernel. The CPU takes a few rows at a time, so that its work fits the cache."""
+    rows = jax.jit(row)  # traced once, for both platforms
+    on_cpu = functools.partial(map_in_batches, rows, batch=CACHED_ROWS)
+    return lax.platform_dependent(places, cpu=on_cpu, default=jax.vmap(rows))

@@ -166,43 +166,67 @@ def log_by_nodes(tilted: TiltedRates, width: int, angle: Array, offset: Array) -
     the second is taken, so that the kernel also holds for all offsets beyond m.
     """
 
+    totals, differences = jax.vmap(tilted)(jnp.arange(width, dtype=jnp.int32))
+
     def add_variance(k: int | Array, variance: Array) -> Array:
-        return variance + (k + 1) ** 2 * tilted(k)[0]
+        return variance + (k + 1) ** 2 * totals[k]
 
     variance = lax.stop_gradient(fold(add_variance, 0, width, jnp.zeros_like(angle)))
     is_usable = variance < math.exp(LOG_GREATEST_VARIANCE)
+    totals, differences = jnp.where(is_usable, totals, 0), jnp.where(is_usable, differences, 0)
     count = jnp.ceil(NODES_PER_DEVIATION * jnp.sqrt(jnp.where(is_usable, variance, 0)))
     count = jnp.maximum(count, SUMMED_NODES)
     spacing = 2 * math.pi / count
-    indices = np.arange(1, SUMMED_NODES // 2 + 1, dtype=angle.dtype)
-    nodes = indices.reshape(-1, *(1,) * angle.ndim) * spacing
-    first_versine, first_sine = elementary.versine_and_sine(nodes)
-
-    def add_offset(k: int | Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        versine, sine, damping, phase = state
-        total, difference = (jnp.where(is_usable, rate, 0) for rate in tilted(k))
-        return (
-            versine + first_versine * (1 - versine) + sine * first_sine,
-            sine * (1 - first_versine) + first_sine * (1 - versine),
-            damping + total * versine,
-            phase + difference * sine,
-        )
-
-    start: tuple[Array, ...] = first_versine, first_sine, jnp.zeros_like(nodes), -offset * nodes
-    damping, phase = fold(add_offset, 0, width, start)[2:]
     share = (NODE_ULPS + 4 * width) * eps(angle)
-    moduli = jnp.exp(-damping * (1 - share))
-    phase -= 2 * math.pi * jnp.round(phase / (2 * math.pi))
-    cosines = 1 - elementary.versine_and_sine(phase)[0]
-    cosines += share * (1 + nodes * (offset + variance) + lax.stop_gradient(damping))
 
+    def at_node(index: Array) -> tuple[Array, Array]:
+        """The integrand with its cosine, and without it."""
+        node = index * spacing
+        first_versine, first_sine = elementary.versine_and_sine(node)
+
+        def add_offset(k: int | Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+            versine, sine, damping, phase = state
+            return (
+                versine + first_versine * (1 - versine) + sine * first_sine,
+                sine * (1 - first_versine) + first_sine * (1 - versine),
+                damping + totals[k] * versine,
+                phase + differences[k] * sine,
+            )
+
+        start: tuple[Array, ...] = first_versine, first_sine, jnp.zeros_like(node), -offset * node
+        damping, phase = fold(add_offset, 0, width, start)[2:]
+        modulus = jnp.exp(-damping * (1 - share))
+        phase -= 2 * math.pi * jnp.round(phase * (1 / (2 * math.pi)))
+        cosine = 1 - elementary.versine_and_sine(phase)[0]
+        cosine += share * (1 + node * (offset + variance) + lax.stop_gradient(damping))
+        return modulus * jnp.minimum(cosine, 1), modulus
+
+    with_cosines, without = _sum_over(at_node, SUMMED_NODES // 2, angle)
     nearest_left_out = jnp.minimum((SUMMED_NODES // 2 + 1) * spacing, math.pi)
-    least_damping = tilted(0)[0] * elementary.versine_and_sine(nearest_left_out)[0]
+    least_damping = totals[0] * elementary.versine_and_sine(nearest_left_out)[0]
     others = 1 + (count - SUMMED_NODES) * jnp.exp(-least_damping * (1 - share))
-    at_offset = others + 2 * (moduli * jnp.minimum(cosines, 1)).sum(axis=0)
-    beyond = (others + 2 * moduli.sum(axis=0)) * jnp.exp(-angle)
+    at_offset = others + 2 * with_cosines
+    beyond = (others + 2 * without) * jnp.exp(-angle)
     log_mean = elementary.log((jnp.maximum(at_offset, beyond) + share) / count)
     return jnp.where(is_usable, log_mean, 0)
+
+
+def _sum_over(
+    terms: Callable[[Array], tuple[Array, Array]], count: int, like: Array
+) -> tuple[Array, Array]:
+    """Sum the terms for 1, …, count. The CPU takes them in turn, so that they fit its cache."""
+    indices, terms = np.arange(1, count + 1, dtype=like.dtype), jax.jit(terms)
+
+    def in_turn() -> tuple[Array, Array]:
+        def add(sums: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], None]:
+            return jax.tree.map(jnp.add, sums, terms(index)), None
+
+        return lax.scan(add, (jnp.zeros_like(like),) * 2, indices)[0]
+
+    def at_once() -> tuple[Array, Array]:
+        return jax.tree.map(lambda each: each.sum(axis=0), jax.vmap(terms)(indices))
+
+    return lax.platform_dependent(cpu=in_turn, default=at_once)
 
 
 def log_probability(tilted: TiltedRates, width: int, angle: Array, offset: Array) -> Array:

@@ -24,9 +24,9 @@ from jaxdecay.spectra.search import (
 )
 
 LANCZOS_STEPS = 40
-SHORT_CHAIN = 2048  # rows up to which the CPU runs down a tridiagonal matrix, row by row
-ROWS_AT_ONCE = 8
-CHAIN_ROUNDINGS = 12  # the backward error of those pivots, relative to the diagonal
+# Up to so many rows and this bandwidth, the CPU factors a band by running down its rows.
+SHORT_BAND, THIN_BAND = 2048, 3
+ENTRIES_AT_ONCE = 8  # below the diagonal, in each step of that loop
 
 
 def gershgorin(diagonal: Array, radii: Array, terms: int | Array) -> Interval:
@@ -51,10 +51,8 @@ def search_ends(matrix: Matrix) -> Interval:
     signs = jnp.array([1, -1], diagonal.dtype)
     sure = signs * jnp.stack(gershgorin(diagonal, radii, terms - 1))
     estimates = signs * jnp.stack([diagonal.min(), diagonal.max()])
-    is_short_chain = (
-        isinstance(unit, Banded) and unit.bandwidth == 1 and diagonal.size <= SHORT_CHAIN
-    )
-    on_cpu = by_pivots if is_short_chain else one_at_a_time
+    is_thin = isinstance(unit, Banded) and 0 < unit.bandwidth <= THIN_BAND
+    on_cpu = by_pivots if is_thin and diagonal.size <= SHORT_BAND else one_at_a_time
     ends = lax.platform_dependent(unit, sure, estimates, cpu=on_cpu, default=many_at_once)
     # Scaling may have flushed the smallest entries, which the discs of M itself still see.
     lost = jnp.where(((given > 0) & (radii == 0)).any(), eps(ends) * jnp.abs(ends), 0)
@@ -82,32 +80,43 @@ def one_at_a_time(matrix: Matrix, sure: Array, estimates: Array) -> Array:
 
 
 def by_pivots(matrix: Matrix, sure: Array, estimates: Array) -> Array:
-    """The same for a tridiagonal matrix, by bisection on the signs of its pivots.
+    """Do the same for a thin band, by bisection on the signs of its pivots.
 
-    A pivot costs one division, and under `vmap` each row is one vector operation on the batch.
+    A row costs a few operations on scalars, each of which under `vmap` serves the whole batch.
     """
     search = _search_for(matrix, -sure.sum() / 4)
-    diagonal, (below,) = matrix._entries()
-    moduli = jnp.roll(jnp.abs(below), 1)  # the unused last entry is 0
-    lowering = 1 - CHAIN_ROUNDINGS * unit_roundoff(below)
 
     def one_end(end: tuple[Array, Array, Array]) -> Array:
         sign, sure, estimate = end
-
-        def lies_below_spectrum(shift: Array) -> Array:
-            def next_pivot(pivot: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
-                entry, modulus = row
-                lowered = (sign * entry - shift) * lowering - 2 * tiny(shift) / eps(shift)
-                following = lowered - modulus * (modulus / pivot)
-                return jnp.where(following > 0, following, jnp.nan), None
-
-            rows = diagonal, moduli
-            return lax.scan(next_pivot, jnp.ones_like(shift), rows, unroll=ROWS_AT_ONCE)[0] > 0
-
-        start = Bracket(sure, estimate, sure)
-        return search.one_at_a_time(traced_trial(lies_below_spectrum), start).sure
+        signed = matrix._divided(sign)
+        trial = traced_trial(lambda shift: _has_positive_pivots(signed, shift))
+        return search.one_at_a_time(trial, Bracket(sure, estimate, sure)).sure
 
     return lax.map(one_end, (jnp.array([1, -1], sure.dtype), sure, estimates))
+
+
+def _has_positive_pivots(band: Matrix, shift: Array) -> Array:
+    """Whether M − shift·I is surely definite. Its diagonal is lowered by the backward error."""
+    diagonal, below = band._entries()
+    width = len(below)
+    lowering = 1 - (2 * width + 1) * (width + 3) * unit_roundoff(below)
+    # `taken[i, j]` is what the earlier pivots take from that entry, counted from the current one.
+    Taken = dict[tuple[int, int], Array]
+
+    def eliminate(taken: Taken, entries: tuple[Array, list[Array]]) -> tuple[Taken, None]:
+        lowered = (entries[0] - shift) * lowering - 2 * tiny(shift) / eps(shift)
+        pivot = lowered - taken[0, 0].real
+        pivot = jnp.where(pivot > 0, pivot, jnp.nan)
+        column = [entry - taken.get((i + 1, 0), 0) for i, entry in enumerate(entries[1])]
+        return {
+            (i, j): taken.get((i + 1, j + 1), 0) + column[i] * (column[j].conj() / pivot)
+            for i, j in taken
+        }, None
+
+    start = {(i, j): jnp.zeros((), below.dtype) for i in range(width) for j in range(i + 1)}
+    rows_at_once = max(ENTRIES_AT_ONCE // width**2, 1)
+    end = lax.scan(eliminate, start, (diagonal, list(below)), unroll=rows_at_once)[0]
+    return ~jnp.isnan(end[0, 0])
 
 
 def many_at_once(matrix: Matrix, sure: Array, estimates: Array) -> Array:

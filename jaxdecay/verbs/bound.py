@@ -2,6 +2,7 @@
 
 import functools
 
+import numpy as np
 from jax import Array
 
 from jaxdecay._boundary import public
@@ -76,7 +77,8 @@ def bound_surface(
     index, in_range = as_index(j, A.grid, "j")
     if any(part.ndim for part in index):
         raise ValueError("bound_surface takes one column j; use jax.vmap for several.")
-    problem, degree = _pose(f, A, method, degree)
+    end_rows = tuple(np.array([0, n - 1], np.int32) for n in A.grid)
+    problem, degree = _pose(f, A, method, degree, (end_rows, index))
 
     def run() -> Outcome:
         if method != KRYLOV:

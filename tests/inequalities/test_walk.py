@@ -223,3 +223,24 @@ def test_an_edited_toeplitz_matrix_does_not_get_the_formula(column):
         assert float(traced[1]) == pytest.approx(float(plain[1]), rel=0.01)
         slope = jax.jit(jax.grad(lambda A: jd.spectrum(A).lo))(A).bands[0].real
         np.testing.assert_allclose(slope, abs(np.linalg.eigh(matrix)[1][:, 0]) ** 2, atol=1e-8)
+
+
+@pytest.mark.parametrize("dtype", [PRECISIONS[0], quick_if(False, np.float32)])
+def test_a_batch_of_single_entries_is_as_tight_as_the_surface(dtype):
+    """Such a batch takes the walk alone where it can, and the full bound on the diagonal."""
+    n, angles = 64, np.pi * np.arange(1, 65) / 65
+    modes = np.sqrt(2 / (n + 1)) * np.sin(np.outer(np.arange(1, n + 1), angles))
+
+    def log_bound(t, rows):
+        factors = (jd.Banded.toeplitz(c, n) for c in ([0.5 + 2 * t, -t], [0.5 + t / 5, -t / 10]))
+        return jd.log_bound(fn.power(-0.5), jd.KroneckerSum(*factors), tuple(rows), (32, 32))
+
+    times, rows = np.array([0.5, 2, 1, 0.1, 4], dtype), [[40, 32], [44, 33], [32, 32], [33, 32]]
+    rows = np.array([*rows, [30, 34]], np.int32)
+    with jax.enable_x64(dtype == np.float64):
+        logs = np.asarray(jax.jit(jax.vmap(log_bound))(times, rows))
+    waves = 2 - 2 * np.cos(angles)
+    for t, (i, j), log in zip(times, rows, logs, strict=True):
+        values = (1 + t * (waves[:, None] + waves / 10)) ** -0.5
+        exact = modes[i] * modes[32] @ values @ (modes[j] * modes[32])
+        assert 1 <= np.exp(log) / exact <= 1.3

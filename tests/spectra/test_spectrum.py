@@ -144,3 +144,18 @@ def test_a_factor_that_appears_twice_is_certified_once(monkeypatch):
     monkeypatch.setattr(certifier, "certify", lambda *a: calls.append(1) or certify(*a))
     jd.spectrum(jd.KroneckerSum(toeplitz([4.0, -1.0], 9), toeplitz([4.0, -1.0], 9)))
     assert len(calls) == 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("width", [1, 2, 3, 4])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex128])
+def test_the_traced_ends_of_thin_bands(width, dtype):
+    matrices = [random_band(seed, 30, width, dtype == np.complex128) for seed in range(20)]
+    matrices = [
+        (matrix - seed % 3 * np.eye(30)).astype(dtype) for seed, matrix in enumerate(matrices)
+    ]
+    stack = np.stack([jd.Banded.from_matrix(matrix).bands for matrix in matrices])
+    lo, hi = jax.jit(jax.vmap(lambda bands: jd.spectrum(jd.Banded(bands))))(stack)
+    values = np.linalg.eigvalsh(np.array(matrices, complex))
+    margins = np.array([values[:, 0] - np.asarray(lo), np.asarray(hi) - values[:, -1]])
+    assert (margins >= 0).all() and margins.max() < 1e4 * np.finfo(dtype).eps
