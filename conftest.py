@@ -10,6 +10,7 @@ from importlib.metadata import version
 import pytest
 
 from jaxdecay import _costs
+from jaxdecay._programs import share_of_maps
 from jaxdecay.factor import dissection, iterative, traced
 from jaxdecay.routes import choice
 from jaxdecay.routes.rational import factorisers
@@ -32,6 +33,7 @@ from jax.interpreters import mlir
 import jaxdecay as jd
 
 SLICES = 120  # `make test` runs one of so many slices of the slow tests
+MOST_MAPS = 0.2  # of the limit; a worker that kept more compiled programs would grow past 5 GB
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
@@ -95,6 +97,9 @@ def _fresh_state(doctest_namespace):
     doctest_namespace.update(jd=jd, fn=jd.functions, jnp=jnp)
     yield
     plt.close("all")
+    if share_of_maps() > MOST_MAPS:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

@@ -37,6 +37,8 @@ def combinations():
             quick = name in QUICK
             yield quick_if(quick, name, single, ["best"], id=f"{name}-best")
         yield quick_if(name in on_sums, name, single, methods_for(name, 1), id=f"{name}-single")
+        if "walk" in methods_for(name, 1, banded=True):
+            yield quick_if(name in on_sums, name, ["banded"], ["best", "walk"], id=f"{name}-walk")
         yield quick_if(
             name == "inverse root", name, ["kronecker"], methods_for(name, 2), id=f"{name}-sum"
         )
