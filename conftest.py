@@ -107,7 +107,8 @@ def only_route(monkeypatch):
     """Call it with a route's name, and the verbs take no other, whatever that would save."""
 
     def restrict(name):
-        monkeypatch.setattr(choice, "PLANNERS", {name: choice.PLANNERS[name]})
+        listings = [listing for listing in choice.REGISTRY if listing.family in (name, None)]
+        monkeypatch.setattr(choice, "REGISTRY", listings)
 
     return restrict
 

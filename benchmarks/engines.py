@@ -34,7 +34,9 @@ def only(on_host: bool, as_band: bool) -> Iterator[None]:
         return A._narrow_width() if as_band else None
 
     with (
-        mock.patch.object(choice, "PLANNERS", {"polynomial": choice.PLANNERS["polynomial"]}),
+        mock.patch.object(
+            choice, "REGISTRY", [x for x in choice.REGISTRY if x.family == "polynomial"]
+        ),
         mock.patch.object(truncation, "suits_host", lambda *_: on_host),
         mock.patch.object(truncation, "width_as_band", width),
         mock.patch.object(dropping, "width_as_band", width),

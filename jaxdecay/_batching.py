@@ -61,20 +61,18 @@ def _bind(primitive: Primitive, function: Callable[..., Result], *args: Any, **p
     operands = [*(traced.consts[k] for k in hoisted), *leaves]
     if hoisted:
         traced = jax.make_jaxpr(
-            lambda *given: explicit(
-                _replaced(traced.consts, hoisted, given), *given[len(hoisted) :]
-            )
+            lambda *given: explicit(replaced(traced.consts, hoisted, given), *given[len(hoisted) :])
         )(*operands)
     results = primitive.bind(*operands, program=traced, **params)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-def _replaced(values: Sequence[Any], places: Sequence[int], new: Sequence[Any]) -> list[Any]:
+def replaced(values: Sequence[Any], places: Sequence[int], new: Sequence[Any]) -> list[Any]:
     """The values, with the first of `new` at these places."""
     return list((dict(enumerate(values)) | dict(zip(places, new, strict=False))).values())
 
 
-def _run(*operands: Array, program: ClosedJaxpr, **_: bool) -> list[Array]:
+def _run(*operands: Array, program: ClosedJaxpr, **_: object) -> list[Array]:
     return jaxpr_as_fun(program)(*operands)
 
 
@@ -82,7 +80,7 @@ def _as_function_of(
     places: Sequence[int], operands: Sequence[Any], program: ClosedJaxpr
 ) -> Callable[..., list[Array]]:
     """The program as a function of the operands at these places, with the others held."""
-    return lambda *given: _run(*_replaced(operands, places, given), program=program)
+    return lambda *given: _run(*replaced(operands, places, given), program=program)
 
 
 def _jvp(primals: Sequence[Array], tangents: Sequence[Any], program: ClosedJaxpr) -> tuple:
@@ -96,7 +94,8 @@ def _jvp(primals: Sequence[Array], tangents: Sequence[Any], program: ClosedJaxpr
     return results, [None if x.dtype == jax.dtypes.float0 else x for x in changes]
 
 
-def _with_zeros(results: Sequence[Array], changes: Sequence[Array | None]) -> tuple:
+def with_zeros(results: Sequence[Array], changes: Sequence[Array | None]) -> tuple:
+    """Return the results and their tangents, with a symbolic zero for each None."""
     zeros = (ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results)
     return results, [zero if x is None else x for x, zero in zip(changes, zeros, strict=True)]
 
@@ -118,13 +117,13 @@ def _transposed(
 
     zeros = (jnp.zeros(operands[k].aval.shape, operands[k].aval.dtype) for k in unknown)
     pulled_back = transpose(used_results, *zeros)([cotangents[k] for k in used])
-    return _replaced([None] * len(operands), unknown, pulled_back)
+    return replaced([None] * len(operands), unknown, pulled_back)
 
 
 def _chunked_jvp(primals: Sequence, tangents: Sequence, program: ClosedJaxpr, singly: bool) -> Any:
     results = _chunked.bind(*primals, program=program, singly=singly)
     changes = _bind(_chunked, lambda: _jvp(primals, tangents, program)[1], singly=singly)
-    return _with_zeros(results, changes)
+    return with_zeros(results, changes)
 
 
 def _chunked_transpose(
@@ -164,7 +163,7 @@ def _largest_array(program: Jaxpr) -> int:
 
 
 def _linear_jvp(primals: Sequence, tangents: Sequence, *, program: ClosedJaxpr) -> Any:
-    return _with_zeros(*_jvp(primals, tangents, program))
+    return with_zeros(*_jvp(primals, tangents, program))
 
 
 def _linear_transpose(cotangents: Sequence, *operands: Any, program: ClosedJaxpr) -> Any:
@@ -176,7 +175,8 @@ def _linear_batch(operands: Sequence, axes: Sequence, *, program: ClosedJaxpr) -
     return results, [0] * len(results)
 
 
-def _call_primitive(name: str, jvp: Callable, transpose: Callable, batch: Callable) -> Primitive:
+def call_primitive(name: str, jvp: Callable, transpose: Callable, batch: Callable) -> Primitive:
+    """Return a primitive that runs its `program`, with these rules for transformations."""
     primitive = Primitive(name)
     primitive.multiple_results = True
     primitive.def_impl(_run)
@@ -188,5 +188,5 @@ def _call_primitive(name: str, jvp: Callable, transpose: Callable, batch: Callab
     return primitive
 
 
-_chunked = _call_primitive("in_chunks", _chunked_jvp, _chunked_transpose, _chunked_batch)
-_linear = _call_primitive("transposable", _linear_jvp, _linear_transpose, _linear_batch)
+_chunked = call_primitive("in_chunks", _chunked_jvp, _chunked_transpose, _chunked_batch)
+_linear = call_primitive("transposable", _linear_jvp, _linear_transpose, _linear_batch)

@@ -5,19 +5,19 @@ import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
 from jaxdecay._batching import in_chunks
-from jaxdecay._tracing import standard_numerics
+from jaxdecay._reverse import hoisted, in_reverse, with_pull_back
 from jaxdecay._types import Flag, Result, Tree
 
 SHORT_LOOP = 48  # steps whose states a gradient may all keep
-BLOCK_STEPS, BRANCHES = 8, 16
-FEW_STEPS = 16  # a gradient of so few is spared the tree, whose saved states would cost the most
+BLOCK_STEPS = 8  # in each leaf of the tree of `reversible_loop`
+BRANCHES = 16  # at each of its nodes
 
 
 @jax.custom_batching.custom_vmap
@@ -44,38 +44,54 @@ def when(needed: Flag, compute: Callable[[], Array], otherwise: Array) -> Array:
     return jnp.where(needed, lax.cond(batch_maximum(needed), compute, lambda: otherwise), otherwise)
 
 
-def in_least_room(compute: Callable[[int], Result], needed: Array, rooms: Sequence[int]) -> Result:
-    """`compute(room)`, for the first of the `rooms` that is at least `needed`, or the last."""
-    first, *larger = (functools.partial(compute, room) for room in sorted(set(rooms)))
+def at_least_capacity(
+    compute: Callable[[int], Result], needed: Array, capacities: Sequence[int]
+) -> Result:
+    """Return `compute(capacity)` for the least capacity that holds `needed`, or the greatest."""
+    first, *larger = (functools.partial(compute, each) for each in sorted(set(capacities)))
     if not larger:
         return first()
-    index = (batch_maximum(needed) > np.unique(rooms)[:-1]).sum()
+    index = (batch_maximum(needed) > np.unique(capacities)[:-1]).sum()
     return lax.switch(index, [first, *map(in_chunks, larger)])
 
 
 def bounded_loop(
     step: Callable[[Array, Tree], Tree], steps: int | Array, capacity: int, carry: Tree
 ) -> Tree:
-    """`lax.fori_loop` over so many `steps`, which may be traced, up to the `capacity`.
+    """Run `lax.fori_loop` for so many `steps`, which may be traced, up to the `capacity`.
 
-    It has a reverse derivative, which holds a few dozen states. That runs whole blocks, and a batch
-    runs its longest count, so `step` must be harmless up to `BLOCK_STEPS` past the capacity.
+    It has a reverse derivative, which stores a few states and computes the others again. A batch
+    runs its longest count, and a second derivative runs whole blocks. So `step` must be harmless
+    up to `BLOCK_STEPS` past the capacity.
     """
     if isinstance(steps, int) and steps <= SHORT_LOOP:
         return lax.fori_loop(0, steps, step, carry)
-    may_be_few = not isinstance(steps, int)
-    steps = batch_maximum(jnp.minimum(steps, capacity).astype(jnp.int32))
-    # A rule of differentiation sees only its arguments, so all that `step` closes over becomes one.
-    traced, structure = jax.make_jaxpr(step)(steps, carry), jax.tree.structure(carry)
-    program = traced.jaxpr
+    count = batch_maximum(jnp.minimum(steps, capacity).astype(jnp.int32))
+    explicit, constants = hoisted(step, count, carry)
 
-    def explicit(constants: Sequence[Array], k: Array, carry: Tree) -> Tree:
-        leaves = jax.core.eval_jaxpr(program, constants, k, *jax.tree.leaves(carry))
-        return jax.tree.unflatten(structure, leaves)
+    def run(inputs: tuple) -> Tree:
+        count, constants, carry = inputs
+        return lax.fori_loop(jnp.int32(0), count, functools.partial(explicit, constants), carry)
 
-    return _loop(
-        explicit, (FEW_STEPS,) * may_be_few + (capacity,), steps, list(traced.consts), carry
-    )
+    def reversible(inputs: tuple) -> Tree:
+        count, constants, carry = inputs
+        return reversible_loop(functools.partial(explicit, constants), count, capacity, carry)
+
+    def pull_back(inputs: tuple, _: Tree, cotangent: Tree, varied: tuple) -> tuple:
+        count, constants, carry = inputs
+        moving, held = eqx.partition(constants, varied[1])
+
+        def visit(k: Array, state: Tree, sums: tuple) -> tuple:
+            _, back = jax.vjp(lambda c, x: explicit(eqx.combine(c, held), k, x), moving, state)
+            on_constants, on_state = back(sums[1])
+            return jax.tree.map(jnp.add, sums[0], on_constants), on_state
+
+        advance = functools.partial(explicit, constants)
+        start = jax.tree.map(jnp.zeros_like, moving), cotangent
+        slots = capacity.bit_length() + 1
+        return None, *in_reverse(advance, carry, count, capacity, slots, visit, start)
+
+    return with_pull_back(run, reversible, pull_back, (count, constants, carry))
 
 
 def scan_down(
@@ -101,46 +117,27 @@ def scan_down(
     return carry, jax.tree.map(lambda x: x[:length], outputs)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _loop(
-    step: Callable[..., Tree], rooms: tuple[int, ...], steps: Array, constants: list, carry: Tree
+def reversible_loop(
+    step: Callable[[Array, Tree], Tree], steps: Array, capacity: int, carry: Tree
 ) -> Tree:
-    return lax.fori_loop(jnp.int32(0), steps, functools.partial(step, constants), carry)
+    """Run at least so many steps, in whole blocks, in a form that JAX can differentiate in reverse.
 
-
-@functools.partial(_loop.defjvp, symbolic_zeros=True)
-@standard_numerics()
-def _loop_jvp(
-    step: Callable[..., Tree], rooms: tuple[int, ...], primals: tuple, tangents: tuple
-) -> tuple[Tree, Tree]:
-    (leaves, structure), changes = jax.tree.flatten(primals), jax.tree.leaves(tangents)
-    varied = [k for k, x in enumerate(changes) if not isinstance(x, SymbolicZero)]
-
-    def run(*given: Array) -> Tree:
-        merged = dict(enumerate(leaves)) | dict(zip(varied, given, strict=True))
-        steps, constants, carry = jax.tree.unflatten(structure, merged.values())
-        tree = functools.partial(_as_tree, functools.partial(step, constants), steps, carry)
-        return in_least_room(tree, steps, [min(room, rooms[-1]) for room in rooms])
-
-    return jax.jvp(run, [leaves[k] for k in varied], [changes[k] for k in varied])
-
-
-def _as_tree(step: Callable[[Array, Tree], Tree], steps: Array, carry: Tree, room: int) -> Tree:
-    """The blocks form a tree, whose idle branches are skipped and whose others are recomputed."""
-    few, recomputed = room <= FEW_STEPS, functools.partial(jax.checkpoint, prevent_cse=False)
-    block = BLOCK_STEPS // (1 + few)
+    The blocks form a tree, whose idle branches are skipped and whose others are computed again.
+    """
 
     def run(first: Array, carry: Tree, size: int) -> Tree:
-        part = 1 if size <= block else block
+        part = 1 if size <= BLOCK_STEPS else BLOCK_STEPS
         while part * BRANCHES < size:
             part *= BRANCHES
 
+        def single(carry: Tree, k: Array) -> tuple[Tree, None]:
+            return step(k, carry), None
+
+        @functools.partial(jax.checkpoint, prevent_cse=False)
         def branch(carry: Tree, start: Array) -> tuple[Tree, None]:
-            if part == 1:
-                return step(start, carry), None
             return lax.cond(start < steps, lambda c: run(start, c, part), lambda c: c, carry), None
 
         starts = first + np.arange(0, size, part, dtype=np.int32)
-        return lax.scan(recomputed(branch) if few == (part == 1) else branch, carry, starts)[0]
+        return lax.scan(single if part == 1 else branch, carry, starts)[0]
 
-    return run(jnp.int32(0), carry, room)
+    return run(jnp.int32(0), carry, capacity)

@@ -10,10 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 
 from jaxdecay._devices import placed_like
 from jaxdecay._programs import PROGRAMS
-from jaxdecay._types import AnyArray, Params, Result
+from jaxdecay._types import AnyArray, Params, Result, Tree
 
 MESH_COMPLAINT = re.compile("ShardingTypeError|not found in mesh|should be sharded the same")
 # JAX 0.10 also has an older code generator, which is quicker.
@@ -32,18 +33,40 @@ def frozen(tree: Result) -> Result:
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
 
 
-def is_differentiated(*trees: object) -> Array | bool:
-    """Whether a derivative is taken of any leaf. Under `jit` that shows late, so it is traced."""
-    tracers = [x for x in jax.tree.leaves(trees) if is_traced(x) and x.dtype.kind in "fc"]
-    return bool(tracers) and (not is_traced(frozen(tracers)) or _witness(tracers) > 0)
+def with_planned_derivative(run: Callable[[Tree, bool], Result], inputs: Tree) -> Result:
+    """Return `run(inputs, False)`, whose derivative is that of `run(inputs, True)`.
 
+    Under `jit`, JAX may ask for the derivative long after this call has returned. So `run` must not
+    close over a tracer. It sees the leaves of `inputs` that are not tracers as they are.
+    """
+    leaves, structure = jax.tree.flatten(inputs)
+    tracers = {id(leaf): leaf for leaf in leaves if is_traced(leaf)}
+    places = {k: list(tracers).index(id(x)) for k, x in enumerate(leaves) if is_traced(x)}
+    others = [None if k in places else leaf for k, leaf in enumerate(leaves)]
 
-@jax.custom_jvp
-def _witness(tracers: list[Array]) -> Array:
-    return jnp.float32(0)
+    def call(given: list[Array], differentiated: bool) -> Result:
+        merged = [given[places[k]] if k in places else leaf for k, leaf in enumerate(others)]
+        with jax.transfer_guard("allow"), without_debugging():
+            return run(jax.tree.unflatten(structure, merged), differentiated)
 
+    @jax.custom_jvp
+    def value(given: list[Array]) -> Result:
+        return call(given, False)
 
-_witness.defjvp(lambda *_: (jnp.float32(1), jnp.float32(0)))
+    @functools.partial(value.defjvp, symbolic_zeros=True)
+    def derivative(primals: tuple[list], tangents: tuple[list]) -> tuple[Result, Result]:
+        changes = {
+            k: change
+            for k, change in enumerate(tangents[0])
+            if not isinstance(change, SymbolicZero) and change.dtype.kind in "fc"
+        }
+
+        def of_varied(varied: dict[int, Array]) -> Result:
+            return call(list((dict(enumerate(primals[0])) | varied).values()), True)
+
+        return jax.jvp(of_varied, ({k: primals[0][k] for k in changes},), (changes,))
+
+    return value(list(tracers.values()))
 
 
 def detached(compute: Callable[[], Result]) -> Result:
@@ -119,11 +142,11 @@ def _explaining_meshes() -> Iterator[None]:
 
 
 def compiled(
-    *static: str, brief: Callable[..., bool] | bool = False
+    *static: str, quick: Callable[..., bool] | bool = False
 ) -> Callable[[Callable[Params, Result]], Callable[Params, Result]]:
     """`jax.jit` under the `standard_numerics`, with these arguments static; run `eagerly`.
 
-    A call that is `brief`, always or for its arguments, does too little work to repay optimising.
+    A call that is `quick`, always or for its arguments, does too little work to repay optimising.
     """
 
     def decorate(function: Callable[Params, Result]) -> Callable[Params, Result]:
@@ -132,9 +155,9 @@ def compiled(
         @functools.wraps(function)
         def call(*args: Params.args, **kwargs: Params.kwargs) -> Result:
             # Only an outermost program may have options.
-            plain = brief and jax.default_backend() == "cpu" and not is_traced(args, kwargs)
-            is_brief = plain and (brief is True or brief(*args, **kwargs))  # type: ignore[operator]
-            jitted = PROGRAMS.jitted(standardised, static, ROUGHLY if is_brief else None)
+            plain = quick and jax.default_backend() == "cpu" and not is_traced(args, kwargs)
+            is_quick = plain and (quick is True or quick(*args, **kwargs))  # type: ignore[operator]
+            jitted = PROGRAMS.jitted(standardised, static, ROUGHLY if is_quick else None)
             return eagerly(jitted, *args, **kwargs)
 
         return call

@@ -18,8 +18,11 @@ from jaxdecay.functions.base import Function
 from jaxdecay.operators import Operator
 from jaxdecay.routes.eigen import plan as eigen
 from jaxdecay.routes.polynomial import degrees
-from jaxdecay.routes.polynomial.iterate import Expansion, Scheme, placed, unit_in_window
-from jaxdecay.routes.polynomial.recurrence import normalised, recurrence
+from jaxdecay.routes.polynomial.iterate import placed, unit_in_window
+from jaxdecay.routes.polynomial.recurrence import recurrence
+from jaxdecay.routes.polynomial.rounding import errors_by_distance, normalised
+from jaxdecay.routes.polynomial.scheme import Expansion, Scheme
+from jaxdecay.routes.polynomial.slopes import all_weights
 from jaxdecay.routes.polynomial.vectors import product_seconds
 from jaxdecay.routes.rational import plan as rational
 from jaxdecay.routes.request import Request
@@ -78,7 +81,8 @@ def at_entries(
         return block
 
     def polynomial(degree: int) -> Approximation:
-        scheme = Scheme.of("chebyshev", degree, reusable=request.is_plain)
+        scheme = Scheme("chebyshev", degree, varies_weights=is_traced(all_weights(f)))
+        scheme = scheme.reusable() if request.is_plain else scheme
         block = _by_polynomial(scheme.expansion(*request.admitted), A._bare(), columns, scheme)
         return keep(block, by_distance=True)
 
@@ -86,7 +90,8 @@ def at_entries(
         """The far entries are tiny, so the series runs well below the precision."""
         log_tol = max(float(request.log_size), math.log(tiny(A.dtype)))
         log_tol += (2 if optional else 4) * math.log(eps(A.dtype))
-        least = degrees.needed_degree(*request.admitted, log_tol, strict=False)
+        approximand = degrees.Approximand(*request.admitted)
+        least = degrees.least_degree(approximand, log_tol, is_traced(f), refuses_overflow=False)
         most = max(16 * TRACED_DEGREE, 2 * sum(A.grid))
         if found and least > most:
             raise OutOfReachError("A polynomial would be no sharper.")
@@ -108,7 +113,9 @@ def at_entries(
             )
         )
     with contextlib.suppress(OutOfReachError):
-        cheapest(routes, CURE, settle=True, limit=costs.OPTIONAL_COLUMNS if optional else math.inf)
+        cheapest(
+            routes, CURE, accepts_miss=True, limit=costs.OPTIONAL_COLUMNS if optional else math.inf
+        )
     if not found:
         return None
     bounds, settled = _least(found)
@@ -131,21 +138,16 @@ def _distinct(j: Index, grid: tuple[int, ...]) -> tuple[tuple[Values, ...], np.n
 def _by_polynomial(
     expansion: Expansion, A: Operator, j: tuple[Array, ...], scheme: Scheme
 ) -> Approximation:
-    """The columns, and each one's error at every distance.
-
-    An entry d steps out receives only the terms of degree d and more, so only their errors.
-    """
+    """Return the columns, and each one's error at every distance."""
     series, (lo, hi) = expansion.series, lax.stop_gradient((expansion.lo, expansion.hi))
 
     def one(index: tuple[Array, ...]) -> tuple[Array, Array]:
-        window, unit, corner = unit_in_window(A, index, scheme.degree)
+        window, unit, corner = unit_in_window(A, index, scheme.capacity)
         B, rounding = normalised(window, lo, hi)
-        value = recurrence(B._product(), unit, series.coefficients[None], steps=scheme.steps)
-        relative = rounding.in_terms(scheme.degree) + 2 * (scheme.degree + 2) * eps(lo)
-        errors = jnp.abs(series.coefficients) * relative + series.noise
-        errors += scheme.degree * tiny(lo) * (1 + series.size)
-        errors = lax.cumsum(jnp.append(errors, series.tail), reverse=True)
-        return placed(value.reshape(window.grid), corner, A.grid), lax.stop_gradient(errors)
+        value = recurrence(B._product(), unit, series.coefficients[None], degree=scheme.degree)
+        errors = errors_by_distance(series, rounding.in_terms(scheme.capacity))
+        errors += (scheme.capacity + 1) ** 2 * tiny(lo) * (1 + series.size)
+        return placed(value.reshape(window.grid), corner, A.grid), errors
 
     return Approximation(*jax.vmap(one, out_axes=1)(j))
 

@@ -36,7 +36,8 @@ from jaxdecay.quadrature import round_up
 from jaxdecay.quadrature.nodes import Time
 from jaxdecay.quadrature.rules import NEGLIGIBLE
 from jaxdecay.routes.polynomial.heat import unit_heat
-from jaxdecay.routes.polynomial.recurrence import normalised, recurrence
+from jaxdecay.routes.polynomial.recurrence import recurrence
+from jaxdecay.routes.polynomial.rounding import errors_by_distance, normalised
 from jaxdecay.routes.polynomial.series import expand
 from jaxdecay.spectra.attached import interval_of
 
@@ -55,7 +56,7 @@ def at_entries(problem: Problem, best: Bounds, degree: int, logarithm: bool) -> 
     return _at_entries(problem, best.setting, best.outcome, *entries, degree, logarithm)
 
 
-@compiled(brief=is_cheap)
+@compiled(quick=is_cheap)
 def applies(f: Function, setting: Setting) -> Array:
     return _is_mixture(f, setting)
 
@@ -69,10 +70,7 @@ def _is_mixture(f: Function, setting: Setting) -> Array:
 
 
 class ComputedHeat:
-    """One factor's column j at every node, with an error bound for each entry.
-
-    An entry d steps out receives only the terms of degree d and more, so only their errors.
-    """
+    """This holds one factor's column j at every node, with an error bound for each entry."""
 
     def __init__(self, factor: Matrix, taus: Array, j: Array, degree: int) -> None:
         heat, lo, hi, self.anchors = unit_heat(taus, interval_of(factor))
@@ -81,10 +79,8 @@ class ComputedHeat:
         B, rounding = normalised(window, lo, hi)
         unit = jnp.zeros(window.shape[0], window.dtype).at[j - self.start].set(1)
         self.moduli = jnp.abs(recurrence(B._product(), unit, series.coefficients)).T
-        relative = rounding.in_terms(degree) + (degree + 2) * eps(lo)
-        errors = jnp.abs(series.coefficients) * relative + series.noise + degree * tiny(lo)
-        errors = jnp.concatenate([errors, series.tail[:, None]], axis=1).T
-        self.errors = lax.stop_gradient(lax.cumsum(errors, reverse=True))
+        errors = jax.vmap(errors_by_distance, (0, None))(series, rounding.in_terms(degree))
+        self.errors = errors.T + (degree + 1) ** 2 * tiny(lo)
         self.stride = factor._stride
 
     def log_bounds(self, rows: Array, offsets: Array) -> Array:

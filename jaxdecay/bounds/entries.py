@@ -25,7 +25,7 @@ from jaxdecay.quadrature import round_up
 Spans = tuple[int | None, ...]
 EntryIndices = tuple[list[Array], list[Array]]  # the rows and the columns, in each factor
 
-BRIEF = 4  # entries
+QUICK = 4  # entries
 MANY, DENSE = 4096, 1 / 16  # past this count and this share of a grid, its whole surface is cheaper
 
 
@@ -48,17 +48,17 @@ def at_entries(
     # A plain call spends its time compiling, which a shortcut would only add to.
     may_cut_short = method == "best" and count <= FEW and is_traced(frozen((f, setting)))
     inputs, static = (f, setting, offsets, indices), (grid, method, logarithm, may_cut_short)
-    if _is_brief(*inputs):
+    if _is_quick(*inputs):
         return with_known_jacobian(_at_entries, inputs, static)
     return _at_entries(*inputs, *static)
 
 
-def _is_brief(f: Function, setting: Setting, offsets: list[Array], *_: object) -> bool:
+def _is_quick(f: Function, setting: Setting, offsets: list[Array], *_: object) -> bool:
     count = math.prod(jnp.broadcast_shapes(*(offset.shape for offset in offsets)))
-    return count <= BRIEF and f._is_cheap()
+    return count <= QUICK and f._is_cheap()
 
 
-@compiled("grid", "method", "logarithm", "may_cut_short", brief=_is_brief)
+@compiled("grid", "method", "logarithm", "may_cut_short", quick=_is_quick)
 def _at_entries(
     f: Function,
     setting: Setting,

@@ -122,7 +122,7 @@ def _jacobian(leaves: list[Array], program: _Program, places: tuple[int, ...]) -
     return _Jacobian(*jax.vmap(along, out_axes=(None, 0))(jnp.diag(units)), units)
 
 
-_known_jacobian = compiled("program", "places", brief=True)(_jacobian)
+_known_jacobian = compiled("program", "places", quick=True)(_jacobian)
 
 
 def _noting_motion(result: Tree, moving: set[int]) -> Tree:

@@ -23,7 +23,7 @@ from jaxdecay.inequalities.setting import Problem
 from jaxdecay.operators import Operator
 from jaxdecay.quadrature import ROUNDING_ULPS
 from jaxdecay.quadrature.shared import MOST_SHARED_NODES
-from jaxdecay.routes.polynomial.degrees import needed_degree
+from jaxdecay.routes.polynomial.degrees import Approximand, least_degree
 from jaxdecay.spectra.attached import pinned
 
 DEGREES = (256, 4096)  # the range in which the degree is chosen
@@ -114,7 +114,7 @@ def _mixture_degree(problem: Problem, degree: int | None) -> int:
         degree = DEGREES[0]
     elif degree is None:
         log_tol = float(log_norm(f, lo, hi)) + 4 * math.log(eps(lo))
-        needed = needed_degree(f, lo, hi, log_tol, strict=False)
+        needed = least_degree(Approximand(f, lo, hi), log_tol, refuses_overflow=False)
         degree = int(np.clip(2 ** needed.bit_length(), *DEGREES))
     whole = any(factor._stride == 1 for factor in problem.factors)
     held = max(degree, *(factor.shape[0] * whole for factor in problem.factors))

@@ -38,7 +38,7 @@ def plans_for(f: Function, setting: Setting, method: str) -> Summands:
     return plans
 
 
-@compiled(brief=True)
+@compiled(quick=True)
 def applicable(f: Function, setting: Setting) -> dict[str, Array]:
     """Whether each method applies, leaving out those that the types alone rule out."""
     flags = {}

@@ -69,7 +69,7 @@ def _pose_without_symmetry(f: Function, A: Operator) -> Problem:
     return Problem(f, interval, (), general, each)
 
 
-@compiled(brief=True)
+@compiled(quick=True)
 def _in_regions(
     f: Function, regions: tuple[Regions, ...], ok: Flag
 ) -> tuple[Function, Interval, Array]:
@@ -106,7 +106,7 @@ def _is_small(*inputs: object) -> bool:
     return sum(getattr(leaf, "size", 0) for leaf in jax.tree.leaves(inputs)) <= SMALL
 
 
-@compiled("readers", "strides", brief=_is_small)
+@compiled("readers", "strides", quick=_is_small)
 def _describe(
     f: Function,
     interval: Interval,

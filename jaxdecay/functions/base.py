@@ -226,7 +226,7 @@ class Function(Module):
 
 
 def is_cheap(f: Function, *_: object, **__: object) -> bool:
-    """For `compiled`: whether a program on f and a few numbers is brief."""
+    """For `compiled`: whether a program on f and a few numbers is quick."""
     return f._is_cheap()
 
 

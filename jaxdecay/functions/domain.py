@@ -69,7 +69,7 @@ def widened(lo: Array, hi: Array) -> tuple[Array, Array]:
     return lo, hi + jnp.where(hi - lo < least, 2 * least, 0)
 
 
-@compiled(brief=True)
+@compiled(quick=True)
 def _fit(
     f: Function, lo: Array, hi: Array
 ) -> tuple[Function, Array, Array, Flag, Flag, tuple[Array, Array]]:
@@ -120,7 +120,7 @@ def _is_complex(f: Function, lo: Array, hi: Array) -> bool:
     return jnp.iscomplexobj(f._prepared(lo, hi)._value(lo[None]))
 
 
-@compiled(brief=is_cheap)
+@compiled(quick=is_cheap)
 def log_norm(f: Function, lo: Array, hi: Array) -> Array:
     """log of an upper bound on ‖f(A)‖, for a spectrum in [lo, hi]."""
     return log_max_on(f._prepared(lo, hi), lo, hi)

@@ -97,7 +97,7 @@ def _may_use_gap(f: Function) -> bool:
     return f._has_isolated_singularity or any(map(_may_use_gap, f._parts()))
 
 
-@compiled(brief=True)
+@compiled(quick=True)
 def nearest_singularity(f: Function, lo: Array, hi: Array) -> tuple[Array, Array]:
     """Of the isolated ones over [lo, hi], the real part and the height; inf if there is none."""
     f = f._in_precision(lo.dtype)._centred()
@@ -109,7 +109,7 @@ def nearest_singularity(f: Function, lo: Array, hi: Array) -> tuple[Array, Array
     return points[over.argmin()], over.min()
 
 
-@compiled("needed", brief=True)
+@compiled("needed", quick=True)
 def gapped(f: Function, gap: Interval, point: Array, needed: bool) -> Gapped:
     """The gap is drawn in by the rounding of f's shifts. One that misses the point is empty."""
     rounding = 2 * eps(point) * jnp.asarray(f._argument_shift(real=True), point.dtype)

@@ -35,7 +35,7 @@ def _is_entire(f: Function) -> bool:
     return not f._singularities()
 
 
-@compiled("dtype", brief=is_cheap)
+@compiled("dtype", quick=is_cheap)
 def _suffices(f: Function, outer: Ends, inner: Ends, dtype: jnp.dtype) -> Array:
     f = f._in_precision(dtype)._centred()
 

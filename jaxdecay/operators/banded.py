@@ -76,8 +76,7 @@ class Banded(Matrix):
         check_size(min(column.size, n) * n, "The bands", "For a grid use KroneckerSum.")
         matrix = cls(_tiled(column, n=n))._with(_toeplitz=True)
         if is_traced(matrix):
-            _corners[id(matrix.bands)] = cls(_tiled(column, n=matrix.bandwidth + 1)).bands
-            weakref.finalize(matrix.bands, _corners.pop, id(matrix.bands), None)
+            matrix._remember_corner(cls(_tiled(column, n=matrix.bandwidth + 1)))
         return matrix
 
     @classmethod
@@ -139,6 +138,10 @@ class Banded(Matrix):
     def _toeplitz_corner(self) -> Self | None:
         corner = _corners.get(id(self.bands))
         return None if corner is None else self._with(bands=corner)
+
+    def _remember_corner(self, corner: "Banded") -> None:
+        _corners[id(self.bands)] = corner.bands
+        weakref.finalize(self.bands, _corners.pop, id(self.bands), None)
 
     def _extended(self, n: int) -> Self:
         if n == self.grid[0]:
@@ -203,6 +206,18 @@ class Banded(Matrix):
         size = min(2 * reach + self.bandwidth + 1, n)
         start = jnp.clip(j - min(reach, n), 0, n - size)
         return self._with(bands=lax.dynamic_slice_in_dim(self.bands, start, size, axis=1)), start
+
+
+def corners_of(A: Operator) -> list[Banded | None]:
+    """Return the corners of A's Toeplitz factors, to take them across a transformation."""
+    return [m._toeplitz_corner() if isinstance(m, Banded) else None for m in A._factors()]
+
+
+def restore_corners(A: Operator, corners: list[Banded | None]) -> None:
+    """Tie the corners to A again, on the other side of that transformation."""
+    for factor, corner in zip(A._factors(), corners, strict=True):
+        if corner is not None:
+            factor._remember_corner(corner)
 
 
 @hosted()

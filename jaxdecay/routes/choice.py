@@ -1,63 +1,104 @@
-"""The one choice between polynomials, shifted solves and eigenvectors."""
+"""The registry of routes, and the one choice between them."""
 
+import dataclasses
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from jaxdecay._tracing import with_planned_derivative
+from jaxdecay.operators.banded import corners_of, restore_corners
 from jaxdecay.routes.eigen import plan as eigen
 from jaxdecay.routes.nonhermitian import plan as nonhermitian
 from jaxdecay.routes.on_range import plan as on_range
 from jaxdecay.routes.polynomial import plan as polynomial
-from jaxdecay.routes.progress import counted
 from jaxdecay.routes.rational import plan as rational
 from jaxdecay.routes.rational.terms import as_terms
-from jaxdecay.routes.request import RATIONAL, Request
+from jaxdecay.routes.request import RATIONAL, Kind, Request
 from jaxdecay.routes.result import Approximation
-from jaxdecay.routes.route import Route, cheapest, cheapest_when_run
-from jaxdecay.routes.targets import Diagonal, Target
-
-# Each gives its ways to a target, if it has any, and does no costly work until one is run.
-PLANNERS: dict[str, Callable[[Request, Target], Iterable[Route]]] = {
-    "rational": rational.routes,
-    "polynomial": polynomial.routes,
-    "eigen": eigen.routes,
-}
+from jaxdecay.routes.route import Route, cheapest, cheapest_when_run, counted
+from jaxdecay.routes.targets import Diagonal, Target, Truncated
 
 
-class Plan(NamedTuple):
-    """The routes that can serve a call, what to tell the caller, and whether a miss will do."""
+class Listing(NamedTuple):
+    """A listing in the registry offers its routes to a target, and does no costly work before then.
 
-    routes: list[Route]
-    cure: str
-    settles: bool
+    Attributes:
+        routes: It yields nothing where it does not apply.
+        family: "rational", "polynomial" or "eigen", by which `method` and `degree` choose. A
+            listing with no family takes part in every choice, and reads those keywords itself.
+        kind: The kind of problem that it serves.
+    """
 
-    def run(self) -> Approximation:
-        for route in self.routes:
-            if route.when_run:
-                return cheapest_when_run(route, [r for r in self.routes if r is not route])
-        return cheapest(self.routes, self.cure, self.settles)
+    routes: Callable[[Request, Target], Iterable[Route]]
+    family: str | None = None
+    kind: Kind = Kind.HERMITIAN
 
 
-def plan(request: Request, target: Target) -> Plan:
-    """Every route, or those that the caller's `method` or `degree` leaves."""
-    names = list(PLANNERS)
+REGISTRY = [
+    Listing(rational.routes, "rational"),
+    Listing(polynomial.routes, "polynomial"),
+    Listing(eigen.routes, "eigen"),
+    Listing(on_range.by_solves, "rational", Kind.ON_RANGE),
+    Listing(on_range.by_polynomials, "polynomial", Kind.ON_RANGE),
+    Listing(on_range.by_eigenvectors, "eigen", Kind.ON_RANGE),
+    Listing(nonhermitian.routes, None, Kind.NON_HERMITIAN),
+]
+
+
+def solve(request: Request, target: Target) -> Approximation:
+    """Return the target by the cheapest route.
+
+    Under `jit` it shows only later whether a derivative is taken. So the value is planned for
+    itself alone, and the rule of differentiation plans again, with the degree and the interval
+    that derivatives need.
+    """
+    shape_follows_plan = isinstance(target, Truncated) and not target.has_fixed_shape
+    if request.is_known or not request.may_vary or shape_follows_plan:
+        return _run_cheapest(request, target)
+    target_type = type(target)
+
+    def run(inputs: tuple, differentiated: bool) -> Approximation:
+        request_fields, target_fields, corners = inputs
+        planned = Request(**request_fields | {"for_value_alone": not differentiated})
+        restore_corners(planned.A, corners)
+        return _run_cheapest(planned, target_type(**target_fields))
+
+    return with_planned_derivative(run, (_fields(request), _fields(target), corners_of(request.A)))
+
+
+def _fields(instance: Any) -> dict[str, Any]:
+    return {field.name: getattr(instance, field.name) for field in dataclasses.fields(instance)}
+
+
+def _run_cheapest(request: Request, target: Target) -> Approximation:
+    routes = offered_routes(request, target)
+    for route in routes:
+        if route.when_run:
+            return cheapest_when_run(route, [other for other in routes if other is not route])
+    accepts_miss = target.accepts_miss or request.tolerance.is_default
+    return cheapest(routes, target.cure, accepts_miss)
+
+
+def _is_allowed(family: str | None, request: Request, target: Target) -> bool:
+    """Return whether the caller's `method` and `degree` leave this family of routes."""
+    if family is None:
+        return True
     if request.method == RATIONAL:
-        names = ["rational"]
-    elif request.method or request.degree is not None or target.has_fixed_shape:
-        names = ["polynomial"]
-    elif not (
-        request.is_known or isinstance(target, Diagonal) or as_terms(request.f._specialised())
-    ):
-        names = [name for name in names if name != "eigen"]  # it only stands in for factorisations
-    if not request.A._is_hermitian:
-        routes = nonhermitian.routes(request, target)
-    elif request.on_range:
-        routes = list(on_range.routes(request, target, names))
-    else:
-        routes = [
-            _with_bar(route) if request.progress and name != "polynomial" else route
-            for name in names
-            for route in PLANNERS[name](request, target)
-        ]
+        return family == "rational"
+    if request.method or request.degree is not None or target.has_fixed_shape:
+        return family == "polynomial"
+    if family != "eigen" or request.is_known or isinstance(target, Diagonal):
+        return True
+    return bool(as_terms(request.f._specialised()))  # traced, it only stands in for solves
+
+
+def offered_routes(request: Request, target: Target) -> list[Route]:
+    """Return every route that can serve the call. If there is none, raise an error with a cure."""
+    routes = [
+        _with_bar(route) if request.progress and listing.family != "polynomial" else route
+        for listing in REGISTRY
+        if listing.kind == request.kind and _is_allowed(listing.family, request, target)
+        for route in listing.routes(request, target)
+    ]
     if not routes and request.method == RATIONAL:
         raise ValueError(
             'method="rational" needs a function with a Cauchy measure, like fn.power(-0.5), and a '
@@ -74,7 +115,7 @@ def plan(request: Request, target: Target) -> Plan:
             "on values traced by jit or vmap. Pass degree=..., for instance jd.degree(f, A, tol) "
             "on typical values outside; .error then tells what it achieved."
         )
-    return Plan(routes, target.cure, target.settles or request.tolerance.is_default)
+    return routes
 
 
 def _with_bar(route: Route) -> Route:

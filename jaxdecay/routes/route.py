@@ -14,6 +14,7 @@ from jax import Array
 from jaxdecay import _costs as costs
 from jaxdecay._loops import either
 from jaxdecay._tracing import frozen
+from jaxdecay._types import Tree
 from jaxdecay.routes.result import Approximation
 from jaxdecay.routes.tolerance import OutOfReachError
 
@@ -46,11 +47,11 @@ class Route(NamedTuple):
 
 
 def cheapest(
-    routes: Iterable[Route], cure: str, settle: bool = False, limit: float = math.inf
+    routes: Iterable[Route], cure: str, accepts_miss: bool = False, limit: float = math.inf
 ) -> Approximation:
     """The result of the cheapest route that meets its tolerance. `cure` tells how to save time.
 
-    If none does, the closest miss is raised; or, with `settle`, its result is returned. A route
+    If none does, the closest miss is raised; or, with `accepts_miss`, its result is returned. A route
     past the `limit`, in seconds, is not taken.
     """
     waiting = [route for route in routes if route.seconds < math.inf]
@@ -59,7 +60,9 @@ def cheapest(
     while waiting:
         route = waiting.pop(min(range(len(waiting)), key=lambda k: waiting[k].seconds))
         near = any(miss.result is not None for miss in misses)
-        patience = max(PATIENCE * spent, 0 if settle else costs.LONG_CALL) if near else math.inf
+        patience = (
+            max(PATIENCE * spent, 0 if accepts_miss else costs.LONG_CALL) if near else math.inf
+        )
         if route.seconds > min(patience, limit):
             break
         # No other route is cheaper than this one's floor, and refining that may take long too.
@@ -77,7 +80,7 @@ def cheapest(
     closest = min(misses, key=_shortfall, default=None)
     if closest is None:
         raise OutOfReachError(f"Every route to this result is past a size limit of its own. {cure}")
-    if settle and closest.result is not None:
+    if accepts_miss and closest.result is not None:
         return closest.result
     raise closest
 
@@ -116,3 +119,14 @@ def _warn_of_long_call(route: Route, cure: str) -> None:
         RuntimeWarning,
         stacklevel=level,
     )
+
+
+def counted(pieces: Iterable[Tree], progress: bool) -> Iterable[Tree]:
+    """Return the pieces, behind a progress bar if one is wanted."""
+    if not progress:
+        return pieces
+    try:
+        from tqdm.auto import tqdm
+    except ImportError as missing:
+        raise ImportError("progress=True needs tqdm: pip install tqdm") from missing
+    return tqdm(pieces, unit="block")

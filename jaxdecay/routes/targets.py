@@ -26,10 +26,10 @@ MAX_BLOCK = 2**26  # entries in the columns that `entry` holds at once
 
 
 class Target:
-    """With the `cure` for a slow call. A verb that `settles` returns its best if it misses."""
+    """With the `cure` for a slow call. A verb that `accepts_miss` returns its best if it misses."""
 
     cure = "Raise tol, pass degree=... and read .error, or improve the conditioning."
-    settles = False
+    accepts_miss = False
     has_fixed_shape = False
 
     def block(self, request: Request) -> "Block | None":
@@ -61,7 +61,7 @@ class Columns(Target):
     """f(A)[:, j], for indices of any shape."""
 
     j: Index
-    settles = True
+    accepts_miss = True
 
     def block(self, request: Request) -> Block | None:
         finish = functools.partial(_finished, as_rows, request, self.j[0].shape)
@@ -74,7 +74,7 @@ class Multiplied(Target):
 
     v: Array
     log_length: float | Array
-    settles = True
+    accepts_miss = True
 
     def block(self, request: Request) -> Block | None:
         finish = functools.partial(_finished, as_operand, request, self.v.shape)
@@ -90,8 +90,7 @@ class HeatColumns(Target):
     taus: Array
     j: Index
     intervals: list[Interval]
-    differentiated: Flag
-    settles = True
+    accepts_miss = True
 
 
 @dataclasses.dataclass

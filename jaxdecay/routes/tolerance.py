@@ -1,15 +1,18 @@
 """What a caller's `tol` and `rtol` ask for, and how a route gets there."""
 
+import math
 import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxdecay._checks import check_tolerance
-from jaxdecay._numerics import eps, real_dtype
+from jaxdecay._numerics import eps, log_size, real_dtype, tiny
 from jaxdecay._tracing import all_ok, frozen, is_traced, known, on_device
 from jaxdecay._types import Flag, Tol, Values
 from jaxdecay.routes.result import Approximation
@@ -131,6 +134,39 @@ def to_tolerance(
             min(float(tol or 0), float(wanted[error > allowed].min())) / 2, sys.float_info.min
         )
     return tolerance.demand(result)
+
+
+def to_traced_tolerance(
+    run: Callable[[Array], Approximation], tolerance: Tolerance, first: Array, log_ceiling: Values
+) -> tuple[Approximation, Array]:
+    """Do the same in a traced loop, for `run(log_tol)` and a tolerance that has an `rtol`.
+
+    Returns:
+        The result that meets the tolerance, or the best that rounding allows.
+        The log of the absolute tolerance that gave it.
+    """
+    tol, rtol, size = tolerance
+    assert rtol is not None
+    # The result, its tolerance and the next one; the attempts that are left.
+    State = tuple[Approximation, Array, Array, Array]
+
+    def attempt(state: State) -> State:
+        last, _, log_tol, left = state
+        result = run(log_tol)
+        value, error = result
+        allowed = jnp.maximum(0 if tol is None else tol, rtol * (size(value) - error))
+        missed = error > allowed
+        # A result that is lost in its error has shown only that it is smaller than that.
+        share = jnp.minimum(jnp.log(rtol), log_size(error) - log_ceiling)
+        lost = jnp.maximum(log_size(error) + share, math.log(tiny(error)))
+        wanted = jnp.where(allowed > 0, log_size(allowed), lost).astype(first.dtype)
+        following = jnp.min(wanted, where=missed, initial=log_tol) - math.log(2)
+        gains = (missed & (error > tiny(error)) & (error <= last.error / 2)).any()
+        return result, log_tol, following, jnp.where(gains, left - 1, 0)
+
+    empty = jax.tree.map(lambda x: jnp.full_like(x, jnp.inf), jax.eval_shape(run, first))
+    start = empty, first, first, jnp.int32(ATTEMPTS)
+    return lax.while_loop(lambda state: state[-1] > 0, attempt, start)[:2]
 
 
 def as_error(error: float, dtype: DTypeLike) -> Array:

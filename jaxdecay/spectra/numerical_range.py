@@ -47,7 +47,7 @@ def greatest(x: Array, axis: int = -1) -> Array:
     return -least(-x, axis)
 
 
-@compiled(brief=True)
+@compiled(quick=True)
 def box_extents(real: Interval, imag: Interval, radii: Array) -> Array:
     """Those of the numerical range, from the spectra of the rounded H and K; and A's line sums."""
     rounding = eps(radii) * lax.stop_gradient(radii.max())

@@ -1,6 +1,7 @@
 """The verb `apply`."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +11,13 @@ from jaxdecay._batching import transposable
 from jaxdecay._boundary import public
 from jaxdecay._checks import check_finite, check_precision
 from jaxdecay._numerics import eps, in_precision, log_size, norm
-from jaxdecay._tracing import compiled, eagerly, frozen, is_traced, known
+from jaxdecay._tracing import compiled, eagerly, frozen, is_traced, known, with_planned_derivative
 from jaxdecay._types import MatrixLike, Numbers, Tol, Values
 from jaxdecay.functions.base import Function
+from jaxdecay.operators.banded import corners_of, restore_corners
 from jaxdecay.operators.base import Operator
 from jaxdecay.operators.sparse import as_any_operator
-from jaxdecay.routes.choice import plan
+from jaxdecay.routes.choice import solve
 from jaxdecay.routes.polynomial.degrees import log_tolerance
 from jaxdecay.routes.request import TRACED_DEGREE, Request
 from jaxdecay.routes.result import Approximation, lengths
@@ -53,21 +55,27 @@ def apply(
     A, v = _in_one_precision(A, A._as_operand(v))
     tolerance = Tolerance(tol, rtol, lambda value: lengths(value, 0))
 
-    def multiply(v: Array) -> Approximation:
-        request = Request(
-            f,
-            A,
-            tolerance,
-            degree=degree,
-            max_degree=max_degree,
-            method=method,
-            operands=v,
-            sized_by=() if tolerance.is_default else v,
-            ok=check_finite(v, "v"),
-        )
-        return plan(request, Multiplied(v, _log_longest(v, tol))).run()
+    options = {"degree": degree, "max_degree": max_degree, "method": method}
+    if not is_traced(frozen(v)):
+        return _multiply(f, A, v, tolerance, options)
 
-    return transposable(multiply, v) if is_traced(frozen(v)) else multiply(v)
+    def run(inputs: tuple, differentiated: bool) -> Approximation:
+        f, A, v, tolerance, corners = inputs
+        restore_corners(A, corners)
+        if differentiated:  # a gradient need not trace the value's program too
+            return _multiply(f, A, v, tolerance, options)
+        return transposable(lambda v: _multiply(f, A, v, tolerance, options), v)
+
+    return with_planned_derivative(run, (f, A, v, tolerance, corners_of(A)))
+
+
+def _multiply(
+    f: Function, A: Operator, v: Array, tolerance: Tolerance, options: dict[str, Any]
+) -> Approximation:
+    sized_by = () if tolerance.is_default else v
+    finite = check_finite(v, "v")
+    request = Request(f, A, tolerance, operands=v, sized_by=sized_by, checks=finite, **options)
+    return solve(request, Multiplied(v, _log_longest(v, tolerance.tol)))
 
 
 def _in_one_precision(A: Operator, v: Array) -> tuple[Operator, Array]:

@@ -5,7 +5,7 @@ from jaxdecay._checks import as_columns, check_size
 from jaxdecay._types import Indices, MatrixLike, Tol
 from jaxdecay.functions.base import Function
 from jaxdecay.operators.sparse import as_any_operator
-from jaxdecay.routes.choice import plan
+from jaxdecay.routes.choice import solve
 from jaxdecay.routes.request import TRACED_DEGREE, Request
 from jaxdecay.routes.result import Approximation, lengths
 from jaxdecay.routes.targets import Columns
@@ -47,6 +47,6 @@ def column(
         max_degree=max_degree,
         method=method,
         operands=j,
-        ok=in_range,
+        checks=in_range,
     )
-    return plan(request, Columns(j)).run()
+    return solve(request, Columns(j))

@@ -8,8 +8,9 @@ from jaxdecay.functions.base import Function
 from jaxdecay.operators.sparse import as_operator
 from jaxdecay.routes.polynomial.degrees import (
     LEAST_DEGREE,
+    Approximand,
+    least_degree,
     log_tolerance,
-    needed_degree,
     too_slow_error,
 )
 from jaxdecay.spectra.admission import admit_on
@@ -30,7 +31,7 @@ def degree(f: Function, A: MatrixLike, tol: Tol = None) -> int:
             "jd.degree returns a Python integer, but here the values are traced by jit or vmap. "
             "Call it outside, on typical values; or give the verb tol, and no degree=."
         )
-    least = needed_degree(f, lo, hi, log_tolerance(tol, 1 / 2))
+    least = least_degree(Approximand(f, lo, hi), log_tolerance(tol, 1 / 2), is_traced(f))
     if least > MAX_DEGREE:
         raise too_slow_error(f)
     return max(least, LEAST_DEGREE)

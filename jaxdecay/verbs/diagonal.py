@@ -7,7 +7,7 @@ from jaxdecay._checks import check_size
 from jaxdecay._types import AnyArray, MatrixLike, Tol
 from jaxdecay.functions.base import Function
 from jaxdecay.operators.sparse import as_operator
-from jaxdecay.routes.choice import plan
+from jaxdecay.routes.choice import solve
 from jaxdecay.routes.request import Request
 from jaxdecay.routes.result import Approximation
 from jaxdecay.routes.targets import Diagonal
@@ -36,7 +36,7 @@ def diagonal(
     A = as_operator(A, "diagonal")
     check_size(A.shape[0], "The diagonal", "Use jd.trace, or jd.entry for single entries.")
     request = Request(f, A, Tolerance(tol, rtol, _largest), degree=degree, progress=progress)
-    return plan(request, Diagonal(summed=False)).run()
+    return solve(request, Diagonal(summed=False))
 
 
 @public
@@ -59,7 +59,7 @@ def trace(
     """
     tolerance = Tolerance(tol, rtol, _largest)
     request = Request(f, as_operator(A, "trace"), tolerance, degree=degree, progress=progress)
-    return plan(request, Diagonal(summed=True)).run()
+    return solve(request, Diagonal(summed=True))
 
 
 def _largest(value: AnyArray) -> float:

@@ -9,7 +9,7 @@ from jaxdecay._types import Flag, Indices, Interval, MatrixLike, Tol
 from jaxdecay.functions.base import Function, as_function
 from jaxdecay.operators.base import Operator
 from jaxdecay.operators.sparse import as_any_operator
-from jaxdecay.routes.choice import plan
+from jaxdecay.routes.choice import solve
 from jaxdecay.routes.request import TRACED_DEGREE, Request
 from jaxdecay.routes.result import Approximation
 from jaxdecay.routes.targets import Entries
@@ -48,9 +48,9 @@ def entry(
         A, ok = pinned(A, shared), all_ok(ok, whole)
     tolerance = Tolerance(tol, rtol, abs)
     request = Request(
-        f, A, tolerance, degree=degree, max_degree=max_degree, operands=(rows, columns), ok=ok
+        f, A, tolerance, degree=degree, max_degree=max_degree, operands=(rows, columns), checks=ok
     )
-    return plan(request, Entries(rows, columns, shape, shared)).run()
+    return solve(request, Entries(rows, columns, shape, shared))
 
 
 def _shared_interval(A: Operator) -> tuple[Interval, Flag]:

@@ -3,12 +3,12 @@
 from jaxdecay._boundary import public
 from jaxdecay._checks import all_finite, as_columns, as_inexact, check_finite, check_size, require
 from jaxdecay._numerics import in_precision
-from jaxdecay._tracing import eagerly, frozen, is_differentiated
+from jaxdecay._tracing import eagerly, frozen
 from jaxdecay._types import Indices, Interval, MatrixLike, Numbers, Tol
 from jaxdecay.functions.exponential import exp
 from jaxdecay.operators import Operator
 from jaxdecay.operators.sparse import as_any_operator
-from jaxdecay.routes.choice import plan
+from jaxdecay.routes.choice import solve
 from jaxdecay.routes.request import TRACED_DEGREE, Request
 from jaxdecay.routes.result import Approximation, lengths
 from jaxdecay.routes.targets import HeatColumns
@@ -54,11 +54,11 @@ def expm_columns(
         max_degree=max_degree,
         method=method,
         operands=(taus, js),
-        sized_by=taus,
-        ok=in_range,
+        parameters=taus,
+        checks=in_range,
     )
     intervals = _intervals(frozen(A)) if A._is_hermitian else []
-    return plan(request, HeatColumns(taus, js, intervals, is_differentiated(A, taus))).run()
+    return solve(request, HeatColumns(taus, js, intervals))
 
 
 def _intervals(A: Operator) -> list[Interval]:

@@ -7,7 +7,7 @@ from jaxdecay.factor.assembly import stored_entries
 from jaxdecay.functions.base import Function, as_function
 from jaxdecay.operators.kronecker import KroneckerSum
 from jaxdecay.operators.sparse import as_operator
-from jaxdecay.routes.choice import plan
+from jaxdecay.routes.choice import solve
 from jaxdecay.routes.polynomial.matrix import budget
 from jaxdecay.routes.request import TRACED_DEGREE, Request
 from jaxdecay.routes.result import Approximation
@@ -49,7 +49,7 @@ def truncate(
         A = A.factors[0]._carrying(**A._claims)
     tolerance = Tolerance(tol, rtol, lambda value: lower_norm(value.to_scipy(), str(norm)))
     request = Request(f, A, tolerance, degree=degree, max_degree=max_degree, progress=progress)
-    return plan(request, Truncated(str(norm), _as_radii(radius, A.grid))).run()
+    return solve(request, Truncated(str(norm), _as_radii(radius, A.grid)))
 
 
 def _as_radii(

@@ -54,7 +54,7 @@ def test_a_loop_runs_only_the_steps_that_a_batch_needs():
 
     steps = np.array([3, 37])
     assert (jax.vmap(counted, (None, 0))(1.0, steps) == 37).all()
-    assert (jax.vmap(jax.grad(counted), (None, 0))(1.0, steps) == 40).all()
+    assert (jax.vmap(jax.grad(counted), (None, 0))(1.0, steps) == 37).all()
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,7 @@ from oracles import grid_laplacian, quick_if
 import jaxdecay as jd
 from jaxdecay import functions as fn
 from jaxdecay.factor import traced
-from jaxdecay.routes.polynomial.iterate import TINY_MATRIX
+from jaxdecay.routes.polynomial.scheme import TINY_MATRIX
 from jaxdecay.routes.targets import MAX_DENSE
 from jaxdecay.spectra import gaps, known_ends, search
 

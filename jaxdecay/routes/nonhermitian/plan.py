@@ -135,7 +135,7 @@ def _heat(request: Request, target: HeatColumns) -> Approximation:
     if not math.prod(shape):
         return _without_block(request, Columns((np.zeros(shape, np.int32),)))
     scales, v = _negated(target.taus), unit_columns(request.A, target.j)
-    stepper = _Stepper.of(request, A, [scales])._replace(differentiated=target.differentiated)
+    stepper = _Stepper.of(request, A, [scales])
     product = stepper.times(scales, _zero(A), _slack(request, ()), v, 0.0, 0.0, False)
     return _as_heat(product, request.ok, shape=shape)
 
@@ -144,7 +144,6 @@ class _Stepper(NamedTuple):
     request: Request
     A: NonHermitian
     measures: Measures
-    differentiated: Flag
 
     @classmethod
     def of(cls, request: Request, A: NonHermitian, scales: list[Array]) -> "_Stepper":
@@ -155,7 +154,7 @@ class _Stepper(NamedTuple):
             for k in range(1 + any(map(jnp.iscomplexobj, scales))):
                 parts[k] = ends.certify_unless(enough, parts[k], fixed._hermitian_part(k == 1))
             measures = measures._replace(box=box_extents(parts[0], parts[1], measures.radii))
-        return cls(request, A, measures, request.differentiated)
+        return cls(request, A, measures)
 
     def times(
         self,
@@ -171,7 +170,7 @@ class _Stepper(NamedTuple):
         request, log_tol = self.request, log_tolerance(self.request.tolerance.tol)
         log_tol = _less(math.nan if log_tol is None else log_tol, frozen(log_factor), _zero(self.A))
         measures = self.measures._replace(slack=slack)
-        inputs = self.A, measures, scale, shift, v, log_tol, log_length, self.differentiated
+        inputs = self.A, measures, scale, shift, v, log_tol, log_length, request.differentiated
         kernel = _for_each_scale if scale.ndim else exponential_times
         for most in (request.max_degree, MAX_DEGREE):
             product, fits = kernel(*inputs, is_phi1, request.degree, most)

@@ -43,7 +43,7 @@ def solved(request: Request, A: NonHermitian, shift: Array, doubt: Array, v: Arr
             dilation = dilation.with_gap(float(slack) - least, least - float(slack))
         inner = Request(Inverse(), dilation, Tolerance(None, None, abs), operands=v, slack=slack)
         block = Block(lambda: _interleaved(v), v.shape[1], lambda result: result, None)
-        return _halved(cheapest(rational.routes(inner, block), CURE, settle=True))
+        return _halved(cheapest(rational.routes(inner, block), CURE, accepts_miss=True))
     except ValueError as cause:
         widen = " Or use float64." if eps(request.A.dtype) > eps(np.float64(1)) else ""
         raise OutOfReachError(

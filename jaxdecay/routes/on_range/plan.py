@@ -35,7 +35,7 @@ from jaxdecay.routes.eigen import plan as eigen
 from jaxdecay.routes.on_range import corrections
 from jaxdecay.routes.on_range.slopes import with_projected_slopes
 from jaxdecay.routes.polynomial import plan as polynomial
-from jaxdecay.routes.polynomial.degrees import needed_degree
+from jaxdecay.routes.polynomial.degrees import Approximand, least_degree
 from jaxdecay.routes.rational import plan as rational
 from jaxdecay.routes.rational.terms import as_terms
 from jaxdecay.routes.request import RATIONAL, Request
@@ -43,7 +43,7 @@ from jaxdecay.routes.result import Approximation, lengths
 from jaxdecay.routes.route import Route, cheapest
 from jaxdecay.routes.targets import Block, Diagonal, Entries, Multiplied, Target
 from jaxdecay.routes.tolerance import OutOfReachError, Tolerance
-from jaxdecay.spectra.null_space import NullSpace, refusal
+from jaxdecay.spectra.null_space import refusal
 
 Finish = Callable[[Approximation], Approximation]
 EXACTLY = Tolerance(None, None, abs)
@@ -53,30 +53,42 @@ NEAR_POLE = (
 )
 
 
-def routes(request: Request, target: Target, names: list[str]) -> Iterator[Route]:
-    """Those through the routes of these names."""
-    ranged, block = _OnRange(request), target.block(request)
-    if "rational" in names:
-        yield from ranged.by_factors(target)
-    if block:
-        yield from ranged.for_block(block, names)
-    elif isinstance(target, Diagonal) and "polynomial" in names:
-        yield from ranged.for_entire_diagonal(target.summed)
-    if "eigen" in names:
-        yield from eigen.routes(request, target, ranged.null)
+def by_solves(request: Request, target: Target) -> Iterator[Route]:
+    """Offer the factors of the grounded matrix, and shifted solves."""
+    ranged = _OnRange(request)
+    yield from ranged.by_factors(target)
+    if block := target.block(request):
+        yield from ranged.block_by_solves(block)
+
+
+def by_polynomials(request: Request, target: Target) -> Iterator[Route]:
+    """Offer a polynomial of the matrix, with its null space moved away if f needs that."""
+    if block := target.block(request):
+        yield from _OnRange(request).block_by_polynomial(block)
+    elif isinstance(target, Diagonal):
+        yield from _OnRange(request).for_entire_diagonal(target.summed)
+
+
+def by_eigenvectors(request: Request, target: Target) -> Iterator[Route]:
+    """Offer the eigenvectors, less those of the null space."""
+    return eigen.routes(request, target, request.null_space)
 
 
 class _OnRange:
     """A multiple of 1/x, or the trace of one of log x, needs only the grounded matrix."""
 
     def __init__(self, request: Request) -> None:
-        self.request, self.null, self.f = request, NullSpace(request.A), request.f._specialised()
-        self.terms, self.space = as_terms(self.f), self.null.space
-        self.bare = (
-            self.terms[0].leaf if len(self.terms) == 1 and not self.terms[0].shifts else None
-        )
+        self.request = request
+        self.null = request.null_space
+        self.space = self.null.space
+        self.f = request.f._specialised()
+        self.terms = as_terms(self.f)
+        is_single = len(self.terms) == 1 and not self.terms[0].shifts
+        self.bare = self.terms[0].leaf if is_single else None
         self.has_pole = any(isinstance(t.leaf, Inverse) and not t.shifts for t in self.terms)
-        self.ends = functools.cache(lambda: self.null.ends(Suffices(self.f, request.A.dtype)))
+
+    def ends(self) -> Interval:
+        return self.request.ends_on_range
 
     def by_factors(self, target: Target) -> Iterator[Route]:
         """To the trace, the diagonal, or entries on the pattern."""
@@ -107,45 +119,48 @@ class _OnRange:
         labels = self.space.labels
         return self.request.may_vary_matrix and bool((labels[pairs[0]] != labels[pairs[1]]).any())
 
-    def for_block(self, block: Block, names: list[str]) -> Iterator[Route]:
-        """Solves on the range have its distance from the pole; a polynomial sees no 0 at all."""
-        request, v = self.request, block.build()
+    def block_by_solves(self, block: Block) -> Iterator[Route]:
+        """Solves on the range have the range's distance from the pole."""
+        is_inverse = isinstance(self.bare, Inverse)
+        if self.has_pole and not is_inverse:
+            if self.request.method == RATIONAL:
+                raise ValueError(
+                    'On a range, method="rational" takes 1/x only by itself. Apply the terms one '
+                    "at a time, or leave out method=."
+                )
+            return
+        matrix = self.null.grounded if is_inverse else self.null.matrix
+        inner, target, finish = self._projected_block(block, matrix, is_inverse)
+        found = self._beside_null_space(rational.routes(inner, target), cancels=False)
+        yield from self._wrapped(found, finish)
+
+    def block_by_polynomial(self, block: Block) -> Iterator[Route]:
+        """The polynomial sees no eigenvalue at 0 at all."""
+        level = _level(self.null.grounded)
+        deflated = Deflated(matrix=self.null.matrix, null=self.space, level=level, _claims={})
+        inner, target, finish = self._projected_block(block, deflated, is_exact=False)
+        return self._wrapped(polynomial.routes(inner, target), finish)
+
+    def _projected_block(
+        self, block: Block, matrix: Operator, is_exact: bool
+    ) -> tuple[Request, Multiplied, Finish]:
+        """Return the request and the target for f(matrix) P v, and what finishes its result."""
+        v = block.build()
         start = corrections.projected(self.space, v)
         target = Multiplied(start, 0.0 if block.length is None else float(np.log(block.length)))
-        tol, rtol, _ = request.tolerance
+        tol, rtol, _ = self.request.tolerance
         tolerance = Tolerance(tol, rtol, lambda value: lengths(value, 0))
-        if (block.by_entry and rtol is not None) or block.length is None:
+        if is_exact or (block.by_entry and rtol is not None) or block.length is None:
             tolerance = EXACTLY
-        if not request.is_known:
-            self.ends()  # before any branch is traced
+        inner = self._request(self.f, matrix, tolerance, start)
+        if not self.request.is_known:
+            inner.certify()
 
-        def finish(inner: Request, image: Approximation) -> Approximation:
+        def finish(image: Approximation) -> Approximation:
             share = _share(self.null.distance, self.ends().lo)  # the true null space may be turned
             return block.finish(corrections.on_range(self.space, v, image, inner.log_size, share))
 
-        exact = isinstance(self.bare, Inverse)
-        if self.has_pole and not exact and request.method == RATIONAL:
-            raise ValueError(
-                'On a range, method="rational" takes 1/x only by itself. Apply the terms one at a '
-                "time, or leave out method=."
-            )
-        if "rational" in names and (exact or not self.has_pole):
-            matrix = self.null.grounded if exact else self.null.matrix
-            inner = self._request(self.f, matrix, EXACTLY if exact else tolerance, start)
-            _ = request.is_known or inner.log_size
-            found = self._beside_null_space(rational.routes(inner, target), cancels=False)
-            yield from self._wrapped(found, functools.partial(finish, inner))
-        if "polynomial" in names:
-            deflated = Deflated(
-                matrix=self.null.matrix,
-                null=self.space,
-                level=_level(self.null.grounded),
-                _claims={},
-            )
-            inner = self._request(self.f, deflated, tolerance, start)
-            yield from self._wrapped(
-                polynomial.routes(inner, target), functools.partial(finish, inner)
-            )
+        return inner, target, finish
 
     def for_entire_diagonal(self, summed: bool) -> Iterator[Route]:
         """An entire function acts on the whole matrix, and its value at 0 is taken off."""
@@ -153,11 +168,20 @@ class _OnRange:
         if not Suffices(self.f, matrix.dtype).is_entire:
             return
         tolerance = self._absolute(matrix.shape[0] if summed else 1)
-        inner = Request(self.f, matrix, tolerance, degree=request.degree, progress=request.progress)
+        inner = Request(
+            self.f,
+            matrix,
+            tolerance,
+            degree=request.degree,
+            progress=request.progress,
+            for_value_alone=request.for_value_alone,
+        )
 
         def finish(diagonal: Approximation) -> Approximation:
             if (projection := self._projection(grounded=False)) is not None:
-                degree = request.degree or needed_degree(*inner.admitted, None, may_vary=True)
+                degree = request.degree or least_degree(
+                    Approximand(*inner.admitted), None, differentiated=True
+                )
                 value = with_projected_slopes(
                     diagonal.value, *inner.admitted, matrix, projection, degree=degree
                 )
@@ -185,7 +209,7 @@ class _OnRange:
             ends = Interval(poison(lo, ok), hi)
             solving = self._request(Inverse(), grounded, EXACTLY, self.space.basis, lambda: ends)
             ways = rational.routes(solving, Multiplied(self.space.basis, 0.0))
-            solved = cheapest(ways, target.cure, settle=True)
+            solved = cheapest(ways, target.cure, accepts_miss=True)
             result = corrections.pseudo_inverse(
                 self.space, pairs or (every, every), entries, solved
             )
@@ -244,7 +268,7 @@ class _OnRange:
         ends: Any = None,
     ) -> Request:
         outer, slack = self.request, self.null.distance
-        hidden = (operands, () if outer.is_plain else outer.traced_parts, slack)
+        hidden = (operands, () if outer.is_plain else outer.inputs, slack)
         return Request(
             f,
             A,
@@ -254,6 +278,7 @@ class _OnRange:
             method=outer.method,
             operands=hidden,
             sized_by=() if outer.is_known else hidden,
+            for_value_alone=outer.for_value_alone,
             ends=ends or self.ends,
             slack=slack,
             projection=self._projection(grounded=A is self.null.grounded),

@@ -24,7 +24,7 @@ from jaxdecay.functions.base import Function
 from jaxdecay.functions.domain import largest_angle, log_max_on
 from jaxdecay.functions.regions import Ellipse
 from jaxdecay.quadrature.rules import minimise
-from jaxdecay.routes.polynomial.vanishing import log_slopes
+from jaxdecay.routes.polynomial.slopes import log_slopes
 
 ELLIPSES = 17  # the last two are a modest one and the interval
 MODEST = 32  # its width, beside the size of the spectrum
@@ -102,12 +102,20 @@ def interval_coefficients(
 
 
 def contour_coefficients(
-    f: Function, lo: Array, hi: Array, degree: int, last: Array, points: int, aliasing: Array
+    f: Function,
+    lo: Array,
+    hi: Array,
+    degree: int,
+    last: Array,
+    points: int,
+    aliasing: Array,
+    varies_weights: bool,
 ) -> tuple[Array, Array]:
     """Each c_k by the trapezoidal rule on the ellipse that suits it best.
 
     On the ellipse χ the rounding in c_k is eps · max |f| · χ^(−k), which near the best χ is a
-    small multiple of eps · |c_k|. The interval itself is always among the candidates.
+    small multiple of eps · |c_k|. The interval itself is always among the candidates. If a
+    derivative `varies_weights` of f, it may come from another ellipse than the value.
     """
     # An ellipse this much wider, with f still analytic on it, puts aliasing below rounding.
     gap = -math.log(eps(lo)) / (points - degree)
@@ -115,17 +123,17 @@ def contour_coefficients(
     phases = jnp.asarray(2 * np.pi * np.fft.fftfreq(points), lo.dtype)
 
     def choose_ellipses() -> tuple[Array, Array]:
-        room = largest_angle(f, lo, hi) * (1 - 16 * eps(lo)) - gap
+        widest = largest_angle(f, lo, hi) * (1 - 16 * eps(lo)) - gap
 
         def for_order(k: Array) -> tuple[Array, Array]:
             def cost(z: Array) -> Array:
-                angle = jnp.maximum(room, 0) * jax.nn.sigmoid(z)
+                angle = jnp.maximum(widest, 0) * jax.nn.sigmoid(z)
                 log_max = log_max_on(f, lo, hi, angle + gap)
                 overflows = log_max > 0.8 * log_largest(lo)
                 return jnp.where(overflows, jnp.inf, log_max - k * angle - log_size(angle))
 
             z, least = minimise(cost, jnp.full_like(lo, -24), jnp.full_like(lo, 4))
-            angle = jnp.where((room > 0) & (least < jnp.inf), room * jax.nn.sigmoid(z), 0)
+            angle = jnp.where((widest > 0) & (least < jnp.inf), widest * jax.nn.sigmoid(z), 0)
             return angle, jnp.where(angle > 0, log_max_on(f, lo, hi, angle + gap), jnp.inf)
 
         aimed = last * jnp.linspace(0, 1, ELLIPSES - 1, dtype=lo.dtype)[1:] ** 2
@@ -137,7 +145,7 @@ def contour_coefficients(
 
     angles, log_maxima = detached(choose_ellipses)
     coarse = jax.vmap(lambda angle: Ellipse(lo, hi, angle).coordinates(phases[:: points // 64]))
-    slopes = log_slopes(f, lax.complex(*coarse(angles)))
+    slopes = log_slopes(f, lax.complex(*coarse(angles))) if varies_weights else None
     if slopes is not None:  # an overflow would make a gradient NaN, even on an unused ellipse
         overflows = (slopes > 0.8 * log_largest(lo)).any(axis=0) & (angles > 0)
         angles, log_maxima = (
@@ -169,11 +177,13 @@ def contour_coefficients(
     best = ELLIPSES - 1 - best  # ties go to the interval
     # Where f is nearly constant the best ellipse is vast, and so is the rounding in ∂²c₁/∂p².
     vast = (orders <= 1) & (angles[best] > angles[-2]) & (angles[-2] < angles[0])
-    lender = jnp.where(vast, -2, best)
+    for_slopes = jnp.where(vast, -2, best)
     if slopes is not None:  # where a term vanishes, an ellipse that suits f may not suit its slope
-        noisy = slopes[:, lender] - orders * angles[lender] > slopes[:, -1:] + math.log(SLOPE_NOISE)
-        lender = jnp.where(noisy.any(axis=0), -1, lender)
-    chosen = (jnp.take_along_axis(candidates, k[None], axis=0)[0] for k in (best, lender))
+        noisy = slopes[:, for_slopes] - orders * angles[for_slopes] > slopes[:, -1:] + math.log(
+            SLOPE_NOISE
+        )
+        for_slopes = jnp.where(noisy.any(axis=0), -1, for_slopes)
+    chosen = (jnp.take_along_axis(candidates, k[None], axis=0)[0] for k in (best, for_slopes))
     coefficients = with_derivatives_of(*chosen).at[0].multiply(0.5)
     noise = jnp.take_along_axis(noise, best[None], axis=0)[0] + tiny(lo)
     # The aliasing of all the interval's coefficients together: charge it to the last of them.

@@ -1,35 +1,74 @@
-"""Choosing the degree that reaches a tolerance."""
+"""The one search for the degree at which a Chebyshev series reaches a tolerance."""
 
+import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdecay._checks import MAX_DEGREE, check_tolerance, require
-from jaxdecay._numerics import eps, tiny
-from jaxdecay._tracing import compiled, frozen, is_differentiated, is_traced, known, surely
-from jaxdecay._types import Flag, Tol
-from jaxdecay.functions.base import Function, is_cheap
+from jaxdecay._numerics import eps, max_or_nan, tiny
+from jaxdecay._tracing import compiled, frozen, is_traced, known
+from jaxdecay._types import Tol, Values
+from jaxdecay.functions.base import Function
 from jaxdecay.functions.domain import check_range, log_max_on
+from jaxdecay.routes.polynomial import slopes
 from jaxdecay.routes.polynomial.series import log_tail
-from jaxdecay.routes.polynomial.vanishing import (
-    degree_of_slopes,
-    inner_weights,
-    log_slope_excess,
-    with_unit_multipliers,
-)
 from jaxdecay.routes.tolerance import OutOfReachError
 
-LogTolerance: TypeAlias = Array | float | None  # None asks for the working precision
+LogTolerance: TypeAlias = Array | float | None  # None, or NaN, asks for the working precision
 
 DERIVATIVES = 2  # each order takes one more term, as it does of a Taylor series
 LEAST_DEGREE = 3  # on a very narrow spectrum the value needs less, but two derivatives need this
 
 
+class Approximand(eqx.Module):
+    """An approximand is a function with the interval on which a polynomial must match it.
+
+    Attributes:
+        log_excess: The log of the factor by which the measure of ∂f/∂p may exceed that of f.
+        is_varied: Whether the polynomial must also serve nearby parameters of f.
+        varies_weights: Whether those include a parameter like p in sin(px).
+    """
+
+    f: Function
+    lo: Array
+    hi: Array
+    log_excess: Values = 0.0
+    is_varied: bool = eqx.field(static=True, default=False)
+    varies_weights: bool = eqx.field(static=True, default=False)
+
+    def for_derivatives(self, log_tol: LogTolerance) -> Self:
+        """Return one whose polynomial also serves the derivatives in f's traced parameters."""
+        return dataclasses.replace(
+            self,
+            f=slopes.with_unit_multipliers(self.f, log_tol, self.lo.dtype),
+            log_excess=slopes.log_slope_excess(self.f),
+            is_varied=is_traced(self.f),
+            varies_weights=is_traced(slopes.inner_weights(self.f)),
+        )
+
+    def is_cheap(self) -> bool:
+        """Return whether the search takes no long integral."""
+        return self.f._is_cheap()
+
+    def measured(self) -> tuple[Array, Callable[[Array], Array]]:
+        """Return the log of a bound on |f|, and the log of the series' tail past a degree."""
+        f = self.f._prepared(self.lo, self.hi)
+        excess = jnp.asarray(self.log_excess, self.lo.dtype)
+        log_size = log_max_on(f, self.lo, self.hi)
+        return log_size, lambda k: log_tail(f, self.lo, self.hi, k, self.is_varied, excess)
+
+    def check_range(self, log_size: Array) -> None:
+        """Refuse a function of this size if it overflows."""
+        check_range(self.f, log_size, (self.lo, self.hi))
+
+
 def log_tolerance(tol: Tol, share: float = 1.0) -> LogTolerance:
-    """log(tol · share); on the host if it is known, since there a float32 cannot underflow."""
+    """Return log(tol · share); on the host if it is known, where a float32 cannot underflow."""
     if tol is None:
         return None
     check_tolerance(tol)
@@ -37,94 +76,60 @@ def log_tolerance(tol: Tol, share: float = 1.0) -> LogTolerance:
     return (jnp.log(frozen(tol) + 0.0) if seen is None else math.log(seen)) + math.log(share)
 
 
-def needed_degree(
-    f: Function,
-    lo: Array,
-    hi: Array,
+def least_degree(
+    approximand: Approximand,
     log_tol: LogTolerance,
-    may_vary: Flag = False,
-    strict: bool = True,
+    differentiated: bool = False,
+    refuses_overflow: bool = True,
 ) -> Any:
-    """The least degree whose truncation is within e^log_tol; past the limit, the limit plus 1.
+    """Return the least degree whose truncation is within e^log_tol, or else the limit plus 1.
 
-    The default is the precision times the size of f. If `strict`, an f that overflows is refused.
-    If f or the matrix `may_vary`, the degree serves the derivatives too. It is an integer if the
-    values are known.
+    The default tolerance is the precision times the size of f. If the polynomial is
+    `differentiated`, the degree serves the derivatives too. It is an integer if it is known.
     """
-    least, log_size, converged = _search(
-        with_unit_multipliers(f, log_tol, lo.dtype),
-        *frozen((lo, hi, math.nan if log_tol is None else log_tol)),
-        is_traced(f),
-        may_vary if isinstance(may_vary, Array) else may_vary or is_traced(f),
-        is_differentiated(weights) if is_traced(weights := inner_weights(f)) else None,
-        log_slope_excess(f),
-    )
-    require(converged, f._divergence_message)
-    if strict:
-        check_range(f, log_size, (lo, hi))
-    return as_integer(least)
-
-
-def as_integer(degree: Array) -> int | Array:
-    """A known degree can fix a shape."""
+    searched = approximand.for_derivatives(log_tol) if differentiated else approximand
+    inputs = frozen((searched, math.nan if log_tol is None else log_tol))
+    degree, log_size, converged = _search(*inputs, differentiated)
+    require(converged, approximand.f._divergence_message)
+    if refuses_overflow:
+        approximand.check_range(log_size)
     return degree if known(degree) is None else int(degree)
 
 
-def shared_degree(degree: int, differentiated: Flag) -> int:
-    """Under `grad` each known degree has its own program, so it is rounded up to four an octave."""
-    step = 2 ** max(degree.bit_length() - 3, 0) if surely(bool, differentiated) else 1
-    return min(-(-degree // step) * step, MAX_DEGREE)
-
-
 def too_slow_error(f: Function) -> OutOfReachError:
-    """The error for a degree past the limit."""
+    """Return the error for a degree past the limit."""
     return OutOfReachError(
         f"{f!r} needs a degree past the limit of {MAX_DEGREE:,} on this spectrum. Raise tol, "
         "improve the conditioning, or pass degree=... and read .error."
     )
 
 
-def bisect_degree(reached: Callable[[Array], Array]) -> Array:
-    """The least degree for which `reached(degree)` holds, or the limit plus 1."""
+@compiled("differentiated", quick=lambda approximand, *_: approximand.is_cheap())
+def _search(
+    approximand: Approximand, log_tol: Array | float, differentiated: bool
+) -> tuple[Array, Array, Array]:
+    """Return the degree, the log of the function's size, and whether that size is a number."""
+    f, lo, hi = approximand.f, approximand.lo, approximand.hi
+    log_size, log_tail_past = approximand.measured()
+    log_rounding = jnp.maximum(log_size + math.log(eps(lo) / 2), math.log(tiny(lo)))
+    log_tol = jnp.where(jnp.isnan(log_tol), log_rounding, log_tol).astype(lo.dtype)
+
+    def is_enough(degree: Array) -> Array:
+        k = degree.astype(lo.dtype)
+        allowed = log_tol
+        if differentiated:  # by Markov's inequality, a derivative's tail is up to k² times as large
+            allowed = jnp.minimum(log_tol, jnp.maximum(log_tol - 2 * jnp.log1p(k), log_rounding))
+        return (log_tail_past(k) <= allowed).all()
 
     def halve(_: Array, span: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (span[0] + span[1] + 1) // 2
-        enough = reached(middle)
+        enough = is_enough(middle)
         return jnp.where(enough, span[0], middle), jnp.where(enough, middle, span[1])
 
     start = jnp.int32(-1), jnp.int32(MAX_DEGREE + 1)
-    return lax.fori_loop(0, MAX_DEGREE.bit_length() + 1, halve, start)[1]
-
-
-def tail_allowed(log_tol: Array, log_rounding: Array, degree: Array, differentiated: Flag) -> Array:
-    """By Markov's inequality, a derivative's truncation is up to k² times the value's."""
-    finer = jnp.minimum(log_tol, jnp.maximum(log_tol - 2 * jnp.log1p(degree), log_rounding))
-    return jnp.where(differentiated, finer, log_tol)
-
-
-@compiled("varied", brief=is_cheap)
-def _search(
-    f: Function,
-    lo: Array,
-    hi: Array,
-    log_tol: Array | float,
-    varied: bool,
-    differentiated: Flag,
-    weights_vary: Flag | None,
-    log_excess: Array | float,
-) -> tuple[Array, Array, Array]:
-    f = f._prepared(lo, hi)
-    log_size = log_max_on(f, lo, hi)
-    default = jnp.maximum(log_size + math.log(eps(lo) / 2), math.log(tiny(lo)))
-    log_tol = jnp.where(jnp.isnan(log_tol), default, log_tol).astype(lo.dtype)
-
-    def reached(degree: Array) -> Array:
-        k = degree.astype(lo.dtype)
-        tail = log_tail(f, lo, hi, k, varied, jnp.asarray(log_excess, lo.dtype))
-        return tail <= tail_allowed(log_tol, default, k, differentiated)
-
-    degree = bisect_degree(reached)
-    if weights_vary is not None:
+    degree = lax.fori_loop(0, MAX_DEGREE.bit_length() + 1, halve, start)[1]
+    if approximand.varies_weights:
         share = jnp.exp(log_tol - jnp.maximum(log_size, 0))
-        degree = jnp.maximum(degree, jnp.where(weights_vary, degree_of_slopes(f, lo, hi, share), 0))
-    return degree + jnp.int32(DERIVATIVES) * differentiated, log_size, ~jnp.isnan(log_size)
+        degree = jnp.maximum(degree, slopes.degree_of_slopes(f._prepared(lo, hi), lo, hi, share))
+    largest = max_or_nan(log_size, initial=-jnp.inf)
+    return degree + DERIVATIVES * differentiated, largest, ~jnp.isnan(largest)

@@ -9,36 +9,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdecay import _costs as costs
 from jaxdecay._checks import check_size
 from jaxdecay._loops import BLOCK_STEPS, bounded_loop
 from jaxdecay._numerics import eps, in_batches, map_in_batches
 from jaxdecay._tracing import compiled, poison
-from jaxdecay._types import AnyArray, Flag, Index, Interval, Tol, Values
+from jaxdecay._types import AnyArray, Flag, Index, Interval, Tol
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.domain import admit, widened
 from jaxdecay.functions.exponential import as_real_exponential
 from jaxdecay.operators import Banded, KroneckerSum, Operator, Sparse
 from jaxdecay.routes.entry_columns import EntryColumns
-from jaxdecay.routes.polynomial.degrees import needed_degree, shared_degree
-from jaxdecay.routes.polynomial.iterate import Expansion, Scheme
-from jaxdecay.routes.polynomial.margins import with_margins, with_room
-from jaxdecay.routes.polynomial.matrix import budget
-from jaxdecay.routes.polynomial.recurrence import (
-    Rounding,
-    doubling,
-    normalised,
-    recurrence,
-    underflow,
-)
-from jaxdecay.routes.polynomial.series import ROOMS, Series, series_seconds
-from jaxdecay.routes.polynomial.traced import TracedPolynomial
+from jaxdecay.routes.polynomial.degrees import Approximand
+from jaxdecay.routes.polynomial.margins import admitted_with_margins, with_margins
+from jaxdecay.routes.polynomial.planner import Job, Planner
+from jaxdecay.routes.polynomial.recurrence import doubling, recurrence
+from jaxdecay.routes.polynomial.rounding import errors_by_distance, normalised, underflow
+from jaxdecay.routes.polynomial.scheme import Expansion, Scheme, Switch
+from jaxdecay.routes.polynomial.series import CAPACITIES, Series
 from jaxdecay.routes.polynomial.vectors import product_seconds
 from jaxdecay.routes.request import Request
 from jaxdecay.routes.result import Approximation, checked
 from jaxdecay.routes.route import Route
 from jaxdecay.routes.targets import Entries
-from jaxdecay.routes.tolerance import MEASURED, UNDROPPED_CUT, to_tolerance
+from jaxdecay.routes.tolerance import MEASURED, UNDROPPED_CUT
 
 BATCH_ENTRIES, LARGEST_BATCH = 2**20, 32  # in the columns that iterate together, and of them
 MAX_WINDOW = 2**26  # rows; a traced degree stays low enough for this
@@ -46,62 +39,47 @@ NO_PATH = 2**30  # hops
 
 
 def routes(request: Request, target: Entries) -> Iterator[Route]:
-    A, tolerance, (plan, side) = request.A, request.tolerance, target.fewest
+    A = request.A
+    plan, side = target.fewest
     single = (A._factors()[0] if len(A.grid) == 1 else A)._bare()
-    traced = request.degree is None and not request.is_known
-    admitted = functools.cache(lambda: _admitted(request, target.shared, traced))
+    admitted = functools.cache(lambda: _admitted(request, target.shared))
 
-    def run(scheme: Scheme) -> Approximation:
+    def kernel(scheme: Scheme, _: Tol) -> Approximation:
         f, lo, hi, shared = admitted()
-        check_size(_window_size(A, scheme.degree), "A column", "Raise tol, or use jd.bound.")
+        check_size(_window_size(A, scheme.capacity), "A column", "Raise tol, or use jd.bound.")
+        if shared is not None and not scheme.is_adaptive:  # a batch gets the cheap coefficients
+            scheme = dataclasses.replace(scheme, relative=Switch(False))
         searches = side != "diagonal" and request.knows_operands
-        hops = _known_hops(A, plan, tolerance.rtol is not None) if searches else 0
+        hops = _known_hops(A, plan, request.tolerance.rtol is not None) if searches else 0
         expansion = scheme.expansion(f, lo, hi)
         return checked(f, _entries(single, expansion, shared, scheme, plan, hops, side, request.ok))
 
-    def at_degree(degree: int) -> Approximation:
-        scheme = Scheme.of("chebyshev", degree, reusable=not request.may_vary)
-        return run(dataclasses.replace(scheme, relative=target.shared is None))
-
-    def degree_for(tol: Tol) -> int:
-        f, lo, hi, _ = admitted()
-        least = budget.degree_for(f, A, lo, hi, tol, UNDROPPED_CUT)
-        return shared_degree(least, request.differentiated)
-
-    def seconds(degree: Values) -> Values:
-        products = product_seconds(A, degree, plan.sources[0].size, from_units=True)
-        return series_seconds(admitted()[0], degree) + products
-
-    if (degree := request.degree) is not None:
-        yield Route("polynomials", 0, lambda: at_degree(degree))
-    elif traced:
-        most = request.max_degree
-        while most > ROOMS[0] and _window_size(A, most) > max(MAX_WINDOW, _window_size(A, 0)):
-            most //= 2
-        needed = functools.partial(needed_degree, *admitted()[:3], may_vary=request.differentiated)
-        yield TracedPolynomial(request, run, needed, request.log_size, True, most).route(seconds)
-    else:
-        yield Route(
-            "polynomials",
-            costs.COMPILE,
-            lambda: to_tolerance(
-                lambda t: at_degree(degree_for(t)), tolerance, lambda: request.size
-            ),
-            lambda: costs.COMPILE + seconds(degree_for(tolerance.first(lambda: request.size))),
-        )
+    job = Job(
+        kernel,
+        lambda degree: product_seconds(A, degree, plan.sources[0].size, from_units=True),
+        UNDROPPED_CUT,
+        lambda: Approximand(*admitted()[:3]),
+        by_entry=True,
+    )
+    most = request.max_degree
+    while most > CAPACITIES[0] and _window_size(A, most) > max(MAX_WINDOW, _window_size(A, 0)):
+        most //= 2
+    yield Planner(request, job, most).route()
 
 
 def _admitted(
-    request: Request, shared: Interval | None, traced: bool
+    request: Request, shared: Interval | None
 ) -> tuple[Function, Array, Array, Interval | None]:
-    """f, its interval, and the one that a batch shares; with room if the coefficients need it."""
+    """Return f, its interval, and the one that a batch shares; with any margins that they need."""
     f, lo, hi = request.admitted
-    if as_real_exponential(f) or not request.may_vary_matrix:
+    if as_real_exponential(f) or not (request.differentiated and request.may_vary_matrix):
         return f, lo, hi, shared
-    if shared is None:
-        return *(with_room(request) if traced else (f, lo, hi)), None
-    (shared,) = with_margins(f, (lo, hi), [shared], request.degree, shared=True)
-    return *admit(f, *shared), shared
+    if shared is not None:
+        (shared,) = with_margins(f, (lo, hi), [shared], request.degree, shared=True)
+        return *admit(f, *shared), shared
+    if request.degree is None and not request.is_known:
+        return *admitted_with_margins(request), None
+    return f, lo, hi, None
 
 
 def _known_hops(A: Operator, plan: EntryColumns, needed: bool) -> np.ndarray | int:
@@ -135,21 +113,21 @@ def _entries(
     ok: Flag,
 ) -> Approximation:
     _, lo, hi, series = expansion
-    return scheme.in_least_room(
-        lambda room: _in_room(
-            A, lo, hi, shared, series.cut(room), scheme.steps, plan, hops, side, ok
+    return scheme.at_least_capacity(
+        lambda capacity: _from_series(
+            A, lo, hi, shared, series.cut(capacity), scheme, plan, hops, side, ok
         ),
         A,
     )
 
 
-def _in_room(
+def _from_series(
     A: Operator,
     lo: Array,
     hi: Array,
     shared: Interval | None,
     series: Series,
-    steps: int | Array | None,
+    scheme: Scheme,
     plan: EntryColumns,
     hops: AnyArray | int,
     side: str,
@@ -168,13 +146,16 @@ def _in_room(
         v = (jnp.arange(B.shape[0])[:, None] == sources).astype(B.dtype)
         v = v[:, 0] if sources.size == 1 else v  # an axis of length 1 defeats XLA's vectoriser
         if side == "diagonal":
-            return _by_doubling(B._product(), v, coefficients, steps, horizon).reshape(-1, 1)
+            return _by_doubling(B._product(), v, coefficients, scheme.degree, horizon).reshape(
+                -1, 1
+            )
 
         def keep(term: Array) -> Array:
             picked = term.reshape(len(v), -1)[targets, jnp.arange(sources.size)[:, None]]
             return picked.conj() if side == "rows" else picked
 
-        return recurrence(B._product(), v, coefficients[None], keep, steps, horizon)[0]
+        options = keep, scheme.degree, horizon, scheme.tiny_entries.flag
+        return recurrence(B._product(), v, coefficients[None], *options)[0]
 
     def on_window(index: tuple[Index, Index]) -> Array:
         factors, starts = zip(
@@ -207,10 +188,12 @@ def _in_room(
             hops = jnp.where(
                 (offsets < 0) | (hops == NO_PATH), NO_PATH, hops - (-offsets // factor._stride)
             )
-    summing = 2 * (2.2 * math.isqrt(size) + 8) if side == "diagonal" else None
-    errors = _errors(series, rounding, summing)[jnp.minimum(hops, degree + 1)] + underflow(
-        series, size
-    )
+    in_terms = rounding.in_terms(degree)
+    if side == "diagonal":  # each term is twice an inner product, summed in two stages
+        summing = eps(lo) * (2.2 * math.isqrt(size) + 8)
+        in_terms = (2 * in_terms + summing) * (1 + in_terms) ** 2
+    by_distance = errors_by_distance(series, in_terms) + underflow(series, size)
+    errors = by_distance[jnp.minimum(hops, degree + 1)]
     values = jnp.where(hops > degree, 0, values).ravel()[plan.places]
     errors = (errors * (hops < NO_PATH)).ravel()[plan.places]
     ok = ok & ~jnp.isnan(errors)
@@ -245,17 +228,3 @@ def _by_doubling(
     start: tuple[Array, ...] = (v, first, c[0] + c[1] * mean)
     total = bounded_loop(step, pairs if steps is None else steps // 2, pairs, start)[2]
     return total.astype(jnp.result_type(v, c))
-
-
-def _errors(series: Series, rounding: Rounding, summing: float | None) -> Array:
-    """The error of an entry at each number of hops, which the earlier terms do not reach.
-
-    `summing` is the rounding of a doubled inner product, in units; None if there is none.
-    """
-    sizes = jnp.abs(lax.stop_gradient(series.coefficients))
-    moments, unit = rounding.in_terms(sizes.size - 1), eps(sizes) / 2
-    if summing is not None:
-        moments = (2 * moments + unit * summing) * (1 + moments) ** 2
-    adding = unit * (2 + jnp.sum(sizes > 0)) * (1 + jnp.iscomplexobj(series.coefficients))
-    terms = series.noise + jnp.where(sizes == 0, 0, sizes * (moments + adding * (1 + moments)))
-    return series.tail + jnp.pad(lax.cumsum(terms, reverse=True), (0, 1))

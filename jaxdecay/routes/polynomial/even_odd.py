@@ -37,7 +37,7 @@ def _parts(fold: Fold, count: int) -> tuple[Array, Array]:
 
 
 def coefficients(
-    f: Gapped, lo: Array, hi: Array, capacity: int, degree: Array, skips: bool
+    f: Gapped, lo: Array, hi: Array, capacity: int, degree: Array, is_adaptive: bool
 ) -> Array:
     """The Chebyshev coefficients on [lo, hi] of a polynomial of this degree, padded with zeros."""
     f = Gapped(f.function, *lax.stop_gradient((f.gap, f.point)), f.needed)
@@ -55,7 +55,7 @@ def coefficients(
 
     y = ((lo + hi) / 2 - fold.centre + (hi - lo) / 2 * _nodes(count, lo)) / fold.radius
     squares = 2 * (y - fold.delta) * (y + fold.delta) / (1 - fold.delta**2) - 1
-    even, odd = _clenshaw(parts, squares, degree / 2 if skips else None)
+    even, odd = _clenshaw(parts, squares, degree / 2 if is_adaptive else None)
     series = _interpolate(even + y * odd)[: capacity + 1]
     return jnp.where(jnp.arange(capacity + 1) <= degree, series, 0)
 

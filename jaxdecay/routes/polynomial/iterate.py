@@ -1,93 +1,26 @@
 """f(A) v for a family of functions at once, by the chosen iteration."""
 
 import dataclasses
-from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdecay._loops import in_least_room
 from jaxdecay._numerics import eps, norm
 from jaxdecay._rounding import with_flushing
 from jaxdecay._tracing import compiled
 from jaxdecay._types import Flag, Index, Tree
 from jaxdecay.functions.base import Function
-from jaxdecay.operators import Banded, KroneckerSum, Operator
+from jaxdecay.operators import KroneckerSum, Operator
 from jaxdecay.routes.eigen.kernels import decompose_in_jax, times_block
 from jaxdecay.routes.polynomial.lanczos import lanczos, project
-from jaxdecay.routes.polynomial.recurrence import normalised, recurrence, term_errors, underflow
-from jaxdecay.routes.polynomial.series import ROOMS, Series, capacity_for, expand, padded_series
+from jaxdecay.routes.polynomial.recurrence import recurrence
+from jaxdecay.routes.polynomial.rounding import normalised, term_errors, underflow
+from jaxdecay.routes.polynomial.scheme import Expansion, Scheme
+from jaxdecay.routes.polynomial.series import Series
 from jaxdecay.routes.result import Approximation, as_operand, finished
-
-TINY_MATRIX = 16  # up to this size, a degree that spans the whole space gives the exact result
-
-
-class Expansion(NamedTuple):
-    """A function's series on [lo, hi], with the function itself if the scheme needs it."""
-
-    f: Function | None
-    lo: Array
-    hi: Array
-    series: Series
-
-
-class Scheme(eqx.Module):
-    """How to iterate: "chebyshev", "lanczos", or "dense" for a small matrix's eigenvectors.
-
-    If `steps` is given it is the degree, and `degree` only makes room for it; far too much if the
-    scheme `skips`. Matrices of up to `spanned` rows are also diagonalised, which costs nothing.
-    Coefficients keep their digits if `relative`, or where the traced flag `digits` says so.
-    """
-
-    method: str = eqx.field(static=True)
-    degree: int = eqx.field(static=True)
-    steps: int | Array | None = None
-    spanned: int = eqx.field(static=True, default=0)
-    skips: bool = eqx.field(static=True, default=False)
-    relative: bool = eqx.field(static=True, default=True)
-    digits: Array | None = None
-
-    @classmethod
-    def of(
-        cls, method: str, degree: int, sizes: Iterable[int] = (), reusable: bool = False
-    ) -> Self:
-        """For a known degree. One that is `reusable` shares its program with others."""
-        spanned = max((n for n in sizes if n <= min(degree + 1, TINY_MATRIX)), default=0)
-        if reusable and method == "chebyshev":
-            return cls(method, capacity_for(degree), degree, spanned)
-        return cls(method, degree, None, spanned)
-
-    def series(self, f: Function, lo: Array, hi: Array) -> Series:
-        """That of a prepared function."""
-        relative = self.relative if self.digits is None else self.digits
-        return expand(f, lo, hi, self.degree, self.steps, relative, self.skips)
-
-    def expansion(self, f: Function, lo: Array, hi: Array) -> Expansion:
-        """f's series; and f only if it is evaluated too, so that functions share the iteration."""
-        if self.skips:
-            return Expansion(None, lo, hi, _traced_series(f, lo, hi, self))
-        series = padded_series(f, lo, hi, self.steps, self.degree, self.relative)
-        return Expansion(f if self.method != "chebyshev" or self.spanned else None, lo, hi, series)
-
-    def in_least_room(self, compute: Callable[[int], Tree], A: Operator) -> Tree:
-        """`compute(degree)` with little room to spare, where that narrows the windows of a band."""
-        if not (self.skips and isinstance(self.steps, Array)):
-            return compute(self.degree)
-        banded = [m.shape[0] // m._stride for m in A._factors() if isinstance(m, Banded)]
-        rooms = [room for room in ROOMS if room < min(self.degree, max(banded, default=0) / 8)]
-        return in_least_room(compute, self.steps, [*rooms, self.degree])
-
-    def method_for(self, A: Operator) -> str:
-        """The method, or "both" for Chebyshev's with eigenvectors as a second opinion."""
-        return "both" if self.method == "chebyshev" and A.shape[0] <= self.spanned else self.method
-
-
-@compiled()
-def _traced_series(f: Function, lo: Array, hi: Array, scheme: Scheme) -> Series:
-    return scheme.series(f._prepared(lo, hi), lo, hi)
 
 
 def unit_in_window(
@@ -132,10 +65,10 @@ class Family(NamedTuple):
         series = jax.vmap(lambda f: scheme.series(f, lo, hi))(stack)
         return cls(lambda compute: jax.vmap(compute)(stack), lo, hi, series, scheme)
 
-    def within(self, room: int) -> "Family":
-        """With room for this degree only."""
-        scheme = dataclasses.replace(self.scheme, degree=room)
-        return self._replace(series=self.series.cut(room), scheme=scheme)
+    def within(self, capacity: int) -> "Family":
+        """Return the family at a smaller capacity."""
+        scheme = dataclasses.replace(self.scheme, capacity=capacity)
+        return self._replace(series=self.series.cut(capacity), scheme=scheme)
 
     def apply(self, A: Operator, v: Array) -> tuple[Array, Array]:
         """The products with a block, of shape (functions, n, columns), and each column's error."""
@@ -164,7 +97,7 @@ class Family(NamedTuple):
     def column(self, A: Operator, j: tuple[Array, ...]) -> tuple[Array, Array, list[Array]]:
         """Column j on a window, of shape (functions, *window); its errors; its corner."""
         # Lanczos' residual looks one step further than its polynomial.
-        reach = self.scheme.degree + (self.scheme.method == "lanczos")
+        reach = self.scheme.capacity + (self.scheme.method == "lanczos")
         whole = self.scheme.method_for(A) not in ("chebyshev", "lanczos")
         window, unit, corner = unit_in_window(A, j, None if whole else reach)
         value, error = self.apply(window, unit.reshape(-1, 1))
@@ -177,8 +110,9 @@ class Family(NamedTuple):
             B._product(),
             v[:, 0] if vector else v,
             self.series.coefficients,
-            steps=self.scheme.steps,
+            degree=self.scheme.degree,
             horizon=rounding.horizon,
+            tiny_entries=self.scheme.tiny_entries.flag,
         )
 
         error = self.series.tail + (self.series.noise + term_errors(self.series, rounding)).sum(
@@ -197,7 +131,7 @@ class Family(NamedTuple):
         B, rounding = normalised(lax.stop_gradient(A), self.lo, self.hi)
 
         def one_column(start: Array, length: Array) -> tuple[Array, Array]:
-            basis = lanczos(B, start / jnp.where(length > 0, length, 1), self.scheme.degree)
+            basis = lanczos(B, start / jnp.where(length > 0, length, 1), self.scheme.capacity)
             basis = basis._replace(residual=basis.residual + rounding.step + rounding.mapping)
             value, error = self.each(
                 lambda g: project(lax.stop_gradient(g), basis, self.lo, self.hi)
@@ -220,16 +154,16 @@ def iterate_columns(
 ) -> Approximation:
     family = Family.of_one(expansion, scheme)
 
-    def in_room(room: int) -> tuple[Array, Array]:
+    def at_capacity(capacity: int) -> tuple[Array, Array]:
         def one(index: tuple[Any, ...]) -> tuple[Array, Array]:
-            window, error, corner = family.within(room).column(A, index)
+            window, error, corner = family.within(capacity).column(A, index)
             return placed(window[0], corner, A.grid), error[0]
 
         for _ in j[0].shape:
             one = jax.vmap(one)
         return one(j)
 
-    return finished(jnp, *scheme.in_least_room(in_room, A), ok)
+    return finished(jnp, *scheme.at_least_capacity(at_capacity, A), ok)
 
 
 @compiled()

@@ -4,18 +4,16 @@ Coefficients that come from samples err by the rounding of f, and a derivative d
 interval's width. On a multiple of the identity nothing would be left.
 """
 
-from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxdecay import inequalities
 from jaxdecay._numerics import eps
-from jaxdecay._tracing import compiled, frozen, hosted, is_differentiated, is_traced
-from jaxdecay._types import Flag, Interval
+from jaxdecay._tracing import compiled, frozen
+from jaxdecay._types import Interval
 from jaxdecay.functions.base import Function, is_cheap
 from jaxdecay.functions.domain import largest_angle, log_max_on, widened
 from jaxdecay.routes.request import Request
@@ -40,7 +38,7 @@ def with_margins(
     return _with_margins(*frozen((f, whole, parts)), share / len(parts), shared)
 
 
-@compiled("shared", brief=is_cheap)
+@compiled("shared", quick=is_cheap)
 def _with_margins(
     f: Function, whole: tuple[Array, Array], parts: list[Interval], share: float, shared: bool
 ) -> list[Interval]:
@@ -77,24 +75,14 @@ def _least_rule(
     return _least_in_batch(jnp.where(least < jnp.inf, least, 0), parts), False
 
 
-def with_room(
-    request: Request, degree: int | None = None, keeps_known: bool = False
+def admitted_with_margins(
+    request: Request, degree: int | None = None
 ) -> tuple[Function, Array, Array]:
-    """f and its interval, which suits derivatives if the matrix is varied.
+    """Return f and its interval, with margins if the plan serves derivatives in the matrix.
 
-    f may be far larger on a margin, so it is left out where `jit` shows late that no derivative is
-    taken; unless a known interval must stay known.
+    The value alone gets none, since f may be far larger on a margin.
     """
     f, lo, hi = request.admitted
-    if not request.may_vary_matrix:
+    if not (request.differentiated and request.may_vary_matrix):
         return f, lo, hi
-    (wider,) = with_margins(f, (lo, hi), [Interval(lo, hi)], degree)
-    is_known = not is_traced(frozen(wider))
-    if is_known and (keeps_known or np.array_equal(*frozen((wider, (lo, hi))))):
-        return f, *wider
-    return f, *_chosen(is_differentiated(request.A), wider, Interval(lo, hi))
-
-
-@hosted()
-def _chosen(xp: ModuleType, flag: Flag, first: Interval, second: Interval) -> Interval:
-    return Interval(*(xp.where(flag, x, y) for x, y in zip(first, second, strict=True)))
+    return f, *with_margins(f, (lo, hi), [Interval(lo, hi)], degree)[0]

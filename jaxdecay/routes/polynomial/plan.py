@@ -9,7 +9,7 @@ from jaxdecay.routes.polynomial.matrix import diagonal, truncation
 from jaxdecay.routes.request import Request
 from jaxdecay.routes.route import Route
 
-PLANNERS: dict[type, Callable[[Request, Any], Iterable[Route]]] = {
+BY_TARGET: dict[type, Callable[[Request, Any], Iterable[Route]]] = {
     targets.Columns: vectors.for_columns,
     targets.Multiplied: vectors.for_product,
     targets.HeatColumns: vectors.for_heat,
@@ -21,4 +21,4 @@ PLANNERS: dict[type, Callable[[Request, Any], Iterable[Route]]] = {
 
 def routes(request: Request, target: targets.Target) -> Iterable[Route]:
     """At the caller's degree, or at one that meets the tolerance."""
-    return PLANNERS[type(target)](request, target)
+    return BY_TARGET[type(target)](request, target)

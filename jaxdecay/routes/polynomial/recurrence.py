@@ -1,64 +1,31 @@
-"""The Chebyshev recurrence, and bounds on its rounding."""
+"""The Chebyshev recurrence, and its reverse derivative.
 
+With t_k = T_k(B) v and y = Σ c_k t_k, a cotangent ȳ starts Clenshaw's recurrence
+b_k = c_k ȳ + 2Bᵀ b_(k+1) − b_(k+2). Then B̄ = Σ 2 b_(k+1) t_kᵀ, with half of the first term,
+c̄_k = ⟨ȳ, t_k⟩ and v̄ = b₀. That needs the t_k in falling order, and t_(k−1) = 2B t_k − t_(k+1) gives
+them from the last two. But it leaves the rounding of the largest entry in every entry. So where
+tiny entries matter, the t_k come from stored states instead.
+"""
+
+import functools
 import math
 from collections.abc import Callable
-from types import ModuleType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jaxdecay._loops import BLOCK_STEPS, bounded_loop
-from jaxdecay._numerics import division_ulps, eps, tiny
-from jaxdecay._types import Values
-from jaxdecay.operators import Operator
-from jaxdecay.routes.polynomial.series import Series
-from jaxdecay.routes.tolerance import MEASURED
+from jaxdecay._loops import BLOCK_STEPS, SHORT_LOOP, batch_maximum, reversible_loop
+from jaxdecay._numerics import norm
+from jaxdecay._reverse import hoisted, in_reverse, with_pull_back
+from jaxdecay._types import Flag
 
-DROWNED = 40  # the logarithm of a growth that leaves no digit
+SPARE_SLOTS = 2  # for the stored states of a call that will seldom need any
+MOST_GROWTH = 4  # of the terms, past which running the recurrence backwards is unstable
 
-
-class Rounding(NamedTuple):
-    """The error of one step of the recurrence, and of mapping the interval onto [−1, 1]."""
-
-    step: Array
-    mapping: Array
-
-    @property
-    def horizon(self) -> Array:
-        """The order past which an overshoot of [−1, 1] may have drowned T_k, and soon overflows."""
-        return DROWNED / jnp.sqrt(2 * self.mapping)
-
-    def in_terms(self, degree: int) -> Array:
-        """A bound on the error in each computed T_k(B) v, for ‖v‖ = 1.
-
-        A step's error grows by at most U_j ≤ j + 1 in j more steps, and |T_k′| ≤ k².
-        """
-        k = jnp.arange(degree + 1, dtype=self.step.dtype)
-        overshoot = jnp.cosh(jnp.minimum(k * jnp.sqrt(2 * self.mapping), DROWNED))
-        return (self.step * k * (k + 1) / 2 + self.mapping * k * k) * overshoot
-
-
-def normalised(A: Operator, lo: Array, hi: Array) -> tuple[Operator, Rounding]:
-    """B = (A − centre)/half-width, whose spectrum lies in [−1, 1], and the rounding in using it."""
-    lo, hi = lax.stop_gradient((lo, hi))
-    centre, half_width = (lo + hi) / 2, (hi - lo) / 2
-    B = A._affine(centre, half_width)
-    unit = eps(lo) / 2
-    terms = B._row_terms() + (2 if jnp.issubdtype(B.dtype, jnp.complexfloating) else 0)
-    moduli = lax.stop_gradient(B)._row_sum()
-    offset = jnp.abs(centre)
-    if len(A.grid) > 1:  # the shift is shared out among the factors
-        offset += len(A.grid) * sum(jnp.abs(factor._diagonal()[0]) for factor in A._factors())
-    entries = (1 + 2 * division_ulps(lo)) * moduli  # each is shifted, then divided
-    mapping = unit * (lax.stop_gradient(offset) / half_width + 1 + entries)
-    return B, Rounding(unit * (2 * terms * moduli + 1), mapping)
-
-
-def doubling(order: Array, horizon: Array | float, like: Array) -> Array:
-    """The recurrence's factor 2; or 0, which only turns the signs of the last terms."""
-    return jnp.where(order > horizon, 0, 2).astype(like.real.dtype)
+Terms = tuple[Array, Array]  # those of the orders 2p − 1 and 2p
 
 
 def recurrence(
@@ -66,66 +33,156 @@ def recurrence(
     v: Array,
     coefficients: Array,
     keep: Callable[[Array], Array] = lambda term: term,
-    steps: int | Array | None = None,
+    degree: int | Array | None = None,
     horizon: Array | float = math.inf,
+    tiny_entries: Flag = True,
 ) -> Array:
-    """Σ_k coefficients[m, k] · keep(T_k(B) v) for every m, from one basis.
+    """Return Σ_k coefficients[m, k] · keep(T_k(B) v) for every m, from one basis.
 
-    Past `steps`, if that is given, the coefficients are 0 and the work stops. A batch runs its
-    longest count, so past the `horizon` the terms stop growing.
+    Args:
+        multiply: The product with B, which is Hermitian.
+        v: A vector or a block, of the product's dtype.
+        coefficients: One row for each polynomial.
+        keep: A linear map that picks what is wanted of a term.
+        degree: The work stops here, if it is given. The coefficients past it must be 0.
+        horizon: Past this order the terms stop growing, since a batch runs its longest degree.
+        tiny_entries: Whether a reverse derivative must keep the digits of tiny entries.
     """
-
-    def weighted(k: Array | int, term: Array) -> Array:
-        kept = keep(term)
-        return coefficients[:, k].reshape((-1,) + (1,) * kept.ndim) * kept
-
-    def step(k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        # Two terms at a time, so that each overwrites the one before the last.
-        (odd, even, total), twice = state, doubling(2 * k + 1, horizon, v)
-        odd = jnp.where(k == 0, 1, twice) * multiply(even) - odd
-        even = twice * multiply(odd) - even
-        return odd, even, total + weighted(2 * k + 1, odd) + weighted(2 * k + 2, even)
-
-    pairs = coefficients.shape[1] // 2
-    room = 2 * (pairs + BLOCK_STEPS) + 1
-    coefficients = jnp.pad(coefficients, ((0, 0), (0, room - coefficients.shape[1])))
-    start: tuple[Array, ...] = (jnp.zeros_like(v), v, weighted(0, v))
-    return bounded_loop(step, pairs if steps is None else (steps + 1) // 2, pairs, start)[2]
-
-
-def term_errors(series: Series, rounding: Rounding) -> Array:
-    """The rounding error that each term brings into `recurrence`, for ‖v‖ = 1."""
-    sizes = jnp.abs(lax.stop_gradient(series.coefficients))
-    unit = eps(sizes) / 2 * (2 if jnp.iscomplexobj(series.coefficients) else 1)
-    # Adding a term errs by an ulp of the sum, and never by more than the term.
-    adding = jnp.minimum(unit * sizes.sum(axis=-1, keepdims=True), sizes) + unit * sizes
-    return sizes * rounding.in_terms(sizes.shape[-1] - 1) + adding
-
-
-def underflow(series: Series, n: int) -> Array:
-    """A bound on the 2-norm of what flushing to zero can lose."""
-    steps = series.coefficients.shape[-1]
-    return (
-        tiny(series.size)
-        * n**0.5
-        * steps
-        * (1 + jnp.minimum(series.size * steps, 1 / eps(series.size)))
+    capacity = coefficients.shape[1] // 2
+    multiply, matrix = hoisted(multiply, v)
+    keep, picks = hoisted(keep, v)
+    # The order −1 comes first, and the stored loop may run a block past the end.
+    padding = 2 * (capacity + BLOCK_STEPS) + 1 - coefficients.shape[1]
+    inputs = _Inputs(
+        matrix,
+        picks,
+        v,
+        jnp.pad(coefficients, ((0, 0), (1, padding))),
+        jnp.int32(capacity) if degree is None else jnp.minimum((degree + 1) // 2, capacity),
+        jnp.asarray(horizon, v.real.dtype),
+        jnp.asarray(tiny_entries),
     )
+    inputs = inputs._replace(pairs=batch_maximum(inputs.pairs.astype(jnp.int32)))
+    sweeps = _Sweeps(multiply, keep, capacity, always_stores=tiny_entries is True)
+    if tiny_entries is True and degree is None and capacity <= SHORT_LOOP:
+        return lax.fori_loop(0, capacity, sweeps.adding(inputs), sweeps.start(inputs))[1]
+    return with_pull_back(sweeps.forward, sweeps.reversible, sweeps.backward, inputs)[1]
 
 
-def clenshaw_error(
-    xp: ModuleType, coefficients: Values, dropped: Values, rounding: Rounding, lines: Values
-) -> Values:
-    """The error of Clenshaw's recurrence for Σ c_k T_k(B), if step k dropped a norm of dropped[k].
+def doubling(order: Array, horizon: Array | float, like: Array) -> Array:
+    """Return the factor of B t_(order − 1) in t_order. A 0 only turns the last terms' signs."""
+    return jnp.where(order > horizon, 0, jnp.clip(order, 0, 2)).astype(like.real.dtype)
 
-    It bounds the 2-norm if no row of the work has more than `lines` entries. With `lines` = 1 it
-    bounds each column's, for norms measured by columns.
-    """
-    sizes, dropped = abs(coefficients), MEASURED * dropped
-    info = np.finfo(sizes.dtype)  # which may be wider than JAX allows
-    k, unit = xp.arange(sizes.size, dtype=sizes.dtype), float(info.eps) / 2
-    angle = xp.sqrt(rounding.step + 2 * rounding.mapping + 2 * unit)
-    growth = xp.cosh(xp.minimum(k * angle, 40))
-    arithmetic = rounding.step * k * (k + 1) / 2 + unit * ((k + 1) * (k + 2) + 3)
-    each = dropped + rounding.mapping * k * k * sizes + lines**0.5 * arithmetic * (sizes + dropped)
-    return (growth * each).sum() + 2 * lines * float(info.tiny)
+
+class _Inputs(NamedTuple):
+    """These are the arrays of one recurrence. The first two are what its functions close over."""
+
+    matrix: list[Any]
+    picks: list[Any]
+    v: Any
+    coefficients: Any
+    pairs: Any
+    horizon: Any
+    tiny_entries: Any
+
+
+class _Cotangents(NamedTuple):
+    """These are Clenshaw's last two vectors, and the sums so far for the matrix and the c_k."""
+
+    nearer: Array
+    farther: Array
+    matrix: list[Any]
+    coefficients: Array
+
+
+class _Sweeps(NamedTuple):
+    """Each sweep takes two terms a step, so that each overwrites the one before the last."""
+
+    multiply: Callable[..., Array]
+    keep: Callable[..., Array]
+    capacity: int
+    always_stores: bool
+
+    def weighted(self, inputs: _Inputs, column: Array, term: Array) -> Array:
+        kept = self.keep(inputs.picks, term)
+        return column.reshape((-1,) + (1,) * kept.ndim) * kept
+
+    def start(self, inputs: _Inputs) -> tuple[Terms, Array]:
+        terms = jnp.zeros_like(inputs.v), inputs.v
+        return terms, self.weighted(inputs, inputs.coefficients[:, 1], inputs.v)
+
+    def neighbour(self, inputs: _Inputs, order: Array, term: Array, other: Array) -> Array:
+        """Return the term on one side of this order, given the one on the `other` side."""
+        factor = doubling(order + 1, inputs.horizon, term)
+        return factor * self.multiply(inputs.matrix, term) - other
+
+    def advance(self, inputs: _Inputs, p: Array, terms: Terms) -> Terms:
+        odd = self.neighbour(inputs, 2 * p, terms[1], terms[0])
+        return odd, self.neighbour(inputs, 2 * p + 1, odd, terms[1])
+
+    def adding(self, inputs: _Inputs) -> Callable[[Array, tuple], tuple[Terms, Array]]:
+        def step(p: Array, state: tuple[Terms, Array]) -> tuple[Terms, Array]:
+            odd, even = self.advance(inputs, p, state[0])
+            total = state[1] + self.weighted(inputs, inputs.coefficients[:, 2 * p + 2], odd)
+            return (odd, even), total + self.weighted(
+                inputs, inputs.coefficients[:, 2 * p + 3], even
+            )
+
+        return step
+
+    def forward(self, inputs: _Inputs) -> tuple[Terms, Array]:
+        return lax.fori_loop(jnp.int32(0), inputs.pairs, self.adding(inputs), self.start(inputs))
+
+    def reversible(self, inputs: _Inputs) -> tuple[Terms, Array]:
+        return reversible_loop(self.adding(inputs), inputs.pairs, self.capacity, self.start(inputs))
+
+    def backward(
+        self, inputs: _Inputs, result: tuple[Terms, Array], cotangent: tuple, varied: _Inputs
+    ) -> _Inputs:
+        """Only the sum has a cotangent, since the last terms serve this sweep alone."""
+        moving, held = eqx.partition(inputs.matrix, varied.matrix)
+
+        def visit_term(order: Array, term: Array, sums: _Cotangents) -> _Cotangents:
+            column = inputs.coefficients[:, order + 1]
+            on_column, source = jax.vjp(functools.partial(self.weighted, inputs), column, term)[1](
+                cotangent[1]
+            )
+            later = doubling(order + 1, inputs.horizon, term) * sums.nearer
+            (on_matrix,) = jax.vjp(lambda B: self.multiply(eqx.combine(B, held), term), moving)[1](
+                later
+            )
+            pushed = self.neighbour(inputs, order, sums.nearer.conj(), sums.farther.conj()).conj()
+            return _Cotangents(
+                source + pushed,
+                sums.nearer,
+                jax.tree.map(jnp.add, sums.matrix, on_matrix),
+                sums.coefficients.at[:, order + 1].set(on_column),
+            )
+
+        def visit(p: Array, terms: Terms, sums: _Cotangents) -> _Cotangents:
+            return visit_term(2 * p - 1, terms[0], visit_term(2 * p, terms[1], sums))
+
+        def retreat(done: Array, state: tuple[Terms, _Cotangents]) -> tuple[Terms, _Cotangents]:
+            p = inputs.pairs - done
+            (odd, even), sums = state
+            earlier = self.neighbour(inputs, 2 * p - 1, odd, even)
+            return (self.neighbour(inputs, 2 * p - 2, earlier, odd), earlier), visit(
+                p, state[0], sums
+            )
+
+        zero = jnp.zeros_like(inputs.v)
+        sums = _Cotangents(zero, zero, *jax.tree.map(jnp.zeros_like, (moving, inputs.coefficients)))
+        count = inputs.pairs + 1
+        slots = self.capacity.bit_length() + 1
+        if not self.always_stores:
+            has_grown = norm(result[0][1]) > MOST_GROWTH * norm(inputs.v)
+            stores = batch_maximum(inputs.tiny_entries | has_grown)
+            backwards = jnp.where(stores, 0, count)
+            sums = lax.fori_loop(jnp.int32(0), backwards, retreat, (result[0], sums))[1]
+            count = count - backwards
+            slots = SPARE_SLOTS
+        advance = functools.partial(self.advance, inputs)
+        sums = in_reverse(advance, (zero, inputs.v), count, self.capacity, slots, visit, sums)
+        no_picks = [None] * len(inputs.picks)
+        on_coefficients = sums.coefficients.at[:, 0].set(0)
+        return _Inputs(sums.matrix, no_picks, sums.farther, on_coefficients, None, None, None)

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxdecay import _costs as costs
 from jaxdecay import inequalities, quadrature
-from jaxdecay._loops import either, in_least_room
+from jaxdecay._loops import at_least_capacity, either
 from jaxdecay._numerics import (
     LOG_2,
     LOG_INFINITY,
@@ -35,9 +35,9 @@ from jaxdecay.routes.polynomial.coefficients import (
     contour_coefficients,
     interval_coefficients,
 )
-from jaxdecay.routes.polynomial.vanishing import with_exponents_pinned
+from jaxdecay.routes.polynomial.slopes import with_exponents_pinned
 
-ROOMS = (63, 511)  # a traced degree within one of these does no work for a higher one
+CAPACITIES = (63, 511)  # a traced degree within one of these does no work for a higher one
 
 
 class Series(NamedTuple):
@@ -69,18 +69,30 @@ def series_seconds(f: Function, degree: Values) -> Values:
     return terms and costs.GAP_SERIES * terms * degree * degree
 
 
-def _is_brief(
-    f: Function, lo: Array, hi: Array, degree: int | Array | None, capacity: int, relative: bool
+def _is_quick(
+    f: Function,
+    lo: Array,
+    hi: Array,
+    degree: int | Array | None,
+    capacity: int,
+    relative: bool,
+    varies_weights: bool = False,
 ) -> bool:
     return f._is_cheap() and capacity < 256 and (not relative or isinstance(f, Exp))
 
 
-@compiled("capacity", "relative", brief=_is_brief)
+@compiled("capacity", "relative", "varies_weights", quick=_is_quick)
 def padded_series(
-    f: Function, lo: Array, hi: Array, degree: int | Array | None, capacity: int, relative: bool
+    f: Function,
+    lo: Array,
+    hi: Array,
+    degree: int | Array | None,
+    capacity: int,
+    relative: bool,
+    varies_weights: bool = False,
 ) -> Series:
     """`expand`, as one program for every verb and every matrix."""
-    return expand(f._prepared(lo, hi), lo, hi, capacity, degree, relative)
+    return expand(f._prepared(lo, hi), lo, hi, capacity, degree, relative, False, varies_weights)
 
 
 def expand(
@@ -90,33 +102,42 @@ def expand(
     capacity: int,
     degree: int | Array | None = None,
     relative: Flag = True,
-    skips: bool = False,
+    is_adaptive: bool = False,
+    varies_weights: bool = False,
 ) -> Series:
-    """The series of a prepared function up to `capacity`, with zeros past `degree` if it is given.
+    """Return the series of a prepared function. Its derivatives are in f's parameters alone.
 
-    Its derivatives are in f's parameters alone. Unless `relative`, the coefficients come from the
-    interval alone, which is far cheaper, and are accurate only beside the size of f. If it
-    `skips`, the work follows the degree and not the capacity; then `relative` may be traced.
+    Args:
+        f: The function.
+        lo: The lower end of the interval.
+        hi: Its upper end.
+        capacity: The static length of the arrays, less 1.
+        degree: The last term that is not 0, which may be traced. By default it is the capacity.
+        relative: Whether each coefficient keeps its own digits. If not, they come from the
+            interval alone, which is far cheaper. It may be traced only if `is_adaptive`.
+        is_adaptive: Whether the degree may lie far below the capacity, so the work must follow it.
+        varies_weights: Whether a derivative is taken in a weight of f.
     """
     last = jnp.asarray(capacity if degree is None else degree, lo.dtype)
     lo, hi = lax.stop_gradient((lo, hi))
     f = with_exponents_pinned(f, lo)
     if parts_of_kind(f, Gapped):
         terms = terms_of(f, through=())  # each has one gap or none
-        each = [_expand_term(term, lo, hi, capacity, last, relative, skips) for term in terms]
+        options = relative, is_adaptive, varies_weights
+        each = [_expand_term(term, lo, hi, capacity, last, *options) for term in terms]
         total = jax.tree.map(lambda *parts: sum(parts[1:], parts[0]), *each)
         sizes = sum(jnp.abs(lax.stop_gradient(series.coefficients)) for series in each)
         return total._replace(noise=total.noise + (len(each) - 1) * eps(lo) * sizes)
 
-    def points_for(room: int) -> int:
+    def points_for(length: int) -> int:
         """The contour rule's."""
-        return max(256, 2 ** math.ceil(math.log2(8 * (room + 1))))
+        return max(256, 2 ** math.ceil(math.log2(8 * (length + 1))))
 
-    rooms = [*(room for room in ROOMS if skips and room < capacity), capacity]
-    roomy = min(capacity, ROOMS[-1]) if skips else capacity
+    capacities = [*(length for length in CAPACITIES if is_adaptive and length < capacity), capacity]
+    usual_capacity = min(capacity, CAPACITIES[-1]) if is_adaptive else capacity
 
     def tails_and_size() -> tuple[Array, Array]:
-        aliased = jnp.maximum(points_for(roomy), 8 * (last + 1)) - last - 1
+        aliased = jnp.maximum(points_for(usual_capacity), 8 * (last + 1)) - last - 1
         degrees = last[None] if relative is False else jnp.stack([last, aliased])
         return jax.vmap(lambda k: log_tail(f, lo, hi, k))(degrees), log_max_on(f, lo, hi)
 
@@ -124,34 +145,38 @@ def expand(
     tail, aliasing = jnp.exp(log_tails[0]), jnp.exp(log_tails[-1])
     size, exponential = jnp.exp(quadrature.round_up(log_max)), as_real_exponential(f)
 
-    def computed(on_contours: bool, room: int) -> tuple[Array, Array, Array]:
+    def computed(on_contours: bool, length: int) -> tuple[Array, Array, Array]:
         if exponential:
-            found, left_out = bessel_coefficients(*exponential, lo, hi, room), tail
+            found, left_out = bessel_coefficients(*exponential, lo, hi, length), tail
         elif on_contours:
-            found = contour_coefficients(f, lo, hi, room, last, points_for(room), aliasing)
+            found = contour_coefficients(
+                f, lo, hi, length, last, points_for(length), aliasing, varies_weights
+            )
             left_out = tail
         else:
-            found, left_out = interval_coefficients(f, lo, hi, room, last, size), 2 * tail
+            found, left_out = interval_coefficients(f, lo, hi, length, last, size), 2 * tail
         return (
-            jnp.pad(found[0], (0, capacity - room)),
-            jnp.pad(found[1], (0, capacity - room)),
+            jnp.pad(found[0], (0, capacity - length)),
+            jnp.pad(found[1], (0, capacity - length)),
             left_out,
         )
 
     def on_interval() -> tuple[Array, Array, Array]:
-        return in_least_room(functools.partial(computed, False), last, rooms)
+        return at_least_capacity(functools.partial(computed, False), last, capacities)
 
     if exponential or relative is False:
         coefficients, noise, tail = on_interval()
     elif relative is True:
         contours = functools.partial(computed, True)
-        coefficients, noise, tail = in_least_room(contours, last, [roomy, capacity])
+        coefficients, noise, tail = at_least_capacity(contours, last, [usual_capacity, capacity])
     else:
-        fits, plain = relative & (last <= roomy), on_interval()
+        fits, plain = relative & (last <= usual_capacity), on_interval()
 
         def with_digits() -> tuple[Array, Array, Array]:
             """A whole batch runs this, if any of it must."""
-            return jax.tree.map(functools.partial(jnp.where, fits), computed(True, roomy), plain)
+            return jax.tree.map(
+                functools.partial(jnp.where, fits), computed(True, usual_capacity), plain
+            )
 
         coefficients, noise, tail = either(fits, with_digits, lambda: plain)
     coefficients, noise = (
@@ -212,19 +237,26 @@ def log_tail(
 
 
 def _expand_term(
-    f: Function, lo: Array, hi: Array, capacity: int, last: Array, relative: Flag, skips: bool
+    f: Function,
+    lo: Array,
+    hi: Array,
+    capacity: int,
+    last: Array,
+    relative: Flag,
+    is_adaptive: bool,
+    varies_weights: bool,
 ) -> Series:
     """Across a gap, the `tail` bounds the error outside it, and the polynomial is exact."""
     if not isinstance(f, Gapped):
-        return expand(f, lo, hi, capacity, last, relative, skips)
-    coefficients = even_odd.coefficients(f, lo, hi, capacity, last, skips)
+        return expand(f, lo, hi, capacity, last, relative, is_adaptive, varies_weights)
+    coefficients = even_odd.coefficients(f, lo, hi, capacity, last, is_adaptive)
 
     def errors() -> tuple[Array, Array]:
-        room = jnp.asarray(capacity, lo.dtype)
-        tails = jax.vmap(lambda a, b: log_tail(f.function, a, b, room))(*sides(f.gap, lo, hi))
+        length = jnp.asarray(capacity, lo.dtype)
+        tails = jax.vmap(lambda a, b: log_tail(f.function, a, b, length))(*sides(f.gap, lo, hi))
         size = jnp.exp(quadrature.round_up(log_max_on(f, lo, hi)))
         misfit = even_odd.misfit(
-            f, lo, hi, coefficients, jnp.exp(max_or_nan(tails)), last if skips else None
+            f, lo, hi, coefficients, jnp.exp(max_or_nan(tails)), last if is_adaptive else None
         )
         return jnp.fmin(misfit, size + jnp.abs(coefficients).sum()), size
 
@@ -236,7 +268,7 @@ def _expand_term(
     clear = largest_angle(lax.stop_gradient(f), lo, hi) > 0
     starts, ends = sides(lax.stop_gradient(f.gap), lo, hi)
     start, end = jnp.where(clear, lo, starts[0]), jnp.where(clear, hi, ends[0])
-    plain = expand(f.function, start, end, capacity, last, relative, skips)
+    plain = expand(f.function, start, end, capacity, last, relative, is_adaptive, varies_weights)
     better = clear & ~(tail < plain.tail + plain.noise.sum())
     return jax.tree.map(lambda a, b: jnp.where(better, a, b), plain._replace(size=size), across)
 

@@ -9,17 +9,16 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxdecay._checks import MAX_DEGREE
 from jaxdecay._numerics import eps
 from jaxdecay._tracing import frozen, host_value, is_traced
 from jaxdecay._types import AnyArray, Tol
 from jaxdecay.functions.base import Function
 from jaxdecay.operators.banded import Banded
 from jaxdecay.operators.base import Operator
-from jaxdecay.routes.polynomial import degrees
 from jaxdecay.routes.polynomial.matrix.blocks import NARROW, width_as_band
 from jaxdecay.routes.polynomial.series import Series, capacity_for, padded_series
-from jaxdecay.routes.tolerance import CUT, MEASURED, OutOfReachError
+from jaxdecay.routes.request import Request
+from jaxdecay.routes.tolerance import MEASURED, OutOfReachError
 
 LONG = 2**16  # rows, from which a narrow band repays compiling
 HOPELESS = 32  # rounding this many times a tolerance is refused before the work, not after
@@ -33,24 +32,21 @@ def series_of(f: Function, lo: Array, hi: Array, degree: int) -> Series:
     return Series(coefficients[: degree + 1], noise[: degree + 1], tail, size)  # type: ignore[arg-type]
 
 
-def degree_for(f: Function, A: Operator, lo: Array, hi: Array, tol: Tol, share: float = CUT) -> int:
-    """The degree at which the series is within `share` of `tol`."""
-    degree = degrees.needed_degree(f, lo, hi, degrees.log_tolerance(tol, share), is_traced(A))
-    if degree > MAX_DEGREE:
-        raise degrees.too_slow_error(f)
-    return max(degree, degrees.LEAST_DEGREE * is_traced(f, A))
+def planned_share(request: Request, share: float) -> float:
+    """Return the share of the tolerance to plan for, if `shortened` must leave this share."""
+    return share if request.may_vary else share / 4
 
 
-def series_within(f: Function, A: Operator, lo: Array, hi: Array, tol: Tol, share: float) -> Series:
-    """A series whose truncation is within `share` of `tol`.
+def shortened(series: Series, tol: float | None, request: Request) -> Series:
+    """Return the series without the last terms, as far as its tail stays within `tol`.
 
-    The bound on its tail is loose, so known coefficients are cut further, by their own sizes.
+    The bound on a tail is loose, so known coefficients are cut further, by their own sizes.
     """
-    if tol is None or is_traced(f, A, lo, hi):
-        return series_of(f, lo, hi, degree_for(f, A, lo, hi, tol, share))
-    coefficients, noise, tail, size = series_of(f, lo, hi, degree_for(f, A, lo, hi, tol, share / 4))
+    if tol is None or request.may_vary or is_traced(series):
+        return series
+    coefficients, noise, tail, size = series
     tails = tail + MEASURED * np.append(np.cumsum(abs(coefficients)[:0:-1])[::-1], 0)
-    count = min(int(np.sum(tails > share * float(frozen(tol)))) + 1, tails.size)
+    count = min(int(np.sum(tails > tol)) + 1, tails.size)
     tail = (tails[count - 1] + MEASURED * noise[count:].sum()).astype(tail.dtype)
     return Series(coefficients[:count], noise[:count], tail, size)
 
@@ -90,7 +86,7 @@ def uniform_error(series: Series) -> Any:
     return series.tail + series.noise.sum()
 
 
-def spare(tol: Tol, series: Series, rounding: float) -> float:
+def remaining(tol: Tol, series: Series, rounding: float) -> float:
     """What the series and `rounding` leave of `tol` for entries that are dropped."""
     series = frozen(series)
     least, spent = eps(series.size) * float(series.size), float(uniform_error(series)) + rounding

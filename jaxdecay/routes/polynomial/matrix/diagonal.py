@@ -1,5 +1,6 @@
 """The diagonal and the trace of f(A), by a polynomial."""
 
+import functools
 import math
 from collections.abc import Iterator
 
@@ -9,22 +10,22 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdecay import _costs as costs
-from jaxdecay._checks import MAX_DEGREE, MAX_ENTRIES, as_degree, check_size
+from jaxdecay._checks import MAX_ENTRIES, check_size
 from jaxdecay._numerics import eps
 from jaxdecay._rounding import summing_error, tree_sum
 from jaxdecay._tracing import (
     compiled,
     eagerly,
     frozen,
-    host_value,
     on_device,
     poison,
 )
 from jaxdecay._types import Interval, Tol, Values
+from jaxdecay.functions.base import Function
 from jaxdecay.functions.domain import admit, widened
 from jaxdecay.operators import Banded, Matrix, Operator
-from jaxdecay.routes.polynomial import degrees
-from jaxdecay.routes.polynomial.margins import with_margins, with_room
+from jaxdecay.routes.polynomial.degrees import Approximand
+from jaxdecay.routes.polynomial.margins import admitted_with_margins, with_margins
 from jaxdecay.routes.polynomial.matrix import budget, timing
 from jaxdecay.routes.polynomial.matrix.blocks import width_as_band
 from jaxdecay.routes.polynomial.matrix.budget import suits_host
@@ -33,72 +34,83 @@ from jaxdecay.routes.polynomial.matrix.moments import Measure, mean_of_sum
 from jaxdecay.routes.polynomial.matrix.probing import column_error, probed_entries, probes_for
 from jaxdecay.routes.polynomial.matrix.tiles import band_form, band_polynomial
 from jaxdecay.routes.polynomial.matrix.widths import widened_to
-from jaxdecay.routes.polynomial.recurrence import Rounding, normalised
-from jaxdecay.routes.polynomial.series import Series, series_seconds
+from jaxdecay.routes.polynomial.planner import Job, Planner
+from jaxdecay.routes.polynomial.rounding import Rounding, normalised
+from jaxdecay.routes.polynomial.scheme import Scheme
+from jaxdecay.routes.polynomial.series import Series
 from jaxdecay.routes.request import Request
 from jaxdecay.routes.result import Approximation, checked
 from jaxdecay.routes.route import Route
 from jaxdecay.routes.targets import Diagonal
-from jaxdecay.routes.tolerance import CUT, UNDROPPED_CUT, as_error, to_tolerance
+from jaxdecay.routes.tolerance import CUT, UNDROPPED_CUT, as_error
 from jaxdecay.spectra.attached import add_intervals, interval_of
 
 NARROW = 2.0**-10  # beside its size; such an interval magnifies the rounding in a factor's moments
 
 
 def routes(request: Request, target: Diagonal) -> Iterator[Route]:
-    A, tolerance, copies = request.A, request.tolerance, request.A.shape[0] if target.summed else 1
+    """A probed polynomial's degree is a shape, so it must be given or known."""
+    if request.degree is None and not request.is_known:
+        return
+    A = request.A
+    copies = A.shape[0] if target.summed else 1
+    is_sum = len(A.grid) > 1
+    share = CUT if is_sum or (width_as_band(A._factors()[0]) or 0) > 1 else UNDROPPED_CUT
+    intervals = functools.cache(lambda: _factor_intervals(request))
 
-    def run(tol: Tol) -> Approximation:
-        return _by_polynomial(request, tol, target.summed)
+    @functools.cache
+    def admitted() -> tuple[Function, Array, Array]:
+        if is_sum:
+            return admit(request.admitted[0], *add_intervals(intervals()))
+        return admitted_with_margins(request, request.degree)
 
-    def at_degree() -> Approximation:
-        return Approximation(
-            *(eagerly(poison, x, request.ok) for x in checked(request.f, run(None)))
-        )
+    def kernel(scheme: Scheme, tol: Tol) -> Approximation:
+        degree = scheme.known_degree
+        if is_sum:
+            result = _from_factors(request, admitted(), intervals(), degree, target.summed)
+        else:
+            each = None if tol is None else float(tol) / copies
+            series = budget.series_of(*admitted(), degree)
+            series = budget.shortened(series, each and share * each, request)
+            result = _of_one_matrix(request, admitted(), series, each, target.summed)
+        if request.degree is None:
+            return result
+        return Approximation(*(eagerly(poison, x, request.ok) for x in checked(request.f, result)))
 
-    def ceiling() -> float:
-        return copies * request.size
-
-    def seconds() -> float:
-        log_tol = degrees.log_tolerance(tolerance.first(ceiling), 1 / (2 * copies))
-        if (needed := degrees.needed_degree(*request.admitted, log_tol)) > MAX_DEGREE:
-            raise degrees.too_slow_error(request.f)
-        return costs.COMPILE + series_seconds(request.admitted[0], needed) + _seconds(A, needed)
-
-    if request.degree is not None:
-        yield Route("polynomials", 0, at_degree)
-    elif request.is_known:
-        yield Route(
-            "polynomials", costs.COMPILE, lambda: to_tolerance(run, tolerance, ceiling), seconds
-        )
+    job = Job(
+        kernel,
+        functools.partial(_seconds, A),
+        share if is_sum else budget.planned_share(request, share),
+        lambda: Approximand(*admitted()),
+        log_scale=math.log(copies),
+    )
+    yield Planner(request, job).route()
 
 
-def _by_polynomial(request: Request, tol: Tol, summed: bool) -> Approximation:
-    """The diagonal of f(A), or its sum."""
-    A, degree, progress = request.A, request.degree, request.progress
-    if len(A.grid) > 1:
-        return _from_factors(request, tol, summed)
-    f, lo, hi = with_room(request, degree)
-    A, copies = A._factors()[0], A.shape[0] if summed else 1
-    width, on_host = width_as_band(A), degree is None and suits_host(f, A, lo, hi)
-    each = None if tol is None or degree is not None else float(host_value(tol)) / copies
-    share = CUT if width and width > 1 else UNDROPPED_CUT
-    if degree is None:
-        series = budget.series_within(f, A, lo, hi, each, share)
-    else:
-        series = budget.series_of(f, lo, hi, degree)
-    last = series.coefficients.size - 1
-    if on_host:
-        return _on_host(KnownMatrix(A, lo, hi, last, "diagonal", progress), series, each, summed)
+def _of_one_matrix(
+    request: Request,
+    admitted: tuple[Function, Array, Array],
+    series: Series,
+    tol: Tol,
+    summed: bool,
+) -> Approximation:
+    """Return the diagonal of the series, or its sum. The tolerance is each entry's."""
+    f, lo, hi = admitted
+    A = request.A._factors()[0]
+    progress = request.progress
+    width = width_as_band(A)
+    degree = series.coefficients.size - 1
+    if request.degree is None and suits_host(f, A, lo, hi):
+        return _on_host(KnownMatrix(A, lo, hi, degree, "diagonal", progress), series, tol, summed)
     if width is None:
         B, error, parts = _for_probing(A, series, lo, hi)
         return _finished(_probed(B, parts, progress), error, series, None, summed)
     bands, rounding, position = band_form(A, lo, hi)
-    if degree is None:
+    if request.degree is None:
         slopes = budget.slopes_of(f, A, lo, hi, series)
-        result = widened_to(each, bands, rounding, series, slopes, "diagonal", progress)
+        result = widened_to(tol, bands, rounding, series, slopes, "diagonal", progress)
     else:  # a walk that returns to its start goes at most half as far
-        working = min(last // 2 * width, A.shape[0] - 1)
+        working = min(degree // 2 * width, A.shape[0] - 1)
         result = band_polynomial(
             bands, rounding, series.coefficients, working, None, "diagonal", progress
         )
@@ -106,7 +118,7 @@ def _by_polynomial(request: Request, tol: Tol, summed: bool) -> Approximation:
 
 
 def _seconds(A: Operator, degree: int) -> float:
-    """Roughly the warm time of `_by_polynomial` on two CPU cores; inf past a size limit."""
+    """Roughly the warm time of the kernel on two CPU cores; inf past a size limit."""
     factors = A._factors()
     if len(factors) > 1 and (degree + 1) ** 3 > MAX_ENTRIES:
         return math.inf
@@ -122,7 +134,7 @@ def _seconds(A: Operator, degree: int) -> float:
 
 def _on_host(B: KnownMatrix, series: Series, tol: Tol, summed: bool) -> Approximation:
     parts = budget.real_parts(series.coefficients)
-    room = budget.spare(tol, series, sum(map(B.error, parts))) / len(parts)
+    room = budget.remaining(tol, series, sum(map(B.error, parts))) / len(parts)
     entries, errors = zip(*(B.diagonal(part, room) for part in parts), strict=True)
     value = np.array([[math.fsum(part)] for part in entries] if summed else entries)
     value = value[0] if len(parts) == 1 else value[0] + 1j * value[1]
@@ -131,23 +143,31 @@ def _on_host(B: KnownMatrix, series: Series, tol: Tol, summed: bool) -> Approxim
     return Approximation(on_device(stored), as_error(error, B.dtype))
 
 
-def _from_factors(request: Request, tol: Tol, summed: bool) -> Approximation:
-    f, A, degree, progress = request.admitted[0], request.A, request.degree, request.progress
-    n, factors = A.shape[0], A._factors()
-    # The moments fill all the factors' intervals, though the sum may carry a narrower one.
-    intervals = [_widened(interval_of(frozen(factor))) for factor in factors]
-    f, lo, hi = admit(f, *add_intervals(intervals))
+def _factor_intervals(request: Request) -> list[Interval]:
+    """The moments fill all the factors' intervals, though the sum may carry a narrower one."""
+    intervals = [_widened(interval_of(frozen(factor))) for factor in request.A._factors()]
     if request.may_vary_matrix or any(float(b - a) < NARROW * abs(float(b)) for a, b in intervals):
-        intervals = with_margins(f, (lo, hi), intervals, degree)
-        f, lo, hi = admit(f, *add_intervals(intervals))
-    if degree is None:
-        each = None if tol is None else float(host_value(tol)) / (n if summed else 1)
-        degree = budget.degree_for(f, A, lo, hi, each)
-    degree, cure = as_degree(degree), "Raise tol, or improve the conditioning."
+        f, lo, hi = admit(request.admitted[0], *add_intervals(intervals))
+        return with_margins(f, (lo, hi), intervals, request.degree)
+    return intervals
+
+
+def _from_factors(
+    request: Request,
+    admitted: tuple[Function, Array, Array],
+    intervals: list[Interval],
+    degree: int,
+    summed: bool,
+) -> Approximation:
+    f, lo, hi = admitted
+    A = request.A
+    n = A.shape[0]
+    cure = "Raise tol, or improve the conditioning."
     check_size((degree + 1) ** 3, f"Degree {degree:,} on a Kronecker sum", cure)
     check_size((degree + 1) * max(*A.grid, 1 if summed else n // A.grid[-1]), "The moments", cure)
     measures = [
-        _measure(*pair, degree, summed, progress) for pair in zip(factors, intervals, strict=True)
+        _measure(*pair, degree, summed, request.progress)
+        for pair in zip(A._factors(), intervals, strict=True)
     ]
     series = budget.series_of(f, lo, hi, degree)
     return _scaled(*mean_of_sum(measures, series, Interval(lo, hi)), float(n) if summed else None)

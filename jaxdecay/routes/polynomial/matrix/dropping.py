@@ -22,7 +22,7 @@ from jaxdecay.routes.polynomial.matrix.windows import (
     GraphWindows,
     clenshaw,
 )
-from jaxdecay.routes.polynomial.recurrence import Rounding, clenshaw_error
+from jaxdecay.routes.polynomial.rounding import Rounding, clenshaw_error
 from jaxdecay.routes.tolerance import DROPPED, MEASURED
 
 ALIGNMENT = 64  # bytes, at which JAX takes over an array from the host without a copy

@@ -14,7 +14,8 @@ from jax import Array, lax
 from jaxdecay._numerics import eps, max_or_nan, tiny
 from jaxdecay._tracing import compiled
 from jaxdecay._types import Interval
-from jaxdecay.routes.polynomial.recurrence import Rounding, recurrence, term_errors
+from jaxdecay.routes.polynomial.recurrence import recurrence
+from jaxdecay.routes.polynomial.rounding import Rounding, term_errors
 from jaxdecay.routes.polynomial.series import Series
 
 

@@ -15,7 +15,8 @@ from jaxdecay.operators.colouring import Probes, balls_in, coloured, graph_of
 from jaxdecay.operators.graph import Graph
 from jaxdecay.routes.polynomial.matrix.budget import CURE
 from jaxdecay.routes.polynomial.matrix.sweeps import sweep
-from jaxdecay.routes.polynomial.recurrence import normalised, recurrence, term_errors, underflow
+from jaxdecay.routes.polynomial.recurrence import recurrence
+from jaxdecay.routes.polynomial.rounding import normalised, term_errors, underflow
 from jaxdecay.routes.polynomial.series import Series
 
 SAMPLED_NODES = 16
@@ -89,7 +90,7 @@ def _empty(inputs: Probing, width: int) -> Array:
 def _probe(number: Array, inputs: Probing, width: int) -> Array:
     B, coefficients, colours, _, _ = inputs
     block = colours[:, None] == number * width + jnp.arange(width)
-    return recurrence(B._product(), block.astype(B.dtype), coefficients)
+    return recurrence(B._product(), block.astype(B.dtype), coefficients, tiny_entries=False)
 
 
 def _store(total: Array, number: Array, block: Array, inputs: Probing, width: int) -> Array:

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxdecay._tracing import compiled
 from jaxdecay._types import Result, Tree
-from jaxdecay.routes.progress import counted
+from jaxdecay.routes.route import counted
 
 UPDATES = 50
 MAX_THREADS = 4  # NumPy's calls are short, so more would only queue for the interpreter

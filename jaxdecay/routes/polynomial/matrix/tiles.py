@@ -24,7 +24,7 @@ from jaxdecay.routes.polynomial.matrix.blocks import (
 )
 from jaxdecay.routes.polynomial.matrix.budget import CURE, real_parts
 from jaxdecay.routes.polynomial.matrix.sweeps import sweep
-from jaxdecay.routes.polynomial.recurrence import Rounding, clenshaw_error, normalised
+from jaxdecay.routes.polynomial.rounding import Rounding, clenshaw_error, normalised
 from jaxdecay.routes.tolerance import MEASURED
 
 # Entries in a tile's array. On the CPU, XLA splits a larger elementwise step over threads, at a

@@ -1,7 +1,7 @@
 """A banded or sparse f(A) with a certified error."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,13 +11,11 @@ from jax import Array
 from jaxdecay import _costs as costs
 from jaxdecay._checks import as_degree
 from jaxdecay._numerics import max_or_nan
-from jaxdecay._tracing import compiled, frozen, host_value, poison, standard_numerics
+from jaxdecay._tracing import compiled, frozen, poison, standard_numerics
 from jaxdecay._types import AnyArray, Flag, SciPyMatrix, Tol, Values
-from jaxdecay.functions.base import Function
 from jaxdecay.operators import Banded, Operator, Sparse, Triangle
-from jaxdecay.routes.polynomial.degrees import log_tolerance, needed_degree
-from jaxdecay.routes.polynomial.iterate import Scheme
-from jaxdecay.routes.polynomial.margins import with_room
+from jaxdecay.routes.polynomial.degrees import Approximand, log_tolerance
+from jaxdecay.routes.polynomial.margins import admitted_with_margins
 from jaxdecay.routes.polynomial.matrix import budget
 from jaxdecay.routes.polynomial.matrix.blocks import width_as_band
 from jaxdecay.routes.polynomial.matrix.budget import suits_host
@@ -31,7 +29,9 @@ from jaxdecay.routes.polynomial.matrix.probing import (
 from jaxdecay.routes.polynomial.matrix.tiles import Bands, band_form, band_polynomial
 from jaxdecay.routes.polynomial.matrix.timing import seconds
 from jaxdecay.routes.polynomial.matrix.widths import widened_to
-from jaxdecay.routes.polynomial.series import Series, series_seconds
+from jaxdecay.routes.polynomial.planner import NAME, Job, Planner
+from jaxdecay.routes.polynomial.scheme import Scheme
+from jaxdecay.routes.polynomial.series import Series
 from jaxdecay.routes.request import Request
 from jaxdecay.routes.result import Approximation, checked
 from jaxdecay.routes.route import Route
@@ -41,65 +41,15 @@ from jaxdecay.routes.tolerance import (
     MEASURED,
     UNDROPPED_CUT,
     as_error,
-    to_tolerance,
 )
 from jaxdecay.routes.trimming import as_result, from_bands, from_entries, norm_of_bands
 
 
 def routes(request: Request, target: Truncated) -> Iterator[Route]:
-    A, tolerance, norm, progress = request.A, request.tolerance, target.norm, request.progress
-
-    def of_fixed_shape() -> Approximation:
-        degree, radius = _shape_for(A, request.degree, target.radius)
-        # Within a band's radius, a higher degree still improves the entries.
-        may_rise = request.degree is None and radius is not None and not tolerance.is_default
-        f, lo, hi = with_room(request, None if may_rise else degree)
-
-        def run(series: Series, steps: Array | None = None) -> Approximation:
-            series = series if request.is_known else _poisoned(series, request.ok)
-            return checked(f, _of_fixed_shape(A, series, lo, hi, radius, norm, progress, steps))
-
-        if may_rise and not request.is_known:
-            return _at_traced_degree(request, f, lo, hi, degree, run)
-        if may_rise:
-            tol = tolerance.first(lambda: request.size)
-            needed = needed_degree(f, lo, hi, log_tolerance(tol, CUT), request.may_vary)
-            degree = max(degree, min(needed, request.max_degree))
-        return run(budget.series_of(f, lo, hi, degree))
-
-    @functools.cache
-    def series_for(tol: float | None) -> tuple[Function, Array, Array, Series]:
-        f, lo, hi = with_room(request, keeps_known=True)
-        drops = suits_host(f, A, lo, hi) or width_as_band(A) is not None
-        return f, lo, hi, budget.series_within(f, A, lo, hi, tol, CUT if drops else UNDROPPED_CUT)
-
-    def within(tol: Tol) -> Approximation:
-        f, lo, hi, series = series_for(_as_number(tol))
-        if suits_host(f, A, lo, hi):
-            return _on_host(A, series, lo, hi, tol, norm, progress)
-        if not request.knows_matrix or width_as_band(A) is None:
-            return _of_fixed_shape(A, series, lo, hi, None, norm, progress)
-        return _on_device(
-            A, series, budget.slopes_of(f, A, lo, hi, series), lo, hi, tol, norm, progress
-        )
-
-    def first_tolerance() -> float | None:
-        return _as_number(tolerance.first(lambda: request.size))
-
-    def series_alone() -> float:
-        f, lo, hi = request.admitted
-        degree = budget.degree_for(f, A, lo, hi, first_tolerance()) if series_seconds(f, 1) else 0
-        return costs.COMPILE + series_seconds(f, degree)
-
-    def estimate() -> float:
-        series = series_for(first_tolerance())[-1]
-        return costs.COMPILE + seconds(A, series.coefficients.size - 1, diagonal=False)
-
     if request.degree is not None or target.radius is not None:
-        yield Route("polynomials", 0, of_fixed_shape)
+        yield Route(NAME, 0, functools.partial(_at_given_shape, request, target))
     elif request.can_fix_degree:
-        run = functools.partial(to_tolerance, within, tolerance, lambda: request.size)
-        yield Route("polynomials", costs.COMPILE, run, series_alone, estimate)
+        yield _within_tolerance(request, target.norm)
     else:
         raise TypeError(
             "The width of the result must be static, but here it depends on values traced by jit "
@@ -108,32 +58,71 @@ def routes(request: Request, target: Truncated) -> Iterator[Route]:
         )
 
 
-def _as_number(tol: Tol) -> float | None:
-    return None if tol is None else float(host_value(tol))
+def _within_tolerance(request: Request, norm: str) -> Route:
+    A = request.A
+    progress = request.progress
+    admitted = functools.cache(lambda: admitted_with_margins(request))
+    drops_entries = not request.may_vary or width_as_band(A) is not None
+    share = CUT if drops_entries else UNDROPPED_CUT
+
+    @functools.cache
+    def series_for(degree: int, tol: float | None) -> Series:
+        return budget.shortened(budget.series_of(*admitted(), degree), tol and share * tol, request)
+
+    def kernel(scheme: Scheme, tol: Tol) -> Approximation:
+        f, lo, hi = admitted()
+        series = series_for(scheme.known_degree, tol)
+        if suits_host(f, A, lo, hi):
+            return _on_host(A, series, lo, hi, tol, norm, progress)
+        if not request.knows_matrix or width_as_band(A) is None:
+            return _of_fixed_shape(A, series, lo, hi, None, norm, progress)
+        slopes = budget.slopes_of(f, A, lo, hi, series)
+        return _on_device(A, series, slopes, lo, hi, tol, norm, progress)
+
+    def from_coefficients() -> float:
+        """The first estimate is that of the series alone, whose true length this one knows."""
+        tol = planner.first_known_tolerance()
+        degree = series_for(planner.known_degree(tol), tol).coefficients.size - 1
+        return costs.COMPILE + seconds(A, degree, diagonal=False)
+
+    planned = budget.planned_share(request, share)
+    planner = Planner(
+        request, Job(kernel, lambda _: 0.0, planned, lambda: Approximand(*admitted()))
+    )
+    return planner.known_route()._replace(refine_again=from_coefficients)
 
 
-def _at_traced_degree(
-    request: Request,
-    f: Function,
-    lo: Array,
-    hi: Array,
-    least: int,
-    run: Callable[[Series, Array], Approximation],
-) -> Approximation:
-    """The radius limits the accuracy anyway, so a degree past `max_degree` stops there."""
-    most, (tol, rtol, _) = max(least, request.max_degree), request.tolerance
+def _at_given_shape(request: Request, target: Truncated) -> Approximation:
+    """Within a band's radius, a degree that meets the tolerance still improves the entries.
+
+    The radius limits the accuracy anyway, so a degree past `max_degree` stops there.
+    """
+    least, radius = _shape_for(request.A, request.degree, target.radius)
+    may_rise = request.degree is None and radius is not None and not request.tolerance.is_default
+    f, lo, hi = admitted_with_margins(request, None if may_rise else least)
+
+    def kernel(scheme: Scheme, _: Tol) -> Approximation:
+        steps = None
+        if scheme.is_adaptive:
+            series = scheme.expansion(f, lo, hi).series
+            steps = jnp.asarray(scheme.degree)
+        else:
+            series = budget.series_of(f, lo, hi, scheme.known_degree)
+        series = series if request.is_known else _poisoned(series, request.ok)
+        shape = radius, target.norm, request.progress, steps
+        return checked(f, _of_fixed_shape(request.A, series, lo, hi, *shape))
+
+    planner = Planner(request, Job(kernel, lambda _: 0.0, CUT, lambda: Approximand(f, lo, hi)))
+    most = max(least, request.max_degree)
+    if not may_rise:
+        return kernel(planner.fixed_scheme(least), None)
+    if request.is_known:
+        needed = planner.degree_for(log_tolerance(planner.first_known_tolerance()))
+        return kernel(planner.fixed_scheme(min(max(least, needed), most)), None)
     with standard_numerics():
-        logs = [
-            x + y
-            for x, y in ((log_tolerance(tol, CUT), 0), (log_tolerance(rtol, CUT), request.log_size))
-            if x is not None
-        ]
-        needed = needed_degree(
-            f, lo, hi, functools.reduce(jnp.maximum, logs), request.differentiated
-        )
-        steps = jnp.where(jnp.isnan(lo), 0, jnp.clip(needed, least, most)).astype(jnp.int32)
-    scheme = Scheme("chebyshev", most, steps, skips=True, relative=False)
-    return run(scheme.expansion(f, lo, hi).series, steps)
+        needed = planner.degree_for(planner.first_log_tolerance)
+        degree = jnp.where(jnp.isnan(lo), 0, jnp.clip(needed, least, most))
+    return kernel(planner.adaptive_scheme(degree, most, False), None)
 
 
 def _shape_for(
@@ -155,7 +144,7 @@ def _on_host(
 ) -> Approximation:
     parts = budget.real_parts(series.coefficients)
     B = KnownMatrix(A, lo, hi, parts[0].size - 1, norm, progress)
-    room = budget.spare(tol, series, sum(map(B.error, parts))) / len(parts)
+    room = budget.remaining(tol, series, sum(map(B.error, parts))) / len(parts)
     matrices, total = [], float(budget.uniform_error(series))
     for part in parts:
         if B.is_band:

@@ -7,10 +7,10 @@ from jax import Array
 from jaxdecay._tracing import frozen
 from jaxdecay._types import Tol
 from jaxdecay.routes.polynomial.matrix.blocks import as_diagonals
-from jaxdecay.routes.polynomial.matrix.budget import real_parts, spare
+from jaxdecay.routes.polynomial.matrix.budget import real_parts, remaining
 from jaxdecay.routes.polynomial.matrix.tiles import Bands, band_polynomial, mirroring_growth
 from jaxdecay.routes.polynomial.matrix.windows import BandWindows, clenshaw
-from jaxdecay.routes.polynomial.recurrence import Rounding, clenshaw_error
+from jaxdecay.routes.polynomial.rounding import Rounding, clenshaw_error
 from jaxdecay.routes.polynomial.series import Series
 from jaxdecay.routes.tolerance import DROPPED
 from jaxdecay.routes.trimming import bands_to_keep
@@ -33,7 +33,9 @@ def widened_to(
     (count, n), degree = bands.shape, series.coefficients.size - 1
     width, parts = count - 1, real_parts(np.asarray(frozen(series.coefficients)))
     seen = jax.tree.map(np.asarray, frozen(rounding))
-    room = spare(tol, series, sum(clenshaw_error(np, c, 0.0, seen, 1) for c in parts)) / len(parts)
+    room = remaining(tol, series, sum(clenshaw_error(np, c, 0.0, seen, 1) for c in parts)) / len(
+        parts
+    )
     reach = min(degree // (1 + (norm == "diagonal")) * width, n - 1)
     # One window on the host gives a first guess.
     first = max(n - PILOT_COLUMNS - 2 * reach, 0) // 2

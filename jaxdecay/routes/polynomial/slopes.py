@@ -1,4 +1,7 @@
-"""Parameters at which f is simpler than its slope, as where a term of it vanishes."""
+"""What the series must know of ∂f/∂p, where that is harder to approximate than f itself.
+
+An example is sin(px) at p = 0. Only a plan for derivatives asks for any of this.
+"""
 
 import math
 from types import ModuleType
@@ -10,8 +13,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxdecay._numerics import eps, tiny
-from jaxdecay._tracing import frozen, hosted, is_differentiated, is_traced, poison_derivatives
-from jaxdecay._types import Flag
+from jaxdecay._tracing import frozen, hosted, is_traced, poison_derivatives
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.combinations import Multiple, Shifted, Sum
 from jaxdecay.functions.gapped import Gapped
@@ -54,20 +56,20 @@ def log_slope_excess(f: Function) -> Array | float:
     """The log of the factor by which the measure of ∂f/∂p may exceed that of f.
 
     The measure of x^p is proportional to sin πp, so it vanishes as p nears 0, 1, 2, …, while that
-    of x^p log x does not. Only exponents that are differentiated count.
+    of x^p log x does not. Only exponents that are traced count.
     """
     exponents = [power.p for power in parts_of_kind(f, Power) if is_traced(power.p)]
     if not exponents:
         return 0.0
-    return _log_inverse_sines(frozen(exponents), [is_differentiated(p) for p in exponents])
+    return _log_inverse_sines(frozen(exponents))
 
 
 @hosted()
-def _log_inverse_sines(xp: ModuleType, exponents: list[Array], varied: list[Flag]) -> Array:
+def _log_inverse_sines(xp: ModuleType, exponents: list[Array]) -> Array:
     """A whole p is left out, since its measure is not used."""
     p = xp.stack(exponents)
     sines = xp.abs(xp.sin(math.pi * (p - xp.round(p))))
-    counts = xp.stack(varied) & (p > -0.5) & (sines > 0)
+    counts = (p > -0.5) & (sines > 0)
     return -xp.log(xp.where(counts, sines, 1).min())
 
 
@@ -97,16 +99,18 @@ def degree_of_slopes(f: Function, lo: Array, hi: Array, share: Array) -> Array:
     return jnp.max(jnp.where(needed, jnp.arange(RESOLVED, dtype=jnp.int32), 0))
 
 
-def log_slopes(f: Function, z: Array) -> Array | None:
-    """For each weight in f, a row with log max |∂f| over the last axis of z; −∞ if it is fixed."""
+def all_weights(f: Function) -> list[Array]:
+    """Return the `inner_weights`, and the multipliers of the terms of a sum."""
     multiples = parts_of_kind(f, Multiple) if parts_of_kind(f, Sum) else []
-    weights = inner_weights(f) + [multiple.factor for multiple in multiples]
-    if not (weights := [weight for weight in weights if is_traced(weight)]):
+    return inner_weights(f) + [multiple.factor for multiple in multiples]
+
+
+def log_slopes(f: Function, z: Array) -> Array | None:
+    """Return a row for each of `all_weights`, with log max |∂f| over the last axis of z."""
+    if not (weights := [weight for weight in all_weights(f) if is_traced(weight)]):
         return None
-    varied = jnp.stack([jnp.asarray(is_differentiated(weight)) for weight in weights])
     largest = jnp.abs(_slopes(f, weights, frozen(z).ravel())).reshape(-1, *z.shape).max(axis=-1)
-    logs = jnp.where(jnp.isnan(largest), jnp.inf, jnp.log(largest))
-    return jnp.where(varied[:, None], logs, -jnp.inf)
+    return jnp.where(jnp.isnan(largest), jnp.inf, jnp.log(largest))
 
 
 def _slopes(f: Function, weights: list[Array], z: Array) -> Array:
