@@ -34,7 +34,7 @@ def grid(side: int, dimensions: int) -> HostSolver:
 
 
 def by_route(name: str, verb: Callable[..., object], *args: object) -> object:
-    with mock.patch.object(choice, "PLANNERS", {name: choice.PLANNERS[name]}):
+    with mock.patch.object(choice, "REGISTRY", [x for x in choice.REGISTRY if x.family == name]):
         return verb(*args)
 
 

@@ -14,7 +14,7 @@ LAYERS = [
     "_devices _programs",
     "_numerics _tracing _rounding",
     "_batching",
-    "_reverse",
+    "_forward _reverse",
     "_checks _boundary _loops",
     "quadrature",
     "operators functions",

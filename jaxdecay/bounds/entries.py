@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdecay._forward import with_known_jacobian
 from jaxdecay._loops import either
 from jaxdecay._numerics import LOG_ZERO, log_sum_exp, max_or_nan, tiny
 from jaxdecay._tracing import compiled, frozen, is_traced
 from jaxdecay.bounds import shortcut
-from jaxdecay.bounds.forward import with_known_jacobian
 from jaxdecay.bounds.outcome import Outcome, exp_up, outcome, plans_for
 from jaxdecay.bounds.plan import BoundPlan, least_of, sum_of
 from jaxdecay.bounds.surfaces import on_grid

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdecay import quadrature
+from jaxdecay._forward import in_forward_mode
 from jaxdecay._numerics import eps, map_in_batches, stored, tiny
 from jaxdecay._tracing import compiled
 from jaxdecay.bounds.contraction import contract
-from jaxdecay.bounds.forward import in_forward_mode
 from jaxdecay.bounds.outcome import Outcome, exp_up, outcome, plans_for
 from jaxdecay.bounds.plan import AppliedInequality, BoundPlan, least_of, sum_of
 from jaxdecay.bounds.tables import table_up_to

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdecay import _elementary as elementary
-from jaxdecay._numerics import eps, log_size, log_sum_exp, max_or_nan, min_or_nan
+from jaxdecay._numerics import eps, least, log_size, log_sum_exp, max_or_nan
 from jaxdecay.functions.base import Function
 from jaxdecay.inequalities import walk
 from jaxdecay.inequalities.base import Detail, LaplaceKernel
@@ -136,5 +136,5 @@ def _best_angle(log_time: Array, log_forward: Array, log_backward: Array, offset
         following = angle - (log_ahead - log_behind) / (shares * k).sum(axis=-1)
         return jnp.maximum(following, 0), None
 
-    start = jnp.maximum(min_or_nan((log_speed[..., None] - log_forward) / k, axis=-1), 0)
+    start = jnp.maximum(least((log_speed[..., None] - log_forward) / k, -1), 0)
     return lax.scan(newton, start, length=NEWTON_STEPS)[0]

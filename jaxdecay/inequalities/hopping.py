@@ -14,6 +14,7 @@ from jaxdecay._numerics import (
     asinh_exp,
     eps,
     fold,
+    least,
     log1mexp,
     log_size,
     log_sum_exp,
@@ -132,7 +133,7 @@ def best_hopping_angle(log_rate: Array, log_w: Array) -> Array:
         slope = jnp.sum(jnp.exp(logs - total[:, None]) * phases / jnp.tanh(phases), axis=1)
         return angles * jnp.exp((knots + log_slope - total) / slope), None
 
-    start = jnp.min(asinh_exp(jnp.minimum(knots[:, None] + log_slope - log_terms, 1e4)) / k, axis=1)
+    start = least(asinh_exp(jnp.minimum(knots[:, None] + log_slope - log_terms, 1e4)) / k, 1)
     table = lax.scan(newton, start, length=6)[0]
     place = log_rate - log_slope
     inside = jnp.clip(place, knots[0], knots[-1])

@@ -24,7 +24,8 @@ def without_tails(bands: Array) -> Array:
 def band_product(bands: Array) -> Callable[[Array], Array]:
     """The map v ↦ M v, along the first axis of v. Slices only: gathers are far slower."""
     width, n = bands.shape[0] - 1, bands.shape[1]
-    padded = jnp.pad(without_tails(bands), ((0, 0), (width, 0)))
+    diagonal = bands[0].real.astype(bands.dtype)
+    padded = jnp.pad(without_tails(bands)[1:], ((0, 0), (width, 0)))
     if width >= WIDE:
         main, below = as_blocks(bands.at[0].set(bands[0].real))
         before = jnp.pad(below[:-1], ((1, 0), (0, 0), (0, 0)))
@@ -49,15 +50,14 @@ def band_product(bands: Array) -> Callable[[Array], Array]:
         wide = jnp.pad(v, [(width, width)] + [(0, 0)] * (v.ndim - 1))
 
         def add_band(k: int | Array, total: Array) -> Array:
-            band = padded[k]
+            band = padded[k - 1]
             below = lax.dynamic_slice_in_dim(band, width - k, n).reshape(spread)
             above = band[width:].conj().reshape(spread)
             before = lax.dynamic_slice_in_dim(wide, width - k, n)
             after = lax.dynamic_slice_in_dim(wide, width + k, n)
             return total + below * before + above * after
 
-        diagonal = bands[0].real.astype(bands.dtype).reshape(spread)
-        return fold(add_band, 1, width + 1, diagonal * v)
+        return fold(add_band, 1, width + 1, diagonal.reshape(spread) * v)
 
     return multiply
 

@@ -18,7 +18,7 @@ from jaxdecay._types import Tree
 from jaxdecay.routes.result import Approximation
 from jaxdecay.routes.tolerance import OutOfReachError
 
-PATIENCE = 8.0  # a verb that may settle tries other routes up to this many times as dear
+PATIENCE = 8.0  # a verb that accepts a miss tries other routes up to this many times as dear
 
 
 class Route(NamedTuple):
@@ -51,8 +51,8 @@ def cheapest(
 ) -> Approximation:
     """The result of the cheapest route that meets its tolerance. `cure` tells how to save time.
 
-    If none does, the closest miss is raised; or, with `accepts_miss`, its result is returned. A route
-    past the `limit`, in seconds, is not taken.
+    If none does, the closest miss is raised, unless the caller `accepts_miss` and gets its result.
+    A route past the `limit`, in seconds, is not taken.
     """
     waiting = [route for route in routes if route.seconds < math.inf]
     misses: list[OutOfReachError] = []

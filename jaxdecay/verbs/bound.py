@@ -38,7 +38,7 @@ def bound(
 
     >>> T = jd.Banded.toeplitz([4.0, -1.0], n=200)
     >>> print(f"{jd.bound(fn.power(-0.5), T, 116, 126):.2e}")  # the entry is 1.80e-07
-    1.82e-07
+    1.83e-07
     """
     return _at_entries(f, as_any_operator(A), i, j, method, degree, logarithm=False)
 
@@ -57,7 +57,7 @@ def log_bound(
 
     >>> T = jd.Banded.toeplitz([4.0, -1.0], n=40_000).with_spectrum(2, 6)
     >>> print(f"{jd.log_bound(fn.inverse(), T, 0, 30_000):.0f}")
-    -39509
+    -39510
     """
     return _at_entries(f, as_any_operator(A), i, j, method, degree, logarithm=True)
 

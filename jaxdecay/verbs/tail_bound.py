@@ -41,7 +41,7 @@ def tail_bound(f: Function, A: MatrixLike, radius: Indices) -> Array:
 
     >>> T = jd.Banded.toeplitz([4.0, -1.0], n=1000)
     >>> print(f"{jd.tail_bound(fn.inverse(), T, 10):.2e}")  # the norm is 4.03e-07
-    4.06e-07
+    4.08e-07
     """
     A = as_any_operator(A)
     radii, in_range = _as_radii(radius, len(A.grid))

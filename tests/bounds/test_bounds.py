@@ -208,4 +208,5 @@ def test_hopping_is_skipped_only_where_it_cannot_win():
         for method in ("best", "chebyshev", "hopping")
     )
     assert (best <= np.minimum(*others) + 1e-3).all() and best[2, -1] < others[0][2, -1] - 10
-    np.testing.assert_allclose(logs(4.5, "best"), best[0], rtol=1e-12)
+    # A traced call may integrate the walk on a coarser rule, within the promised 0.1 %.
+    np.testing.assert_allclose(logs(4.5, "best"), best[0], rtol=0, atol=1e-3)

@@ -124,7 +124,7 @@ def test_directed_hopping_is_chernoffs_bound():
 
         return scipy.optimize.minimize_scalar(exponent, bounds=(-9, 9), method="bounded").fun
 
-    found = np.log(jd.bound_surface(fn.exp(4.0), A, 100))
+    found = np.log(jd.bound_surface(fn.exp(4.0), A, 100, method="hopping"))
     excess = (found - [chernoff(offset) for offset in offsets])[(offsets > 8) & (offsets < 30)]
     assert excess.min() >= -2e-3 and excess.max() <= 0.1
 

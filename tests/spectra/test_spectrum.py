@@ -156,6 +156,9 @@ def test_the_traced_ends_of_thin_bands(width, dtype):
     ]
     stack = np.stack([jd.Banded.from_matrix(matrix).bands for matrix in matrices])
     lo, hi = jax.jit(jax.vmap(lambda bands: jd.spectrum(jd.Banded(bands))))(stack)
-    values = np.linalg.eigvalsh(np.array(matrices, complex))
+    # The ends are sharper than LAPACK's eigenvalues, so those are refined as Rayleigh quotients.
+    vectors = np.linalg.eigh(np.array(matrices, complex))[1].astype(np.clongdouble)
+    images = np.array(matrices, np.clongdouble) @ vectors
+    values = (vectors.conj() * images).sum(axis=1).real / (abs(vectors) ** 2).sum(axis=1)
     margins = np.array([values[:, 0] - np.asarray(lo), np.asarray(hi) - values[:, -1]])
     assert (margins >= 0).all() and margins.max() < 1e4 * np.finfo(dtype).eps

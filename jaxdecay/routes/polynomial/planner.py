@@ -113,7 +113,7 @@ class Planner:
         return jax.tree.map(lambda x: poison(x, fits), self.job.kernel(scheme, None))
 
     def adaptive_scheme(self, degree: Array, capacity: int, digits: Flag) -> Scheme:
-        """Return the scheme for a traced degree, which keeps the `digits` of tiny entries or not."""
+        """Return the scheme for a traced degree. Tiny entries may keep their `digits`."""
         return Scheme(
             "chebyshev",
             capacity,

@@ -22,7 +22,7 @@ from jaxdecay._numerics import norm
 from jaxdecay._reverse import hoisted, in_reverse, with_pull_back
 from jaxdecay._types import Flag
 
-SPARE_SLOTS = 2  # for the stored states of a call that will seldom need any
+SPARE_ENTRIES = 2**17  # in the stored states of a call that will seldom need any
 MOST_GROWTH = 4  # of the terms, past which running the recurrence backwards is unstable
 
 Terms = tuple[Array, Array]  # those of the orders 2p − 1 and 2p
@@ -180,7 +180,7 @@ class _Sweeps(NamedTuple):
             backwards = jnp.where(stores, 0, count)
             sums = lax.fori_loop(jnp.int32(0), backwards, retreat, (result[0], sums))[1]
             count = count - backwards
-            slots = SPARE_SLOTS
+            slots = min(slots, max(SPARE_ENTRIES // max(inputs.v.size, 1), 1))
         advance = functools.partial(self.advance, inputs)
         sums = in_reverse(advance, (zero, inputs.v), count, self.capacity, slots, visit, sums)
         no_picks = [None] * len(inputs.picks)

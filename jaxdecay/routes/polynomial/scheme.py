@@ -7,8 +7,9 @@ from typing import NamedTuple, Self
 import equinox as eqx
 from jax import Array
 
+from jaxdecay._forward import in_forward_mode
 from jaxdecay._loops import at_least_capacity
-from jaxdecay._tracing import compiled
+from jaxdecay._tracing import compiled, frozen
 from jaxdecay._types import Flag, Tree
 from jaxdecay.functions.base import Function
 from jaxdecay.operators import Banded, Operator
@@ -82,7 +83,7 @@ class Scheme(eqx.Module):
         return dataclasses.replace(self, capacity=capacity_for(self.capacity), degree=self.capacity)
 
     def spanning(self, sizes: Iterable[int]) -> Self:
-        """Return the same scheme for matrices of these sizes, the tiny ones of which it may span."""
+        """Return the same scheme for matrices of these sizes. It may span a tiny one."""
         if self.is_adaptive:
             return self
         most = min(self.known_degree + 1, TINY_MATRIX)
@@ -117,4 +118,5 @@ class Scheme(eqx.Module):
 
 @compiled()
 def _adaptive_series(f: Function, lo: Array, hi: Array, scheme: Scheme) -> Series:
-    return scheme.series(f._prepared(lo, hi), lo, hi)
+    lo, hi = frozen((lo, hi))
+    return in_forward_mode(lambda: scheme.series(f._prepared(lo, hi), lo, hi))

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.flatten_util import ravel_pytree
 
-from jaxdecay._numerics import binary_scale
+from jaxdecay._numerics import binary_scale, real_dtype
 from jaxdecay._tracing import compiled, frozen, is_traced, standard_numerics
 from jaxdecay._types import Tree
 
@@ -73,8 +73,21 @@ def with_known_jacobian(function: Callable[..., Tree], inputs: tuple, static: tu
 
 
 def _are_few(varied: list[Array], most: int) -> bool:
-    are_real = all(x.dtype.kind == "f" and x.dtype == varied[0].dtype for x in varied)
-    return are_real and 0 < sum(x.size for x in varied) <= most
+    precisions = {real_dtype(x) for x in varied}
+    count = sum(x.size * (2 if jnp.iscomplexobj(x) else 1) for x in varied)
+    return len(precisions) == 1 and 0 < count <= most
+
+
+def _as_reals(arrays: list[Array]) -> tuple[Array, Callable[[Array], list[Array]]]:
+    """Return all the real and imaginary parts as one vector, and the map back from it."""
+    numbers, unflatten = ravel_pytree(
+        [(x.real, x.imag) if jnp.iscomplexobj(x) else x for x in arrays]
+    )
+
+    def restore(numbers: Array) -> list[Array]:
+        return [lax.complex(*x) if isinstance(x, tuple) else x for x in unflatten(numbers)]
+
+    return numbers, restore
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -107,7 +120,7 @@ def _run_jvp(program: _Program, primals: tuple, tangents: tuple) -> tuple[Any, A
 
 
 def _jacobian(leaves: list[Array], program: _Program, places: tuple[int, ...]) -> _Jacobian:
-    numbers, unflatten = ravel_pytree([leaves[k] for k in places])
+    numbers, unflatten = _as_reals([leaves[k] for k in places])
     # In these units no slope leaves the range of floats.
     units = binary_scale(jnp.sqrt(jnp.abs(frozen(numbers))), axis=())
     moving: set[int] = set()
@@ -149,5 +162,5 @@ def _noting_motion(result: Tree, moving: set[int]) -> Tree:
 def _contracted(
     slopes: list[Array | None], units: Array, changes: list[Array]
 ) -> list[Array | None]:
-    steps = ravel_pytree(changes)[0] * (1 / units)
+    steps = _as_reals(changes)[0] * (1 / units)
     return jax.tree.map(lambda slope: jnp.tensordot(steps, slope, 1).astype(slope.dtype), slopes)
