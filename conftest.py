@@ -12,8 +12,10 @@ import pytest
 from jaxdecay import _costs
 from jaxdecay._programs import share_of_maps
 from jaxdecay.factor import dissection, iterative, traced
+from jaxdecay.factor.superlu import HostSolver
+from jaxdecay.factor.traced_solver import TracedSolver
 from jaxdecay.routes import choice
-from jaxdecay.routes.rational import factorisers
+from jaxdecay.routes.rational import plan as rational
 
 # The tests are small, so their time goes into compiling. JAXDECAY_OPTIMISE=1 compiles as users do.
 if not os.environ.get("JAXDECAY_OPTIMISE") and "XLA_FLAGS" not in os.environ:
@@ -154,10 +156,10 @@ def always_iterate(monkeypatch, only_route):
 
         only_route("rational")
         monkeypatch.setattr(iterative, "conjugate_gradients", counted)
-        monkeypatch.setattr(factorisers, "is_narrow", lambda _: False)
-        for kind in (factorisers.OnHost, factorisers.InJax):
+        monkeypatch.setattr(rational, "is_narrow_system", lambda _: False)
+        for kind in (HostSolver, TracedSolver):
             monkeypatch.setattr(kind, "pole_seconds", lambda *_: math.inf)
-        for kind in (factorisers.IteratingOnHost, factorisers.IteratingInJax):
+        for kind in (iterative.IterativeSolver, iterative.TracedIterativeSolver):
             monkeypatch.setattr(kind, "pole_seconds", lambda *_: 0.0)
 
     restrict.solves = 0

@@ -1,6 +1,8 @@
-"""An operator as the one matrix that a factorisation needs."""
+"""An operator as the one matrix that a factorisation needs, on the host or in JAX."""
 
+import dataclasses
 import functools
+from collections.abc import Callable
 from types import ModuleType
 
 import jax
@@ -9,11 +11,49 @@ import scipy.sparse
 
 from jaxdecay._checks import MAX_SPARSE_ENTRIES
 from jaxdecay._numerics import eps
-from jaxdecay._tracing import hosted
+from jaxdecay._tracing import frozen, hosted
 from jaxdecay._types import Values
 from jaxdecay.operators.base import Operator
 from jaxdecay.operators.matrix import Matrix
+from jaxdecay.operators.projection import Projection
 from jaxdecay.operators.sparse import Sparse
+
+NO_FACTOR = "Pass degree=... for a polynomial, which needs none; .error tells what it achieved."
+
+
+class TooLargeError(ValueError):
+    """A factorisation would pass its size limit."""
+
+
+@dataclasses.dataclass
+class System:
+    """A system is an operator that is to be solved at some shifts. It is assembled when asked.
+
+    Attributes:
+        A: The operator.
+        slack: The matrix that is meant may lie this far from A.
+        projection: If it is given, solves have the derivatives of P A P.
+        real_shifts: Whether all the shifts are real.
+        least_shift: It gives the least of them, for plain values. Iterations are slowest there.
+    """
+
+    A: Operator
+    slack: Values
+    projection: Projection | None
+    real_shifts: bool
+    least_shift: Callable[[], float]
+
+    @functools.cached_property
+    def on_host(self) -> tuple[scipy.sparse.csr_array, float]:
+        """This is the matrix in double precision, and how far its diagonal may err."""
+        matrix, error = on_host(self.A)
+        return matrix, error + float(self.slack)
+
+    @functools.cached_property
+    def in_jax(self) -> tuple[Matrix, Values]:
+        """This is the matrix as one operator, and how far its diagonal may err."""
+        bare = self.A._bare()
+        return assembled(bare), assembly_error(frozen(bare), self.slack)
 
 
 def stored_entries(A: Operator) -> float:

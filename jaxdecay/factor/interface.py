@@ -9,7 +9,7 @@ import abc
 import functools
 from collections.abc import Callable
 from types import ModuleType
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -17,6 +17,7 @@ from jax import Array
 from jaxdecay._numerics import max_or_nan
 from jaxdecay._rounding import summing_error, tree_sum, unit_roundoff
 from jaxdecay._types import Flag, Pairs, Tree, Values
+from jaxdecay.factor.assembly import System
 from jaxdecay.operators import Matrix
 
 TRUSTED = 0.25  # a relative error past this proves nothing
@@ -78,12 +79,35 @@ class Factors(abc.ABC):
 
 
 class Solver(abc.ABC):
-    """A Hermitian matrix, ready to be factored at any shift, on the host or in traced code."""
+    """A solver holds a matrix that is ready to be solved at any shift, on the host or in JAX.
 
-    xp: ModuleType
+    Its class tells what it would cost, before anything is assembled.
+
+    Attributes:
+        name: What a message calls it.
+        xp: NumPy on the host, and else `jax.numpy`.
+        iterates: Whether it solves with no factorisation.
+        diagonal: That of the matrix.
+        terms: How many products each row sums.
+        shift_error: How far the diagonal may lie from the true one.
+    """
+
+    name: ClassVar[str]
+    xp: ClassVar[ModuleType]
+    iterates: ClassVar[bool] = False
     diagonal: Values
-    terms: Values  # how many products each row sums
-    shift_error: Values = 0.0  # how far the diagonal may lie from the true one
+    terms: Values
+    shift_error: Values = 0.0
+
+    @classmethod
+    @abc.abstractmethod
+    def least_seconds(cls, system: System) -> float:
+        """Return a floor for the time of one shift, which takes no work to find."""
+
+    @classmethod
+    @abc.abstractmethod
+    def pole_seconds(cls, system: System, factorisations: int, columns: int) -> float:
+        """Return the rough time for one shift. It raises `TooLargeError` past a size limit."""
 
     @abc.abstractmethod
     def multiply(self, x: Values) -> Values:

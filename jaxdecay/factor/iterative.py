@@ -8,15 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdecay import _costs as costs
 from jaxdecay._numerics import eps, max_or_nan, tiny
 from jaxdecay._tracing import poison
 from jaxdecay._types import Flag, SciPyMatrix, Values
+from jaxdecay.factor.assembly import System, stored_entries
 from jaxdecay.factor.superlu import HostSolver
+from jaxdecay.factor.symbolic import pattern_of
 from jaxdecay.factor.traced_solver import TracedSolver
 
 MOST_STEPS = 2**16
 CONJUGATE_STEPS = 200  # the most for a guess at the lowest mode
 TRIAL_ACCURACY = 1e-4
+TRIAL_SHARE = 1 / 4
 
 
 def conjugate_gradients(
@@ -83,6 +87,17 @@ def trial_steps(matrix: SciPyMatrix, shift: float, most: int) -> float:
 class IterativeSolver(HostSolver):
     """On the host; it orders nothing unless it is asked for a factor."""
 
+    name = "conjugate gradients"
+    iterates = True
+
+    @classmethod
+    def pole_seconds(cls, system: System, factorisations: int, columns: int) -> float:
+        """A trial run tells. It may take a share of the time that ordering the matrix would."""
+        matrix = system.on_host[0]
+        step = costs.conjugate_step(matrix.shape[0], stored_entries(system.A))
+        most = int(TRIAL_SHARE * pattern_of(matrix).ordering_seconds / step)
+        return columns * trial_steps(matrix, system.least_shift(), most) * step
+
     def solve(self, shift: Values, v: Values, definite: Flag) -> Values:
         v = v.astype(np.result_type(v, self.matrix.dtype))
         return conjugate_gradients(
@@ -92,6 +107,15 @@ class IterativeSolver(HostSolver):
 
 class TracedIterativeSolver(TracedSolver):
     """In traced code, for a matrix in any form."""
+
+    name = "conjugate gradients in JAX"
+    iterates = True
+
+    @classmethod
+    def pole_seconds(cls, system: System, factorisations: int, columns: int) -> float:
+        """Nothing tells the speed of traced iterations, so they are a last resort."""
+        step = costs.conjugate_step(system.A.shape[0], stored_entries(system.A))
+        return columns * costs.UNKNOWN_STEPS * step
 
     def solve(self, shift: Array, v: Array, definite: Flag) -> Array:
         matrix, moved = lax.stop_gradient((self.matrix, shift))

@@ -1,6 +1,7 @@
 """Factorisations of a known sparse matrix by SuperLU, in double precision, with their errors."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -9,11 +10,20 @@ import scipy.sparse
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import SuperLU, splu
 
+from jaxdecay import _costs as costs
 from jaxdecay._rounding import unit_roundoff
 from jaxdecay._types import Flag, Pairs, SciPyMatrix, Tree, Values
+from jaxdecay.factor.assembly import NO_FACTOR, System, TooLargeError
 from jaxdecay.factor.host_inverse import selected_inverse
 from jaxdecay.factor.interface import Cholesky, Selected, Solver
-from jaxdecay.factor.symbolic import MAX_FILL, MAX_ROWS, NO_PIVOTING, Elimination, pattern_of
+from jaxdecay.factor.symbolic import (
+    MAX_FILL,
+    MAX_ROWS,
+    MAX_STORED,
+    NO_PIVOTING,
+    Elimination,
+    pattern_of,
+)
 
 
 class Ldl(NamedTuple):
@@ -94,14 +104,46 @@ def count_below(matrix: SciPyMatrix, shift: float) -> tuple[int, float]:
 class HostSolver(Solver):
     """SuperLU, for a matrix whose values are known."""
 
+    name = "sparse factorisations"
     xp = np
+    pivoting = 0.01  # in an indefinite matrix, the least pivot beside the rest of its column
 
-    def __init__(self, matrix: scipy.sparse.csr_array) -> None:
-        self.matrix = matrix.astype(np.result_type(matrix.dtype, float))
+    def __init__(self, matrix: SciPyMatrix, shift_error: float = 0.0) -> None:
+        self.matrix = scipy.sparse.csr_array(matrix, dtype=np.result_type(matrix.dtype, float))
+        self.shift_error = shift_error
         self.diagonal = self.matrix.diagonal().real
-        self.edges = abs(self.matrix - scipy.sparse.diags_array(self.diagonal))
+        self.edges = abs(self.matrix - scipy.sparse.diags_array(self.matrix.diagonal()))
         self.terms = np.diff(self.matrix.indptr)[:, None]
         self._last: tuple[complex | None, SuperLU | None] = (None, None)
+
+    @classmethod
+    def least_seconds(cls, system: System) -> float:
+        return costs.SUPERLU_ROW * system.A.shape[0]
+
+    @classmethod
+    def ordering_seconds(cls, system: System) -> float:
+        """Return a floor for the ordering and one factorisation; 0 if they are refused at once."""
+        pattern = pattern_of(system.on_host[0])
+        if pattern.is_hopeless:
+            return 0.0
+        return pattern.ordering_seconds + pattern.least_factoring_seconds
+
+    @classmethod
+    def pole_seconds(cls, system: System, factorisations: int, columns: int) -> float:
+        pattern = pattern_of(system.on_host[0])
+        if pattern.fill == math.inf:
+            raise TooLargeError(
+                f"The matrix is past the size limit of a sparse factorisation: {MAX_ROWS:,} rows "
+                f"and {MAX_STORED:,} entries. {NO_FACTOR}"
+            )
+        if pattern.fill > MAX_FILL:
+            raise TooLargeError(
+                f"The factorisation would take {pattern.fill:.3g} entries, past the size limit of "
+                f"{MAX_FILL:,}. {NO_FACTOR}"
+            )
+        entries = pattern.fill + costs.RESIDUAL_ENTRIES * system.A.shape[0]
+        solving = columns * costs.SOLVE_ENTRY * entries
+        return factorisations * pattern.factoring_seconds() + costs.SUPERLU_CALL + solving
 
     @functools.cached_property
     def elimination(self) -> Elimination:
@@ -125,19 +167,22 @@ class HostSolver(Solver):
         return self.matrix[pairs]
 
     def solve(self, shift: Values, v: Values, definite: Flag) -> Values:
-        shifted, v = moved(self.ordered, shift), v[self.elimination.order]
+        x = self.divide(shift, v, definite)
+        return x if definite else x + self.divide(shift, v - self.matrix @ x - shift * x, definite)
+
+    def divide(self, shift: Values, b: Values, definite: Flag, transposed: bool = False) -> Values:
+        """Solve once by the factors of M + shift, which are kept; NaN if there are none."""
         if self._last[0] != shift:
-            self._last = shift, factored(shifted, pivoting=0.0 if definite else 0.01)
+            shifted = moved(self.ordered, shift)
+            self._last = shift, factored(shifted, pivoting=0.0 if definite else self.pivoting)
+        dtype = np.result_type(self.matrix.dtype, shift)
         if (factors := self._last[1]) is None:
-            return np.full_like(v, np.nan)
-
-        def divide(b: Values) -> Values:
-            if np.iscomplexobj(b) and not np.iscomplexobj(shifted):
-                return divide(b.real) + 1j * divide(b.imag)
-            return factors.solve(b.astype(shifted.dtype))
-
-        x = divide(v)
-        return (x if definite else x + divide(v - shifted @ x))[self.place]
+            return np.full_like(b, np.nan, np.result_type(dtype, b))
+        if np.iscomplexobj(b) and dtype.kind != "c":
+            real, imag = (self.divide(shift, x, definite, transposed) for x in (b.real, b.imag))
+            return real + 1j * imag
+        ordered = b[self.elimination.order].astype(dtype)
+        return factors.solve(ordered, "T" if transposed else "N")[self.place]
 
     def cholesky(self, shift: Values, weights: Values, sign: Values) -> Cholesky:
         order = self.elimination.order

@@ -1,25 +1,42 @@
 """Solves, log-determinants and inverses in traced code, with their errors and derivatives."""
 
+import math
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdecay import _costs as costs
 from jaxdecay._loops import either
 from jaxdecay._numerics import binary_scale, eps, max_or_nan, tiny
 from jaxdecay._rounding import unit_roundoff
 from jaxdecay._tracing import detached, poison, standard_numerics
 from jaxdecay._types import Flag, Pairs, Tree, Values
 from jaxdecay.factor import squares
+from jaxdecay.factor.assembly import NO_FACTOR, System, TooLargeError
 from jaxdecay.factor.interface import Cholesky, Selected, Solver
-from jaxdecay.factor.traced import divider, factorise, is_definite
+from jaxdecay.factor.traced import (
+    MAX_BAND,
+    NARROW,
+    divider,
+    factorise,
+    footprint,
+    is_definite,
+    is_narrow,
+)
 from jaxdecay.operators import Matrix
 from jaxdecay.operators.projection import Projection
 
 Ends = tuple[Values, Values]
 
 REFINEMENTS = 3, 100  # the fewest and the most
+
+
+def is_narrow_system(system: System) -> bool:
+    """Return whether it is factored as a band, with no analysis."""
+    A = system.A
+    return A.shape[0] <= NARROW * max(A.grid) if A.grid[1:] else is_narrow(A._factors()[0])
 
 
 class TracedSolver(Solver):
@@ -30,6 +47,7 @@ class TracedSolver(Solver):
     With a `projection`, solves have the derivatives of the projected matrix.
     """
 
+    name = "factorisations in JAX"
     xp = jnp
 
     def __init__(
@@ -44,6 +62,20 @@ class TracedSolver(Solver):
         self._multiply = matrix._product()
         self._varying_product = self._multiply if projection is None else projection.product(matrix)
         self._edges_times = lax.stop_gradient(matrix)._edge_moduli()
+
+    @classmethod
+    def least_seconds(cls, system: System) -> float:
+        n = system.A.shape[0]
+        if is_narrow_system(system):
+            return costs.band_cholesky(min(n, MAX_BAND), 0)
+        return costs.FRONT_ROW * n
+
+    @classmethod
+    def pole_seconds(cls, system: System, factorisations: int, columns: int) -> float:
+        entries, seconds = footprint(system.in_jax[0], squared=not system.real_shifts)
+        if seconds == math.inf:
+            raise TooLargeError(f"The factorisation is past its size limit. {NO_FACTOR}")
+        return factorisations * seconds + columns * costs.SOLVE_ENTRY * entries
 
     def multiply(self, x: Array) -> Array:
         return self._multiply(x)

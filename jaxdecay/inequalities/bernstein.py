@@ -43,12 +43,15 @@ class BernsteinAsFallback(Bernstein):
         return when(needed, lambda: search(place, axis, hypotheses), jnp.full_like(lo, jnp.inf))
 
 
-def ellipse(log_max: Callable[[Array], Array], widest: Array, d: Array) -> tuple[Array, Array]:
+def ellipse(
+    log_max: Callable[[Array], Array], widest: Array, d: Array, search: Callable = minimise
+) -> tuple[Array, Array]:
     """For f analytic in the Bernstein ellipses up to χ = e^widest, and one d:
 
     |f(M)ᵢⱼ| ≤ Σ_{k ≥ d} |c_k| ≤ 2χ/(χ − 1) · max |f| · χ^(−d), with c_k f's Chebyshev coefficients.
 
-    `log_max(θ)` bounds log |f| on the ellipse χ = e^θ. Returns the least bound and its θ.
+    `log_max(θ)` bounds log |f| on the ellipse χ = e^θ. Returns the least bound that the `search`
+    finds, and its θ.
     """
     log_widest = log_size(widest)
 
@@ -61,5 +64,5 @@ def ellipse(log_max: Callable[[Array], Array], widest: Array, d: Array) -> tuple
 
     # Stop short of the singularity by more than the rounding of the ellipse's coordinates.
     last = jnp.full_like(widest, math.floor(-0.8 * math.log(jnp.finfo(widest.dtype).eps)))
-    z, least = minimise(cost, LOG_THINNEST - jnp.maximum(log_widest, 0), last)
+    z, least = search(cost, LOG_THINNEST - jnp.maximum(log_widest, 0), last)
     return jnp.where(widest > 0, least, jnp.inf), angle_at(z)

@@ -212,20 +212,48 @@ def minimise(cost: Callable[[Array], Array], left: Array, right: Array) -> tuple
     step, which alone carries derivatives.
     """
     left, right = whole_numbers((left, right))
-    spacing, halvings = (0.01, 14) if left.dtype == jnp.float32 else (0.001, 17)
-    pair = jnp.array([-spacing, spacing], left.dtype)
-
-    def halve(_: Array, span: Span) -> Span:
-        middle = (span[0] + span[1]) / 2
-        before, after = jax.vmap(cost)(middle + pair)
-        falling = after < before
-        return jnp.where(falling, middle, span[0]), jnp.where(falling, span[1], middle)
-
-    centre = detached(lambda: lax.fori_loop(0, halvings, halve, (left, right))[0])
-    costs = jax.vmap(cost)(centre + jnp.insert(pair, 1, 0))
+    spacing = _spacing(left)[0]
+    centre = detached(lambda: _bisect_slope(cost, left, right)[0])
+    costs = jax.vmap(cost)(centre + jnp.array([-spacing, 0, spacing], left.dtype))
     before, here, after = jnp.where(jnp.isfinite(costs).all(), costs, 0)
     bend = before - 2 * here + after
     convex = bend > 16 * eps(bend) * jnp.abs(here)
     move = jnp.where(convex, jnp.clip((before - after) / jnp.where(convex, 2 * bend, 1), -1, 1), 0)
     best = centre + spacing * move
     return best, cost(best)
+
+
+def minimise_roughly(
+    cost: Callable[[Array], Array], left: Array, right: Array
+) -> tuple[Array, Array]:
+    """Do the same with no derivative and no parabolic step, which compiles a third as much."""
+    return detached(lambda: _bisect_slope(cost, *whole_numbers((left, right)))[1:])
+
+
+def _spacing(like: Array) -> tuple[float, int]:
+    """Return the step of the differences, and the number of halvings that get down to it."""
+    return (0.01, 14) if like.dtype == jnp.float32 else (0.001, 17)
+
+
+def _bisect_slope(cost: Callable[[Array], Array], left: Array, right: Array) -> tuple[Array, ...]:
+    """Return the last point at which the cost falls, the best point tried, and the cost there."""
+    spacing, halvings = _spacing(left)
+    pair = jnp.array([-spacing, spacing], left.dtype)
+
+    def halve(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        left, right, best, least = state
+        middle = (left + right) / 2
+        before, after = jax.vmap(cost)(middle + pair)
+        falling = after < before
+        here = jnp.where(falling, after, before)
+        is_better = (here < least) | jnp.isnan(least)
+        return (
+            jnp.where(falling, middle, left),
+            jnp.where(falling, right, middle),
+            jnp.where(is_better, middle + jnp.where(falling, pair[1], pair[0]), best),
+            jnp.where(is_better, here, least),
+        )
+
+    start: tuple[Array, ...] = left, right, left, jnp.full_like(left, jnp.nan)
+    left, _, best, least = lax.fori_loop(0, halvings, halve, start)
+    return left, best, least

@@ -38,6 +38,14 @@ class Approximation(NamedTuple):
         return f"Approximation(value={value}, error{sign}{error})"
 
 
+class BlockResult(NamedTuple):
+    """This is a block, with bounds on the error of each column and of each entry."""
+
+    value: Array
+    by_column: Array
+    by_entry: Array
+
+
 def lengths(value: AnyArray, axis: int) -> Values:
     """The 2-norms of vectors, free of overflow; on the host if they are known."""
     if is_traced(value):

@@ -24,14 +24,13 @@ from jaxdecay.operators.cures import refusal_without_symmetry
 from jaxdecay.routes.nonhermitian.solves import solved
 from jaxdecay.routes.nonhermitian.stepping import (
     STEPS_WORTH,
-    BlockResult,
     Measures,
     exponential_times,
 )
 from jaxdecay.routes.polynomial.degrees import log_tolerance
 from jaxdecay.routes.rational.terms import CauchyTerm, unwrapped_terms
 from jaxdecay.routes.request import RATIONAL, Request
-from jaxdecay.routes.result import Approximation, finished
+from jaxdecay.routes.result import Approximation, BlockResult, finished
 from jaxdecay.routes.route import Route
 from jaxdecay.routes.targets import (
     MAX_BLOCK,

@@ -13,14 +13,13 @@ from jax import Array
 
 from jaxdecay._numerics import eps
 from jaxdecay._tracing import frozen, host_value, hosted, is_traced
-from jaxdecay.factor.unsymmetric import Unsymmetric
+from jaxdecay.factor.unsymmetric import UnsymmetricSolver
 from jaxdecay.functions.powers import Inverse
 from jaxdecay.operators import NonHermitian
-from jaxdecay.routes.nonhermitian.stepping import BlockResult
 from jaxdecay.routes.rational import plan as rational
-from jaxdecay.routes.rational.factorisers import rounded
+from jaxdecay.routes.rational.running import rounded
 from jaxdecay.routes.request import Request
-from jaxdecay.routes.result import Approximation, lengths
+from jaxdecay.routes.result import Approximation, BlockResult, lengths
 from jaxdecay.routes.route import cheapest
 from jaxdecay.routes.targets import Block
 from jaxdecay.routes.tolerance import MEASURED, OutOfReachError, Tolerance
@@ -53,11 +52,13 @@ def solved(request: Request, A: NonHermitian, shift: Array, doubt: Array, v: Arr
 
 
 @np.errstate(all="ignore")
-def _factored(A: NonHermitian, shift: Array, doubt: float) -> tuple[Unsymmetric, np.ndarray, float]:
+def _factored(
+    A: NonHermitian, shift: Array, doubt: float
+) -> tuple[UnsymmetricSolver, np.ndarray, float]:
     """With the error of each diagonal entry, and a number below the least singular value."""
     moved = np.full(A.shape[0], host_value(shift), np.result_type(shift.dtype, float))
-    solver = Unsymmetric(A.to_scipy() + scipy.sparse.diags_array(moved))
-    if solver.factors is None:
+    solver = UnsymmetricSolver(A.to_scipy() + scipy.sparse.diags_array(moved))
+    if not np.isfinite(solver.divide(0.0, np.zeros(A.shape[0]), False)).all():
         raise ValueError("The matrix has no LU factors.")
     least, size = solver.dominance(), 2.0 ** math.frexp(solver.moduli.max())[1]
     if least < DOMINANT * size:
@@ -73,11 +74,17 @@ def _factored(A: NonHermitian, shift: Array, doubt: float) -> tuple[Unsymmetric,
 
 @np.errstate(all="ignore")
 def _on_host(
-    solver: Unsymmetric, blur: np.ndarray, least: float, A: NonHermitian, shift: Array, v: Array
+    solver: UnsymmetricSolver,
+    blur: np.ndarray,
+    least: float,
+    A: NonHermitian,
+    shift: Array,
+    v: Array,
 ) -> BlockResult:
     given = host_value(v)
-    x, residual = solver.solve(given.astype(np.result_type(given, float)))
-    error = lengths(residual + blur[:, None] * abs(x), 0) / least
+    wide = given.astype(np.result_type(given, float))
+    x = solver.solve(0.0, wide, definite=False)
+    error = lengths(solver.residual(0.0, blur[:, None], x, wide), 0) / least
     error, dtype = error * given.any(axis=0), np.result_type(A.dtype, shift.dtype, given.dtype)
     return BlockResult(*rounded(x, dtype, (error, lengths(x, 0)), (error[None], abs(x))))
 

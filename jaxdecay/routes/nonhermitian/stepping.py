@@ -22,6 +22,7 @@ from jaxdecay.routes.nonhermitian.schedule import (
     schedule,
 )
 from jaxdecay.routes.polynomial.coefficients import FFT_ULPS
+from jaxdecay.routes.result import BlockResult
 from jaxdecay.routes.tolerance import MEASURED
 from jaxdecay.spectra.numerical_range import weights_of
 
@@ -41,14 +42,6 @@ class Measures(NamedTuple):
     terms: Array
     coupling: Array
     slack: Array | float = 0.0
-
-
-class BlockResult(NamedTuple):
-    """A block, and bounds on the error of each column and of each entry."""
-
-    value: Array
-    by_column: Array
-    by_entry: Array
 
 
 @compiled("is_phi1", "degree", "max_degree")

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.scipy.special import i0e
 
 from jaxdecay._elementary import polynomial
+from jaxdecay._loops import batch_maximum, bounded_loop
 from jaxdecay._numerics import (
     eps,
     hypot,
@@ -23,49 +24,67 @@ from jaxdecay._tracing import detached
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.domain import largest_angle, log_max_on
 from jaxdecay.functions.regions import Ellipse
-from jaxdecay.quadrature.rules import minimise
+from jaxdecay.quadrature.rules import minimise_roughly
 from jaxdecay.routes.polynomial.slopes import log_slopes
 
 ELLIPSES = 17  # the last two are a modest one and the interval
+POINTS_AT_ONCE = 2**14  # on the ellipses that are sampled together
 MODEST = 32  # its width, beside the size of the spectrum
 SLOPE_NOISE = 256  # the most rounding in a slope, beside that on the interval
 FFT_ULPS = 4  # of the largest sample, in each coefficient
 RATIO_ULPS = 5  # a step of the Bessel recurrence, whose division may err by 2
+EXTRA_RATIOS = 16  # past the degree, so that the first guess is forgotten
 LEADING_ULPS = 16  # 8 for i0e, and the rest for exp and the products
 I0_SERIES = [1 / (4**k * math.factorial(k) ** 2) for k in range(10)]
 
 
 def bessel_coefficients(
-    scale: Array, shift: Array | float, lo: Array, hi: Array, degree: int
+    scale: Array, shift: Array | float, lo: Array, hi: Array, capacity: int, degree: int | Array
 ) -> tuple[Array, Array]:
-    """c_k = 2 e^(scale·centre) I_k(scale·h), from the ratios I_k / I_(k−1), recurring backward."""
-    x = scale * (hi - lo) / 2
-    start = degree + 16
+    """Return c_k = 2 e^(scale·(centre + shift)) I_k(scale·h) up to the degree, and their errors.
 
-    def step(ratios: Array, k: Array) -> tuple[Array, Array]:
-        ratios = x / (2 * k + x * ratios)
-        return ratios, ratios
+    They come from the ratios I_k / I_(k−1), recurring backward. Past the degree they mean nothing.
+    """
+    x = scale * (hi - lo) / 2
+    degree = degree if isinstance(degree, int) else batch_maximum(degree.astype(jnp.int32))
+    start = degree + EXTRA_RATIOS
+    length = capacity + EXTRA_RATIOS + 1
+
+    def descend(done: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        k = jnp.maximum(start - done, 0)
+        ratios = x / (2 * jnp.maximum(k, 1).astype(x.dtype) + x * state[0])
+        return ratios, lax.dynamic_update_index_in_dim(state[1], ratios, k, 0)
 
     # Amos's bounds enclose the first ratio, and the recurrence keeps the true ratios between them.
-    halves = jnp.array([[start + 0.5, start + 1.5], [start + 0.5, start + 0.5]], x.dtype)
-    first = x / (halves[:, 0] + hypot(halves[:, 1], x))
-    ratios = lax.scan(step, first, jnp.arange(1, start + 1, dtype=x.dtype), reverse=True)[1][
-        :degree
-    ]
+    order = jnp.asarray(start, x.dtype) + 0.5
+    first = x / (order + hypot(order + jnp.array([1, 0], x.dtype), x))
+    ratios = bounded_loop(descend, start, length, (first, jnp.zeros((length, 2), x.dtype)))[1]
 
     small = jnp.abs(x) < 1  # i0e has a kink at 0, which would spoil the derivatives
     exponent = scale * jnp.where(small, (lo + hi) / 2 + shift, jnp.where(x > 0, hi, lo) + shift)
     series = polynomial(I0_SERIES, jnp.where(small, x, 0) ** 2)
     leading = jnp.exp(exponent) * jnp.where(small, series, i0e(jnp.where(small, 1, x)))
-    products = lax.scan(lambda c, r: (c * r, c * r), 2 * leading, ratios[:, 0])[1]
-    coefficients = jnp.concatenate([leading[None], products])
+    leading_error = eps(x) * (LEADING_ULPS + 2 * jnp.abs(lax.stop_gradient(exponent)))
 
-    spread = jnp.abs(ratios[:, 1] - ratios[:, 0]) / jnp.maximum(
-        jnp.abs(ratios).min(axis=1), tiny(x)
-    )
-    drift = jnp.concatenate([jnp.zeros(1, x.dtype), jnp.cumsum(spread + RATIO_ULPS * eps(x))])
-    relative = jnp.expm1(jnp.minimum(drift, 30)) + eps(x) * (LEADING_ULPS + 2 * jnp.abs(exponent))
-    return coefficients, jnp.abs(coefficients) * relative + tiny(x)
+    def with_error(coefficient: Array, drift: Array) -> Array:
+        relative = jnp.expm1(jnp.minimum(drift, 30)) + leading_error
+        return jnp.stack([coefficient, lax.stop_gradient(jnp.abs(coefficient) * relative)])
+
+    def ascend(done: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        coefficient, drift, table = state
+        bounds = ratios[done + 1]
+        below, above = lax.stop_gradient(bounds)
+        spread = jnp.abs(above - below) / jnp.maximum(jnp.minimum(abs(below), abs(above)), tiny(x))
+        coefficient = coefficient * bounds[0]
+        drift = drift + spread + RATIO_ULPS * eps(x)
+        row = with_error(coefficient, drift)
+        return coefficient, drift, lax.dynamic_update_index_in_dim(table, row, done + 1, 0)
+
+    zero = jnp.zeros_like(leading)
+    table = jnp.zeros((length, 2), x.dtype).at[0].set(with_error(leading, zero))
+    state: tuple[Array, ...] = 2 * leading, zero, table
+    table = bounded_loop(ascend, degree, capacity, state)[2][: capacity + 1]
+    return table[:, 0], table[:, 1] + tiny(x)
 
 
 def _sampled(f: Function, z: Array, chords: Array) -> tuple[Array, Array]:
@@ -132,7 +151,7 @@ def contour_coefficients(
                 overflows = log_max > 0.8 * log_largest(lo)
                 return jnp.where(overflows, jnp.inf, log_max - k * angle - log_size(angle))
 
-            z, least = minimise(cost, jnp.full_like(lo, -24), jnp.full_like(lo, 4))
+            z, least = minimise_roughly(cost, jnp.full_like(lo, -24), jnp.full_like(lo, 4))
             angle = jnp.where((widest > 0) & (least < jnp.inf), widest * jax.nn.sigmoid(z), 0)
             return angle, jnp.where(angle > 0, log_max_on(f, lo, hi, angle + gap), jnp.inf)
 
@@ -170,7 +189,9 @@ def contour_coefficients(
         noise = jnp.where(finite, 2 * jnp.exp(log_noise), jnp.inf)
         return 2 * transform * half_decay * half_decay, lax.stop_gradient(noise)
 
-    candidates, noise = map_in_batches(on_ellipse, (angles, log_maxima), max(2**20 // points, 1))
+    candidates, noise = map_in_batches(
+        on_ellipse, (angles, log_maxima), max(POINTS_AT_ONCE // points, 1)
+    )
     on_interval = jnp.arange(ELLIPSES) == ELLIPSES - 1
     scores = noise + jnp.where(on_interval, aliasing / (degree + 1), 0)[:, None]
     best = jnp.argmin(jnp.where(jnp.isnan(scores), jnp.inf, scores)[::-1], axis=0)

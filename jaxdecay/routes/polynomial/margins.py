@@ -4,6 +4,7 @@ Coefficients that come from samples err by the rounding of f, and a derivative d
 interval's width. On a multiple of the identity nothing would be left.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -16,6 +17,7 @@ from jaxdecay._tracing import compiled, frozen
 from jaxdecay._types import Interval
 from jaxdecay.functions.base import Function, is_cheap
 from jaxdecay.functions.domain import largest_angle, log_max_on, widened
+from jaxdecay.quadrature.rules import minimise_roughly
 from jaxdecay.routes.request import Request
 
 SHARE = 1 / 16  # of the length over which f is smooth
@@ -47,7 +49,8 @@ def _with_margins(
     def smooth_length(end: Array) -> Array:
         lo, hi = widened(end, end)
         widest, order = largest_angle(f, lo, hi), jnp.full_like(lo, ORDER)
-        angle = inequalities.ellipse(lambda a: log_max_on(f, lo, hi, a), widest, order)[1]
+        log_max = functools.partial(log_max_on, f, lo, hi)
+        angle = inequalities.ellipse(log_max, widest, order, minimise_roughly)[1]
         return jnp.minimum(jnp.nan_to_num((hi - lo) / 2 * jnp.sinh(angle)), jnp.maximum(size, 1))
 
     margins = share * jax.vmap(smooth_length)(jnp.stack(whole))

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxdecay import _costs as costs
 from jaxdecay import inequalities, quadrature
+from jaxdecay._forward import in_forward_mode
 from jaxdecay._loops import at_least_capacity, either
 from jaxdecay._numerics import (
     LOG_2,
@@ -29,6 +30,7 @@ from jaxdecay.functions.gapped import Gapped, sides
 from jaxdecay.functions.terms import parts_of_kind, terms_of
 from jaxdecay.quadrature.measures import Atoms
 from jaxdecay.quadrature.nodes import Pole
+from jaxdecay.quadrature.rules import minimise_roughly
 from jaxdecay.routes.polynomial import even_odd
 from jaxdecay.routes.polynomial.coefficients import (
     bessel_coefficients,
@@ -146,9 +148,7 @@ def expand(
     size, exponential = jnp.exp(quadrature.round_up(log_max)), as_real_exponential(f)
 
     def computed(on_contours: bool, length: int) -> tuple[Array, Array, Array]:
-        if exponential:
-            found, left_out = bessel_coefficients(*exponential, lo, hi, length), tail
-        elif on_contours:
+        if on_contours:
             found = contour_coefficients(
                 f, lo, hi, length, last, points_for(length), aliasing, varies_weights
             )
@@ -164,7 +164,12 @@ def expand(
     def on_interval() -> tuple[Array, Array, Array]:
         return at_least_capacity(functools.partial(computed, False), last, capacities)
 
-    if exponential or relative is False:
+    if exponential:
+        terms_run = capacity if degree is None else last
+        coefficients, noise = in_forward_mode(
+            lambda: bessel_coefficients(*exponential, lo, hi, capacity, terms_run)
+        )
+    elif relative is False:
         coefficients, noise, tail = on_interval()
     elif relative is True:
         contours = functools.partial(computed, True)
@@ -204,7 +209,8 @@ def log_tail(
     least = jnp.full_like(lo, jnp.inf)
     if not as_real_exponential(f):
         widest = largest_angle(f, lo, hi)
-        least = inequalities.ellipse(lambda angle: log_max_on(f, lo, hi, angle), widest, first)[0]
+        log_max = functools.partial(log_max_on, f, lo, hi)
+        least = inequalities.ellipse(log_max, widest, first, minimise_roughly)[0]
     # The Laplace tail is sharper, and the only one when the spectrum ends on a singularity.
     mixture, closed = f._laplace(lo), any(s.closed is not False for s in f._singularities())
     if mixture and quadrature.is_real(mixture):

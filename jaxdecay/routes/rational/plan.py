@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -14,16 +14,15 @@ from jaxdecay._numerics import eps, tiny
 from jaxdecay._tracing import frozen, host_value, is_traced, known, standard_numerics
 from jaxdecay._types import Pairs, Tol, Values
 from jaxdecay.factor import assembly
+from jaxdecay.factor.assembly import System, TooLargeError
+from jaxdecay.factor.interface import Solver
+from jaxdecay.factor.iterative import IterativeSolver, TracedIterativeSolver
+from jaxdecay.factor.superlu import HostSolver
+from jaxdecay.factor.traced_solver import TracedSolver, is_narrow_system
 from jaxdecay.functions.gapped import Gapped
 from jaxdecay.functions.powers import Inverse, Log
 from jaxdecay.functions.terms import parts_of_kind
-from jaxdecay.routes.rational.factorisers import (
-    Factoriser,
-    InJax,
-    IteratingInJax,
-    IteratingOnHost,
-    OnHost,
-)
+from jaxdecay.routes.rational import running
 from jaxdecay.routes.rational.sums import PartialFractions, Selection, Spectrum
 from jaxdecay.routes.rational.terms import CauchyTerm, as_terms, fitted
 from jaxdecay.routes.request import Request
@@ -40,12 +39,12 @@ USELESS = 0.1  # an error of this share of the result's greatest size is not set
 
 
 class Workload(NamedTuple):
-    """`run(factoriser, tol)` takes so many factorisations and columns for each pole.
+    """`run(kind, tol)` takes so many factorisations and columns for each pole.
 
     Its result is at most `scale` times ‖f(A)‖, and is `summed` if it is a trace.
     """
 
-    run: Callable[[Any, Tol], Approximation]
+    run: Callable[[type[Solver], Tol], Approximation]
     factorisations: int
     columns: int
     scale: float
@@ -69,30 +68,27 @@ class _Solves:
     """The caller's `degree`, if any, is the number of poles that a fitted function gets."""
 
     def __init__(self, request: Request) -> None:
-        self.request, self.poles = request, request.degree
+        self.request = request
+        self.poles = request.degree
         self.terms = as_terms(request.f._specialised())
-        self.real_poles, self.host = (
-            all(term.is_real for term in self.terms),
-            OnHost(request.A, request.slack),
+        self.real_poles = all(term.is_real for term in self.terms)
+        self.system = System(
+            request.A,
+            request.slack,
+            request.projection,
+            self.real_poles,
+            lambda: min(sum(map(float, term.shifts)) for term in self.terms),
         )
         self._run_on_host: list[Workload] = []
-
-    @functools.cached_property
-    def traced(self) -> InJax:
-        request = self.request
-        return InJax(
-            request.A, request.slack, self.real_poles, request.is_plain, request.projection
-        )
 
     def for_block(self, block: Block) -> Iterator[Route]:
         build = functools.cache(block.build)
 
-        def run(factoriser: Factoriser, tol: Tol) -> Approximation:
+        def run(kind: type[Solver], tol: Tol) -> Approximation:
             parts = self._parts(None if tol is None or block.length is None else tol / block.length)
             # The spectrum after Jacobi scaling could cost the factorisation that iterating avoids.
-            iterates = isinstance(factoriser, IteratingOnHost | IteratingInJax)
-            spectrum = self._enclosure(False if iterates else block.by_entry or None)
-            value, whole, each = factoriser.times_block(parts, spectrum, build())
+            spectrum = self._enclosure(False if kind.iterates else block.by_entry or None)
+            value, whole, each = running.times_block(kind, self.system, parts, spectrum, build())
             return block.finish(Approximation(value, each if block.by_entry else whole))
 
         return self._routes(Workload(run, 1, block.columns, block.length or 1.0))
@@ -102,9 +98,9 @@ class _Solves:
         n = self.request.A.shape[0]
         copies = n if summed else 1
 
-        def from_columns(host: OnHost, tol: Tol) -> Approximation:
+        def from_columns(_: type[Solver], tol: Tol) -> Approximation:
             parts = self._parts(None if tol is None else tol / copies)
-            return host.diagonal_by_columns(parts, self._enclosure(), summed)
+            return running.diagonal_by_columns(self.system, parts, self._enclosure(), summed)
 
         yield from self.from_factors(None, summed, lambda result: result, null)
         if null is None and by_columns:
@@ -121,17 +117,17 @@ class _Solves:
         request, n = self.request, self.request.A.shape[0]
         copies = n if summed else 1
 
-        def run(factoriser: Factoriser, tol: Tol) -> Approximation:
+        def run(kind: type[Solver], tol: Tol) -> Approximation:
             parts = self._parts(None if tol is None else tol / copies, summed)
             exact = all(part.fit is None for part in parts)
             # In single precision, the inverse alone cannot prove a large matrix definite.
-            unaided = exact and (factoriser is self.host or eps(request.A.dtype) < 1e-10)
+            unaided = exact and (kind is HostSolver or eps(request.A.dtype) < 1e-10)
             spectrum = Spectrum(-math.inf, math.inf) if unaided else self._enclosure()
             if null is not None:  # the ends hold only on the range
                 spectrum = Spectrum(0.0, math.inf)
             enough = n * eps(request.A.dtype) ** 0.4 if tol is None else tol
             wanted = Selection(pairs, summed, enough, self._may_be_indefinite(), null)
-            return finish(factoriser.selected(parts, spectrum, wanted, request.ok))
+            return finish(running.selected(kind, self.system, parts, spectrum, wanted, request.ok))
 
         logs = summed and all(isinstance(term.leaf, Log) for term in self.terms)
         workload = Workload(run, 1 if logs else costs.INVERSE_DIAGONAL, 0, copies, summed)
@@ -153,44 +149,40 @@ class _Solves:
     def _routes(
         self, workload: Workload, on_host: bool = True, in_jax: bool = True
     ) -> Iterator[Route]:
-        request, host, traced = self.request, self.host, self.traced
+        request = self.request
+        system = self.system
         fitting = 0 if self._is_exact(workload) else request.charge(costs.FITTING)
 
-        def seconds(factoriser: Factoriser, set_up: float) -> float:
-            each = factoriser.pole_seconds(workload.factorisations, workload.columns)
+        def seconds(kind: type[Solver], set_up: float) -> float:
+            if kind is TracedSolver and workload in self._run_on_host:
+                return math.inf  # the host has run and missed, and this would do no better
+            try:
+                each = kind.pole_seconds(system, workload.factorisations, workload.columns)
+            except TooLargeError as refusal:
+                raise OutOfReachError(str(refusal)) from None
             return fitting + set_up + self._count_poles(workload) * each
 
-        if on_host and request.is_plain:
-            yield Route(
-                host.name,
-                fitting + host.floor,
-                lambda: self._within_tolerance(workload, host),
-                lambda: fitting + host.floor + host.least_seconds(),
-                lambda: seconds(host, host.floor),
-            )
-        if in_jax and workload.columns and self.real_poles and not traced.narrow:
-            iterating = self._iterating()
-            least = costs.ITERATING if request.is_plain else request.charge(costs.COMPILE)
-            yield Route(
-                iterating.name,
-                fitting + least + workload.columns * iterating.floor,
-                lambda: self._within_tolerance(workload, iterating),
-                lambda: seconds(iterating, least),
-            )
-        if in_jax:  # if the host has run and missed, this would do no better
-            set_up = request.charge(traced.set_up)
-            yield Route(
-                traced.name,
-                fitting + set_up + workload.factorisations * traced.floor,
-                lambda: self._within_tolerance(workload, traced),
-                lambda: math.inf if workload in self._run_on_host else seconds(traced, set_up),
-            )
+        def route(kind: type[Solver], set_up: float, count: int) -> Route:
+            floor = fitting + set_up + count * kind.least_seconds(system)
+            run = functools.partial(self._within_tolerance, workload, kind)
+            return Route(kind.name, floor, run, functools.partial(seconds, kind, set_up))
 
-    def _iterating(self) -> Factoriser:
-        A, slack = self.request.A, self.request.slack
-        if not self.request.is_plain:
-            return IteratingInJax(A, slack, True, False, self.request.projection)
-        return IteratingOnHost(self.host, min(sum(map(float, term.shifts)) for term in self.terms))
+        if on_host and request.is_plain:
+            host = route(HostSolver, HostSolver.least_seconds(system), 0)
+            yield host._replace(
+                refine=lambda: host.seconds + HostSolver.ordering_seconds(system),
+                refine_again=host.refine,
+            )
+        if not in_jax:
+            return
+        is_narrow = is_narrow_system(system)
+        if workload.columns and self.real_poles and not is_narrow:
+            if request.is_plain:
+                yield route(IterativeSolver, costs.ITERATING, workload.columns)
+            else:
+                yield route(TracedIterativeSolver, request.charge(costs.COMPILE), workload.columns)
+        compiling = costs.COMPILE if is_narrow or not request.is_plain else costs.DISSECTING
+        yield route(TracedSolver, request.charge(compiling), workload.factorisations)
 
     def _is_exact(self, workload: Workload) -> bool:
         return all(term.is_exact(workload.summed) for term in self.terms)
@@ -202,31 +194,30 @@ class _Solves:
         parts = frozen(self._parts(None if tol is None else tol / workload.scale, workload.summed))
         return sum(1 if p.fit is None else int(np.asarray(p.fit.used).sum()) for p in parts)
 
-    def _within_tolerance(self, workload: Workload, factoriser: Factoriser) -> Approximation:
+    def _within_tolerance(self, workload: Workload, kind: type[Solver]) -> Approximation:
         tolerance, attempt = (
             self.request.tolerance,
-            functools.partial(self._attempt, workload, factoriser),
+            functools.partial(self._attempt, workload, kind),
         )
         if self.poles is not None or not self.request.is_known:
             return attempt(tolerance.tol if tolerance.rtol is None else None)
-        if self._is_exact(
-            workload
-        ):  # made once; the tolerance only says how well to bound its error
+        if self._is_exact(workload):
+            # It is made once. The tolerance only says how well to bound its error.
             return tolerance.demand(attempt(tolerance.first(lambda: 0.0)))
         return to_tolerance(attempt, tolerance, lambda: workload.scale * self.request.size)
 
-    def _attempt(self, workload: Workload, factoriser: Factoriser, tol: Tol) -> Approximation:
-        request, result = self.request, workload.run(factoriser, tol)
+    def _attempt(self, workload: Workload, kind: type[Solver], tol: Tol) -> Approximation:
+        request, result = self.request, workload.run(kind, tol)
         if (error := known(result.error)) is None:
             return result
         if not np.isfinite(error).all():
             raise self._unresolved(error)
-        if factoriser is self.host:
+        if kind is HostSolver:
             self._run_on_host.append(workload)
         # A fit can fail, and squaring the matrix loses digits.
         largest = max(abs(host_value(x)).max(initial=0) for x in jax.tree.leaves(result.value))
         coarse = error.max(initial=0) > eps(error) ** 0.5 * largest
-        doubtful = not self._is_exact(workload) or (factoriser is not self.host and coarse)
+        doubtful = not self._is_exact(workload) or (kind is not HostSolver and coarse)
         if doubtful and request.is_known and self.poles is None:
             share = error.max(initial=0) / (
                 workload.scale * request.size + tiny(error) / eps(error) ** 2
@@ -270,7 +261,7 @@ class _Solves:
         if self.request.ends:
             return Spectrum(lo, hi)
         if scaled is None and self.request.is_plain:
-            diagonal = self.host.matrix.diagonal().real
+            diagonal = self.system.on_host[0].diagonal().real
             scaled = 0 < BADLY_SCALED * diagonal.min() < diagonal.max()
         scaled = scaled and not others and any(term.is_real for term in self.terms)
         gaps = tuple(term.gap for term in parts_of_kind(f, Gapped))

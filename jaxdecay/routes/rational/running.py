@@ -1,0 +1,196 @@
+"""Running the sums of shifted solves with a solver: in double precision on the host, or compiled."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+from jaxdecay import _costs as costs
+from jaxdecay._numerics import real_dtype
+from jaxdecay._tracing import compiled, poison
+from jaxdecay._types import AnyArray, Flag, Tree, Values
+from jaxdecay.factor.assembly import System
+from jaxdecay.factor.interface import Solver
+from jaxdecay.factor.projected_solver import ProjectedSolver
+from jaxdecay.factor.superlu import HostSolver
+from jaxdecay.factor.traced import footprint, for_factoring
+from jaxdecay.factor.traced_solver import TracedSolver
+from jaxdecay.operators import Matrix, Operator
+from jaxdecay.operators.graph import Graph
+from jaxdecay.operators.projection import Projection
+from jaxdecay.routes.rational import sums
+from jaxdecay.routes.rational.sums import PartialFractions, Selection, Spectrum
+from jaxdecay.routes.result import Approximation, BlockResult
+
+BLOCK_ENTRIES = 2**22
+
+
+def times_block(
+    kind: type[Solver],
+    system: System,
+    parts: list[PartialFractions],
+    spectrum: Spectrum,
+    v: AnyArray,
+) -> BlockResult:
+    """Return f(A) v by a solver of this kind."""
+    if not issubclass(kind, HostSolver):
+        return _traced_block(*system.in_jax, system.projection, parts, spectrum, v, kind)
+    value, whole, each = _on_host(sums.times_block, kind(*system.on_host), parts, spectrum, v)
+    dtype = np.result_type(_dtype(system.A, parts), v.dtype)
+    lengths = np.hypot.reduce(abs(value), initial=0)
+    return BlockResult(*rounded(value, dtype, (whole, lengths), (each, abs(value))))
+
+
+def selected(
+    kind: type[Solver],
+    system: System,
+    parts: list[PartialFractions],
+    spectrum: Spectrum,
+    wanted: Selection,
+    ok: Flag,
+) -> Approximation:
+    """Return entries on the pattern, or the trace, from the factors."""
+    if issubclass(kind, HostSolver):  # known values have passed `ok`
+        wanted = wanted._replace(enough=float(wanted.enough))
+        found = _on_host(sums.selected, kind(*system.on_host), parts, spectrum, wanted)
+        value, error = map(np.asarray, found)
+        if wanted.pairs is None:
+            return _as_diagonal(system.A, parts, value, error)
+        return Approximation(*rounded(value, _dtype(system.A, parts), (error, np.abs(value))))
+    matrix, shift_error = system.in_jax
+    may_square = wanted.may_be_indefinite and footprint(matrix, True).seconds < costs.OPTIONAL_GAP
+    pairs = None if wanted.pairs is None else Graph(matrix.shape[0], *wanted.pairs)
+    inputs = matrix, shift_error, system.projection, parts, spectrum, wanted.enough, wanted.null, ok
+    return _traced_selection(*inputs, pairs, wanted.summed, may_square)
+
+
+def diagonal_by_columns(
+    system: System, parts: list[PartialFractions], spectrum: Spectrum, summed: bool
+) -> Approximation:
+    """Return the diagonal or the trace from every column, which serves complex poles and gaps."""
+    solver = HostSolver(*system.on_host)
+    n = system.A.shape[0]
+    width = max(BLOCK_ENTRIES // n, 1)
+    values = []
+    errors = []
+    for first in range(0, n, width):
+        units = np.eye(n, min(width, n - first), -first)
+        block, _, each = _on_host(sums.times_block, solver, parts, spectrum, units)
+        values.append(block.diagonal(-first).copy())
+        errors.append(each.diagonal(-first).copy())
+    value = np.concatenate(values)
+    error = np.concatenate(errors)
+    if summed:
+        total = np.array(math.fsum(value.real) + 1j * math.fsum(value.imag))
+        return _as_diagonal(system.A, parts, total, error.sum())
+    return _as_diagonal(system.A, parts, value, error.max())
+
+
+def _as_diagonal(
+    A: Operator, parts: list[PartialFractions], value: np.ndarray, error: AnyArray
+) -> Approximation:
+    dtype = _dtype(A, parts, on_diagonal=True)
+    return Approximation(*rounded(value, dtype, (error, np.abs(value).max())))
+
+
+def _on_host(compute: Callable[..., Tree], solver: Solver, *inputs: object) -> Tree:
+    def widened(x: object) -> object:
+        if isinstance(x, Array) and x.dtype.kind in "fc":
+            return np.asarray(x, np.result_type(x.dtype, float))
+        return x
+
+    with np.errstate(all="ignore"):
+        return compute(solver, *jax.tree.map(widened, inputs))
+
+
+def _dtype(A: Operator, parts: list[PartialFractions], on_diagonal: bool = False) -> np.dtype:
+    """Poles come in conjugate pairs, so the result is real unless f or A is not."""
+    numbers = [(p.multipliers, p.shifts, p.fit and p.fit.like) for p in parts]
+    plain = real_dtype(A.dtype) if on_diagonal else A.dtype
+    is_complex = any(map(jnp.iscomplexobj, jax.tree.leaves(numbers)))
+    return np.result_type(plain, np.complex64) if is_complex else plain
+
+
+def _narrowed(value: AnyArray, dtype: DTypeLike) -> Values:
+    return (value if np.dtype(dtype).kind == "c" else value.real).astype(dtype)
+
+
+def rounded(value: np.ndarray, dtype: np.dtype, *errors: tuple[Values, Values]) -> list[Array]:
+    """A result from the host in the caller's precision; each error comes with the value's size."""
+    info = np.finfo(dtype)
+    lost = info.tiny * value.size**0.5
+    with np.errstate(over="ignore", under="ignore"):
+        bounds = [
+            (e + info.eps * size + lost * (e > 0)) * (1 + 2 * float(info.eps)) for e, size in errors
+        ]
+        value = _narrowed(value, dtype)
+        overflow = 0 if np.isfinite(value).all() else np.inf
+        return jax.device_put([value, *(np.asarray(b + overflow, info.dtype) for b in bounds)])
+
+
+def _in_order(projection: Projection | None, position: np.ndarray | None) -> Projection | None:
+    """The projection for a matrix whose rows have moved to these positions, if they have."""
+    if projection is None or position is None:
+        return projection
+    return projection.reordered(np.argsort(position))
+
+
+@compiled("kind")
+def _traced_block(
+    A: Matrix,
+    shift_error: Array,
+    projection: Projection | None,
+    parts: list[PartialFractions],
+    spectrum: Spectrum,
+    v: Array,
+    kind: Any,
+) -> BlockResult:
+    matrix, position = (A, None) if kind.iterates else for_factoring(A)
+    solver = kind(matrix, shift_error, projection=_in_order(projection, position))
+    moved = v if position is None else v[np.argsort(position)]
+    value, whole, each = sums.times_block(solver, parts, spectrum, moved)
+    if position is not None:
+        value, each = value[position], each[position]
+    value = _narrowed(value, jnp.result_type(_dtype(A, parts), v))
+    ok = jnp.isfinite(whole) & jnp.isfinite(value).all(axis=0)
+    return BlockResult(poison(value, ok), poison(whole, ok), poison(each, ok))
+
+
+@compiled("listed", "summed", "may_square")
+def _traced_selection(
+    A: Matrix,
+    shift_error: Array,
+    projection: Projection | None,
+    parts: list[PartialFractions],
+    spectrum: Spectrum,
+    enough: float | Array,
+    null: Array | None,
+    ok: Flag,
+    listed: Graph | None,
+    summed: bool,
+    may_square: bool,
+) -> Approximation:
+    """The pairs are static, as the edges of a graph."""
+    matrix, position = for_factoring(A)
+    pairs = None if listed is None else (listed.rows, listed.columns)
+    if pairs and position is not None:
+        pairs = position[pairs[0]], position[pairs[1]]
+    if null is not None and pairs is None and position is not None:
+        null = null[np.argsort(position)]
+    if (projection := _in_order(projection, position)) is None:
+        solver = TracedSolver(matrix, shift_error, may_square)
+    else:
+        solver = ProjectedSolver(matrix, shift_error, projection)
+    value, error = sums.selected(
+        solver, parts, spectrum, Selection(pairs, summed, enough, null=null)
+    )
+    if not (summed or pairs or position is None):
+        value = value[position]
+    value = _narrowed(value, _dtype(A, parts, on_diagonal=pairs is None))
+    ok = ok & jnp.isfinite(error).all() & jnp.isfinite(value).all()
+    return Approximation(poison(value, ok), poison(error, ok))
