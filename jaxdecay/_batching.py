@@ -21,7 +21,7 @@ CHUNK_ENTRIES = 2**21  # in the largest array of the elements that run together
 
 
 def in_chunks(function: Callable[..., Result]) -> Callable[..., Result]:
-    """`function`, whose memory under `vmap` is that of one chunk of the batch.
+    """Wrap the function, so that its memory under `vmap` is that of one chunk of the batch.
 
     The size of a chunk follows from the function's largest array. As with `jax.checkpoint`, a
     reverse derivative saves only the inputs, and computes the rest again.
@@ -30,7 +30,7 @@ def in_chunks(function: Callable[..., Result]) -> Callable[..., Result]:
 
 
 def unbatched_on_cpu(function: Callable[..., Result]) -> Callable[..., Result]:
-    """`function`, which the CPU runs on one element of a batch at a time. Wrap LAPACK in it.
+    """Wrap the function, so that the CPU runs it on one element of a batch at a time.
 
     A batched LAPACK call of jaxlib waits for the thread pool that it runs in, so two at once can
     hang the process. An accelerator keeps the batch.
@@ -40,7 +40,7 @@ def unbatched_on_cpu(function: Callable[..., Result]) -> Callable[..., Result]:
 
 
 def transposable(function: Callable[[Array], Result], v: Array) -> Result:
-    """`function(v)`, for a function that is linear in v up to its tolerance.
+    """Return `function(v)`, for a function that is linear in v up to its tolerance.
 
     Its program may still read v in other ways, to check it or to choose a degree. That stops
     `jax.linear_transpose`, which here gets the reverse derivative instead.
@@ -68,7 +68,7 @@ def _bind(primitive: Primitive, function: Callable[..., Result], *args: Any, **p
 
 
 def replaced(values: Sequence[Any], places: Sequence[int], new: Sequence[Any]) -> list[Any]:
-    """The values, with the first of `new` at these places."""
+    """Return the values, with the first of `new` at these places."""
     return list((dict(enumerate(values)) | dict(zip(places, new, strict=False))).values())
 
 
@@ -79,12 +79,12 @@ def _run(*operands: Array, program: ClosedJaxpr, **_: object) -> list[Array]:
 def _as_function_of(
     places: Sequence[int], operands: Sequence[Any], program: ClosedJaxpr
 ) -> Callable[..., list[Array]]:
-    """The program as a function of the operands at these places, with the others held."""
+    """Return the program as a function of the operands at these places, with the others held."""
     return lambda *given: _run(*replaced(operands, places, given), program=program)
 
 
 def _jvp(primals: Sequence[Array], tangents: Sequence[Any], program: ClosedJaxpr) -> tuple:
-    """The results, and the tangents of those that are floating; None for the others."""
+    """Return the results, and the tangents of those that are floating; None for the others."""
     varied = [k for k, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
     results, changes = jax.jvp(
         _as_function_of(varied, primals, program),
@@ -103,7 +103,7 @@ def with_zeros(results: Sequence[Array], changes: Sequence[Array | None]) -> tup
 def _transposed(
     transpose: Callable, cotangents: Sequence[Any], operands: Sequence[Any], program: ClosedJaxpr
 ) -> list:
-    """The cotangents of the unknown operands, and None for the known ones.
+    """Return the cotangents of the unknown operands, and None for the known ones.
 
     `transpose(function, *zeros)` gives the map from the cotangents of a function's results.
     """
@@ -150,8 +150,9 @@ def _chunked_batch(operands: Sequence, axes: Sequence, program: ClosedJaxpr, sin
 
 
 def _largest_array(program: Jaxpr) -> int:
-    """The most entries in any array that a program makes."""
-    largest, waiting = 1, [program]
+    """Return the most entries in any array that a program makes."""
+    largest = 1
+    waiting = [program]
     seen: set[int] = set()
     while waiting:
         for equation in waiting.pop().eqns:

@@ -16,7 +16,9 @@ from jaxdecay._types import Params, Result
 def public(
     function: Callable[Params, Result], grids_fail_whole: bool = False
 ) -> Callable[Params, Result]:
-    """The result lives where the inputs do, and a NaN in it has NaN derivatives in all of them.
+    """Wrap a public call, so that its result lives where the inputs do.
+
+    A NaN in that result has NaN derivatives in all the inputs.
 
     If `grids_fail_whole`, a result with several axes is NaN throughout or nowhere. A gradient then
     reads one entry of it, where it would otherwise have to form them all.
@@ -59,7 +61,7 @@ def _tied(value: Array, inputs: list[Array], grids_fail_whole: bool) -> Array:
 
 @jax.custom_jvp
 def _nan_with_derivatives(value: Array, read: Array, inputs: list[Array]) -> Array:
-    """`value`. The masks on the way to a NaN would otherwise give it the derivative 0."""
+    """Return `value`. If it is NaN, its derivatives are NaN too, though masks would make them 0."""
     return value
 
 
@@ -68,7 +70,8 @@ def _nan_with_derivatives(value: Array, read: Array, inputs: list[Array]) -> Arr
 def _nan_jvp(
     primals: tuple[Array, Array, list[Array]], tangents: tuple[Any, Any, list[Any]]
 ) -> tuple[Array, Array]:
-    value, bad = _nan_with_derivatives(*primals), jnp.isnan(primals[1])
+    value = _nan_with_derivatives(*primals)
+    bad = jnp.isnan(primals[1])
     zero = jax.custom_derivatives.SymbolicZero
     change = jnp.zeros_like(value) if isinstance(tangents[0], zero) else tangents[0]
     moved = sum(jnp.sum(jnp.real(t)) for t in tangents[2] if not isinstance(t, zero))

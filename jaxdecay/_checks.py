@@ -58,7 +58,7 @@ def check_size(entries: float, what: str, cure: str, limit: int = MAX_ENTRIES) -
 
 
 def as_inexact(value: Any, name: str) -> Array:
-    """A floating or complex JAX array. Python scalars keep their weak type."""
+    """Return the value as a floating or complex JAX array. Python scalars keep their weak type."""
     if scipy.sparse.issparse(value) or isinstance(value, JAXSparse):
         check_size(math.prod(value.shape), f"{name}, made dense,", "Pass fewer columns.")
         value = value.todense()
@@ -90,7 +90,7 @@ def _to_float(xp: ModuleType, x: Array) -> Array:
 
 @hosted()
 def all_finite(xp: ModuleType, tree: object) -> Array:
-    """Whether no leaf holds a NaN or an infinity."""
+    """Return whether no leaf holds a NaN or an infinity."""
     return xp.stack([xp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()
 
 
@@ -103,7 +103,7 @@ def check_finite(value: Array, name: str) -> Flag:
 
 
 def as_scalar(value: object, name: str, *, real: bool = False) -> Array:
-    """One finite number; NaN if it is traced and not finite."""
+    """Return the value as one finite number, or NaN if it is traced and not finite."""
     scalar = as_inexact(value, name)
     if scalar.shape != ():
         raise ValueError(
@@ -116,7 +116,7 @@ def as_scalar(value: object, name: str, *, real: bool = False) -> Array:
 
 
 def as_scalars(numbers: Iterable[ArrayLike], name: str, real: bool = False) -> Array:
-    """A vector of finite numbers, from any iterable or from one number."""
+    """Return a vector of finite numbers, from any iterable or from one number."""
     listed = numbers if np.iterable(numbers) else [numbers]
     with standard_numerics():
         return eagerly(jnp.array, [as_scalar(number, name, real=real) for number in listed])
@@ -125,11 +125,13 @@ def as_scalars(numbers: Iterable[ArrayLike], name: str, real: bool = False) -> A
 def as_interval(
     lo: ArrayLike, hi: ArrayLike, dtype: DTypeLike, inward: bool = False
 ) -> tuple[Array, Array]:
-    """Finite ends in order, in the precision of `dtype`, rounded outward or `inward`.
+    """Return finite ends in order, in the precision of `dtype`, rounded outward or `inward`.
 
     They are NaN if traced and bad.
     """
-    dtype, ends, exact = real_dtype(dtype), [], []
+    dtype = real_dtype(dtype)
+    ends = []
+    exact = []
     for name, given, side in (("lo", lo, 2 * inward - 1), ("hi", hi, 1 - 2 * inward)):
         exact.append(end := as_scalar(given, name, real=True))
         seen = known(given)
@@ -155,7 +157,7 @@ def _in_order(xp: ModuleType, lo: Array, hi: Array) -> Array:
 
 
 def as_count(value: object, name: str, least: int = 0) -> int:
-    """A Python integer that fixes a shape."""
+    """Return the value as a Python integer, since it fixes a shape."""
     if is_traced(value):
         raise TypeError(f"{name} fixes a shape, so it cannot be traced; pass a Python integer.")
     if isinstance(value, bool) or not hasattr(value, "__index__"):
@@ -167,7 +169,7 @@ def as_count(value: object, name: str, least: int = 0) -> int:
 
 
 def as_degree(value: object, name: str = "degree") -> int:
-    """A polynomial degree within the limit."""
+    """Return the value as a polynomial's degree, if it is within the limit."""
     degree = as_count(value, name)
     if degree > MAX_DEGREE:
         raise ValueError(f"{name} {degree:,} is past the limit of {MAX_DEGREE:,}; lower it.")
@@ -187,7 +189,7 @@ def check_tolerance(tol: Tol, name: str = "tol") -> Flag:
 
 
 def as_index(index: Indices, grid: tuple[int, ...], name: str) -> tuple[Index, Flag]:
-    """One non-negative int32 array for each axis of `grid`, and where the index is in range.
+    """Return one non-negative int32 array for each axis of `grid`, and where the index is in range.
 
     `index` is flat, or a tuple with one part for each axis. Known parts stay NumPy arrays.
     """
@@ -216,8 +218,9 @@ def as_index(index: Indices, grid: tuple[int, ...], name: str) -> tuple[Index, F
 def as_entries(
     i: Indices, j: Indices, grid: tuple[int, ...]
 ) -> tuple[Index, Index, tuple[int, ...], Flag]:
-    """`as_index` of both, the shape to which they broadcast, and where they are in range."""
-    (rows, rows_ok), (columns, columns_ok) = as_index(i, grid, "i"), as_index(j, grid, "j")
+    """Return `as_index` of both, the shape to which they broadcast, and where they are in range."""
+    rows, rows_ok = as_index(i, grid, "i")
+    columns, columns_ok = as_index(j, grid, "j")
     shapes = [part.shape for part in (*rows, *columns)]
     try:
         shape = np.broadcast_shapes(*shapes)
@@ -228,7 +231,7 @@ def as_entries(
 
 
 def as_distance(distance: Numbers, name: str = "distance") -> tuple[Values, Flag]:
-    """Graph distances as int32, and where they are in range."""
+    """Return graph distances as int32, and where they are in range."""
     host = known(distance)
     distance = jnp.asarray(distance) if host is None else host
     if distance.dtype.kind not in "iu" and distance.size:
@@ -246,7 +249,8 @@ def as_distance(distance: Numbers, name: str = "distance") -> tuple[Values, Flag
 
 def _wrap(index: Any, n: int, name: str) -> tuple[AnyArray, Flag]:
     """Count negative indices from the end. JAX would clamp one that is out of range."""
-    host, spread = known(index), _sharding_across_devices(index)
+    host = known(index)
+    spread = _sharding_across_devices(index)
     index = jnp.asarray(index) if host is None else host
     if index.dtype.kind not in "iu" and index.size:
         raise TypeError(f"{name} must hold integers of at most 64 bits; got {index.dtype}.")
@@ -267,7 +271,9 @@ def _wrap(index: Any, n: int, name: str) -> tuple[AnyArray, Flag]:
 
 
 def _sharding_across_devices(value: Any) -> Sharding | None:
-    """The sharding of a concrete array that is spread out, to restore after a check on the host."""
+    """Return the sharding of a concrete array that is spread out, to restore after a check on the
+    host.
+    """
     concrete = isinstance(value, Array) and not is_traced(value)
     return value.sharding if concrete and not value.is_fully_replicated else None
 
@@ -283,7 +289,7 @@ def check_precision(dtype: DTypeLike, name: str) -> None:
 
 
 def as_columns(j: Indices, grid: tuple[int, ...], name: str) -> tuple[Index, Flag]:
-    """`as_index`, with the parts broadcast."""
+    """Return `as_index`, with the parts broadcast."""
     parts, in_range = as_index(j, grid, name)
     on_host = all(isinstance(part, np.ndarray) for part in parts)
     return tuple((np if on_host else jnp).broadcast_arrays(*parts)), in_range

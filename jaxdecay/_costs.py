@@ -52,25 +52,25 @@ RESIDUAL_ENTRIES = 8  # what a residual adds to the factor's entries, for each r
 
 
 def chebyshev(degree: float, entries: float) -> float:
-    """A Chebyshev recurrence that reads so many entries in each step."""
+    """Return the time of a Chebyshev recurrence that reads so many entries in each step."""
     return degree * (STEP + PRODUCT_ENTRY * entries)
 
 
 def sparse_factorisation(entries: float, operations: float) -> float:
-    """One factorisation with so many entries and multiplications."""
+    """Return the time of one factorisation with so many entries and multiplications."""
     return SUPERLU_ENTRY * entries + SUPERLU_OPERATION * operations
 
 
 def conjugate_step(n: int, entries: float) -> float:
-    """One step of conjugate gradients, for one column."""
+    """Return the time of one step of conjugate gradients, for one column."""
     return WINDOW_STEP + CONJUGATE_ENTRY * (entries + RESIDUAL_ENTRIES * n)
 
 
 def band_cholesky(n: int, width: int) -> float:
-    """One block Cholesky factorisation in JAX."""
+    """Return the time of one block Cholesky factorisation in JAX."""
     return 1e-4 + n * (width + 1) * (BAND_ENTRY + BAND_OPERATION * width)
 
 
 def eigh(sizes: tuple[int, ...]) -> float:
-    """Diagonalising real matrices of these sizes."""
+    """Return the time to diagonalise real matrices of these sizes."""
     return EIGH_CUBE * math.fsum(float(n) ** 3 for n in sizes)

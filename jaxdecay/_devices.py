@@ -13,7 +13,7 @@ from jaxdecay._types import Result, Tree
 
 
 def placed_like(result: Tree, inputs: Iterable[object]) -> Tree:
-    """The result on the devices of the committed inputs, if there are any.
+    """Return the result on the devices of the committed inputs, if there are any.
 
     An array whose leading axes are those of a sharded input is sharded in the same way.
     """
@@ -42,12 +42,12 @@ def _is_concrete(x: object) -> TypeGuard[Array]:
 
 
 def is_varying(x: Array) -> bool:
-    """Whether `shard_map` has typed it as different on each device."""
+    """Return whether `shard_map` has typed the array as different on each device."""
     return bool(jax.typeof(x).manual_axis_type.varying)
 
 
 def on_each_shard(function: Callable[[Tree], Result], inputs: Tree) -> Result:
-    """`function(inputs)` inside `shard_map`, for a function that does not communicate.
+    """Return `function(inputs)` inside `shard_map`, for a function that does not communicate.
 
     Each of its loops would have to declare which of its constants come to vary. Instead it runs
     on inputs that are typed as the same everywhere. No value of that type may leave it, since

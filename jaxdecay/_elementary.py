@@ -24,7 +24,7 @@ MANTISSA_BITS = 52
 
 
 def polynomial(coefficients: Sequence[float], x: Array) -> Array:
-    """Σ coefficients[k] x^k, in the dtype of x."""
+    """Return Σ coefficients[k] x^k, in the dtype of x."""
     total = jnp.full_like(x, coefficients[-1])
     for coefficient in reversed(coefficients[:-1]):
         total = total * x + coefficient
@@ -32,18 +32,18 @@ def polynomial(coefficients: Sequence[float], x: Array) -> Array:
 
 
 def log(x: Array) -> Array:
-    """log x, for a real array."""
+    """Return log x, for a real array."""
     return _log.bind(x)
 
 
 def log1p(x: Array) -> Array:
-    """log(1 + x), for a real array."""
+    """Return log(1 + x), for a real array."""
     return _log1p.bind(x)
 
 
 @jax.custom_jvp
 def log_add_exp(x: Array, y: Array) -> Array:
-    """log(e^x + e^y), for finite x and y."""
+    """Return log(e^x + e^y), for finite x and y."""
     return jnp.maximum(x, y) + log1p(jnp.exp(-jnp.abs(x - y)))
 
 
@@ -58,7 +58,7 @@ def _log_add_exp_jvp(
 
 
 def versine_and_sine(x: Array) -> tuple[Array, Array]:
-    """1 − cos x and sin x, for |x| ≤ π. Near 0 both keep their relative accuracy."""
+    """Return 1 − cos x and sin x, for |x| ≤ π. Near 0 both keep their relative accuracy."""
     half = x / 2
     sine = half * polynomial(SINE_SERIES, half * half)
     cosine = polynomial(COSINE_SERIES, half * half)
@@ -80,7 +80,7 @@ def _log_by_series(x: Array, less_one: Array) -> Array:
 
 
 def _logarithm(name: str, exact: Callable[[Array], Array], offset: float) -> Primitive:
-    """The primitive for `exact`, which is the logarithm of x + offset."""
+    """Return the primitive for `exact`, which is the logarithm of x + offset."""
 
     def on_cpu(x: Array) -> Array:
         if x.dtype != np.float64:

@@ -22,7 +22,10 @@ MOST_VARIED_WHEN_TRACED, MOST_VARIED_WHEN_KNOWN = 4, 16
 
 
 class _Program(NamedTuple):
-    """A function of a flat list of arrays. Equal programs share their compiled code."""
+    """A program is a function of a flat list of arrays.
+
+    Equal programs share their compiled code.
+    """
 
     function: Callable[..., Any]
     structure: Any
@@ -32,7 +35,7 @@ class _Program(NamedTuple):
         return self.function(*jax.tree.unflatten(self.structure, leaves), *self.static)
 
     def of_varied(self, leaves: list[Array], places: tuple[int, ...]) -> Callable[..., Any]:
-        """The program as a function of the leaves at these places, with the others held."""
+        """Return the program as a function of the leaves at these places, with the others held."""
 
         def run(varied: list[Array]) -> Any:
             merged = dict(enumerate(leaves)) | dict(zip(places, varied, strict=True))
@@ -42,7 +45,7 @@ class _Program(NamedTuple):
 
 
 class _Jacobian(NamedTuple):
-    """A result, and each of its leaves' slopes for a step of one unit in each varied number.
+    """This is a result, with each leaf's slopes for a step of one unit in each varied number.
 
     The slopes of a leaf that depends on none of those numbers are None.
     """
@@ -98,7 +101,8 @@ def _run(program: _Program, leaves: list[Array]) -> Any:
 @functools.partial(_run.defjvp, symbolic_zeros=True)
 @standard_numerics()
 def _run_jvp(program: _Program, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
-    (leaves,), (all_changes,) = primals, tangents
+    (leaves,) = primals
+    (all_changes,) = tangents
     places = tuple(k for k, x in enumerate(all_changes) if not isinstance(x, SymbolicZero))
     varied = [leaves[k] for k in places]
     changes = [all_changes[k] for k in places]

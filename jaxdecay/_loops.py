@@ -22,7 +22,7 @@ BRANCHES = 16  # at each of its nodes
 
 @jax.custom_batching.custom_vmap
 def batch_maximum(count: Array) -> Array:
-    """The count; under `vmap` its maximum, so that a branch on it is still skipped."""
+    """Return the count, or under `vmap` its maximum, so that a branch on it is still skipped."""
     return count
 
 
@@ -30,7 +30,10 @@ batch_maximum.def_vmap(lambda _, __, counts: (batch_maximum(counts.max(axis=0, i
 
 
 def either(rare: Flag, seldom: Callable[[], Tree], usual: Callable[[], Tree]) -> Tree:
-    """`seldom()` if `rare`, else `usual()`. A batch runs the first only if any of it must."""
+    """Return `seldom()` if `rare`, else `usual()`.
+
+    A batch runs the first only if any of it must.
+    """
     if not isinstance(rare, jax.core.Tracer):
         return seldom() if rare else usual()
     # A skipped branch still reserves memory for its batch, and for the residuals of a gradient.
@@ -38,7 +41,10 @@ def either(rare: Flag, seldom: Callable[[], Tree], usual: Callable[[], Tree]) ->
 
 
 def when(needed: Flag, compute: Callable[[], Array], otherwise: Array) -> Array:
-    """`compute()` where `needed`, else `otherwise`. A batch runs it only if any of it must."""
+    """Return `compute()` where `needed`, else `otherwise`.
+
+    A batch runs it only if any of it must.
+    """
     if isinstance(needed, bool):
         return compute() if needed else otherwise
     return jnp.where(needed, lax.cond(batch_maximum(needed), compute, lambda: otherwise), otherwise)
@@ -97,11 +103,12 @@ def bounded_loop(
 def scan_down(
     step: Callable[[Tree, Any], tuple[Tree, Result]], carry: Tree, inputs: object, last: Array
 ) -> tuple[Tree, Result]:
-    """A reversed `lax.scan` that starts near the traced index `last`.
+    """Run a reversed `lax.scan` that starts near the traced index `last`.
 
     The inputs past it are zeros, which must leave the carry as it is. So are the outputs there.
     """
-    length, block = len(jax.tree.leaves(inputs)[0]), 2 * BLOCK_STEPS
+    length = len(jax.tree.leaves(inputs)[0])
+    block = 2 * BLOCK_STEPS
     inputs = jax.tree.map(lambda x: jnp.pad(x, [(0, block)] + [(0, 0)] * (x.ndim - 1)), inputs)
     count = (batch_maximum(jnp.minimum(last, length - 1).astype(jnp.int32)) // block + 1) * block
 

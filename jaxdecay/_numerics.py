@@ -29,27 +29,30 @@ def _limits(x: Any) -> jnp.finfo:
 
 
 def eps(x: ArrayLike | DTypeLike) -> float:
-    """The spacing of floats at 1, for an array or a dtype."""
+    """Return the spacing of floats at 1, for an array or a dtype."""
     return float(_limits(x).eps)
 
 
 def tiny(x: ArrayLike | DTypeLike) -> float:
-    """The smallest normal number, for an array or a dtype."""
+    """Return the smallest normal number, for an array or a dtype."""
     return float(_limits(x).tiny)
 
 
 def division_ulps(x: ArrayLike | DTypeLike) -> float:
-    """How far a quotient or a square root may err. In float32, NVIDIA's are approximate."""
+    """Return how many ulps a quotient or a square root may err by.
+
+    In float32, NVIDIA's are approximate.
+    """
     return 2.0 if real_dtype(x) == jnp.float32 else 0.5
 
 
 def real_dtype(x: ArrayLike | DTypeLike) -> np.dtype:
-    """The real dtype of the same precision."""
+    """Return the real dtype of the same precision."""
     return jnp.finfo(jnp.result_type(x)).dtype
 
 
 def in_precision(x: Array, dtype: DTypeLike) -> Array:
-    """`x` in the precision of `dtype`, real or complex as it was."""
+    """Return `x` in the precision of `dtype`, real or complex as it was."""
     real = real_dtype(dtype)
     if jnp.iscomplexobj(x):
         return jnp.asarray(x, jnp.complex64 if real == jnp.float32 else jnp.complex128)
@@ -58,7 +61,7 @@ def in_precision(x: Array, dtype: DTypeLike) -> Array:
 
 @jax.custom_jvp
 def reciprocal(x: Array) -> Array:
-    """1/x. JAX's own derivative squares x, which overflows at a scale of 1e160."""
+    """Return 1/x. JAX's own derivative squares x, which overflows at a scale of 1e160."""
     return 1 / x
 
 
@@ -70,7 +73,7 @@ def _reciprocal_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arra
 
 @jax.custom_jvp
 def logarithm(x: Array) -> Array:
-    """log x, whose second derivative squares nothing either."""
+    """Return log x, whose second derivative squares nothing either."""
     return jnp.log(x) if jnp.iscomplexobj(x) else elementary.log(jnp.asarray(x))
 
 
@@ -80,31 +83,31 @@ def _logarithm_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array
 
 
 def log_abs(x: Array) -> Array:
-    """log |x|, and `LOG_ZERO` at 0."""
+    """Return log |x|, and `LOG_ZERO` at 0."""
     zero = x == 0
     return jnp.where(zero, LOG_ZERO, logarithm(jnp.abs(jnp.where(zero, 1, x))))
 
 
 def log_size(x: Array) -> Array:
-    """log |x|, rounded up to the log of the smallest normal number."""
+    """Return log |x|, rounded up to the log of the smallest normal number."""
     small = jnp.abs(x) < tiny(x)
     return logarithm(jnp.abs(jnp.where(small, tiny(x), x)))
 
 
 def log1mexp(x: Array) -> Array:
-    """log(1 − e^(−x)) for x ≥ 0, held finite at 0."""
+    """Return log(1 − e^(−x)) for x ≥ 0, held finite at 0."""
     return log_size(jnp.expm1(-x))
 
 
 def asinh_exp(t: Array) -> Array:
-    """asinh(e^t), for any t. Once e^(−2t) is below rounding, it is linear."""
+    """Return asinh(e^t), for any t. Once e^(−2t) is below rounding, it is linear."""
     bend = LOG_RANGE / 2
     x = jnp.exp(jnp.minimum(t, bend))
     return elementary.log1p(x + x * x / (1 + jnp.sqrt(1 + x * x))) + jnp.maximum(t - bend, 0)
 
 
 def max_or_nan(x: Values, axis: int | tuple[int, ...] | None = None, **options: Any) -> Values:
-    """`x.max(axis, **options)`, and NaN where any of those entries is NaN.
+    """Return `x.max(axis, **options)`, and NaN where any of those entries is NaN.
 
     XLA's own reduction skips NaN on the CPU once the array, with its batch, is large. So wherever
     NaN may stand for a failed check, use this.
@@ -113,7 +116,7 @@ def max_or_nan(x: Values, axis: int | tuple[int, ...] | None = None, **options: 
 
 
 def min_or_nan(x: Values, axis: int | tuple[int, ...] | None = None, **options: Any) -> Values:
-    """`x.min(axis, **options)`, and NaN where any of those entries is NaN."""
+    """Return `x.min(axis, **options)`, and NaN where any of those entries is NaN."""
     return _with_nan(x.min(axis, **options), x, axis, options.get("where"))
 
 
@@ -126,7 +129,7 @@ def _with_nan(
 
 
 def binary_scale(x: Array, axis: int | tuple[()] | None = None) -> Array:
-    """A power of two near the largest modulus in `x`. Dividing by it is exact."""
+    """Return a power of two near the largest modulus in `x`. Dividing by it is exact."""
     largest = jnp.max(jnp.abs(lax.stop_gradient(x)), axis=axis, initial=0)
     info = jnp.finfo(largest.dtype)
     size = jnp.where(largest > 0, jnp.clip(largest, 8 * info.tiny, info.max / 16), 1)
@@ -135,7 +138,10 @@ def binary_scale(x: Array, axis: int | tuple[()] | None = None) -> Array:
 
 
 def norm(x: Array, axis: int | None = None) -> Array:
-    """The 2-norm (Frobenius with no axis), free of overflow and underflow. It has no derivative."""
+    """Return the 2-norm (Frobenius with no axis), free of overflow and underflow.
+
+    It has no derivative.
+    """
     x = lax.stop_gradient(x)
     scale = binary_scale(x, axis)
     unit = x / (scale if axis is None else jnp.expand_dims(scale, axis))
@@ -143,7 +149,7 @@ def norm(x: Array, axis: int | None = None) -> Array:
 
 
 def fold(step: Callable[[Any, Tree], Tree], start: int, stop: int, carry: Tree) -> Tree:
-    """`lax.fori_loop`, written out when it is short."""
+    """Run `lax.fori_loop`, but write it out when it is short."""
     if stop - start > UNROLLED_STEPS:
         return lax.fori_loop(start, stop, step, carry)
     for k in range(start, stop):
@@ -153,7 +159,7 @@ def fold(step: Callable[[Any, Tree], Tree], start: int, stop: int, carry: Tree) 
 
 @jax.custom_jvp
 def with_derivatives_of(value: Array, other: Array) -> Array:
-    """`value`, with the derivatives of `other`, which `jit` computes only if they are taken."""
+    """Return `value`, with the derivatives of `other`, which `jit` computes only if they are taken."""
     return value
 
 
@@ -161,7 +167,7 @@ with_derivatives_of.defjvp(lambda primals, tangents: (with_derivatives_of(*prima
 
 
 def map_in_batches(function: Callable[[Tree], Result], inputs: Tree, batch: int) -> Result:
-    """`vmap` over the leading axis, `batch` rows at a time, with `function` compiled once."""
+    """Run `vmap` over the leading axis, `batch` rows at a time, with `function` compiled once."""
     count = jax.tree.leaves(inputs)[0].shape[0]
     if count <= batch:
         return jax.vmap(function)(inputs)
@@ -182,7 +188,7 @@ def in_batches(inputs: Tree, batch: int) -> Tree:
 
 
 def log_sum_exp(terms: Array) -> Array:
-    """log Σ e^terms over the last axis, for terms above −inf."""
+    """Return log Σ e^terms over the last axis, for terms above −inf."""
     if terms.shape[-1] == 1:
         return terms[..., 0]
     peak = lax.stop_gradient(terms.max(axis=-1))
@@ -191,13 +197,17 @@ def log_sum_exp(terms: Array) -> Array:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def least(x: Array, axis: int) -> Array:
-    """`x.min(axis)`, whose own derivative is NaN if XLA computes x twice and rounds it two ways."""
+    """Return `x.min(axis)`, with a derivative that is safe.
+
+    JAX's own is NaN if XLA computes x twice and rounds it two ways.
+    """
     return min_or_nan(x, axis)
 
 
 @least.defjvp
 def _least_jvp(axis: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    (x,), (change,) = primals, tangents
+    (x,) = primals
+    (change,) = tangents
     chosen = lax.broadcasted_iota(jnp.int32, x.shape, axis % x.ndim) == jnp.expand_dims(
         lax.argmin(x, axis % x.ndim, jnp.int32), axis
     )
@@ -205,13 +215,16 @@ def _least_jvp(axis: int, primals: tuple[Array], tangents: tuple[Array]) -> tupl
 
 
 def log_largest(x: ArrayLike | DTypeLike) -> float:
-    """The log of the largest finite number, for an array or a dtype."""
+    """Return the log of the largest finite number, for an array or a dtype."""
     return math.log(jnp.finfo(jnp.result_type(x)).max)
 
 
 @jax.custom_jvp
 def hypot(x: Array, y: Array) -> Array:
-    """√(x² + y²). That of `jax.numpy` has a NaN derivative at the origin, and at tiny scales."""
+    """Return √(x² + y²).
+
+    That of `jax.numpy` has a NaN derivative at the origin, and at tiny scales.
+    """
     x, y = jnp.broadcast_arrays(x, y)
     zero = (x == 0) & (y == 0)
     return jnp.where(zero, 0, jnp.hypot(jnp.where(zero, 1, x), y))
@@ -230,13 +243,13 @@ def _hypot_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> t
 
 
 def modulus_plus_real(real: Array, imag: Array) -> Array:
-    """|z| + Re z, with no cancellation when z is near the negative axis."""
+    """Return |z| + Re z, with no cancellation when z is near the negative axis."""
     total = hypot(real, imag) + jnp.abs(real)
     return jnp.where(real >= 0, total, imag * (imag * reciprocal(jnp.where(total > 0, total, 1))))
 
 
 def stored(x: Array, witness: Array) -> Array:
-    """`x`, which the CPU writes to memory. The scalar `witness` is NaN only if x is.
+    """Return `x`, which the CPU writes to memory. The scalar `witness` is NaN only if x is.
 
     On the CPU, XLA fuses a gather with the arithmetic around it, which then neither vectorises
     nor runs once for each distinct row. It ignores barriers there, but not a conditional.

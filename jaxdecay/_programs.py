@@ -14,7 +14,8 @@ from typing import Any
 
 import jax
 
-MAPS, MAP_LIMIT = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
+MAPS = Path("/proc/self/maps")
+MAP_LIMIT = Path("/proc/sys/vm/max_map_count")
 # Shares of the limit on maps. Past the first, the library releases its own programs. If the maps
 # then remain past the second, JAX releases all of them. Either kind compiles again when called.
 OWN_SHARE, JAX_SHARE = 0.5, 0.7
@@ -23,7 +24,7 @@ COUNTING_INTERVAL = 1.0  # seconds; a count takes some milliseconds
 
 
 class Programs:
-    """One `jax.jit` for each function and set of options, which can all be dropped at once."""
+    """This keeps one `jax.jit` for each function and set of options, and can drop them all at once."""
 
     def __init__(self) -> None:
         self._jitted: dict[tuple[Callable, bool], Callable] = {}
@@ -34,7 +35,7 @@ class Programs:
     def jitted(
         self, function: Callable, static: tuple[str, ...], options: dict[str, Any] | None
     ) -> Callable:
-        """The function under `jax.jit`, with these static arguments and compiler options."""
+        """Return the function under `jax.jit`, with these static arguments and compiler options."""
         key = function, options is None
         if (found := self._jitted.get(key)) is not None:
             return found
@@ -65,7 +66,9 @@ class Programs:
 
 
 def share_of_maps() -> float:
-    """The share of its allowed memory maps that the process holds; 0 if the system has no limit."""
+    """Return the share of its allowed memory maps that the process holds, or 0 if the system has no
+    limit.
+    """
     try:
         return MAPS.read_bytes().count(b"\n") / int(MAP_LIMIT.read_text())
     except OSError:

@@ -69,7 +69,7 @@ def with_pull_back(
         is_varied = jax.tree.unflatten(structure, [k in varied for k in range(count)])
 
         def sweep(*operands: Array) -> list[Array]:
-            middle = count + result_structure.num_leaves
+            middle = count + len(program.out_avals)
             given = jax.tree.unflatten(structure, operands[:count])
             result = jax.tree.unflatten(result_structure, operands[count:middle])
             cotangent = jax.tree.unflatten(result_structure, operands[middle:])
@@ -212,7 +212,8 @@ def _batch(operands: Sequence, axes: Sequence, program: ClosedJaxpr, rules: _Rul
     stack_axes: list[int | None] = []
     for k, (x, axis) in enumerate(zip(operands, axes, strict=True)):
         if axis is None and k >= first_linear:
-            x, axis = jnp.broadcast_to(x, (size, *x.shape)), 0
+            x = jnp.broadcast_to(x, (size, *x.shape))
+            axis = 0
         stacks.append(x if axis is None else jnp.moveaxis(x, axis, 0))
         stack_axes.append(None if axis is None else 0)
     on_results = [0] * len(program.out_avals)

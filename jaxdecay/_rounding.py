@@ -12,29 +12,30 @@ RADIX = 8  # sums run as a tree of this many branches, which bounds their roundi
 
 
 def tree_depth(n: int) -> int:
-    """The levels of `tree_sum`."""
+    """Return the number of levels in `tree_sum`."""
     return math.ceil(math.log(max(n, 1), RADIX) - 1e-9)
 
 
 def tree_sum(xp: ModuleType, x: Values) -> Values:
-    """The sum of a vector. It errs by at most `summing_error` of the sum of the moduli."""
+    """Return the sum of a vector. It errs by at most `summing_error` of the sum of the moduli."""
     while x.size > 1:
         x = xp.pad(x, (0, -x.size % RADIX)).reshape(-1, RADIX).sum(axis=1)
     return x[0]
 
 
 def summing_error(x: Values) -> float:
-    """The relative rounding of `tree_sum`."""
+    """Return the relative rounding of `tree_sum`."""
     return (RADIX - 1) * tree_depth(x.size) * unit_roundoff(x)
 
 
 def unit_roundoff(x: Values) -> float:
-    """The relative error of one operation; a complex product counts as three."""
+    """Return the relative error of one operation; a complex product counts as three."""
     return float(np.finfo(x.dtype).eps) / 2 * (3 if x.dtype.kind == "c" else 1)
 
 
 def with_flushing(lengths: Values, terms: int, dtype: np.dtype) -> Values:
-    """Lengths of vectors, raised so that an ulp of each covers `terms` products flushed to 0.
+    """Return lengths of vectors, raised so that an ulp of each covers `terms` products flushed to
+    0.
 
     A large f(A) magnifies what a short vector loses in that way.
     """
@@ -45,8 +46,10 @@ def with_flushing(lengths: Values, terms: int, dtype: np.dtype) -> Values:
 
 
 def product_of(xp: ModuleType, factors: Iterable[Values], one: Values) -> tuple[Values, Values]:
-    """The product, and what it may have lost as a factor or a partial product underflowed."""
-    product, lost, info = one, xp.zeros_like(one), np.finfo(one.dtype)
+    """Return the product, and what it may have lost as a factor or a partial product underflowed."""
+    product = one
+    lost = xp.zeros_like(one)
+    info = np.finfo(one.dtype)
 
     def flushed(x: Values) -> Values:
         """Either part of a complex number may go."""

@@ -24,12 +24,12 @@ if jax.__version__.startswith("0.10."):
 
 
 def is_traced(*trees: object) -> bool:
-    """Whether any leaf is under a transformation, differentiation included."""
+    """Return whether any leaf is under a transformation, differentiation included."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
 def frozen(tree: Result) -> Result:
-    """The same values with no derivative. Known values stay known under `jit`."""
+    """Return the same values with no derivative. Known values stay known under `jit`."""
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
 
 
@@ -70,13 +70,13 @@ def with_planned_derivative(run: Callable[[Tree, bool], Result], inputs: Tree) -
 
 
 def detached(compute: Callable[[], Result]) -> Result:
-    """`compute()` with all that it closes over held constant, so it is never differentiated."""
+    """Return `compute()` with all that it closes over held constant, so it is never differentiated."""
     converted, captured = jax.closure_convert(compute)
     return converted(*frozen(captured))
 
 
 def known(value: object) -> np.ndarray | None:
-    """The value on the host, or None under `jit` or `vmap`. `grad` alone hides nothing."""
+    """Return the value on the host, or None under `jit` or `vmap`. `grad` alone hides nothing."""
     value = frozen(value)
     if is_traced(value) or not getattr(value, "is_fully_addressable", True):
         return None
@@ -84,18 +84,18 @@ def known(value: object) -> np.ndarray | None:
 
 
 def host_value(value: object) -> np.ndarray:
-    """A value that must be known, on the host."""
+    """Return a value that must be known, on the host."""
     return np.asarray(frozen(value))
 
 
 def surely(test: Callable[[np.ndarray], object], value: object) -> bool:
-    """Whether the value is known, and passes the test. It lets a known case take a short cut."""
+    """Return whether the value is known and passes the test, so a known case can take a short cut."""
     seen = known(value)
     return seen is not None and bool(test(seen))
 
 
 def shown(value: object, form: Callable[[np.ndarray], str] = str) -> str:
-    """An array's value in this form, if it is known."""
+    """Return an array's value in this form, if it is known."""
     seen = known(value) if isinstance(value, Array) else None
     return repr(value) if seen is None else form(seen)
 
@@ -144,7 +144,9 @@ def _explaining_meshes() -> Iterator[None]:
 def compiled(
     *static: str, quick: Callable[..., bool] | bool = False
 ) -> Callable[[Callable[Params, Result]], Callable[Params, Result]]:
-    """`jax.jit` under the `standard_numerics`, with these arguments static; run `eagerly`.
+    """Compile a kernel by `jax.jit`, under the `standard_numerics`, and run it `eagerly`.
+
+    The arguments that are named here are static.
 
     A call that is `quick`, always or for its arguments, does too little work to repay optimising.
     """
@@ -166,7 +168,7 @@ def compiled(
 
 
 def on_device(value: object) -> Any:
-    """Host values as JAX arrays. It compiles nothing, and they stay known under `jit`."""
+    """Return host values as JAX arrays. It compiles nothing, and they stay known under `jit`."""
     return eagerly(jax.device_put, value)
 
 
@@ -198,13 +200,13 @@ def hosted(*static: str) -> Callable[[Callable[..., Result]], Callable[..., Resu
 
 
 def all_ok(*flags: Array | bool) -> Array | bool:
-    """The conjunction of checks, broadcast; plain True if every one was passed outright."""
+    """Return the conjunction of the checks, broadcast, or plain True if all passed outright."""
     traced = [flag for flag in flags if flag is not True]
     return functools.reduce(jnp.logical_and, jnp.broadcast_arrays(*traced)) if traced else True
 
 
 def poison(value: Array, ok: Array | bool) -> Array:
-    """`value` where `ok`; elsewhere NaN, with NaN derivatives."""
+    """Return `value` where `ok`, and elsewhere NaN with NaN derivatives."""
     if ok is True:
         return value
     factor = jnp.where(ok, 1.0, jnp.nan).astype(value.dtype)
@@ -213,7 +215,7 @@ def poison(value: Array, ok: Array | bool) -> Array:
 
 @jax.custom_jvp
 def poison_derivatives(value: Array, ok: Array) -> Array:
-    """`value`, with NaN derivatives unless `ok`."""
+    """Return `value`, with NaN derivatives unless `ok`."""
     return jnp.where(ok, value, value)  # so that a batch of flags gives a batch of values
 
 
@@ -223,7 +225,10 @@ poison_derivatives.defjvp(lambda xs, ts: (poison_derivatives(*xs), poison(ts[0],
 def holds_by_types(
     test: Callable[..., bool], *args: object, static: tuple[object, ...] = ()
 ) -> bool:
-    """`test(*static, *args)`, which looks at types only. It is traced once, never compiled."""
+    """Return `test(*static, *args)`, which looks at types only.
+
+    It is traced once, never compiled.
+    """
     return _verdict.eval_shape(test, static, args).size == 1
 
 

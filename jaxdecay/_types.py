@@ -27,7 +27,7 @@ Flag: TypeAlias = Array | bool  # whether a check passed; plain True if it did o
 
 
 class Interval(NamedTuple):
-    """A closed interval of the real line. It unpacks as `lo, hi`."""
+    """This is a closed interval of the real line. It unpacks as `lo, hi`."""
 
     lo: Array
     hi: Array

@@ -34,7 +34,8 @@ def at_entries(
     """The bounds, or their logs, at broadcast indices."""
     indices = list(rows), list(columns)
     offsets = [m._offsets(*pair) for m, *pair in zip(problem.patterns, *indices, strict=True)]
-    setting, grid = setting_for(problem, method), tuple(m.shape[0] for m in problem.patterns)
+    setting = setting_for(problem, method)
+    grid = tuple(m.shape[0] for m in problem.patterns)
     outcome = entries.at_entries(problem.f, setting, offsets, grid, method, logarithm, indices)
     return Bounds(outcome, setting, offsets, *indices)
 

@@ -34,7 +34,7 @@ from jaxdecay.routes.tolerance import OutOfReachError, Tolerance
 TRACED_DEGREE = 256
 SHARP = 0.02  # an error of this share of each entry needs no second route,
 RESOLVED = 0.64  # down to this power of the precision beside the largest: 1e-10 in float64
-SETTLED = 1e-3  # one of this share of every entry, however small, needs no other bound
+SHARP_THROUGHOUT = 1e-3  # one of this share of every entry, however small, needs no other bound
 WORK_ARRAYS = 8
 CURE = 'Pass degree=..., ask for fewer columns j, or use method="best".'
 
@@ -43,7 +43,7 @@ class Computed(NamedTuple):
     """Bounds at the entries, and whether each is known to be close to its entry."""
 
     bounds: Array
-    settled: bool
+    is_sharp: bool
 
 
 def at_entries(
@@ -69,11 +69,13 @@ def at_entries(
         return None
     xp = jnp if is_traced(i) else np
     rows = xp.ravel_multi_index(tuple(xp.broadcast_arrays(*i)), A.grid, mode="clip")
-    request, found = Request(f, A, Tolerance(None, None, np.abs), operands=j), []
+    request = Request(f, A, Tolerance(None, None, np.abs), operands=j)
+    found = []
 
     def keep(block: Approximation, by_distance: bool = False) -> Approximation:
         found.append(_picked(block, rows, which, distances, by_distance))
-        (moduli, errors), value = map(known, found[-1]), known(block.value)
+        moduli, errors = map(known, found[-1])
+        value = known(block.value)
         if moduli is not None and errors is not None and value is not None:
             least = eps(errors) ** RESOLVED * np.abs(value).max(axis=0)[which]
             if not (errors <= SHARP * np.maximum(moduli, least)).all():
@@ -118,8 +120,8 @@ def at_entries(
         )
     if not found:
         return None
-    bounds, settled = _least(found)
-    return Computed(bounds, bool(known(settled)))
+    bounds, is_sharp = _least(found)
+    return Computed(bounds, bool(known(is_sharp)))
 
 
 def _distinct(j: Index, grid: tuple[int, ...]) -> tuple[tuple[Values, ...], np.ndarray]:
@@ -139,7 +141,8 @@ def _by_polynomial(
     expansion: Expansion, A: Operator, j: tuple[Array, ...], scheme: Scheme
 ) -> Approximation:
     """Return the columns, and each one's error at every distance."""
-    series, (lo, hi) = expansion.series, lax.stop_gradient((expansion.lo, expansion.hi))
+    series = expansion.series
+    lo, hi = lax.stop_gradient((expansion.lo, expansion.hi))
 
     def one(index: tuple[Array, ...]) -> tuple[Array, Array]:
         window, unit, corner = unit_in_window(A, index, scheme.capacity)
@@ -170,5 +173,5 @@ def _picked(
 def _least(found: list[tuple[Array, Array]]) -> tuple[Array, Array]:
     moduli, errors = (jnp.stack(each) for each in zip(*found, strict=True))
     bounds = (moduli + errors) * (1 + 4 * eps(errors)) + tiny(errors)
-    settled = (errors <= SETTLED * frozen(moduli)).any(axis=0).all()
-    return jnp.where(jnp.isnan(bounds), jnp.inf, bounds).min(axis=0), settled
+    is_sharp = (errors <= SHARP_THROUGHOUT * frozen(moduli)).any(axis=0).all()
+    return jnp.where(jnp.isnan(bounds), jnp.inf, bounds).min(axis=0), is_sharp

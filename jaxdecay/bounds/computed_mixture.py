@@ -110,7 +110,8 @@ def _log_kernels(
     offsets: list[Array],
 ) -> list[Array]:
     """Each factor's computed kernel, or its a-priori one where that is less."""
-    frame, tau = plan.setting.frame, time.value.real * plan.setting.frame.per_unit
+    frame = plan.setting.frame
+    tau = time.value.real * plan.setting.frame.per_unit
     # The nodes' weights refer to the whole interval, and the columns to the factors' own.
     mismatch = tau * (jnp.where(tau >= 0, frame.lo, frame.hi) - sum(c.anchors for c in columns))
     mismatch += (

@@ -27,9 +27,11 @@ def contract(
     to `rows_held` rows at once. Also returns the least power of τ at which an integrand must
     vanish towards 0 for its sum to be complete: 0, unless the weights there overflow.
     """
-    dtype, count = pieces[0].log_weights.dtype, len(shape)
+    dtype = pieces[0].log_weights.dtype
+    count = len(shape)
     headroom = eps(dtype) ** -1.5
-    total, least_power = None, jnp.zeros((), dtype)
+    total = None
+    least_power = jnp.zeros((), dtype)
     for piece in pieces:
         # Scale the terms up, so that what underflows is far below any result that does not.
         body = jnp.max(piece.log_weights, where=piece.depth == 0, initial=0)

@@ -47,7 +47,8 @@ def at_entries(
     grid = grid if count > FEW else (None,) * len(grid)
     # A plain call spends its time compiling, which a shortcut would only add to.
     may_cut_short = method == "best" and count <= FEW and is_traced(frozen((f, setting)))
-    inputs, static = (f, setting, offsets, indices), (grid, method, logarithm, may_cut_short)
+    inputs = (f, setting, offsets, indices)
+    static = (grid, method, logarithm, may_cut_short)
     if _is_quick(*inputs):
         return with_known_jacobian(_at_entries, inputs, static)
     return _at_entries(*inputs, *static)
@@ -125,11 +126,16 @@ def log_bounds(
     floor: Array | float | None,
 ) -> Array:
     """One summand's log bounds. Work stops at the `floor`, so none need lie far below it."""
-    setting, shape, single = plan.setting, offsets[0].shape, len(offsets) == 1
+    setting = plan.setting
+    shape = offsets[0].shape
+    single = len(offsets) == 1
     if single and not plan.by_steps:
-        distances, stride, span = offsets[0], setting.axes[0].stride, grid[0]
+        distances = offsets[0]
+        stride = setting.axes[0].stride
+        span = grid[0]
     else:
-        distances, stride = sum_of(setting.steps(offsets)), 1
+        distances = sum_of(setting.steps(offsets))
+        stride = 1
         span = setting.span([size for size in grid if size]) if all(grid) else None
     logs = [per_distance(lambda d: plan.by_distance(d, stride), distances, span, floor)]
     if plan.has_factor_bound:

@@ -45,18 +45,21 @@ def tightened(
     outcome = best.outcome
     if outcome.values.size == 0 or known(outcome.converged) == np.False_:
         return outcome
-    applies, entries = _mixture_applies(problem, best), None
+    applies = _mixture_applies(problem, best)
+    entries = None
     # For an exponential, the mixture is the computed entry.
     if not isinstance(problem.f, Exp):
-        rows, offsets = best.rows, best.offsets
+        rows = best.rows
+        offsets = best.offsets
         if on_grid:
-            rows, offsets = _spread(rows), _spread(offsets)
+            rows = _spread(rows)
+            offsets = _spread(offsets)
         steps = _steps(offsets, tuple(factor._stride for factor in problem.factors))
         A = pinned(A, problem.interval)
         entries = computed_entries.at_entries(
             f, A, tuple(rows), tuple(best.columns), steps, degree, applies is True
         )
-    if applies is not False and not (entries and entries.settled):
+    if applies is not False and not (entries and entries.is_sharp):
         try:
             degree = _mixture_degree(problem, degree)
             mixed = (

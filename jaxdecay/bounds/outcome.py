@@ -57,7 +57,8 @@ def outcome(values: Array, plans: Summands, converged: Array | bool) -> Outcome:
 
 def exp_up(log: Array) -> Array:
     """e^log, but never less than the smallest normal number, unless log is −inf."""
-    small, large = log < math.log(tiny(log)) + 1e-3, log > log_largest(log)
+    small = log < math.log(tiny(log)) + 1e-3
+    large = log > log_largest(log)
     value = jnp.where(large, jnp.inf, jnp.exp(jnp.where(small | large, 0, log)))
     return jnp.where(small, jnp.where(log == -jnp.inf, 0, tiny(log)), value)
 

@@ -48,8 +48,11 @@ class BoundPlan:
     """
 
     def __init__(self, f: Function, setting: Setting, method: Sequence[Inequality]) -> None:
-        frame, setting = setting.frame, setting._replace(gap=getattr(f, "gap", None))
-        self.f, self.setting, self.terms = f, setting, []
+        frame = setting.frame
+        setting = setting._replace(gap=getattr(f, "gap", None))
+        self.f = f
+        self.setting = setting
+        self.terms = []
         self.infinity = jnp.full_like(frame.lo, jnp.inf)
         for each in method:
             if each.name in setting.facts:
@@ -84,7 +87,8 @@ class BoundPlan:
             return round_up(log_max_on(self.f, frame.lo, frame.hi))
         if not self.laplace or _never_grows(self.laplace):
             return self.infinity  # nothing asks for it
-        diagonal, axis = Place(jnp.int32(0)), self.setting.whole()
+        diagonal = Place(jnp.int32(0))
+        axis = self.setting.whole()
         direct = self.of(DirectBound, Detail.DISTANCE)
         return least_of(
             [self.infinity, *(t.log_bound(diagonal, axis, otherwise=jnp.inf) for t in direct)]
@@ -104,13 +108,15 @@ class BoundPlan:
 
     def applies(self) -> Array | bool:
         """Whether the method gives a bound; plain False if that is clear from the types alone."""
-        flags, frame = [], self.setting.frame
+        flags = []
+        frame = self.setting.frame
         for inequality, hypotheses, holds in self.terms:
             if hypotheses.mixture and isinstance(inequality, LaplaceKernel):
                 holds = all_ok(holds, quadrature.laplace_converges(hypotheses.mixture, frame))
             elif hypotheses.mixture and isinstance(inequality, CauchyKernel):
                 holds = all_ok(holds, quadrature.cauchy_converges(hypotheses.mixture, frame))
-            flags += [holds] * inequality.complete
+            if inequality.complete:
+                flags.append(holds)
         if not flags or any(flag is True for flag in flags):
             return bool(flags)
         return functools.reduce(jnp.logical_or, flags)
@@ -121,7 +127,9 @@ class BoundPlan:
         If they look at the `DISTANCE` alone, each bounds the error of a polynomial that vanishes
         there, on the whole spectrum.
         """
-        place, axis, frame = Place(offset), self.setting.whole(stride), self.setting.frame
+        place = Place(offset)
+        axis = self.setting.whole(stride)
+        frame = self.setting.frame
         direct = self.of(DirectBound, most)
         logs = [term.log_bound(place, axis, otherwise=jnp.inf) for term in direct]
         needs_laplace: Array | bool = True
@@ -140,7 +148,8 @@ class BoundPlan:
 
     def needs_product(self) -> Array | bool:
         """False where a single matrix's Cauchy bound is surely below `by_offsets`."""
-        cauchy, (axis, *others) = self.cauchy, self.setting.axes
+        cauchy = self.cauchy
+        axis, *others = self.setting.axes
         if others or not (cauchy and cauchy.sharpest and self.laplace and self.by_steps):
             return True
         terms = self.kernels_for(axis, Detail.OFFSET)
@@ -176,7 +185,8 @@ class BoundPlan:
 
     def by_entry(self, places: list[Place]) -> Array:
         """The bounds that look at the indices."""
-        logs, axis = [self.infinity], self.setting.axes[0]
+        logs = [self.infinity]
+        axis = self.setting.axes[0]
         for term in self.of(DirectBound):
             if term.inequality.detail == Detail.ENTRY and places[0].row is not None:
                 logs.append(term.log_bound(places[0], axis, otherwise=jnp.inf))
@@ -211,19 +221,22 @@ class BoundPlan:
 
     def _laplace_bound(self, places: list[Place], axes: Sequence[Axis], most: Detail) -> Array:
         assert self.laplace
-        pairs, offsets = list(zip(places, axes, strict=True)), [place.offset for place in places]
+        pairs = list(zip(places, axes, strict=True))
+        offsets = [place.offset for place in places]
 
         def kernel(time: Time) -> Array:
             return sum_of(self.heat_kernel(time, *pair, most) for pair in pairs)
 
         d = sum_of(axis.steps(place.offset) for place, axis in pairs)
-        far, jumps = sum_of(o.astype(d.dtype) for o in offsets), self.jumps(offsets, axes)
+        far = sum_of(o.astype(d.dtype) for o in offsets)
+        jumps = self.jumps(offsets, axes)
         total = quadrature.laplace_integral(self.laplace, self.setting.frame, kernel, far, jumps)
         return self.beyond_order(self.laplace, total, d)
 
     def _cauchy_bound(self, place: Place, axis: Axis, most: Detail) -> Array:
         assert self.cauchy
-        terms, d = self.of(CauchyKernel, most), axis.steps(place.offset)
+        terms = self.of(CauchyKernel, most)
+        d = axis.steps(place.offset)
 
         def kernel(pole: Pole) -> Array:
             return least_of(term.log_bound(pole, place, axis) for term in terms)

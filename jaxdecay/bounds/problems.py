@@ -33,7 +33,8 @@ def pose(f: Function, A: Operator, entries: tuple[Index, Index] | None = None) -
     """
     if not A._is_hermitian:
         return _pose_without_symmetry(as_function(f), A)
-    f, whole = as_function(f), attached(A)
+    f = as_function(f)
+    whole = attached(A)
     carrying = with_symbol_ends(f, A, lambda: _greatest_distance(A, entries))
     factors = pinned_factors(carrying, Suffices(f, A.dtype) if _is_wide(A) else None)
     intervals = [interval_of(factor) for factor in factors]
@@ -56,14 +57,16 @@ def _greatest_distance(A: Operator, entries: tuple[Index, Index] | None) -> Valu
 
 def _pose_without_symmetry(f: Function, A: Operator) -> Problem:
     """Each inequality checks f against the region that it uses."""
-    general, test = tuple(map(NonHermitian, A._factors())), Suffices(f, A.dtype)
+    general = tuple(map(NonHermitian, A._factors()))
+    test = Suffices(f, A.dtype)
 
     def regions(factor: NonHermitian) -> Regions:
         H, K = (factor._hermitian_part(imaginary) for imaginary in (False, True))
         real = ends.certify(H, test if _is_wide(H) else None)
         return regions_of(factor, real, ends.by_discs(K) if test.is_entire else ends.certify(K))
 
-    ok, each = A._check_entries(), tuple(map(regions, general))
+    ok = A._check_entries()
+    each = tuple(map(regions, general))
     f, interval, finite = _in_regions(f._specialised(), each, ok)
     require(finite, lambda: f"The matrix or a parameter of {f!r} is NaN or infinite in {A.dtype}.")
     return Problem(f, interval, (), general, each)

@@ -53,10 +53,8 @@ def search_tail_radii(
 
     def lower_one(turn: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         radii, has_bound = state
-        axis, allowed = (
-            turn % count,
-            log_tol + jnp.asarray(log_shares, setting.frame.lo.dtype)[turn],
-        )
+        axis = turn % count
+        allowed = log_tol + jnp.asarray(log_shares, setting.frame.lo.dtype)[turn]
         Search = tuple[Array, Array, Array, Array]  # the range, the stride, and `has_bound`
 
         def narrow(search: Search) -> Search:

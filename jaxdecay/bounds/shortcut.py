@@ -33,7 +33,8 @@ def is_offered(plan: BoundPlan) -> bool:
 
 def by_walk_alone(plan: BoundPlan, offsets: list[Array]) -> tuple[Array, Array]:
     """The log bounds at these offsets, and for each whether it stands for the least of all."""
-    (walk,), setting = (term for term in plan.terms if type(term.inequality) is Walk), plan.setting
+    (walk,) = (term for term in plan.terms if type(term.inequality) is Walk)
+    setting = plan.setting
 
     def at_entry(*offsets: Array) -> tuple[Array, Array]:
         def kernel(time: Time) -> Array:
@@ -50,5 +51,6 @@ def by_walk_alone(plan: BoundPlan, offsets: list[Array]) -> tuple[Array, Array]:
         )
         return total, (total < jnp.inf) & (lost <= MOST_LOST) & (plan.laplace.order < 0)
 
-    shape, flat = offsets[0].shape, [offset.ravel() for offset in offsets]
+    shape = offsets[0].shape
+    flat = [offset.ravel() for offset in offsets]
     return jax.tree.map(functools.partial(jnp.reshape, shape=shape), jax.vmap(at_entry)(*flat))

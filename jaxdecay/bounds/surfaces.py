@@ -89,7 +89,8 @@ def _at_distances(table: Array, steps: list[Array], stride: int, is_last_distinc
     """
     if not is_last_distinct:
         return table.at[outer_sum(steps)].get(mode="promise_in_bounds")
-    starts, length = outer_sum(steps[:-1]), steps[-1].size
+    starts = outer_sum(steps[:-1])
+    length = steps[-1].size
     repeated = jnp.repeat(table, stride)
     rows = jax.vmap(lambda k: lax.dynamic_slice_in_dim(repeated, (k + 1) * stride - 1, length))
     return rows(starts.ravel()).reshape(*starts.shape, length)
@@ -129,7 +130,8 @@ def _surface(
 
         pieces = in_forward_mode(lambda: nodes_for(plan, sizes, floor))
         product, converged = contraction(plan, pieces, log_tables, distances, log_size)
-        least, bounded = jnp.where(least < product, least, product), bounded | converged
+        least = jnp.where(least < product, least, product)
+        bounded = bounded | converged
     return least, bounded
 
 
@@ -142,7 +144,9 @@ def contraction(
     rows_held: int = 0,
 ) -> tuple[Array, Array]:
     """The Laplace mixture of tabulated kernels on a grid, and whether it converged."""
-    mixture, setting, shape = plan.laplace, plan.setting, distances.shape
+    mixture = plan.laplace
+    setting = plan.setting
+    shape = distances.shape
     assert mixture
     pieces = [piece._replace(log_weights=piece.log_weights + log_size) for piece in pieces]
     total, least_power = contract(pieces, log_tables, shape, rows_held + sum(shape))
@@ -199,7 +203,8 @@ def _kernel_table(plan: BoundPlan, time: Time, place: Place, span: int, axis: Ax
     for term in plan.kernels_for(axis):
         least_detail = Detail.OFFSET if axis.stride == 1 else Detail.DISTANCE
         groups.setdefault(max(term.inequality.detail, least_detail), []).append(term)
-    by_offset, by_row = [], []
+    by_offset = []
+    by_row = []
     if terms := groups.get(Detail.DISTANCE):
         steps = table(terms, Place(jnp.arange(0, span + axis.stride - 1, axis.stride)))
         by_offset.append(rows_of(steps, -(-distinct // axis.stride)))

@@ -102,7 +102,8 @@ def beyond_radii(
 
 
 def _log_tail(plan: BoundPlan, extents: Sequence[Extent], radii: Array) -> Array:
-    like, axes = plan.infinity, plan.setting.axes
+    like = plan.infinity
+    axes = plan.setting.axes
     # No entry of the tail is fewer steps than this from the diagonal.
     first_offsets = [jnp.minimum(r, e.farthest) + 1 for r, e in zip(radii, extents, strict=True)]
     steps = jnp.stack(plan.setting.steps(first_offsets))

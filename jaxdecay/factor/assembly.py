@@ -57,31 +57,31 @@ class System:
 
 
 def stored_entries(A: Operator) -> float:
-    """The entries that a product with A reads, counting both triangles."""
+    """Return the entries that a product with A reads, counting both triangles."""
     factors = A._factors()
     rows = [sum(leaf.size for leaf in jax.tree.leaves(m._bare())) / m.shape[0] for m in factors]
     return A.shape[0] * (2 * sum(rows) - len(rows))
 
 
 def can_assemble(A: Operator) -> bool:
-    """Whether A fits in memory as one sparse matrix."""
+    """Return whether A fits in memory as one sparse matrix."""
     return stored_entries(A) <= MAX_SPARSE_ENTRIES / 2
 
 
 def assembled(A: Operator) -> Matrix:
-    """A's entries as one matrix. Those on the diagonal may err by `assembly_error`."""
+    """Return A as one matrix. Its diagonal entries may err by `assembly_error`."""
     return A._factors()[0]._bare() if len(A.grid) == 1 else Sparse.from_matrix(A)
 
 
 @hosted()
 def assembly_error(xp: ModuleType, A: Operator, slack: Values = 0.0) -> Values:
-    """The rounding in the sum of the factors' diagonals, and any other `slack`."""
+    """Return the rounding in the sum of the factors' diagonals, and any other `slack`."""
     sizes = [xp.abs(factor._diagonal()).max() for factor in A._factors()]
     return (len(sizes) - 1) * eps(sizes[0]) * sum(sizes) + slack
 
 
 def on_host(A: Operator) -> tuple[scipy.sparse.csr_array, float]:
-    """A known A in double precision, and how far its diagonal may err."""
+    """Return a known A in double precision, and how far its diagonal may err."""
     double = np.result_type(A.dtype, float)
     factors = [factor.to_scipy().astype(double, copy=False) for factor in A._factors()]
     matrix = functools.reduce(lambda a, b: scipy.sparse.kronsum(b, a, format="csr"), factors)

@@ -27,7 +27,7 @@ sys.stdout.buffer.write(np.asarray(found.vertex_part, np.int64).tobytes())
 
 
 def halved(edges: scipy.sparse.csr_array, leaf: int) -> np.ndarray:
-    """Each node's part, of up to about `leaf` nodes. Its bits give its side of each cut.
+    """Return each node's part, of up to about `leaf` nodes. Its bits give its side of each cut.
 
     Only large components are searched for cuts. The nodes of small ones, and the hubs, fill the
     places that remain; METIS takes quadratic time over either.
@@ -51,12 +51,12 @@ def halved(edges: scipy.sparse.csr_array, leaf: int) -> np.ndarray:
 
 
 def halvings(n: int, leaf: int) -> int:
-    """How often n nodes must be halved to leave at most `leaf` in each part."""
+    """Return how often n nodes must be halved to leave at most `leaf` in each part."""
     return ((n - 1) // leaf).bit_length()
 
 
 def is_dense_row(edges: scipy.sparse.csr_array) -> np.ndarray:
-    """Which nodes are hubs, with so many neighbours that they are best eliminated last."""
+    """Return which nodes are hubs, with so many neighbours that they are best eliminated last."""
     return np.diff(edges.indptr) > DENSE_ROW * edges.shape[0] ** 0.5
 
 
@@ -66,7 +66,7 @@ def _bisected(edges: scipy.sparse.csr_array, depth: int) -> np.ndarray:
 
 
 def _by_metis(edges: scipy.sparse.csr_array, depth: int) -> np.ndarray | None:
-    """The parts; None if pymetis is not installed, or no Python process can be started."""
+    """Return the parts, or None if pymetis is not installed, or no Python process can be started."""
     is_bundled = getattr(sys, "frozen", False)  # its executable is the application, not Python
     if is_bundled or not sys.executable or importlib.util.find_spec("pymetis") is None:
         return None

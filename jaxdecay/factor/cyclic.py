@@ -28,23 +28,25 @@ SMALL_WORK = 2**14
 
 
 class Level(NamedTuple):
-    """The factors L of the eliminated blocks, and L⁻¹ times their couplings [left, right]."""
+    """A level holds the factors L of its eliminated blocks, and L⁻¹ times their couplings.
+
+    The coupling to the left comes first.
+    """
 
     factor: Array
     couplings: Array
 
 
 class CyclicReduction(Factors):
-    """The levels at their true sizes, and those that share a loop."""
+    """Cyclic reduction holds its first levels at their true sizes, and the rest in one loop."""
 
     def __init__(self, matrix: Banded) -> None:
-        self.matrix, (diagonal, below) = matrix, as_blocks(matrix.bands)
+        self.matrix = matrix
+        diagonal, below = as_blocks(matrix.bands)
         self.count, self.size = count, size = diagonal.shape[:2]
         past = (jnp.arange(count * size) >= matrix.shape[0]).reshape(count, size, 1)
-        diagonal, levels = (
-            jnp.where(past & jnp.eye(size, dtype=bool), 1, diagonal),
-            count.bit_length(),
-        )
+        diagonal = jnp.where(past & jnp.eye(size, dtype=bool), 1, diagonal)
+        levels = count.bit_length()
         self.shrinking: list[Level] = []
         for _ in range(min(SHRINKING_LEVELS, levels - 1) if count * size**3 > SMALL_WORK else 0):
             level, diagonal, below = _reduce(diagonal, below)
@@ -62,9 +64,11 @@ class CyclicReduction(Factors):
         return jnp.concatenate([jnp.diagonal(x, axis1=-2, axis2=-1).real.ravel() for x in factors])
 
     def slack(self) -> Array:
-        own, passed_on = [], []
+        own = []
+        passed_on = []
         for level in lax.stop_gradient((*self.shrinking, self.looped)):
-            factor, couplings = jnp.abs(level.factor), jnp.abs(level.couplings)
+            factor = jnp.abs(level.factor)
+            couplings = jnp.abs(level.couplings)
             columns = factor.sum(axis=-2) + couplings.sum(axis=-1)
             own.append(max_or_nan((factor * columns[..., None, :]).sum(axis=-1)))
             passed_on.append(
@@ -82,7 +86,8 @@ class CyclicReduction(Factors):
         self._inverted = [*map(inverted, self.shrinking)], inverted(self.looped)
 
     def divide(self, b: Array) -> Array:
-        (shrinking, looped), eliminated = self._inverted, []
+        shrinking, looped = self._inverted
+        eliminated = []
         rhs = jnp.pad(b, ((0, -len(b) % self.size), (0, 0))).reshape(self.count, self.size, -1)
         for level in shrinking:
             count = rhs.shape[0]
@@ -109,7 +114,8 @@ class CyclicReduction(Factors):
 
         def restore(state: State, level: Level) -> State:
             count = level.factor.shape[0]
-            odd, link = state[0][:count], _pad(state[1][: count - 1], 1, 0)
+            odd = state[0][:count]
+            link = _pad(state[1][: count - 1], 1, 0)
             outer = jnp.block([[_pad(odd[:-1], 1, 0), link.mT.conj()], [link, odd]])
             sides = jnp.concatenate([identities(odd), level.couplings], axis=2)
             solved = divide_by_adjoint(level.factor, sides)
@@ -127,13 +133,16 @@ class CyclicReduction(Factors):
         state = lax.scan(lambda *a: (restore(*a), None), start, self.looped, reverse=True)[0]
         for level in reversed(self.shrinking):
             state = restore(state, level)
-        (height, n), columns = self.matrix.bands.shape, jnp.concatenate(state[:2], axis=1).mT
+        height, n = self.matrix.bands.shape
+        columns = jnp.concatenate(state[:2], axis=1).mT
         bands = jnp.asarray(skewed(jnp, columns, height)).reshape(-1, height)[:n].T
         return self.matrix._with(bands=bands), jnp.full(n, state[2])
 
 
 def backward_error(matrix: Banded) -> float:
-    """An entry of the factor sums a block's products and two updates a level.
+    """Return the share of the diagonal that bounds the backward error.
+
+    An entry of the factor sums a block's products, and two updates for each level.
 
     Each of its columns reaches three blocks.
     """
@@ -147,7 +156,8 @@ def _reduce(diagonal: Array, below: Array) -> tuple[Level, Array, Array]:
     """Eliminate the even blocks; return their factors and the Schur complement on the odd ones."""
     even_count = diagonal.shape[0] + diagonal.shape[0] % 2
     diagonal, below = _fill(diagonal, below, count=even_count)
-    (even, odd), (below_even, below_odd) = _alternate(diagonal), _alternate(below)
+    even, odd = _alternate(diagonal)
+    below_even, below_odd = _alternate(below)
     size = even.shape[-1]
     sides = jnp.concatenate([_pad(below_odd[:-1], 1, 0), below_even.mT.conj()], axis=2)
     factor, couplings = eliminate(even, sides)
@@ -175,7 +185,8 @@ def _interleave(even: Array, odd: Array) -> Array:
 
 def _fill(diagonal: Array, below: Array, *, count: int) -> tuple[Array, Array]:
     """Append uncoupled identity blocks, up to `count`."""
-    missing, size = count - diagonal.shape[0], diagonal.shape[1]
+    missing = count - diagonal.shape[0]
+    size = diagonal.shape[1]
     identity = jnp.broadcast_to(jnp.eye(size, dtype=diagonal.dtype), (missing, size, size))
     return jnp.concatenate([diagonal, identity]), _pad(below, 0, missing)
 

@@ -21,7 +21,7 @@ Blocks = Sequence[Array]
 
 
 def eliminate(blocks: Array, sides: Array) -> Blocks:
-    """The Cholesky factors C of the blocks, NaN where there is none, and C⁻¹ sides."""
+    """Return the Cholesky factors C of the blocks, NaN where there is none, and C⁻¹ sides."""
     if blocks.shape[-1] == 1:
         factor = jnp.sqrt(blocks.real).astype(blocks.dtype)
         return factor, sides / factor
@@ -29,22 +29,22 @@ def eliminate(blocks: Array, sides: Array) -> Blocks:
 
 
 def divide_by_adjoint(factor: Array, sides: Array) -> Array:
-    """C⁻* sides, for lower triangular blocks C."""
+    """Return C⁻* sides, for lower triangular blocks C."""
     return sides / factor if factor.shape[-1] == 1 else _divide.bind(factor, sides)[0]
 
 
 def inverse_adjoint(factor: Array) -> Array:
-    """C⁻* itself."""
+    """Return C⁻* for lower triangular blocks C."""
     return divide_by_adjoint(factor, identities(factor))
 
 
 def identities(like: Array) -> Array:
-    """An identity matrix for each block."""
+    """Return an identity matrix for each block."""
     return jnp.broadcast_to(jnp.eye(like.shape[-1], dtype=like.dtype), like.shape)
 
 
 def times(x: Array, y: Array) -> Array:
-    """x @ y, which XLA fuses if it sums nothing."""
+    """Return x @ y, which XLA fuses if it sums nothing."""
     return x * y if x.shape[-1] == 1 else x @ y
 
 
@@ -53,7 +53,10 @@ def _blockwise(
     slopes: Callable[[Blocks, Blocks, Blocks], Blocks],
     results: int,
 ) -> Primitive:
-    """`compute` on stacks of blocks; its results have the shapes of its last arguments."""
+    """Return a primitive that runs `compute` on stacks of blocks.
+
+    Its results have the shapes of its last arguments.
+    """
     primitive = Primitive(compute.__name__)
     primitive.multiple_results = True
 

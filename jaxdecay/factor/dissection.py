@@ -21,7 +21,10 @@ HALVINGS = 2  # for each level; fewer levels compile faster, and launch fewer ke
 
 
 class FrontShape(NamedTuple):
-    """So many fronts, with their own rows and their boundary, whose last place is always spare."""
+    """A level has so many fronts, each with so many rows of its own and in its boundary.
+
+    The boundary's last place is always spare.
+    """
 
     fronts: int
     own: int
@@ -33,7 +36,7 @@ class FrontShape(NamedTuple):
 
 
 class Links(NamedTuple):
-    """Between a level and the one above it. Whatever has no counterpart points to a spare place.
+    """Links join a level to the one above it. Whatever has no counterpart points to a spare place.
 
     `in_parent[c, k]` is where row k of child c's boundary lies in its parent's front, and
     `in_child[p, r, k]` is where row k of front p lies in the boundary of its child r.
@@ -44,7 +47,9 @@ class Links(NamedTuple):
 
 
 class Tables(NamedTuple):
-    """How a matrix enters the fronts' panels, which are their own rows, all laid end to end.
+    """The tables tell how a matrix enters the fronts' panels.
+
+    A panel is a front's own rows, and all the panels are laid end to end.
 
     Slot `slots[k]` takes `sources[k]` from the diagonal, the edges, their conjugates and a 1.
     `lower` holds the slot of each diagonal entry and edge; that of its conjugate if `mirrored`.
@@ -61,10 +66,11 @@ class Tables(NamedTuple):
 
 
 class Dissection:
-    """The levels run from the leaves to the root."""
+    """A dissection holds the shapes and the tables of its levels, from the leaves to the root."""
 
     def __init__(self, graph: Graph) -> None:
-        self.graph, n = graph, graph.n
+        self.graph = graph
+        n = graph.n
         depth = halvings(n, LEAF)
         parts = halved(scipy.sparse.csr_array(graph.adjacency), LEAF)
         # A node at height h separates 2^h parts.
@@ -79,7 +85,8 @@ class Dissection:
         self._members: list[tuple[np.ndarray, np.ndarray]] = []  # sorted keys: front · n + node
         boundary = np.zeros(0, np.int64)
         for level in range(-(-depth // HALVINGS) + 1):
-            nodes, here = np.flatnonzero(self._level == level), self._level[self._early] == level
+            nodes = np.flatnonzero(self._level == level)
+            here = self._level[self._early] == level
             inherited = (boundary // n >> HALVINGS) * n + boundary % n
             touched = np.append(inherited, self._front[self._early[here]] * n + self._late[here])
             boundary = np.unique(touched[self._level[touched % n] > level])
@@ -91,10 +98,12 @@ class Dissection:
 
     @functools.cached_property
     def tables(self) -> Tables:
-        n, edges = self.graph.n, self.graph.rows.size
+        n = self.graph.n
+        edges = self.graph.rows.size
         rows, columns = (np.append(np.arange(n), end) for end in (self._early, self._late))
         mirrored = np.append(np.zeros(n, bool), self._early != self.graph.rows)
-        places, lower = np.empty(n, np.int64), np.empty(n + edges, np.int64)
+        places = np.empty(n, np.int64)
+        lower = np.empty(n + edges, np.int64)
         extra: list[tuple[np.ndarray, np.ndarray]] = []  # slots, and their sources
         first_row = first_slot = 0
         for level, shape in enumerate(self.shapes):
@@ -115,14 +124,15 @@ class Dissection:
 
         extra.append((lower, np.arange(n + edges) + edges * mirrored))
         slots, sources = map(np.concatenate, zip(*extra, strict=True))
-        order, nodes = np.argsort(slots), np.full(first_row, n)
+        order = np.argsort(slots)
+        nodes = np.full(first_row, n)
         nodes[places] = np.arange(n)
         small = [x.astype(np.int32) for x in (slots[order], sources[order], lower, places, nodes)]
         links = [self._links(level) for level in range(len(self.shapes) - 1)]
         return Tables._make([*small, mirrored[n:], links])
 
     def _position(self, level: int, fronts: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-        """Where each node lies in its front."""
+        """Return where each node lies in its front."""
         first = fronts * self.graph.n
         own, boundary = (
             np.searchsorted(keys, first + nodes) - np.searchsorted(keys, first)
@@ -137,21 +147,23 @@ class Dissection:
         above = self._position(level + 1, fronts >> HALVINGS, nodes)
         in_parent = np.full((child.fronts, child.boundary), parent.size - 1, np.int32)
         in_child = np.full((child.fronts, parent.size), child.boundary - 1, np.int32)
-        in_parent[fronts, below], in_child[fronts, above] = above, below
+        in_parent[fronts, below] = above
+        in_child[fronts, above] = below
         return Links(in_parent, in_child.reshape(parent.fronts, -1, parent.size))
 
 
 @functools.lru_cache(maxsize=8)
 def dissect(graph: Graph) -> Dissection:
-    """The analysis, which equal patterns share."""
+    """Return the graph's dissection, which equal patterns share."""
     return Dissection(graph)
 
 
 def _heights(graph: Graph, parts: np.ndarray, depth: int) -> np.ndarray:
-    """For each node, the height of the cut whose separator it joins, or 0."""
+    """Return for each node, the height of the cut whose separator it joins, or 0."""
     swapped = parts[graph.rows] > parts[graph.columns]
     left, right = np.where(swapped, (graph.columns, graph.rows), (graph.rows, graph.columns))
-    cuts, heights = np.frexp(parts[left] ^ parts[right])[1], np.zeros(graph.n, np.int64)
+    cuts = np.frexp(parts[left] ^ parts[right])[1]
+    heights = np.zeros(graph.n, np.int64)
     for height in range(depth, 0, -1):
         uncovered = (cuts == height) & (heights[left] == 0) & (heights[right] == 0)
         heights[_least_cover(left[uncovered], right[uncovered], graph.n)] = height
@@ -159,12 +171,13 @@ def _heights(graph: Graph, parts: np.ndarray, depth: int) -> np.ndarray:
 
 
 def _least_cover(left: np.ndarray, right: np.ndarray, n: int) -> np.ndarray:
-    """The fewest nodes that touch every edge of a bipartite graph, by König's theorem."""
+    """Return the fewest nodes that touch every edge of a bipartite graph, by König's theorem."""
     edges = scipy.sparse.csr_array((np.ones(left.size), (left, right)), (n, n))
     partner = csgraph.maximum_bipartite_matching(edges, perm_type="row")
     matched = np.flatnonzero(partner >= 0).astype(np.int32)
     back = scipy.sparse.csr_array((np.ones(matched.size), (matched, partner[matched])), (n, n))
-    free, reached = np.setdiff1d(left, partner[matched]), np.zeros(n, bool)
+    free = np.setdiff1d(left, partner[matched])
+    reached = np.zeros(n, bool)
     if free.size:
         reached = np.isfinite(csgraph.dijkstra(edges + back, indices=free, min_only=True))
     return np.where(reached[matched], matched, partner[matched])

@@ -19,11 +19,12 @@ from jaxdecay.operators.products import take_rows
 
 
 class Fronts(Factors):
-    """For each level, the factors C of the own blocks, and C⁻¹ times their couplings."""
+    """For each level, this holds the factors C of the own blocks, and C⁻¹ times their couplings."""
 
     def __init__(self, matrix: Sparse) -> None:
         analysis = dissect(matrix._graph)
-        self.matrix, self.shapes = matrix, analysis.shapes
+        self.matrix = matrix
+        self.shapes = analysis.shapes
         # Where XLA honours it, the barrier keeps the compiler from folding work on the tables.
         self.tables = tables = lax.optimization_barrier(analysis.tables)
         diagonal, edges = matrix._entries()
@@ -39,7 +40,8 @@ class Fronts(Factors):
         update = jnp.zeros(())
         for k, flat in enumerate(jnp.split(panels, lengths[:-1])):
             count, own, _ = self.shapes[k]
-            panel, rest = flat.reshape(count, own, -1), jnp.zeros((), flat.dtype)
+            panel = flat.reshape(count, own, -1)
+            rest = jnp.zeros((), flat.dtype)
             if k:
                 where = tables.links[k - 1].in_child
                 panel += _merged(update, where[..., :own], where)
@@ -53,9 +55,11 @@ class Fronts(Factors):
         return jnp.concatenate([each.real.ravel() for each in diagonals])
 
     def slack(self) -> Array:
-        rows, passed = [], jnp.zeros(())
+        rows = []
+        passed = jnp.zeros(())
         for k, level in enumerate(lax.stop_gradient(self.levels)):
-            moduli, own = jnp.abs(jnp.concatenate([level[0].mT, level[1]], 2)), self.shapes[k].own
+            moduli = jnp.abs(jnp.concatenate([level[0].mT, level[1]], 2))
+            own = self.shapes[k].own
             rounding = _roundings(self.shapes, own, moduli.dtype) * unit_roundoff(level[0])
             sums = moduli.mT @ (rounding * moduli.sum(axis=2, keepdims=True))
             sums += self._from_children(k, passed)
@@ -64,10 +68,12 @@ class Fronts(Factors):
         return self._by_node(rows)[:, 0]
 
     def divide(self, b: Array) -> Array:
-        nodes, inverses = self.tables.nodes, self._inverses
+        nodes = self.tables.nodes
+        inverses = self._inverses
         lengths = np.cumsum([shape.fronts * shape.own for shape in self.shapes])
         owned = jnp.split(take_rows(jnp.pad(b, ((0, 1), (0, 0))), nodes), lengths[:-1])
-        parts, passed = [], jnp.zeros(())
+        parts = []
+        passed = jnp.zeros(())
         for k, (count, own, boundary) in enumerate(self.shapes):
             front = jnp.pad(owned[k].reshape(count, own, -1), ((0, 0), (0, boundary), (0, 0)))
             front += self._from_children(k, passed)
@@ -87,7 +93,8 @@ class Fronts(Factors):
         panels: list[Array] = []
         errors: list[Array] = []
         for k in reversed(range(len(self.levels))):
-            (factor, couplings), shape = self.levels[k], self.shapes[k]
+            factor, couplings = self.levels[k]
+            shape = self.shapes[k]
             solved = divide_by_adjoint(factor, jnp.concatenate([identities(factor), couplings], 2))
             inner, across, rounding = takahashi(jnp, solved, outer, shape.size)
             inherited += lax.stop_gradient(rounding(top))
@@ -109,15 +116,16 @@ class Fronts(Factors):
         self._inverses = [inverse_adjoint(factor) for factor, _ in self.levels]
 
     def _from_children(self, level: int, passed: Array) -> Array | int:
-        """For each row of the fronts, the sum of what their children hold for it."""
+        """Return for each row of the fronts, the sum of what their children hold for it."""
         if level == 0:
             return 0
         where = self.tables.links[level - 1].in_child
-        flat, places = passed.reshape(-1, passed.shape[2]), _starts(where, passed.shape[1]) + where
+        flat = passed.reshape(-1, passed.shape[2])
+        places = _starts(where, passed.shape[1]) + where
         return functools.reduce(jnp.add, (take_rows(flat, p) for p in jnp.unstack(places, axis=1)))
 
     def _in_parents(self, level: int) -> Array:
-        """Where the boundaries of a level lie among all the rows of the next one."""
+        """Return where the boundaries of a level lie among all the rows of the next one."""
         child, parent = self.shapes[level : level + 2]
         parents = jnp.arange(child.fronts, dtype=jnp.int32) // (child.fronts // parent.fronts)
         return parents[:, None] * parent.size + self.tables.links[level].in_parent
@@ -128,19 +136,22 @@ class Fronts(Factors):
 
 
 def backward_error(matrix: Sparse) -> float:
-    """No column of the factor has more entries than the largest front has rows."""
+    """Return the share of the diagonal that bounds the backward error.
+
+    No column of the factor has more entries than the largest front has rows.
+    """
     shapes = dissect(matrix._graph).shapes
     roundings = _roundings(shapes, max(shape.own for shape in shapes), matrix.dtype)
     return max(shape.size for shape in shapes) * roundings * unit_roundoff(matrix)
 
 
 def _roundings(shapes: list[FrontShape], own: int, dtype: np.dtype) -> float:
-    """Those that a product meets: in its own front, in each merge, and in scaling the matrix."""
+    """Count the roundings that a product meets in its front, in each merge, and in scaling."""
     return own + (2**HALVINGS + 1) * len(shapes) + 14 + 4 * division_ulps(dtype)
 
 
 def _starts(where: Array, length: int) -> Array:
-    """Where each child begins, if it has so many rows."""
+    """Return where each child begins, if it has so many rows."""
     count, children = where.shape[:2]
     return length * jnp.arange(count * children, dtype=jnp.int32).reshape(count, children, 1)
 

@@ -20,8 +20,10 @@ def selected_inverse(
     i: np.ndarray,
     j: np.ndarray,
 ) -> Selected:
-    """The diagonal of (L diag(pivots) L*)⁻¹, and its entries (i, j), by runs of columns."""
-    n, early, late = pivots.size, np.minimum(i, j), np.maximum(i, j)
+    """Return the diagonal of (L diag(pivots) L*)⁻¹, and its entries (i, j), by runs of columns."""
+    n = pivots.size
+    early = np.minimum(i, j)
+    late = np.maximum(i, j)
     # A run ends with each large subtree, so that it carries no neighbours of one into the next.
     ends = np.flatnonzero((subtree[:-1] >= CHUNK // 2) & (subtree[1:] <= subtree[:-1])) + 1
     components = np.flatnonzero((subtree >= CHUNK) & (np.diff(lower.indptr) == 1))
@@ -41,11 +43,16 @@ def selected_inverse(
             fronts[above].append(front[b - a :])
             first_child.setdefault(above, k)
 
-    roots, counts = np.sqrt(pivots), np.diff(lower.indptr)
-    diagonal, errors, entries = np.empty(n), np.zeros(len(runs)), np.empty(i.size, lower.dtype)
+    roots = np.sqrt(pivots)
+    counts = np.diff(lower.indptr)
+    diagonal = np.empty(n)
+    errors = np.zeros(len(runs))
+    entries = np.empty(i.size, lower.dtype)
     inverses: dict[int, np.ndarray] = {}
     for k, (a, b) in reversed(list(enumerate(runs))):
-        size, front, stored = b - a, fronts[k], slice(lower.indptr[a], lower.indptr[b])
+        size = b - a
+        front = fronts[k]
+        stored = slice(lower.indptr[a], lower.indptr[b])
         panel = np.zeros((size, front.size), lower.dtype)  # the adjoint of the factor's columns
         columns = np.repeat(np.arange(size), counts[a:b])
         panel[columns, np.searchsorted(front, lower.indices[stored])] = lower.data[stored].conj()
@@ -54,7 +61,8 @@ def selected_inverse(
         if k in parents:
             above = parents[k]
             inside = np.searchsorted(fronts[above], front[size:])
-            outer, errors[k] = inverses[above][np.ix_(inside, inside)], errors[above]
+            outer = inverses[above][np.ix_(inside, inside)]
+            errors[k] = errors[above]
             if first_child[above] == k:
                 del inverses[above]
         sides = np.hstack([np.eye(size), panel[:, size:]])

@@ -26,7 +26,7 @@ LOWERING, ALIKE = 3.2, 1.1  # in units of the slack; the second bounds the lower
 
 
 class Selected(NamedTuple):
-    """The diagonal of (H + E)⁻¹, a bound on its relative rounding, and the entries asked for."""
+    """This is the diagonal of (H + E)⁻¹, a bound on its relative rounding, and any other entries."""
 
     diagonal: Values
     rounding: Values
@@ -34,7 +34,9 @@ class Selected(NamedTuple):
 
 
 class Cholesky(NamedTuple):
-    """The factorisation of H: its pivots (NaN if it failed) and its `slack`, for each row.
+    """This is the factorisation of H, with a pivot and a `slack` for each row.
+
+    The pivots are NaN if it failed.
 
     `invert(top, pairs)` selects from the inverse, if H ≤ top. Any pairs are on the pattern.
     """
@@ -45,7 +47,7 @@ class Cholesky(NamedTuple):
 
 
 class ScaledFactor(NamedTuple):
-    """The factor of H, the weights that make H, and numbers below and above H's spectrum."""
+    """This is the factor of H, the weights that make H, and numbers below and above H's spectrum."""
 
     factor: Cholesky
     weights: Values
@@ -55,15 +57,21 @@ class ScaledFactor(NamedTuple):
 
 
 class Factors(abc.ABC):
-    """A Cholesky factor L in JAX, computed for a matrix M."""
+    """This is a Cholesky factor L in JAX, computed for a matrix M."""
 
     @abc.abstractmethod
     def roots(self) -> Array:
-        """Its diagonal, in no order, among the ones of any padding. NaN if there is no factor."""
+        """Return L's diagonal, in no order, among the ones of any padding.
+
+        It is NaN if L does not exist.
+        """
 
     @abc.abstractmethod
     def slack(self) -> Array:
-        """Bounds on the row sums of |LL* − M|, from those of |L||L*|, with room for scaling M."""
+        """Return bounds on the row sums of |LL* − M|, which also cover the scaling of M.
+
+        They come from the row sums of |L||L*|.
+        """
 
     @abc.abstractmethod
     def prepare_to_divide(self) -> None:
@@ -71,11 +79,11 @@ class Factors(abc.ABC):
 
     @abc.abstractmethod
     def divide(self, b: Array) -> Array:
-        """(LL*)⁻¹ b, for a block of M's dtype."""
+        """Return (LL*)⁻¹ b, for a block of M's dtype."""
 
     @abc.abstractmethod
     def invert(self, top: Array) -> tuple[Matrix, Array]:
-        """(LL*)⁻¹ on M's pattern, and each row's relative rounding, if LL* ≤ top."""
+        """Return (LL*)⁻¹ on M's pattern, and each row's relative rounding, if LL* ≤ top."""
 
 
 class Solver(abc.ABC):
@@ -93,7 +101,7 @@ class Solver(abc.ABC):
     """
 
     name: ClassVar[str]
-    xp: ClassVar[ModuleType]
+    xp: ModuleType
     iterates: ClassVar[bool] = False
     diagonal: Values
     terms: Values
@@ -111,19 +119,22 @@ class Solver(abc.ABC):
 
     @abc.abstractmethod
     def multiply(self, x: Values) -> Values:
-        """M x, for a block."""
+        """Return M x, for a block."""
 
     @abc.abstractmethod
     def edges_times(self, x: Values) -> Values:
-        """The product of a block with the moduli of M's entries off the diagonal."""
+        """Return the product of a block with the moduli of M's entries off the diagonal."""
 
     @abc.abstractmethod
     def at(self, pairs: Pairs) -> Values:
-        """Entries on M's pattern."""
+        """Return entries on M's pattern."""
 
     @abc.abstractmethod
     def solve(self, shift: Values, v: Values, definite: Flag) -> Values:
-        """Near (M + shift)⁻¹ v, for a block; `definite` says that M + shift is, of either sign."""
+        """Return roughly (M + shift)⁻¹ v for a block.
+
+        M + shift may be `definite`, of either sign.
+        """
 
     @abc.abstractmethod
     def cholesky(self, shift: Values, weights: Values, sign: Values) -> Cholesky:
@@ -133,26 +144,26 @@ class Solver(abc.ABC):
     def total(
         self, term: Callable[[Values, Values], tuple], shifts: Values, weights: Values, used: Values
     ) -> tuple:
-        """The sum of the tuples `term(shift, weight)`, over those that are `used`."""
+        """Return the sum of the tuples `term(shift, weight)`, over those that are `used`."""
 
     @abc.abstractmethod
     def fixed(self, x: Tree) -> Tree:
-        """`x` with no derivative."""
+        """Return `x` with no derivative."""
 
     @abc.abstractmethod
     def when(self, needed: Values, compute: Callable[[], Values], otherwise: Values) -> Values:
-        """`compute()` if `needed`, else `otherwise`; with no derivative."""
+        """Return `compute()` if `needed`, else `otherwise`, with no derivative."""
 
     def over_component(self, x: Values) -> Values:
-        """For each row, at least the sum of x ≥ 0 over the rows that a path joins to it."""
+        """Return for each row, at least the sum of x ≥ 0 over the rows that a path joins to it."""
         return x.sum()
 
     def precise(self, x: Values) -> Values:
-        """`x` in the precision in which residuals are computed."""
+        """Return `x` in the precision in which residuals are computed."""
         return x
 
     def residual(self, shift: Values, shift_error: Values, x: Values, v: Values) -> Values:
-        """A bound on |v − (M + s) x|, entry by entry, for s within `shift_error` of `shift`."""
+        """Return a bound on |v − (M + s) x|, entry by entry, for s within `shift_error` of `shift`."""
         xp = self.xp
         shift, x, v, diagonal = self.fixed((shift, x, v, self.diagonal))
         precise = self.precise(x)
@@ -171,7 +182,8 @@ class Solver(abc.ABC):
     def log_determinant(
         self, shift: Values, shift_error: Values, ends: tuple[Values, Values], enough: Values
     ) -> tuple[Values, Values]:
-        """log det (M + shift), and its error; NaN unless that matrix is surely positive definite.
+        """Return log det (M + shift), and its error, or NaN unless that matrix is surely positive
+        definite.
 
         The spectrum of M is within `ends`, which may be infinite. An error above `enough` is
         brought down by more work.
@@ -181,7 +193,8 @@ class Solver(abc.ABC):
     def _logs(
         self, scaled: ScaledFactor, enough: Values, inverts: bool = True
     ) -> tuple[Values, Values]:
-        xp, (factor, weights, least, top, lowered) = self.xp, scaled
+        xp = self.xp
+        factor, weights, least, top, lowered = scaled
         logs = xp.concatenate([xp.log(factor.pivots), -2 * xp.log(weights)])
         rounding = (summing_error(logs) + 2 * LOG_ULPS * unit_roundoff(logs)) * xp.abs(logs).sum()
         share = max_or_nan(factor.slack) / least
@@ -216,7 +229,7 @@ class Solver(abc.ABC):
     def inverse(
         self, shift: Values, shift_error: Values, ends: tuple[Values, Values], pairs: Pairs | None
     ) -> tuple[Values, Values]:
-        """Entries of (M + shift)⁻¹ and their errors; NaN unless that is surely definite.
+        """Return entries of (M + shift)⁻¹ and their errors, or NaN unless that is surely definite.
 
         The `pairs` are on the pattern, or None for the diagonal. A relative error in the quadratic
         form moves the entry Zᵢⱼ by at most that share of √(Zᵢᵢ Zⱼⱼ).
@@ -224,7 +237,8 @@ class Solver(abc.ABC):
         xp = self.xp
         sign = self.fixed(xp.sign(self.diagonal[0] + shift))
         scaled = self._scaled(shift, shift_error, ends, sign)
-        selected, weights = scaled.factor.invert(scaled.top, pairs), scaled.weights
+        selected = scaled.factor.invert(scaled.top, pairs)
+        weights = scaled.weights
         relative, sizes = self._errors(scaled, selected)
         if pairs is None:
             return sign * selected.diagonal * weights * weights, relative * sizes * sizes
@@ -233,8 +247,10 @@ class Solver(abc.ABC):
         return sign * selected.entries * weights[i] * weights[j], errors
 
     def _errors(self, scaled: ScaledFactor, selected: Selected) -> tuple[Values, Values]:
-        """For each row of the inverse: its relative error, and the root of its diagonal entry."""
-        xp, slack, inverse = self.xp, scaled.factor.slack, self.fixed(selected.diagonal)
+        """Return each row's relative error in the inverse, and the root of its diagonal entry."""
+        xp = self.xp
+        slack = scaled.factor.slack
+        inverse = self.fixed(selected.diagonal)
         weighted = self.over_component(slack * inverse * (1 + selected.rounding))
         relative = xp.minimum(max_or_nan(slack) / scaled.least, weighted) + selected.rounding
         relative = xp.where(relative < TRUSTED, relative / (1 - 2 * relative), xp.nan)
@@ -270,7 +286,9 @@ class Solver(abc.ABC):
 def takahashi(
     xp: ModuleType, solved: Values, outer: Values, terms: int
 ) -> tuple[Values, Values, Callable[[Values], Values]]:
-    """One step back through an elimination: the inverse on a block J, from `outer`, that on S.
+    """Take one step back through an elimination, from the inverse on S to that on a block J.
+
+    The inverse on S is `outer`.
 
     With C the block's Cholesky factor and B the factor's rows S, `solved` is C⁻*[I, B*]. Returns
     Z[J, J], Z[J, S], and the share that rounding adds to the relative error of any diagonal entry
@@ -280,7 +298,8 @@ def takahashi(
     and ‖y‖² ≤ ‖H‖ Zᵢᵢ. Since |Zₖₗ| ≤ √(Zₖₖ Zₗₗ), |Δ| is below a matrix of rank one.
     """
     size = solved.shape[-2]
-    own, coupling = solved[..., :size], solved[..., size:]
+    own = solved[..., :size]
+    coupling = solved[..., size:]
     across = -coupling @ outer
     inner = own @ own.mT.conj() - across @ coupling.mT.conj()
 

@@ -31,21 +31,25 @@ def conjugate_gradients(
     most: int = MOST_STEPS,
     accuracy: float | None = None,
 ) -> tuple[Values, Values, Values]:
-    """Near M⁻¹b for a block; the steps taken; and the largest relative residual that is left.
+    """Return roughly M⁻¹b for a block, the steps taken, and the largest relative residual.
 
     It stops at that `accuracy`, by default the precision. M is definite, of either sign.
     """
-    scale, peaks = xp.abs(diagonal).max(), xp.abs(b).max(axis=0) + tiny(b)
-    weights, goal = (scale / diagonal)[:, None], (accuracy or eps(b)) ** 2
+    scale = xp.abs(diagonal).max()
+    peaks = xp.abs(b).max(axis=0) + tiny(b)
+    weights = (scale / diagonal)[:, None]
+    goal = (accuracy or eps(b)) ** 2
 
     def inner(x: Values, y: Values) -> Values:
         return (x.conj() * y).real.sum(axis=0)
 
     def step(state: tuple) -> tuple:
         x, r, p, size, count = state
-        image, active = multiply(p) * (1 / scale), xp.abs(size) > goal * first
+        image = multiply(p) * (1 / scale)
+        active = xp.abs(size) > goal * first
         length = xp.where(active, size / xp.where(active, inner(p, image), 1), 0)
-        x, r = x + length * p, r - length * image
+        x = x + length * p
+        r = r - length * image
         z = weights * r
         following = inner(r, z)
         return x, r, z + following / xp.where(size != 0, size, 1) * p, following, count + 1
@@ -66,7 +70,10 @@ def conjugate_gradients(
 
 
 def trial_steps(matrix: SciPyMatrix, shift: float, most: int) -> float:
-    """The steps to the precision, judged from at most so many; inf if those show little gain."""
+    """Estimate the steps to the precision from a trial of at most so many.
+
+    The estimate is infinite if the trial gains little.
+    """
     b = (
         np.random.default_rng(0)
         .uniform(0, 1, (matrix.shape[0], 1))
@@ -85,14 +92,14 @@ def trial_steps(matrix: SciPyMatrix, shift: float, most: int) -> float:
 
 
 class IterativeSolver(HostSolver):
-    """On the host; it orders nothing unless it is asked for a factor."""
+    """This solver iterates on the host. It orders nothing unless it is asked for a factor."""
 
     name = "conjugate gradients"
     iterates = True
 
     @classmethod
     def pole_seconds(cls, system: System, factorisations: int, columns: int) -> float:
-        """A trial run tells. It may take a share of the time that ordering the matrix would."""
+        """Price it by a trial run, which may take a share of the time that ordering would."""
         matrix = system.on_host[0]
         step = costs.conjugate_step(matrix.shape[0], stored_entries(system.A))
         most = int(TRIAL_SHARE * pattern_of(matrix).ordering_seconds / step)
@@ -106,7 +113,7 @@ class IterativeSolver(HostSolver):
 
 
 class TracedIterativeSolver(TracedSolver):
-    """In traced code, for a matrix in any form."""
+    """This solver iterates in traced code, on a matrix in any form."""
 
     name = "conjugate gradients in JAX"
     iterates = True
@@ -119,7 +126,8 @@ class TracedIterativeSolver(TracedSolver):
 
     def solve(self, shift: Array, v: Array, definite: Flag) -> Array:
         matrix, moved = lax.stop_gradient((self.matrix, shift))
-        product, diagonal = matrix._product(), matrix._diagonal() + moved
+        product = matrix._product()
+        diagonal = matrix._diagonal() + moved
 
         def divide(_: object, b: Array) -> Array:
             x, _, left = conjugate_gradients(jnp, lambda x: product(x) + moved * x, diagonal, b)

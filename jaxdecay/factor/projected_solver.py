@@ -17,12 +17,13 @@ from jaxdecay.operators.projection import Projection
 
 
 class ProjectedSolver(TracedSolver):
-    """A `TracedSolver` with the same values, whose selected entries have those derivatives."""
+    """This solver has the values of a `TracedSolver`, and the derivatives of P M P."""
 
     def __init__(self, matrix: Matrix, shift_error: Values, projection: Projection) -> None:
         super().__init__(matrix, shift_error)
         self.space = projection.space
-        self.Z, self.Y = projection.space.basis, projection.coupling(matrix)
+        self.Z = projection.space.basis
+        self.Y = projection.coupling(matrix)
         taken_off = self._entries_of(None, (self.Z, self.Y), (self.Y, self.Z)).real
         self.diagonal = with_derivatives_of(self.diagonal, self.diagonal - taken_off)
 
@@ -31,7 +32,9 @@ class ProjectedSolver(TracedSolver):
     ) -> tuple[Array, Array]:
         value, error = super().log_determinant(shift, shift_error, ends, enough)
         RZ, RY = self._solved(shift)
-        ZRZ, ZRY, YRY = self._inner(self.Z, RZ), self._inner(self.Z, RY), self._inner(self.Y, RY)
+        ZRZ = self._inner(self.Z, RZ)
+        ZRY = self._inner(self.Z, RY)
+        YRY = self._inner(self.Y, RY)
         first = 2 * jnp.trace(ZRY, axis1=1, axis2=2).sum()
         second = (ZRY * ZRY.mT + ZRZ * YRY.mT).sum()
         return with_derivatives_of(value, value - (first + second).real), error
@@ -44,7 +47,7 @@ class ProjectedSolver(TracedSolver):
         adjoint_RZ, adjoint_RY = self._solved(shift.conj()) if jnp.iscomplexobj(shift) else (RZ, RY)
 
         def once_more(x: Array) -> Array:
-            """(R + RΔR) u, from x = R u."""
+            """Return (R + RΔR) u, from x = R u."""
             along_z = self.space.combined(jnp, RZ, self._inner(self.Y, x))
             return x + along_z + self.space.combined(jnp, RY, self._inner(self.Z, x))
 
@@ -53,7 +56,7 @@ class ProjectedSolver(TracedSolver):
         return with_derivatives_of(value, value + change), errors
 
     def _solved(self, shift: Array) -> list[Array]:
-        """RZ and RY."""
+        """Return RZ and RY."""
         both = self.solve(shift, jnp.hstack([self.Z, self.Y]), not jnp.iscomplexobj(shift))
         return jnp.split(both, 2, axis=1)
 
@@ -62,6 +65,6 @@ class ProjectedSolver(TracedSolver):
 
     @staticmethod
     def _entries_of(pairs: Pairs | None, *products: tuple[Array, Array]) -> Array:
-        """Entries of Σ U V* over the products (U, V); each pair lies within one group."""
+        """Return entries of Σ U V* over the products (U, V); each pair lies within one group."""
         i, j = pairs or (slice(None), slice(None))
         return jnp.stack([(U[i] * V[j].conj()).sum(axis=1) for U, V in products]).sum(axis=0)

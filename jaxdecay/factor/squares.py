@@ -17,26 +17,28 @@ MAX_PROBES = 2**26  # entries in the block that reads a square
 
 
 def fits(graph: Graph) -> bool:
-    """Whether few enough nodes lie within two hops of any one."""
+    """Return whether few enough nodes lie within two hops of any one."""
     neighbours = graph.adjacency @ np.diff(graph.adjacency.indptr)
     return graph.n * min(int(neighbours.max()) + 1, graph.n) <= MAX_PROBES
 
 
 @functools.lru_cache(maxsize=4)
 def two_hops(graph: Graph) -> Graph:
-    """The pattern of the square."""
+    """Return the pattern of the square."""
     return Graph(graph.n, *scipy.sparse.tril(coloured(graph, 2).balls, -1, format="coo").coords)
 
 
 def nodes_of(matrix: Matrix) -> AnyArray:
-    """Every index; for a band, which needs no table, with no constant either."""
+    """Return every index. For a band they are computed, so that the program holds no table."""
     return (np if isinstance(matrix, Sparse) else jnp).arange(matrix.shape[0], dtype=np.int32)
 
 
 def probed(
     matrix: Matrix, multiply: Callable[[Array], Array]
 ) -> Callable[[AnyArray, AnyArray], Array]:
-    """Entries of a map by their rows and columns, if it reaches two hops of the matrix's graph.
+    """Return a look-up of a linear map's entries by their rows and columns.
+
+    The map must reach no farther than two hops of the matrix's graph.
 
     Columns of one colour then share no row, so one product serves them all.
     """
@@ -45,7 +47,8 @@ def probed(
         seen = coloured(matrix._graph, 2).colours
         count = int(seen.max()) + 1
     else:
-        seen, count = None, min(4 * matrix._narrow_width() + 1, n)
+        seen = None
+        count = min(4 * matrix._narrow_width() + 1, n)
 
     def colour(nodes: AnyArray) -> AnyArray:
         return nodes % count if seen is None else seen[nodes]
@@ -61,8 +64,9 @@ def probed(
 
 
 def with_square(matrix: Matrix) -> tuple[Matrix, Matrix]:
-    """The matrix and its square, both on the pattern of the square."""
-    multiply, every = matrix._product(), nodes_of(matrix)
+    """Return the matrix and its square, both on the pattern of the square."""
+    multiply = matrix._product()
+    every = nodes_of(matrix)
     at = probed(matrix, lambda block: multiply(multiply(block)))
     if isinstance(matrix, Banded):
         height = min(2 * matrix.bandwidth + 1, every.size)

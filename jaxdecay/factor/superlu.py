@@ -27,7 +27,7 @@ from jaxdecay.factor.symbolic import (
 
 
 class Ldl(NamedTuple):
-    """L diag(pivots) L* = M + E, where `slack` bounds the row sums of |E|."""
+    """This is L diag(pivots) L* = M + E, where `slack` bounds the row sums of |E|."""
 
     solve: Callable[[np.ndarray], np.ndarray]
     lower: scipy.sparse.csc_array
@@ -36,7 +36,7 @@ class Ldl(NamedTuple):
 
 
 def in_order(matrix: SciPyMatrix, elimination: Elimination) -> scipy.sparse.csc_array:
-    """The matrix in double precision, with its rows and columns in the order of elimination."""
+    """Return the matrix in double precision, with its rows and columns in the order of elimination."""
     order = elimination.order
     return scipy.sparse.csc_array(
         matrix[order][:, order], dtype=np.result_type(matrix.dtype, float)
@@ -53,8 +53,10 @@ def ldl(matrix: scipy.sparse.csc_array) -> Ldl | None:
     n = matrix.shape[0]
     if (factors.perm_r != np.arange(n)).any() or (factors.perm_c != np.arange(n)).any():
         return None
-    lower, upper = scipy.sparse.csc_array(factors.L), scipy.sparse.csc_array(factors.U)
-    pivots, ones = upper.diagonal().real, np.ones(n)
+    lower = scipy.sparse.csc_array(factors.L)
+    upper = scipy.sparse.csc_array(factors.U)
+    pivots = upper.diagonal().real
+    ones = np.ones(n)
     # LU = M + Δ with |Δ| ≤ γ|L||U|, and E − Δ = L (DL* − U).
     scaled = lower.conj()
     scaled.data = scaled.data * np.repeat(pivots, np.diff(lower.indptr))
@@ -66,7 +68,8 @@ def ldl(matrix: scipy.sparse.csc_array) -> Ldl | None:
 
 
 def factored(matrix: scipy.sparse.csc_array, pivoting: float) -> SuperLU | None:
-    """SuperLU's factors in the order given; None if the matrix is singular to working precision.
+    """Return SuperLU's factors in the order given, or None if the matrix is singular to working
+    precision.
 
     SuperLU corrupts its memory on a pattern that is singular whatever the values, and SciPy's sums
     drop zeros. So every diagonal entry is stored here, and nothing else calls it.
@@ -89,7 +92,9 @@ def factored(matrix: scipy.sparse.csc_array, pivoting: float) -> SuperLU | None:
 
 
 def count_below(matrix: SciPyMatrix, shift: float) -> tuple[int, float]:
-    """A count k and an error e: k eigenvalues are below shift + e, and the rest above shift − e.
+    """Return a count k and an error e, such that k eigenvalues are below shift + e.
+
+    The others are above shift − e.
 
     The signs of the pivots count the eigenvalues of M + E (Sylvester), and Weyl's inequality moves
     each by at most ‖E‖. The error is infinite if the factorisation breaks down or is too large.
@@ -102,7 +107,7 @@ def count_below(matrix: SciPyMatrix, shift: float) -> tuple[int, float]:
 
 
 class HostSolver(Solver):
-    """SuperLU, for a matrix whose values are known."""
+    """This solver runs SuperLU, for a matrix whose values are known."""
 
     name = "sparse factorisations"
     xp = np
@@ -186,7 +191,8 @@ class HostSolver(Solver):
 
     def cholesky(self, shift: Values, weights: Values, sign: Values) -> Cholesky:
         order = self.elimination.order
-        scaled, weights = moved(self.ordered, (shift + 0 * weights)[order]), weights[order]
+        scaled = moved(self.ordered, (shift + 0 * weights)[order])
+        weights = weights[order]
         scaled.data *= sign * weights[scaled.indices] * np.repeat(weights, np.diff(scaled.indptr))
         factor = ldl(scaled)
         if factor is None or not (factor.pivots > 0).all():
@@ -229,5 +235,5 @@ class HostSolver(Solver):
 
 
 def moved(matrix: scipy.sparse.csc_array, shift: Values) -> scipy.sparse.csc_array:
-    """The matrix with a number, or one for each row, added to its diagonal."""
+    """Return the matrix with a number, or one for each row, added to its diagonal."""
     return matrix + scipy.sparse.diags_array(shift + np.zeros(matrix.shape[0]), format="csc")

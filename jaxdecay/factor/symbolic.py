@@ -22,7 +22,7 @@ TANGLE = 32  # a graph that no order makes narrower than w fills in about w²/TA
 
 
 class Elimination(NamedTuple):
-    """The nodes in the order of elimination, which lists every subtree in one run.
+    """This lists the nodes in the order of elimination, with every subtree in one run.
 
     For each place in it: the size of its subtree, and the entries in that column of the factor.
     """
@@ -33,7 +33,10 @@ class Elimination(NamedTuple):
 
 
 class Pattern:
-    """The positions of a Hermitian SciPy matrix's entries. Each order is found when first asked."""
+    """A pattern holds the positions of a Hermitian SciPy matrix's entries.
+
+    Each of its orders is found when it is first asked for.
+    """
 
     def __init__(self, matrix: SciPyMatrix) -> None:
         matrix = scipy.sparse.csr_array(matrix)
@@ -57,29 +60,34 @@ class Pattern:
 
     @property
     def is_hopeless(self) -> bool:
-        """Whether the factor is past its size limit, as far as can be told without an order."""
+        """The factor is past its size limit, as far as can be told without an order."""
         return self._least_fill > MAX_FILL
 
     @property
     def fill(self) -> float:
-        """The entries of the factor. A hopeless graph is not even ordered, which is slow too."""
+        """This counts the entries of the factor.
+
+        A hopeless graph is not even ordered, which is slow too.
+        """
         if self.marks.shape[0] > MAX_ROWS or self.marks.nnz > MAX_STORED:
             return math.inf
         return self._least_fill if self.is_hopeless else float(self.elimination.counts.sum())
 
     @property
     def ordering_seconds(self) -> float:
-        """The rough time that `elimination` takes."""
+        """This is the rough time that `elimination` takes."""
         return costs.SUPERLU_ENTRY * (3 * self.marks.nnz + self._least_fill)
 
     @property
     def least_factoring_seconds(self) -> float:
-        """A rough floor for `factoring_seconds`, known before the pattern is ordered."""
+        """This is a rough floor for `factoring_seconds`, known before the pattern is ordered."""
         entries = self._least_fill
         return costs.sparse_factorisation(entries, (2 * entries) ** 1.5 / 3)
 
     def factoring_seconds(self, patience: float = math.inf) -> float:
-        """The rough time of one factorisation; inf if it is too large, or too slow to order."""
+        """Return the rough time of one factorisation, or inf if it is too large, or too slow to
+        order.
+        """
         if self.ordering_seconds > patience or self.fill > MAX_FILL:
             return math.inf
         operations = np.square(self.elimination.counts, dtype=float).sum()
@@ -87,13 +95,13 @@ class Pattern:
 
     @functools.cached_property
     def _least_fill(self) -> float:
-        """It follows the bandwidth, unless the graph has fewer cycles: a tree does not fill."""
+        """The fill follows the bandwidth, unless the graph has fewer cycles: a tree does not fill."""
         edges = (self.marks.nnz - self.marks.diagonal().sum()) / 2
         return min(self.narrow_order[1], max(edges - self.marks.shape[0], 0)) ** 2 / TANGLE
 
 
 def pattern_of(matrix: SciPyMatrix) -> Pattern:
-    """The matrix's pattern, shared with equal ones of late, so that it is ordered once."""
+    """Return the matrix's pattern, shared with recent equal ones so that it is ordered once."""
     return _shared(Pattern(matrix))
 
 
@@ -103,23 +111,29 @@ def _shared(pattern: Pattern) -> Pattern:
 
 
 def _analyse(pattern: scipy.sparse.csr_array) -> Elimination:
-    """The minimum-degree elimination of a symmetric pattern."""
+    """Return the minimum-degree elimination of a symmetric pattern."""
     n = pattern.shape[0]
     edges = scipy.sparse.csc_array(pattern != 0).astype(float)
     place = _minimum_degree(edges)
     ends = scipy.sparse.tril(edges, -1, format="coo").coords
     parent = _tree(_lower(place[ends[0]], place[ends[1]], n))
     renumbered, subtree = _postorder(parent)
-    place, by_place = renumbered[place], np.argsort(renumbered)
-    parent, subtree = np.append(renumbered, n)[parent[by_place]], subtree[by_place]
+    place = renumbered[place]
+    by_place = np.argsort(renumbered)
+    parent = np.append(renumbered, n)[parent[by_place]]
+    subtree = subtree[by_place]
     counts = _column_counts(_lower(place[ends[0]], place[ends[1]], n), parent, subtree)
     return Elimination(np.argsort(place), subtree, counts)
 
 
 def _minimum_degree(edges: scipy.sparse.csc_array) -> np.ndarray:
-    """Each node's place in the order. Hubs go last unexamined, or the search would be quadratic."""
+    """Return each node's place in the order.
+
+    Hubs go last unexamined, or the search would be quadratic.
+    """
     is_hub = is_dense_row(edges.T)
-    ordinary, hubs = np.flatnonzero(~is_hub), np.flatnonzero(is_hub)
+    ordinary = np.flatnonzero(~is_hub)
+    hubs = np.flatnonzero(is_hub)
     place = np.empty(is_hub.size, np.int32)
     place[hubs] = ordinary.size + np.arange(hubs.size)
     if ordinary.size == 0:
@@ -140,30 +154,34 @@ def _minimum_degree(edges: scipy.sparse.csc_array) -> np.ndarray:
 
 
 def _lower(first: np.ndarray, second: np.ndarray, n: int) -> scipy.sparse.csr_array:
-    """The edges below the diagonal, each weighted by its row."""
+    """Return the edges below the diagonal, each weighted by its row."""
     rows = np.maximum(first, second).astype(np.int32)
     columns = np.minimum(first, second).astype(np.int32)
     return scipy.sparse.csr_array((rows.astype(float), (rows, columns)), (n, n))
 
 
 def _tree(lower: scipy.sparse.csr_array) -> np.ndarray:
-    """Each node's parent in the elimination tree; n for a root."""
+    """Return each node's parent in the elimination tree; n for a root."""
     n = lower.shape[0]
     # A least spanning forest joins the same nodes at every stage, with only n − 1 edges.
     first, second = csgraph.minimum_spanning_tree(lower).nonzero()
     forest = _lower(first, second, n).nonzero()
-    parent, ancestor = [n] * n, [n] * n
+    parent = [n] * n
+    ancestor = [n] * n
     for row, node in zip(*(part.tolist() for part in forest), strict=True):
         while (above := ancestor[node]) < n:
-            ancestor[node], node = row, above
+            ancestor[node] = row
+            node = above
         ancestor[node] = parent[node] = row
     return np.array(parent)
 
 
 def _postorder(parent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A number for each node, which follows those of its subtree; and that subtree's size."""
-    n, parents = parent.size, parent.tolist()
-    size, free = [1] * (n + 1), [n] * (n + 1)
+    """Return a number for each node, which follows those of its subtree, and that subtree's size."""
+    n = parent.size
+    parents = parent.tolist()
+    size = [1] * (n + 1)
+    free = [n] * (n + 1)
     for node, above in enumerate(parents):
         size[above] += size[node]
     number = [0] * n
@@ -185,12 +203,15 @@ def _column_counts(
     full.sort_indices()
     columns = full.indices
     follows = np.delete(np.arange(columns.size), full.indptr[:-1])
-    first, last = columns[follows - 1], columns[follows]
+    first = columns[follows - 1]
+    last = columns[follows]
     # Two paths meet at the highest parent between their starts.
-    levels, highest = np.frexp(last - first)[1] - 1, parent
+    levels = np.frexp(last - first)[1] - 1
+    highest = parent
     change = np.bincount(columns, minlength=n + 1) - np.bincount(parent, minlength=n + 1)
     for level in range(levels.max(initial=-1) + 1):
-        here, span = levels == level, 2**level
+        here = levels == level
+        span = 2**level
         meeting = np.maximum(highest[first[here]], highest[last[here] - span])
         change -= np.bincount(meeting, minlength=n + 1)
         highest = np.maximum(highest[:-span], highest[span:])

@@ -27,14 +27,17 @@ SLACK_MARGIN = 1.1  # lowering the diagonal changes the slack a little
 
 
 class Footprint(NamedTuple):
-    """The entries of a factorisation's largest array, and its rough time; inf past a size limit."""
+    """This is the size of a factorisation's largest array, and its rough time.
+
+    The time is infinite past a size limit.
+    """
 
     entries: float
     seconds: float
 
 
 def footprint(matrix: Matrix, squared: bool = False) -> Footprint:
-    """That of the matrix, or of its square. It depends on the pattern alone."""
+    """Return the footprint of the matrix, or of its square. It depends on the pattern alone."""
     if (graph := _dissected(matrix)) is None:
         return _as_band(matrix.shape[0], matrix._narrow_width() * (1 + squared))
     if squared and not squares.fits(graph):
@@ -43,13 +46,15 @@ def footprint(matrix: Matrix, squared: bool = False) -> Footprint:
 
 
 def is_narrow(matrix: Matrix) -> bool:
-    """Whether it is factored as a band, with no analysis."""
+    """Return whether the matrix is factored as a band, with no analysis."""
     few = matrix.shape[0] <= FEW_ROWS
     return isinstance(matrix, Banded) or few or matrix._narrow_width() <= NARROW
 
 
 def for_factoring(matrix: Matrix) -> tuple[Matrix, np.ndarray | None]:
-    """The matrix in the form that `factorise` takes; and each row's position, if it has moved."""
+    """Return the matrix in the form that `factorise` takes, and each row's position, if it has
+    moved.
+    """
     if isinstance(matrix, Banded) or _dissected(matrix):
         return matrix._bare(), None
     bands, position = matrix._banded()
@@ -57,7 +62,7 @@ def for_factoring(matrix: Matrix) -> tuple[Matrix, np.ndarray | None]:
 
 
 def factorise(matrix: Matrix) -> Factors:
-    """The Cholesky factors of a matrix in that form."""
+    """Return the Cholesky factors of a matrix in that form."""
     if isinstance(matrix, Sparse):
         return fronts.Fronts(matrix)
     assert isinstance(matrix, Banded)
@@ -65,12 +70,12 @@ def factorise(matrix: Matrix) -> Factors:
 
 
 def is_definite(matrix: Matrix) -> Array:
-    """Whether its factorisation succeeds."""
+    """Return whether the matrix's Cholesky factorisation succeeds."""
     return (factorise(matrix).roots() > 0).all()
 
 
 def lies_above(matrix: Matrix, shift: Array) -> Array:
-    """Whether a factorisation proves M − shift·I positive definite, despite its rounding.
+    """Return whether a factorisation proves M − shift·I positive definite, despite its rounding.
 
     The computed factors are exact for some M + Δ with |x*Δx| ≤ c x*Dx, where D is the diagonal and
     c the `backward_error`. So if the matrix has factors with its diagonal lowered by cD, it is
@@ -97,7 +102,7 @@ def lies_above(matrix: Matrix, shift: Array) -> Array:
 
 
 def divider(matrix: Matrix) -> Callable[[Array], Array]:
-    """b ↦ M⁻¹ b, for a block of shape (n, k) and M positive definite."""
+    """Return the map b ↦ M⁻¹ b, for a block of shape (n, k) and M positive definite."""
     factors = factorise(matrix)
     factors.prepare_to_divide()
 
@@ -110,12 +115,12 @@ def divider(matrix: Matrix) -> Callable[[Array], Array]:
 
 
 def safely_shifted(matrix: Matrix, shift: Array) -> Matrix:
-    """M − shift·I, for a shift that `lies_above` accepts; raised so that it has factors."""
+    """Return M − shift·I for a shift that `lies_above` accepts, raised so that it has factors."""
     return _shifted(matrix, shift, 2 * min(_backward_error(matrix), USEFUL_MARGIN))
 
 
 def _shifted(matrix: Matrix, shift: Array, share: float) -> Matrix:
-    """M − shift·I, with its diagonal changed by this share of itself, and by any underflow."""
+    """Return M − shift·I, with its diagonal changed by this share of itself, and by any underflow."""
     underflow = math.copysign(2, share) * tiny(shift) / eps(shift)
     return matrix._with_diagonal((matrix._diagonal() - shift) * (1 + share) + underflow)
 
@@ -125,7 +130,7 @@ def _backward_error(matrix: Matrix) -> float:
 
 
 def _dissected(matrix: Matrix) -> Graph | None:
-    """Its graph, if dissection is the faster."""
+    """Return the matrix's graph if dissection is faster than a band, and else None."""
     if is_narrow(matrix) or not isinstance(matrix, Sparse):
         return None
     band = _as_band(matrix.shape[0], matrix._narrow_width())

@@ -40,7 +40,7 @@ def is_narrow_system(system: System) -> bool:
 
 
 class TracedSolver(Solver):
-    """For a matrix in the form that `factorise` takes.
+    """This solver takes a matrix in the form of `for_factoring`, and can be traced.
 
     (M + s)⁻¹ is (M + s̄) times the inverse of a definite matrix, on the pattern of M². That serves
     where M + s is not definite: for entries of the inverse, only if the solver `may_square`.
@@ -57,8 +57,11 @@ class TracedSolver(Solver):
         may_square: bool = False,
         projection: Projection | None = None,
     ) -> None:
-        self.matrix, self.shift_error, self.may_square = matrix, shift_error, may_square
-        self.diagonal, self.terms = matrix._diagonal(), matrix._row_terms()
+        self.matrix = matrix
+        self.shift_error = shift_error
+        self.may_square = may_square
+        self.diagonal = matrix._diagonal()
+        self.terms = matrix._row_terms()
         self._multiply = matrix._product()
         self._varying_product = self._multiply if projection is None else projection.product(matrix)
         self._edges_times = lax.stop_gradient(matrix)._edge_moduli()
@@ -88,7 +91,8 @@ class TracedSolver(Solver):
 
     def solve(self, shift: Array, v: Array, definite: Flag) -> Array:
         scale, unit, lift = lax.stop_gradient(self._in_units(shift))
-        product, turn = unit._product(), 1j * lift if jnp.iscomplexobj(shift) else 0
+        product = unit._product()
+        turn = 1j * lift if jnp.iscomplexobj(shift) else 0
         sign = jnp.sign(unit._diagonal()[0])
 
         def refining(squared: bool) -> Callable[[Array, Array | int], Array]:
@@ -192,7 +196,7 @@ class TracedSolver(Solver):
         return detached(lambda: either(needed, compute, lambda: otherwise))
 
     def _in_units(self, shift: Array) -> tuple[Array, Matrix, Array]:
-        """A power of two; and M + Re shift and Im shift, divided by it."""
+        """Return a power of two s, and (M + Re shift)/s and Im shift/s."""
         moved = _moved(self.matrix, shift.real)
         scale = binary_scale(jnp.maximum(moved._scale() / 2, jnp.abs(shift.imag)))
         per = 1 / scale
@@ -203,13 +207,19 @@ class TracedSolver(Solver):
     def _inverse_by_square(
         self, shift: Array, shift_error: Array, pairs: Pairs | None
     ) -> tuple[Array, Array]:
-        """With N = M + Re shift and b = Im shift, it is (N − ib) Z for Z = (N² + b²)⁻¹."""
+        """Return entries of the inverse as those of (N − ib)(N² + b²)⁻¹.
+
+        Here N = M + Re shift and b = Im shift.
+        """
         scale, unit, lift = self._in_units(shift)
         fixed, height = lax.stop_gradient((unit, jnp.abs(lift)))
         row_sum = fixed._row_sum() + height
-        doubt = shift_error * (1 / scale) + (self.terms + 4) * unit_roundoff(unit) * row_sum
-        square, zero = TracedSolver(_squared(unit, lift), 0.0), jnp.zeros_like(scale)
-        scaled = square._scaled(zero, doubt * (2 * row_sum + doubt), (height**2, jnp.inf), zero + 1)
+        entry_error = shift_error * (1 / scale) + (self.terms + 4) * unit_roundoff(unit) * row_sum
+        square = TracedSolver(_squared(unit, lift), 0.0)
+        zero = jnp.zeros_like(scale)
+        scaled = square._scaled(
+            zero, entry_error * (2 * row_sum + entry_error), (height**2, jnp.inf), zero + 1
+        )
         selected = scaled.factor.invert(scaled.top, None)
         times_inverse = selected.entries._congruence(scaled.weights)._product()
 
@@ -220,7 +230,7 @@ class TracedSolver(Solver):
         i, j = pairs or (squares.nodes_of(unit),) * 2
         relative, sizes = square._errors(scaled, selected)
         spread = fixed._edge_moduli()(sizes) + (jnp.abs(fixed._diagonal()) + height) * sizes
-        errors = (max_or_nan(relative) * spread + 2 * doubt * max_or_nan(sizes))[i] * sizes[j]
+        errors = (max_or_nan(relative) * spread + 2 * entry_error * max_or_nan(sizes))[i] * sizes[j]
         value = squares.probed(unit, multiply)(i, j)
         value = value if pairs or jnp.iscomplexobj(shift) else value.real
         return value * (1 / scale), 1.01 * errors * (1 / scale)
@@ -233,7 +243,7 @@ def _refined(
     row_sum: Array,
     terms: int,
 ) -> Array:
-    """Corrections from a square, until the residual is rounding alone; NaN if it never is.
+    """Refine by corrections from a square until the residual is rounding alone, or else give NaN.
 
     Each gains less as the square nears singularity, and a gradient has no `.error` to say so.
     """
@@ -269,7 +279,7 @@ def _held_unless(free: Array, tree: Tree) -> Tree:
 
 @jax.custom_jvp
 def _held_unless_definite(matrix: Matrix, shift: Array) -> tuple[Matrix, Array]:
-    """Its arguments, which have derivatives only if M + shift is definite, of either sign."""
+    """Return the arguments, with derivatives only if M + shift is definite, of either sign."""
     return matrix, shift
 
 

@@ -31,16 +31,18 @@ class UnsymmetricSolver(HostSolver):
         return self.pattern.elimination
 
     def dominance(self) -> float:
-        """A number below the least singular value, or 0. For an M-matrix it is nearly sharp.
+        """Return a number below the least singular value, or 0. For an M-matrix it is nearly sharp.
 
         Let C have the moduli of A's diagonal, less the other moduli. If C w ≥ m > 0 for some w > 0,
         then ‖A⁻¹‖ ≤ max w / m in the ∞-norm. The transpose gives the 1-norm.
         """
-        n, diagonal = self.matrix.shape[0], self.moduli.diagonal()
+        n = self.matrix.shape[0]
+        diagonal = self.moduli.diagonal()
         allowance = 2 * self.terms * unit_roundoff(self.matrix)
 
         def margin(transposed: bool) -> float:
-            moduli, found = self.moduli.T if transposed else self.moduli, 0.0
+            moduli = self.moduli.T if transposed else self.moduli
+            found = 0.0
             for weights in (np.ones(n), abs(self.divide(0.0, np.ones(n), False, transposed))):
                 weights = weights / weights.max()
                 lead = (2 - allowance) * diagonal * weights - (1 + allowance) * (moduli @ weights)

@@ -137,7 +137,7 @@ class Function(Module):
         return math.inf
 
     def _weights(self) -> object:
-        """Its own parameters, if it may vanish at them while its slope is hard to approximate."""
+        """Return the parameters p at which f can be 0 while ∂f/∂p is not, such as p in sin(px)."""
         return ()
 
     def _argument_shift(self, real: bool = False) -> Array | float:

@@ -27,7 +27,8 @@ class Sum(Function):
         return self.first._value(x) + self.second._value(x)
 
     def _rounded(self, x: Array, moved: Moved = lambda _: 0.0) -> tuple[Array, Array]:
-        (a, a_error), (b, b_error) = self.first._rounded(x, moved), self.second._rounded(x, moved)
+        a, a_error = self.first._rounded(x, moved)
+        b, b_error = self.second._rounded(x, moved)
         return a + b, a_error + b_error + eps(x) * _size(a + b)
 
     def _log_max(self, region: Region) -> Array:
@@ -37,11 +38,13 @@ class Sum(Function):
         return self.first._singularities() + self.second._singularities()
 
     def _laplace(self, like: Array) -> Mixture | None:
-        first, second = self.first._laplace(like), self.second._laplace(like)
+        first = self.first._laplace(like)
+        second = self.second._laplace(like)
         return first and second and measures.added(first, second)
 
     def _cauchy(self, like: Array) -> Mixture | None:
-        first, second = self.first._cauchy(like), self.second._cauchy(like)
+        first = self.first._cauchy(like)
+        second = self.second._cauchy(like)
         return first and second and measures.added(first, second)
 
     def _polynomial_degree(self) -> Array | float:
@@ -71,7 +74,8 @@ class Product(Function):
         return self.first._singularities() + self.second._singularities()
 
     def _laplace(self, like: Array) -> Mixture | None:
-        first, second = self.first._laplace(like), self.second._laplace(like)
+        first = self.first._laplace(like)
+        second = self.second._laplace(like)
         return first and second and measures.convolved(first, second)
 
     def _polynomial_degree(self) -> Array | float:
@@ -83,7 +87,8 @@ class Product(Function):
         if not (first and second):
             return first or second
         # Only the values tell which factor is the polynomial.
-        use_first, far = jnp.asarray(first.valid), 2 * (jnp.abs(like) + self._argument_shift())
+        use_first = jnp.asarray(first.valid)
+        far = 2 * (jnp.abs(like) + self._argument_shift())
 
         def unless(unused: Array, mixture: Mixture) -> Mixture:
             """With no weight, and out of the spectrum's way."""
@@ -209,7 +214,8 @@ def _size(values: Array) -> Array:
 def _rounded_product(
     first: tuple[Array, Array | float], second: tuple[Array, Array]
 ) -> tuple[Array, Array]:
-    (a, a_error), (b, b_error) = first, second
+    a, a_error = first
+    b, b_error = second
     inherited = a_error * _size(b) + (_size(a) + a_error) * b_error
     return a * b, inherited + 2 * eps(b) * _size(a * b) + tiny(b)
 

@@ -1,4 +1,4 @@
-"""Whether a spectrum lies in a function's domain, and how much room it has there."""
+"""Whether a spectrum lies in a function's domain, and how far it lies from a singularity."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -82,12 +82,16 @@ def _fit(
         ends_there = s.closed & (s.point.imag == 0) & (lo >= s.point.real - slack - rounding)
         lo = jnp.where(ends_there & (lo < s.point.real), s.point.real, lo)
     lo, hi = widened(lo, hi)
-    clear, point, cut = jnp.array(True), jnp.zeros_like(lo), jnp.array(False)
+    clear = jnp.array(True)
+    point = jnp.zeros_like(lo)
+    cut = jnp.array(False)
     for s in f._singularities():
         real = s.point.real
         hit = (s.point.imag == 0) & (lo <= real) & (s.cut | (real <= hi))
         hit = hit & ~jnp.asarray(s.removable | s.in_gap | (s.closed & (lo == real)))
-        clear, point, cut = clear & ~hit, jnp.where(hit, real, point), jnp.where(hit, s.cut, cut)
+        clear = clear & ~hit
+        point = jnp.where(hit, real, point)
+        cut = jnp.where(hit, s.cut, cut)
     finite = jnp.isfinite(hi - lo) & f._is_finite()
     return f, poison(lo, finite & clear), poison(hi, finite & clear), finite, clear, (point, cut)
 

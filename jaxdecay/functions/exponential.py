@@ -108,7 +108,8 @@ class FermiDirac(Function):
         # |1 + e^(u+iv)|² = (e^u + cos v)² + sin² v falls as |v| grows to π.
         boxes = region.shifted(-self.mu).boxes()
         v = jnp.minimum(jnp.abs(self.beta) * boxes.greatest_imag(), np.pi)
-        least, greatest = -boxes.greatest_real(-self.beta), boxes.greatest_real(self.beta)
+        least = -boxes.greatest_real(-self.beta)
+        greatest = boxes.greatest_real(self.beta)
         u = jnp.clip(log_abs(jnp.maximum(-jnp.cos(v), 0)), least, greatest)
         large = jnp.maximum(u, 0)
         real = jnp.exp(u - large) + jnp.exp(-large) * jnp.cos(v)
@@ -160,7 +161,8 @@ def _log_max_wave(
 ) -> Array:
     """From |wave(u + iv)|² = wave(u)² + sinh² v, for wave = sin or cos."""
     boxes = region.boxes()
-    first, last = -boxes.greatest_real(-scale), boxes.greatest_real(scale)
+    first = -boxes.greatest_real(-scale)
+    last = boxes.greatest_real(scale)
     v = jnp.maximum(region.greatest_real(1j * scale), region.greatest_real(-1j * scale))
     v = jnp.maximum(v, 0)
     has_crest = jnp.floor((last - crest) / np.pi) >= jnp.ceil((first - crest) / np.pi)

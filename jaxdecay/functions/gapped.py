@@ -101,7 +101,8 @@ def _may_use_gap(f: Function) -> bool:
 def nearest_singularity(f: Function, lo: Array, hi: Array) -> tuple[Array, Array]:
     """Of the isolated ones over [lo, hi], the real part and the height; inf if there is none."""
     f = f._in_precision(lo.dtype)._centred()
-    listed, rounding = f._singularities(), eps(lo) * f._argument_shift(real=True)
+    listed = f._singularities()
+    rounding = eps(lo) * f._argument_shift(real=True)
     points = jnp.array([s.point.real for s in listed], lo.dtype)
     heights = [jnp.where(s.cut | s.removable, jnp.inf, jnp.abs(s.point.imag)) for s in listed]
     start, end = widened(lo - rounding, hi + rounding)

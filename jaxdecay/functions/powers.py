@@ -87,7 +87,8 @@ class Power(Function):
 
     def _cauchy(self, like: Array) -> Mixture:
         # The density |sin πp|/π · s^p tends to an atom at 0 as p falls to −1.
-        p, zero = self.p, jnp.zeros_like(like)
+        p = self.p
+        zero = jnp.zeros_like(like)
         is_inverse = p == -1
         log_factor = jnp.where(is_inverse, LOG_ZERO, self._log_sine())
         density = Density(zero, lambda t: log_factor + (1 + p) * t)
@@ -146,7 +147,8 @@ class Log(Function):
 
     def _log_max(self, region: Region) -> Array:
         boxes = region.boxes()
-        least, greatest = boxes.least_modulus(), boxes.greatest_modulus()
+        least = boxes.least_modulus()
+        greatest = boxes.greatest_modulus()
         real = jnp.maximum(-log_size(least), log_size(greatest))
         return jnp.where(least > 0, log_size(hypot(real, _widest_arg(boxes))), -LOG_ZERO)
 
@@ -175,7 +177,8 @@ class PowerLog(Function):
     def _log_max(self, region: Region) -> Array:
         # r^p |log r| is greatest at an end of a range of r, or where log r = −1/p.
         boxes = region.boxes()
-        least, greatest = log_size(boxes.least_modulus()), log_size(boxes.greatest_modulus())
+        least = log_size(boxes.least_modulus())
+        greatest = log_size(boxes.greatest_modulus())
         crest = jnp.clip(-1 / jnp.where(self.p == 0, 1, self.p), least, greatest)
         logs = jnp.stack([least, crest, greatest])
         real = max_or_nan(self.p * logs + log_size(logs), axis=0)
@@ -225,8 +228,10 @@ def _real_power_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
     """Below 0 there is no slope in p, and that must not spoil the one in x."""
-    (x, p), (dx, dp) = primals, tangents
-    value, size = _real_power(x, p), jnp.abs(lax.stop_gradient(x))
+    x, p = primals
+    dx, dp = tangents
+    value = _real_power(x, p)
+    size = jnp.abs(lax.stop_gradient(x))
     change = jnp.zeros_like(value)
     if not isinstance(dx, SymbolicZero):
         unit = jnp.where((size > tiny(size)) & (size < 1 / tiny(size)), size, 1)
@@ -251,7 +256,8 @@ def _as_exponent(p: Any, dtype: DTypeLike, xp: ModuleType = jnp) -> Array:
     """p in `dtype`, never rounded towards a whole number: far entries scale with the gap."""
     if p.dtype == dtype or (xp is jnp and p.dtype != jax.dtypes.canonicalize_dtype(p.dtype)):
         return p.astype(dtype)
-    rounded, gap = p.astype(dtype), p - xp.round(p)
+    rounded = p.astype(dtype)
+    gap = p - xp.round(p)
     shrunk = xp.abs(rounded - xp.round(p)) < xp.abs(gap) * (1 - EXPONENT_SLACK)
     step = xp.sign(gap).astype(dtype) * (eps(dtype) * xp.abs(rounded) + tiny(dtype))
     return xp.where(shrunk, rounded + step, rounded)

@@ -139,7 +139,8 @@ class ExpSqrtRatio(Function):
         return Mixture((Density(jnp.zeros_like(like), log_mass, log_scale=2 * log_half),))
 
     def _cauchy(self, like: Array) -> Mixture:
-        log_t, last = log_size(self.t), math.log(SINE_LOBES * math.pi)
+        log_t = log_size(self.t)
+        last = math.log(SINE_LOBES * math.pi)
 
         def log_mass(t: Array) -> Array:
             # |sin(t√s)|/π. Past the first lobes the mean of |sin| serves, which errs upward

@@ -18,7 +18,8 @@ def terms_of(
     if isinstance(f, Shifted) and Shifted in through:
         return [Shifted(term, f.amount) for term in terms_of(f.function, through)]
     if isinstance(f, Product) and Product in through:
-        firsts, seconds = terms_of(f.first, through), terms_of(f.second, through)
+        firsts = terms_of(f.first, through)
+        seconds = terms_of(f.second, through)
         return [Product(a, b) for a in firsts for b in seconds]
     return [f]
 

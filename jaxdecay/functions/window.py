@@ -32,7 +32,8 @@ class Gaussian(Function):
         lo, hi, angle, lift = moved
         # On the curve it is a concave parabola in the cosine of the phase. Its vertex is
         # tighter than the boxes, which are many widths across if the window is narrow.
-        middle, half = (lo + hi) / 2, (hi - lo) / 2
+        middle = (lo + hi) / 2
+        half = (hi - lo) / 2
         share = jnp.tanh(angle) ** 2
         height = self._in_widths(half * jnp.sinh(angle))
         offset = jnp.minimum(self._in_widths(jnp.abs(middle)), FARTHEST / 10)
@@ -44,7 +45,8 @@ class Gaussian(Function):
         return jnp.abs(self.centre)
 
     def _log_size(self, real: Array, imag: Array) -> Array:
-        u, v = jnp.minimum(self._in_widths(real), FARTHEST / 10), self._in_widths(imag)
+        u = jnp.minimum(self._in_widths(real), FARTHEST / 10)
+        v = self._in_widths(imag)
         return (v * v * (1 + 8 * eps(v)) - u * u * (1 - 8 * eps(u))) / 2
 
     def _in_widths(self, length: Array) -> Array:
@@ -59,7 +61,8 @@ def gaussian(centre: ArrayLike, width: ArrayLike) -> Function:
     >>> print(f"{fn.gaussian(1.0, 0.5)(1.5):.6f}")
     0.606531
     """
-    centre, width = as_scalar(centre, "centre", real=True), as_scalar(width, "width", real=True)
+    centre = as_scalar(centre, "centre", real=True)
+    width = as_scalar(width, "width", real=True)
     ok = require(
         eagerly(jnp.greater, width, 0), lambda: f"width must be positive; got {host_value(width)}."
     )

@@ -64,7 +64,8 @@ class Agmon(LaplaceKernel):
         return bands if any(b is not None for b in bands) and self.has_measure(problem) else None
 
     def read(self, needed: list[Array | None], f: Function, setting: Setting) -> object:
-        frame, frames = setting.frame, setting.factor_frames
+        frame = setting.frame
+        frames = setting.factor_frames
         mixtures = [self.measure(g, frame.lo) for _, g in f._summands()]
         pieces = [piece for mixture in mixtures if mixture for piece in mixture.pieces]
         starts = [(p.positions if isinstance(p, Atoms) else p.start).real.min() for p in pieces]
@@ -84,7 +85,8 @@ class Agmon(LaplaceKernel):
         return backward, tables
 
     def log_bound(self, time: Time, place: Place, axis: Axis, hypotheses: Hypotheses) -> Array:
-        backward, table = hypotheses.facts[0], hypotheses.facts[1][axis.index]
+        backward = hypotheses.facts[0]
+        table = hypotheses.facts[1][axis.index]
         if table is None:
             return jnp.zeros_like(time.log_real)
 
@@ -107,7 +109,8 @@ def _may_gain(matrix: SciPyMatrix) -> bool:
     """False for a Toeplitz matrix, or one that differs only in its ends or signs."""
     if not isinstance(matrix, Banded) or matrix._has_constant_diagonal():
         return False
-    n, width = matrix.shape[0], matrix.bandwidth
+    n = matrix.shape[0]
+    width = matrix.bandwidth
     if not 0 < n * width <= MOST_ENTRIES:
         return False
     bands = known(matrix.bands)
@@ -121,7 +124,8 @@ def _distances(heights: Array, moduli: Array, slack: Array) -> Distances:
     """From the diagonal of M − a and the moduli of the bands. Arrays end in (row, energy)."""
     if moduli.shape[0] == 1:
         moduli = jnp.pad(moduli, ((0, 1), (0, 0)))
-    width, ulp = moduli.shape[0] - 1, eps(heights)
+    width = moduli.shape[0] - 1
+    ulp = eps(heights)
     # Raising an entry is safe, and keeps every length finite.
     below = without_tails(jnp.maximum(moduli, ulp**2))
     sides = jnp.stack([below[1:], upper_bands(below)[1:]])

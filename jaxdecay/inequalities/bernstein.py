@@ -25,7 +25,9 @@ class Bernstein(DirectBound):
         return largest_angle(hypotheses.f, *hypotheses.setting.frame[:2]) > 0
 
     def log_bound(self, place: Place, axis: Axis, hypotheses: Hypotheses) -> Array:
-        f, (lo, hi, _), d = hypotheses.f, hypotheses.setting.frame, axis.steps(place.offset)
+        f = hypotheses.f
+        lo, hi, _ = hypotheses.setting.frame
+        d = axis.steps(place.offset)
         widest = largest_angle(f, lo, hi)
         least, angle = ellipse(lambda a: round_up(log_max_on(f, lo, hi, a)), widest, d)
         return round_up(least + d * angle, -d * angle)
@@ -38,7 +40,8 @@ class BernsteinAsFallback(Bernstein):
         return hypotheses.f._needs_ellipse(hypotheses.setting.frame.lo) is not False
 
     def log_bound(self, place: Place, axis: Axis, hypotheses: Hypotheses) -> Array:
-        lo, search = hypotheses.setting.frame.lo, super().log_bound
+        lo = hypotheses.setting.frame.lo
+        search = super().log_bound
         needed = hypotheses.f._needs_ellipse(lo)
         return when(needed, lambda: search(place, axis, hypotheses), jnp.full_like(lo, jnp.inf))
 

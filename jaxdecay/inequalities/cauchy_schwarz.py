@@ -27,17 +27,16 @@ class CauchySchwarz(FactorBound):
 
     def log_bound(self, place: Place, axis: Axis, hypotheses: Hypotheses) -> Array:
         assert hypotheses.mixture
-        count, frame, paper = (
-            len(hypotheses.setting.axes),
-            _frames(hypotheses)[axis.index],
-            HochbruckLubich(),
-        )
+        count = len(hypotheses.setting.axes)
+        frame = _frames(hypotheses)[axis.index]
+        paper = HochbruckLubich()
         axis = Axis(axis.half_width * (hypotheses.setting.frame.unit * frame.per_unit), axis.stride)
 
         def kernel(time: Time) -> Array:
             return count * paper.log_bound(time, place, axis, hypotheses)
 
-        far, jumps = count * axis.steps(place.offset), paper.jumps(place.offset, axis)[0]
+        far = count * axis.steps(place.offset)
+        jumps = paper.jumps(place.offset, axis)[0]
         return quadrature.laplace_integral(hypotheses.mixture, frame, kernel, far, jumps) / count
 
 

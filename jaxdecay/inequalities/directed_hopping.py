@@ -55,7 +55,9 @@ class DirectedHopping(LaplaceKernel):
     θ ≥ 0, and over the norms by rows, by columns, and of the Hermitian part.
     """
 
-    hermitian, detail, kinked = False, Detail.ENTRY, True
+    hermitian = False
+    detail = Detail.ENTRY
+    kinked = True
 
     def needs(self, problem: Problem, alone: bool) -> object:
         return (problem.general, problem.regions) if self.has_measure(problem) else None
@@ -81,7 +83,8 @@ class DirectedHopping(LaplaceKernel):
 
     def adapted(self, hypotheses: Hypotheses) -> Hypotheses:
         """The frame knows real times only. What a complex one adds goes into its weight."""
-        mixture, unit = hypotheses.mixture, hypotheses.setting.frame.unit
+        mixture = hypotheses.mixture
+        unit = hypotheses.setting.frame.unit
         assert mixture
 
         def weighted(piece: Atoms | Density) -> Atoms | Density:
@@ -153,7 +156,8 @@ def _above_base(growth: Growth, table: Array) -> Array:
 
 def _excess(growth: Growth, tau: Array) -> Array:
     """μ(−τA), less that for Re τ alone."""
-    rates, weights = _above_base(growth, growth.extents[..., None])[..., 0], weights_of(-tau)
+    rates = _above_base(growth, growth.extents[..., None])[..., 0]
+    weights = weights_of(-tau)
     rounding = 8 * eps(rates) * lax.stop_gradient(weights @ jnp.abs(growth.extents).max(axis=0))
     return least(weights @ rates.T, -1) + rounding
 
@@ -161,7 +165,8 @@ def _excess(growth: Growth, tau: Array) -> Array:
 def _least_exponent(weights: Array, rates: Array, angles: Array, offset: Array) -> Array:
     """The least over k of weights · rates[:, k] − angles[k] · offset, rounded upward."""
     share = quadrature.ROUNDING_ULPS * eps(rates)
-    rates, angles = rates + share * jnp.abs(rates), angles * (1 - share)
+    rates = rates + share * jnp.abs(rates)
+    angles = angles * (1 - share)
     w, r, a, o = lax.stop_gradient((weights, rates, angles, offset))
     costs = sum(w[..., k, None] * r[k] for k in range(len(r))) - a * o[..., None]
     best = costs.argmin(axis=-1)
@@ -172,14 +177,17 @@ def _least_exponent(weights: Array, rates: Array, angles: Array, offset: Array) 
 def _by_hops(growth: Growth, time: Time, hops: Array) -> Array:
     """By rows, with the hops for φ and the best θ. Unlike a table, it falls as τ^hops towards 0."""
     if jnp.iscomplexobj(time.value):
-        log_time, weights = log_size(time.value), weights_of(-time.value)
+        log_time = log_size(time.value)
+        weights = weights_of(-time.value)
         rates = _above_base(growth, growth.extents[..., None])[ROWS, :, 0]
         lead = round_up(weights @ rates, -_excess(growth, time.value))
         lead += 8 * eps(lead) * lax.stop_gradient(weights @ jnp.abs(rates))
     else:
-        log_time, rates = time.log_real, _above_base(growth, growth.extents[..., None])[ROWS, :, 0]
+        log_time = time.log_real
+        rates = _above_base(growth, growth.extents[..., None])[ROWS, :, 0]
         lead = jnp.where(time.value < 0, rates[0], rates[1]) * jnp.exp(jnp.minimum(log_time, 80))
-    log_rate, count = log_time + log_size(growth.reach), jnp.maximum(hops, 1)
+    log_rate = log_time + log_size(growth.reach)
+    count = jnp.maximum(hops, 1)
     angle = jnp.maximum(jnp.log(count) - log_rate, 0)
     kernel = round_up(lead, -count * angle, -count * jnp.expm1(-angle))
     kernel += quadrature.ROUNDING_ULPS * eps(kernel) * count * lax.stop_gradient(abs(log_rate))
@@ -188,7 +196,8 @@ def _by_hops(growth: Growth, time: Time, hops: Array) -> Array:
 
 def _growth(A: NonHermitian, extents: Array) -> Growth:
     dtype = real_dtype(A.dtype)
-    radii, terms = A._line_sums(jnp.abs(A._arcs)), lax.stop_gradient(A._line_terms())
+    radii = A._line_sums(jnp.abs(A._arcs))
+    terms = lax.stop_gradient(A._line_terms())
     diagonal = jnp.stack([A._main.real, -A._main.real, A._main.imag, -A._main.imag])
     blur = (terms + 8) * eps(dtype)
     levels = diagonal + radii[:, None]
@@ -208,12 +217,15 @@ def _growth(A: NonHermitian, extents: Array) -> Growth:
 
 def _in_band(A: NonHermitian, levels: Array, box: Array, blur: Array) -> tuple[Array, Array]:
     below, above = A._graph.widths
-    width, dtype = max(below, above), box.dtype
+    width = max(below, above)
+    dtype = box.dtype
     steps = np.append(np.arange(-width, 0), np.arange(1, width + 1))  # row − column
-    by_rows, by_columns = A._by_diagonals(steps), A._transposed()._by_diagonals(steps)[::-1]
+    by_rows = A._by_diagonals(steps)
+    by_columns = A._transposed()._by_diagonals(steps)[::-1]
     moduli = jnp.abs(jnp.stack([by_rows, by_columns]))
     # Row k of the transpose holds the entries opposite those of row k.
-    own, opposite = by_rows, by_columns[::-1].conj()
+    own = by_rows
+    opposite = by_columns[::-1].conj()
     knots = np.linspace(0, 1, KNOTS, dtype=dtype)
 
     def sizes_at(knot: Array) -> Array:
@@ -246,7 +258,8 @@ def _by_lines(levels: Array, moduli: Array, rises: np.ndarray, blur: Array) -> A
     In a block, the entries that shrink with θ count either at their least, or apart from the level.
     """
     shrinking = (rises.min(axis=0) < 0)[:, None]
-    largest, smallest = _in_blocks(moduli), -_in_blocks(-moduli)
+    largest = _in_blocks(moduli)
+    smallest = -_in_blocks(-moduli)
     growing = np.maximum(rises, 0) @ largest * (1 + blur)
     first = _in_blocks(levels)[:, None] + np.minimum(rises, 0) @ smallest * (1 - blur)
     without = _in_blocks(levels - (1 - blur) * jnp.where(shrinking, moduli, 0).sum(axis=0))

@@ -105,8 +105,10 @@ def _one_side(log_time: Array, log_forward: Array, log_backward: Array, offset: 
     phases = angle[..., None] * np.arange(1, log_forward.size + 1, dtype=angle.dtype)
     log_time = log_time[..., None]
     forward = jnp.exp(jnp.minimum(log_time + log_forward + phases, LOG_GREATEST_RATE))
-    backward, fall = jnp.exp(log_time + log_backward), -jnp.expm1(-phases)
-    gained, lost = (forward * fall).sum(axis=-1), (backward * fall).sum(axis=-1)
+    backward = jnp.exp(log_time + log_backward)
+    fall = -jnp.expm1(-phases)
+    gained = (forward * fall).sum(axis=-1)
+    lost = (backward * fall).sum(axis=-1)
     backward = backward * jnp.exp(-phases)
 
     def tilted(k: int | Array) -> tuple[Array, Array]:

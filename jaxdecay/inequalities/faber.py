@@ -36,7 +36,8 @@ class Oval(NamedTuple):
 
     def boxes(self, angle: Array) -> Boxes:
         """They cover the curve."""
-        outer, inner = self.radius * jnp.exp(angle), self.radius * self.squash * jnp.exp(-angle)
+        outer = self.radius * jnp.exp(angle)
+        inner = self.radius * self.squash * jnp.exp(-angle)
         real = self.centre.real + (outer + inner) * np.cos(ARC_ENDS).astype(angle.dtype)
         imag = self.centre.imag + (outer - inner) * np.sin(ARC_ENDS).astype(angle.dtype)
         blur = eps(angle) * lax.stop_gradient((8 + angle) * outer + jnp.abs(self.centre))
@@ -69,7 +70,8 @@ class Analysis(NamedTuple):
         """A bound on log |f| on that curve."""
         if self.surveyed is None:
             return round_up(max_or_nan(self.f._log_max(self.oval.boxes(angle))))
-        one, first = jnp.ones_like(angle), -log_abs(self.oval.squash) / 2
+        one = jnp.ones_like(angle)
+        first = -log_abs(self.oval.squash) / 2
         return round_up(log_max_on(self.surveyed, -one, one, round_up(first + angle)))
 
 
@@ -91,7 +93,8 @@ class Faber(DirectBound):
 
     def suits(self, hypotheses: Hypotheses) -> bool:
         """A caller's density is sampled for the real parts of the spectrum, and not for these."""
-        f, like = hypotheses.f, hypotheses.setting.frame.lo
+        f = hypotheses.f
+        like = hypotheses.setting.frame.lo
         return not (f._doubts() and f._needs_ellipse(like) is False)
 
     def holds(self, hypotheses: Hypotheses) -> Array:
@@ -146,11 +149,13 @@ def _analyse(f: Function, regions: Regions) -> Analysis:
 
 def _ovals(regions: Regions, shift: Array | float, has_foci: bool) -> Oval:
     """The ellipses through the corners of the numerical range's box, then the two circles."""
-    box, dtype = regions.extents[SPECTRAL], regions.radii.dtype
+    box = regions.extents[SPECTRAL]
+    dtype = regions.radii.dtype
     size = lax.stop_gradient(jnp.abs(box).max() + regions.size + shift)
     slack = MARGIN_ULPS * eps(box) * jnp.where(size > 0, size, 1) + jnp.finfo(dtype).tiny ** 0.9
     half = (box[::2] + box[1::2]) / 2 + slack
-    width, height = half[0] / np.cos(SHAPES).astype(dtype), half[1] / np.sin(SHAPES).astype(dtype)
+    width = half[0] / np.cos(SHAPES).astype(dtype)
+    height = half[1] / np.sin(SHAPES).astype(dtype)
     width, height = (jnp.append(axis, regions.radii + slack) for axis in (width, height))
     if has_foci:
         width = jnp.where(abs(width - height) < ROUNDEST * width, (1 + 3 * ROUNDEST) * width, width)
@@ -163,7 +168,8 @@ def _ovals(regions: Regions, shift: Array | float, has_foci: bool) -> Oval:
 def _room(f: Function, oval: Oval) -> tuple[Array, list[Array]]:
     """The angle up to which f is analytic, and where the curves first touch each singularity."""
     limit = jnp.full_like(oval.radius, 0.4 * log_largest(oval.radius))
-    offsets, far = [], lax.stop_gradient(oval.radius) / eps(limit)
+    offsets = []
+    far = lax.stop_gradient(oval.radius) / eps(limit)
     for singularity in f._singularities():
         offset = singularity.point - oval.centre
         real = jnp.where(singularity.cut, jnp.minimum(offset.real, 0), offset.real)

@@ -57,8 +57,10 @@ class Fold(NamedTuple):
     @classmethod
     def of(cls, f: Gapped, lo: Array, hi: Array) -> "Fold":
         """Centred on the singularity, lest the polynomial be huge inside the gap."""
-        (below, above), point = f.gap, f.point
-        function, centre = f.function, point
+        below, above = f.gap
+        point = f.point
+        function = f.function
+        centre = point
         if parts_of_kind(function, Step) and len(function._singularities()) == 1:
             # The spectrum cannot tell where in the gap a step is, and the middle is best.
             centre = (jnp.maximum(below, 2 * lo - hi) + jnp.minimum(above, 2 * hi - lo)) / 2

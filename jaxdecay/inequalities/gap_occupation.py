@@ -50,11 +50,10 @@ class Occupation(DirectBound):
     def log_bound(self, place: Place, axis: Axis, hypotheses: Hypotheses) -> Array:
         assert isinstance(hypotheses.f, Gapped)
         f, mu, rounding = _edge(hypotheses.f.function)
-        (alpha, beta), unit = (
-            kernels.gap_in_units(hypotheses.setting),
-            hypotheses.setting.frame.unit,
-        )
-        mu, d = mu * (1 / unit), axis.steps(place.offset)
+        alpha, beta = kernels.gap_in_units(hypotheses.setting)
+        unit = hypotheses.setting.frame.unit
+        mu = mu * (1 / unit)
+        d = axis.steps(place.offset)
         clear = jnp.minimum(mu - alpha, beta - mu) - rounding * (1 / unit)
         middle = (alpha + beta) / 2
         half_gap = jnp.minimum(middle - alpha, beta - middle)

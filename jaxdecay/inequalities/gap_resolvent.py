@@ -44,11 +44,10 @@ class GapChebyshev(GapKernel):
 
     def log_bound(self, pole: Pole, place: Place, axis: Axis, hypotheses: Hypotheses) -> Array:
         assert pole.point is not None
-        (alpha, beta), height = (
-            gap_in_units(hypotheses.setting),
-            quadratic_height(hypotheses.setting),
-        )
-        x, m = pole.point.real, jnp.floor(axis.steps(place.offset) / 2)
+        alpha, beta = gap_in_units(hypotheses.setting)
+        height = quadratic_height(hypotheses.setting)
+        x = pole.point.real
+        m = jnp.floor(axis.steps(place.offset) / 2)
         near = jnp.clip(x, -FAR + alpha, FAR + beta)
         inside = (near - alpha) * (beta - near)
         angle = real_pole(log_size(jnp.maximum(inside, 0)), jnp.log(height / 2)).angle
@@ -123,7 +122,8 @@ def gap_in_units(setting: Setting) -> tuple[Array, Array]:
 
 def quadratic_height(setting: Setting) -> Array:
     """The greatest (x − α)(x − β) on [a, b], which is R² − δ²."""
-    (alpha, beta), (lo, hi, unit) = gap_in_units(setting), setting.frame
+    alpha, beta = gap_in_units(setting)
+    lo, hi, unit = setting.frame
     lo, hi = lo * (1 / unit), hi * (1 / unit)
     height = jnp.maximum((lo - alpha) * (lo - beta), (hi - alpha) * (hi - beta))
     return jnp.maximum(height * (1 + 4 * eps(lo)), eps(lo) ** 2)
@@ -131,7 +131,9 @@ def quadratic_height(setting: Setting) -> Array:
 
 def distance_to(z: Array, setting: Setting) -> Array:
     """From z to [a, b] less the gap, in units."""
-    (alpha, beta), (lo, hi, unit), x = gap_in_units(setting), setting.frame, z.real
+    alpha, beta = gap_in_units(setting)
+    lo, hi, unit = setting.frame
+    x = z.real
     outside = jnp.maximum(lo * (1 / unit) - x, x - hi * (1 / unit))
     along = jnp.maximum(jnp.maximum(outside, jnp.minimum(x - alpha, beta - x)), 0)
     return hypot(along, z.imag) if jnp.iscomplexobj(z) else along

@@ -50,9 +50,11 @@ class Scaled(CauchyKernel):
         return matrix._bare(), scaled_interval(matrix)
 
     def read(self, needed: tuple[Matrix, Interval], f: Function, setting: Setting) -> Scaling:
-        (matrix, scaled), frame = needed, setting.frame
+        matrix, scaled = needed
+        frame = setting.frame
         diagonal = matrix._diagonal() * frame.per_unit
-        least, largest = min_or_nan(diagonal), max_or_nan(diagonal)
+        least = min_or_nan(diagonal)
+        largest = max_or_nan(diagonal)
         # x*Mx ≥ a x*x ≥ (a/D₊) x*Dx, which keeps a semidefinite matrix semidefinite.
         implied = (
             frame.lo * frame.per_unit / jnp.where(largest > 0, largest, 1) * (1 - 4 * eps(least))
@@ -67,7 +69,8 @@ class Scaled(CauchyKernel):
         return scalable & quadrature.is_nonnegative(hypotheses.mixture) & super().holds(hypotheses)
 
     def log_bound(self, pole: Pole, place: Place, axis: Axis, hypotheses: Hypotheses) -> Array:
-        (diagonal, least, largest, lo, hi), log_s = hypotheses.facts, pole.log_shift
+        diagonal, least, largest, lo, hi = hypotheses.facts
+        log_s = pole.log_shift
         assert log_s is not None
 
         def log_plus_s(value: Array) -> Array:

@@ -82,7 +82,8 @@ class Walk(LaplaceKernel):
     def read(
         self, needed: list[Banded | None], f: Function, setting: Setting
     ) -> list[Rates | None]:
-        frame, frames = setting.frame, setting.factor_frames
+        frame = setting.frame
+        frames = setting.factor_frames
         # The weights refer to the whole interval, which may be tighter than the factors' sum.
         whole = jnp.stack([frame.lo, -frame.hi])
         ends = jnp.stack([jnp.stack([each.lo, -each.hi]) for each in frames])
@@ -173,7 +174,8 @@ def log_by_nodes(tilted: TiltedRates, width: int, angle: Array, offset: Array) -
 
     variance = lax.stop_gradient(fold(add_variance, 0, width, jnp.zeros_like(angle)))
     is_usable = variance < math.exp(LOG_GREATEST_VARIANCE)
-    totals, differences = jnp.where(is_usable, totals, 0), jnp.where(is_usable, differences, 0)
+    totals = jnp.where(is_usable, totals, 0)
+    differences = jnp.where(is_usable, differences, 0)
     count = jnp.ceil(NODES_PER_DEVIATION * jnp.sqrt(jnp.where(is_usable, variance, 0)))
     count = jnp.maximum(count, SUMMED_NODES)
     spacing = 2 * math.pi / count
@@ -215,13 +217,14 @@ def _sum_over(
     terms: Callable[[Array], tuple[Array, Array]], count: int, like: Array
 ) -> tuple[Array, Array]:
     """Sum the terms for 1, …, count. The CPU takes them in turn, so that they fit its cache."""
-    indices, terms = np.arange(1, count + 1, dtype=like.dtype), jax.jit(terms)
+    indices = np.arange(1, count + 1, dtype=like.dtype)
+    terms = jax.jit(terms)
 
     def in_turn() -> tuple[Array, Array]:
         def add(sums: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], None]:
             return jax.tree.map(jnp.add, sums, terms(index)), None
 
-        return lax.scan(add, (jnp.zeros_like(like),) * 2, indices)[0]
+        return lax.scan(add, (jnp.zeros_like(like),) * 2, jnp.asarray(indices))[0]
 
     def at_once() -> tuple[Array, Array]:
         return jax.tree.map(lambda each: each.sum(axis=0), jax.vmap(terms)(indices))

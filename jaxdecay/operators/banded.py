@@ -70,7 +70,8 @@ class Banded(Matrix):
         >>> jd.Banded.toeplitz([4.0, -1.0, -0.5], n=200)
         Banded(n=200, bandwidth=2, dtype=float64)
         """
-        column, n = as_inexact(column, "column"), as_count(n, "n", least=1)
+        column = as_inexact(column, "column")
+        n = as_count(n, "n", least=1)
         if column.ndim != 1 or column.size == 0:
             raise ValueError(f"column must have shape (bandwidth + 1,); got {column.shape}.")
         check_size(min(column.size, n) * n, "The bands", "For a grid use KroneckerSum.")
@@ -93,7 +94,8 @@ class Banded(Matrix):
         """
         width = None if bandwidth is None else as_count(bandwidth, "bandwidth")
         triangle = read_triangle(matrix) if width is None else read_band(matrix, width)
-        n, offsets = triangle.diagonal.size, triangle.rows - triangle.columns
+        n = triangle.diagonal.size
+        offsets = triangle.rows - triangle.columns
         width = int(offsets.max(initial=0)) if width is None else min(width, n - 1)
         check_size((width + 1) * n, "The bands", "Use Sparse.from_matrix.")
         return cls(pack_bands(*triangle, width=width))
@@ -202,7 +204,8 @@ class Banded(Matrix):
         return max_or_nan(jnp.abs(without_tails(self.bands)[1:]), axis=1)
 
     def _window(self, j: Array, degree: int) -> tuple[Self, Array]:
-        n, reach = self.grid[0], degree * self.bandwidth
+        n = self.grid[0]
+        reach = degree * self.bandwidth
         size = min(2 * reach + self.bandwidth + 1, n)
         start = jnp.clip(j - min(reach, n), 0, n - size)
         return self._with(bands=lax.dynamic_slice_in_dim(self.bands, start, size, axis=1)), start

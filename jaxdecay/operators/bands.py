@@ -23,7 +23,8 @@ def without_tails(bands: Array) -> Array:
 
 def band_product(bands: Array) -> Callable[[Array], Array]:
     """The map v ↦ M v, along the first axis of v. Slices only: gathers are far slower."""
-    width, n = bands.shape[0] - 1, bands.shape[1]
+    width = bands.shape[0] - 1
+    n = bands.shape[1]
     diagonal = bands[0].real.astype(bands.dtype)
     padded = jnp.pad(without_tails(bands)[1:], ((0, 0), (width, 0)))
     if width >= WIDE:
@@ -75,7 +76,8 @@ def as_blocks(bands: Array) -> tuple[Array, Array]:
 
     The last block is filled up with zeros.
     """
-    width, n = bands.shape[0] - 1, bands.shape[1]
+    width = bands.shape[0] - 1
+    n = bands.shape[1]
     size = block_size(width, n)
     count = -(-n // size)
     padded = jnp.pad(without_tails(bands), ((0, 2 * size - width), (0, count * size - n)))

@@ -97,7 +97,8 @@ class Operator(Module):
 
     def __rmatmul__(self, v: Numbers) -> Array:
         """The product of a vector of shape `(n,)`, or a block of shape `(k, n)`, with A."""
-        v, n = as_inexact(v, "v"), self.shape[0]
+        v = as_inexact(v, "v")
+        n = self.shape[0]
         if v.ndim not in (1, 2) or v.shape[-1] != n:
             raise ValueError(f"In v @ A, v must have shape ({n},) or (k, {n}); got {v.shape}.")
         return _multiply_from_left(self, v)
@@ -229,7 +230,8 @@ class Operator(Module):
         0.200000
         """
         self._check_usable("with_null_space")
-        Z, n = as_inexact(Z, "Z"), self.shape[0]
+        Z = as_inexact(Z, "Z")
+        n = self.shape[0]
         if Z.ndim not in (1, 2) or len(Z) != n or not 0 < Z.size <= n * n:
             raise ValueError(f"Z must have shape ({n},) or ({n}, k), with k ≤ {n}; got {Z.shape}.")
         check_finite(Z, "Z")
@@ -310,7 +312,8 @@ class Operator(Module):
             is_factor = isinstance(node, Operator)
             return node._in_precision(dtype) if is_factor else in_precision(node, dtype)
 
-        bare, claims = self._with(), {}
+        bare = self._with()
+        claims = {}
         entries = jax.tree.map(
             cast, bare, is_leaf=lambda node: node is not bare and isinstance(node, Operator)
         )

@@ -235,7 +235,8 @@ def _average(
         added_at(xp, xp.zeros(low.size, data.dtype), slots, xp.where(side, data, 0))
         for side in (is_lower, is_upper)
     )
-    size, gap = xp.maximum(xp.abs(lower), xp.abs(upper)), xp.abs(lower - upper.conj())
+    size = xp.maximum(xp.abs(lower), xp.abs(upper))
+    gap = xp.abs(lower - upper.conj())
     row_size = added_at(xp, xp.zeros(n, size.dtype), low, size, "max")
     row_size = xp.sqrt(added_at(xp, row_size, high, size, "max"))
     faulty = gap > asymmetry_allowed(data.dtype) * row_size[low] * row_size[high]

@@ -13,7 +13,8 @@ from jaxdecay._types import SciPyMatrix
 
 def refuse_other_kinds(matrix: Any) -> None:
     """Refuse the objects that stand for a matrix but do not show its entries."""
-    kind, banded = type(matrix), "Banded.from_matrix({}, bandwidth=...)"
+    kind = type(matrix)
+    banded = "Banded.from_matrix({}, bandwidth=...)"
     if isinstance(matrix, LinearOperator):
         raise TypeError(
             f"Got a LinearOperator, which hides its entries. If it is banded, {banded.format('A')} "
@@ -87,13 +88,15 @@ def _is_reversible(matrix: scipy.sparse.csr_array, rounding: float) -> bool:
     matrix.sort_indices(), adjoint.sort_indices()
     ratios = np.log(matrix.data.astype(complex)) - np.log(adjoint.data.astype(complex))
     steps = scipy.sparse.csr_array((ratios.real, matrix.indices, matrix.indptr), matrix.shape)
-    edges, n = abs(matrix), matrix.shape[0]
+    edges = abs(matrix)
+    n = matrix.shape[0]
     roots = np.unique(csgraph.connected_components(edges)[1], return_index=True)[1]
     parents = csgraph.dijkstra(edges, indices=roots, min_only=True, return_predecessors=True)[1]
     parents[roots] = roots
     log_weights = steps[parents, np.arange(n)]
     for _ in range(n.bit_length()):  # sum along the paths to the roots, doubling the stride
-        log_weights, parents = log_weights + log_weights[parents], parents[parents]
+        log_weights = log_weights + log_weights[parents]
+        parents = parents[parents]
     rows = np.repeat(np.arange(n), np.diff(matrix.indptr))
     misfit = ratios + log_weights[rows] - log_weights[matrix.indices]
     return bool(np.abs(np.expm1(np.clip(misfit.real, -1, 1) + 1j * misfit.imag)).max() <= rounding)

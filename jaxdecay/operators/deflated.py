@@ -67,6 +67,6 @@ class Deflated(Operator):
         return self.matrix._row_terms() + 3 * self.null.roundings
 
     def _row_sum(self) -> Array:
-        """With room for the basis' defect, which acts like a rounding."""
+        """The sum also covers the basis' defect, which acts like a rounding."""
         share = 6 * self.null.defect / (self._row_terms() * unit_roundoff(self.level))
         return (self.matrix._row_sum() + jnp.abs(self.level)) * (1 + share)

@@ -98,7 +98,8 @@ class Digraph(Graph):
 
 def arranged(n: int, rows: np.ndarray, columns: np.ndarray) -> tuple[Digraph, np.ndarray]:
     """The pattern of some entries, and each one's slot: among the n nodes, then the arcs."""
-    off, slots = rows != columns, rows.astype(np.int32)
+    off = rows != columns
+    slots = rows.astype(np.int32)
     keys, which = np.unique(rows[off].astype(np.int64) * n + columns[off], return_inverse=True)
     slots[off] = n + which
     return shared(Digraph(n, *np.divmod(keys, n))), slots

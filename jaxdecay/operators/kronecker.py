@@ -173,7 +173,8 @@ def _repeated(xp: ModuleType, values: Array, count: int) -> Array:
 
 def _same(first: Matrix, second: Matrix) -> bool:
     """Whether two factors have the same leaves, or equal ones that nothing differentiates."""
-    (left, structure), (right, other) = jax.tree.flatten(first), jax.tree.flatten(second)
+    left, structure = jax.tree.flatten(first)
+    right, other = jax.tree.flatten(second)
     return structure == other and all(  # type: ignore[operator]
         a is b or (not is_traced(a, b) and known(a) is not None and np.array_equal(a, known(b)))  # type: ignore[arg-type]
         for a, b in zip(left, right, strict=True)

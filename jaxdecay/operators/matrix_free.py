@@ -10,7 +10,8 @@ from jaxdecay._numerics import eps
 def read_by_products(operator: LinearOperator, width: int) -> scipy.sparse.coo_array:
     """Columns 2 width + 1 apart share no row, so one product reads them all. One more checks."""
     n = operator.shape[0]
-    period, index = min(2 * width + 1, n), np.arange(n)
+    period = min(2 * width + 1, n)
+    index = np.arange(n)
     real = np.finfo(np.result_type(operator.dtype, np.float32)).dtype
     combs = ((index % period == k).astype(real) for k in range(period))
     images = np.array([np.array(operator @ comb) for comb in combs])

@@ -48,13 +48,17 @@ class NonHermitian(Operator):
     def __init__(self, matrix: MatrixLike) -> None:
         self._claims = {}
         if isinstance(matrix, NonHermitian):
-            self._main, self._arcs = matrix._main, matrix._arcs
-            self._graph, self._is_band = matrix._graph, matrix._is_band
+            self._main = matrix._main
+            self._arcs = matrix._arcs
+            self._graph = matrix._graph
+            self._is_band = matrix._is_band
             return
         n, rows, columns, values = read_coordinates(matrix)
         if not (isinstance(matrix, Operator | Coordinates) or is_traced(values)):
             kept = np.flatnonzero(host_value(values))
-            rows, columns, values = rows[kept], columns[kept], _picked(values, kept)
+            rows = rows[kept]
+            columns = columns[kept]
+            values = _picked(values, kept)
         self._graph, slots = arranged(n, rows, columns)
         main, arcs = _gathered(values, slots, n=n, count=self._graph.rows.size)
         ok = require(
@@ -95,7 +99,8 @@ class NonHermitian(Operator):
 
     def _description(self) -> list[str]:
         below, above = self._graph.widths
-        band, graph = [f"below={below}", f"above={above}"], [f"edges={self._graph.rows.size}"]
+        band = [f"below={below}", f"above={above}"]
+        graph = [f"edges={self._graph.rows.size}"]
         return [f"n={self._graph.n}", *(band if self._is_band else graph), f"dtype={self.dtype}"]
 
     def _factors(self) -> tuple[Self]:
@@ -118,7 +123,8 @@ class NonHermitian(Operator):
         raise refusal_without_symmetry("This call")
 
     def _coordinates(self) -> Coordinates:
-        n, every = self._graph.n, np.arange(self._graph.n, dtype=np.int32)
+        n = self._graph.n
+        every = np.arange(self._graph.n, dtype=np.int32)
         pieces = (every, every, self._main), (*self._graph.arcs, self._arcs)
         return joined([Coordinates(n, *piece) for piece in pieces])
 
@@ -155,7 +161,8 @@ class NonHermitian(Operator):
         return _picked(self._arcs, self._graph.by_diagonals(diagonals))
 
     def _product(self) -> Callable[[Array], Array]:
-        graph, n = self._graph, self._graph.n
+        graph = self._graph
+        n = self._graph.n
         if graph.diagonals.size >= DENSE_FROM and graph.rows.size >= DENSE_FILL * n * n:
             dense = jnp.diag(self._main).at[graph.arcs].set(self._arcs, unique_indices=True)
             return lambda v: jnp.tensordot(dense, v, 1)
@@ -164,8 +171,10 @@ class NonHermitian(Operator):
         return sparse_product(graph, self._main, self._arcs)
 
     def _product_by_slices(self) -> Callable[[Array], Array]:
-        n, (below, above) = self._graph.n, self._graph.widths
-        table, starts = self._by_diagonals(self._graph.diagonals), below - self._graph.diagonals
+        n = self._graph.n
+        below, above = self._graph.widths
+        table = self._by_diagonals(self._graph.diagonals)
+        starts = below - self._graph.diagonals
 
         def multiply(v: Array) -> Array:
             spread = (n,) + (1,) * (v.ndim - 1)
@@ -195,7 +204,8 @@ class NonHermitian(Operator):
 
     def _line_sums(self, weights: Array) -> Array:
         """Of one real weight for each arc, by rows and by columns: shape (2, n)."""
-        zeros, lines = jnp.zeros(self._graph.n, weights.dtype), self._graph.arcs
+        zeros = jnp.zeros(self._graph.n, weights.dtype)
+        lines = self._graph.arcs
         return jnp.stack([zeros.at[line].add(weights) for line in lax.optimization_barrier(lines)])
 
 

@@ -75,7 +75,8 @@ def sparse_product(graph: Graph, main: Array, values: Array) -> Callable[[Array]
 def gathers_for(graph: Graph) -> Gathers:
     """The pattern of the arcs. Its weights are their entries, and 0."""
     rows, columns = graph.arcs
-    slots, lengths = np.argsort(rows, kind="stable"), np.bincount(rows, minlength=graph.n)
+    slots = np.argsort(rows, kind="stable")
+    lengths = np.bincount(rows, minlength=graph.n)
     starts = np.cumsum(lengths) - lengths
 
     def table(owners: np.ndarray, skipped: np.ndarray | int, width: int) -> np.ndarray:

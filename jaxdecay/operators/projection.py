@@ -33,7 +33,8 @@ class Projection(eqx.Module):
 
     def product(self, matrix: Matrix) -> Callable[[Array], Array]:
         """The product of P M P + diag(added) with a block."""
-        multiply, added = matrix._product(), self.added[:, None]
+        multiply = matrix._product()
+        added = self.added[:, None]
 
         def projected_product(x: Array) -> Array:
             on_range = x - self.space.part_of(jnp, x)

@@ -41,7 +41,8 @@ class Sparse(Matrix):
     def __init__(self, triangle: Triangle) -> None:
         if not isinstance(triangle, Triangle):
             raise TypeError("Build a sparse operator with Sparse.from_matrix(matrix).")
-        self._main, self._lower = triangle.diagonal, triangle.values
+        self._main = triangle.diagonal
+        self._lower = triangle.values
         self._claims = {}
         self._graph = Graph(triangle.diagonal.size, triangle.rows, triangle.columns)
 
@@ -132,7 +133,8 @@ class Sparse(Matrix):
 
         v = 1 gives the largest row sum. Power steps bring it down to the norm, far lower at hubs.
         """
-        scale, multiply = binary_scale(self._lower), self._edge_moduli()
+        scale = binary_scale(self._lower)
+        multiply = self._edge_moduli()
 
         def step(v: Array, _: None) -> tuple[Array, Array]:
             image = multiply(v) / scale

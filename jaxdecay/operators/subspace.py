@@ -29,11 +29,14 @@ class Subspace(eqx.Module):
 
     @classmethod
     def of(cls, basis: Values, defect: Values, labels: np.ndarray) -> Self:
-        groups, owners = int(labels.max()) + 1, labels
+        groups = int(labels.max()) + 1
+        owners = labels
         stages: list[AnyArray] = []
         while not stages or owners.size > groups:
-            order, counts = np.argsort(owners, kind="stable"), np.bincount(owners)
-            chunks, ranks = -(-counts // CHUNK), np.empty(owners.size, int)
+            order = np.argsort(owners, kind="stable")
+            counts = np.bincount(owners)
+            chunks = -(-counts // CHUNK)
+            ranks = np.empty(owners.size, int)
             ranks[order] = np.arange(owners.size) - np.repeat(np.cumsum(counts) - counts, counts)
             stages.append(((np.cumsum(chunks) - chunks)[owners] + ranks // CHUNK).astype(np.int32))
             owners = np.repeat(np.arange(groups), chunks)

@@ -50,7 +50,8 @@ KINKED_STEPS = 176
 SMOOTH_STEPS = 128
 LAPLACE_ZOOMS = 5  # the peak narrows like 1/√distance in log τ; in log s it does not
 CAUCHY_ZOOMS = 2
-COARSE_STEPS, COARSE_TAIL_STEPS = 48, 16
+COARSE_STEPS = 48
+COARSE_TAIL_STEPS = 16
 GREATEST_SHARE = 0.3  # of a coarse sum in one node; a Gaussian then has 1.3 nodes to its deviation
 
 
@@ -123,7 +124,9 @@ def coarse_integral(
 
     The integral is +inf unless the nodes resolve its peak.
     """
-    (piece,), lo, hi = mixture.pieces, frame.lo * frame.per_unit, frame.hi * frame.per_unit
+    (piece,) = mixture.pieces
+    lo = frame.lo * frame.per_unit
+    hi = frame.hi * frame.per_unit
     assert isinstance(piece, Density)
     density = piece.in_units(frame.per_unit)
 
@@ -153,11 +156,9 @@ def cauchy_integral(
     The kernel's poles are divided by `frame.unit`.
     """
     unit = frame.unit
-    lo, hi, half_width = (
-        frame.lo * frame.per_unit,
-        frame.hi * frame.per_unit,
-        (frame.hi - frame.lo) / 2 * frame.per_unit,
-    )
+    lo = frame.lo * frame.per_unit
+    hi = frame.hi * frame.per_unit
+    half_width = (frame.hi - frame.lo) / 2 * frame.per_unit
 
     def integrate(piece: Atoms | Density) -> Array:
         if isinstance(piece, Atoms):

@@ -78,7 +78,8 @@ def one_sided(mixture: Mixture) -> list[Atoms | Density]:
 
 def _cut_at_zero(density: Density) -> list[Density]:
     length = length_of(density)
-    has_before, has_after = density.start.real < 0, density.start.real + length > 0
+    has_before = density.start.real < 0
+    has_after = density.start.real + length > 0
     cut = jnp.where(has_before, jnp.minimum(-density.start.real, length), 0)
 
     def before(t: Array) -> Array:
@@ -115,7 +116,8 @@ def atom_terms(atoms: Atoms, frame: Frame) -> tuple[Time, Array]:
 
 def density_terms(density: Density, w: Array, lo: Array, hi: Array) -> tuple[Time, Array]:
     """The time at each node, and the log of ‖e^(−τ[lo, hi])‖ times the density's damping."""
-    t, start = density.log_offset(w), density.start.real
+    t = density.log_offset(w)
+    start = density.start.real
     value = density.start + jnp.exp(jnp.minimum(t, LOG_RANGE))
     log_real = elementary.log_add_exp(log_abs(start), t)
     log_norm = round_up(-start * lo, -density.damping(t, lo + density.rate))
@@ -124,7 +126,8 @@ def density_terms(density: Density, w: Array, lo: Array, hi: Array) -> tuple[Tim
         late = t < w - LOG_2
         end = jnp.where(late, start + density.length, start)
         step = jnp.where(late, -density.length * jnp.exp(t - jnp.maximum(w, t)), jnp.exp(t))
-        tau, rounding = end + step, 4 * eps(w) * jnp.abs(end)
+        tau = end + step
+        rounding = 4 * eps(w) * jnp.abs(end)
         exact = round_up(-tau * jnp.where(tau < 0, hi, lo), -density.rate * jnp.exp(t))
         exact += rounding * jnp.maximum(-lo, hi)
         value = jnp.where(start < 0, tau + (density.start - start), value)
@@ -144,11 +147,13 @@ def density_terms(density: Density, w: Array, lo: Array, hi: Array) -> tuple[Tim
 
 def laplace_core(density: Density, lo: Array, hi: Array, distance: Array) -> Span:
     """A range of log τ outside which the integrand is a power of τ, or negligible."""
-    rate, width = jnp.abs(lo + density.rate), jnp.maximum(hi - lo, 1)
+    rate = jnp.abs(lo + density.rate)
+    width = jnp.maximum(hi - lo, 1)
     left = -jnp.log(rate + width) - 4
     if density.length is not None:
         steepness = 1 + distance + density.length * (rate + width)
-        log_length, outer = jnp.log(density.length), jnp.log(steepness) + 4
+        log_length = jnp.log(density.length)
+        outer = jnp.log(steepness) + 4
         # Far entries peak within length/steepness of the end with the greater |τ|.
         left = jnp.where(density.start.real < 0, jnp.minimum(left, log_length - outer), left)
         return including_scales(density, left, log_length + outer)

@@ -161,7 +161,8 @@ def scaled(mixture: Mixture, log_factor: Array) -> Mixture:
 def added(first: Mixture, second: Mixture) -> Mixture:
     """The mixture of a sum."""
     order = jnp.maximum(first.order, second.order)
-    valid, in_place = first.valid & second.valid, first.in_place and second.in_place
+    valid = first.valid & second.valid
+    in_place = first.in_place and second.in_place
     return Mixture(first.pieces + second.pieces, order, valid, in_place=in_place)
 
 
@@ -250,7 +251,8 @@ def _log_tails(nodes: Array, log_values: Array) -> Array:
 
     For x^(−σ) with a tiny σ they hold nearly all the mass.
     """
-    outer, inner = np.array([0, -1]), np.array([1, -2])
+    outer = np.array([0, -1])
+    inner = np.array([1, -2])
     drop = log_values[inner] - log_values[outer] - 8 * eps(nodes) * jnp.abs(log_values[outer])
     log_length = log_abs(nodes[outer] - nodes[inner]) - log_size(jnp.maximum(drop, 0))
     return log_values[outer] + log_length

@@ -76,13 +76,15 @@ class Lattice(NamedTuple):
     def at(self, k: Array | np.ndarray) -> tuple[Array, Array]:
         """The point for each k, and the log of the map's derivative there."""
         xp = np if isinstance(k, np.ndarray) else jnp
-        rising, falling = xp.exp((k - self.steps) / TAIL_GROWTH), xp.exp(-k / TAIL_GROWTH)
+        rising = xp.exp((k - self.steps) / TAIL_GROWTH)
+        falling = xp.exp(-k / TAIL_GROWTH)
         points = self.window[0] + self.step * (k + TAIL_GROWTH * (rising - falling))
         return points, jnp.log(self.step) + xp.log1p(rising + falling)
 
     def index_of(self, points: Array) -> Array:
         """The inverse of `at`, held within the tails."""
-        known, indices = self.at(self.indices)[0], self.indices
+        known = self.at(self.indices)[0]
+        indices = self.indices
         points = jnp.clip(points, known[0], known[-1])
         k = jnp.interp(points, known, indices)
         for _ in range(NEWTON_STEPS):
@@ -102,7 +104,8 @@ def narrow(log_integrand: LogIntegrand, span: Array, count: int) -> Array:
     values = log_integrand(span[0] + (span[1] - span[0]) * fractions)
     # One more sample on either side; the right end is found as a minimum too.
     reach = np.stack([fractions - fractions[1], -fractions - fractions[1]])
-    low, signs = values < values.max() - DEPTH, np.array([1, -1], span.dtype)
+    low = values < values.max() - DEPTH
+    signs = np.array([1, -1], span.dtype)
     ends = signs * jnp.min(jnp.where(low, 1, reach), axis=1)
     return span[0] + (span[1] - span[0]) * jnp.clip(ends, 0, 1)
 
@@ -227,7 +230,8 @@ def minimise_roughly(
     cost: Callable[[Array], Array], left: Array, right: Array
 ) -> tuple[Array, Array]:
     """Do the same with no derivative and no parabolic step, which compiles a third as much."""
-    return detached(lambda: _bisect_slope(cost, *whole_numbers((left, right)))[1:])
+    _, best, least = detached(lambda: _bisect_slope(cost, *whole_numbers((left, right))))
+    return best, least
 
 
 def _spacing(like: Array) -> tuple[float, int]:

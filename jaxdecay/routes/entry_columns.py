@@ -24,13 +24,16 @@ class EntryColumns(NamedTuple):
 def planned(
     rows: Index, columns: Index, shape: tuple[int, ...], either: bool
 ) -> tuple[EntryColumns, str]:
-    """The plan with the fewest sources, and whether they are "columns", "rows" or "diagonal"."""
+    """Return the plan with the fewest sources, and whether they are "columns", "rows" or
+    "diagonal".
+    """
 
     def distinct(index: Any) -> tuple[Any, np.ndarray]:
         found: Any
         if is_traced(index):
             index = jnp.broadcast_arrays(*index)
-            found, which = [part.ravel() for part in index], np.arange(index[0].size)
+            found = [part.ravel() for part in index]
+            which = np.arange(index[0].size)
         else:
             index = np.broadcast_arrays(*index)
             found, which = np.unique(
@@ -48,10 +51,12 @@ def planned(
             tuple(sources), tuple(part[:, None] for part in sources), which.reshape(shape)
         ), "diagonal"
     # Every column serves equally many entries, so one with more than its share is repeated.
-    counts, order = np.bincount(which), np.argsort(which, kind="stable")
+    counts = np.bincount(which)
+    order = np.argsort(which, kind="stable")
     length = max(-(-which.size // max(counts.size, 1)), 1)
     length = int(counts.max(initial=1)) if counts.max(initial=1) <= 4 * length else length
-    repeats, places = -(-counts // length), np.empty(which.size, int)
+    repeats = -(-counts // length)
+    places = np.empty(which.size, int)
     shifts = (np.cumsum(repeats) - repeats) * length - (np.cumsum(counts) - counts)
     places[order] = np.arange(which.size) + shifts[which[order]]
     asked = np.zeros(repeats.sum() * length, int)

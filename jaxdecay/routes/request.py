@@ -152,22 +152,27 @@ class Request:
 
     @functools.cached_property
     def admitted(self) -> tuple[Function, Array, Array]:
-        """f in the precision of A, checked against its spectrum; and the interval to work on."""
+        """This is f in the precision of A, checked against its spectrum, and the interval to work
+        on.
+        """
         return admit_on(self.f, self.A) if self.ends is None else admit(self.f, *self.ends())
 
     @property
     def can_fix_degree(self) -> bool:
-        """Whether the tolerance does: a traced matrix that carries a known interval allows that."""
+        """The tolerance fixes a degree.
+
+        A traced matrix allows that if it carries a known interval.
+        """
         tol, rtol, _ = self.tolerance
         return self.is_known or (rtol is None and not is_traced(frozen((self.admitted, tol))))
 
     def charge(self, compiling: float) -> float:
-        """What so long a compilation adds to a route's cost."""
+        """Return what so long a compilation adds to a route's cost."""
         return compiling * (1 if self.is_known else costs.TRACED_SHARE)
 
     @functools.cached_property
     def log_size(self) -> Array:
-        """The logarithm of an upper bound on ‖f(A)‖."""
+        """This is the logarithm of an upper bound on ‖f(A)‖."""
         return log_norm(*frozen(self.admitted))
 
     def certify(self) -> Array:
@@ -176,6 +181,6 @@ class Request:
 
     @functools.cached_property
     def size(self) -> float:
-        """That bound itself, for known values; refused if it overflows."""
+        """This is that bound itself, for known values. It is refused if it overflows."""
         check_range(self.admitted[0], self.log_size, self.admitted[1:])
         return float(np.exp(host_value(self.log_size)))

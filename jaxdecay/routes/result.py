@@ -15,7 +15,7 @@ from jaxdecay.functions.base import Function
 
 
 class Approximation(NamedTuple):
-    """A `value`, and an upper bound `error` on its distance from the exact result.
+    """An approximation is a `value`, and an upper bound `error` on its distance from the truth.
 
     The error is in the 2-norm for vectors and operators. It includes rounding, and has no
     derivative. The pair is a pytree, and unpacks as `value, error`.
@@ -47,7 +47,7 @@ class BlockResult(NamedTuple):
 
 
 def lengths(value: AnyArray, axis: int) -> Values:
-    """The 2-norms of vectors, free of overflow; on the host if they are known."""
+    """Return the 2-norms of vectors, free of overflow, and on the host if they are known."""
     if is_traced(value):
         return norm(jnp.asarray(value), axis)
     moduli = np.abs(np.asarray(value)).astype(float)
@@ -56,13 +56,13 @@ def lengths(value: AnyArray, axis: int) -> Values:
 
 
 def checked(f: Function, result: Approximation) -> Approximation:
-    """The result, unless it is known to be infinite or NaN."""
+    """Return the result, or refuse it if it is known to be infinite or NaN."""
     require(all_finite(result.error), lambda: f._failure_message(result.error))
     return result
 
 
 def finished(xp: ModuleType, value: Array, error: Array, ok: Flag) -> Approximation:
-    """NaN in each vector whose flag or error is bad; the flags have the shape of `error`."""
+    """Put NaN in each vector whose flag or error is bad. The flags have the shape of `error`."""
     factor = xp.where(ok & ~xp.isnan(error), 1, xp.nan).astype(error.dtype)
     return Approximation(value * factor[..., None], error * factor)
 
@@ -71,7 +71,7 @@ def finished(xp: ModuleType, value: Array, error: Array, ok: Flag) -> Approximat
 def as_rows(
     xp: ModuleType, block: Approximation, ok: Flag, shape: tuple[int, ...]
 ) -> Approximation:
-    """The columns of a block, along leading axes of this shape."""
+    """Return the columns of a block, along leading axes of this shape."""
     value, error = block
     return finished(xp, value.T.reshape(*shape, len(value)), error.reshape(shape), ok)
 
@@ -80,7 +80,7 @@ def as_rows(
 def as_operand(
     xp: ModuleType, block: Approximation, ok: Flag, shape: tuple[int, ...]
 ) -> Approximation:
-    """A block in the shape of the operand; NaN throughout if any of it is."""
+    """Return a block in the shape of the operand, with NaN throughout if any of it is NaN."""
     value, error = block
     factor = xp.where(ok & ~xp.isnan(error).any(), 1, xp.nan).astype(error.dtype)
     return Approximation(value.reshape(shape) * factor, error.reshape(shape[1:]) * factor)

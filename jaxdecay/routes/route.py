@@ -22,7 +22,9 @@ PATIENCE = 8.0  # a verb that accepts a miss tries other routes up to this many 
 
 
 class Route(NamedTuple):
-    """One way to a result, and its rough time on two CPU cores; inf where it does not apply.
+    """A route is one way to a result, with its rough time on two CPU cores.
+
+    The time is infinite where it does not apply.
 
     If the estimate is costly itself, `seconds` is only a floor and `refine()` gives it; that is
     called only when no other route is cheaper, as is `refine_again` after it. Each of these may
@@ -37,26 +39,30 @@ class Route(NamedTuple):
     when_run: Callable[[], Array | float] | None = None
 
     def delayed(self, seconds: float) -> "Route":
-        """The same route, with so much added to each estimate that is made before it runs."""
+        """Return the same route, with so much added to each estimate that is made before it runs."""
 
         def later(estimate: Callable[[], float] | None) -> Callable[[], float] | None:
             return estimate and (lambda: estimate() + seconds)
 
-        refine, again = later(self.refine), later(self.refine_again)
+        refine = later(self.refine)
+        again = later(self.refine_again)
         return self._replace(seconds=self.seconds + seconds, refine=refine, refine_again=again)
 
 
 def cheapest(
     routes: Iterable[Route], cure: str, accepts_miss: bool = False, limit: float = math.inf
 ) -> Approximation:
-    """The result of the cheapest route that meets its tolerance. `cure` tells how to save time.
+    """Return the result of the cheapest route that meets its tolerance.
+
+    `cure` tells how to save time.
 
     If none does, the closest miss is raised, unless the caller `accepts_miss` and gets its result.
     A route past the `limit`, in seconds, is not taken.
     """
     waiting = [route for route in routes if route.seconds < math.inf]
     misses: list[OutOfReachError] = []
-    spent, has_warned = 0.0, False
+    spent = 0.0
+    has_warned = False
     while waiting:
         route = waiting.pop(min(range(len(waiting)), key=lambda k: waiting[k].seconds))
         near = any(miss.result is not None for miss in misses)
@@ -86,7 +92,7 @@ def cheapest(
 
 
 def cheapest_when_run(adaptive: Route, others: list[Route]) -> Approximation:
-    """The result of `adaptive`, or of the best of the others wherever that turns out faster.
+    """Return the result of `adaptive`, or of the best of the others wherever that turns out faster.
 
     Both are then compiled, unless the other is below the floor that `adaptive.seconds` gives.
     """
@@ -110,9 +116,12 @@ def _shortfall(miss: OutOfReachError) -> float:
 
 
 def _warn_of_long_call(route: Route, cure: str) -> None:
-    package, frame, level = os.path.dirname(os.path.dirname(__file__)), sys._getframe(), 1
+    package = os.path.dirname(os.path.dirname(__file__))
+    frame = sys._getframe()
+    level = 1
     while frame.f_back and frame.f_code.co_filename.startswith(package + os.sep):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(
         f"This call may take {route.seconds / 60:,.0f} minutes or more on a CPU, even by "
         f"{route.name}. {cure}",

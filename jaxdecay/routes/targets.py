@@ -26,20 +26,23 @@ MAX_BLOCK = 2**26  # entries in the columns that `entry` holds at once
 
 
 class Target:
-    """With the `cure` for a slow call. A verb that `accepts_miss` returns its best if it misses."""
+    """A target is what a verb wants. It has the `cure` for a slow call.
+
+    A verb that `accepts_miss` returns its best result even if that misses the tolerance.
+    """
 
     cure = "Raise tol, pass degree=... and read .error, or improve the conditioning."
     accepts_miss = False
     has_fixed_shape = False
 
     def block(self, request: Request) -> "Block | None":
-        """The product from which it can be read, unless there is none or that is too large."""
+        """Return the product that holds the target, unless there is none or it is too large."""
         return None
 
 
 @dataclasses.dataclass
 class Block(Target):
-    """`finish` of f(A) @ build(), which has so many `columns` of at most this `length`, if known.
+    """A block is `finish` of f(A) @ build(), for so many `columns` of at most this `length`.
 
     The product has an error for each column; a route may give one for each entry if `by_entry`.
     A block of rows is that `of_transpose`.
@@ -58,7 +61,7 @@ class Block(Target):
 
 @dataclasses.dataclass
 class Columns(Target):
-    """f(A)[:, j], for indices of any shape."""
+    """This target is f(A)[:, j], for indices of any shape."""
 
     j: Index
     accepts_miss = True
@@ -70,7 +73,7 @@ class Columns(Target):
 
 @dataclasses.dataclass
 class Multiplied(Target):
-    """f(A) @ v. The tolerance refers to a length, that of the longest column."""
+    """This target is f(A) @ v. The tolerance refers to a length, that of the longest column."""
 
     v: Array
     log_length: float | Array
@@ -85,7 +88,7 @@ class Multiplied(Target):
 
 @dataclasses.dataclass
 class HeatColumns(Target):
-    """The columns j of e^(−τA), for each τ, from the `intervals` of A's factors."""
+    """This target is the columns j of e^(−τA) for each τ, with the `intervals` of A's factors."""
 
     taus: Array
     j: Index
@@ -95,7 +98,7 @@ class HeatColumns(Target):
 
 @dataclasses.dataclass
 class Entries(Target):
-    """f(A)[rows, columns], of this shape. A batch of functions may have one `shared` interval."""
+    """This target is f(A)[rows, columns]. A batch of functions may have one `shared` interval."""
 
     rows: Index
     columns: Index
@@ -105,11 +108,13 @@ class Entries(Target):
 
     @functools.cached_property
     def fewest(self) -> tuple[EntryColumns, str]:
-        """The fewest columns or rows that hold them, and which of the two."""
+        """These are the fewest columns or rows that hold the entries, and which of the two they
+        are.
+        """
         return planned(self.rows, self.columns, self.shape, True)
 
     def on_pattern(self, request: Request) -> Pairs | None:
-        """The flat positions, if they are known and A stores them all."""
+        """Return the flat positions, if they are known and A stores them all."""
         if (
             not request.knows_operands
             or not math.prod(self.shape) > 0
@@ -128,11 +133,12 @@ class Entries(Target):
         return next(flat), next(flat)
 
     def shaped(self, flat: Approximation) -> Approximation:
-        """The result, from one for each of those positions."""
+        """Return the result in its shape, from one with an entry for each of those positions."""
         return _reshaped(flat, shape=self.shape)
 
     def block(self, request: Request) -> Block | None:
-        A, (chosen, side) = request.A, self.fewest
+        A = request.A
+        chosen, side = self.fewest
         of_transpose = side == "rows" and not A._is_hermitian
         if side == "rows" and A.dtype.kind == "c" and A._is_hermitian:  # a row is not a column
             chosen = planned(self.rows, self.columns, self.shape, False)[0]
@@ -149,7 +155,7 @@ class Entries(Target):
 
 @dataclasses.dataclass
 class Diagonal(Target):
-    """The diagonal of f(A), or if it is `summed` the trace.
+    """This target is the diagonal of f(A), or if it is `summed` the trace.
 
     For a fit on the range alone, `null` is the diagonal of the projection on the null space.
     """
@@ -160,7 +166,10 @@ class Diagonal(Target):
 
 @dataclasses.dataclass
 class Truncated(Target):
-    """A sparse f(A), with its error in the `norm` "2" or "max"; out to `radius`, if given."""
+    """This target is a sparse f(A), with its error in the `norm` "2" or "max".
+
+    It reaches out to `radius`, if that is given.
+    """
 
     norm: str
     radius: tuple[int, ...] | None
@@ -170,7 +179,8 @@ class Truncated(Target):
         self.has_fixed_shape = self.radius is not None
 
     def block(self, request: Request) -> Block | None:
-        n, dtype = request.A.shape[0], real_dtype(request.A.dtype)
+        n = request.A.shape[0]
+        dtype = real_dtype(request.A.dtype)
         if not request.is_plain or n > MAX_DENSE:
             return None
         # The columns' errors add up to a Frobenius norm, and leave most of `tol` for trimming.
@@ -180,7 +190,7 @@ class Truncated(Target):
 
 
 def unit_columns(A: Operator, j: Index) -> Array:
-    """The columns j of the identity, of shape `(n, j[0].size)`."""
+    """Return the columns j of the identity, of shape `(n, j[0].size)`."""
     return _unit_columns(j, grid=A.grid, dtype=real_dtype(A.dtype))
 
 

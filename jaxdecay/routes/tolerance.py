@@ -35,7 +35,9 @@ class OutOfReachError(ValueError):
 
 
 class Tolerance(NamedTuple):
-    """An error of at most `tol`, or `rtol` times the size of the exact result; either may be None.
+    """A tolerance allows an error of `tol`, or `rtol` times the size of the exact result.
+
+    Either may be None.
 
     `size(value)` gives that size, in the norm and the shape of `.error`. It may err downward.
     """
@@ -53,7 +55,7 @@ class Tolerance(NamedTuple):
 
     @property
     def is_default(self) -> bool:
-        """Whether the caller left it at the working precision, which is never refused."""
+        """The caller left it at the working precision, which is never refused."""
         return self.tol is None and self.rtol is None
 
     @property
@@ -61,19 +63,21 @@ class Tolerance(NamedTuple):
         return is_traced(frozen((self.tol, self.rtol)))
 
     def absolute(self, size: float | np.ndarray) -> np.ndarray:
-        """The error allowed in a result of this size."""
+        """Return the error allowed in a result of this size."""
         tol, rtol = (0.0 if x is None else float(frozen(x)) for x in (self.tol, self.rtol))
         return np.maximum(tol, rtol * size)
 
     def first(self, ceiling: Callable[[], float]) -> Tol:
-        """The absolute tolerance to try first, given a rough upper bound on the result's size."""
+        """Return the absolute tolerance to try first, given a rough upper bound on the result's
+        size.
+        """
         if self.rtol is None or self.is_traced:
             return self.tol if self.rtol is None else self.rtol
         info = np.finfo(float)
         return float(np.clip(self.absolute(FIRST_GUESS * ceiling()), info.tiny, info.max))
 
     def allowed(self, result: Approximation) -> Any:
-        """The error allowed in this result; None where there is no telling, or no demand."""
+        """Return the error allowed in this result, or None where there is no telling, or no demand."""
         error = known(result.error)
         if self.is_default or self.is_traced or error is None:
             return None
@@ -83,12 +87,12 @@ class Tolerance(NamedTuple):
         return self.absolute(np.maximum(size - error, 0))
 
     def met_by(self, result: Approximation) -> bool:
-        """Whether the error is small enough. One that is traced can only be reported."""
+        """Return whether the error is small enough. One that is traced can only be reported."""
         allowed = self.allowed(result)
         return allowed is None or bool((known(result.error) <= allowed).all())
 
     def demand(self, result: Approximation) -> Approximation:
-        """The result, if it is good enough."""
+        """Return the result if it is good enough, and else raise `OutOfReachError`."""
         if self.met_by(result):
             return result
         error = np.asarray(frozen(result.error))
@@ -104,7 +108,7 @@ class Tolerance(NamedTuple):
 def to_tolerance(
     run: Callable[[Tol], Approximation], tolerance: Tolerance, ceiling: Callable[[], float]
 ) -> Approximation:
-    """`run(tol)`, for an absolute `tol` or None, repeated until the tolerance is met.
+    """Repeat `run(tol)`, for an absolute `tol` or None, until the tolerance is met.
 
     The size of a result is known only afterwards. `ceiling()` bounds it roughly from above.
     """
@@ -121,7 +125,8 @@ def to_tolerance(
             result = miss.result
         if tolerance.met_by(result):
             break
-        error, allowed = np.asarray(frozen(result.error)), tolerance.allowed(result)
+        error = np.asarray(frozen(result.error))
+        allowed = tolerance.allowed(result)
         if error.max() > last / 2:  # rounding rules
             break
         # A result that is lost in its error has shown only that it is smaller than that.
@@ -170,5 +175,5 @@ def to_traced_tolerance(
 
 
 def as_error(error: float, dtype: DTypeLike) -> Array:
-    """An error that was summed on the host, rounded up to the precision of `dtype`."""
+    """Return an error that was summed on the host, rounded up to the precision of `dtype`."""
     return on_device(np.asarray(error * (1 + 8 * eps(np.float32)), real_dtype(dtype)))

@@ -23,67 +23,84 @@ BISECTIONS = 6  # of the logarithm of a threshold
 
 
 def norm_of_bands(maxima: AnyArray, norm: str) -> Array:
-    """A bound on the norm of off-diagonal bands and their mirror images, from their maxima."""
+    """Return a bound on the norm of off-diagonal bands and their mirror images, from their maxima."""
     return 2 * maxima.sum(axis=-1) if norm == "2" else max_or_nan(maxima, axis=-1, initial=0)
 
 
-def bands_to_keep(maxima: np.ndarray, room: float, norm: str) -> int:
-    """The least bandwidth past which the bands have a norm within `room`."""
+def bands_to_keep(maxima: np.ndarray, error_budget: float, norm: str) -> int:
+    """Return the least bandwidth past which the bands have a norm within `error_budget`."""
     outermost = maxima[:0:-1].astype(float)
     norms = 2 * np.cumsum(outermost) if norm == "2" else np.maximum.accumulate(outermost)
-    return maxima.size - 1 - int(np.sum(norms <= room))
+    return maxima.size - 1 - int(np.sum(norms <= error_budget))
 
 
 def from_bands(
-    A: Operator, bands: np.ndarray, position: np.ndarray | None, room: float, norm: str
+    A: Operator, bands: np.ndarray, position: np.ndarray | None, error_budget: float, norm: str
 ) -> tuple[Matrix, float]:
-    """An operator of A's kind, and the norm that was cut. Row i is the band's `position[i]`."""
+    """Return an operator of A's kind, and the norm that was cut.
+
+    Row i is the band's `position[i]`.
+    """
     maxima = np.array([np.abs(band).max() for band in bands], float)
     share = 1 if isinstance(A, Banded) or norm == "max" else DROPPED
-    kept = bands_to_keep(maxima, share * room, norm)
-    lost, bands = float(norm_of_bands(maxima[kept + 1 :], norm)), bands[: kept + 1]
+    kept = bands_to_keep(maxima, share * error_budget, norm)
+    lost = float(norm_of_bands(maxima[kept + 1 :], norm))
+    bands = bands[: kept + 1]
     if isinstance(A, Banded):
         return Banded._unchecked(eagerly(jax.device_put, bands, may_alias=True)), lost
     lower = scipy.sparse.dia_array((bands, -np.arange(kept + 1)), A.shape).tocoo()
-    (rows, columns), values = lower.coords, lower.data
+    rows, columns = lower.coords
+    values = lower.data
     if position is not None:
         order = np.argsort(position).astype(np.int32)
         rows, columns = order[rows], order[columns]
         values = np.where(rows < columns, values.conj(), values)
         rows, columns = np.maximum(rows, columns), np.minimum(rows, columns)
     return from_entries(
-        scipy.sparse.csr_array((values, (rows, columns)), A.shape), room, norm, lost
+        scipy.sparse.csr_array((values, (rows, columns)), A.shape), error_budget, norm, lost
     )
 
 
-def from_entries(lower: SciPyMatrix, room: float, norm: str, lost: float) -> tuple[Sparse, float]:
-    """A lower triangle less its smallest entries; and the norm cut, with what was `lost` before."""
-    n, entries = lower.shape[0], lower.tocoo()
-    (rows, columns), sizes = entries.coords, np.abs(entries.data)
+def from_entries(
+    lower: SciPyMatrix, error_budget: float, norm: str, lost: float
+) -> tuple[Sparse, float]:
+    """Return a lower triangle less its smallest entries, and the norm of all that was cut.
+
+    That norm includes what was `lost` before.
+    """
+    n = lower.shape[0]
+    entries = lower.tocoo()
+    rows, columns = entries.coords
+    sizes = np.abs(entries.data)
     keep = rows > columns
     if norm == "max":
-        threshold, cut = room, max(lost, sizes[keep & (sizes <= room)].max(initial=0))
+        threshold = error_budget
+        cut = max(lost, sizes[keep & (sizes <= error_budget)].max(initial=0))
     else:
-        small = np.flatnonzero(keep & (sizes <= room))
-        ends, moduli = (rows[small], columns[small]), sizes[small]
-        threshold, cut, span = 0.0, lost, [0.0, np.log(n)]  # of log(room / threshold)
+        small = np.flatnonzero(keep & (sizes <= error_budget))
+        ends = (rows[small], columns[small])
+        moduli = sizes[small]
+        threshold, cut, span = 0.0, lost, [0.0, np.log(n)]  # of log(error_budget / threshold)
         for trial in range(BISECTIONS + 1):
             middle = span[1] if trial == 0 else sum(span) / 2
-            tried = max(room - lost, 0) * np.exp(-middle)
+            tried = max(error_budget - lost, 0) * np.exp(-middle)
             weights = np.where(moduli <= tried, moduli, 0)
             # The 2-norm of a Hermitian matrix is at most its largest row sum.
             total = lost + sum(np.bincount(end, weights, n) for end in ends).max()  # type: ignore[union-attr]
-            if total <= room:
-                threshold, cut = tried, total
-            span[int(total <= room)] = middle
+            if total <= error_budget:
+                threshold = tried
+                cut = total
+            span[int(total <= error_budget)] = middle
     keep &= sizes > threshold
     diagonal, values = eagerly(jax.device_put, (lower.diagonal().real.copy(), entries.data[keep]))
     return Sparse(Triangle(diagonal, values, rows[keep], columns[keep])), float(cut)
 
 
 def from_dense(request: Request, norm: str, block: Approximation) -> Approximation:
-    """All of f(A), with an error for each column, trimmed."""
-    A, tolerance, n = request.A, request.tolerance, request.A.shape[0]
+    """Trim all of f(A), which comes with an error for each column."""
+    A = request.A
+    tolerance = request.tolerance
+    n = request.A.shape[0]
     whole, errors = map(np.asarray, block)
     each = errors.astype(float) + 2 * eps(errors) * lengths(whole, 0)
     error = float(lengths(each, 0) if norm == "2" else each.max())
@@ -97,24 +114,25 @@ def from_dense(request: Request, norm: str, block: Approximation) -> Approximati
         if tolerance.rtol is None
         else max(lower_norm(scipy.sparse.csr_array(whole), norm) / 2 - error, 0)
     )
-    room = error if tolerance.is_default else (tolerance.absolute(size) - error) / MEASURED
+    error_budget = error if tolerance.is_default else (tolerance.absolute(size) - error) / MEASURED
     matrices = []
     for part in parts:
         square = part if A.dtype.kind == "c" else part.real
         bands = np.asarray(skewed(np, np.pad(square.T, ((0, 0), (0, n))), n)).T
-        matrix, cut = from_bands(A, bands, None, room / len(parts), norm)
+        matrix, cut = from_bands(A, bands, None, error_budget / len(parts), norm)
         matrices.append(matrix)
         error += cut
     return as_result(matrices, as_error(error, A.dtype))
 
 
 def lower_norm(matrix: SciPyMatrix, norm: str) -> float:
-    """A lower bound on the norm."""
+    """Return a lower bound on the norm."""
     sizes = abs(matrix)
     largest = float(sizes.max())
     if norm == "max" or largest == 0:
         return largest
-    unit, v = matrix / largest, np.zeros(matrix.shape[0])
+    unit = matrix / largest
+    v = np.zeros(matrix.shape[0])
     v[sizes.indices[sizes.data.argmax()]] = 1
     for _ in range(POWER_STEPS):
         v = unit.conj().T @ (unit @ v)

@@ -28,19 +28,20 @@ END_ULPS = 16
 
 
 def admit_on(f: Function, A: Operator) -> tuple[Function, Array, Array]:
-    """f in the precision of A, checked against its spectrum; and the interval to work on."""
-    f, A = as_function(f), frozen(A)
+    """Return f in the precision of A, checked against its spectrum, and the interval to work on."""
+    f = as_function(f)
+    A = frozen(A)
     return admit_within(f, A, interval_of(A, Suffices(f, A.dtype)))
 
 
 def admit_within(f: Function, A: Operator, ends: Interval) -> tuple[Function, Array, Array]:
-    """The same for a given interval."""
+    """Do the same for a given interval."""
     wrap = functools.partial(_with_its_gap, A=A, ends=frozen(ends))
     return admit(with_gaps(f._specialised(), wrap), *ends)
 
 
 def _with_its_gap(f: Function, A: Operator, ends: Interval) -> Function:
-    """One term, with the gap around its nearest singularity if it may gain from one."""
+    """Return one term, with the gap around its nearest singularity if it may gain from one."""
     point, height = nearest_singularity(frozen(f), *ends)
     if known(height) == math.inf:
         return f
@@ -53,7 +54,8 @@ def _by_types(
     f: Function, A: Operator, ends: Interval, given: Interval | None, point: Array, height: Array
 ) -> Function:
     """Traced values cannot say whether a search pays, so the kinds of f and A do."""
-    gap, needed = given, bool(known(height) == 0)
+    gap = given
+    needed = bool(known(height) == 0)
     off_axis = parts_of_kind(f, FermiDirac) and gaps.is_cheap_to_search(A)
     on_axis = _may_be_on_axis(f) and (
         needed or parts_of_kind(f, Step) or gaps.fits(A, costs.OPTIONAL_GAP)
@@ -67,7 +69,9 @@ def _by_values(
     f: Function, A: Operator, ends: Interval, given: Interval | None, point: Array, height: Array
 ) -> Function:
     needed = bool(host_value(height) == 0)
-    at, above, width = float(point), float(height), float(ends.hi) - float(ends.lo)
+    at = float(point)
+    above = float(height)
+    width = float(ends.hi) - float(ends.lo)
     if given is not None and float(frozen(given.lo)) < at < float(frozen(given.hi)):
         return gapped(f, given, point, needed)
     if not needed and not (
@@ -84,7 +88,7 @@ def _by_values(
 
 
 def _may_be_on_axis(f: Function) -> bool:
-    """False if the types show that the singularities lie off it."""
+    """Return False if the types show that the singularities lie off the real axis."""
     if isinstance(f, FermiDirac | Exp) or jnp.iscomplexobj(getattr(f, "amount", 0.0)):
         return False
     return any(map(_may_be_on_axis, f._parts())) if f._parts() else True

@@ -15,7 +15,9 @@ Kind = TypeVar("Kind", bound=Operator)
 
 
 def attached(A: Operator, name: str = "spectrum") -> Interval | None:
-    """The interval of that name. If an edit has voided it: None, or under tracing NaN.
+    """Return the interval of that name.
+
+    If an edit has voided it, return None, or NaN under tracing.
 
     What the library certified moves with the entries, whatever was done to its own leaves.
     """
@@ -27,7 +29,7 @@ def attached(A: Operator, name: str = "spectrum") -> Interval | None:
 
 
 def interval_of(A: Operator, suffices: Suffices | None = None) -> Interval:
-    """The attached interval, or one certified now; `suffices` is for `ends.certify`."""
+    """Return the attached interval, or one certified now. `suffices` is for `ends.certify`."""
     A._check_usable("This call")
     if found := attached(A):
         return found
@@ -37,17 +39,17 @@ def interval_of(A: Operator, suffices: Suffices | None = None) -> Interval:
 
 
 def scaled_interval(matrix: Matrix) -> Interval:
-    """An interval for D^(−1/2) M D^(−1/2), with D the diagonal of M."""
+    """Return an interval for D^(−1/2) M D^(−1/2), with D the diagonal of M."""
     return attached(matrix, "scaled") or ends.certify_scaled(matrix, lambda: interval_of(matrix))
 
 
 def pinned(A: Kind, interval: Interval) -> Kind:
-    """A with an interval that needs no more checks. It is not for the caller."""
+    """Return A with an interval that needs no more checks. It is not for the caller."""
     return A._carrying(spectrum=Claim(interval))
 
 
 def pinned_factors(A: Operator, suffices: Suffices | None = None) -> tuple[Matrix, ...]:
-    """The Kronecker factors, each with its interval checked or certified now."""
+    """Return the Kronecker factors, each with its interval checked or certified now."""
     if isinstance(A, Matrix):
         return (pinned(A, interval_of(A, suffices))._carrying(gap=None),)
     return _each_pinned(A) if A.grid[1:] else (pinned(A._factors()[0]._bare(), interval_of(A)),)
@@ -59,7 +61,7 @@ def _each_pinned(A: Operator) -> tuple[Matrix, ...]:
 
 
 def certified(A: Operator) -> Operator:
-    """The entries, with every interval that a verb may need sealed to them."""
+    """Return the operator with every interval that a verb may need sealed to its entries."""
 
     def with_ends(matrix: Matrix) -> Matrix:
         bare = matrix._bare()
@@ -79,7 +81,7 @@ Operator._certify = certified
 
 @hosted()
 def add_intervals(xp: ModuleType, intervals: list[Interval]) -> Interval:
-    """The sum of intervals, rounded outward."""
+    """Return the sum of intervals, rounded outward."""
     los, his = (xp.stack(ends) for ends in zip(*intervals, strict=True))
     rounding = (len(intervals) - 1) * eps(los)
     return Interval(

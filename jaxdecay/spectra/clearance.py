@@ -28,7 +28,7 @@ FILTER_STEPS = 1000
 
 
 class Clearance(NamedTuple):
-    """Distances from the point down and up: `sure` ones, and those of the nearest eigenvalues.
+    """These are distances from the point, down and up: `sure` ones, and those to the eigenvalues.
 
     A sure distance that is not positive means that none could be certified.
     """
@@ -38,18 +38,21 @@ class Clearance(NamedTuple):
 
 
 def by_eigenvalues(xp: ModuleType, factors: list[Values], terms: int, point: Values) -> Clearance:
-    """For the Kronecker sum of dense matrices, whose rows have at most `terms` entries.
+    """Find the clearance for a Kronecker sum of dense matrices, with at most `terms` entries a row.
 
     If MV − VΛ = R, the eigenvalues of M are those of Λ to within 2‖R‖/σmin(V) (Kahan).
     """
     fixed = (lambda x: x) if xp is np else lax.stop_gradient
     eigh: Callable = np.linalg.eigh if xp is np else unbatched_on_cpu(jnp.linalg.eigh)
-    spectra, error, size = [], 0.0, xp.abs(fixed(point))
+    spectra = []
+    error = 0.0
+    size = xp.abs(fixed(point))
     for matrix in factors:
         values, vectors = eigh(fixed(matrix))
         spectra.append(values if xp is np else _perturbed(values, vectors, matrix))
         matrix = fixed(matrix)
-        n, row_sum = len(matrix), xp.abs(matrix).sum(axis=0).max() + xp.finfo(values.dtype).tiny
+        n = len(matrix)
+        row_sum = xp.abs(matrix).sum(axis=0).max() + xp.finfo(values.dtype).tiny
         residual = xp.linalg.norm((matrix @ vectors - vectors * values) / row_sum)
         defect = xp.linalg.norm(vectors.conj().T @ vectors - xp.eye(n, dtype=vectors.dtype))
         rounding = (terms + 4) * eps(values) * n**0.5
@@ -66,7 +69,9 @@ def by_eigenvalues(xp: ModuleType, factors: list[Values], terms: int, point: Val
 
 
 def _perturbed(values: Array, vectors: Array, matrix: Array) -> Array:
-    """The eigenvalues to second order in the matrix, which stays finite where some are equal."""
+    """Return the eigenvalues to second order in the matrix, which stays finite where some are
+    equal.
+    """
     unit = binary_scale(values)
     change = vectors.conj().T @ ((matrix - lax.stop_gradient(matrix)) * (1 / unit)) @ vectors
     gaps = (values[:, None] - values) * (1 / unit)
@@ -75,7 +80,7 @@ def _perturbed(values: Array, vectors: Array, matrix: Array) -> Array:
 
 
 def by_counts(matrix: SciPyMatrix, point: float) -> Clearance:
-    """For a SciPy matrix: estimate by Lanczos on the inverse, then count at both ends."""
+    """Find the clearance for a SciPy matrix: estimate it by Lanczos, then count at both ends."""
     solver = superlu.HostSolver(matrix)
     far = 2 * (abs(matrix).sum(axis=0).max() + abs(point))
 
@@ -85,9 +90,11 @@ def by_counts(matrix: SciPyMatrix, point: float) -> Clearance:
     probe = solve(np.ones(matrix.shape[0], solver.matrix.dtype))
     if not np.abs(probe).max() < 1 / eps(probe):
         return Clearance(np.zeros(2), np.zeros(2))
-    extremes, doubts = ritz_estimates(solve, matrix.shape[0], solver.matrix.dtype, MANY_STEPS)
+    extremes, uncertainties = ritz_estimates(
+        solve, matrix.shape[0], solver.matrix.dtype, MANY_STEPS
+    )
     nearest = far / np.maximum(-extremes, 1)
-    least = np.minimum(doubts * nearest / far / 64, RETREATS[-2])
+    least = np.minimum(uncertainties * nearest / far / 64, RETREATS[-2])
     for retreat in (share for share in RETREATS if share >= least.max()):
         tried = nearest * (1 - retreat)
         ends = point + np.array([-1, 1]) * tried
@@ -98,11 +105,14 @@ def by_counts(matrix: SciPyMatrix, point: float) -> Clearance:
 
 
 def seems_clear(matrix: SciPyMatrix, point: float, distance: float, radius: float) -> bool:
-    """False if a few products show an eigenvalue within `distance`; all are within `radius`.
+    """Return False if a few products show an eigenvalue within `distance` of the point.
+
+    All the eigenvalues lie within `radius` of it.
 
     The Chebyshev polynomials in (M − point)² are at most 1 on the eigenvalues farther away.
     """
-    shifted, delta = superlu.moved(matrix, -point) / radius, distance / radius
+    shifted = superlu.moved(matrix, -point) / radius
+    delta = distance / radius
     current = previous = np.random.default_rng(0).choice([-1.0, 1.0], matrix.shape[0])
     for k in range(min(int(np.log(current.size) / delta) + 1, FILTER_STEPS)):
         image = (2 * (shifted @ (shifted @ current)) - (1 + delta**2) * current) / (1 - delta**2)
@@ -114,7 +124,7 @@ def seems_clear(matrix: SciPyMatrix, point: float, distance: float, radius: floa
 
 @jax.custom_jvp
 def by_cholesky(matrix: Matrix, wanted: Flag) -> Array:
-    """The sure distances from 0 for a matrix N, whose diagonal may have been rounded once.
+    """Return the sure distances from 0 for a matrix N, whose diagonal may have been rounded once.
 
     N² − tN is positive definite just if no eigenvalue lies between 0 and t. Unless `wanted`,
     nothing is factored and they are 0. Their derivatives are those of the nearest eigenvalues.
@@ -123,12 +133,12 @@ def by_cholesky(matrix: Matrix, wanted: Flag) -> Array:
 
 
 def side_by_side(matrix: Matrix, wanted: Flag) -> Array:
-    """One factorisation at a time, which is the least work."""
+    """Search by one factorisation at a time, which is the least work."""
     return lax.map(_one_side(matrix, wanted, Search.one_at_a_time), _signs(matrix))
 
 
 def all_at_once(matrix: Matrix, wanted: Flag) -> Array:
-    """Several shifts on both sides in each pass, which is the fewest launches."""
+    """Search by several shifts on both sides in each pass, which is the fewest launches."""
     run = functools.partial(Search.many_at_once, entries=int(footprint(matrix, True).entries))
     return jax.vmap(_one_side(matrix, wanted, run))(_signs(matrix))
 
@@ -140,9 +150,10 @@ def _signs(matrix: Matrix) -> Array:
 def _one_side(
     matrix: Matrix, wanted: Flag, run: Callable[[Search, Trial, Bracket], Bracket]
 ) -> Callable[[Array], Array]:
-    """The search on the side of a given sign."""
+    """Return the search on the side of a given sign."""
     scale, quadratic, row_sum = _quadratic(matrix)
-    ulp, entries = eps(scale), matrix.shape[0] * (matrix._narrow_width() + 1)
+    ulp = eps(scale)
+    entries = matrix.shape[0] * (matrix._narrow_width() + 1)
     margin = (2 * matrix._row_terms() + 18) * ulp * row_sum**2  # the rounding in N² − tN
     near = jnp.sqrt(margin) / 4
     search = Search(jnp, ulp, accuracy_for(entries, ulp), math.inf, near, 0.0)
@@ -160,7 +171,8 @@ def _one_side(
 def _by_cholesky_jvp(
     primals: tuple[Matrix, Array], tangents: tuple[Matrix, Array]
 ) -> tuple[Array, Array]:
-    distances, (scale, quadratic, row_sum) = by_cholesky(*primals), _quadratic(primals[0])
+    distances = by_cholesky(*primals)
+    scale, quadratic, row_sum = _quadratic(primals[0])
 
     def slope(sign: Array, t: Array) -> Array:
         at_eigenvalue = (t > 0) & (t <= row_sum)
@@ -178,7 +190,7 @@ def _by_cholesky_jvp(
 
 
 def _quadratic(matrix: Matrix) -> tuple[Array, Callable[[Array], Matrix], Array]:
-    """A scale s; and for U = N/s, the map from t to U² − tU, and the largest row sum of U."""
+    """Return a scale s, the map from t to U² − tU for U = N/s, and the largest row sum of U."""
     scale = matrix._scale()
     unit = matrix._divided(scale)
     both = with_square(unit)

@@ -39,12 +39,13 @@ from jaxdecay.spectra.traced_ends import gershgorin, ritz_values, search_ends, s
 
 
 def certify(matrix: Matrix, suffices: Suffices | None = None) -> Interval:
-    """An interval that holds the spectrum of a matrix that carries none.
+    """Return an interval that holds the spectrum of a matrix that carries none.
 
     A costly search is skipped if `suffices(outer, inner)` accepts a cheap interval, beside one that
     the spectrum spans. With `suffices`, the result has no derivative.
     """
-    fixed, corner = frozen(matrix), matrix._toeplitz_corner()
+    fixed = frozen(matrix)
+    corner = matrix._toeplitz_corner()
     if isinstance(corner, Banded) and corner.bandwidth == 1:
         return tridiagonal_ends(corner.bands, n=matrix.shape[0])[0]
     if was_built_toeplitz(fixed) and fixed.bandwidth == 1:
@@ -64,7 +65,8 @@ def certify(matrix: Matrix, suffices: Suffices | None = None) -> Interval:
     work = fixed.shape[0] * fixed._narrow_width() ** 2
     if work <= QUICK_WORK and _can_factor(fixed):
         return search_ends(fixed)
-    outer, entire = by_discs(fixed), suffices.is_entire
+    outer = by_discs(fixed)
+    entire = suffices.is_entire
     # An entire function can do with any interval, and is not worth a large analysis.
     if entire and work > BAND_WORK and isinstance(fixed, Sparse):
         return outer
@@ -81,14 +83,17 @@ def _known_by_formula(matrix: Banded) -> Interval:
 
 @compiled()
 def _by_formula(matrix: Banded) -> Interval:
-    """The ends of a tridiagonal Toeplitz matrix. Only one that was edited needs a search."""
+    """Return the ends of a tridiagonal Toeplitz matrix. Only one that was edited needs a search."""
     ends, holds = tridiagonal_ends(matrix.bands, n=matrix.shape[0])
     searched = either(~holds, lambda: search_ends(matrix), lambda: ends)
     return jax.tree.map(functools.partial(jnp.where, holds), ends, searched)
 
 
 def certify_unless(enough: Array, outer: Interval, matrix: Matrix) -> Interval:
-    """The sure interval `outer` if that is `enough`, or if a traced search would be a large one."""
+    """Certify the spectrum, unless the sure interval `outer` is `enough`.
+
+    That interval also stands where a traced search would be a large one.
+    """
     if surely(bool, enough):
         return outer
     if not is_traced(matrix):
@@ -102,7 +107,7 @@ def _can_factor(matrix: Matrix) -> bool:
 
 
 def following(matrix: Matrix, interval: Interval, scaled: bool = False) -> Interval:
-    """A certified interval, with the derivatives of the matrix's ends in place of its own."""
+    """Return a certified interval, with the derivatives of the matrix's ends in place of its own."""
     if not is_traced(matrix):
         return frozen(interval)
     return _following(_jacobi_scaled(matrix) if scaled else matrix, frozen(interval))
@@ -118,7 +123,8 @@ def _following(matrix: Matrix, interval: Interval) -> Interval:
 def _following_jvp(
     primals: tuple[Matrix, Interval], tangents: tuple[Matrix, Interval]
 ) -> tuple[Interval, Interval]:
-    (matrix, interval), change = primals, tangents[0]
+    matrix, interval = primals
+    change = tangents[0]
     if _can_factor(matrix):
         slopes = end_slopes(matrix, interval, change)
     else:  # the discs' derivatives, unless the interval came from a sharper search on the host
@@ -130,8 +136,9 @@ def _following_jvp(
 
 
 def certify_scaled(matrix: Matrix, unscaled: Callable[[], Interval]) -> Interval:
-    """An interval for D^(−1/2) M D^(−1/2), with D the diagonal of M."""
-    bare, terms = matrix._bare(), matrix._row_terms()
+    """Return an interval for D^(−1/2) M D^(−1/2), with D the diagonal of M."""
+    bare = matrix._bare()
+    terms = matrix._row_terms()
     if not is_traced(matrix):
         return _scaled_on_host(bare)
     if matrix._has_constant_diagonal():
@@ -145,9 +152,11 @@ def _scaled_on_host(matrix: Matrix) -> Interval:
 
     if isinstance(matrix, Banded):
         bands = np.array(matrix.bands)
-        scaling, n = weights(bands[0]), bands.shape[1]
+        scaling = weights(bands[0])
+        n = bands.shape[1]
         for k, band in enumerate(bands):
-            band[: n - k], band[n - k :] = band[: n - k] * scaling[: n - k] * scaling[k:], 0
+            band[: n - k] = band[: n - k] * scaling[: n - k] * scaling[k:]
+            band[n - k :] = 0
         lo, hi = enclose_band(bands)
     else:
         given = matrix.to_scipy()
@@ -158,14 +167,18 @@ def _scaled_on_host(matrix: Matrix) -> Interval:
 
 
 def _scaling_error(dtype: jnp.dtype, terms: int) -> float:
-    """A few roundings in every entry, relative to the norm; ‖|M|‖ is at most √terms ‖M‖."""
+    """Return the rounding of Jacobi scaling, relative to the norm.
+
+    Every entry meets a few roundings, and ‖|M|‖ is at most √terms ‖M‖.
+    """
     return 6 * eps(dtype) * terms**0.5
 
 
 @compiled()
 def by_discs(matrix: Matrix) -> Interval:
-    """Gershgorin's discs, and Weyl's bound from the norm of the edges."""
-    diagonal, terms = matrix._diagonal(), matrix._row_terms()
+    """Return the better ends of Gershgorin's discs and of Weyl's bound from the edges' norm."""
+    diagonal = matrix._diagonal()
+    terms = matrix._row_terms()
     radii = matrix._radii()
     discs = gershgorin(diagonal, radii, terms)
     weyl = gershgorin(diagonal, 2 * matrix._hopping().sum(), terms)
@@ -177,7 +190,8 @@ def by_discs(matrix: Matrix) -> Interval:
 
 @compiled()
 def _ritz(matrix: Matrix) -> Interval:
-    multiply, scale = matrix._product(), binary_scale(matrix._row_sum())
+    multiply = matrix._product()
+    scale = binary_scale(matrix._row_sum())
     start = start_vector(matrix)
     lo, hi = ritz_values(lambda v: multiply(v) / scale, start, FEW_STEPS)
     return Interval(lo * scale, hi * scale)
@@ -185,8 +199,9 @@ def _ritz(matrix: Matrix) -> Interval:
 
 @compiled()
 def _by_lowest_mode(matrix: Matrix, outer: Interval, inner: Interval) -> tuple[Interval, Interval]:
-    """Both lower ends, improved by weights near the lowest mode if it is like a Laplacian."""
-    diagonal, edges = matrix._diagonal(), matrix._edge_moduli()
+    """Improve both lower ends by weights near the lowest mode, if the matrix is like a Laplacian."""
+    diagonal = matrix._diagonal()
+    edges = matrix._edge_moduli()
     ones = jnp.ones_like(diagonal)[:, None]
     weights = conjugate_gradients(
         jnp, lambda x: diagonal[:, None] * x - edges(x), diagonal, ones, CONJUGATE_STEPS, 1e-6
@@ -231,8 +246,9 @@ def _widen(interval: Interval, terms: int) -> Interval:
 
 
 def outward(ends: tuple[float, float], dtype: np.dtype) -> Interval:
-    """Ends from the host, rounded outward to normal numbers of this precision."""
-    info, rounded = np.finfo(dtype), []
+    """Return ends from the host, rounded outward to normal numbers of this precision."""
+    info = np.finfo(dtype)
+    rounded = []
     for end, side in zip(ends, (-1, 1), strict=True):
         with np.errstate(over="ignore", under="ignore"):
             near = info.dtype.type(end)

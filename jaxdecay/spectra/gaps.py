@@ -35,19 +35,19 @@ CURE = "If you know the gap, attach it with A.with_gap(lo, hi)."
 
 
 def fits(A: Operator, seconds: float = math.inf) -> bool:
-    """Whether a gap can be certified in traced code, with factorisations shorter than this."""
+    """Return whether a gap can be certified in traced code, with factorisations shorter than this."""
     return _is_dense(A) if A.grid[1:] else footprint(A._factors()[0], True).seconds < seconds
 
 
 def is_cheap_to_search(A: Operator) -> bool:
-    """Whether that costs little."""
+    """Return whether a traced search for a gap costs little."""
     if A.grid[1:]:
         return max(A.grid) <= SMALL and _is_dense(A)
     return A.shape[0] * min(2 * A._factors()[0]._narrow_width() + 1, A.shape[0]) ** 2 <= CHEAP_WORK
 
 
 def may_pay(A: Operator, point: float, distance: float, radius: float) -> bool:
-    """Whether to search a known operator for a gap that reaches `distance` from the point."""
+    """Return whether to search a known operator for a gap that reaches `distance` from the point."""
     if A.grid[1:] or A.shape[0] <= SMALL:
         return max(A.grid) <= SMALL and _is_dense(A)
     matrix = A.to_scipy()
@@ -59,11 +59,12 @@ def may_pay(A: Operator, point: float, distance: float, radius: float) -> bool:
 def certify_gap(
     A: Operator, point: Array, wanted: Flag = True, f: Function | str | None = None
 ) -> Interval:
-    """An interval around `point` that holds no eigenvalue. If there is none, it is empty.
+    """Return an interval around `point` that holds no eigenvalue. If there is none, it is empty.
 
     If `f` needs it, that is refused instead, or NaN. A traced search runs only if `wanted`.
     """
-    factors, point = [factor._bare() for factor in A._factors()], frozen(point)
+    factors = [factor._bare() for factor in A._factors()]
+    point = frozen(point)
     is_known = not is_traced(frozen(factors), point)
     if is_known and not (is_traced(factors) and fits(A)):  # `grad` needs the ends' derivatives
         found = _on_host(frozen(A), float(point))
@@ -103,7 +104,7 @@ def _for(f: object) -> str:
 
 
 def _is_dense(A: Operator) -> bool:
-    """Whether the factors can be diagonalised, and all but one's eigenvalues summed."""
+    """Return whether the factors can be diagonalised, and all but one's eigenvalues summed."""
     sizes = sorted(A.grid)
     return sizes[-1] <= MAX_FACTOR and math.prod(sizes[:-1]) <= MAX_FACTOR**2
 
@@ -161,8 +162,12 @@ def _traced(
 def _around(
     xp: ModuleType, point: Array, sure: Array, dtype: DTypeLike
 ) -> tuple[Array, Array, Array]:
-    """The ends, rounded inward, and whether the point lies inside. If not, both are the point."""
-    point, sure = point.astype(dtype), sure.astype(dtype)
+    """Return the gap's ends, rounded inward, and whether the point lies between them.
+
+    If it does not, both ends are the point.
+    """
+    point = point.astype(dtype)
+    sure = sure.astype(dtype)
     down, up = sure - (2 * eps(sure) * (xp.abs(point) + xp.abs(sure)) + tiny(sure) / eps(sure))
     lo, hi = point - down, point + up
     inside = (lo < point) & (point < hi)

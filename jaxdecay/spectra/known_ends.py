@@ -32,19 +32,22 @@ from jaxdecay.spectra.search import (
 
 Ends = tuple[float, float]
 
-EPS, TINY = sys.float_info.epsilon, sys.float_info.min
+EPS = sys.float_info.epsilon
+TINY = sys.float_info.min
 NARROW = 16  # up to this bandwidth a factorisation costs no more than a few products
 BAND_WORK = 2**31  # n · bandwidth² up to which LAPACK's band factorisation is used
 QUICK_WORK = 2**26  # and up to which a search is too quick to skip
 SPARSE_ACCURACY = 4e-3
 WINDOW = 256
 INVERSE_ITERATES, CLOSE = 4, 0.8  # a verb stops them at this share of the estimate
-FEW_STEPS, MANY_STEPS = 16, 96
+FEW_STEPS = 16
+MANY_STEPS = 96
 
 
 def enclose_band(bands: np.ndarray, suffices: Suffices | None = None) -> Ends:
-    """Both ends for a matrix in band storage, with zeros in its unused tails."""
-    width, n = bands.shape[0] - 1, bands.shape[1]
+    """Return both ends for a matrix in band storage, with zeros in its unused tails."""
+    width = bands.shape[0] - 1
+    n = bands.shape[1]
     if not np.isfinite(bands).all():
         return math.nan, math.nan
     if width > NARROW and bands.size > EXACT_SEARCH_ENTRIES:
@@ -64,7 +67,8 @@ def enclose_band(bands: np.ndarray, suffices: Suffices | None = None) -> Ends:
         estimate = min(diagonal.min(), _near(unit, int(discs.argmin()), discs.min()))
         spread = np.ptp(diagonal) + moduli.max(initial=0) / scale
         search = _search_for(diagonal, spread, accuracy_for(bands.size, precision))
-        sure, stride = discs.min(), 0.0 if bands.size > EXACT_SEARCH_ENTRIES else math.inf
+        sure = discs.min()
+        stride = 0.0 if bands.size > EXACT_SEARCH_ENTRIES else math.inf
         found = search.one_at_a_time(
             _in_band(unit, sure), Bracket(sure, estimate, sure, stride)
         ).sure
@@ -75,21 +79,24 @@ def enclose_band(bands: np.ndarray, suffices: Suffices | None = None) -> Ends:
 
 
 def enclose_sparse(matrix: SciPyMatrix, suffices: Suffices | None = None) -> Ends:
-    """Both ends for a SciPy matrix. `suffices(outer, inner)` may accept a cheap interval."""
+    """Return both ends for a SciPy matrix. `suffices(outer, inner)` may accept a cheap interval."""
     if not np.isfinite(matrix.data).all():
         return math.nan, math.nan
-    pattern, n = pattern_of(matrix), matrix.shape[0]
+    pattern = pattern_of(matrix)
+    n = matrix.shape[0]
     position, width = pattern.narrow_order
     if width <= NARROW or n * (width + 1) <= EXACT_SEARCH_ENTRIES:
         return enclose_band(_as_bands(matrix, position, width))
-    scale, given = _unit(np.abs(matrix.data).max()), matrix.dtype
+    scale = _unit(np.abs(matrix.data).max())
+    given = matrix.dtype
     matrix = matrix.astype(np.result_type(given, float))
     plain = matrix.diagonal().real
     plain_radii = abs(matrix - scipy.sparse.diags_array(plain)) @ np.ones(n)
     matrix = matrix / scale
     diagonal = matrix.diagonal().real
     off = matrix - scipy.sparse.diags_array(diagonal)
-    edges, terms = abs(off), int(np.diff(matrix.indptr).max())
+    edges = abs(off)
+    terms = int(np.diff(matrix.indptr).max())
     radii = edges @ np.ones(n)
     diagonals = [_lowered(sign * diagonal, radii, given) for sign in (1, -1)]
     sure = np.array([_discs(d, radii, terms).min() for d in diagonals])
@@ -107,7 +114,7 @@ def enclose_sparse(matrix: SciPyMatrix, suffices: Suffices | None = None) -> End
     estimates = np.array([min(diagonal.min(), mean), -max(diagonal.max(), mean)])
 
     for steps in (FEW_STEPS, MANY_STEPS):
-        ritz, doubts = ritz_estimates(matrix.dot, n, matrix.dtype, steps)
+        ritz, uncertainties = ritz_estimates(matrix.dot, n, matrix.dtype, steps)
         estimates = np.minimum(estimates, ritz)
         searches = [_search_for(d, -estimates.sum(), accuracy) for d in diagonals]
         slow_sides = [0, 1]
@@ -131,7 +138,8 @@ def enclose_sparse(matrix: SciPyMatrix, suffices: Suffices | None = None) -> End
         for side in slow_sides:
             goal = estimates[side] - searches[side].allowed(estimates[side])
             sure[side] = _weighted_discs(diagonals[side], edges, terms, sure[side], goal, steps)
-        outer, inner = in_given_units(sure), (estimates[0] * scale, -estimates[1] * scale)
+        outer = in_given_units(sure)
+        inner = (estimates[0] * scale, -estimates[1] * scale)
         if not any(map(Search.is_open, searches, sure, estimates)) or (
             suffices and n * width**2 > QUICK_WORK and suffices(outer, inner)
         ):
@@ -150,7 +158,7 @@ def enclose_sparse(matrix: SciPyMatrix, suffices: Suffices | None = None) -> End
                 diagonals[side], edges, terms, sure[side], estimates[side], 8 * MANY_STEPS
             )
             continue
-        start = Bracket(sure[side], estimates[side], sure[side], doubts[side])
+        start = Bracket(sure[side], estimates[side], sure[side], uncertainties[side])
         sure[side] = searches[side].one_at_a_time(trial, start).sure
     return in_given_units(sure)
 
@@ -158,7 +166,7 @@ def enclose_sparse(matrix: SciPyMatrix, suffices: Suffices | None = None) -> End
 def _unscaled(
     end: float, scale: float, diagonal: np.ndarray, radii: np.ndarray, terms: int
 ) -> float:
-    """A lower end for M, from one for M/scale, whose smallest entries may have underflowed."""
+    """Return a lower end for M, from one for M/scale, whose smallest entries may have underflowed."""
     if np.min(radii, where=radii > 0, initial=np.inf) < TINY * scale:
         end -= EPS * abs(end)
     with np.errstate(over="ignore", invalid="ignore"):
@@ -168,14 +176,15 @@ def _unscaled(
 
 
 def lowest_vector(bands: np.ndarray, end: float, iterations: int) -> np.ndarray:
-    """The unit eigenvector of the least eigenvalue, by inverse iteration from a sure `end`."""
+    """Return the unit eigenvector of the least eigenvalue, by inverse iteration from a sure `end`."""
     if not np.isfinite(end):
         return np.full_like(bands[0], np.nan)
     scale = _unit(np.abs(bands).max())
     shifted = np.multiply(bands, 1 / scale, dtype=np.result_type(bands.dtype, float))
     shifted[0] -= end / scale - 4 * EPS * abs(end / scale) - EPS**2
     shifted[0] *= 1 + 2 * _band_margin(shifted)
-    factor, vector = scipy.linalg.cholesky_banded(shifted, lower=True), _start(bands.shape[1])
+    factor = scipy.linalg.cholesky_banded(shifted, lower=True)
+    vector = _start(bands.shape[1])
     for _ in range(iterations):
         vector = scipy.linalg.cho_solve_banded((factor, True), vector)
         vector /= scipy.linalg.norm(vector)
@@ -200,10 +209,12 @@ def _search_for(diagonal: np.ndarray, spread: float, accuracy: float) -> Search:
 
 
 def _in_band(bands: np.ndarray, sure: float) -> Trial:
-    width, n = bands.shape[0] - 1, bands.shape[1]
+    width = bands.shape[0] - 1
+    n = bands.shape[1]
     factor, solve = scipy.linalg.get_lapack_funcs(("pbtrf", "pbtrs"), (bands,))
     margin = _band_margin(bands)
-    diagonal, work = bands[0].real.copy(), np.empty_like(bands, order="F")
+    diagonal = bands[0].real.copy()
+    work = np.empty_like(bands, order="F")
 
     def trial(shift: float) -> tuple[float, float, float]:
         work[:] = bands
@@ -219,7 +230,7 @@ def _in_band(bands: np.ndarray, sure: float) -> Trial:
 
 
 def _near(bands: np.ndarray, row: int, sure: float) -> float:
-    """The least eigenvalue of the rows around one, where that is cheap beside the whole."""
+    """Return the least eigenvalue of the rows around one, where that is cheap beside the whole."""
     if bands.size <= EXACT_SEARCH_ENTRIES or bands.shape[0] > NARROW + 1:
         return math.inf
     window = bands[:, max(row - WINDOW, 0) : row + WINDOW]
@@ -230,7 +241,8 @@ def _near(bands: np.ndarray, row: int, sure: float) -> float:
 
 
 def _in_sparse(matrix: scipy.sparse.csc_array) -> Trial:
-    diagonal, n = matrix.diagonal().real, matrix.shape[0]
+    diagonal = matrix.diagonal().real
+    n = matrix.shape[0]
 
     def trial(shift: float) -> tuple[float, float, float]:
         factor = superlu.ldl(superlu.moved(matrix, -shift))
@@ -245,18 +257,22 @@ def _in_sparse(matrix: scipy.sparse.csc_array) -> Trial:
 def _by_inverse(
     solve: Callable[[np.ndarray], np.ndarray], n: int, dtype: DTypeLike, shift: float
 ) -> tuple[float, float]:
-    """An estimate from Lanczos' iteration with (M − shift)⁻¹, and its uncertainty."""
-    (_, negated), (_, doubt) = ritz_estimates(solve, n, dtype, FEW_STEPS)
-    return shift - 1 / negated, doubt / negated**2
+    """Return an estimate from Lanczos' iteration with (M − shift)⁻¹, and its uncertainty."""
+    (_, negated), (_, uncertainty) = ritz_estimates(solve, n, dtype, FEW_STEPS)
+    return shift - 1 / negated, uncertainty / negated**2
 
 
 def ritz_estimates(
     multiply: Callable[[np.ndarray], np.ndarray], n: int, dtype: DTypeLike, steps: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Estimates of the least eigenvalues of M and −M, and how far each moved in the last steps."""
+    """Return estimates of the least eigenvalues of M and −M, and how far each moved in the last
+    steps.
+    """
     current = _start(n).astype(dtype)
     current /= np.linalg.norm(current)
-    previous, alphas, betas = current, [], [0.0]
+    previous = current
+    alphas = []
+    betas = [0.0]
     for _ in range(steps):
         image = multiply(current) - betas[-1] * previous
         alphas.append(np.vdot(current, image).real)
@@ -264,7 +280,8 @@ def ritz_estimates(
         betas.append(float(np.linalg.norm(image)))
         if not betas[-1] > EPS**0.5 * abs(alphas[-1]):
             break
-        previous, current = current, image / betas[-1]
+        previous = current
+        current = image / betas[-1]
     late, early = (
         scipy.linalg.eigvalsh_tridiagonal(alphas[:k], betas[1:k])[[0, -1]] * [1, -1]
         for k in (len(alphas), max(len(alphas) // 2, 1))
@@ -273,7 +290,7 @@ def ritz_estimates(
 
 
 def _discs(diagonal: np.ndarray, radii: np.ndarray, terms: int) -> np.ndarray:
-    """The left ends of Gershgorin's discs, rounded down."""
+    """Return the left ends of Gershgorin's discs, rounded down."""
     return diagonal - (radii + EPS * ((terms + 2) * radii + (radii > 0) * np.abs(diagonal)))
 
 
@@ -281,10 +298,8 @@ def _weighted_discs(
     diagonal: np.ndarray, edges: SciPyMatrix, terms: int, sure: float, goal: float, steps: int
 ) -> float:
     """Raise `sure` by the discs of V⁻¹MV, with V > 0 nearing a Perron vector, as hubs need."""
-    weights, lift = (
-        np.ones_like(diagonal),
-        (diagonal.max() - diagonal) + (diagonal.max() - sure) / 64,
-    )
+    weights = np.ones_like(diagonal)
+    lift = (diagonal.max() - diagonal) + (diagonal.max() - sure) / 64
     for _ in range(steps):
         if sure >= goal:
             break
@@ -296,7 +311,9 @@ def _weighted_discs(
 
 
 def _inverse_iterates(diagonal: np.ndarray, edges: SciPyMatrix) -> Iterator[np.ndarray]:
-    """Positive weights near the lowest mode of the matrix with these entries, negative off it.
+    """Yield positive weights near the lowest mode of the matrix that has these moduli.
+
+    That matrix is negative off its diagonal.
 
     Their discs nearly reach the least eigenvalue of a Laplacian, with no factorisation.
     """
@@ -330,6 +347,7 @@ def _unit(size: float) -> float:
 def _as_bands(matrix: SciPyMatrix, position: np.ndarray, width: int) -> np.ndarray:
     entries = matrix.tocoo()
     rows, columns = position[entries.row], position[entries.col]
-    bands, below = np.zeros((width + 1, position.size), matrix.dtype, order="F"), rows >= columns
+    bands = np.zeros((width + 1, position.size), matrix.dtype, order="F")
+    below = rows >= columns
     bands[(rows - columns)[below], columns[below]] = entries.data[below]
     return bands

@@ -48,7 +48,7 @@ NEARBY = 4  # times ‖MZ‖; half of it reaches P M P, and the rest M less its 
 
 
 class Grounding(NamedTuple):
-    """What is added to the diagonal; log(Πα |det Z_g|²), with its error; and the nullity."""
+    """This holds what is added to the diagonal, log(Πα |det Z_g|²) with its error, and the nullity."""
 
     added: Array
     log_factor: Array
@@ -57,16 +57,22 @@ class Grounding(NamedTuple):
 
 
 class NullSpace:
-    """That of an operator, as one `matrix`. It is `ok` if it is null; `ends` shows it whole."""
+    """This is the null space of an operator, which it holds as one `matrix`.
+
+    It is `ok` if it is null. `ends` shows that it is whole.
+    """
 
     def __init__(self, A: Operator) -> None:
         if not assembly.can_assemble(A):
             raise ValueError(f"{A!r} is past the size limit of on_range(), which assembles it.")
-        self.matrix, given = assembly.assembled(A._bare()), _given(A)
-        finite, summing = self.matrix._check_entries(), assembly.assembly_error(frozen(A._bare()))
+        self.matrix = assembly.assembled(A._bare())
+        given = _given(A)
+        finite = self.matrix._check_entries()
+        summing = assembly.assembly_error(frozen(A._bare()))
         find = _constants if given is None else functools.partial(_spanned, given)
         self.space, rows, pivots, residual, ok = find(self.matrix)
-        self.ok, self.distance = all_ok(finite, ok), _distance(residual, summing)
+        self.ok = all_ok(finite, ok)
+        self.distance = _distance(residual, summing)
         self.grounding: Grounding = _grounding(self.matrix, rows, pivots, self.ok)
 
     @functools.cached_property
@@ -76,14 +82,17 @@ class NullSpace:
         return total
 
     def ends(self, suffices: Suffices) -> Interval:
-        """An interval above 0 for the other eigenvalues; refused, or NaN, if there is none."""
+        """Return an interval above 0 for the other eigenvalues.
+
+        If there is none: an error, or NaN.
+        """
         lo, hi, clear = _moved(interval_of(frozen(self.grounded), suffices), self.distance)
         ok = require(clear, lambda: refusal(float(lo), float(hi), lo.dtype))
         return Interval(poison(lo, ok), poison(hi, ok))
 
 
 def refusal(least: float, size: float, dtype: DTypeLike) -> str:
-    """Why the least eigenvalue outside the null space, about `least`, will not do."""
+    """Say why the least eigenvalue outside the null space, about `least`, will not do."""
     if least < -(eps(dtype) ** 0.5) * size:
         return (
             f"on_range() needs a semidefinite matrix, but this one is indefinite: it has an "
@@ -100,7 +109,10 @@ Found = tuple[Subspace, Values, Values, Values, Flag]  # with its rows to ground
 
 
 def _given(A: Operator) -> Array | None:
-    """The caller's vectors. Beside those of one Kronecker factor, another's are the constants."""
+    """Return the caller's vectors.
+
+    Beside those of one Kronecker factor, another's are the constants.
+    """
     if "null" in A._claims:
         return A._claims["null"].vectors
     claims = [factor._claims.get("null") for factor in A._factors()]
@@ -121,7 +133,8 @@ def _kronecker(xp: ModuleType, bases: list[Array]) -> Array:
 
 def _constants(matrix: Matrix) -> Found:
     """A stored zero is no edge, if that can be seen."""
-    n, fixed = matrix.shape[0], frozen(matrix)
+    n = matrix.shape[0]
+    fixed = frozen(matrix)
     edges = graph_of(fixed).adjacency if is_traced(fixed) else fixed.to_scipy() != 0
     labels = csgraph.connected_components(edges, directed=False)[1]
     order = np.lexsort((-np.diff(scipy.sparse.csr_array(edges).indptr), labels))
@@ -178,7 +191,15 @@ def _spanned(Z: Array, matrix: Matrix) -> Found:
 
 @hosted("dtype")
 def _orthonormal(xp: ModuleType, Z: Array, dtype: DTypeLike) -> tuple[Array, ...]:
-    """A basis and its defect; the rows that pivoting picks, their squared pivots; if Z has rank."""
+    """Orthonormalise the columns of Z.
+
+    Returns:
+        The basis.
+        A bound on its departure from orthonormality.
+        The rows that pivoting picks.
+        Their squared pivots.
+        Whether Z has full rank.
+    """
     real = real_dtype(dtype)
     dtype = np.result_type(dtype, np.complex64 if Z.dtype.kind == "c" else real)
     wide = np.result_type(dtype, float) if xp is np else dtype
@@ -187,7 +208,8 @@ def _orthonormal(xp: ModuleType, Z: Array, dtype: DTypeLike) -> tuple[Array, ...
     qr: Callable = np.linalg.qr if xp is np else unbatched_on_cpu(jnp.linalg.qr)
     basis, triangle = qr(Z)
     basis = basis.astype(dtype).astype(wide)
-    whole, count = Subspace.of(basis, 0.0, np.zeros(len(Z), int)), basis.shape[1]
+    whole = Subspace.of(basis, 0.0, np.zeros(len(Z), int))
+    count = basis.shape[1]
     misfit = xp.abs(frozen(whole.coefficients(xp, basis)[0]) - xp.eye(count, dtype=wide))
     defect = misfit.sum() + whole.rounding
     rows, pivots = _pivoted_rows(xp, basis)
@@ -196,7 +218,7 @@ def _orthonormal(xp: ModuleType, Z: Array, dtype: DTypeLike) -> tuple[Array, ...
 
 
 def _pivoted_rows(xp: ModuleType, basis: Values) -> tuple[Values, Values]:
-    """The rows that Gram–Schmidt with pivoting picks from a basis, and their squared pivots."""
+    """Return the rows that Gram–Schmidt with pivoting picks from a basis, and their squared pivots."""
     count = basis.shape[1]
 
     def pick(state: tuple[Values, Values], _: None) -> tuple[tuple, tuple]:
@@ -219,10 +241,11 @@ def _pivoted_rows(xp: ModuleType, basis: Values) -> tuple[Values, Values]:
 
 
 def _image(matrix: Matrix, Z: Array) -> Array:
-    """A bound on |MZ|, entry by entry. On the host, its own rounding is next to nothing."""
+    """Return a bound on |MZ|, entry by entry. On the host, its own rounding is next to nothing."""
     if is_traced(matrix, Z):
         return _traced_image(matrix, Z)
-    M, wide = matrix.to_scipy(), np.asarray(Z).astype(np.result_type(Z.dtype, np.longdouble))
+    M = matrix.to_scipy()
+    wide = np.asarray(Z).astype(np.result_type(Z.dtype, np.longdouble))
     rounding = (np.diff(M.indptr)[:, None] + 2) * unit_roundoff(wide) * (abs(M) @ abs(wide))
     return on_device((1.001 * (abs(M @ wide) + rounding)).astype(real_dtype(matrix.dtype)))
 
@@ -236,7 +259,7 @@ def _traced_image(matrix: Matrix, Z: Array) -> Array:
 
 @compiled()
 def _traced_row_sums(matrix: Matrix, ones: Array) -> Array:
-    """A bound on |M1| whose rounding does not grow with a hub's degree.
+    """Return a bound on |M1| whose rounding does not grow with a hub's degree.
 
     The entries are split into multiples of one small unit, which add exactly, and remainders.
     """
@@ -252,10 +275,8 @@ def _traced_row_sums(matrix: Matrix, ones: Array) -> Array:
 
 @hosted()
 def _is_null(xp: ModuleType, image: Array, matrix: Matrix) -> tuple[Array, Array, Array]:
-    peak, size = (
-        max_or_nan(image) + np.finfo(image.dtype).tiny,
-        max_or_nan(xp.abs(matrix._diagonal())),
-    )
+    peak = max_or_nan(image) + np.finfo(image.dtype).tiny
+    size = max_or_nan(xp.abs(matrix._diagonal()))
     residual = 1.001 * peak * xp.sqrt(((image / peak) ** 2).sum())
     return residual, size, residual <= 4 * eps(size) ** (2 / 3) * size
 
@@ -268,7 +289,8 @@ def _distance(xp: ModuleType, residual: Array, summing: Array) -> Array:
 @hosted()
 def _grounding(xp: ModuleType, matrix: Matrix, rows: Array, pivots: Array, ok: Flag) -> Grounding:
     """A zero pivot marks a group that is not null. Each sum on the diagonal is exact."""
-    diagonal, used = frozen(matrix._diagonal()), pivots > 0
+    diagonal = frozen(matrix._diagonal())
+    used = pivots > 0
     largest = xp.where((diagonal != 0).any(), xp.abs(diagonal).max(), 1)
     amounts = xp.where(diagonal[rows] > 0, diagonal[rows], largest).astype(diagonal.dtype)
     logs = xp.where(used, xp.log(amounts) + xp.log(xp.where(used, pivots, 1)), 0)
@@ -281,8 +303,6 @@ def _grounding(xp: ModuleType, matrix: Matrix, rows: Array, pivots: Array, ok: F
 
 @hosted()
 def _moved(xp: ModuleType, ends: Interval, distance: Array) -> tuple[Array, Array, Array]:
-    lo, hi = (
-        ends.lo * (1 - 2 * eps(ends.lo)) - distance,
-        ends.hi * (1 + 2 * eps(ends.lo)) + distance,
-    )
+    lo = ends.lo * (1 - 2 * eps(ends.lo)) - distance
+    hi = ends.hi * (1 + 2 * eps(ends.lo)) + distance
     return lo, hi, lo > 0

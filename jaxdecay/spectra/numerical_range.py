@@ -21,7 +21,9 @@ ROWS, COLUMNS, SPECTRAL = range(3)  # the norms
 
 
 class Regions(NamedTuple):
-    """`extents[norm]` bounds Re z, −Re z, Im z and −Im z there. They add up in a Kronecker sum.
+    """In each norm's region, `extents[norm]` bounds Re z, −Re z, Im z and −Im z.
+
+    The extents add up in a Kronecker sum.
 
     For the first two norms, ‖A − centres[norm]‖ ≤ radii[norm].
     """
@@ -32,30 +34,35 @@ class Regions(NamedTuple):
 
     @property
     def real(self) -> Interval:
-        """It holds the real parts of the eigenvalues, and bounds e^(tA) for every real t."""
+        """This interval holds the real parts of the eigenvalues, and bounds e^(tA) for every real
+        t.
+        """
         best = least(self.extents, 0)
         return Interval(-best[1], best[0])
 
     @property
     def size(self) -> Array:
-        """Roughly the norm of A less a multiple of the identity."""
+        """This is roughly the norm of A less a multiple of the identity."""
         return lax.stop_gradient(max_or_nan(self.radii))
 
 
 def greatest(x: Array, axis: int = -1) -> Array:
-    """The maximum, with the derivative of `least`."""
+    """Return the maximum, with the derivative of `least`."""
     return -least(-x, axis)
 
 
 @compiled(quick=True)
 def box_extents(real: Interval, imag: Interval, radii: Array) -> Array:
-    """Those of the numerical range, from the spectra of the rounded H and K; and A's line sums."""
+    """Return the extents of the numerical range, from the spectra of the rounded H and K.
+
+    The `radii` are A's line sums, which bound that rounding.
+    """
     rounding = eps(radii) * lax.stop_gradient(radii.max())
     return jnp.stack([real.hi, -real.lo, imag.hi, -imag.lo]) + rounding + 4 * tiny(radii)
 
 
 def disc_extents(diagonal: Array, radii: Array, terms: int | Array) -> Array:
-    """Those of Gershgorin's discs, for each row of `radii`."""
+    """Return the extents of Gershgorin's discs, for each row of `radii`."""
 
     def of_one(radii: Array) -> Array:
         parts = (gershgorin(part, radii, terms) for part in (diagonal.real, diagonal.imag))
@@ -65,12 +72,15 @@ def disc_extents(diagonal: Array, radii: Array, terms: int | Array) -> Array:
 
 
 def middle(extents: Array) -> Array:
-    """The centre of a box."""
+    """Return the centre of a box."""
     return lax.complex(extents[..., 0] - extents[..., 1], extents[..., 2] - extents[..., 3]) / 2
 
 
 def enclosing_radii(diagonal: Array, radii: Array, centres: Array, terms: int | Array) -> Array:
-    """Of the circles with these centres that hold all the discs, for each row of `radii`."""
+    """Return the radii of circles around these centres that hold all the discs.
+
+    There is one for each row of `radii`.
+    """
     apart = diagonal - centres[:, None]
     sizes = hypot(apart.real, apart.imag) if jnp.iscomplexobj(apart) else jnp.abs(apart)
     found = greatest(sizes + radii)
@@ -78,14 +88,15 @@ def enclosing_radii(diagonal: Array, radii: Array, centres: Array, terms: int | 
 
 
 def weights_of(z: Array) -> Array:
-    """Their product with the extents of a region bounds Re(z·x) on it."""
+    """Return weights whose product with a region's extents bounds Re(z·x) on that region."""
     return jnp.maximum(jnp.stack([z.real, -z.real, -z.imag, z.imag], axis=-1), 0)
 
 
 @compiled()
 def regions_of(A: NonHermitian, real: Interval, imag: Interval) -> Regions:
-    """From intervals for the spectra of H and K."""
-    radii, terms = A._line_sums(jnp.abs(A._arcs)), A._line_terms()
+    """Return A's regions, from intervals for the spectra of H and K."""
+    radii = A._line_sums(jnp.abs(A._arcs))
+    terms = A._line_terms()
     discs = disc_extents(A._main, radii, terms)
     centres = middle(discs)
     extents = jnp.vstack([discs, box_extents(real, imag, radii)])
@@ -93,11 +104,12 @@ def regions_of(A: NonHermitian, real: Interval, imag: Interval) -> Regions:
 
 
 def added(parts: Sequence[Regions]) -> Regions:
-    """Those of a Kronecker sum, rounded outward."""
+    """Return the regions of a Kronecker sum, rounded outward."""
     if len(parts) == 1:
         return parts[0]
     extents, centres, radii = (jnp.stack(each) for each in zip(*parts, strict=True))
-    share, fixed = len(parts) * eps(radii), lax.stop_gradient((extents, centres, radii))
+    share = len(parts) * eps(radii)
+    fixed = lax.stop_gradient((extents, centres, radii))
     return Regions(
         extents.sum(0) + share * jnp.abs(fixed[0]).sum(0),
         centres.sum(0),

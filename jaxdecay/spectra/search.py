@@ -35,7 +35,15 @@ ON_HOST = SimpleNamespace(
 
 
 class Bracket(NamedTuple):
-    """Shifts that succeed and fail; the best bound proved; how far below `above` to try next."""
+    """A bracket is the state of a search.
+
+    Attributes:
+        below: A shift at which the factorisation succeeds.
+        above: One at which it fails, or an estimate from above.
+        sure: The best bound that is proved.
+        stride: How far below `above` to try next.
+        steps: The trials so far.
+    """
 
     below: Number
     above: Number
@@ -45,7 +53,9 @@ class Bracket(NamedTuple):
 
 
 class Search(NamedTuple):
-    """It ends within `accuracy` of the lesser of the answer and the `spread`, or within `noise`.
+    """A search ends within `accuracy` of the lesser of the answer and the `spread`.
+
+    It also ends within `noise`.
 
     Far from the `floor` it divides on a log scale, which finds an end near zero in a few steps.
     """
@@ -65,24 +75,27 @@ class Search(NamedTuple):
         return above - below > self.allowed(above)
 
     def one_at_a_time(self, trial: Trial, start: Bracket) -> Bracket:
-        """Bisection that jumps to just below each new estimate: the least work."""
+        """Bisect, but jump to just below each new estimate. That is the least work."""
         xp = self.xp
 
         def step(state: Bracket) -> Bracket:
             below, above, sure, stride, steps = state
             stride = xp.maximum(stride, self.allowed(above) / 4)
             shift = xp.maximum(self._between(below, above, 0.5), above - stride)
-            proved, estimate, doubt = trial(shift)
+            proved, estimate, uncertainty = trial(shift)
             passed = proved > -math.inf
             below, above = xp.where(passed, shift, below), xp.where(passed, above, shift)
-            stride = xp.where(estimate < above, doubt, 8 * stride)
+            stride = xp.where(estimate < above, uncertainty, 8 * stride)
             above = xp.where(estimate < above, estimate, above)
             return Bracket(below, above, xp.maximum(sure, proved), stride, steps + 1)
 
         return self._run(step, start)
 
     def many_at_once(self, trial: Trial, start: Bracket, entries: int) -> Bracket:
-        """Several shifts of a matrix of so many entries in each pass: a GPU's fewest launches."""
+        """Try several shifts in each pass, for a matrix of so many entries.
+
+        That is the fewest launches on a GPU.
+        """
         count = min(max(BATCH_ENTRIES // entries, 1), MOST_SHIFTS)
         shares = jnp.arange(1, count + 1, dtype=start.sure.dtype) / (count + 1)
 
@@ -112,17 +125,18 @@ class Search(NamedTuple):
 
     def _between(self, below: Number, above: Number, share: Number) -> Number:
         xp = self.xp
-        first, last = xp.arcsinh(below / self.floor), xp.arcsinh(above / self.floor)
+        first = xp.arcsinh(below / self.floor)
+        last = xp.arcsinh(above / self.floor)
         geometric = self.floor * xp.sinh(first + (last - first) * share)
         far_apart = above - below > xp.maximum(abs(above), abs(below)) / 2
         return xp.where(far_apart, geometric, below + (above - below) * share)
 
 
 def accuracy_for(entries: int, eps: float) -> float:
-    """The relative accuracy that a search on a band of this size is worth."""
+    """Return the relative accuracy that a search on a band of this size is worth."""
     return 2 * eps if entries <= EXACT_SEARCH_ENTRIES else COARSE_ACCURACY
 
 
 def traced_trial(succeeds: Callable[[Array], Array]) -> Trial:
-    """A trial that proves the shift itself, and estimates nothing."""
+    """Return a trial that proves the shift itself, and estimates nothing."""
     return lambda shift: (jnp.where(succeeds(shift), shift, -jnp.inf), math.inf, 0.0)

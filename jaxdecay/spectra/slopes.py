@@ -21,8 +21,10 @@ INVERSE_ITERATIONS = 6
 
 
 def end_slopes(matrix: Matrix, interval: Interval, change: Matrix) -> Interval:
-    """The derivatives of the extreme eigenvalues, which lie just inside the interval."""
-    (lo, hi), matrix, change = frozen(interval), for_factoring(matrix)[0], for_factoring(change)[0]
+    """Return the derivatives of the extreme eigenvalues, which lie just inside the interval."""
+    lo, hi = frozen(interval)
+    matrix = for_factoring(matrix)[0]
+    change = for_factoring(change)[0]
     if is_traced(matrix, lo) or not isinstance(matrix, Banded):
         return _slopes(list(_traced_vectors(matrix, lo, hi)), change)
     bands = without_unused(matrix.bands)
@@ -44,7 +46,7 @@ def _slopes(vectors: list[Array], change: Matrix) -> Interval:
 
 
 def without_unused(bands: Array | np.ndarray) -> np.ndarray:
-    """The bands, with zeros in their unused tails."""
+    """Return the bands, with zeros in their unused tails."""
     host = np.asarray(bands)
     tails = [host[k, host.shape[1] - k :] for k in range(1, len(host))]
     if any(tail.any() for tail in tails):
@@ -53,12 +55,13 @@ def without_unused(bands: Array | np.ndarray) -> np.ndarray:
 
 
 def _resolvent(matrix: Matrix, end: Array, quadratic: Matrix | None) -> Callable[[Array], Array]:
-    """v ↦ s (M − end·I)⁻¹ v, with s the matrix's `_scale`.
+    """Return the map v ↦ s (M − end·I)⁻¹ v, with s the matrix's `_scale`.
 
     Either the end is just below the spectrum, or the `quadratic` M (M − end·I) is definite.
     """
     if quadratic is not None:
-        inner, multiply = _resolvent(quadratic, jnp.zeros_like(end), None), matrix._product()
+        inner = _resolvent(quadratic, jnp.zeros_like(end), None)
+        multiply = matrix._product()
         return lambda v: inner(multiply(v)) * (matrix._scale() / quadratic._scale())
     shift = end / matrix._scale()
     shift = shift - 4 * eps(shift) * jnp.abs(shift) - eps(shift) ** 2
@@ -68,7 +71,7 @@ def _resolvent(matrix: Matrix, end: Array, quadratic: Matrix | None) -> Callable
 
 @jax.custom_jvp
 def nearest_vector(matrix: Matrix, end: Array, quadratic: Matrix | None) -> Array:
-    """The unit eigenvector of the eigenvalue nearest to the end."""
+    """Return the unit eigenvector of the eigenvalue nearest to the end."""
 
     def by_inverse_iteration() -> Array:
         resolvent = _resolvent(matrix, end, quadratic)

@@ -21,7 +21,7 @@ MOST_SAMPLES = 8192  # of the symbol
 
 
 class SymbolEnds(NamedTuple):
-    """A sure interval, and one that the spectrum spans; both hold only if it `is_toeplitz`."""
+    """These are a sure interval and one that the spectrum spans, if the matrix `is_toeplitz`."""
 
     outer: Interval
     inner: Interval
@@ -29,23 +29,24 @@ class SymbolEnds(NamedTuple):
 
 
 def was_built_toeplitz(matrix: Matrix) -> TypeGuard[Banded]:
-    """Whether it is a band with some diagonal beside the main one, and came from one column."""
+    """Return whether the matrix came from one column, and has more than its main diagonal."""
     return isinstance(matrix, Banded) and matrix._toeplitz and matrix.bandwidth > 0
 
 
 def is_toeplitz(xp: ModuleType, bands: Values) -> Values:
-    """Whether each diagonal is constant, and so free of NaN."""
+    """Return whether each diagonal is constant, and so free of NaN."""
     unused = np.add.outer(*map(np.arange, bands.shape)) >= bands.shape[1]
     return ((bands == bands[:, :1]) | unused).all()
 
 
 @hosted("n")
 def tridiagonal_ends(xp: ModuleType, bands: Array, n: int) -> tuple[Interval, Array]:
-    """δ ± 2|w| cos(π/(n + 1)), rounded outward; and whether these bands are Toeplitz.
+    """Return δ ± 2|w| cos(π/(n + 1)), rounded outward, and whether these bands are Toeplitz.
 
     They may be those of a corner of the matrix.
     """
-    diagonal, total = bands[0, 0].real, 2 * xp.abs(bands[1, 0])
+    diagonal = bands[0, 0].real
+    total = 2 * xp.abs(bands[1, 0])
     # The verbs cannot use an end that rounding the diagonal would move.
     size = frozen(xp.maximum(4 * xp.abs(diagonal), xp.abs(diagonal) + 3 * total))
     rounding = eps(total) * size * (total > 0) + 4 * tiny(total)
@@ -54,8 +55,11 @@ def tridiagonal_ends(xp: ModuleType, bands: Array, n: int) -> tuple[Interval, Ar
 
 
 def tridiagonal_lowest_vector(bands: Array) -> Array:
-    """The unit eigenvector of the least eigenvalue: half a sine wave, with the entry's phase."""
-    n, entry = bands.shape[1], bands[1, 0]
+    """Return the unit eigenvector of the least eigenvalue: half a sine wave, with the entry's
+    phase.
+    """
+    n = bands.shape[1]
+    entry = bands[1, 0]
     rows = np.arange(1, n + 1)
     wave = (np.sin(np.pi * rows / (n + 1)) * (2 / (n + 1)) ** 0.5).astype(real_dtype(bands))
     if jnp.iscomplexobj(entry):
@@ -65,13 +69,14 @@ def tridiagonal_lowest_vector(bands: Array) -> Array:
 
 @compiled("n")
 def symbol_ends(bands: Array, n: int) -> SymbolEnds:
-    """The spectrum lies in the range of the symbol δ + 2 Re Σ t_k e^(−ikφ).
+    """Return the ends of the symbol δ + 2 Re Σ t_k e^(−ikφ), whose range holds the spectrum.
 
     Between samples at a spacing s, the symbol passes an extreme by at most s²/8 times its second
     derivative. The inner ends are Rayleigh quotients of waves under half a sine. The bands may be
     those of a corner of the matrix, which has n rows.
     """
-    (height, length), real = bands.shape, bands.real
+    height, length = bands.shape
+    real = bands.real
     offsets = np.arange(height)
     # The mean of a diagonal spreads the derivative over its entries. Its value is the first's.
     used = np.add.outer(offsets, np.arange(length)) < length

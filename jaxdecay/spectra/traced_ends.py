@@ -30,7 +30,9 @@ ENTRIES_AT_ONCE = 8  # below the diagonal, in each step of that loop
 
 
 def gershgorin(diagonal: Array, radii: Array, terms: int | Array) -> Interval:
-    """The hull of the discs, rounded outward; each radius is a sum of at most `terms` moduli."""
+    """Return the hull of the discs, rounded outward; each radius is a sum of at most `terms`
+    moduli.
+    """
     rounding = eps(radii) * ((terms + 2) * radii + jnp.where(radii > 0, jnp.abs(diagonal), 0))
     rounding += jnp.where(radii > 0, terms * tiny(radii), 0)  # for entries that are flushed
     return Interval(
@@ -40,14 +42,17 @@ def gershgorin(diagonal: Array, radii: Array, terms: int | Array) -> Interval:
 
 @compiled()
 def search_ends(matrix: Matrix) -> Interval:
-    """Both ends of the spectrum, from outside, in traced code. It has no derivative.
+    """Return both ends of the spectrum, from outside, in traced code. It has no derivative.
 
     M − σI has a Cholesky factorisation only if σ is below the spectrum.
     """
     matrix = for_factoring(matrix)[0]
-    scale, terms = matrix._scale(), matrix._row_terms()
+    scale = matrix._scale()
+    terms = matrix._row_terms()
     unit = matrix._divided(scale)
-    diagonal, radii, given = unit._diagonal(), unit._radii(), matrix._radii()
+    diagonal = unit._diagonal()
+    radii = unit._radii()
+    given = matrix._radii()
     signs = jnp.array([1, -1], diagonal.dtype)
     sure = signs * jnp.stack(gershgorin(diagonal, radii, terms - 1))
     estimates = signs * jnp.stack([diagonal.min(), diagonal.max()])
@@ -64,7 +69,8 @@ def search_ends(matrix: Matrix) -> Interval:
 
 def one_at_a_time(matrix: Matrix, sure: Array, estimates: Array) -> Array:
     """Raise the lower bounds for M and −M by few factorisations, which Lanczos' values guide."""
-    signs, single = jnp.array([1, -1], sure.dtype), matrix._in_precision(np.dtype(np.float32))
+    signs = jnp.array([1, -1], sure.dtype)
+    single = matrix._in_precision(np.dtype(np.float32))
     ritz = ritz_values(single._product(), start_vector(single))
     estimates = jnp.fmin(estimates, signs * jnp.stack(ritz).astype(sure.dtype))
     search = _search_for(matrix, -estimates.sum())
@@ -96,7 +102,10 @@ def by_pivots(matrix: Matrix, sure: Array, estimates: Array) -> Array:
 
 
 def _has_positive_pivots(band: Matrix, shift: Array) -> Array:
-    """Whether M − shift·I is surely definite. Its diagonal is lowered by the backward error."""
+    """Return whether M − shift·I is surely definite.
+
+    Its diagonal is lowered by the backward error.
+    """
     diagonal, below = band._entries()
     width = len(below)
     lowering = 1 - (2 * width + 1) * (width + 3) * unit_roundoff(below)
@@ -120,8 +129,9 @@ def _has_positive_pivots(band: Matrix, shift: Array) -> Array:
 
 
 def many_at_once(matrix: Matrix, sure: Array, estimates: Array) -> Array:
-    """The same by few passes, each of which tests several shifts at both ends."""
-    search, entries = _search_for(matrix, -sure.sum() / 4), int(footprint(matrix).entries)
+    """Do the same by few passes, each of which tests several shifts at both ends."""
+    search = _search_for(matrix, -sure.sum() / 4)
+    entries = int(footprint(matrix).entries)
 
     def one_end(sign: Array, sure: Array, estimate: Array) -> Array:
         return search.many_at_once(
@@ -132,7 +142,8 @@ def many_at_once(matrix: Matrix, sure: Array, estimates: Array) -> Array:
 
 
 def _search_for(matrix: Matrix, spread: Array) -> Search:
-    sizes, ulp = jnp.abs(matrix._diagonal()), eps(spread)
+    sizes = jnp.abs(matrix._diagonal())
+    ulp = eps(spread)
     floor = ulp * jnp.maximum(jnp.min(sizes, where=sizes > 0, initial=1), tiny(spread) ** 0.5)
     entries = sizes.size * (matrix._narrow_width() + 1)
     return Search(jnp, ulp, accuracy_for(entries, ulp), spread, floor, floor)
@@ -144,7 +155,7 @@ def _trial(matrix: Matrix, sign: Array) -> Trial:
 
 
 def start_vector(matrix: Matrix) -> Array:
-    """A fixed unit vector with no pattern that a matrix is likely to share."""
+    """Return a fixed unit vector with no pattern that a matrix is likely to share."""
     index = jnp.arange(1, matrix.shape[0] + 1, dtype=jnp.uint32)
     hashed = (index * index + 40503 * index) * jnp.uint32(2654435761)
     vector = (hashed >> 8).astype(matrix.dtype) / 2**24 - 0.45
@@ -154,7 +165,10 @@ def start_vector(matrix: Matrix) -> Array:
 def ritz_values(
     multiply: Callable[[Array], Array], start: Array, steps: int = LANCZOS_STEPS
 ) -> Interval:
-    """Lanczos estimates of both ends, for a matrix of norm near 1. They lie inside the spectrum."""
+    """Return Lanczos estimates of both ends, for a matrix of norm near 1.
+
+    They lie inside the spectrum.
+    """
 
     def step(
         state: tuple[Array, Array, Array], _: None

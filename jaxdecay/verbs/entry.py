@@ -45,7 +45,8 @@ def entry(
     on_range = as_function(f, on_range=True)._mentions_range()
     if is_traced(frozen(f)) and A._is_hermitian and not on_range:
         shared, whole = _shared_interval(frozen(A))
-        A, ok = pinned(A, shared), all_ok(ok, whole)
+        A = pinned(A, shared)
+        ok = all_ok(ok, whole)
     tolerance = Tolerance(tol, rtol, abs)
     request = Request(
         f, A, tolerance, degree=degree, max_degree=max_degree, operands=(rows, columns), checks=ok

@@ -70,7 +70,8 @@ def radius(
     A = as_any_operator(A)
     if method == "krylov":
         A._check_usable('method="krylov"')
-    ok, seen = check_tolerance(tol), known(tol)
+    ok = check_tolerance(tol)
+    seen = known(tol)
     problem = frozen(pose(f, A))
     log_tol = jnp.log(jnp.asarray(tol)) if seen is None else math.log(seen)
     try:
@@ -108,14 +109,17 @@ def _computed(f: Function, A: Operator, tol: Tol, degree: int | None, ceiling: A
     parts = [value.real, value.imag] if isinstance(value, ComplexPair) else [value]
     if isinstance(value, ComplexPair) and not is_traced(value):  # whose patterns may differ
         entries = value.to_scipy().tocoo()  # both triangles, whose moduli differ too
-        sizes, ends = abs(entries.data), entries.coords
+        sizes = abs(entries.data)
+        ends = entries.coords
     else:
         triangles = [part._triangle() for part in parts]
-        sizes, ends = sum(abs(xp.asarray(t.values)) for t in triangles), triangles[0][2:]
+        sizes = sum(abs(xp.asarray(t.values)) for t in triangles)
+        ends = triangles[0][2:]
     error = xp.asarray(error)
     large = sizes * (1 + 2 * eps(error)) + error >= tol
     if xp is np:
-        ends, large = [end[large] for end in ends], True
+        ends = [end[large] for end in ends]
+        large = True
     rows, columns = (np.unravel_index(end, A.grid) for end in ends)
     offsets = [_offsets(*each) for each in zip(A._factors(), rows, columns, strict=True)]
     found = xp.stack([xp.where(large, offset, 0).max(initial=0) for offset in offsets])

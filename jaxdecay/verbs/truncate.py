@@ -42,7 +42,8 @@ def truncate(
     """
     if not isinstance(norm, int | str) or norm not in (2, "2", "max"):
         raise ValueError(f'Unknown norm {norm!r}; choose 2, or "max" for each entry.')
-    f, A = as_function(f), as_operator(A, "truncate")
+    f = as_function(f)
+    A = as_operator(A, "truncate")
     if A.grid[1:]:
         check_size(stored_entries(A) / 2, "The sparse result", budget.CURE, MAX_SPARSE_ENTRIES)
     elif isinstance(A, KroneckerSum):

@@ -8,7 +8,7 @@ import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
 import scipy.special
-from oracles import random_band, toeplitz
+from oracles import quick_if, random_band, toeplitz
 
 import jaxdecay as jd
 from jaxdecay import _loops
@@ -66,6 +66,81 @@ def test_a_gradient_holds_under_200_vectors(keywords):
 
     program = jax.jit(jax.grad(loss, (0, 1))).lower(chain(10**5), np.ones(10**5)).compile()
     assert program.memory_analysis().temp_size_in_bytes < 200 * 8e5
+
+
+@pytest.mark.parametrize("tol", [1e-9, pytest.param(None, marks=pytest.mark.slow)], ids=str)
+def test_a_gradient_to_a_tolerance_holds_under_16_vectors(tol):
+    def loss(A, t, v, traced):
+        return jd.apply(fn.exp(-t), A, v, tol=tol or traced).value.sum()
+
+    program = jax.jit(jax.grad(loss, (0, 1, 2))).lower(chain(10**5), 1.0, np.ones(10**5), 1e-9)
+    assert program.compile().memory_analysis().temp_size_in_bytes <= 16 * 8e5
+
+
+@pytest.mark.parametrize("n", [N, pytest.param(200_000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "mode", [quick_if(mode == "traced tol", mode) for mode in ("grad", "jit", "traced tol", "rtol")]
+)
+def test_the_gradient_of_a_tiny_entry_keeps_its_digits(mode, n):
+    """The entry is e^(−td) I₆₀(2tw), which is 2e-53. Its logarithm is linear in d."""
+
+    def log_entry(p, tol):
+        t, d, w = p
+        A = jd.Banded.toeplitz(jnp.stack([d, -w]), n).with_spectrum(1.9, 6.1)
+        if mode == "rtol":
+            return jnp.log(jd.entry(fn.exp(-t), A, 66, 126, rtol=1e-12).value)
+        unit = np.eye(1, n, 126)[0]
+        tol = tol if mode == "traced tol" else 1e-70
+        return jnp.log(jd.apply(fn.exp(-t), A, unit, tol=tol).value[66])
+
+    gradient = jax.grad(log_entry) if mode == "grad" else jax.jit(jax.grad(log_entry))
+    ratio = scipy.special.ivp(60, 8.0) / scipy.special.iv(60, 8.0)
+    exact = [2 * ratio - 4, -4, 8 * ratio]
+    np.testing.assert_allclose(gradient(np.array([4.0, 4.0, 1.0]), 1e-70), exact, rtol=1e-10)
+
+
+def batched(transform):
+    return lambda f: lambda x: jax.vmap(transform(f))(jnp.stack([x, x]))[0]
+
+
+@pytest.mark.parametrize(
+    "second",
+    [
+        jax.hessian,
+        *(
+            pytest.param(each, marks=pytest.mark.slow)
+            for each in (
+                lambda f: jax.jacrev(jax.jacrev(f)),
+                lambda f: jax.jacrev(jax.jacfwd(f)),
+                lambda f: jax.jacfwd(jax.jacfwd(f)),
+                lambda f: jax.hessian(jax.jit(f)),
+                lambda f: jax.hessian(batched(lambda g: g)(f)),
+                lambda f: jax.jacrev(batched(jax.grad)(f)),
+            )
+        ),
+    ],
+)
+def test_every_second_derivative_of_the_reversed_recurrence(second):
+    """The matrix is complex, and the three parameters move it, the function and the vector."""
+    matrix, change = (random_band(seed, 12, 2, True) for seed in (0, 1))
+    A, E = map(jd.Banded.from_matrix, (matrix, change))
+    u, v = np.random.default_rng(0).normal(size=(2, 12)).astype(complex)
+
+    def ours(p):
+        moved = jd.Banded(A.bands + p[0].astype(complex) * E.bands).with_spectrum(0, 8)
+        start = v + (p[2] ** 2).astype(complex) * u
+        return (u @ jd.apply(fn.exp(-p[1]), moved, start, tol=1e-11).value).real
+
+    def dense(p):
+        p = p.astype(complex)
+        return (
+            u @ jax.scipy.linalg.expm(-p[1] * (matrix + p[0] * change)) @ (v + p[2] ** 2 * u)
+        ).real
+
+    point = np.array([0.1, 0.7, 0.5])
+    with jax.numpy_dtype_promotion("standard"):
+        exact = jax.jit(jax.hessian(dense))(point)
+    np.testing.assert_allclose(jax.jit(second(ours))(point), exact, atol=1e-8)
 
 
 @pytest.mark.slow

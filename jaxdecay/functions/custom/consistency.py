@@ -69,7 +69,8 @@ def _towards_switches(function: Hoisted, lo: Array, hi: Array, lift: Values) -> 
     def halve(
         span: tuple[Array, Array], _: None
     ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        (start, end), middle = span, (span[0] + span[1]) / 2
+        start, end = span
+        middle = (span[0] + span[1]) / 2
         before, there = radii(jnp.stack([start, middle]), middle)
         earlier = jnp.isnan(before)
         span = jnp.where(earlier, start, middle), jnp.where(earlier, middle, end)

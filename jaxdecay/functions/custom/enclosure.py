@@ -99,7 +99,8 @@ def run(
         return atom.val if isinstance(atom, Literal) else values[atom]
 
     for equation in jaxpr.eqns:
-        operands, params = [read(atom) for atom in equation.invars], equation.params
+        operands = [read(atom) for atom in equation.invars]
+        params = equation.params
         if _is_sinc(equation) and isinstance(operands[0], Rectangle):
             results = [iv.sinc(operands[0])]
         elif equation.primitive.name in CALLS:
@@ -151,10 +152,12 @@ def as_rectangle(value: Array, dtype: np.dtype) -> Any:
 
 
 def _apply(equation: Any, operands: list[Any], analytic: bool) -> Any:
-    name, params = equation.primitive.name, equation.params
+    name = equation.primitive.name
+    params = equation.params
     if len(equation.outvars) != 1 or not hasattr(equation.outvars[0].aval, "dtype"):
         raise UnsupportedError
-    given, made = equation.invars[-1].aval.dtype, equation.outvars[0].aval.dtype
+    given = equation.invars[-1].aval.dtype
+    made = equation.outvars[0].aval.dtype
     inexact = [dtype for dtype in (made, given) if jnp.issubdtype(dtype, jnp.inexact)]
     if jnp.issubdtype(made, jnp.integer):
         raise UnsupportedError

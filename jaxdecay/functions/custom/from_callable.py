@@ -103,7 +103,9 @@ class Analytic(Function):
         )
 
     def _prepared(self, lo: Array, hi: Array) -> Function:
-        lift, lo, hi = lo.imag, lo.real, hi.real
+        lift = lo.imag
+        lo = lo.real
+        hi = hi.real
         widest = jnp.full_like(lo, 0.4 * log_largest(lo))
         for s in self._singularities():
             widest = jnp.minimum(widest, s._replace(point=s.point - 1j * lift).angle(lo, hi))

@@ -132,7 +132,8 @@ class Stieltjes(Function):
         density = self.density
         assert density is not None
         # Next to an end that is not 0, a point is too rounded to sample a singular density.
-        nearest, farthest = math.log(eps(self.start)) / 2, 40.0 if eps(self.start) > 1e-10 else 80.0
+        nearest = math.log(eps(self.start)) / 2
+        farthest = 40.0 if eps(self.start) > 1e-10 else 80.0
         left = jnp.maximum(log_abs(self.start) + nearest, -farthest)
         right = jnp.full_like(left, farthest)
         length = None

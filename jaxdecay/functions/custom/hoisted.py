@@ -38,13 +38,15 @@ class Program:
         captured: list[Array] | None = None,
     ) -> None:
         """`source` is the callable less its arrays, of `shapes`. Tracers go to `captured`."""
-        self.recipe, self.dtype = (source, shapes, kinds), jax.dtypes.canonicalize_dtype(float)
+        self.recipe = (source, shapes, kinds)
+        self.dtype = jax.dtypes.canonicalize_dtype(float)
         self.examples = [np.ones((), jax.dtypes.canonicalize_dtype(kind)) for kind in kinds]
         with standard_numerics():
             traced = jax.make_jaxpr(
                 lambda arrays, points: [eqx.combine(arrays, source)(x) for x in points]
             )(shapes, self.examples)
-        self.jaxpr, self.outputs = without_prints(traced.jaxpr), traced.out_avals
+        self.jaxpr = without_prints(traced.jaxpr)
+        self.outputs = traced.out_avals
         self.may_be_analytic = is_analytic_in_form(self.jaxpr)
         self.consts = [None if is_traced(c) else np.array(c) for c in traced.consts]
         if captured is not None:
@@ -96,7 +98,8 @@ class Hoisted(eqx.Module):
             raise ValueError(f"{what} must map one number to one number.")
 
     def __call__(self, x: Array) -> Array:
-        program, which = self.program.current(), int(jnp.iscomplexobj(x))
+        program = self.program.current()
+        which = int(jnp.iscomplexobj(x))
 
         def at(point: Array) -> Array:
             consts, inputs = self._operands(program, which, point)

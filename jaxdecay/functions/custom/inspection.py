@@ -43,7 +43,8 @@ def _dependences(jaxpr: Jaxpr, inputs: Sequence[Dependence]) -> list[Dependence]
         return Dependence.NONE if isinstance(atom, Literal) else found.get(atom, Dependence.NONE)
 
     for equation in jaxpr.eqns:
-        operands, inner = [*map(read, equation.invars)], [*_inner_programs(equation)]
+        operands = [*map(read, equation.invars)]
+        inner = [*_inner_programs(equation)]
         if equation.params.get("name") in ("det", "expm") and len(operands) == 1:
             results = operands  # analytic, though JAX goes through a modulus
         elif equation.primitive.name in CALLS:
@@ -57,7 +58,8 @@ def _dependences(jaxpr: Jaxpr, inputs: Sequence[Dependence]) -> list[Dependence]
 def _of_result(
     equation: JaxprEqn, result: Any, operands: list[Dependence], inner: list[Jaxpr]
 ) -> Dependence:
-    name, kind = equation.primitive.name, _kind(result)
+    name = equation.primitive.name
+    kind = _kind(result)
     joined = functools.reduce(operator.or_, operands, Dependence.NONE)
     if kind == "b" or name == "stop_gradient" or (kind in "iu" and name != "convert_element_type"):
         return Dependence.NONE  # it only chooses a branch, a pivot or a scale

@@ -148,19 +148,22 @@ def log1p(z: Rectangle) -> Rectangle:
 
 
 def sin(z: Rectangle) -> Rectangle:
-    cosh, sinh = z.imag.moduli().through(jnp.cosh), z.imag.through(jnp.sinh)
+    cosh = z.imag.moduli().through(jnp.cosh)
+    sinh = z.imag.through(jnp.sinh)
     return Rectangle(_sin(z.real).times(cosh), _cos(z.real).times(sinh))
 
 
 def cos(z: Rectangle) -> Rectangle:
-    cosh, sinh = z.imag.moduli().through(jnp.cosh), z.imag.through(jnp.sinh)
+    cosh = z.imag.moduli().through(jnp.cosh)
+    sinh = z.imag.through(jnp.sinh)
     return Rectangle(_cos(z.real).times(cosh), _sin(z.real).times(sinh).negated())
 
 
 def sinc(z: Rectangle) -> Rectangle:
     """sin(w)/w at w = πz. Near 0 it is within |w|⁶/4000 of 1 − w²/6 + w⁴/120."""
     w = scale(z, math.pi)
-    size, square = w.moduli().hi, multiply(w, w)
+    size = w.moduli().hi
+    square = multiply(w, w)
     series = offset(multiply(square, offset(scale(square, 1 / 120), -1 / 6)), 1)
     rest = size**6 / 4000 + eps(size)
     return Rectangle(

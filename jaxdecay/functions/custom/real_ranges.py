@@ -20,7 +20,9 @@ def _outward(ends: Iterable[Array], ulps: float = 1) -> Range:
     """Rounded by a factor, so 0 stays 0: these hold computed values, which underflow alike."""
     lo, hi = ends
     info = jnp.finfo(lo.dtype)
-    lo, hi, share = jnp.minimum(lo, info.max), jnp.maximum(hi, -info.max), ulps * float(info.eps)
+    lo = jnp.minimum(lo, info.max)
+    hi = jnp.maximum(hi, -info.max)
+    share = ulps * float(info.eps)
     return Range(lo - share * jnp.abs(lo), hi + share * jnp.abs(hi))
 
 

@@ -44,7 +44,9 @@ class Sampled(NamedTuple):
 
 def sample(function: Hoisted, density: Density, is_laplace: bool, lo: Array, hi: Array) -> Sampled:
     """A rule for x from lo to hi, which are real or have one imaginary part."""
-    start, trusted, is_complex = density.start, density.trusted, jnp.iscomplexobj(lo)
+    start = density.start
+    trusted = density.trusted
+    is_complex = jnp.iscomplexobj(lo)
     assert trusted is not None
     origin = 0.0 if is_laplace else start
     near, far, lift = lax.stop_gradient((lo.real + origin, hi.real + origin, lo.imag))
@@ -95,7 +97,8 @@ def sample(function: Hoisted, density: Density, is_laplace: bool, lo: Array, hi:
     log_measure, doubt, guessed = density.continued(rule.nodes)
 
     def error_and_spikes() -> tuple[Array, Array]:
-        kernels, offsets = log_kernels(rule.nodes), offsets_at(rule.nodes)
+        kernels = log_kernels(rule.nodes)
+        offsets = offsets_at(rule.nodes)
         terms = log_measure + kernels + rule.log_weights
         totals = log_sum_exp(terms)
 
@@ -114,7 +117,8 @@ def sample(function: Hoisted, density: Density, is_laplace: bool, lo: Array, hi:
         rises = jnp.nan_to_num(jnp.abs(jnp.diff(function(inside))), posinf=0)
         error += jnp.exp(log_abs(rises) + log_size(displacements[:-1]) + worth).sum()
         if breaks is not None:  # between the probes, a pole may come closer to a panel
-            middles, spacing = (offsets[1:] + offsets[:-1]) / 2, jnp.diff(offsets) + tiny(near)
+            middles = (offsets[1:] + offsets[:-1]) / 2
+            spacing = jnp.diff(offsets) + tiny(near)
             along = jnp.maximum(jnp.maximum(near + middles, -far - middles), 0)
             angles = jnp.arcsinh(hypot(along, lift) / (4 * spacing))
             close = (along < far - near) & (near < 0)

@@ -65,13 +65,15 @@ def find_spikes(function: Hoisted, points: Array, log_worth: Array) -> Spikes:
     reasons = [*scores(jnp.where(unbounded, 0, highest - usual), slice(None))]
     reasons.append(jnp.where(unbounded, log_worth + log_size(size), LOG_ZERO))
     suspects = lax.top_k(jnp.stack(reasons).reshape(3, -1), SUSPECTS)[1].ravel()
-    (direction, gaps), each = jnp.divmod(suspects, left.size), jnp.arange(suspects.size)
+    direction, gaps = jnp.divmod(suspects, left.size)
+    each = jnp.arange(suspects.size)
 
     def halve(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         start, end, peak, place = state
         middle = (start + end) / 2
         halves = ceilings(jnp.stack([start, middle]), jnp.stack([middle, end]))[direction, :, each]
-        later, height = halves[:, 1] > halves[:, 0], heights(function(middle))[direction, each]
+        later = halves[:, 1] > halves[:, 0]
+        height = heights(function(middle))[direction, each]
         peak, place = jnp.fmax(height, peak), jnp.where(height > peak, middle, place)
         return jnp.where(later, middle, start), jnp.where(later, end, middle), peak, place
 

@@ -28,7 +28,7 @@ from jaxdecay.routes.result import Approximation
 
 
 class Eigen(NamedTuple):
-    """Computed eigenpairs, with the Frobenius norms of MV − VΛ and V*V − I."""
+    """These are computed eigenpairs, with the Frobenius norms of MV − VΛ and V*V − I."""
 
     values: AnyArray
     vectors: AnyArray
@@ -48,7 +48,14 @@ class Null(NamedTuple):
 def beyond_null(
     xp: ModuleType, eigens: list[Eigen], nullity: Array, distance: Array
 ) -> tuple[Null, Interval, Array, Array]:
-    """The least eigenvalues as null; the ends of the rest; if they are clear; else the culprit."""
+    """Take the least eigenvalues to be those of the null space.
+
+    Returns:
+        The threshold that sets them apart.
+        An interval for the other eigenvalues.
+        Whether that interval is clear of 0.
+        The eigenvalue to blame if it is not.
+    """
     sums = xp.sort(outer_sum([xp.asarray(eigen.values) for eigen in eigens]).ravel())
     size = sum(xp.abs(eigen.values).max() for eigen in eigens)
     noise = (
@@ -66,11 +73,12 @@ def beyond_null(
 
 
 def decompose(factor: Matrix) -> Eigen:
-    """On the host in double precision; the norms are those of the rounded result."""
+    """Diagonalise on the host in double precision. The norms are those of the rounded result."""
     given = frozen(factor).to_scipy()
     matrix = given.astype(np.result_type(given.dtype, float))
     values, vectors = scipy.linalg.eigh(matrix.toarray(), driver="evd", overwrite_a=True)
-    values, vectors = values.astype(given.real.dtype), vectors.astype(given.dtype)
+    values = values.astype(given.real.dtype)
+    vectors = vectors.astype(given.dtype)
     wide = vectors.astype(matrix.dtype, copy=False)
     gram = wide.conj().T @ wide - np.eye(values.size)
     sizes = (scipy.linalg.norm(x.ravel()) for x in (matrix @ wide - wide * values, gram))
@@ -79,22 +87,27 @@ def decompose(factor: Matrix) -> Eigen:
 
 @compiled()
 def decompose_in_jax(factor: Matrix) -> Eigen:
-    """The same for values that may be traced. It has no derivative."""
+    """Diagonalise a matrix whose values may be traced. The result has no derivative."""
     factor = lax.stop_gradient(factor)
-    multiply, identity = factor._product(), jnp.eye(factor.shape[0], dtype=factor.dtype)
+    multiply = factor._product()
+    identity = jnp.eye(factor.shape[0], dtype=factor.dtype)
     values, vectors = unbatched_on_cpu(jnp.linalg.eigh)(multiply(identity))
-    residual, gram = multiply(vectors) - vectors * values, vectors.conj().T @ vectors
+    residual = multiply(vectors) - vectors * values
+    gram = vectors.conj().T @ vectors
     return Eigen(values, vectors, norm(residual), norm(gram - identity))
 
 
 def held_within(f: Function, values: Array, lo: Array, hi: Array) -> Array:
-    """Eigenvalues in [lo, hi]. √x would turn the noise in a zero one into its square root."""
+    """Clip the eigenvalues to [lo, hi].
+
+    √x would turn the noise in a zero one into its square root.
+    """
     noise = jnp.where(largest_angle(lax.stop_gradient(f), lo, hi) == 0, 8 * eps(lo) * (hi - lo), 0)
     return jnp.where(values <= lo + noise, lo, jnp.minimum(values, hi))
 
 
 class _Diagonalised:
-    """f at the eigenvalues, on the grid; and the `error` of V f(Λ) V* in the 2-norm."""
+    """This holds f at the eigenvalues, on the grid, and the `error` of V f(Λ) V* in the 2-norm."""
 
     def __init__(
         self, f: Function, lo: Array, hi: Array, eigens: list[Eigen], null: Null | None
@@ -137,9 +150,10 @@ def times_block(
     v: Array,
     null: Null | None = None,
 ) -> Approximation:
-    """f(A) v. It has derivatives in A if that is given, as `varied`."""
+    """Return f(A) v. It has derivatives in A if that is given, as `varied`."""
     diagonalised = _Diagonalised(f, lo, hi, eigens, null)
-    values, vectors = diagonalised.values, diagonalised.vectors
+    values = diagonalised.values
+    vectors = diagonalised.vectors
     block = v.reshape(*values.shape, v.shape[1])
     value = along_all(vectors, values[..., None] * along_all([V.conj().T for V in vectors], block))
     if varied is not None:
@@ -163,9 +177,10 @@ def on_diagonal(
     summed: bool,
     null: Null | None = None,
 ) -> Approximation:
-    """The diagonal of f(A), or its sum."""
+    """Return the diagonal of f(A), or its sum."""
     diagonalised = _Diagonalised(f, lo, hi, eigens, null)
-    value, error = diagonalised.values, diagonalised.error
+    value = diagonalised.values
+    error = diagonalised.error
     if summed:
         error = value.size * error + summing_error(value) * jnp.abs(lax.stop_gradient(value)).sum()
         value = tree_sum(jnp, value.ravel())

@@ -28,41 +28,43 @@ from jaxdecay.operators import Matrix
 
 
 def along(axis: int, matrix: AnyArray, x: Array) -> Array:
-    """The product of a matrix with one axis of x."""
+    """Return the product of a matrix with one axis of x."""
     return jnp.moveaxis(jnp.tensordot(matrix, x, (1, axis)), 0, axis)
 
 
 def along_all(matrices: Sequence[AnyArray], x: Array) -> Array:
-    """The product of a Kronecker product with the leading axes of x."""
+    """Return the product of a Kronecker product with the leading axes of x."""
     for axis, matrix in enumerate(matrices):
         x = along(axis, matrix, x)
     return x
 
 
 class Change:
-    """That of one factor, which is 0 but for its derivatives; between its eigenvectors."""
+    """This is the change of one factor, in the basis of its eigenvectors.
+
+    It is 0 but for its derivatives.
+    """
 
     def __init__(
         self, factor: Matrix, vectors: Array, gaps: Array, close: Array, unit: Array, ok: Array
     ) -> None:
         image = poison_derivatives(factor._product()(vectors), ok)
         self.whole = vectors.conj().T @ ((image - lax.stop_gradient(image)) * (1 / unit))
-        self.vectors, self.close = vectors, close
+        self.vectors = vectors
+        self.close = close
         self.pushes = jnp.where(close, 0, -1 / jnp.where(close, 1, gaps))
-        self.turn, self.mean = (
-            self.pushes * self.whole,
-            jnp.where(close, self.whole, self.whole / 2),
-        )
+        self.turn = self.pushes * self.whole
+        self.mean = jnp.where(close, self.whole, self.whole / 2)
 
     def rotated(self) -> tuple[Array, Array]:
-        """U and D."""
+        """Return the rotated eigenvectors U, and the change D that is left among close eigenvalues."""
         half = self.mean @ self.turn
         second = half + half.conj().T
         turn = self.turn + self.pushes * second + self.turn @ self.turn / 2
         return self.vectors + self.vectors @ turn, jnp.where(self.close, self.whole + second, 0)
 
     def on_diagonal(self) -> list[Array]:
-        """The weights of F₀, F₁ and F₂ in each diagonal entry."""
+        """Return the weights of F₀, F₁ and F₂ in each diagonal entry."""
         U, D = self.rotated()
         once = U @ D
         products = [
@@ -71,14 +73,17 @@ class Change:
         return [*products[:2], (2 * products[2] + products[3]) / 6]
 
     def in_trace(self) -> list[Array]:
-        """Their sums over the diagonal, which need no products of matrices."""
+        """Return those weights summed over the diagonal, which needs no products of matrices."""
         first = (self.whole.diagonal() + 2 * (self.mean * self.turn.T).sum(axis=1)).real
         second = jnp.where(self.close, self.whole * self.whole.conj(), 0).real.sum(axis=1) / 2
         return [jnp.ones_like(first)[None], first[None], second[None]]
 
 
 class Perturbed:
-    """For f at the `sums` of the factors' eigenvalues, which lie in [lo, hi]; 0 unless `kept`."""
+    """This expands f around the `sums` of the factors' eigenvalues, which lie in [lo, hi].
+
+    It is 0 at the sums that are not `kept`.
+    """
 
     def __init__(
         self,
@@ -90,7 +95,8 @@ class Perturbed:
         ends: tuple[Array, Array],
         kept: Array | None,
     ) -> None:
-        unit, (lo, hi) = binary_scale(jnp.concatenate(list(values))), ends
+        unit = binary_scale(jnp.concatenate(list(values)))
+        lo, hi = ends
 
         def slope(x: Array) -> Array:
             return jax.jvp(f._value, (x,), (jnp.full_like(x, unit),))[1]
@@ -103,20 +109,21 @@ class Perturbed:
         self.orders = [f._value(sums), *(jnp.where(jnp.isfinite(x), x, 0) for x in derivatives)]
         if kept is not None:
             self.orders = [jnp.where(kept, order, 0) for order in self.orders]
-        self.unit, self.changes = unit, []
+        self.unit = unit
+        self.changes = []
         for axis, (factor, own, basis) in enumerate(zip(factors, values, vectors, strict=True)):
             gaps = (own[:, None] - own) * (1 / unit)
             close = _are_close(*lax.stop_gradient((f, self.orders)), sums, axis, gaps, unit)
             self.changes.append(Change(factor, basis, gaps, close, unit, has_slope))
 
     def conjugated(self) -> Self:
-        """That for the complex conjugate of f, which is the adjoint."""
+        """Return the expansion of the complex conjugate of f, which gives the adjoint."""
         other = copy.copy(self)
         other.orders = [order.conj() for order in self.orders]
         return other
 
     def times(self, v: Array) -> Array:
-        """f(A) v, for v on the grid with one more axis."""
+        """Return f(A) v, for v on the grid with one more axis."""
         rotations, mixings = zip(*(change.rotated() for change in self.changes), strict=True)
 
         def mixed(x: Array) -> Array:
@@ -124,14 +131,15 @@ class Perturbed:
 
         value, first, second = (order[..., None] for order in self.orders)
         x = along_all([U.conj().T for U in rotations], v)
-        once, outer = mixed(x), second * x / 6
+        once = mixed(x)
+        outer = second * x / 6
         middle = first * x / 2 + second * once / 6 + mixed(outer)
         return along_all(
             rotations, value * x + first * once / 2 + second * mixed(once) / 6 + mixed(middle)
         )
 
     def diagonal(self, summed: bool) -> Array:
-        """The diagonal on the grid, or its sum as one entry."""
+        """Return the diagonal on the grid, or its sum as one entry."""
         orders = self.orders
         for axis, change in enumerate(self.changes):
             weights = change.in_trace() if summed else change.on_diagonal()
@@ -145,7 +153,8 @@ class Perturbed:
 def _are_close(
     f: Function, orders: list[Array], sums: Array, axis: int, gaps: Array, unit: Array
 ) -> Array:
-    """Which pairs of a factor's eigenvalues take their divided differences from f's derivatives.
+    """Return which pairs of a factor's eigenvalues take their divided differences from f's
+    derivatives.
 
     Equal values of f do not show that: the derivatives must also agree with the quotients, to
     within the rounding of those. The other factors are averaged out, with irregular weights.
@@ -161,15 +170,17 @@ def _are_close(
     weights = (1 + jnp.sin(jnp.arange(others, dtype=sums.dtype) ** 1.5) / 2) / others
     sizes = jnp.abs(orders[0]) + jnp.abs(orders[1]) * (1 + f._argument_shift() / unit)
     at, first, second, size = (by_own(x) @ weights for x in (*orders, sizes))
-    room, near = jnp.full_like(gaps[0], jnp.inf), eps(unit) ** (1 / 4)
+    clearance = jnp.full_like(gaps[0], jnp.inf)
+    near = eps(unit) ** (1 / 4)
     for s in f._singularities():
-        room = jnp.minimum(room, by_own(jnp.abs(sums - s.point)).min(axis=1) * (1 / unit))
+        clearance = jnp.minimum(clearance, by_own(jnp.abs(sums - s.point)).min(axis=1) * (1 / unit))
 
     noise = 64 * eps(unit) * summed(size) + tiny(unit)
-    rises, bends = at[:, None] - at, first[:, None] - first
+    rises = at[:, None] - at
+    bends = first[:, None] - first
     smooth = jnp.abs(rises - gaps * summed(first) / 2) <= noise
     smooth &= jnp.abs(gaps * (bends - gaps * summed(second) / 2)) <= noise
-    smooth &= jnp.abs(gaps) <= near * jnp.minimum(room[:, None], room)
+    smooth &= jnp.abs(gaps) <= near * jnp.minimum(clearance[:, None], clearance)
     # Far pairs agree too where f is flat. That counts only if the whole spectrum is tiny for f.
     narrow = smooth.all() & (first != 0).any()
     return (jnp.abs(gaps) <= 16 * eps(unit)) | (smooth & (jnp.abs(gaps) <= near)) | narrow

@@ -23,8 +23,12 @@ MAX_EIGENVALUES = 2**26
 def routes(
     request: Request, target: Target, null_space: NullSpace | None = None
 ) -> Iterator[Route]:
-    """Through A's factors, however many there are. They show a `null_space` to be whole."""
-    A, sizes = request.A, request.A.grid
+    """Offer the route through the eigenvectors of A's factors, however many there are.
+
+    Their eigenvalues also show a `null_space` to be whole.
+    """
+    A = request.A
+    sizes = request.A.grid
     if max(sizes) > MAX_DENSE or A.shape[0] > MAX_EIGENVALUES:
         return
     block = target.block(request)
@@ -32,12 +36,15 @@ def routes(
         return
 
     def run() -> Approximation:
-        eigens, null, ok = _decomposed(A, request.knows_matrix), None, request.ok
+        eigens = _decomposed(A, request.knows_matrix)
+        null = None
+        ok = request.ok
         varied = A._bare() if request.may_vary_matrix else None
         if null_space is None:
             f, lo, hi = request.admitted
         else:
-            nullity, distance = null_space.grounding.nullity, null_space.distance
+            nullity = null_space.grounding.nullity
+            distance = null_space.distance
             null, ends, clear, culprit = kernels.beyond_null(eigens, nullity, distance)
             if varied is not None:
                 null = null._replace(space=null_space.space)

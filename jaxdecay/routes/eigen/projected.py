@@ -13,7 +13,7 @@ from jaxdecay.routes.eigen.perturbation import Perturbed, along_all
 
 
 def times(F: Perturbed, space: Subspace | None, v: Array) -> Array:
-    """P F P v, for v on the grid with one more axis. With no null space it is F v."""
+    """Return P F P v, for v on the grid with one more axis. With no null space it is F v."""
     if space is None:
         return F.times(v)
 
@@ -25,8 +25,9 @@ def times(F: Perturbed, space: Subspace | None, v: Array) -> Array:
 
 
 def change_of_diagonal(F: Perturbed, space: Subspace) -> Array:
-    """The diagonal of P F P − F, to first order."""
-    Z, grid = space.basis, F.orders[0].shape
+    """Return the diagonal of P F P − F, to first order."""
+    Z = space.basis
+    grid = F.orders[0].shape
     FZ = F.times(Z.reshape(*grid, -1)).reshape(Z.shape)
     # If f is complex, Z*F is not (FZ)*.
     ZF = F.conjugated().times(Z.reshape(*grid, -1)).reshape(Z.shape).conj()
@@ -34,7 +35,7 @@ def change_of_diagonal(F: Perturbed, space: Subspace) -> Array:
 
 
 def change_of_trace(F: Perturbed, space: Subspace, A: Operator, eigenvalues: Array) -> Array:
-    """tr f(PMP) − tr F, to second order.
+    """Return tr f(PMP) − tr F, to second order.
 
     With w the part of MZ along an eigenvector, the null space pushes that eigenvalue up by |w|²/λ.
     """

@@ -26,7 +26,8 @@ def residual_error(
     hi: Array,
     complete: bool = True,
 ) -> Array:
-    """The error of V f(Λ) V* v for v of norm 1 in the span of V, from ‖AV − VΛ‖ and ‖V*V − I‖.
+    """Return the error of V f(Λ) V* v for v of norm 1 in the span of V, from ‖AV − VΛ‖ and ‖V*V −
+    I‖.
 
     In A's eigenvectors, f(A) V − V f(Λ) is the residual times the divided differences f[a, λ],
     entry by entry. So its Frobenius norm is at most the residual's times the largest of them. If
@@ -61,12 +62,12 @@ def residual_error(
 
 
 def _scales(dtype: np.dtype) -> np.ndarray:
-    """From 1 down to the precision."""
+    """Return powers of the grading, from 1 down to the precision."""
     return (GRADING ** -np.arange(math.ceil(math.log(1 / eps(dtype), GRADING)))).astype(dtype)
 
 
 def _edges(f: Function, lo: Array, hi: Array) -> Array:
-    """Cells that cover [lo, hi], and shrink towards its ends and towards each singularity."""
+    """Return cells that cover [lo, hi], and shrink towards its ends and towards each singularity."""
     steps = (hi - lo) * _scales(lo.dtype)
     parts = [jnp.linspace(lo, hi, EVEN_CELLS + 1), lo + steps, hi - steps]
     for singularity in f._singularities():
@@ -77,18 +78,19 @@ def _edges(f: Function, lo: Array, hi: Array) -> Array:
 def _moves(
     f: Function, log_factor: Array | float, left: Array, right: Array, reach: Array
 ) -> tuple[Array, Array]:
-    """For each cell, bounds on reach · |f[x, y]| with x in it and y in any cell, and on |f(x)|.
+    """Return for each cell, bounds on reach · |f[x, y]| with x in it and y in any cell, and on
+    |f(x)|.
 
     If |f| ≤ M within ρ of x, Schwarz's lemma gives |f[x, y]| ≤ (M + |f(x)|)/ρ for y within ρ.
     Further out, it is at most (|f(x)| + |f(y)|)/|x − y|. Both are scaled by e^log_factor.
     """
-    room = jnp.full_like(left, jnp.inf)
+    clearance = jnp.full_like(left, jnp.inf)
     for point, cut, _, removable, _ in f._singularities():
         along = jnp.maximum(left - point.real, jnp.where(cut, 0, point.real - right))
         distance = jnp.maximum(along, jnp.abs(point.imag))
-        room = jnp.where(removable, room, jnp.minimum(room, distance))
+        clearance = jnp.where(removable, clearance, jnp.minimum(clearance, distance))
     widest = GRADING**2 * jnp.maximum(jnp.maximum(-left, right).max(), reach)
-    radii = jnp.minimum(widest * np.append(_scales(left.dtype), 0)[:, None], NEAREST * room)
+    radii = jnp.minimum(widest * np.append(_scales(left.dtype), 0)[:, None], NEAREST * clearance)
     radii = radii.astype(left.dtype)
 
     def size(radius: Array, left: Array, right: Array) -> Array:
@@ -96,7 +98,8 @@ def _moves(
         return jnp.exp(round_up(log_factor, max_or_nan(f._log_max(box))))
 
     maxima = lax.map(lambda row: jax.vmap(size)(row, left, right), radii)
-    sizes, apart = maxima[-1], jnp.maximum(left[:, None] - right, left - right[:, None])
+    sizes = maxima[-1]
+    apart = jnp.maximum(left[:, None] - right, left - right[:, None])
 
     def move(radius: Array, maximum: Array) -> Array:
         far = (sizes[:, None] + sizes) * (reach / jnp.maximum(apart, radius[:, None]))

@@ -50,7 +50,7 @@ HARMLESS_GROWTH = 2.0  # below e to this power, a cheap bound on ‖e^M‖ is no
 
 
 def routes(request: Request, target: Target) -> list[Route]:
-    """For columns, products and entries."""
+    """Offer the route to columns, products and entries."""
     f = request.f._specialised()
     terms = unwrapped_terms(eagerly(type(f)._in_precision, f, request.A.dtype))
     if request.on_range:
@@ -83,14 +83,17 @@ def _overflow(f: Function) -> str:
 
 
 def _from_block(request: Request, target: Target, terms: list[CauchyTerm]) -> Approximation:
-    A, block = NonHermitian(request.A), target.block(request)
+    A = NonHermitian(request.A)
+    block = target.block(request)
     if block is None:
         return _without_block(request, target)
-    A, v = A._transposed() if block.of_transpose else A, block.build()
+    A = A._transposed() if block.of_transpose else A
+    v = block.build()
     log_length = target.log_length if isinstance(target, Multiplied) else 0.0
     scales = [term.leaf.scale for term in terms if isinstance(term.leaf, Exp | Phi1)]
     stepper = _Stepper.of(request, A, scales) if scales else None
-    parts, factors = [], []
+    parts = []
+    factors = []
     for leaf, multipliers, shifts in terms:
         (factor, vanished), shift, log_factor = _folded(multipliers, shifts, _zero(A), len(terms))
         slack = _slack(request, shifts)
@@ -111,7 +114,7 @@ def _from_block(request: Request, target: Target, terms: list[CauchyTerm]) -> Ap
 
 
 def _without_block(request: Request, target: Target) -> Approximation:
-    """The result if it is empty. Otherwise it is too large."""
+    """Return the result if it is empty. Otherwise it is too large, and is refused."""
     n = request.A.shape[0]
     shapes: tuple[tuple[int, ...], tuple[int, ...]] | None = None
     if isinstance(target, Columns):
@@ -130,10 +133,12 @@ def _without_block(request: Request, target: Target) -> Approximation:
 
 
 def _heat(request: Request, target: HeatColumns) -> Approximation:
-    A, shape = NonHermitian(request.A), target.taus.shape + target.j[0].shape
+    A = NonHermitian(request.A)
+    shape = target.taus.shape + target.j[0].shape
     if not math.prod(shape):
         return _without_block(request, Columns((np.zeros(shape, np.int32),)))
-    scales, v = _negated(target.taus), unit_columns(request.A, target.j)
+    scales = _negated(target.taus)
+    v = unit_columns(request.A, target.j)
     stepper = _Stepper.of(request, A, [scales])
     product = stepper.times(scales, _zero(A), _slack(request, ()), v, 0.0, 0.0, False)
     return _as_heat(product, request.ok, shape=shape)
@@ -166,7 +171,8 @@ class _Stepper(NamedTuple):
         is_phi1: bool,
     ) -> BlockResult:
         """A relative tolerance gets the working precision, which costs little more than any."""
-        request, log_tol = self.request, log_tolerance(self.request.tolerance.tol)
+        request = self.request
+        log_tol = log_tolerance(self.request.tolerance.tol)
         log_tol = _less(math.nan if log_tol is None else log_tol, frozen(log_factor), _zero(self.A))
         measures = self.measures._replace(slack=slack)
         inputs = self.A, measures, scale, shift, v, log_tol, log_length, request.differentiated
@@ -183,14 +189,20 @@ class _Stepper(NamedTuple):
 
 @compiled()
 def _measured(A: NonHermitian, scales: list[Array]) -> tuple[Measures, list[Interval], Array]:
-    """Those from discs alone; the intervals of H and K in them; and whether they are enough."""
-    radii, terms = A._line_sums(jnp.abs(A._arcs)), A._line_terms()
-    H, K = A._hermitian_part(), A._hermitian_part(imaginary=True)
+    """Measure A by its discs alone.
+
+    Returns:
+        The measures.
+        The intervals of the Hermitian parts H and K that went into them.
+        Whether those intervals keep every exponential from growing much.
+    """
+    radii = A._line_sums(jnp.abs(A._arcs))
+    terms = A._line_terms()
+    H = A._hermitian_part()
+    K = A._hermitian_part(imaginary=True)
     parts = [ends.by_discs(H), gershgorin(K._diagonal(), K._radii(), K._row_terms())]
-    box, every = (
-        box_extents(parts[0], parts[1], radii),
-        jnp.concatenate([s.ravel() for s in scales]),
-    )
+    box = box_extents(parts[0], parts[1], radii)
+    every = jnp.concatenate([s.ravel() for s in scales])
     extents = jnp.vstack([disc_extents(A._main, radii, terms), box])
     enough = (weights_of(every) @ extents.T).min(axis=1) <= HARMLESS_GROWTH
     if not (jnp.iscomplexobj(every) or jnp.iscomplexobj(A._arcs)):
@@ -222,7 +234,7 @@ def _zero(A: Operator) -> Array:
 
 
 def _slack(request: Request, shifts: tuple[Array, ...]) -> Array:
-    """How far the diagonal moves by rounding the shifts, their sum, and a Kronecker sum's."""
+    """Return how far the diagonal moves by rounding the shifts, their sum, and a Kronecker sum's."""
     return assembly_error(frozen(request.A._bare()), _shift_error(frozen(shifts), _zero(request.A)))
 
 
@@ -239,7 +251,13 @@ def _folded(
     zero: Array,
     count: int,
 ) -> tuple[tuple[Array, Array], Array, Array]:
-    """A term's multiplier with its loss; its shift; the log of the factor on its error."""
+    """Multiply out a term's multipliers, and add up its shifts.
+
+    Returns:
+        The multiplier, with what it may have lost to underflow.
+        The shift.
+        The log of the factor by which the term's error enters the result.
+    """
     factor, vanished = product_of(xp, multipliers, zero + 1)
     log_factor = xp.log(count * abs(factor) + tiny(zero)).astype(zero.dtype)
     return (factor, vanished), sum(shifts, zero), log_factor
@@ -269,7 +287,8 @@ def _combined(
     by_entry = ulps * eps(moduli) * moduli + len(terms) * tiny(moduli)
     by_column = norm(by_entry, axis=0)
     for (factor, vanished), part in zip(factors, parts, strict=True):
-        size, gone = MEASURED * jnp.abs(factor) + vanished, vanished * jnp.abs(part.value)
+        size = MEASURED * jnp.abs(factor) + vanished
+        gone = vanished * jnp.abs(part.value)
         by_column += size * part.by_column + norm(gone, axis=0)
         by_entry += size * part.by_entry + gone
     return BlockResult(sum(terms[1:], terms[0]), *lax.stop_gradient((by_column, by_entry)))

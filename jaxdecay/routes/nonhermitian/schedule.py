@@ -29,8 +29,9 @@ OVERSHOOTS = np.array([5.0, 2.0, 0.7])  # a step loses a factor of e to this pow
 LOG_LEVELS = np.geomspace(0.05, 12, 32)  # of |w|, on which Cauchy's estimate bounds the tail
 LEAST_RADIUS = 1 / 8  # a narrower ellipse would leave no digits for derivatives
 # The most terms in one step, and the longest step that they cover.
-ROOM, LONGEST = 4094, 1536
-ELLIPSE_ROOM, ELLIPSE_LONGEST = 1022, 512
+CAPACITY, LONGEST = 4094, 1536
+ELLIPSE_CAPACITY = 1022
+ELLIPSE_LONGEST = 512
 LOOSEST = 1e-3  # the most that truncation may take of the result's bound
 DERIVATIVES = 2  # each order takes one more term
 # Poisson's series keeps the digits of a matrix with no negative entry off its diagonal. An ellipse
@@ -39,11 +40,16 @@ STIFF, WORTHWHILE = 4096, 4
 
 
 class Exponent(NamedTuple):
-    """What is known of M: its diagonal, its other moduli summed by rows and by columns, the extents
-    of its numerical range, and how many terms a product sums.
+    """This is what is known of the exponent M.
 
-    If it is `monotone`, no entry off the diagonal is negative, and `coupling` bounds their
-    numerical radius. `blur` bounds the rounding of the diagonal.
+    Attributes:
+        diagonal: Its diagonal.
+        radii: Its other moduli, summed by rows and by columns.
+        box: The extents of its numerical range.
+        terms: How many terms a product sums.
+        monotone: Whether no entry off the diagonal is negative.
+        coupling: If so, a bound on the numerical radius of those entries.
+        diagonal_error: A bound on the rounding of the diagonal.
     """
 
     diagonal: Array
@@ -52,10 +58,10 @@ class Exponent(NamedTuple):
     terms: Array
     monotone: Array
     coupling: Array
-    blur: Array
+    diagonal_error: Array
 
     def bordered(self) -> "Exponent":
-        """That of [[M, v], [0, 0]], for v of at most unit length."""
+        """Return what is then known of [[M, v], [0, 0]], for v of at most unit length."""
         return self._replace(
             diagonal=jnp.pad(self.diagonal, (0, 1)),
             radii=jnp.pad(self.radii, ((0, 0), (0, 1))) + 1,
@@ -66,7 +72,7 @@ class Exponent(NamedTuple):
 
 
 class Contour(NamedTuple):
-    """An ellipse that serves in one `norm`, in which ‖e^(tM)‖ ≤ e^(t·growth).
+    """A contour is an ellipse that serves in one `norm`, in which ‖e^(tM)‖ ≤ e^(t·growth).
 
     A product with (M − centre)/radius errs by at most `rounding` times the vector's norm.
     """
@@ -81,12 +87,15 @@ class Contour(NamedTuple):
 
     @property
     def top(self) -> Array:
-        """Its greatest real part."""
+        """This is the contour's greatest real part."""
         return self.centre.real + self.radius * (1 + self.squash)
 
 
 class Schedule(NamedTuple):
-    """So many steps of this even degree. Each leaves out at most e^(log_tail + growth/steps)."""
+    """A schedule is so many steps of one even degree.
+
+    Each step leaves out at most e^(log_tail + growth/steps).
+    """
 
     contour: Contour
     steps: Array
@@ -103,7 +112,9 @@ def schedule(
     degree: int | None,
     capacity: tuple[int, int],
 ) -> Schedule:
-    """The fewest products whose rounding leaves room for e^log_tol; NaN asks for the precision.
+    """Return the schedule with the fewest products whose rounding fits within e^log_tol.
+
+    NaN asks for the working precision.
 
     `log_lengths[norm]` turns an error in that norm into one of the result. The `capacity` is the
     most terms in a step and in all.
@@ -111,16 +122,19 @@ def schedule(
     dtype = M.box.dtype
     each = jax.tree.map(lambda x: jnp.repeat(x, OVERSHOOTS.size), _contours(M))
     limits = jnp.asarray(np.resize(OVERSHOOTS, each.radius.size), dtype)
-    overshoot, height = jnp.maximum(each.top - each.growth, 0), each.radius * (1 - each.squash)
+    overshoot = jnp.maximum(each.top - each.growth, 0)
+    height = each.radius * (1 - each.squash)
     spans = jnp.where(
         each.is_circle,
         jnp.maximum(each.radius / LONGEST, each.top / (log_largest(dtype) / 4)),
         jnp.maximum(height, each.radius) / ELLIPSE_LONGEST,
     )
     steps = jnp.ceil(jnp.maximum(jnp.maximum(overshoot / limits, spans), 1))
-    log_steps, log_bound = jnp.log(steps), each.growth + log_lengths[each.norm]
+    log_steps = jnp.log(steps)
+    log_bound = each.growth + log_lengths[each.norm]
 
-    keeps_digits, is_default = M.monotone & each.is_circle, jnp.isnan(log_tol)
+    keeps_digits = M.monotone & each.is_circle
+    is_default = jnp.isnan(log_tol)
     log_eps = math.log(eps(dtype) / 4)
     finest = jnp.where(keeps_digits, math.log(tiny(dtype)) - jnp.maximum(each.growth, 0), log_eps)
     share = log_tol - log_bound - jnp.where(differentiated, 2 * jnp.log1p(2 * each.radius), 0)
@@ -134,12 +148,12 @@ def schedule(
     degrees = 2 * jnp.ceil((jnp.maximum(needed, 1) + DERIVATIVES) / 2)
     products = steps * degrees
     if degree is not None:
-        degrees = jnp.full_like(degrees, min(max(degree + degree % 2, 2), ROOM))
-        degrees = jnp.where(each.is_circle, degrees, jnp.minimum(degrees, ELLIPSE_ROOM))
+        degrees = jnp.full_like(degrees, min(max(degree + degree % 2, 2), CAPACITY))
+        degrees = jnp.where(each.is_circle, degrees, jnp.minimum(degrees, ELLIPSE_CAPACITY))
     log_tails = min_or_nan(log_sizes - (degrees + 1)[:, None] * levels, axis=1)
 
     log_rounding = log_bound + log_steps + overshoot / steps + _log_rounding(each, steps)
-    fits = degrees <= jnp.where(each.is_circle, ROOM, ELLIPSE_ROOM)
+    fits = degrees <= jnp.where(each.is_circle, CAPACITY, ELLIPSE_CAPACITY)
     stiff = jnp.min(products, where=keeps_digits, initial=jnp.inf) > STIFF
     fits &= ~M.monotone | each.is_circle | (stiff & (log_rounding < log_tol - LOG_2))
     least = jnp.min(log_rounding, where=fits, initial=jnp.inf)
@@ -152,22 +166,24 @@ def schedule(
 
 
 def _contours(M: Exponent) -> Contour:
-    """The ellipses through the corners of the box, and a circle for each norm."""
-    dtype, unit = M.box.dtype, eps(M.box)
-    slack = M.blur + 8 * unit * max_or_nan(jnp.abs(M.box))
+    """Return the ellipses through the corners of the box, and a circle for each norm."""
+    dtype = M.box.dtype
+    unit = eps(M.box)
+    slack = M.diagonal_error + 8 * unit * max_or_nan(jnp.abs(M.box))
     half = jnp.maximum((M.box[::2] + M.box[1::2]) / 2 + slack, LEAST_RADIUS)
-    width, height = half[0] / np.cos(SHAPES).astype(dtype), half[1] / np.sin(SHAPES).astype(dtype)
+    width = half[0] / np.cos(SHAPES).astype(dtype)
+    height = half[1] / np.sin(SHAPES).astype(dtype)
     # The thin axis must not shrink when it is read back from the rounded radius and squash.
     width, height = (axis + 8 * unit * (width + height) for axis in (width, height))
 
-    discs = disc_extents(M.diagonal, M.radii, M.terms + 2) + M.blur
+    discs = disc_extents(M.diagonal, M.radii, M.terms + 2) + M.diagonal_error
     spectral = max_or_nan(M.diagonal.real) + M.coupling + slack
     growths = jnp.append(discs[:, 0], spectral)
-    lowest = min_or_nan(M.diagonal.real) - 2 * M.blur - LEAST_RADIUS
+    lowest = min_or_nan(M.diagonal.real) - 2 * M.diagonal_error - LEAST_RADIUS
     centres = jnp.where(M.monotone, lowest, jnp.append(middle(discs), 0))
     centres = jnp.append(jnp.full(SHAPES.size, middle(M.box)), centres)
     centres = centres if jnp.iscomplexobj(M.diagonal) else centres.real
-    around = enclosing_radii(M.diagonal, M.radii, centres[-3:-1], M.terms + 2) + M.blur
+    around = enclosing_radii(M.diagonal, M.radii, centres[-3:-1], M.terms + 2) + M.diagonal_error
     radii = jnp.where(M.monotone, (growths - lowest) * (1 + 2 * unit), jnp.append(around, jnp.inf))
 
     norms = np.array([SPECTRAL] * SHAPES.size + [ROWS, COLUMNS, SPECTRAL])
@@ -183,19 +199,22 @@ def _contours(M: Exponent) -> Contour:
         jnp.pad((width - height) / (width + height), (0, 3)),
         jnp.asarray(norms),
         jnp.append(jnp.full(SHAPES.size, M.box[0] + slack), growths),
-        unit / 2 * (operations * moduli + 6) + M.blur / radius,
+        unit / 2 * (operations * moduli + 6) + M.diagonal_error / radius,
         jnp.arange(norms.size) >= SHAPES.size,
     )
 
 
 def amplification(order: Array, squash: Array) -> Array:
-    """The sum of the norms by which the errors of the earlier terms reach that of this order."""
+    """Return the sum of the norms by which the errors of the earlier terms reach that of this
+    order.
+    """
     return 2 * order * jnp.minimum(order / 2 + 1, 1 / (1 - jnp.abs(squash)))
 
 
 def _log_rounding(contour: Contour, steps: Array) -> Array:
-    """An estimate for one step, beside the largest exponential on the contour."""
-    length, squash = contour.radius / steps, contour.squash
+    """Estimate the rounding of one step, beside the largest exponential on the contour."""
+    length = contour.radius / steps
+    squash = contour.squash
     usual = length * (1 - squash) + jnp.sqrt(length * (1 + jnp.abs(squash))) + 1
     weights = 1 + jnp.sqrt(2 * length * jnp.maximum(-squash, 0))
     return log_size(weights * contour.rounding * (2 * amplification(usual, squash) + 16 + length))

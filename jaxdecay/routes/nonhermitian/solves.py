@@ -29,14 +29,17 @@ CURE = "Shift it with fn.resolvent(z), or scale its rows and columns."
 DOMINANT = 1e-7  # of the largest entry; the Gram matrix could not show a smaller singular value
 
 
-def solved(request: Request, A: NonHermitian, shift: Array, doubt: Array, v: Array) -> BlockResult:
-    """To the working precision, for every diagonal within `doubt` of the shifted one."""
-    slack, least = _rounding(*frozen((A._main, shift)), doubt), None
+def solved(
+    request: Request, A: NonHermitian, shift: Array, shift_error: Array, v: Array
+) -> BlockResult:
+    """Solve to the working precision, for every diagonal within `shift_error` of the shifted one."""
+    slack = _rounding(*frozen((A._main, shift)), shift_error)
+    least = None
     try:
         if not is_traced(frozen((A, shift))):
-            solver, blur, least = _factored(*frozen((A, shift)), float(doubt))
+            solver, diagonal_errors, least = _factored(*frozen((A, shift)), float(shift_error))
             if not is_traced(A, shift, v):
-                return _on_host(solver, blur, least, A, shift, v)
+                return _on_host(solver, diagonal_errors, least, A, shift, v)
         dilation = A._dilation(shift)
         if least is not None:
             dilation = dilation.with_gap(float(slack) - least, least - float(slack))
@@ -53,29 +56,34 @@ def solved(request: Request, A: NonHermitian, shift: Array, doubt: Array, v: Arr
 
 @np.errstate(all="ignore")
 def _factored(
-    A: NonHermitian, shift: Array, doubt: float
+    A: NonHermitian, shift: Array, shift_error: float
 ) -> tuple[UnsymmetricSolver, np.ndarray, float]:
-    """With the error of each diagonal entry, and a number below the least singular value."""
+    """Return the solver, each diagonal entry's error, and a number below the singular values."""
     moved = np.full(A.shape[0], host_value(shift), np.result_type(shift.dtype, float))
     solver = UnsymmetricSolver(A.to_scipy() + scipy.sparse.diags_array(moved))
     if not np.isfinite(solver.divide(0.0, np.zeros(A.shape[0]), False)).all():
         raise ValueError("The matrix has no LU factors.")
-    least, size = solver.dominance(), 2.0 ** math.frexp(solver.moduli.max())[1]
+    least = solver.dominance()
+    size = 2.0 ** math.frexp(solver.moduli.max())[1]
     if least < DOMINANT * size:
-        unit, ones = solver.matrix / size, np.ones(A.shape[0])
-        gram, spread = unit.conj().T @ unit, (abs(unit).T @ (abs(unit) @ ones)).max()
+        unit = solver.matrix / size
+        ones = np.ones(A.shape[0])
+        gram = unit.conj().T @ unit
+        spread = (abs(unit).T @ (abs(unit) @ ones)).max()
         lowest = enclose_sparse((gram + gram.conj().T) / 2)[0]
         least = max(least, size * max(lowest - 2 * solver.terms * eps(ones) * spread, 0) ** 0.5)
-    blur = doubt + np.minimum(eps(moved) * solver.moduli.diagonal(), 2 * abs(moved))
-    if not (least := least / MEASURED - blur.max()) > 0:
+    diagonal_errors = shift_error + np.minimum(
+        eps(moved) * solver.moduli.diagonal(), 2 * abs(moved)
+    )
+    if not (least := least / MEASURED - diagonal_errors.max()) > 0:
         raise ValueError("No number above 0 is surely below the singular values.")
-    return solver, blur, float(least)
+    return solver, diagonal_errors, float(least)
 
 
 @np.errstate(all="ignore")
 def _on_host(
     solver: UnsymmetricSolver,
-    blur: np.ndarray,
+    diagonal_errors: np.ndarray,
     least: float,
     A: NonHermitian,
     shift: Array,
@@ -84,16 +92,17 @@ def _on_host(
     given = host_value(v)
     wide = given.astype(np.result_type(given, float))
     x = solver.solve(0.0, wide, definite=False)
-    error = lengths(solver.residual(0.0, blur[:, None], x, wide), 0) / least
-    error, dtype = error * given.any(axis=0), np.result_type(A.dtype, shift.dtype, given.dtype)
+    error = lengths(solver.residual(0.0, diagonal_errors[:, None], x, wide), 0) / least
+    error = error * given.any(axis=0)
+    dtype = np.result_type(A.dtype, shift.dtype, given.dtype)
     return BlockResult(*rounded(x, dtype, (error, lengths(x, 0)), (error[None], abs(x))))
 
 
 @hosted()
-def _rounding(xp: ModuleType, diagonal: Array, shift: Array, doubt: Array) -> Array:
-    """That of adding the shift in the matrix's own precision, and the `doubt`."""
+def _rounding(xp: ModuleType, diagonal: Array, shift: Array, shift_error: Array) -> Array:
+    """Return the error of adding the shift in the matrix's own precision, plus the `shift_error`."""
     sizes = xp.minimum(eps(diagonal) * (abs(diagonal).max() + 2 * abs(shift)), 2 * abs(shift))
-    return xp.asarray(sizes + doubt)
+    return xp.asarray(sizes + shift_error)
 
 
 @hosted()

@@ -14,8 +14,8 @@ from jaxdecay._tracing import compiled, poison
 from jaxdecay._types import Flag
 from jaxdecay.operators import NonHermitian
 from jaxdecay.routes.nonhermitian.schedule import (
-    ELLIPSE_ROOM,
-    ROOM,
+    CAPACITY,
+    ELLIPSE_CAPACITY,
     Exponent,
     Schedule,
     amplification,
@@ -26,15 +26,19 @@ from jaxdecay.routes.result import BlockResult
 from jaxdecay.routes.tolerance import MEASURED
 from jaxdecay.spectra.numerical_range import weights_of
 
-POINTS = 4 * (ELLIPSE_ROOM + 2)
+POINTS = 4 * (ELLIPSE_CAPACITY + 2)
 STEPS_WORTH = 16  # all the steps together take at most so many times `max_degree` products
 
 
 class Measures(NamedTuple):
-    """Of A: its line sums, the extents of its numerical range, the most terms in a line, and a
-    bound on the norm of the Hermitian part of its entries off the diagonal.
+    """These are the measures of A that every exponential of it needs.
 
-    The diagonal that is meant, with its shift, lies within `slack` of the one given.
+    Attributes:
+        radii: The moduli off the diagonal, summed by rows and by columns.
+        box: The extents of its numerical range.
+        terms: The most terms in a row or a column.
+        coupling: A bound on the norm of the Hermitian part of the entries off the diagonal.
+        slack: The diagonal that is meant, with its shift, lies within this of the one given.
     """
 
     radii: Array
@@ -58,11 +62,14 @@ def exponential_times(
     degree: int | None,
     max_degree: int,
 ) -> tuple[BlockResult, Array]:
-    """For M = scale·(A + shift) and a block v; and whether the work fits. If not, it is NaN.
+    """Return e^M v or φ₁(M) v for M = scale·(A + shift), and whether the work fits.
+
+    If it does not fit, the result is NaN.
 
     The tolerance is met for vectors of up to the greater of v's length and e^log_length.
     """
-    n, dtype = len(v), measures.box.dtype
+    n = len(v)
+    dtype = measures.box.dtype
     main = scale * (A._main + shift)
     M = A._with(_main=main, _arcs=(scale * A._arcs).astype(main.dtype))
     facts = _exponent(*lax.stop_gradient((A, M, measures, scale, shift)))
@@ -77,13 +84,15 @@ def exponential_times(
     log_tol = jnp.asarray(log_tol, dtype)
     plan = schedule(facts, log_tol, log_lengths.astype(dtype), differentiated, degree, capacity)
 
-    contour, own = plan.contour, norms[plan.contour.norm]
+    contour = plan.contour
+    own = norms[plan.contour.norm]
     units = binary_scale(own, axis=())
     multiply = M._affine(contour.centre, contour.radius)._product()
     start = (v * (1 / units)).astype(jnp.result_type(main, v))
     if is_phi1:  # it is the corner of the exponential of [[M, v], [0, 0]]
         multiply = _bordered(multiply, start / contour.radius, -contour.centre / contour.radius)
-        start, own = jnp.zeros((n + 1, v.shape[1]), start.dtype).at[n].set(1), units
+        start = jnp.zeros((n + 1, v.shape[1]), start.dtype).at[n].set(1)
+        own = units
     weights, noise = _weights(plan)
     value = _stepped(multiply, start, weights, plan, capacity[1] // 2)[:n] * units
 
@@ -101,14 +110,20 @@ def exponential_times(
 def _exponent(
     A: NonHermitian, M: NonHermitian, measures: Measures, scale: Array, shift: Array
 ) -> Exponent:
-    size, turns = jnp.abs(scale), np.array([1, -1, -1j, 1j], np.complex64)
-    weights, moved = weights_of(scale * turns), (scale * shift * turns).real
+    size = jnp.abs(scale)
+    turns = np.array([1, -1, -1j, 1j], np.complex64)
+    weights = weights_of(scale * turns)
+    moved = (scale * shift * turns).real
     box = weights @ measures.box + moved
     box += 4 * eps(size) * (weights @ jnp.abs(measures.box) + size * jnp.abs(shift))
     monotone = jnp.array(False) if jnp.iscomplexobj(M._arcs) else (M._arcs >= 0).all()
-    blur = size * (3 * eps(size) * (jnp.abs(A._main).max() + jnp.abs(shift)) + measures.slack)
+    diagonal_error = size * (
+        3 * eps(size) * (jnp.abs(A._main).max() + jnp.abs(shift)) + measures.slack
+    )
     coupling = size * measures.coupling * (1 + 4 * eps(size))
-    return Exponent(M._main, size * measures.radii, box, measures.terms, monotone, coupling, blur)
+    return Exponent(
+        M._main, size * measures.radii, box, measures.terms, monotone, coupling, diagonal_error
+    )
 
 
 def _bordered(
@@ -123,12 +138,15 @@ def _bordered(
 
 
 def _weights(plan: Schedule) -> tuple[Array, Array]:
-    """A step's coefficients, divided by e^(top/steps); and a bound on the sum of their errors.
+    """Return a step's coefficients, divided by e^(top/steps), and a bound on the sum of their
+    errors.
 
     On a circle, that bound also holds for the relative error of each.
     """
-    length, squash = plan.contour.radius / plan.steps, plan.contour.squash
-    unit, orders = eps(length), jnp.arange(ROOM + 2, dtype=length.dtype)
+    length = plan.contour.radius / plan.steps
+    squash = plan.contour.squash
+    unit = eps(length)
+    orders = jnp.arange(CAPACITY + 2, dtype=length.dtype)
     # Poisson's weights, by their ratios, outward from the largest.
     rising = jnp.minimum(length / jnp.maximum(orders, 1), 1).at[0].set(1)
     ratios = jnp.stack([rising, jnp.minimum((orders + 1) / length, 1)[::-1]])
@@ -145,7 +163,7 @@ def _weights(plan: Schedule) -> tuple[Array, Array]:
     errors = unit * (4 + 4 * jnp.abs(exponents)) * jnp.abs(samples)
     faber_noise = jnp.sqrt(plan.degree + 1) * (FFT_ULPS * unit + norm(errors) / POINTS**0.5)
 
-    weights = jnp.where(plan.contour.is_circle, poisson / poisson.sum(), faber[: ROOM + 2])
+    weights = jnp.where(plan.contour.is_circle, poisson / poisson.sum(), faber[: CAPACITY + 2])
     noise = jnp.where(plan.contour.is_circle, poisson_noise, faber_noise)
     return jnp.where(orders <= plan.degree, weights, 0), noise
 
@@ -153,7 +171,7 @@ def _weights(plan: Schedule) -> tuple[Array, Array]:
 def _stepped(
     multiply: Callable[[Array], Array], v: Array, weights: Array, plan: Schedule, capacity: int
 ) -> Array:
-    """All the steps as one loop, of two terms at a time."""
+    """Run all the steps as one loop, of two terms at a time."""
     contour = plan.contour
     ends = contour.centre + contour.radius * (1 + contour.squash)
     weights = weights * jnp.exp(ends / plan.steps)
@@ -161,11 +179,11 @@ def _stepped(
     count = jnp.where(plan.fits, plan.steps, 0).astype(jnp.int32) * pairs
 
     def step(k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        (odd, even, total), place, active = state, lax.rem(k, pairs), k < count
-        first, own = (
-            place == 0,
-            jnp.where(active, lax.dynamic_slice(weights, [2 * place + 1], [2]), 0),
-        )
+        odd, even, total = state
+        place = lax.rem(k, pairs)
+        active = k < count
+        first = place == 0
+        own = jnp.where(active, lax.dynamic_slice(weights, [2 * place + 1], [2]), 0)
         odd = multiply(even) - jnp.where(first, 0, contour.squash) * odd
         even = multiply(odd) - jnp.where(first, 2, 1) * contour.squash * even
         total = jnp.where(first & active, weights[0], 1) * total + own[0] * odd + own[1] * even
@@ -190,8 +208,11 @@ def _errors(
 
     In a `positive` column nothing cancels, so its rounding is a share of each entry.
     """
-    contour, steps, unit = plan.contour, plan.steps, eps(weights)
-    orders, sizes = jnp.arange(weights.size, dtype=weights.dtype), jnp.abs(weights)
+    contour = plan.contour
+    steps = plan.steps
+    unit = eps(weights)
+    orders = jnp.arange(weights.size, dtype=weights.dtype)
+    sizes = jnp.abs(weights)
     inherited = contour.rounding * amplification(orders, contour.squash)
     in_terms = jnp.where(inherited < 1 / 2, 2 * inherited / (1 - inherited), jnp.inf)
     adding = 4 * jnp.minimum(unit * sizes.sum(), sizes).sum() + 8 * unit * sizes.sum()
@@ -216,7 +237,7 @@ def _errors(
     )
 
     each_step = unit * plan.degree * (facts.terms / 2 + 2 + division_ulps(value)) + noise + drift
-    share = jnp.expm1(MEASURED * (steps * each_step + 2 * facts.blur))
+    share = jnp.expm1(MEASURED * (steps * each_step + 2 * facts.diagonal_error))
     missing = (1 + share) * in_all(log_tail)
 
     def error_of(sizes: Array) -> Array:

@@ -23,7 +23,10 @@ def projected(xp: ModuleType, space: Subspace, v: Array) -> Array:
 def on_range(
     xp: ModuleType, space: Subspace, v: Array, image: Approximation, log_size: Array, share: Values
 ) -> Approximation:
-    """P f(M) P v, from the `image` of Pv under f(M), of norm e^log_size; and a `share` of that."""
+    """Return P f(M) P v, from the `image` of Pv under f(M).
+
+    The norm of f(M) is at most e^log_size, and a `share` of it is added to the error.
+    """
     given, found = (
         with_flushing(lengths(frozen(x), 0), space.basis.size, x.dtype) for x in (v, image.value)
     )
@@ -39,7 +42,7 @@ def on_range(
 def keeps_derivative(
     xp: ModuleType, result: Approximation, shifts: list[tuple], matrix: Matrix, cancels: bool
 ) -> Array:
-    """Whether rounding leaves a derivative of solves at these shifts; an estimate, not a bound.
+    """Estimate whether rounding leaves anything of a derivative of solves at these shifts.
 
     A projected product loses (ε‖M‖/s)² of it. Where 1/s `cancels`, it loses the error over s.
     """
@@ -55,7 +58,10 @@ def keeps_derivative(
 
 @hosted()
 def least_eigenvalue(xp: ModuleType, diagonal: Approximation) -> Array:
-    """A lower bound from the inverse's diagonal; negative for a negative definite matrix."""
+    """Bound the least eigenvalue from below by the inverse's diagonal.
+
+    The bound is negative for a negative definite matrix.
+    """
     value, error = frozen(diagonal)
     return 0.99 / (value + error).sum()
 
@@ -64,14 +70,19 @@ def least_eigenvalue(xp: ModuleType, diagonal: Approximation) -> Array:
 def pseudo_inverse(
     xp: ModuleType, space: Subspace, pairs: Pairs, inverse: Approximation, solved: Approximation
 ) -> Approximation:
-    """Entries of P X P, from those of X and the `solved` W = XZ: X − Z W* − W Z* + Z (Z*W) Z*."""
-    (i, j), Z, W = pairs, space.basis, solved.value
+    """Return entries of P X P, from those of X and the `solved` W = XZ: X − Z W* − W Z* + Z (Z*W)
+    Z*.
+    """
+    i, j = pairs
+    Z = space.basis
+    W = solved.value
     core = space.part_of(xp, W)
     together = space.labels[i] == space.labels[j]
     change = ((core[i] - W[i]) * Z[j].conj() - Z[i] * W[j].conj()).sum(axis=1)
-    rows, count = xp.abs(frozen(Z)).sum(axis=1), Z.shape[1]
-    doubt = (solved.error + 2 * space.rounding * lengths(frozen(W), 0)).sum()
-    error = doubt * (rows[i] + rows[j] + count * rows[i] * rows[j]) * together
+    rows = xp.abs(frozen(Z)).sum(axis=1)
+    count = Z.shape[1]
+    solve_error = (solved.error + 2 * space.rounding * lengths(frozen(W), 0)).sum()
+    error = solve_error * (rows[i] + rows[j] + count * rows[i] * rows[j]) * together
     error = inverse.error + error + 2 * unit_roundoff(W) * xp.abs(frozen(inverse.value))
     # A row that lies in the null space by itself, as an isolated node's does, is exactly 0.
     support = space.coefficients(xp, xp.abs(frozen(Z[:, :1])) > 0)[space.labels, 0, 0]
@@ -90,7 +101,7 @@ def pseudo_determinant(xp: ModuleType, grounding: Grounding, logs: Approximation
 
 @hosted()
 def null_weights(xp: ModuleType, space: Subspace) -> Array:
-    """The diagonal of the projection on the null space."""
+    """Return the diagonal of the projection on the null space."""
     return (space.basis * space.basis.conj()).real.sum(axis=1)
 
 
@@ -98,7 +109,10 @@ def null_weights(xp: ModuleType, space: Subspace) -> Array:
 def less_null_part(
     xp: ModuleType, space: Subspace, diagonal: Approximation, at_zero: Array, moved: Array
 ) -> Approximation:
-    """The diagonal of f(M) − f(0) ZZ*. Between M and P M P, f(M) has `moved` by at most so much."""
+    """Return the diagonal of f(M) − f(0) ZZ*.
+
+    Between M and P M P, f(M) has `moved` by at most so much.
+    """
     value = diagonal.value - at_zero * null_weights(space)
     rounding = (space.rounding + 64 * unit_roundoff(value)) * xp.abs(at_zero) + unit_roundoff(
         value
@@ -108,7 +122,7 @@ def less_null_part(
 
 @hosted("summed")
 def as_diagonal(xp: ModuleType, entries: Approximation, summed: bool) -> Approximation:
-    """From the entries, with one error or one for each."""
+    """Return the diagonal or its sum, from entries with one error or one for each."""
     value = entries.value
     errors = xp.broadcast_to(entries.error, value.shape)
     if not summed:
@@ -121,7 +135,7 @@ def as_diagonal(xp: ModuleType, entries: Approximation, summed: bool) -> Approxi
 def multiplied(
     xp: ModuleType, result: Approximation, multipliers: tuple[Array, ...]
 ) -> Approximation:
-    """For entries or a scalar, whose errors have their own shape."""
+    """Return the result times the multipliers, for entries or a scalar."""
     if not multipliers:
         return result
     real = result.error.dtype

@@ -48,7 +48,7 @@ from jaxdecay.spectra.null_space import refusal
 Finish = Callable[[Approximation], Approximation]
 EXACTLY = Tolerance(None, None, abs)
 NEAR_POLE = (
-    "A pole this near the null space drowns the derivative of shifted solves. Move it away, use "
+    "A pole this near the null space swamps the derivative of shifted solves. Move it away, use "
     'fn.inverse().on_range() for a pole at 0, or pass method="chebyshev".'
 )
 
@@ -91,8 +91,9 @@ class _OnRange:
         return self.request.ends_on_range
 
     def by_factors(self, target: Target) -> Iterator[Route]:
-        """To the trace, the diagonal, or entries on the pattern."""
-        grounded, n = self.null.grounded, self.request.A.shape[0]
+        """Offer the routes to the trace, the diagonal, or entries on the pattern."""
+        grounded = self.null.grounded
+        n = self.request.A.shape[0]
         summed = isinstance(target, Diagonal) and target.summed
         if summed and isinstance(self.bare, Log):
             inner = self._request(self.bare, grounded, self._absolute(1))
@@ -115,7 +116,10 @@ class _OnRange:
             yield from self._pseudo_inverse(pairs, target.shaped)
 
     def _varies_between_groups(self, pairs: Pairs) -> bool:
-        """Whether a stored zero between two components may have a derivative. Solves give that."""
+        """Return whether a stored zero between two components may have a derivative.
+
+        Solves give that.
+        """
         labels = self.space.labels
         return self.request.may_vary_matrix and bool((labels[pairs[0]] != labels[pairs[1]]).any())
 
@@ -164,7 +168,8 @@ class _OnRange:
 
     def for_entire_diagonal(self, summed: bool) -> Iterator[Route]:
         """An entire function acts on the whole matrix, and its value at 0 is taken off."""
-        request, matrix = self.request, self.null.matrix
+        request = self.request
+        matrix = self.null.matrix
         if not Suffices(self.f, matrix.dtype).is_entire:
             return
         tolerance = self._absolute(matrix.shape[0] if summed else 1)
@@ -195,8 +200,10 @@ class _OnRange:
 
     def _pseudo_inverse(self, pairs: Pairs | None, finish: Finish) -> Iterator[Route]:
         """The diagonal also bounds the least eigenvalue, so the solve needs no search for that."""
-        grounded, every = self.null.grounded, np.arange(self.request.A.shape[0], dtype=np.int32)
-        n, inner = every.size, self._request(Inverse(), grounded, EXACTLY)
+        grounded = self.null.grounded
+        every = np.arange(self.request.A.shape[0], dtype=np.int32)
+        n = every.size
+        inner = self._request(Inverse(), grounded, EXACTLY)
         rows, columns = (np.append(every, part) for part in pairs or (every[:0],) * 2)
         target = Entries((rows,), (columns,), rows.shape, None) if pairs else Diagonal(False)
 
@@ -219,7 +226,9 @@ class _OnRange:
         return self._wrapped(found, corrected, self._multiplied, finish)
 
     def _beside_null_space(self, found: Iterable[Route], cancels: bool) -> Iterable[Route]:
-        """Solves with M + s carry 1/s on the null space, which may drown the derivative."""
+        """Guard the routes by solves with M + s, whose 1/s on the null space may swamp a
+        derivative.
+        """
         shifts = [term.shifts for term in self.terms if isinstance(term.leaf, Inverse)]
         if self.request.is_plain or not any(shifts):
             return found
@@ -251,7 +260,10 @@ class _OnRange:
         return result
 
     def _absolute(self, copies: int) -> Tolerance:
-        """For each of so many terms. The size that `rtol` refers to is not the inner result's."""
+        """Return the tolerance for each of so many terms.
+
+        The size that `rtol` refers to is not the inner result's, so that asks for the precision.
+        """
         tol, rtol, size = self.request.tolerance
         return (
             EXACTLY
@@ -267,7 +279,8 @@ class _OnRange:
         operands: object = (),
         ends: Any = None,
     ) -> Request:
-        outer, slack = self.request, self.null.distance
+        outer = self.request
+        slack = self.null.distance
         hidden = (operands, () if outer.is_plain else outer.inputs, slack)
         return Request(
             f,
@@ -285,7 +298,9 @@ class _OnRange:
         )
 
     def _projection(self, grounded: bool) -> Projection | None:
-        """That for the grounded matrix, or the singular one; None if it has no derivatives."""
+        """Return the projection for the grounded or the singular matrix, if it may have
+        derivatives.
+        """
         if not self.request.may_vary_matrix:
             return None
         added = self.null.grounding.added
@@ -293,7 +308,7 @@ class _OnRange:
         return Projection(self.space, _flat(added) if grounded else zeros)
 
     def _wrapped(self, found: Iterable[Route], *steps: Finish) -> Iterator[Route]:
-        """Each route, followed by the steps; it is their result that must meet the tolerance."""
+        """Append the steps to each route. It is their result that must meet the tolerance."""
 
         def run(route: Route) -> Approximation:
             try:
@@ -348,7 +363,10 @@ def _from_diagonal(
 
 @compiled()
 def _at_zero(f: Function, lo: Array, hi: Array, distance: Array) -> tuple[Array, Array]:
-    """f(0); and how far f(M) moves with M by that distance, from Cauchy's estimate on a contour."""
+    """Return f(0), and a bound on how far f(M) moves if M moves by the distance.
+
+    The bound is Cauchy's estimate on a contour.
+    """
     fixed, lo, hi = frozen((f._prepared(lo, hi), lo - distance, hi + distance))
     angles = jnp.geomspace(1e-4, 1, 16, dtype=lo.dtype)
     sizes = jnp.exp(jax.vmap(lambda angle: log_max_on(fixed, lo, hi, angle))(angles))

@@ -21,7 +21,7 @@ def with_projected_slopes(
     projection: Projection,
     degree: int,
 ) -> Array:
-    """The `diagonal` of f(M), with the derivatives of that of f(PMP).
+    """Return the `diagonal` of f(M), with the derivatives of that of f(PMP).
 
     Let B and C be M and PMP mapped to [−1, 1], and b_k = c_k + 2C b_(k+1) − b_(k+2) be Clenshaw's
     matrices for f's series. Then
@@ -31,11 +31,14 @@ def with_projected_slopes(
     and C − B has low rank, so both recurrences run on a few vectors.
     """
     lo, hi = lax.stop_gradient((lo, hi))
-    centre, per_half_width = (lo + hi) / 2, 2 / (hi - lo)
+    centre = (lo + hi) / 2
+    per_half_width = 2 / (hi - lo)
     coefficients = expand(f._prepared(lo, hi), lo, hi, degree, relative=False).coefficients
-    Z, Y = projection.space.basis, projection.coupling(matrix) * per_half_width
+    Z = projection.space.basis
+    Y = projection.coupling(matrix) * per_half_width
     matrix = projection.within_groups(matrix)
-    plain, projected = matrix._product(), projection.product(matrix)
+    plain = matrix._product()
+    projected = projection.product(matrix)
 
     def times_b(x: Array) -> Array:
         return (plain(x) - centre * x) * per_half_width
@@ -49,7 +52,8 @@ def with_projected_slopes(
     left = jnp.hstack([Z, Y]).astype(jnp.result_type(Z, coefficients))
 
     def fall(sums: tuple[Array, Array], step: tuple[Array, Array]) -> tuple[tuple, Array]:
-        (following, after), (coefficient, term) = sums, step
+        following, after = sums
+        coefficient, term = step
         image = (projected(following) - centre * following) * per_half_width
         current = coefficient * left + 2 * image - after
         return (current, following), (current * term.conj()).sum(axis=1)

@@ -88,7 +88,7 @@ def bessel_coefficients(
 
 
 def _sampled(f: Function, z: Array, chords: Array) -> tuple[Array, Array]:
-    """f at points around a closed contour, `chords` apart; and its errors there."""
+    """Return f at points around a closed contour, `chords` apart, and its errors there."""
     reach = 2 * eps(z) * (jnp.abs(z) + lax.stop_gradient(f._argument_shift()))
 
     def moved(values: Array) -> Array:
@@ -103,7 +103,9 @@ def _sampled(f: Function, z: Array, chords: Array) -> tuple[Array, Array]:
 def interval_coefficients(
     f: Function, lo: Array, hi: Array, degree: int, last: Array, size: Array
 ) -> tuple[Array, Array]:
-    """The coefficients of the interpolant. Each c_k left out is aliased to at most one of them.
+    """Return the coefficients of the interpolant.
+
+    Each c_k left out is aliased to at most one of them.
 
     By Parseval's identity, the errors of those up to the `last` have a sum that grows only with
     the root of their number. Where that is less, it is all charged to the last.
@@ -130,7 +132,7 @@ def contour_coefficients(
     aliasing: Array,
     varies_weights: bool,
 ) -> tuple[Array, Array]:
-    """Each c_k by the trapezoidal rule on the ellipse that suits it best.
+    """Return each c_k by the trapezoidal rule on the ellipse that suits it best.
 
     On the ellipse χ the rounding in c_k is eps · max |f| · χ^(−k), which near the best χ is a
     small multiple of eps · |c_k|. The interval itself is always among the candidates. If a
@@ -167,10 +169,8 @@ def contour_coefficients(
     slopes = log_slopes(f, lax.complex(*coarse(angles))) if varies_weights else None
     if slopes is not None:  # an overflow would make a gradient NaN, even on an unused ellipse
         overflows = (slopes > 0.8 * log_largest(lo)).any(axis=0) & (angles > 0)
-        angles, log_maxima = (
-            jnp.where(overflows, 0, angles),
-            jnp.where(overflows, jnp.inf, log_maxima),
-        )
+        angles = jnp.where(overflows, 0, angles)
+        log_maxima = jnp.where(overflows, jnp.inf, log_maxima)
 
     def on_ellipse(choice: tuple[Array, Array]) -> tuple[Array, Array]:
         angle, log_max = choice

@@ -109,7 +109,9 @@ def _search(
     approximand: Approximand, log_tol: Array | float, differentiated: bool
 ) -> tuple[Array, Array, Array]:
     """Return the degree, the log of the function's size, and whether that size is a number."""
-    f, lo, hi = approximand.f, approximand.lo, approximand.hi
+    f = approximand.f
+    lo = approximand.lo
+    hi = approximand.hi
     log_size, log_tail_past = approximand.measured()
     log_rounding = jnp.maximum(log_size + math.log(eps(lo) / 2), math.log(tiny(lo)))
     log_tol = jnp.where(jnp.isnan(log_tol), log_rounding, log_tol).astype(lo.dtype)

@@ -83,14 +83,16 @@ def _admitted(
 
 
 def _known_hops(A: Operator, plan: EntryColumns, needed: bool) -> np.ndarray | int:
-    """Hops within the graphs among the factors, if they are `needed` or cheap to find; else 0."""
+    """Return the hops within the factors that are graphs, if `needed` or cheap to find, or else 0."""
     if not (needed or plan.sources[0].size <= LARGEST_BATCH):
         return 0
-    hops, apart = np.zeros(plan.targets[0].shape, np.int32), False
+    hops = np.zeros(plan.targets[0].shape, np.int32)
+    apart = False
     for factor, sources, targets in zip(A._factors(), *plan[:2], strict=True):
         if isinstance(factor, Sparse):
             offsets = factor._offsets(targets, sources[:, None])
-            hops, apart = hops + offsets, apart | (offsets < 0)
+            hops = hops + offsets
+            apart = apart | (offsets < 0)
     return np.where(apart, NO_PATH, hops)
 
 
@@ -134,7 +136,8 @@ def _from_series(
     ok: Flag,
 ) -> Approximation:
     start, end = (lo, hi) if shared is None else widened(*shared)
-    (B, rounding), coefficients = normalised(A, start, end), series.coefficients
+    B, rounding = normalised(A, start, end)
+    coefficients = series.coefficients
     horizon = rounding.horizon  # of the shared interval, so that a batch still shares its products
     mismatch = lax.stop_gradient(2 * jnp.maximum(abs(start - lo), abs(end - hi)) / (hi - lo))
     rounding = rounding._replace(mapping=rounding.mapping + MEASURED * mismatch)
@@ -142,7 +145,7 @@ def _from_series(
     size = _window_size(A, degree)
 
     def from_columns(B: Operator, sources: Array, targets: Array) -> Array:
-        """For flat sources of shape (k,) and targets of shape (k, length)."""
+        """Return the entries for flat sources of shape (k,) and targets of shape (k, length)."""
         v = (jnp.arange(B.shape[0])[:, None] == sources).astype(B.dtype)
         v = v[:, 0] if sources.size == 1 else v  # an axis of length 1 defeats XLA's vectoriser
         if side == "diagonal":
@@ -171,7 +174,8 @@ def _from_series(
         )
         return from_columns(window, sources[None], targets[None])[0]
 
-    count, batch = plan.sources[0].size, int(np.clip(BATCH_ENTRIES // size, 1, LARGEST_BATCH))
+    count = plan.sources[0].size
+    batch = int(np.clip(BATCH_ENTRIES // size, 1, LARGEST_BATCH))
     if count == 0:
         values = jnp.zeros((0, 1), jnp.result_type(B.dtype, coefficients))
     elif isinstance(B, Sparse):
@@ -207,7 +211,9 @@ def _by_doubling(
     steps: int | Array | None,
     horizon: Array,
 ) -> Array:
-    """Σ c_k ⟨v, T_k(B) v⟩ for unit vectors, in half the products: T_(j+k) = 2 T_j T_k − T_(j−k)."""
+    """Return Σ c_k ⟨v, T_k(B) v⟩ for unit vectors, in half the products: T_(j+k) = 2 T_j T_k −
+    T_(j−k).
+    """
     root = math.isqrt(len(v) - 1) + 1
     side = min(range(-(-2 * root // 3), root + 1), key=lambda k: -len(v) % k)  # to pad least
 
@@ -220,11 +226,14 @@ def _by_doubling(
     def step(k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         previous, current, total = state
         following = doubling(k + 2, horizon, v) * multiply(current) - previous
-        even, odd = 2 * inner(current, current) - 1, 2 * inner(current, following) - mean
+        even = 2 * inner(current, current) - 1
+        odd = 2 * inner(current, following) - mean
         return current, following, total + c[2 * k + 2] * even + c[2 * k + 3] * odd
 
-    first, pairs = multiply(v), (c.size - 1) // 2
-    mean, c = inner(v, first), jnp.pad(c, (0, 2 * BLOCK_STEPS + 2))
+    first = multiply(v)
+    pairs = (c.size - 1) // 2
+    mean = inner(v, first)
+    c = jnp.pad(c, (0, 2 * BLOCK_STEPS + 2))
     start: tuple[Array, ...] = (v, first, c[0] + c[1] * mean)
     total = bounded_loop(step, pairs if steps is None else steps // 2, pairs, start)[2]
     return total.astype(jnp.result_type(v, c))

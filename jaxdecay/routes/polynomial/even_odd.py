@@ -25,7 +25,7 @@ FFT_ULPS = 8
 
 
 def _parts(fold: Fold, count: int) -> tuple[Array, Array]:
-    """The coefficients of g and h, as two rows of `count`; and the mean size of the samples."""
+    """Return the coefficients of g and h, as two rows of `count`, and the mean size of the samples."""
     half_angles = jnp.asarray(np.cos(_angles(count) / 2), fold.delta.dtype)
     y = jnp.sqrt(fold.delta**2 + (1 - fold.delta**2) * half_angles**2)
     x = fold.centre + fold.radius * jnp.stack([y, -y])
@@ -39,9 +39,12 @@ def _parts(fold: Fold, count: int) -> tuple[Array, Array]:
 def coefficients(
     f: Gapped, lo: Array, hi: Array, capacity: int, degree: Array, is_adaptive: bool
 ) -> Array:
-    """The Chebyshev coefficients on [lo, hi] of a polynomial of this degree, padded with zeros."""
+    """Return the Chebyshev coefficients on [lo, hi] of a polynomial of this degree, padded with
+    zeros.
+    """
     f = Gapped(f.function, *lax.stop_gradient((f.gap, f.point)), f.needed)
-    fold, count = Fold.of(f, lo, hi), 2 ** max(capacity.bit_length(), 5)
+    fold = Fold.of(f, lo, hi)
+    count = 2 ** max(capacity.bit_length(), 5)
     orders = jnp.arange(capacity // 2 + 1, dtype=lo.dtype)
     # Inside the gap the term of order k magnifies its own rounding by e^(kθ). So stop early, or,
     # if f needs more terms, pretend that the gap is narrower.
@@ -63,7 +66,8 @@ def coefficients(
 def misfit(
     f: Gapped, lo: Array, hi: Array, series: Array, tail: Array, degree: Array | None
 ) -> Array:
-    """A bound on |p − f| outside the gap, if some q of p's degree is within `tail` on each side.
+    """Return a bound on |p − f| outside the gap, if some q of p's degree is within `tail` on each
+    side.
 
     On N Chebyshev nodes, a polynomial p − q of degree K reaches cos(Kπ/2N) of its maximum or more
     (Ehlich and Zeller).
@@ -88,14 +92,19 @@ def misfit(
 
 
 def log_error(f: Gapped, lo: Array, hi: Array, degree: Array) -> Array:
-    """log of a bound on the error of the exact series of g and h, cut at this degree in x."""
-    fold, first = Fold.of(f, lo, hi), jnp.floor((degree + 1) / 2)
-    (log_all, angle), delta = folded_ellipse(fold, first), fold.delta
+    """Return the log of a bound on the error of the exact series of g and h, cut at this degree in
+    x.
+    """
+    fold = Fold.of(f, lo, hi)
+    first = jnp.floor((degree + 1) / 2)
+    log_all, angle = folded_ellipse(fold, first)
+    delta = fold.delta
 
     # That overestimates the first terms left out, so sum those as computed. With y² at angle φ,
     # |y| = |a + b e^(iφ)|, and multiplying h's tail by that lets its neighbours cancel.
     (even, odd), size = _parts(fold, 2 * SUMMED_ORDERS)
-    k, (a, b) = jnp.arange(SUMMED_ORDERS, dtype=lo.dtype), ((1 + delta) / 2, (1 - delta) / 2)
+    k = jnp.arange(SUMMED_ORDERS, dtype=lo.dtype)
+    a, b = ((1 + delta) / 2, (1 - delta) / 2)
     terms = jnp.abs(even[:-1]) + jnp.abs(a * odd[1:] + b * odd[:-1]) + FFT_ULPS * eps(lo) * size
     terms = terms[: k.size] + jnp.where(k == first, a * jnp.abs(odd[: k.size]), 0)
     log_rest = log_all - (k + 1 - first) * angle + math.log(4)  # with its edge, and the aliases
@@ -114,7 +123,7 @@ def _nodes(count: int, like: Array) -> Array:
 
 
 def _interpolate(values: Array) -> Array:
-    """Chebyshev coefficients from the values at `_nodes`, along the last axis."""
+    """Return Chebyshev coefficients from the values at `_nodes`, along the last axis."""
     count = values.shape[-1]
     transform = jnp.fft.fft(jnp.concatenate([values, values[..., ::-1]], axis=-1) / count)
     turns = np.exp(-0.5j * np.pi * np.arange(count) / count) * np.where(np.arange(count), 1, 0.5)
@@ -123,12 +132,16 @@ def _interpolate(values: Array) -> Array:
 
 
 def _clenshaw(rows: Array, t: Array, degree: Array | None) -> Array:
-    """Σ_k rows[m, k] T_k(t), for each m. The zeros past the `degree`, if given, are skipped."""
+    """Return Σ_k rows[m, k] T_k(t), for each m.
+
+    The zeros past the `degree`, if given, are skipped.
+    """
 
     def step(state: tuple[Array, Array], c: Array) -> tuple[tuple[Array, Array], None]:
         return (c[:, None] + 2 * t * state[0] - state[1], state[0]), None
 
-    start, inputs = (jnp.zeros((len(rows), t.size), rows.dtype),) * 2, rows.T[1:]
+    start = (jnp.zeros((len(rows), t.size), rows.dtype),) * 2
+    inputs = rows.T[1:]
     if degree is None:
         first, second = lax.scan(step, start, inputs, reverse=True)[0]
     else:

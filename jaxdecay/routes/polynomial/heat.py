@@ -26,7 +26,7 @@ FEW_TIMES = 64  # the search for so few does not repay optimising
 
 
 def unit_heat(taus: Array, interval: Interval) -> tuple[Function, Array, Array, Array]:
-    """The functions e^(−τ(x − anchor)) of size 1, stacked; the interval to use; and the anchors."""
+    """Return the stacked functions e^(−τ(x − anchor)) of size 1, their interval, and the anchors."""
     lo, hi = widened(*lax.stop_gradient(interval))
     anchors = jnp.where(taus.real >= 0, lo, hi)
     return Shifted(Exp(-taus), -anchors), lo, hi, anchors
@@ -74,7 +74,10 @@ def heat_columns(
     ok: Flag,
     scheme: Scheme,
 ) -> Approximation:
-    shape, times, factors, grid = taus.shape + js[0].shape, taus.ravel(), A._factors(), A.grid
+    shape = taus.shape + js[0].shape
+    times = taus.ravel()
+    factors = A._factors()
+    grid = A.grid
     heats = [unit_heat(times, interval) for interval in intervals]
     families = [Family.of_stack(f, lo, hi, scheme) for f, lo, hi, _ in heats]
     anchors = jnp.stack([anchor for *_, anchor in heats])
@@ -82,16 +85,16 @@ def heat_columns(
     ulps = len(factors) * (2 + jnp.abs(times) * jnp.abs(anchors).sum(axis=0))
 
     def one(capacity: int, index: tuple[Array, ...]) -> tuple[tuple[Array, list[Array]], Array]:
-        product, length, corner = sizes, jnp.abs(sizes), []
+        product = sizes
+        length = jnp.abs(sizes)
+        corner = []
         error = ulps * eps(times) * length
         for family, factor, j in zip(families, factors, index, strict=True):
             window, own_error, start = family.within(capacity).column(factor, (j,))
             product = product[..., None] * jnp.expand_dims(window, range(1, product.ndim))
             own_length = norm(window, axis=1)
-            error, length = (
-                error * (own_length + own_error) + length * own_error,
-                length * own_length,
-            )
+            error = error * (own_length + own_error) + length * own_error
+            length = length * own_length
             corner += start
         return (product, corner), error + tiny(times) * math.prod(grid) ** 0.5
 

@@ -26,8 +26,12 @@ from jaxdecay.routes.result import Approximation, as_operand, finished
 def unit_in_window(
     A: Operator, j: tuple[Array, ...], reach: int | None
 ) -> tuple[Operator, Array, list[Array]]:
-    """The part of A within `reach` steps of j, or all of it; the unit vector there; its corner."""
-    factors, corner = list(A._factors()), [jnp.zeros_like(index) for index in j]
+    """Return the part of A within `reach` steps of j, the unit vector there, and its corner.
+
+    With no reach, that part is all of A.
+    """
+    factors = list(A._factors())
+    corner = [jnp.zeros_like(index) for index in j]
     if reach is not None:
         for axis, index in enumerate(j):
             factors[axis], corner[axis] = factors[axis]._window(index, reach)
@@ -37,7 +41,7 @@ def unit_in_window(
 
 
 class Family(NamedTuple):
-    """Functions on one interval, with their series stacked along a first axis.
+    """A family is functions on one interval, with their series stacked along a first axis.
 
     `each(compute)` stacks `compute` of every function in the same way.
     """
@@ -71,7 +75,9 @@ class Family(NamedTuple):
         return self._replace(series=self.series.cut(capacity), scheme=scheme)
 
     def apply(self, A: Operator, v: Array) -> tuple[Array, Array]:
-        """The products with a block, of shape (functions, n, columns), and each column's error."""
+        """Return the products with a block, of shape (functions, n, columns), and each column's
+        error.
+        """
         v, lengths = v.astype(jnp.result_type(A.dtype, v)), norm(v, axis=0)
         reaches = with_flushing(lengths, len(v) * A._row_terms(), v.dtype)
         method = self.scheme.method_for(A)
@@ -85,7 +91,8 @@ class Family(NamedTuple):
         if method == "both":
             exact, small = self._by_eigenvectors(A, v)
             better = (self.series.tail[:, None] * lengths > small) | jnp.isinf(error)
-            value, error = jnp.where(better[:, None], exact, value), jnp.where(better, small, error)
+            value = jnp.where(better[:, None], exact, value)
+            error = jnp.where(better, small, error)
         error = jnp.minimum(
             error, norm(value, axis=1) * 1.001 + self.series.size[:, None] * reaches
         )
@@ -95,7 +102,7 @@ class Family(NamedTuple):
         )
 
     def column(self, A: Operator, j: tuple[Array, ...]) -> tuple[Array, Array, list[Array]]:
-        """Column j on a window, of shape (functions, *window); its errors; its corner."""
+        """Return column j on a window, of shape (functions, *window), its errors, and its corner."""
         # Lanczos' residual looks one step further than its polynomial.
         reach = self.scheme.capacity + (self.scheme.method == "lanczos")
         whole = self.scheme.method_for(A) not in ("chebyshev", "lanczos")
@@ -127,7 +134,7 @@ class Family(NamedTuple):
     def _by_lanczos(
         self, A: Operator, v: Array, lengths: Array, reference: Array, known_error: Array
     ) -> tuple[Array, Array]:
-        """Lanczos' values, which Chebyshev's certify. They have no derivatives."""
+        """Return Lanczos' values, which Chebyshev's certify. They have no derivatives."""
         B, rounding = normalised(lax.stop_gradient(A), self.lo, self.hi)
 
         def one_column(start: Array, length: Array) -> tuple[Array, Array]:
@@ -144,7 +151,7 @@ class Family(NamedTuple):
 
 
 def placed(window: Array, corner: list[Array], grid: tuple[int, ...]) -> Array:
-    """The flat column that is zero outside the window."""
+    """Return the flat column that is zero outside the window."""
     return lax.dynamic_update_slice(jnp.zeros(grid, window.dtype), window, corner).ravel()
 
 

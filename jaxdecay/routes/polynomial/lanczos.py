@@ -17,7 +17,9 @@ from jaxdecay.routes.polynomial.series import expand
 
 
 class Basis(NamedTuple):
-    """Orthonormal rows V, the bands of T = V* B V, and the norms of BV − VT and V*V − I."""
+    """A basis has orthonormal rows V, the bands of T = V* B V, and the norms of BV − VT and V*V −
+    I.
+    """
 
     vectors: Array
     bands: Array
@@ -26,7 +28,10 @@ class Basis(NamedTuple):
 
 
 def lanczos(B: Operator, start: Array, degree: int) -> Basis:
-    """degree + 1 basis vectors from a unit vector, for ‖B‖ ≤ 1. After a breakdown they are 0."""
+    """Return degree + 1 basis vectors from a unit vector, for ‖B‖ ≤ 1.
+
+    After a breakdown they are 0.
+    """
     multiply = B._product()
     negligible = 16 * eps(start) * B._row_terms() ** 0.5
 
@@ -51,7 +56,7 @@ def lanczos(B: Operator, start: Array, degree: int) -> Basis:
 
 
 def project(f: Function, basis: Basis, lo: Array, hi: Array) -> tuple[Array, Array]:
-    """V f(T) e₁, and an error bound that is small if the basis spans an invariant subspace."""
+    """Return V f(T) e₁, and an error bound that is small if the basis spans an invariant subspace."""
     alphas, betas = basis.bands
     half_width = (hi - lo) / 2
     small = jnp.diag(alphas) + jnp.diag(betas[:-1], 1) + jnp.diag(betas[:-1], -1)

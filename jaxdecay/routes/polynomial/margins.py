@@ -31,7 +31,7 @@ def with_margins(
     degree: int | None,
     shared: bool = False,
 ) -> list[Interval]:
-    """The intervals that add up to the `whole`, each widened if it is narrow.
+    """Return the intervals that add up to the `whole`, each widened if it is narrow.
 
     At a given `degree`, the margins are too small to cost the value any accuracy. If they are
     `shared`, a batch of functions on one interval all get the least.
@@ -44,11 +44,13 @@ def with_margins(
 def _with_margins(
     f: Function, whole: tuple[Array, Array], parts: list[Interval], share: float, shared: bool
 ) -> list[Interval]:
-    f, size = f._prepared(*whole), jnp.maximum(-whole[0], whole[1])
+    f = f._prepared(*whole)
+    size = jnp.maximum(-whole[0], whole[1])
 
     def smooth_length(end: Array) -> Array:
         lo, hi = widened(end, end)
-        widest, order = largest_angle(f, lo, hi), jnp.full_like(lo, ORDER)
+        widest = largest_angle(f, lo, hi)
+        order = jnp.full_like(lo, ORDER)
         log_max = functools.partial(log_max_on, f, lo, hi)
         angle = inequalities.ellipse(log_max, widest, order, minimise_roughly)[1]
         return jnp.minimum(jnp.nan_to_num((hi - lo) / 2 * jnp.sinh(angle)), jnp.maximum(size, 1))

@@ -20,5 +20,5 @@ BY_TARGET: dict[type, Callable[[Request, Any], Iterable[Route]]] = {
 
 
 def routes(request: Request, target: targets.Target) -> Iterable[Route]:
-    """At the caller's degree, or at one that meets the tolerance."""
+    """Offer the route at the caller's degree, or at one that meets the tolerance."""
     return BY_TARGET[type(target)](request, target)

@@ -207,7 +207,7 @@ class Planner:
         are_cheap = has_tol and log_ceiling is None and as_real_exponential(self.request.f)
         if tolerance.is_traced or (self.job.by_entry and (tolerance.rtol is not None or are_cheap)):
             return None
-        if not has_tol or tolerance.rtol is not None:
+        if tolerance.tol is None or tolerance.rtol is not None:
             return False
         log_noise = self.log_eps + (0 if log_ceiling is None else float(log_ceiling))
         return math.log(frozen(tolerance.tol)) < log_noise

@@ -17,7 +17,7 @@ LOG_MOST_GROWTH = 40  # so much growth leaves no digit
 
 
 class Rounding(NamedTuple):
-    """The error of one step of the recurrence, and of mapping the interval onto [−1, 1]."""
+    """This is the error of one step of the recurrence, and of mapping the interval onto [−1, 1]."""
 
     step: Array
     mapping: Array
@@ -28,7 +28,7 @@ class Rounding(NamedTuple):
         return LOG_MOST_GROWTH / jnp.sqrt(2 * self.mapping)
 
     def in_terms(self, degree: int) -> Array:
-        """A bound on the error in each computed T_k(B) v, for ‖v‖ = 1.
+        """Return a bound on the error in each computed T_k(B) v, for ‖v‖ = 1.
 
         A step's error grows by at most U_j ≤ j + 1 in j more steps, and |T_k′| ≤ k².
         """
@@ -38,9 +38,12 @@ class Rounding(NamedTuple):
 
 
 def normalised(A: Operator, lo: Array, hi: Array) -> tuple[Operator, Rounding]:
-    """B = (A − centre)/half-width, whose spectrum lies in [−1, 1], and the rounding in using it."""
+    """Return B = (A − centre)/half-width, whose spectrum lies in [−1, 1], and the rounding in using
+    it.
+    """
     lo, hi = lax.stop_gradient((lo, hi))
-    centre, half_width = (lo + hi) / 2, (hi - lo) / 2
+    centre = (lo + hi) / 2
+    half_width = (hi - lo) / 2
     B = A._affine(centre, half_width)
     unit = eps(lo) / 2
     terms = B._row_terms() + (2 if jnp.issubdtype(B.dtype, jnp.complexfloating) else 0)
@@ -54,7 +57,7 @@ def normalised(A: Operator, lo: Array, hi: Array) -> tuple[Operator, Rounding]:
 
 
 def term_errors(series: Series, rounding: Rounding) -> Array:
-    """The rounding error that each term brings into `recurrence`, for ‖v‖ = 1."""
+    """Return the rounding error that each term brings into `recurrence`, for ‖v‖ = 1."""
     sizes = jnp.abs(lax.stop_gradient(series.coefficients))
     unit = eps(sizes) / 2 * (2 if jnp.iscomplexobj(series.coefficients) else 1)
     # Adding a term errs by an ulp of the sum, and never by more than the term.
@@ -77,7 +80,7 @@ def errors_by_distance(series: Series, term_rounding: Array) -> Array:
 
 
 def underflow(series: Series, n: int) -> Array:
-    """A bound on the 2-norm of what flushing to zero can lose."""
+    """Return a bound on the 2-norm of what flushing to zero can lose."""
     steps = series.coefficients.shape[-1]
     return (
         tiny(series.size)
@@ -90,14 +93,17 @@ def underflow(series: Series, n: int) -> Array:
 def clenshaw_error(
     xp: ModuleType, coefficients: Values, dropped: Values, rounding: Rounding, lines: Values
 ) -> Values:
-    """The error of Clenshaw's recurrence for Σ c_k T_k(B), if step k dropped a norm of dropped[k].
+    """Return the error of Clenshaw's recurrence for Σ c_k T_k(B), if step k dropped a norm of
+    dropped[k].
 
     It bounds the 2-norm if no row of the work has more than `lines` entries. With `lines` = 1 it
     bounds each column's, for norms measured by columns.
     """
-    sizes, dropped = abs(coefficients), MEASURED * dropped
+    sizes = abs(coefficients)
+    dropped = MEASURED * dropped
     info = np.finfo(sizes.dtype)  # which may be wider than JAX allows
-    k, unit = xp.arange(sizes.size, dtype=sizes.dtype), float(info.eps) / 2
+    k = xp.arange(sizes.size, dtype=sizes.dtype)
+    unit = float(info.eps) / 2
     angle = xp.sqrt(rounding.step + 2 * rounding.mapping + 2 * unit)
     growth = xp.cosh(xp.minimum(k * angle, 40))
     arithmetic = rounding.step * k * (k + 1) / 2 + unit * ((k + 1) * (k + 2) + 3)

@@ -43,7 +43,7 @@ CAPACITIES = (63, 511)  # a traced degree within one of these does no work for a
 
 
 class Series(NamedTuple):
-    """f ≈ Σ coefficients[k] T_k on an interval.
+    """A series gives f ≈ Σ coefficients[k] T_k on an interval.
 
     `noise[k]` bounds the error of each coefficient, `tail` the sum of the moduli of those left
     out, and `size` the modulus of f.
@@ -55,18 +55,18 @@ class Series(NamedTuple):
     size: Array
 
     def cut(self, degree: int) -> "Series":
-        """Without the zeros past this degree."""
+        """Return the series without its zeros past this degree."""
         kept = (x[..., : degree + 1] for x in (self.coefficients, self.noise))
         return Series(next(kept), next(kept), self.tail, self.size)
 
 
 def capacity_for(degree: int) -> int:
-    """A length of series that many degrees share, so that they share compiled code."""
+    """Return a length of series that many degrees share, so that they share compiled code."""
     return 2 ** max(degree.bit_length(), 5) - 1
 
 
 def series_seconds(f: Function, degree: Values) -> Values:
-    """The rough time of `expand`, which counts only across a gap: there it is quadratic."""
+    """Return the rough time of `expand`, which counts only across a gap: there it is quadratic."""
     terms = len(parts_of_kind(f, Gapped))
     return terms and costs.GAP_SERIES * terms * degree * degree
 
@@ -93,7 +93,7 @@ def padded_series(
     relative: bool,
     varies_weights: bool = False,
 ) -> Series:
-    """`expand`, as one program for every verb and every matrix."""
+    """Run `expand` as one program, which every verb and every matrix shares."""
     return expand(f._prepared(lo, hi), lo, hi, capacity, degree, relative, False, varies_weights)
 
 
@@ -132,7 +132,7 @@ def expand(
         return total._replace(noise=total.noise + (len(each) - 1) * eps(lo) * sizes)
 
     def points_for(length: int) -> int:
-        """The contour rule's."""
+        """Return the number of points in the contour rule."""
         return max(256, 2 ** math.ceil(math.log2(8 * (length + 1))))
 
     capacities = [*(length for length in CAPACITIES if is_adaptive and length < capacity), capacity]
@@ -144,8 +144,10 @@ def expand(
         return jax.vmap(lambda k: log_tail(f, lo, hi, k))(degrees), log_max_on(f, lo, hi)
 
     log_tails, log_max = detached(tails_and_size)
-    tail, aliasing = jnp.exp(log_tails[0]), jnp.exp(log_tails[-1])
-    size, exponential = jnp.exp(quadrature.round_up(log_max)), as_real_exponential(f)
+    tail = jnp.exp(log_tails[0])
+    aliasing = jnp.exp(log_tails[-1])
+    size = jnp.exp(quadrature.round_up(log_max))
+    exponential = as_real_exponential(f)
 
     def computed(on_contours: bool, length: int) -> tuple[Array, Array, Array]:
         if on_contours:
@@ -154,7 +156,8 @@ def expand(
             )
             left_out = tail
         else:
-            found, left_out = interval_coefficients(f, lo, hi, length, last, size), 2 * tail
+            found = interval_coefficients(f, lo, hi, length, last, size)
+            left_out = 2 * tail
         return (
             jnp.pad(found[0], (0, capacity - length)),
             jnp.pad(found[1], (0, capacity - length)),
@@ -175,7 +178,8 @@ def expand(
         contours = functools.partial(computed, True)
         coefficients, noise, tail = at_least_capacity(contours, last, [usual_capacity, capacity])
     else:
-        fits, plain = relative & (last <= usual_capacity), on_interval()
+        fits = relative & (last <= usual_capacity)
+        plain = on_interval()
 
         def with_digits() -> tuple[Array, Array, Array]:
             """A whole batch runs this, if any of it must."""
@@ -195,7 +199,7 @@ def expand(
 def log_tail(
     f: Function, lo: Array, hi: Array, degree: Array, varied: bool = False, log_excess: Values = 0.0
 ) -> Array:
-    """log of a bound on Σ_{k > degree} |c_k|.
+    """Return the log of a bound on Σ_{k > degree} |c_k|.
 
     If `varied`, it also holds roughly for nearby parameters, so a polynomial gets no credit. The
     bounds that come from f's measure are raised by e^`log_excess`.
@@ -205,14 +209,16 @@ def log_tail(
             _log_error(term, lo, hi, degree, varied, log_excess) for term in terms_of(f, through=())
         ]
         return log_sum_exp(jnp.stack(logs))
-    frame, first = quadrature.Frame.around(lo, hi), degree + 1
+    frame = quadrature.Frame.around(lo, hi)
+    first = degree + 1
     least = jnp.full_like(lo, jnp.inf)
     if not as_real_exponential(f):
         widest = largest_angle(f, lo, hi)
         log_max = functools.partial(log_max_on, f, lo, hi)
         least = inequalities.ellipse(log_max, widest, first, minimise_roughly)[0]
     # The Laplace tail is sharper, and the only one when the spectrum ends on a singularity.
-    mixture, closed = f._laplace(lo), any(s.closed is not False for s in f._singularities())
+    mixture = f._laplace(lo)
+    closed = any(s.closed is not False for s in f._singularities())
     if mixture and quadrature.is_real(mixture):
         atomic = all(isinstance(piece, Atoms) for piece in mixture.pieces)
         if atomic or closed:
@@ -273,7 +279,8 @@ def _expand_term(
     # With a singularity on the interval, the plain series is kept away from it, and unused.
     clear = largest_angle(lax.stop_gradient(f), lo, hi) > 0
     starts, ends = sides(lax.stop_gradient(f.gap), lo, hi)
-    start, end = jnp.where(clear, lo, starts[0]), jnp.where(clear, hi, ends[0])
+    start = jnp.where(clear, lo, starts[0])
+    end = jnp.where(clear, hi, ends[0])
     plain = expand(f.function, start, end, capacity, last, relative, is_adaptive, varies_weights)
     better = clear & ~(tail < plain.tail + plain.noise.sum())
     return jax.tree.map(lambda a, b: jnp.where(better, a, b), plain._replace(size=size), across)

@@ -25,7 +25,10 @@ NOISE_ULPS = 16
 
 
 def with_unit_multipliers(f: Function, log_tol: Array | float | None, dtype: DTypeLike) -> Function:
-    """f with no derivative. That of c·g in c is g, however small c is, so such a c is raised."""
+    """Return f with no derivative, and with each small traced multiplier raised.
+
+    The derivative of c·g in c is g, however small c is.
+    """
     if not is_traced(f):
         return f
     if not isinstance(f, Multiple) or not is_traced(f.factor):
@@ -41,7 +44,7 @@ def _raised(xp: ModuleType, factor: Array, log_tol: Array, log_eps: float) -> Ar
 
 
 def with_exponents_pinned(f: Function, lo: Array) -> Function:
-    """f with NaN derivatives in each whole p of x^p, if x reaches 0.
+    """Return f with NaN derivatives in each whole p of x^p, if x reaches 0.
 
     Its series then ends at degree p, while x^p log x has no series that converges fast, or at all.
     """
@@ -53,7 +56,7 @@ def with_exponents_pinned(f: Function, lo: Array) -> Function:
 
 
 def log_slope_excess(f: Function) -> Array | float:
-    """The log of the factor by which the measure of ∂f/∂p may exceed that of f.
+    """Return the log of the factor by which the measure of ∂f/∂p may exceed that of f.
 
     The measure of x^p is proportional to sin πp, so it vanishes as p nears 0, 1, 2, …, while that
     of x^p log x does not. Only exponents that are traced count.
@@ -74,14 +77,15 @@ def _log_inverse_sines(xp: ModuleType, exponents: list[Array]) -> Array:
 
 
 def inner_weights(f: Function) -> list[Array]:
-    """The parameters that may act as multipliers inside a function, like t in sin(tx)."""
+    """Return the parameters that may act as multipliers inside a function, like t in sin(tx)."""
     own = jax.tree.leaves(f._weights())
     found = [leaf for leaf in own if jnp.issubdtype(leaf.dtype, jnp.inexact)]
     return found + [leaf for part in f._parts() for leaf in inner_weights(part)]
 
 
 def degree_of_slopes(f: Function, lo: Array, hi: Array, share: Array) -> Array:
-    """The degree that gives the slopes in the `inner_weights` within a `share` of their sizes.
+    """Return the degree that gives the slopes in the `inner_weights` within a `share` of their
+    sizes.
 
     It is read off their sampled coefficients, since a derivative needs no certificate.
     """
@@ -91,11 +95,11 @@ def degree_of_slopes(f: Function, lo: Array, hi: Array, share: Array) -> Array:
     whole_turn = jnp.concatenate([slopes, slopes[:, -2:0:-1]], axis=1)
     sizes = jnp.abs(jnp.fft.fft(whole_turn)[:, :RESOLVED]) / RESOLVED
     noise = sizes[:, -RESOLVED // 8 :].max(axis=1, keepdims=True)
-    settled = noise < jnp.maximum(share, eps(lo) ** 0.75)
-    floor = jnp.where(settled, jnp.maximum(4 * noise, NOISE_ULPS * eps(lo)), 0)
+    has_converged = noise < jnp.maximum(share, eps(lo) ** 0.75)
+    floor = jnp.where(has_converged, jnp.maximum(4 * noise, NOISE_ULPS * eps(lo)), 0)
     needed = sizes > jnp.maximum(share / 8, floor)
     if parts_of_kind(f, Gapped):  # its samples may have met the singularity
-        needed &= settled
+        needed &= has_converged
     return jnp.max(jnp.where(needed, jnp.arange(RESOLVED, dtype=jnp.int32), 0))
 
 
@@ -114,7 +118,10 @@ def log_slopes(f: Function, z: Array) -> Array | None:
 
 
 def _slopes(f: Function, weights: list[Array], z: Array) -> Array:
-    """∂f(z) in each of these leaves of f, as rows with no derivative. An array moves as one."""
+    """Return ∂f(z) in each of these leaves of f, as rows with no derivative.
+
+    An array moves as one.
+    """
 
     def values(given: list[Array]) -> Array:
         stand_ins = dict(zip(map(id, weights), given, strict=True))
@@ -129,5 +136,5 @@ def _slopes(f: Function, weights: list[Array], z: Array) -> Array:
 
 
 def _uneven(shape: tuple[int, ...]) -> Array:
-    """Unequal numbers, lest the slopes in an array's entries cancel."""
+    """Return unequal numbers, lest the slopes in an array's entries cancel."""
     return 2 + jnp.sin(jnp.arange(math.prod(shape))).reshape(shape)

@@ -39,7 +39,10 @@ SLOW_DEGREE = 2**15  # past this, and 32 n, even a caller's method gives way to 
 
 
 def product_seconds(A: Operator, degree: Values, columns: int, from_units: bool = False) -> Values:
-    """The rough time of a recurrence. That from a unit vector stays in a window of each band."""
+    """Return the rough time of a recurrence.
+
+    From a unit vector, it stays in a window of each band.
+    """
     entries = stored_entries(A) + 2 * A.shape[0]
     for factor in A._factors():
         if from_units and isinstance(factor, Banded):

@@ -23,7 +23,8 @@ from jaxdecay.functions.domain import largest_angle, log_max_on
 from jaxdecay.functions.exponential import FermiDirac
 from jaxdecay.functions.regions import Singularity, log_interpolation_error
 
-PANELS, NODES = 48, 32
+PANELS = 48
+NODES = 32
 LEBESGUE = 3.3  # interpolation in NODES Chebyshev points magnifies by less than this
 WIDEST_ANGLE = 1.6  # of a panel's ellipse; the interpolation's tail is e^(−NODES · angle)
 VALUE_ULPS = 4
@@ -32,7 +33,9 @@ FARTHEST_POLE = 16  # in units of the spectrum's size
 
 
 class Fit(NamedTuple):
-    """leaf(y) ≈ constant + slope · y/unit + Σ weights · unit/(y − poles), with y = x + Re shift.
+    """A fit is leaf(y) ≈ constant + slope · y/unit + Σ weights · unit/(y − poles).
+
+    Here y = x + Re shift.
 
     In that unit, a power of two, every coefficient has the size of the leaf's values. The error is
     at most `uniform`. For poles on the left it is also at most `relative` times the sum of the
@@ -61,7 +64,7 @@ def fit_on(
     share: float,
     capacity: int,
 ) -> Fit:
-    """The fit of f(x + the sum of `shifts`) on [lo, hi], within `tol` or with `count` poles."""
+    """Return the fit of f(x + the sum of `shifts`) on [lo, hi], within `tol` or with `count` poles."""
     return in_chunks(lambda: _fit(f, shifts, lo, hi, tol, count, share, capacity))()
 
 
@@ -75,15 +78,17 @@ def _fit(
     share: float,
     capacity: int,
 ) -> Fit:
-    dtype, two_rays = lo.dtype, isinstance(f, FermiDirac)
-    f, shift = f._in_precision(dtype), sum(shifts, jnp.zeros_like(lo))
+    dtype = lo.dtype
+    two_rays = isinstance(f, FermiDirac)
+    f = f._in_precision(dtype)
+    shift = sum(shifts, jnp.zeros_like(lo))
     if jnp.iscomplexobj(shift):
         f = Shifted(f, 1j * shift.imag.astype(dtype))._centred()
     moved = [end + shift.real.astype(dtype) for end in (lo, hi)]
-    room = eps(lo) * sum(jnp.abs(s).astype(dtype) for s in shifts)
+    margin = eps(lo) * sum(jnp.abs(s).astype(dtype) for s in shifts)
     lo, hi = lax.stop_gradient(
         [
-            end + side * (room + eps(lo) * jnp.abs(end))
+            end + side * (margin + eps(lo) * jnp.abs(end))
             for end, side in zip(moved, (-1, 1), strict=True)
         ]
     )
@@ -93,7 +98,7 @@ def _fit(
         # A fit between two rays also covers the step, however far from it the spectrum lies.
         log_size = jnp.maximum(log_max_on(f, lo, hi), 0 if two_rays else -jnp.inf)
         digits = jnp.fmin(log_size - jnp.log(jnp.asarray(tol, dtype)), -math.log(eps(lo)))
-        edges, poles, used = _layout(f, lo, hi, room, digits, count, share, capacity, two_rays)
+        edges, poles, used = _layout(f, lo, hi, margin, digits, count, share, capacity, two_rays)
         left, right = edges[:-1], edges[1:]
         angle = jnp.minimum(
             0.9 * jax.vmap(lambda *a: largest_angle(f, *a))(left, right), WIDEST_ANGLE
@@ -112,10 +117,12 @@ def _fit(
         return edges, poles, used, angle, sizes, errors
 
     edges, poles, used, angles, sizes, errors = detached(lay_out)
-    widths, unit = jnp.diff(edges), binary_scale(edges)
+    widths = jnp.diff(edges)
+    unit = binary_scale(edges)
     sines = np.sin(np.pi * (np.arange(NODES) + 0.5) / (2 * NODES)) ** 2
     y = edges[:-1, None] + widths[:, None] * jnp.asarray(sines, dtype)
-    values, fractions = f._value(y), jnp.where(used, 1 / ((y[..., None] - poles) * (1 / unit)), 0)
+    values = f._value(y)
+    fractions = jnp.where(used, 1 / ((y[..., None] - poles) * (1 / unit)), 0)
     basis = jnp.concatenate([jnp.stack([jnp.ones_like(y), y / unit], -1), fractions], axis=-1)
     # Where f falls, the fit is relative; that keeps the small entries of a badly scaled matrix.
     height = binary_scale(sizes)
@@ -142,7 +149,9 @@ def _fit(
     # The points' own rounding must be small beside the gaps between them.
     errors = jnp.where(widths > 2 * NODES**2 * eps(lo) * jnp.abs(y).max(axis=1), errors, jnp.inf)
     relative = 1.01 * max_or_nan(errors / min_or_nan(moduli, axis=1))
-    constant, slope, weights = weights[0], weights[1], jnp.where(used, weights[2:], 0)
+    constant = weights[0]
+    slope = weights[1]
+    weights = jnp.where(used, weights[2:], 0)
     return Fit(
         unit, constant, slope, poles, weights, used, max_or_nan(errors), relative, values[0, :0]
     )
@@ -152,27 +161,30 @@ def _layout(
     f: Function,
     lo: Array,
     hi: Array,
-    room: Array | float,
+    margin: Array | float,
     digits: Array,
     count: int | Array,
     share: float,
     capacity: int,
     two_rays: bool,
 ) -> tuple[Array, Array, Array]:
-    """The panels' edges, graded towards the singularity; the poles; and which of them are used.
+    """Return the panels' edges, the poles, and which of those are used.
 
-    A spectrum that ends on a cut may overlap it by the `room` left for rounding.
+    The edges are graded towards the singularity.
+
+    A spectrum that ends on a cut may overlap it by the `margin` left for rounding.
     """
     singularities = f._singularities()
     tips = jnp.stack(jnp.broadcast_arrays(*(s.point + 0 * lo for s in singularities)))
     anchor = tips[jnp.argmax(tips.real)]
-    tips, centre = tips if two_rays else anchor[None], anchor.real
-    if two_rays:  # nearer poles serve too; a range far past the spectrum would drown derivatives
+    tips = tips if two_rays else anchor[None]
+    centre = anchor.real
+    if two_rays:  # nearer poles serve too; a range far past the spectrum would swamp derivatives
         span = jnp.maximum(jnp.abs(centre), jnp.maximum(-lo, hi))
         most = FARTHEST_POLE * jnp.where((lo <= 0) & (hi >= 0) & (span < eps(lo)), 1, span)
         tips = centre + 1j * jnp.clip(tips.imag, -most, most)
     on_cut = (anchor.imag == 0) & (lo <= centre)
-    lo = jnp.where(on_cut, jnp.where(lo >= centre - 4 * room, centre, jnp.nan), lo)
+    lo = jnp.where(on_cut, jnp.where(lo >= centre - 4 * margin, centre, jnp.nan), lo)
     distance = hypot(jnp.maximum(lo - centre, 0) * (not two_rays), jnp.abs(tips.imag).min())
     far = jnp.maximum(jnp.maximum(hi - centre, centre - lo), 4 * distance)
     closed = jnp.stack([jnp.asarray(s.closed | s.removable) for s in singularities]).all()
@@ -200,11 +212,12 @@ def _layout(
 
 
 def _sc(fraction: Array, log_ratio: Array) -> Array:
-    """Jacobi's sc(fraction · K), for the modulus with k′² = e^(−log_ratio) ≤ 1/4."""
+    """Return Jacobi's sc(fraction · K), for the modulus with k′² = e^(−log_ratio) ≤ 1/4."""
     root = (1 - jnp.exp(-log_ratio)) ** 0.25
     log_small = -log_ratio - jnp.log(2 * (1 + root) ** 2 * (1 + root**2))
     log_nome = log_small + jnp.log1p(2 * jnp.exp(4 * log_small) + 15 * jnp.exp(8 * log_small))
-    v, k = -fraction * log_nome / 2, jnp.arange(1, THETA_TERMS + 1, dtype=fraction.dtype)[:, None]
+    v = -fraction * log_nome / 2
+    k = jnp.arange(1, THETA_TERMS + 1, dtype=fraction.dtype)[:, None]
 
     def theta(powers: Array) -> Array:
         return jnp.expm1(powers * log_nome + 2 * v) * jnp.expm1(powers * log_nome - 2 * v)
@@ -214,7 +227,10 @@ def _sc(fraction: Array, log_ratio: Array) -> Array:
 
 
 def _least_squares(basis: Array, values: Array, row_weights: Array, damping: Array) -> Array:
-    """Small weights that fit the values. The basis is near singular, so its factors stay apart."""
+    """Return small weights that fit the values.
+
+    The basis is near singular, so its factors stay apart.
+    """
     matrix = (basis * row_weights[:, None, None]).reshape(-1, basis.shape[-1])
     peaks = jnp.maximum(jnp.abs(matrix).max(axis=0), tiny(matrix) ** 0.5)
     Q, R = unbatched_on_cpu(jnp.linalg.qr)(jnp.concatenate([matrix / peaks, jnp.diag(damping)]))

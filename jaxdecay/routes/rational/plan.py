@@ -35,11 +35,11 @@ from jaxdecay.spectra.attached import attached, scaled_interval
 BADLY_SCALED = 100  # past this spread of the diagonal, errors are weighted by it
 DERIVATIVE_SHARE = 1e-3  # of the tolerance, for a fit that may be differentiated
 USUAL_POLES = 16  # for a fit whose interval is traced
-USELESS = 0.1  # an error of this share of the result's greatest size is not settled for
+USELESS = 0.1  # an error of this share of the result's greatest size is not accepted
 
 
 class Workload(NamedTuple):
-    """`run(kind, tol)` takes so many factorisations and columns for each pole.
+    """In a workload, `run(kind, tol)` takes so many factorisations and columns for each pole.
 
     Its result is at most `scale` times ‖f(A)‖, and is `summed` if it is a trace.
     """
@@ -52,7 +52,7 @@ class Workload(NamedTuple):
 
 
 def routes(request: Request, target: Target, by_columns: bool = True) -> Iterator[Route]:
-    """By SuperLU and in JAX. There are none unless f has a Cauchy measure."""
+    """Offer the routes by SuperLU and in JAX. There are none unless f has a Cauchy measure."""
     solves = _Solves(request)
     if not solves.terms or not assembly.can_assemble(request.A):
         return
@@ -94,7 +94,7 @@ class _Solves:
         return self._routes(Workload(run, 1, block.columns, block.length or 1.0))
 
     def for_diagonal(self, summed: bool, null: Array | None, by_columns: bool) -> Iterator[Route]:
-        """To the diagonal or the trace: from the factors, or else from every column."""
+        """Offer routes to the diagonal or the trace: from the factors, or else from every column."""
         n = self.request.A.shape[0]
         copies = n if summed else 1
 
@@ -113,8 +113,11 @@ class _Solves:
         finish: Callable[[Approximation], Approximation],
         null: Array | None = None,
     ) -> Iterator[Route]:
-        """To entries on the pattern, or the diagonal or its sum, by Takahashi's recurrence."""
-        request, n = self.request, self.request.A.shape[0]
+        """Offer routes to entries on the pattern, the diagonal or its sum, by Takahashi's
+        recurrence.
+        """
+        request = self.request
+        n = self.request.A.shape[0]
         copies = n if summed else 1
 
         def run(kind: type[Solver], tol: Tol) -> Approximation:
@@ -134,7 +137,7 @@ class _Solves:
         return self._routes(workload, on_host=self.real_poles)
 
     def _may_be_indefinite(self) -> bool:
-        """Whether a real pole may lie inside the spectrum, for all that is attached."""
+        """Return whether a real pole may lie inside the spectrum, for all that is attached."""
         ends = attached(frozen(self.request.A))
         for term in self.terms:
             if isinstance(term.leaf, Inverse) and term.is_real and not self.request.ends:
@@ -195,10 +198,8 @@ class _Solves:
         return sum(1 if p.fit is None else int(np.asarray(p.fit.used).sum()) for p in parts)
 
     def _within_tolerance(self, workload: Workload, kind: type[Solver]) -> Approximation:
-        tolerance, attempt = (
-            self.request.tolerance,
-            functools.partial(self._attempt, workload, kind),
-        )
+        tolerance = self.request.tolerance
+        attempt = functools.partial(self._attempt, workload, kind)
         if self.poles is not None or not self.request.is_known:
             return attempt(tolerance.tol if tolerance.rtol is None else None)
         if self._is_exact(workload):
@@ -207,7 +208,8 @@ class _Solves:
         return to_tolerance(attempt, tolerance, lambda: workload.scale * self.request.size)
 
     def _attempt(self, workload: Workload, kind: type[Solver], tol: Tol) -> Approximation:
-        request, result = self.request, workload.run(kind, tol)
+        request = self.request
+        result = workload.run(kind, tol)
         if (error := known(result.error)) is None:
             return result
         if not np.isfinite(error).all():
@@ -255,7 +257,10 @@ class _Solves:
         return parts
 
     def _enclosure(self, scaled: bool | None = None) -> Spectrum:
-        """With the Jacobi-scaled lower end if `scaled`; by default, if the matrix is badly so."""
+        """Return what is known of the spectrum, with the Jacobi-scaled lower end if `scaled`.
+
+        By default that end is found only if the matrix is badly scaled.
+        """
         f, lo, hi = frozen(self.request.admitted)
         matrix, *others = frozen(self.request.A)._factors()
         if self.request.ends:
@@ -270,7 +275,7 @@ class _Solves:
 
 @standard_numerics()
 def _for_leaf(tol: Values, term: CauchyTerm) -> Values:
-    """The tolerance before the multipliers. A small one that may be varied counts as 1."""
+    """Return the tolerance before the multipliers. A small one that may be varied counts as 1."""
     sizes: list[Values] = [
         abs(c if (seen := known(c)) is None else seen) for c in frozen(term.multipliers)
     ]

@@ -1,4 +1,4 @@
-"""Running the sums of shifted solves with a solver: in double precision on the host, or compiled."""
+"""Running the sums of shifted solves: in double precision on the host, or compiled."""
 
 import math
 from collections.abc import Callable
@@ -121,7 +121,10 @@ def _narrowed(value: AnyArray, dtype: DTypeLike) -> Values:
 
 
 def rounded(value: np.ndarray, dtype: np.dtype, *errors: tuple[Values, Values]) -> list[Array]:
-    """A result from the host in the caller's precision; each error comes with the value's size."""
+    """Round a result from the host to the caller's precision.
+
+    Each error comes with the value's size.
+    """
     info = np.finfo(dtype)
     lost = info.tiny * value.size**0.5
     with np.errstate(over="ignore", under="ignore"):
@@ -134,7 +137,7 @@ def rounded(value: np.ndarray, dtype: np.dtype, *errors: tuple[Values, Values]) 
 
 
 def _in_order(projection: Projection | None, position: np.ndarray | None) -> Projection | None:
-    """The projection for a matrix whose rows have moved to these positions, if they have."""
+    """Return the projection for a matrix whose rows have moved to these positions, if they have."""
     if projection is None or position is None:
         return projection
     return projection.reordered(np.argsort(position))
@@ -147,7 +150,7 @@ def _traced_block(
     projection: Projection | None,
     parts: list[PartialFractions],
     spectrum: Spectrum,
-    v: Array,
+    v: AnyArray,
     kind: Any,
 ) -> BlockResult:
     matrix, position = (A, None) if kind.iterates else for_factoring(A)
@@ -155,7 +158,8 @@ def _traced_block(
     moved = v if position is None else v[np.argsort(position)]
     value, whole, each = sums.times_block(solver, parts, spectrum, moved)
     if position is not None:
-        value, each = value[position], each[position]
+        value = value[position]
+        each = each[position]
     value = _narrowed(value, jnp.result_type(_dtype(A, parts), v))
     ok = jnp.isfinite(whole) & jnp.isfinite(value).all(axis=0)
     return BlockResult(poison(value, ok), poison(whole, ok), poison(each, ok))

@@ -16,7 +16,7 @@ NULL_ROUNDING = 2  # the sum at 0 rounds like the others, and so does each of it
 
 
 class PartialFractions(eqx.Module):
-    """The product of `multipliers` times g(x + the sum of `shifts`).
+    """This is the product of `multipliers` times g(x + the sum of `shifts`).
 
     g is the `fit`; with none, it is 1/x, or log x if it `is_log`.
     """
@@ -28,7 +28,7 @@ class PartialFractions(eqx.Module):
 
 
 class Spectrum(NamedTuple):
-    """The ends of the eigenvalues, gaps among them, and an α with M ≥ α diag M."""
+    """This holds the ends of the eigenvalues, gaps among them, and an α with M ≥ α diag M."""
 
     lo: Values
     hi: Values
@@ -37,7 +37,7 @@ class Spectrum(NamedTuple):
 
 
 class Selection(NamedTuple):
-    """Entries on the pattern; with no `pairs`, the diagonal, which may be `summed`.
+    """A selection is entries on the pattern. With no `pairs` it is the diagonal, or its sum.
 
     A log-determinant's error is made small only if it is above `enough`. The fractions' value at 0
     is taken off with the weights `null`, if there are any.
@@ -63,12 +63,14 @@ class _Expanded(NamedTuple):
 
 
 def _expand(solver: Solver, part: PartialFractions, count: int) -> _Expanded:
-    xp, real = solver.xp, solver.diagonal.dtype
+    xp = solver.xp
+    real = solver.diagonal.dtype
 
     def cast(x: Values) -> Values:
         return xp.asarray(x, np.result_type(real, np.complex64) if np.iscomplexobj(x) else real)
 
-    zero, fit = xp.zeros((), real), part.fit
+    zero = xp.zeros((), real)
+    fit = part.fit
     origin = sum(map(cast, part.shifts), zero)
     multiplier, vanished = product_of(xp, map(cast, part.multipliers), zero + 1)
     eps = float(np.finfo(real).eps)
@@ -78,13 +80,19 @@ def _expand(solver: Solver, part: PartialFractions, count: int) -> _Expanded:
     shift_error = shift_error + solver.shift_error
     used: Values
     if fit is None:
-        shifts, weights, scale, used = origin[None], (zero + 1)[None], zero + 1, np.ones(1, bool)
+        shifts = origin[None]
+        weights = (zero + 1)[None]
+        scale = zero + 1
+        used = np.ones(1, bool)
     else:
         origin = origin.real
-        shifts, weights = origin - cast(fit.poles), cast(fit.weights)
-        scale, used = cast(fit.unit), fit.used
+        shifts = origin - cast(fit.poles)
+        weights = cast(fit.weights)
+        scale = cast(fit.unit)
+        used = fit.used
     operations = shifts.size + count + 3 * len(part.multipliers) + 4
-    vanished, rounding = solver.fixed(vanished), operations * eps / 2
+    vanished = solver.fixed(vanished)
+    rounding = operations * eps / 2
     return _Expanded(
         multiplier, vanished, origin, shifts, weights, scale, used, shift_error, rounding
     )
@@ -93,14 +101,17 @@ def _expand(solver: Solver, part: PartialFractions, count: int) -> _Expanded:
 def times_block(
     solver: Solver, parts: list[PartialFractions], spectrum: Spectrum, v: Values
 ) -> tuple[Values, Values, Values]:
-    """f(M) v for a block; the error of each column, in the 2-norm; and that of each entry.
+    """Return f(M) v for a block, the error of each column in the 2-norm, and that of each entry.
 
     With r a solve's residual and W = α diag M + s ≤ M + s, it errs by at most
     ‖r‖/dist(−s, spectrum), and its entry i by at most ‖W^(−1/2) r‖/√Wᵢ.
     """
-    xp, fixed = solver.xp, solver.fixed
-    (lo, hi, gaps, alpha), diagonal = fixed(spectrum), fixed(solver.diagonal)
-    unit, moduli = unit_roundoff(diagonal), xp.abs(fixed(v))
+    xp = solver.xp
+    fixed = solver.fixed
+    lo, hi, gaps, alpha = fixed(spectrum)
+    diagonal = fixed(solver.diagonal)
+    unit = unit_roundoff(diagonal)
+    moduli = xp.abs(fixed(v))
     lost = 4 * np.finfo(diagonal.dtype).tiny  # to underflow, in each entry
 
     def one_part(part: PartialFractions) -> tuple[Values, Values, Values]:
@@ -114,13 +125,15 @@ def times_block(
             beside = xp.maximum(lo + s.real, -hi - s.real)
             x = solver.solve(shift, v, is_real and (not gaps or beside > 0))
             slack = shift_error + 2 * unit * xp.abs(s)
-            r, x = solver.residual(shift, slack, x, v), scale * x
+            r = solver.residual(shift, slack, x, v)
+            x = scale * x
             sizes = rounding * xp.abs(fixed(x)) + lost
             for gap in gaps:
                 beside = xp.maximum(beside, xp.minimum(-s.real - gap[0], gap[1] + s.real))
             distance = xp.hypot(xp.maximum(beside, 0), s.imag) * (1 - 16 * unit) - slack
             distance = xp.where(distance > 0, distance * (1 / scale), xp.nan)
-            whole, inverse = _norms(xp, r) / distance, xp.ones_like(diagonal) / distance
+            whole = _norms(xp, r) / distance
+            inverse = xp.ones_like(diagonal) / distance
             each = whole + 0 * r
             if alpha is not None and is_real:
                 below = alpha * diagonal * (1 - 4 * unit) + s * (1 - 4 * unit * xp.sign(s)) - slack
@@ -128,16 +141,15 @@ def times_block(
                 roots = xp.sqrt(xp.where(holds, below * (1 / scale), distance))[:, None]
                 energy = _norms(xp, r / roots)
                 whole = xp.minimum(whole, energy / xp.sqrt(distance))
-                each, inverse = (
-                    xp.minimum(whole, energy / roots),
-                    xp.minimum(inverse, roots[:, 0] ** -2),
-                )
+                each = xp.minimum(whole, energy / roots)
+                inverse = xp.minimum(inverse, roots[:, 0] ** -2)
             return weight * x, w * (whole + _norms(xp, sizes)), w * (each + sizes), w * inverse
 
         value, whole, each, majorant = solver.total(one_pole, shifts, weights, used)
         if part.fit is not None:
             fit = part.fit
-            per, origin = 1 / scale, origin * (1 / scale)
+            per = 1 / scale
+            origin = origin * (1 / scale)
             value = value + (fit.constant + fit.slope * origin) * v
             value = value + fit.slope * (solver.multiply(v) * per)
             level, slope, origin = (xp.abs(fixed(x)) for x in (fit.constant, fit.slope, origin))
@@ -165,10 +177,15 @@ def times_block(
 def selected(
     solver: Solver, parts: list[PartialFractions], spectrum: Spectrum, wanted: Selection
 ) -> tuple[Values, Values]:
-    """Entries of f(M) with their errors, the diagonal with its largest, or the trace with one."""
+    """Return entries of f(M) with their errors, the diagonal with its largest, or the trace with
+    one.
+    """
     pairs, summed, enough, _, null = wanted
-    xp, fixed, ends = solver.xp, solver.fixed, (spectrum.lo, spectrum.hi)
-    unit, lost = unit_roundoff(solver.diagonal), 4 * np.finfo(solver.diagonal.dtype).tiny
+    xp = solver.xp
+    fixed = solver.fixed
+    ends = (spectrum.lo, spectrum.hi)
+    unit = unit_roundoff(solver.diagonal)
+    lost = 4 * np.finfo(solver.diagonal.dtype).tiny
 
     def one_part(part: PartialFractions) -> tuple[Values, Values]:
         multiplier, vanished, origin, shifts, weights, scale, used, shift_error, rounding = _expand(
@@ -184,12 +201,14 @@ def selected(
         def one_pole(shift: Values, weight: Values) -> tuple[Values, Values]:
             slack = shift_error + unit * xp.abs(fixed(shift))
             inverse, errors = solver.inverse(shift, slack, ends, pairs)
-            inverse, errors = scale * inverse, scale * (errors + lost) + lost
+            inverse = scale * inverse
+            errors = scale * (errors + lost) + lost
             return weight * inverse, fixed(xp.abs(weight) * (errors + rounding * xp.abs(inverse)))
 
         values, errors = solver.total(one_pole, shifts, weights, used)
         if part.fit is not None:
-            fit, entries = part.fit, solver.diagonal if pairs is None else solver.at(pairs)
+            fit = part.fit
+            entries = solver.diagonal if pairs is None else solver.at(pairs)
             ones = 1 if pairs is None else (pairs[0] == pairs[1]).astype(solver.diagonal.dtype)
             line = fit.slope * ((entries + origin * ones) * (1 / scale))
             values = values + fit.constant * ones + line
@@ -217,6 +236,6 @@ def selected(
 
 
 def _norms(xp: ModuleType, moduli: Values) -> Values:
-    """The 2-norm of each column, free of underflow."""
+    """Return the 2-norm of each column, free of underflow."""
     peak = xp.maximum(moduli.max(axis=0), np.finfo(moduli.dtype).tiny)
     return peak * xp.sqrt(((moduli / peak) ** 2).sum(axis=0))

@@ -23,7 +23,7 @@ MOST_POLES = 128
 
 
 class CauchyTerm(NamedTuple):
-    """The product of `multipliers` times leaf(x + the sum of `shifts`)."""
+    """A term is the product of `multipliers` times leaf(x + the sum of `shifts`)."""
 
     leaf: Function
     multipliers: tuple[Array, ...] = ()
@@ -31,24 +31,24 @@ class CauchyTerm(NamedTuple):
 
     @property
     def is_real(self) -> bool:
-        """Whether its poles lie on the real axis."""
+        """All of the term's poles lie on the real axis."""
         inner = [part.amount for part in parts_of_kind(self.leaf, Shifted)]
         lifted = any(map(jnp.iscomplexobj, (*self.shifts, *inner)))
         return not (lifted or parts_of_kind(self.leaf, FermiDirac))
 
     def is_exact(self, summed: bool = False) -> bool:
-        """Whether one factorisation gives it: an inverse, or the trace of a logarithm."""
+        """Return whether one factorisation gives the term: an inverse, or the trace of a logarithm."""
         return isinstance(self.leaf, (Inverse, Log) if summed and self.is_real else Inverse)
 
 
 def as_terms(f: Function) -> list[CauchyTerm]:
-    """f as a sum of shifted multiples of functions with a Cauchy measure; empty if it is not."""
+    """Return f as a sum of shifted multiples of functions with a Cauchy measure, or else []."""
     terms = unwrapped_terms(f)
     return terms if all(_can_be_fitted(term.leaf) for term in terms) else []
 
 
 def unwrapped_terms(f: Function) -> list[CauchyTerm]:
-    """f as a sum of shifted multiples of any functions."""
+    """Return f as a sum of shifted multiples of any functions."""
     return [_unwrapped(term) for term in terms_of(f, through=(Multiple, Shifted))]
 
 
@@ -72,7 +72,8 @@ def _has_measure(f: Function) -> bool:
 
 
 def fitted(term: CauchyTerm, lo: Array, hi: Array, tol: Tol, poles: int | None) -> Fit:
-    """The fit on [lo, hi] within about `tol` (None for the precision), or with so many `poles`.
+    """Return the fit on [lo, hi] within about `tol` (None for the precision), or with so many
+    `poles`.
 
     For x^(−1/2), Zolotarev's poles are those of the best approximation, and half as many do.
     """
@@ -96,7 +97,10 @@ def fitted(term: CauchyTerm, lo: Array, hi: Array, tol: Tol, poles: int | None) 
 
 
 def _divided_out(term: CauchyTerm, like: Array) -> Fit | None:
-    """x or x² times a complex resolvent is a line plus one fraction. No ray of poles finds that."""
+    """Return the exact fit of x or x² times a complex resolvent, and else None.
+
+    That is a line plus one fraction, which no ray of poles finds.
+    """
     factors = term.leaf._factors()
     powers = [float(g.p) for g in factors if isinstance(g, Power) and not is_traced(g)]
     shifts = [g.amount for g in factors if isinstance(g, Shifted) and type(g.function) is Inverse]
@@ -107,6 +111,7 @@ def _divided_out(term: CauchyTerm, like: Array) -> Fit | None:
 
 @hosted("squared")
 def _line_and_fraction(xp: ModuleType, shift: Array, like: Array, squared: bool) -> Fit:
-    z, one = -xp.asarray(shift, np.result_type(like.dtype, np.complex64))[None], xp.ones_like(like)
+    z = -xp.asarray(shift, np.result_type(like.dtype, np.complex64))[None]
+    one = xp.ones_like(like)
     line, weights = ((z[0], one), z * z) if squared else ((one, 0 * one), z)
     return Fit(one, *line, z, weights, xp.ones(1, bool), 0 * one, 0 * one, z[:0])

@@ -14,12 +14,14 @@ from jaxdecay.operators.bands import skewed
 from jaxdecay.operators.colouring import graph_of
 
 NARROW = 8  # below this bandwidth, single diagonals multiply faster than blocks
-LEAST_BLOCK, GOOD_BLOCK, LARGEST_BLOCK = 16, 32, 128
+LEAST_BLOCK = 16
+GOOD_BLOCK = 32
+LARGEST_BLOCK = 128
 FILL = 8  # a pattern counts as a band if that holds at most this many times its entries
 
 
 def width_as_band(A: Operator) -> int | None:
-    """The bandwidth of a single matrix in its best order, unless that band is mostly empty."""
+    """Return the bandwidth of a single matrix in its best order, unless that band is mostly empty."""
     if isinstance(A, Banded):
         return A.bandwidth
     if len(A.grid) > 1:
@@ -30,7 +32,9 @@ def width_as_band(A: Operator) -> int | None:
 
 
 def block_shape(width: int) -> tuple[int, int]:
-    """The size of the blocks for this bandwidth, and the highest level that the band reaches."""
+    """Return the size of the blocks for this bandwidth, and the highest level that the band
+    reaches.
+    """
     if width < NARROW:
         return 1, width
     levels = max(min(-(-width // GOOD_BLOCK), 4), -(-width // LARGEST_BLOCK))
@@ -38,8 +42,9 @@ def block_shape(width: int) -> tuple[int, int]:
 
 
 def as_block_diagonals(xp: ModuleType, bands: AnyArray, before: int, after: int) -> AnyArray:
-    """A matrix in band storage as block diagonals, between so many block columns of zeros."""
-    width, n = bands.shape[0] - 1, bands.shape[1]
+    """Return a matrix in band storage as block diagonals, between so many block columns of zeros."""
+    width = bands.shape[0] - 1
+    n = bands.shape[1]
     m, levels = block_shape(width)
     count = -(-n // m)
     inside = xp.where(xp.arange(n) < n - xp.arange(width + 1)[:, None], bands, 0)
@@ -57,7 +62,7 @@ def as_block_diagonals(xp: ModuleType, bands: AnyArray, before: int, after: int)
 
 
 def as_diagonals(xp: ModuleType, X: AnyArray) -> Any:
-    """Single diagonals: row w + r of the result holds the entries (c + r, c), for |r| ≤ w."""
+    """Split the blocks into diagonals: row w + r holds the entries (c + r, c), for |r| ≤ w."""
     height, count, m, _ = X.shape
     if m == 1:
         return X[:, :, 0, 0]
@@ -67,7 +72,7 @@ def as_diagonals(xp: ModuleType, X: AnyArray) -> Any:
 
 
 def level_norms(xp: ModuleType, X: Any) -> Any:
-    """A bound on the 2-norm of each block diagonal of X: the largest of its blocks' norms."""
+    """Return a bound on the 2-norm of each block diagonal of X: the largest of its blocks' norms."""
     if X.shape[-1] == 1:
         return max_or_nan(abs(X), axis=(1, 2, 3))
     return xp.sqrt(max_or_nan(xp.einsum("atij,atij->ati", X, X.conj()).real.sum(axis=2), axis=1))

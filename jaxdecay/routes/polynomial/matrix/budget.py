@@ -26,7 +26,7 @@ CURE = 'f(A) is not sparse at this tolerance: raise tol, pass norm="max", or use
 
 
 def series_of(f: Function, lo: Array, hi: Array, degree: int) -> Series:
-    """The Chebyshev series of f, cut off at `degree`; on the host if it is not traced."""
+    """Return the Chebyshev series of f, cut off at `degree`; on the host if it is not traced."""
     series = padded_series(f, lo, hi, degree, capacity_for(degree), False)
     coefficients, noise, tail, size = series if is_traced(series) else map(np.asarray, series)
     return Series(coefficients[: degree + 1], noise[: degree + 1], tail, size)  # type: ignore[arg-type]
@@ -54,7 +54,8 @@ def shortened(series: Series, tol: float | None, request: Request) -> Series:
 def slopes_of(
     f: Function, A: Operator, lo: Array, hi: Array, series: Series
 ) -> list[np.ndarray] | None:
-    """The `real_parts` of the series' derivative in each parameter of f that is being varied.
+    """Return the `real_parts` of the series' derivative in each parameter of f that is being
+    varied.
 
     At a parameter like p = 1 in x^p, f(A) is narrow and its derivative is not. None if neither f
     nor A is being varied.
@@ -62,7 +63,9 @@ def slopes_of(
     if not is_traced(f, A):
         return None
     leaves, structure = jax.tree.flatten(f)
-    fixed, degree, slopes = frozen(leaves), series.coefficients.size - 1, []
+    fixed = frozen(leaves)
+    degree = series.coefficients.size - 1
+    slopes = []
     for k in (k for k, leaf in enumerate(leaves) if is_traced(leaf)):
 
         def coefficients(leaf: Array, k: int = k) -> Array:
@@ -77,19 +80,20 @@ def slopes_of(
 
 
 def real_parts(coefficients: AnyArray) -> list[Any]:
-    """The coefficients of the one or two Hermitian matrices that make up the polynomial."""
+    """Return the coefficients of the one or two Hermitian matrices that make up the polynomial."""
     return [coefficients.real, coefficients.imag][: 1 + np.iscomplexobj(coefficients)]
 
 
 def uniform_error(series: Series) -> Any:
-    """A bound on |f − the series| over the interval."""
+    """Return a bound on |f − the series| over the interval."""
     return series.tail + series.noise.sum()
 
 
 def remaining(tol: Tol, series: Series, rounding: float) -> float:
-    """What the series and `rounding` leave of `tol` for entries that are dropped."""
+    """Return what the series and `rounding` leave of `tol` for entries that are dropped."""
     series = frozen(series)
-    least, spent = eps(series.size) * float(series.size), float(uniform_error(series)) + rounding
+    least = eps(series.size) * float(series.size)
+    spent = float(uniform_error(series)) + rounding
     if tol is None:
         return least
     tol = float(host_value(tol))
@@ -103,7 +107,7 @@ def remaining(tol: Tol, series: Series, rounding: float) -> float:
 
 
 def suits_host(f: Function, A: Operator, lo: Array, hi: Array) -> bool:
-    """Whether nothing is traced, and A is not a band that a compiled program does faster."""
+    """Return whether nothing is traced, and A is not a band that a compiled program does faster."""
     if is_traced(f, A, lo, hi):
         return False
     leaves = [leaf for leaf in jax.tree.leaves(A) if isinstance(leaf, Array)]

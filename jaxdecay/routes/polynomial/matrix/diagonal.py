@@ -26,10 +26,10 @@ from jaxdecay.functions.domain import admit, widened
 from jaxdecay.operators import Banded, Matrix, Operator
 from jaxdecay.routes.polynomial.degrees import Approximand
 from jaxdecay.routes.polynomial.margins import admitted_with_margins, with_margins
-from jaxdecay.routes.polynomial.matrix import budget, timing
+from jaxdecay.routes.polynomial.matrix import budget
 from jaxdecay.routes.polynomial.matrix.blocks import width_as_band
 from jaxdecay.routes.polynomial.matrix.budget import suits_host
-from jaxdecay.routes.polynomial.matrix.dropping import KnownMatrix
+from jaxdecay.routes.polynomial.matrix.dropping import KnownMatrix, matrix_seconds
 from jaxdecay.routes.polynomial.matrix.moments import Measure, mean_of_sum
 from jaxdecay.routes.polynomial.matrix.probing import column_error, probed_entries, probes_for
 from jaxdecay.routes.polynomial.matrix.tiles import band_form, band_polynomial
@@ -118,12 +118,12 @@ def _of_one_matrix(
 
 
 def _seconds(A: Operator, degree: int) -> float:
-    """Roughly the warm time of the kernel on two CPU cores; inf past a size limit."""
+    """Return the rough warm time of the kernel on two CPU cores, or inf past a size limit."""
     factors = A._factors()
     if len(factors) > 1 and (degree + 1) ** 3 > MAX_ENTRIES:
         return math.inf
     if len(factors) == 1:
-        return timing.seconds(factors[0], degree, diagonal=True)
+        return matrix_seconds(factors[0], degree, diagonal=True)
     # Every step of a factor's probing adds to each of its moments.
     probes = (
         n * min(degree * m._narrow_width() + 1, n) for m, n in zip(factors, A.grid, strict=True)
@@ -134,8 +134,8 @@ def _seconds(A: Operator, degree: int) -> float:
 
 def _on_host(B: KnownMatrix, series: Series, tol: Tol, summed: bool) -> Approximation:
     parts = budget.real_parts(series.coefficients)
-    room = budget.remaining(tol, series, sum(map(B.error, parts))) / len(parts)
-    entries, errors = zip(*(B.diagonal(part, room) for part in parts), strict=True)
+    error_budget = budget.remaining(tol, series, sum(map(B.error, parts))) / len(parts)
+    entries, errors = zip(*(B.diagonal(part, error_budget) for part in parts), strict=True)
     value = np.array([[math.fsum(part)] for part in entries] if summed else entries)
     value = value[0] if len(parts) == 1 else value[0] + 1j * value[1]
     error = (float(budget.uniform_error(series)) + sum(errors)) * (B.n if summed else 1)
@@ -174,9 +174,10 @@ def _from_factors(
 
 
 def _probed(B: Operator, coefficients: Values, progress: bool) -> Array:
-    """The diagonal of Σ_k coefficients[m, k] T_k(B), for each m."""
+    """Return the diagonal of Σ_k coefficients[m, k] T_k(B), for each m."""
     # Columns more than the degree apart leave no mark on each other's diagonal entries.
-    hops, every = coefficients.shape[1] // 2, np.arange(B.shape[0], dtype=np.int32)
+    hops = coefficients.shape[1] // 2
+    every = np.arange(B.shape[0], dtype=np.int32)
     if isinstance(B, Banded):
         colours = every % min(2 * hops * B.bandwidth + 1, every.size)
     else:
@@ -239,7 +240,8 @@ def _finished(
     summed: bool,
 ) -> Approximation:
     rows = jnp.asarray(rows).real.reshape(len(rows), -1)
-    error, n = budget.uniform_error(series) + errors.sum(), rows.shape[1]
+    error = budget.uniform_error(series) + errors.sum()
+    n = rows.shape[1]
     if summed:
         size = len(rows) * jnp.abs(lax.stop_gradient(series.coefficients)).sum()
         error = n * (error + summing_error(rows[0]) * size)

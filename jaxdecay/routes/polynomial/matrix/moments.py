@@ -20,7 +20,7 @@ from jaxdecay.routes.polynomial.series import Series
 
 
 class Measure(NamedTuple):
-    """Moments of shape (K + 1, *rows) of measures on `interval`, and the rounding in them."""
+    """A measure is given by its moments on `interval`, of shape (K + 1, *rows), and their rounding."""
 
     moments: Array
     interval: Interval
@@ -30,10 +30,12 @@ class Measure(NamedTuple):
 
 @compiled()
 def mean_of_sum(measures: list[Measure], series: Series, whole: Interval) -> tuple[Array, Array]:
-    """The mean of the series on `whole`, for each row of the sum; and its error."""
+    """Return the mean of the series on `whole`, for each row of the sum, and its error."""
     coefficients = series.coefficients
-    degree, dtype = coefficients.size - 1, series.size.dtype
-    unit, orders = eps(dtype) / 2, jnp.arange(degree + 1, dtype=dtype)
+    degree = coefficients.size - 1
+    dtype = series.size.dtype
+    unit = eps(dtype) / 2
+    orders = jnp.arange(degree + 1, dtype=dtype)
     scalar_step = jnp.asarray(3 * unit, dtype)
     angles = np.pi * (np.arange(degree + 1) + 0.5) / (degree + 1)
     points = jnp.asarray(np.cos(angles), dtype)
@@ -60,12 +62,14 @@ def mean_of_sum(measures: list[Measure], series: Series, whole: Interval) -> tup
     whole, intervals = lax.stop_gradient((whole, [measure.interval for measure in measures]))
     halves = [(hi - lo) / 2 for lo, hi in intervals]
     centres = jnp.stack([(lo + hi) / 2 for lo, hi in intervals])
-    moments, half = measures[0].moments, halves[0]
+    moments = measures[0].moments
+    half = halves[0]
     for count, (measure, own_half) in enumerate(zip(measures[1:], halves[1:], strict=True), 2):
         (left, left_mass, left_error), (right, right_mass, right_error) = map(
             weigh, (moments, measure.moments)
         )
-        spread, half = half * points[:, None] + own_half * points, half + own_half
+        spread = half * points[:, None] + own_half * points
+        half = half + own_half
         rounding_error = left_mass * right_mass * (2 * degree + 4) * unit
         rounding_error += left_error * right_mass + right_error * left_mass
         if count < len(measures):
@@ -85,7 +89,7 @@ def mean_of_sum(measures: list[Measure], series: Series, whole: Interval) -> tup
 
 
 def _merged(z: Array, left: Array, right: Array) -> Array:
-    """The moments of a sum of two variables, whose value at each pair of points is z."""
+    """Return the moments of a sum of two variables, whose value at each pair of points is z."""
 
     def step(terms: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
         current, following = terms

@@ -28,26 +28,26 @@ Probing: TypeAlias = tuple[Operator, Array, np.ndarray, AnyArray, np.ndarray]
 
 
 def probes_for(A: Operator, hops: int) -> Probes:
-    """The probes for balls of radius `hops`, unless these would pass the size limit."""
+    """Return the probes for balls of radius `hops`, unless these would pass the size limit."""
     _check_balls(A, hops)
     return coloured(graph_of(A), hops)
 
 
 def balls_of(A: Operator, hops: int) -> scipy.sparse.csr_array:
-    """The pattern of the pairs at most `hops` apart, unless it would pass the size limit."""
+    """Return the pattern of the pairs at most `hops` apart, unless it would pass the size limit."""
     _check_balls(A, hops)
     return balls_in(graph_of(A), hops)
 
 
 def shell_sizes(A: Operator, hops: int) -> np.ndarray:
-    """The mean number of nodes at each distance up to `hops`, from a sample."""
+    """Return the mean number of nodes at each distance up to `hops`, from a sample."""
     # These multiply out over the factors like polynomials.
     each = [_shell_sizes(graph_of(factor), hops) for factor in A._factors()]
     return functools.reduce(np.convolve, each)[: hops + 1]
 
 
 def column_error(A: Operator, series: Series, lo: Array, hi: Array) -> tuple[Operator, Array]:
-    """A on [−1, 1], and the rounding in one column of the series by the forward recurrence."""
+    """Return A mapped to [−1, 1], and the rounding in one column of the series."""
     B, rounding = normalised(A, lo, hi)
     return B, term_errors(series, rounding).sum() + underflow(series, A.shape[0])
 
@@ -60,7 +60,7 @@ def probed_entries(
     columns: AnyArray,
     progress: bool,
 ) -> Array:
-    """The entries (rows, columns) of Σ_k coefficients[m, k] T_k(B), for each m."""
+    """Return the entries (rows, columns) of Σ_k coefficients[m, k] T_k(B), for each m."""
     count = int(colours.max()) + 1
     blocks = -(-count // int(np.clip(BLOCK_ENTRIES // (colours.size * len(coefficients)), 8, 64)))
     inputs = (B, coefficients, colours, rows, colours[columns])

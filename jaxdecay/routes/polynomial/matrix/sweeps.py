@@ -29,7 +29,7 @@ def sweep(
     count: int,
     progress: bool,
 ) -> Tree:
-    """`store` the pieces 0 … count − 1 into `empty(inputs, layout)`. `layout` is static."""
+    """Run `store` on the pieces 0 … count − 1, from `empty(inputs, layout)`. `layout` is static."""
     steps = (empty, piece, store)
     if not progress:
         return _run(None, 0, inputs, steps, layout, count)
@@ -42,7 +42,7 @@ def sweep(
 
 
 def in_threads(work: Callable[[Tree], Result], pieces: Any, progress: bool) -> Iterator[Result]:
-    """`work` of each piece on the host, in order, with only a few results held at once."""
+    """Yield `work` of each piece on the host, in order, with only a few results held at once."""
     if len(pieces) == 1:
         yield from map(work, counted(pieces, progress))
         return

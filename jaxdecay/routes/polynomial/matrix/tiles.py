@@ -38,7 +38,7 @@ TileInputs: TypeAlias = tuple[Array, Array, Array | None]  # B's blocks, the coe
 
 
 class Layout(NamedTuple):
-    """B has this bandwidth; the work spans `levels` a side, in tiles of `run` block columns."""
+    """B has this bandwidth. The work spans `levels` a side, in tiles of `run` block columns."""
 
     width: int
     levels: int
@@ -47,7 +47,7 @@ class Layout(NamedTuple):
 
 
 class Bands(NamedTuple):
-    """For each real part of a polynomial: its first bands, and the error before the rest is cut.
+    """These are the first bands of each real part of a polynomial, and the error before the cut.
 
     `beyond` bounds the moduli on each further band. `dropped` is the error's share from dropping.
     """
@@ -59,7 +59,9 @@ class Bands(NamedTuple):
 
 
 def band_form(A: Operator, lo: Array, hi: Array) -> tuple[Array, Rounding, np.ndarray | None]:
-    """The bands of A on [−1, 1], their rounding, and where each row of a `Sparse` lies in them."""
+    """Return the bands of A on [−1, 1], their rounding, and where each row of a `Sparse` lies in
+    them.
+    """
     return *_band_form(A, lo, hi), None if isinstance(A, Banded) else graph_of(A).narrow_order[0]
 
 
@@ -79,14 +81,18 @@ def band_polynomial(
     progress: bool,
     steps: Array | None = None,
 ) -> Bands:
-    """Σ c_k T_k(B) up to the offset `kept`, or for None its diagonal, dropping past `working`.
+    """Return Σ c_k T_k(B) up to the offset `kept`, or for None its diagonal, dropping past
+    `working`.
 
     If `steps` is given, it is the degree, and the coefficients past it are 0.
     """
-    width, n = bands.shape[0] - 1, bands.shape[1]
+    width = bands.shape[0] - 1
+    n = bands.shape[1]
     size, stride = block_shape(width)
-    levels, count = -(-working // size), -(-n // size)
-    column, least = (2 * levels + 1) * size * size, -(-LEAST_COLUMNS // size)
+    levels = -(-working // size)
+    count = -(-n // size)
+    column = (2 * levels + 1) * size * size
+    least = -(-LEAST_COLUMNS // size)
     check_size(((kept or 0) + 1) * n, f"f(A) with bandwidth {kept or 0:,}", CURE)
     check_size(column * (2 * stride + 1) * min(least, count), "The work array", CURE)
     on_cpu = (CPU_ENTRIES if size == 1 else CPU_BLOCK_ENTRIES) // column
@@ -103,7 +109,7 @@ def band_polynomial(
 
 
 def mirroring_growth(xp: ModuleType, reach: Values, norm: str) -> Values:
-    """Mirroring the lower triangle of a matrix of this bandwidth grows its norm at most so much."""
+    """Return how much mirroring a lower triangle of this bandwidth can grow its norm."""
     return 3 + 2 * xp.log(xp.maximum(reach, 1)) if norm == "2" else 1.0
 
 
@@ -120,7 +126,8 @@ def _on_platform(
 def _swept(
     bands: Array, coefficients: Array, steps: Array | None, layout: Layout, progress: bool = False
 ) -> Totals:
-    n, columns = bands.shape[1], layout.run * block_shape(layout.width)[0]
+    n = bands.shape[1]
+    columns = layout.run * block_shape(layout.width)[0]
     inputs = *_prepared(bands, coefficients, layout), steps
     kept, beyond, dropped = sweep(_empty, _tile, _store, inputs, layout, -(-n // columns), progress)
     return [part[:, :n] for part in kept], beyond, dropped
@@ -137,7 +144,7 @@ def _margin(layout: Layout) -> int:
 
 
 def _first(number: Array, blocks: Array, layout: Layout) -> Array:
-    """A tile's first block column. The last tile overlaps the one before it."""
+    """Return a tile's first block column. The last tile overlaps the one before it."""
     return jnp.minimum(number * layout.run, blocks.shape[1] - 2 * _margin(layout) - layout.run)
 
 
@@ -160,8 +167,10 @@ def _errors(
 
 
 def _empty(inputs: TileInputs, layout: Layout) -> Totals:
-    (blocks, parts, _), rows = inputs, (layout.kept or 0) + 1
-    size, count = blocks.shape[-1], blocks.shape[1] - 2 * _margin(layout)
+    blocks, parts, _ = inputs
+    rows = (layout.kept or 0) + 1
+    size = blocks.shape[-1]
+    count = blocks.shape[1] - 2 * _margin(layout)
     further = 0 if layout.kept is None else (layout.levels + 1) * size - rows
     return (
         [jnp.zeros((rows, count * size), blocks.dtype) for _ in range(len(parts))],
@@ -171,8 +180,11 @@ def _empty(inputs: TileInputs, layout: Layout) -> Totals:
 
 
 def _tile(number: Array, inputs: TileInputs, layout: Layout) -> Totals:
-    (blocks, parts, steps), (width, levels, run, kept) = inputs, layout
-    height, size, stride = 2 * levels + 1, blocks.shape[-1], len(blocks) // 2
+    blocks, parts, steps = inputs
+    width, levels, run, kept = layout
+    height = 2 * levels + 1
+    size = blocks.shape[-1]
+    stride = len(blocks) // 2
     exact = levels * size >= (parts.shape[1] - 1) // (1 + (kept is None)) * width
     rim = 0 if exact else stride  # the levels that each step drops, on either side
     margin, rows = stride + rim, height + 2 * rim  # the state's levels of zeros; a product's levels
@@ -183,21 +195,20 @@ def _tile(number: Array, inputs: TileInputs, layout: Layout) -> Totals:
     near = near.reshape(len(blocks), -1, *cell)
 
     def factors_of(s: int) -> Array:
-        """The blocks of B that move those of the state s − stride levels down."""
+        """Return the blocks of B that move those of the state s − stride levels down."""
         starts = jnp.arange(rows) + 3 * stride - rim - s
         return jax.vmap(lambda a: lax.dynamic_slice_in_dim(near[s], a, run))(starts)
 
-    factors, times = (
-        [factors_of(s) for s in range(len(blocks))],
-        jnp.matmul if cell else jnp.multiply,
-    )
+    factors = [factors_of(s) for s in range(len(blocks))]
+    times = jnp.matmul if cell else jnp.multiply
     identity = np.zeros((height, 1, size, size), blocks.dtype)
     identity[levels, 0] = np.eye(size)
 
     def step(
         state: tuple[Array, Array], term: tuple[Array, Array]
     ) -> tuple[tuple[Array, Array], Array]:
-        (current, previous), (k, coefficient) = state, term
+        current, previous = state
+        k, coefficient = term
         terms = (times(B, current[2 * stride - s :][:rows]) for s, B in enumerate(factors))
         product = jnp.where(k > 0, 2, 1).astype(parts.dtype) * functools.reduce(jnp.add, terms)
         inside = product[rim : rim + height] - previous[margin : margin + height]

@@ -19,7 +19,7 @@ from jaxdecay.routes.polynomial.margins import admitted_with_margins
 from jaxdecay.routes.polynomial.matrix import budget
 from jaxdecay.routes.polynomial.matrix.blocks import width_as_band
 from jaxdecay.routes.polynomial.matrix.budget import suits_host
-from jaxdecay.routes.polynomial.matrix.dropping import KnownMatrix
+from jaxdecay.routes.polynomial.matrix.dropping import KnownMatrix, matrix_seconds
 from jaxdecay.routes.polynomial.matrix.probing import (
     balls_of,
     column_error,
@@ -27,7 +27,6 @@ from jaxdecay.routes.polynomial.matrix.probing import (
     probes_for,
 )
 from jaxdecay.routes.polynomial.matrix.tiles import Bands, band_form, band_polynomial
-from jaxdecay.routes.polynomial.matrix.timing import seconds
 from jaxdecay.routes.polynomial.matrix.widths import widened_to
 from jaxdecay.routes.polynomial.planner import NAME, Job, Planner
 from jaxdecay.routes.polynomial.scheme import Scheme
@@ -83,7 +82,7 @@ def _within_tolerance(request: Request, norm: str) -> Route:
         """The first estimate is that of the series alone, whose true length this one knows."""
         tol = planner.first_known_tolerance()
         degree = series_for(planner.known_degree(tol), tol).coefficients.size - 1
-        return costs.COMPILE + seconds(A, degree, diagonal=False)
+        return costs.COMPILE + matrix_seconds(A, degree, diagonal=False)
 
     planned = budget.planned_share(request, share)
     planner = Planner(
@@ -128,7 +127,7 @@ def _at_given_shape(request: Request, target: Truncated) -> Approximation:
 def _shape_for(
     A: Operator, degree: int | None, radii: tuple[int, ...] | None
 ) -> tuple[int, int | None]:
-    """The degree, and the radius as an offset in a `Banded` or else in hops."""
+    """Return the degree, and the radius as an offset in a `Banded` or else in hops."""
     if radii is None:
         return degree or 0, None
     width = width_as_band(A)
@@ -144,15 +143,18 @@ def _on_host(
 ) -> Approximation:
     parts = budget.real_parts(series.coefficients)
     B = KnownMatrix(A, lo, hi, parts[0].size - 1, norm, progress)
-    room = budget.remaining(tol, series, sum(map(B.error, parts))) / len(parts)
-    matrices, total = [], float(budget.uniform_error(series))
+    error_budget = budget.remaining(tol, series, sum(map(B.error, parts))) / len(parts)
+    matrices = []
+    total = float(budget.uniform_error(series))
     for part in parts:
         if B.is_band:
-            bands, error = B.bands(part, room)
-            matrix, cut = from_bands(A, bands, B.position, room + B.error(part) - error, norm)
+            bands, error = B.bands(part, error_budget)
+            matrix, cut = from_bands(
+                A, bands, B.position, error_budget + B.error(part) - error, norm
+            )
         else:
-            lower, error, lost = B.entries(part, room)
-            matrix, cut = from_entries(lower, room + B.error(part) - error, norm, lost)
+            lower, error, lost = B.entries(part, error_budget)
+            matrix, cut = from_entries(lower, error_budget + B.error(part) - error, norm, lost)
         matrices.append(matrix)
         total += error + cut
     return as_result(matrices, as_error(total, A.dtype))
@@ -168,7 +170,7 @@ def _on_device(
     norm: str,
     progress: bool,
 ) -> Approximation:
-    """For a band whose values are known, but do not suit the host."""
+    """Truncate a band whose values are known, but do not suit the host."""
     bands, rounding, position = band_form(A, lo, hi)
     result = widened_to(tol, bands, rounding, series, slopes, norm, progress)
     kept = len(result.kept[0]) - 1
@@ -192,7 +194,9 @@ def _of_fixed_shape(
     steps: Array | None = None,
 ) -> Approximation:
     """The pattern depends on no value, so this can be traced."""
-    n, degree, width = A.shape[0], series.coefficients.size - 1, width_as_band(A)
+    n = A.shape[0]
+    degree = series.coefficients.size - 1
+    width = width_as_band(A)
     if width is None:
         probes = probes_for(A, degree)
         B, error, coefficients = _for_probing(A, series, lo, hi, probes.largest, norm)
@@ -200,7 +204,8 @@ def _of_fixed_shape(
         rows, columns = (np.concatenate([np.arange(n, dtype=np.int32), part]) for part in below)
         entries = probed_entries(B, coefficients, probes.colours, rows, columns, progress)
         return as_result([Sparse(Triangle(*part, *below)) for part in _split(entries, n)], error)
-    reach, banded = min(degree * width, n - 1), isinstance(A, Banded)
+    reach = min(degree * width, n - 1)
+    banded = isinstance(A, Banded)
     kept = reach if radius is None else min(radius if banded else radius * width, reach)
     pattern = None if banded else balls_of(A, degree if radius is None else min(degree, radius))
     bands, rounding, position = band_form(A, lo, hi)
@@ -214,7 +219,7 @@ def _of_fixed_shape(
 def _from_band(
     A: Operator, result: Bands, series: Series, position: Values, pattern: SciPyMatrix, norm: str
 ) -> Approximation:
-    """The bands as an operator of A's kind; for a `Sparse`, their entries in `pattern`."""
+    """Return the bands as an operator of A's kind. A `Sparse` gets their entries in `pattern`."""
     if isinstance(A, Banded):
         error = _error(result.error, result.beyond, series, norm)
         return as_result([Banded._unchecked(part) for part in result.kept], error)
@@ -233,7 +238,9 @@ def _error(errors: Array, beyond: Array, series: Series, norm: str) -> Array:
 def _picked(
     result: Bands, position: AnyArray, rows: AnyArray, columns: AnyArray
 ) -> tuple[list[tuple[Array, Array]], Array]:
-    """The diagonal and these entries of each part, and the largest that is left on each band."""
+    """Return the diagonal and these entries of each part, and the largest that is left on each
+    band.
+    """
     bands = jnp.stack(result.kept)
     at = slice(None), abs(rows - columns), jnp.minimum(rows, columns)
     values = jnp.where(rows > columns, bands[at], bands[at].conj())
@@ -253,7 +260,10 @@ def _poisoned(series: Series, ok: Flag) -> Series:
 def _for_probing(
     A: Operator, series: Series, lo: Array, hi: Array, longest: int, norm: str
 ) -> tuple[Operator, Array, Array]:
-    """A triangle whose lines have errors ≤ e in the 2-norm, and ≤ w entries, has norm ≤ e√w."""
+    """Return B, the error and the coefficients for probing.
+
+    A triangle whose lines have errors ≤ e in the 2-norm, and ≤ w entries, has norm ≤ e√w.
+    """
     B, rounding = column_error(A, series, lo, hi)
     parts = jnp.stack(budget.real_parts(series.coefficients))
     triangles = 2 * jnp.sqrt(jnp.asarray(longest, rounding.dtype)) if norm == "2" else 1

@@ -29,13 +29,15 @@ def widened_to(
     norm: str,
     progress: bool,
 ) -> Bands:
-    """`band_polynomial` of known values, at widths that meet `tol`; for the `slopes` too."""
-    (count, n), degree = bands.shape, series.coefficients.size - 1
-    width, parts = count - 1, real_parts(np.asarray(frozen(series.coefficients)))
+    """Run `band_polynomial` on known values, at widths that meet `tol` for the `slopes` too."""
+    count, n = bands.shape
+    degree = series.coefficients.size - 1
+    width = count - 1
+    parts = real_parts(np.asarray(frozen(series.coefficients)))
     seen = jax.tree.map(np.asarray, frozen(rounding))
-    room = remaining(tol, series, sum(clenshaw_error(np, c, 0.0, seen, 1) for c in parts)) / len(
-        parts
-    )
+    error_budget = remaining(
+        tol, series, sum(clenshaw_error(np, c, 0.0, seen, 1) for c in parts)
+    ) / len(parts)
     reach = min(degree // (1 + (norm == "diagonal")) * width, n - 1)
     # One window on the host gives a first guess.
     first = max(n - PILOT_COLUMNS - 2 * reach, 0) // 2
@@ -43,23 +45,26 @@ def widened_to(
     pilot = BandWindows(
         sample.astype(np.result_type(sample, float)), degree, n * (norm != "diagonal")
     )
-    window, working, kept = list(pilot)[len(pilot) // 2], 0, 0
-    allowance = DROPPED * room / (degree + 1) / mirroring_growth(np, reach, norm)
+    window = list(pilot)[len(pilot) // 2]
+    working = 0
+    kept = 0
+    allowance = DROPPED * error_budget / (degree + 1) / mirroring_growth(np, reach, norm)
     for part in parts + (slopes or []):
         X = clenshaw(window, part, allowance, False)[0]
         maxima = np.abs(as_diagonals(np, X)).max(axis=1)
         working = max(working, len(X) // 2 * pilot.size)
-        kept = max(kept, bands_to_keep(maxima[maxima.size // 2 :], room / 4, norm))
+        kept = max(kept, bands_to_keep(maxima[maxima.size // 2 :], error_budget / 4, norm))
     margin = DERIVATIVES * width * (slopes is not None)
-    working, kept = max(working, kept) + margin, kept + margin
+    working = max(working, kept) + margin
+    kept = kept + margin
     while True:
         working = reach if working > NEARLY * reach else working
         widths = working, None if norm == "diagonal" else min(kept, working)
         result = band_polynomial(bands, rounding, series.coefficients, *widths, norm, progress)
         beyond, error, dropped = (np.asarray(frozen(x)) for x in result[1:])
-        left = (room - dropped) / 2
+        left = (error_budget - dropped) / 2
         more = max(map(bands_to_keep, np.pad(beyond, ((0, 0), (1, 0))), left, [norm] * 2))
-        if (dropped > room / 4).any() and working < reach:
+        if (dropped > error_budget / 4).any() and working < reach:
             working += working // 2 + width
         elif more and kept < reach and np.isfinite(error).all():
             kept += more

@@ -26,34 +26,42 @@ DENSE = 1 / 8  # a window's matrix that is this full multiplies faster as a dens
 def clenshaw(
     window: "BandWindow | GraphWindow", coefficients: np.ndarray, allowance: float, diagonal: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The window's columns of Σ c_k T_k(B), and the norm dropped in each step, within `allowance`.
+    """Return the window's columns of Σ c_k T_k(B), and the norm dropped in each step, within
+    `allowance`.
 
     If only the `diagonal` is wanted, levels too far out to return to it are dropped for free.
     """
-    dropped, level, earlier = np.zeros(coefficients.size), 0, 0
-    current, previous = window.zeros(), window.zeros()
+    dropped = np.zeros(coefficients.size)
+    level = 0
+    earlier = 0
+    current = window.zeros()
+    previous = window.zeros()
     window.add_identity(current, coefficients[-1])
     for k in reversed(range(coefficients.size - 1)):
-        following, top = window.twice_product(current, level), level + window.stride
+        following = window.twice_product(current, level)
+        top = level + window.stride
         if k == 0:
             following /= 2
         window.within(following, earlier)[...] -= previous
         window.add_identity(following, coefficients[k])
         top = min(top, window.reach(k)) if diagonal else top
         while top > level and (total := dropped[k] + window.norm(following, top)) <= allowance:
-            dropped[k], top = total, top - 1
+            dropped[k] = total
+            top = top - 1
         current, previous, level, earlier = window.within(following, top), current, top, level
     return current, dropped
 
 
 class BandWindows:
-    """The columns of B, from its band storage, in runs. `overlap` of them may share a row.
+    """These are the columns of a band B, in runs, of which `overlap` may share a row.
 
     A width is refused if that many bands of `stored` columns would pass the size limit.
     """
 
     def __init__(self, bands: np.ndarray, degree: int, stored: int) -> None:
-        self.width, n, self.stored = bands.shape[0] - 1, bands.shape[1], stored
+        self.width = bands.shape[0] - 1
+        n = bands.shape[1]
+        self.stored = stored
         self.size, stride = block_shape(self.width)
         self.count = -(-n // self.size)
         self.margin = min(degree * stride, self.count) + stride
@@ -77,11 +85,15 @@ class BandWindows:
 
 
 class BandWindow:
-    """Its arrays are block diagonals. twice[s, a, t] is block diagonal s of 2B, at row a of t."""
+    """A band's window works on block diagonals. twice[s, a, t] is diagonal s of 2B, at row a of t."""
 
     def __init__(self, twice: np.ndarray, first: int, width: int, stored: int) -> None:
-        self.twice, self.width, self.size = twice, width, twice.shape[-1]
-        self.first, self.stride, self.stored = first * self.size, len(twice) // 2, stored
+        self.twice = twice
+        self.width = width
+        self.size = twice.shape[-1]
+        self.first = first * self.size
+        self.stride = len(twice) // 2
+        self.stored = stored
 
     def zeros(self) -> np.ndarray:
         return np.zeros((1, *self.twice.shape[2:]), self.twice.dtype)
@@ -102,9 +114,11 @@ class BandWindow:
         width = level * self.size
         check_size(width * self.stored, f"f(A) with bandwidth {width:,}", CURE)
         times: Any = np.multiply if self.size == 1 else np.matmul
-        middle, height = self.twice.shape[1] // 2, len(X)
+        middle = self.twice.shape[1] // 2
+        height = len(X)
         factors = self.twice[:, middle - level : middle + level + 1]
-        total, term = np.empty((height + 2 * self.stride, *X.shape[1:]), X.dtype), np.empty_like(X)
+        total = np.empty((height + 2 * self.stride, *X.shape[1:]), X.dtype)
+        term = np.empty_like(X)
         times(factors[0], X, out=total[:height])
         total[height:] = 0
         for s in range(1, len(factors)):
@@ -113,11 +127,16 @@ class BandWindow:
 
 
 class GraphWindows:
-    """The columns of a sparse B in clusters of near nodes. Its norms are those of one column."""
+    """These are the columns of a sparse B, in clusters of near nodes.
+
+    Norms are those of one column.
+    """
 
     def __init__(self, B: scipy.sparse.csr_array) -> None:
-        self.twice, self.overlap = scipy.sparse.csr_array(2 * B.T), B.shape[0]
-        n, links = B.shape[0], abs(B)
+        self.twice = scipy.sparse.csr_array(2 * B.T)
+        self.overlap = B.shape[0]
+        n = B.shape[0]
+        links = abs(B)
         self.row_sum = links.sum(axis=1).max()
         # Each node joins its nearest seed. A small cell joins another, and a large one is split.
         seeds = np.random.default_rng(0).permutation(n)[::CLUSTER]
@@ -138,12 +157,17 @@ class GraphWindows:
 
 
 class GraphWindow:
-    """Row i of its arrays is `nodes[i]`, and a level is a hop. Row j of `twice` is 2B's column."""
+    """In a graph's window, row i is `nodes[i]` and a level is a hop.
+
+    Row j of `twice` is 2B's column.
+    """
 
     stride = 1
 
     def __init__(self, twice: SciPyMatrix, columns: np.ndarray) -> None:
-        self.twice, self.columns, self.nodes = twice, columns, columns
+        self.twice = twice
+        self.columns = columns
+        self.nodes = columns
         # Each node's row, counted from 1. Zeros cost nothing until they are touched.
         self.places = np.zeros(twice.shape[0], np.int32)
         self.places[columns] = 1 + np.arange(columns.size)
@@ -175,9 +199,11 @@ class GraphWindow:
         return self.matrices[level] @ X
 
     def _explore(self) -> None:
-        rim, start = self.nodes[self.ends[-2] :], self.ends[-1]
+        rim = self.nodes[self.ends[-2] :]
+        start = self.ends[-1]
         data, rows, pointers = self.entries
-        firsts, lasts = self.twice.indptr[rim], self.twice.indptr[rim + 1]
+        firsts = self.twice.indptr[rim]
+        lasts = self.twice.indptr[rim + 1]
         ends = np.cumsum(lasts - firsts, dtype=pointers.dtype)
         slots = np.repeat(lasts - ends, lasts - firsts) + np.arange(ends[-1])
         reached = self.twice.indices[slots]
