@@ -159,7 +159,9 @@ def fold(step: Callable[[Any, Tree], Tree], start: int, stop: int, carry: Tree) 
 
 @jax.custom_jvp
 def with_derivatives_of(value: Array, other: Array) -> Array:
-    """Return `value`, with the derivatives of `other`, which `jit` computes only if they are taken."""
+    """Return `value`, with the derivatives of `other`,
+    which `jit` computes only if they are taken.
+    """
     return value
 
 

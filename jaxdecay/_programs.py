@@ -24,7 +24,9 @@ COUNTING_INTERVAL = 1.0  # seconds; a count takes some milliseconds
 
 
 class Programs:
-    """This keeps one `jax.jit` for each function and set of options, and can drop them all at once."""
+    """This keeps one `jax.jit` for each function and set of options,
+    and can drop them all at once.
+    """
 
     def __init__(self) -> None:
         self._jitted: dict[tuple[Callable, bool], Callable] = {}

@@ -46,7 +46,9 @@ def with_flushing(lengths: Values, terms: int, dtype: np.dtype) -> Values:
 
 
 def product_of(xp: ModuleType, factors: Iterable[Values], one: Values) -> tuple[Values, Values]:
-    """Return the product, and what it may have lost as a factor or a partial product underflowed."""
+    """Return the product,
+    and what it may have lost as a factor or a partial product underflowed.
+    """
     product = one
     lost = xp.zeros_like(one)
     info = np.finfo(one.dtype)

@@ -70,7 +70,9 @@ def with_planned_derivative(run: Callable[[Tree, bool], Result], inputs: Tree) -
 
 
 def detached(compute: Callable[[], Result]) -> Result:
-    """Return `compute()` with all that it closes over held constant, so it is never differentiated."""
+    """Return `compute()` with all that it closes over held constant,
+    so it is never differentiated.
+    """
     converted, captured = jax.closure_convert(compute)
     return converted(*frozen(captured))
 
@@ -89,7 +91,9 @@ def host_value(value: object) -> np.ndarray:
 
 
 def surely(test: Callable[[np.ndarray], object], value: object) -> bool:
-    """Return whether the value is known and passes the test, so a known case can take a short cut."""
+    """Return whether the value is known and passes the test,
+    so a known case can take a short cut.
+    """
     seen = known(value)
     return seen is not None and bool(test(seen))
 

@@ -66,7 +66,9 @@ def _bisected(edges: scipy.sparse.csr_array, depth: int) -> np.ndarray:
 
 
 def _by_metis(edges: scipy.sparse.csr_array, depth: int) -> np.ndarray | None:
-    """Return the parts, or None if pymetis is not installed, or no Python process can be started."""
+    """Return the parts, or None if pymetis is not installed,
+    or no Python process can be started.
+    """
     is_bundled = getattr(sys, "frozen", False)  # its executable is the application, not Python
     if is_bundled or not sys.executable or importlib.util.find_spec("pymetis") is None:
         return None

@@ -26,7 +26,9 @@ LOWERING, ALIKE = 3.2, 1.1  # in units of the slack; the second bounds the lower
 
 
 class Selected(NamedTuple):
-    """This is the diagonal of (H + E)⁻¹, a bound on its relative rounding, and any other entries."""
+    """This is the diagonal of (H + E)⁻¹, a bound on its relative rounding,
+    and any other entries.
+    """
 
     diagonal: Values
     rounding: Values
@@ -47,7 +49,9 @@ class Cholesky(NamedTuple):
 
 
 class ScaledFactor(NamedTuple):
-    """This is the factor of H, the weights that make H, and numbers below and above H's spectrum."""
+    """This is the factor of H, the weights that make H,
+    and numbers below and above H's spectrum.
+    """
 
     factor: Cholesky
     weights: Values
@@ -163,7 +167,9 @@ class Solver(abc.ABC):
         return x
 
     def residual(self, shift: Values, shift_error: Values, x: Values, v: Values) -> Values:
-        """Return a bound on |v − (M + s) x|, entry by entry, for s within `shift_error` of `shift`."""
+        """Return a bound on |v − (M + s) x|, entry by entry,
+        for s within `shift_error` of `shift`.
+        """
         xp = self.xp
         shift, x, v, diagonal = self.fixed((shift, x, v, self.diagonal))
         precise = self.precise(x)

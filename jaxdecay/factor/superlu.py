@@ -36,7 +36,9 @@ class Ldl(NamedTuple):
 
 
 def in_order(matrix: SciPyMatrix, elimination: Elimination) -> scipy.sparse.csc_array:
-    """Return the matrix in double precision, with its rows and columns in the order of elimination."""
+    """Return the matrix in double precision,
+    with its rows and columns in the order of elimination.
+    """
     order = elimination.order
     return scipy.sparse.csc_array(
         matrix[order][:, order], dtype=np.result_type(matrix.dtype, float)

@@ -95,7 +95,9 @@ class Pattern:
 
     @functools.cached_property
     def _least_fill(self) -> float:
-        """The fill follows the bandwidth, unless the graph has fewer cycles: a tree does not fill."""
+        """The fill follows the bandwidth,
+        unless the graph has fewer cycles: a tree does not fill.
+        """
         edges = (self.marks.nnz - self.marks.diagonal().sum()) / 2
         return min(self.narrow_order[1], max(edges - self.marks.shape[0], 0)) ** 2 / TANGLE
 
@@ -177,7 +179,9 @@ def _tree(lower: scipy.sparse.csr_array) -> np.ndarray:
 
 
 def _postorder(parent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return a number for each node, which follows those of its subtree, and that subtree's size."""
+    """Return a number for each node, which follows those of its subtree,
+    and that subtree's size.
+    """
     n = parent.size
     parents = parent.tolist()
     size = [1] * (n + 1)

@@ -120,7 +120,9 @@ def safely_shifted(matrix: Matrix, shift: Array) -> Matrix:
 
 
 def _shifted(matrix: Matrix, shift: Array, share: float) -> Matrix:
-    """Return M − shift·I, with its diagonal changed by this share of itself, and by any underflow."""
+    """Return M − shift·I, with its diagonal changed by this share of itself,
+    and by any underflow.
+    """
     underflow = math.copysign(2, share) * tiny(shift) / eps(shift)
     return matrix._with_diagonal((matrix._diagonal() - shift) * (1 + share) + underflow)
 

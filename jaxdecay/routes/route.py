@@ -39,7 +39,9 @@ class Route(NamedTuple):
     when_run: Callable[[], Array | float] | None = None
 
     def delayed(self, seconds: float) -> "Route":
-        """Return the same route, with so much added to each estimate that is made before it runs."""
+        """Return the same route,
+        with so much added to each estimate that is made before it runs.
+        """
 
         def later(estimate: Callable[[], float] | None) -> Callable[[], float] | None:
             return estimate and (lambda: estimate() + seconds)

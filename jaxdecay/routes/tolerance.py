@@ -77,7 +77,9 @@ class Tolerance(NamedTuple):
         return float(np.clip(self.absolute(FIRST_GUESS * ceiling()), info.tiny, info.max))
 
     def allowed(self, result: Approximation) -> Any:
-        """Return the error allowed in this result, or None where there is no telling, or no demand."""
+        """Return the error allowed in this result, or None where there is no telling,
+        or no demand.
+        """
         error = known(result.error)
         if self.is_default or self.is_traced or error is None:
             return None

@@ -107,7 +107,9 @@ def _can_factor(matrix: Matrix) -> bool:
 
 
 def following(matrix: Matrix, interval: Interval, scaled: bool = False) -> Interval:
-    """Return a certified interval, with the derivatives of the matrix's ends in place of its own."""
+    """Return a certified interval,
+    with the derivatives of the matrix's ends in place of its own.
+    """
     if not is_traced(matrix):
         return frozen(interval)
     return _following(_jacobi_scaled(matrix) if scaled else matrix, frozen(interval))
@@ -199,7 +201,9 @@ def _ritz(matrix: Matrix) -> Interval:
 
 @compiled()
 def _by_lowest_mode(matrix: Matrix, outer: Interval, inner: Interval) -> tuple[Interval, Interval]:
-    """Improve both lower ends by weights near the lowest mode, if the matrix is like a Laplacian."""
+    """Improve both lower ends by weights near the lowest mode,
+    if the matrix is like a Laplacian.
+    """
     diagonal = matrix._diagonal()
     edges = matrix._edge_moduli()
     ones = jnp.ones_like(diagonal)[:, None]

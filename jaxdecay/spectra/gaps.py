@@ -35,7 +35,9 @@ CURE = "If you know the gap, attach it with A.with_gap(lo, hi)."
 
 
 def fits(A: Operator, seconds: float = math.inf) -> bool:
-    """Return whether a gap can be certified in traced code, with factorisations shorter than this."""
+    """Return whether a gap can be certified in traced code,
+    with factorisations shorter than this.
+    """
     return _is_dense(A) if A.grid[1:] else footprint(A._factors()[0], True).seconds < seconds
 
 
@@ -47,7 +49,9 @@ def is_cheap_to_search(A: Operator) -> bool:
 
 
 def may_pay(A: Operator, point: float, distance: float, radius: float) -> bool:
-    """Return whether to search a known operator for a gap that reaches `distance` from the point."""
+    """Return whether to search a known operator for a gap that reaches `distance`
+    from the point.
+    """
     if A.grid[1:] or A.shape[0] <= SMALL:
         return max(A.grid) <= SMALL and _is_dense(A)
     matrix = A.to_scipy()

@@ -166,7 +166,9 @@ def enclose_sparse(matrix: SciPyMatrix, suffices: Suffices | None = None) -> End
 def _unscaled(
     end: float, scale: float, diagonal: np.ndarray, radii: np.ndarray, terms: int
 ) -> float:
-    """Return a lower end for M, from one for M/scale, whose smallest entries may have underflowed."""
+    """Return a lower end for M, from one for M/scale,
+    whose smallest entries may have underflowed.
+    """
     if np.min(radii, where=radii > 0, initial=np.inf) < TINY * scale:
         end -= EPS * abs(end)
     with np.errstate(over="ignore", invalid="ignore"):
@@ -176,7 +178,9 @@ def _unscaled(
 
 
 def lowest_vector(bands: np.ndarray, end: float, iterations: int) -> np.ndarray:
-    """Return the unit eigenvector of the least eigenvalue, by inverse iteration from a sure `end`."""
+    """Return the unit eigenvector of the least eigenvalue,
+    by inverse iteration from a sure `end`.
+    """
     if not np.isfinite(end):
         return np.full_like(bands[0], np.nan)
     scale = _unit(np.abs(bands).max())

@@ -48,7 +48,9 @@ NEARBY = 4  # times ‖MZ‖; half of it reaches P M P, and the rest M less its 
 
 
 class Grounding(NamedTuple):
-    """This holds what is added to the diagonal, log(Πα |det Z_g|²) with its error, and the nullity."""
+    """This holds what is added to the diagonal, log(Πα |det Z_g|²) with its error,
+    and the nullity.
+    """
 
     added: Array
     log_factor: Array
@@ -218,7 +220,9 @@ def _orthonormal(xp: ModuleType, Z: Array, dtype: DTypeLike) -> tuple[Array, ...
 
 
 def _pivoted_rows(xp: ModuleType, basis: Values) -> tuple[Values, Values]:
-    """Return the rows that Gram–Schmidt with pivoting picks from a basis, and their squared pivots."""
+    """Return the rows that Gram–Schmidt with pivoting picks from a basis,
+    and their squared pivots.
+    """
     count = basis.shape[1]
 
     def pick(state: tuple[Values, Values], _: None) -> tuple[tuple, tuple]:

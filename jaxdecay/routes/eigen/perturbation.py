@@ -57,7 +57,9 @@ class Change:
         self.mean = jnp.where(close, self.whole, self.whole / 2)
 
     def rotated(self) -> tuple[Array, Array]:
-        """Return the rotated eigenvectors U, and the change D that is left among close eigenvalues."""
+        """Return the rotated eigenvectors U,
+        and the change D that is left among close eigenvalues.
+        """
         half = self.mean @ self.turn
         second = half + half.conj().T
         turn = self.turn + self.pushes * second + self.turn @ self.turn / 2

@@ -67,7 +67,9 @@ def _scales(dtype: np.dtype) -> np.ndarray:
 
 
 def _edges(f: Function, lo: Array, hi: Array) -> Array:
-    """Return cells that cover [lo, hi], and shrink towards its ends and towards each singularity."""
+    """Return cells that cover [lo, hi],
+    and shrink towards its ends and towards each singularity.
+    """
     steps = (hi - lo) * _scales(lo.dtype)
     parts = [jnp.linspace(lo, hi, EVEN_CELLS + 1), lo + steps, hi - steps]
     for singularity in f._singularities():

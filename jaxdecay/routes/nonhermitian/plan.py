@@ -234,7 +234,9 @@ def _zero(A: Operator) -> Array:
 
 
 def _slack(request: Request, shifts: tuple[Array, ...]) -> Array:
-    """Return how far the diagonal moves by rounding the shifts, their sum, and a Kronecker sum's."""
+    """Return how far the diagonal moves by rounding the shifts, their sum,
+    and a Kronecker sum's.
+    """
     return assembly_error(frozen(request.A._bare()), _shift_error(frozen(shifts), _zero(request.A)))
 
 

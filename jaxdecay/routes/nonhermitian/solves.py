@@ -32,7 +32,9 @@ DOMINANT = 1e-7  # of the largest entry; the Gram matrix could not show a smalle
 def solved(
     request: Request, A: NonHermitian, shift: Array, shift_error: Array, v: Array
 ) -> BlockResult:
-    """Solve to the working precision, for every diagonal within `shift_error` of the shifted one."""
+    """Solve to the working precision,
+    for every diagonal within `shift_error` of the shifted one.
+    """
     slack = _rounding(*frozen((A._main, shift)), shift_error)
     least = None
     try:
@@ -100,7 +102,9 @@ def _on_host(
 
 @hosted()
 def _rounding(xp: ModuleType, diagonal: Array, shift: Array, shift_error: Array) -> Array:
-    """Return the error of adding the shift in the matrix's own precision, plus the `shift_error`."""
+    """Return the error of adding the shift in the matrix's own precision,
+    plus the `shift_error`.
+    """
     sizes = xp.minimum(eps(diagonal) * (abs(diagonal).max() + 2 * abs(shift)), 2 * abs(shift))
     return xp.asarray(sizes + shift_error)
 

@@ -83,7 +83,9 @@ def _admitted(
 
 
 def _known_hops(A: Operator, plan: EntryColumns, needed: bool) -> np.ndarray | int:
-    """Return the hops within the factors that are graphs, if `needed` or cheap to find, or else 0."""
+    """Return the hops within the factors that are graphs,
+    if `needed` or cheap to find, or else 0.
+    """
     if not (needed or plan.sources[0].size <= LARGEST_BATCH):
         return 0
     hops = np.zeros(plan.targets[0].shape, np.int32)

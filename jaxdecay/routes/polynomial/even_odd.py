@@ -25,7 +25,9 @@ FFT_ULPS = 8
 
 
 def _parts(fold: Fold, count: int) -> tuple[Array, Array]:
-    """Return the coefficients of g and h, as two rows of `count`, and the mean size of the samples."""
+    """Return the coefficients of g and h, as two rows of `count`,
+    and the mean size of the samples.
+    """
     half_angles = jnp.asarray(np.cos(_angles(count) / 2), fold.delta.dtype)
     y = jnp.sqrt(fold.delta**2 + (1 - fold.delta**2) * half_angles**2)
     x = fold.centre + fold.radius * jnp.stack([y, -y])

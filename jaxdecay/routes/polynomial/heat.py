@@ -26,7 +26,9 @@ FEW_TIMES = 64  # the search for so few does not repay optimising
 
 
 def unit_heat(taus: Array, interval: Interval) -> tuple[Function, Array, Array, Array]:
-    """Return the stacked functions e^(−τ(x − anchor)) of size 1, their interval, and the anchors."""
+    """Return the stacked functions e^(−τ(x − anchor)) of size 1, their interval,
+    and the anchors.
+    """
     lo, hi = widened(*lax.stop_gradient(interval))
     anchors = jnp.where(taus.real >= 0, lo, hi)
     return Shifted(Exp(-taus), -anchors), lo, hi, anchors

@@ -102,7 +102,9 @@ class Family(NamedTuple):
         )
 
     def column(self, A: Operator, j: tuple[Array, ...]) -> tuple[Array, Array, list[Array]]:
-        """Return column j on a window, of shape (functions, *window), its errors, and its corner."""
+        """Return column j on a window, of shape (functions, *window), its errors,
+        and its corner.
+        """
         # Lanczos' residual looks one step further than its polynomial.
         reach = self.scheme.capacity + (self.scheme.method == "lanczos")
         whole = self.scheme.method_for(A) not in ("chebyshev", "lanczos")

@@ -56,7 +56,9 @@ def lanczos(B: Operator, start: Array, degree: int) -> Basis:
 
 
 def project(f: Function, basis: Basis, lo: Array, hi: Array) -> tuple[Array, Array]:
-    """Return V f(T) e₁, and an error bound that is small if the basis spans an invariant subspace."""
+    """Return V f(T) e₁,
+    and an error bound that is small if the basis spans an invariant subspace.
+    """
     alphas, betas = basis.bands
     half_width = (hi - lo) / 2
     small = jnp.diag(alphas) + jnp.diag(betas[:-1], 1) + jnp.diag(betas[:-1], -1)

@@ -64,7 +64,9 @@ def fit_on(
     share: float,
     capacity: int,
 ) -> Fit:
-    """Return the fit of f(x + the sum of `shifts`) on [lo, hi], within `tol` or with `count` poles."""
+    """Return the fit of f(x + the sum of `shifts`) on [lo, hi],
+    within `tol` or with `count` poles.
+    """
     return in_chunks(lambda: _fit(f, shifts, lo, hi, tol, count, share, capacity))()
 
 

@@ -94,7 +94,9 @@ class _Solves:
         return self._routes(Workload(run, 1, block.columns, block.length or 1.0))
 
     def for_diagonal(self, summed: bool, null: Array | None, by_columns: bool) -> Iterator[Route]:
-        """Offer routes to the diagonal or the trace: from the factors, or else from every column."""
+        """Offer routes to the diagonal or the trace: from the factors,
+        or else from every column.
+        """
         n = self.request.A.shape[0]
         copies = n if summed else 1
 

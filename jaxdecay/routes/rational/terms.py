@@ -37,7 +37,9 @@ class CauchyTerm(NamedTuple):
         return not (lifted or parts_of_kind(self.leaf, FermiDirac))
 
     def is_exact(self, summed: bool = False) -> bool:
-        """Return whether one factorisation gives the term: an inverse, or the trace of a logarithm."""
+        """Return whether one factorisation gives the term: an inverse,
+        or the trace of a logarithm.
+        """
         return isinstance(self.leaf, (Inverse, Log) if summed and self.is_real else Inverse)
 
 

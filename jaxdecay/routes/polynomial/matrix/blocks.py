@@ -21,7 +21,9 @@ FILL = 8  # a pattern counts as a band if that holds at most this many times its
 
 
 def width_as_band(A: Operator) -> int | None:
-    """Return the bandwidth of a single matrix in its best order, unless that band is mostly empty."""
+    """Return the bandwidth of a single matrix in its best order,
+    unless that band is mostly empty.
+    """
     if isinstance(A, Banded):
         return A.bandwidth
     if len(A.grid) > 1:
@@ -42,7 +44,9 @@ def block_shape(width: int) -> tuple[int, int]:
 
 
 def as_block_diagonals(xp: ModuleType, bands: AnyArray, before: int, after: int) -> AnyArray:
-    """Return a matrix in band storage as block diagonals, between so many block columns of zeros."""
+    """Return a matrix in band storage as block diagonals,
+    between so many block columns of zeros.
+    """
     width = bands.shape[0] - 1
     n = bands.shape[1]
     m, levels = block_shape(width)
@@ -72,7 +76,9 @@ def as_diagonals(xp: ModuleType, X: AnyArray) -> Any:
 
 
 def level_norms(xp: ModuleType, X: Any) -> Any:
-    """Return a bound on the 2-norm of each block diagonal of X: the largest of its blocks' norms."""
+    """Return a bound on the 2-norm of each block diagonal of X: the largest of
+    its blocks' norms.
+    """
     if X.shape[-1] == 1:
         return max_or_nan(abs(X), axis=(1, 2, 3))
     return xp.sqrt(max_or_nan(xp.einsum("atij,atij->ati", X, X.conj()).real.sum(axis=2), axis=1))

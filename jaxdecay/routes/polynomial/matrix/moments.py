@@ -20,7 +20,9 @@ from jaxdecay.routes.polynomial.series import Series
 
 
 class Measure(NamedTuple):
-    """A measure is given by its moments on `interval`, of shape (K + 1, *rows), and their rounding."""
+    """A measure is given by its moments on `interval`, of shape (K + 1, *rows),
+    and their rounding.
+    """
 
     moments: Array
     interval: Interval

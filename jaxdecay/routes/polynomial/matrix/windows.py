@@ -85,7 +85,9 @@ class BandWindows:
 
 
 class BandWindow:
-    """A band's window works on block diagonals. twice[s, a, t] is diagonal s of 2B, at row a of t."""
+    """A band's window works on block diagonals. twice[s, a, t] is diagonal s of 2B,
+    at row a of t.
+    """
 
     def __init__(self, twice: np.ndarray, first: int, width: int, stored: int) -> None:
         self.twice = twice
