@@ -1,7 +1,7 @@
 """Bounds on the entries of f(A), for banded, sparse and Kronecker-sum matrices."""
 
 from jaxdecay import functions
-from jaxdecay.operators import Banded, KroneckerSum, NonHermitian, Operator, Sparse
+from jaxdecay.operators import Banded, KroneckerSum, NonHermitian, Operator, Sparse, Stencil, kron
 from jaxdecay.routes.result import Approximation
 from jaxdecay.verbs.apply import apply
 from jaxdecay.verbs.bound import bound, bound_surface, log_bound
@@ -23,6 +23,7 @@ __all__ = [
     "NonHermitian",
     "Operator",
     "Sparse",
+    "Stencil",
     "apply",
     "bound",
     "bound_surface",
@@ -34,6 +35,7 @@ __all__ = [
     "expm_columns",
     "functions",
     "gap",
+    "kron",
     "log_bound",
     "radius",
     "spectrum",

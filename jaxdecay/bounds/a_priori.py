@@ -11,7 +11,8 @@ from jaxdecay.bounds import entries, surfaces
 from jaxdecay.bounds.outcome import Outcome
 from jaxdecay.bounds.problems import setting_for, spans_of
 from jaxdecay.inequalities.setting import Problem, Setting
-from jaxdecay.operators import Banded
+from jaxdecay.operators import Banded, Matrix
+from jaxdecay.operators.slabs import Slabs
 
 
 class Bounds(NamedTuple):
@@ -48,8 +49,12 @@ def on_column(problem: Problem, column: Sequence[Values], method: str) -> Bounds
     offsets = [m._offsets(*pair) for m, *pair in zip(problem.patterns, rows, column, strict=True)]
     spans = spans_of(problem, offsets)
     setting = setting_for(problem, method)
-    in_bands = tuple(
-        k for k, m in enumerate(problem.factors) if isinstance(m, Banded) and m.bandwidth
-    )
+    in_bands = tuple(k for k, m in enumerate(problem.factors) if _is_open_band(m))
     outcome = surfaces.on_grid(problem.f, setting, offsets, list(column), method, spans, in_bands)
     return Bounds(outcome, setting, offsets, rows, list(column))
+
+
+def _is_open_band(factor: Matrix) -> bool:
+    """Return whether the offsets in this factor are |i − j|."""
+    is_ring = isinstance(factor, Slabs) and factor.is_ring
+    return isinstance(factor, Banded) and factor.bandwidth > 0 and not is_ring

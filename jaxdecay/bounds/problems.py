@@ -16,6 +16,7 @@ from jaxdecay.inequalities import METHODS
 from jaxdecay.inequalities.base import Inequality
 from jaxdecay.inequalities.setting import Axis, Problem, Setting
 from jaxdecay.operators import Banded, Matrix, NonHermitian, Operator, Sparse
+from jaxdecay.operators.slabs import Slabs
 from jaxdecay.quadrature import Frame
 from jaxdecay.spectra import ends
 from jaxdecay.spectra.admission import admit_within
@@ -93,23 +94,26 @@ def _is_wide(A: Operator) -> bool:
 def setting_for(problem: Problem, *methods: str) -> Setting:
     """What the inequalities of these methods need to know."""
     needs = {}
+    slabs = [factor for factor in problem.factors if isinstance(factor, Slabs)]
     for method in map(METHODS.__getitem__, methods):
         suited = [each for each in method if each.hermitian != bool(problem.general)]
-        for each in suited:
+        suited = [each for each in suited if isinstance(each, problem.only)]
+        for each in (each for each in suited if each.serves_slabs or not slabs):
             if (needed := each.needs(problem, alone=len(suited) == 1)) is not None:
                 needs[each.name] = each, needed
-    f, interval, factors, _, regions = problem
+    f, interval, factors, _, regions, _ = problem
     spectra = [interval_of(factor) for factor in factors] if factors[1:] else None
     strides = tuple(factor._stride for factor in problem.patterns) or (1,)
+    shares_steps = any(band.shares_steps for band in slabs)
     readers, needed = zip(*needs.values(), strict=True) if needs else ((), ())
-    return _describe(f, interval, spectra, regions, needed, readers, strides)
+    return _describe(f, interval, spectra, regions, needed, readers, strides, shares_steps)
 
 
 def _is_small(*inputs: object) -> bool:
     return sum(getattr(leaf, "size", 0) for leaf in jax.tree.leaves(inputs)) <= SMALL
 
 
-@compiled("readers", "strides", quick=_is_small)
+@compiled("readers", "strides", "shares_steps", quick=_is_small)
 def _describe(
     f: Function,
     interval: Interval,
@@ -118,6 +122,7 @@ def _describe(
     needed: tuple[object, ...],
     readers: tuple[Inequality, ...],
     strides: tuple[int, ...],
+    shares_steps: bool,
 ) -> Setting:
     frame = Frame.around(*interval)
     frames = tuple(Frame.around(*widened(*each)) for each in spectra) if spectra else (frame,)
@@ -125,8 +130,9 @@ def _describe(
     if whole:  # the real parts may span far less than the matrix's size
         frame = frame._replace(unit=binary_scale(jnp.maximum(frame.unit / 2, whole.size)))
         frames = (frame,) * len(regions)
+    first_counted = len(strides) - 1 if shares_steps else 0
     axes = tuple(
-        Axis((each.hi - each.lo) / 2 * frame.per_unit, stride, index)
+        Axis((each.hi - each.lo) / 2 * frame.per_unit, stride, index, index >= first_counted)
         for index, (each, stride) in enumerate(zip(frames, strides, strict=True))
     )
     setting = Setting(frame, axes, frames, {}, regions=whole)
@@ -136,7 +142,7 @@ def _describe(
 
 def spans_of(problem: Problem, offsets: list[Values]) -> tuple[int, ...]:
     """One more than each factor's greatest offset. A plain call's shapes ignore the column."""
-    seen = [known(offset) if is_traced(frozen(problem)) else None for offset in offsets]
+    seen = [known(offset) if is_traced(frozen(problem[:-1])) else None for offset in offsets]
     return tuple(
         o.size if s is None else int(s.max()) + 1 for o, s in zip(offsets, seen, strict=True)
     )

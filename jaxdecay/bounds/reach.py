@@ -42,19 +42,24 @@ def search_radii(
 
 @compiled()
 def search_tail_radii(
-    f: Function, setting: Setting, extents: list[Extent], log_tol: Array | float, ok: Flag
+    f: Function,
+    setting: Setting | list[Setting],
+    extents: list[Extent],
+    log_tol: Array | float,
+    ok: Flag,
 ) -> tuple[Array, Array]:
     """Radii whose tail is within the tolerance, none of which can be lowered; and whether found.
 
     The first round gives each factor an equal share of the tolerance. The second spends the rest.
     """
     count = len(extents)
+    dtype = (setting[0] if isinstance(setting, list) else setting).frame.lo.dtype
     log_shares = np.log(np.append(np.arange(1, count + 1) / count, [1.0] * (count - 1)))
 
     def lower_one(turn: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         radii, has_bound = state
         axis = turn % count
-        allowed = log_tol + jnp.asarray(log_shares, setting.frame.lo.dtype)[turn]
+        allowed = log_tol + jnp.asarray(log_shares, dtype)[turn]
         Search = tuple[Array, Array, Array, Array]  # the range, the stride, and `has_bound`
 
         def narrow(search: Search) -> Search:

@@ -24,7 +24,9 @@ MOST_LOST = 0.3  # in the logarithm, to the difference between the intervals
 def is_offered(plan: BoundPlan) -> bool:
     """Whether the types allow it: tridiagonal factors, and a measure like that of x^(−1/2)."""
     rates = plan.setting.facts.get(Walk().name)
-    if not rates or not all(each and each.log_w.size == 1 for each in rates):
+    if not rates or not all(
+        each and each.log_w.size == 1 and each.has_walk is None for each in rates
+    ):
         return False
     if plan.uses(Inequality, Detail.ENTRY) or not (plan.cauchy and plan.cauchy.sharpest):
         return False

@@ -24,7 +24,7 @@ from jax import Array
 from jaxdecay import quadrature
 from jaxdecay._elementary import log_add_exp
 from jaxdecay._numerics import LOG_HUGE, LOG_INFINITY, LOG_ZERO, log_abs, log_sum_exp
-from jaxdecay._tracing import compiled
+from jaxdecay._tracing import compiled, poison
 from jaxdecay._types import Values
 from jaxdecay.bounds.entries import log_bounds, log_sum
 from jaxdecay.bounds.outcome import Outcome, exp_up, outcome, plans_for
@@ -33,6 +33,7 @@ from jaxdecay.functions.base import Function
 from jaxdecay.inequalities.base import Detail, LaplaceKernel
 from jaxdecay.inequalities.setting import Axis, Place, Setting
 from jaxdecay.operators import Banded, Matrix, NonHermitian, Sparse
+from jaxdecay.operators.slabs import Slabs
 from jaxdecay.quadrature import round_up
 from jaxdecay.quadrature.nodes import Time
 
@@ -58,6 +59,7 @@ class Extent(eqx.Module):
     farthest: Values
     balls: Values | None
     is_band: bool = eqx.field(static=True)
+    is_ring: bool = eqx.field(static=True)
 
     @classmethod
     def of(cls, factor: Matrix | NonHermitian) -> "Extent":
@@ -65,7 +67,9 @@ class Extent(eqx.Module):
             factor._is_band if isinstance(factor, NonHermitian) else isinstance(factor, Banded)
         )
         balls = factor._graph.largest_balls if isinstance(factor, Sparse) else None
-        return cls(float(factor.shape[0]), np.int32(factor._greatest_offset()), balls, is_band)
+        is_ring = isinstance(factor, Slabs) and factor.is_ring
+        farthest = np.int32(factor._greatest_offset())
+        return cls(float(factor.shape[0]), farthest, balls, is_band, is_ring)
 
     def blocks(self, radius: Array, like: Array) -> tuple[Array, Array]:
         """The first offset of each block past the radius, and the log of the most entries that a
@@ -82,7 +86,9 @@ class Extent(eqx.Module):
         """L: for a band, above the Lebesgue constant of Dirichlet's kernel; for a graph, the root
         of the most entries that a row keeps.
         """
-        if self.balls is None:
+        if self.is_ring:
+            constant = 2 + jnp.log(2 * radius.astype(like.dtype) + 1)
+        elif self.balls is None:
             constant = 1.44 + 4 / math.pi**2 * jnp.log(2 * radius.astype(like.dtype) + 1)
         else:
             constant = jnp.sqrt(jnp.take(self.balls, radius, mode="clip").astype(like.dtype))
@@ -91,14 +97,41 @@ class Extent(eqx.Module):
 
 @compiled("logarithm")
 def beyond_radii(
-    f: Function, setting: Setting, extents: Sequence[Extent], radii: Array, logarithm: bool = False
+    f: Function,
+    setting: Setting | list[Setting],
+    extents: Sequence[Extent],
+    radii: Array,
+    logarithm: bool = False,
 ) -> Outcome:
-    """The bound, or its log, for one radius in each factor."""
+    """Return the bound, or its log, for one radius in each factor.
+
+    A stencil has a setting for each of its axes.
+    """
+    if isinstance(setting, list):
+        return _beyond_box(f, setting, extents, radii, logarithm)
     plans = plans_for(f, setting, "best")
     logs = [round_up(log_size, _log_tail(plan, extents, radii)) for log_size, plan in plans]
     is_empty = (radii >= jnp.stack([extent.farthest for extent in extents])).all()
     total = jnp.where(is_empty, -jnp.inf, log_sum(logs))
     return outcome(total if logarithm else exp_up(total), plans, total < jnp.inf)
+
+
+def _beyond_box(
+    f: Function, settings: list[Setting], extents: Sequence[Extent], radii: Array, logarithm: bool
+) -> Outcome:
+    """What lies outside a box is the sum of each axis's tail, cut along the axes before it."""
+    like = settings[0].frame.lo
+    log_cuts = jnp.zeros_like(like)
+    tails = []
+    logs = []
+    for setting, extent, radius in zip(settings, extents, radii, strict=True):
+        tails.append(beyond_radii(f, setting, [extent], radius[None], logarithm=True))
+        logs.append(tails[-1].values + log_cuts)
+        log_cuts += jnp.log(extent.cutting_constant(radius, like))
+    total = log_sum(logs)
+    applies = jnp.stack([tail.applies for tail in tails]).all()
+    converged = jnp.stack([tail.converged for tail in tails]).all()
+    return Outcome(poison(total if logarithm else exp_up(total), converged), applies, converged)
 
 
 def _log_tail(plan: BoundPlan, extents: Sequence[Extent], radii: Array) -> Array:

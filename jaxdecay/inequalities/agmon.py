@@ -1,7 +1,7 @@
 """The Laplace kernel that sees wells on the diagonal, and hopping that varies along a band."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -12,17 +12,17 @@ from jaxdecay import _elementary as elementary
 from jaxdecay._checks import check_size
 from jaxdecay._numerics import LOG_RANGE, eps, fold, least, log_size, min_or_nan
 from jaxdecay._tracing import known
-from jaxdecay._types import SciPyMatrix
 from jaxdecay.functions.base import Function
 from jaxdecay.inequalities.base import Detail, LaplaceKernel
 from jaxdecay.inequalities.setting import Axis, Hypotheses, Place, Problem, Setting
-from jaxdecay.operators import Banded
+from jaxdecay.operators import Banded, Matrix
 from jaxdecay.operators.bands import upper_bands, without_tails
+from jaxdecay.operators.slabs import Slabs
 from jaxdecay.quadrature.measures import Atoms
 from jaxdecay.quadrature.nodes import Time
 
 DEPTHS = np.geomspace(2.0**-7, 2.0**6, 24)  # a − E, in units of the mean Gershgorin radius
-LEAST_ROOM = 1 / 16  # the share of a − E that every row keeps
+LEAST_BUDGET = 1 / 16  # the share of a − E that every row keeps
 NEWTON_STEPS = 3
 MOST_ENTRIES = 2**17  # below the diagonal of a factor, up to which "best" pays for the tables
 
@@ -50,20 +50,18 @@ class Agmon(LaplaceKernel):
     detail = Detail.ENTRY
     real_only = kinked = True
 
-    def needs(self, problem: Problem, alone: bool) -> list[Array | None] | None:
-        bands = [m.bands if isinstance(m, Banded) else None for m in problem.factors]
-        if alone and any(each is None for each in bands):
+    def needs(self, problem: Problem, alone: bool) -> list[Banded | None] | None:
+        bands = [m._bare() if _is_open_band(m) else None for m in problem.factors]
+        if alone and any(band is None for band in bands):
             return None
         if not alone:
-            bands = [
-                b if _may_gain(m) else None for m, b in zip(problem.factors, bands, strict=True)
-            ]
-        for each in bands:
-            size = 0 if each is None else 2 * DEPTHS.size * each.size
+            bands = [band if _may_gain(band) else None for band in bands]
+        for band in bands:
+            size = 0 if band is None else 2 * DEPTHS.size * band.bands.size
             check_size(size, 'The tables for "agmon"', 'Use method="best".')
         return bands if any(b is not None for b in bands) and self.has_measure(problem) else None
 
-    def read(self, needed: list[Array | None], f: Function, setting: Setting) -> object:
+    def read(self, needed: list[Banded | None], f: Function, setting: Setting) -> object:
         frame = setting.frame
         frames = setting.factor_frames
         mixtures = [self.measure(g, frame.lo) for _, g in f._summands()]
@@ -75,13 +73,19 @@ class Agmon(LaplaceKernel):
         excess = whole - sum(ends) + (len(ends) - 1) * eps(whole) * sum(map(jnp.abs, ends))
         slack = jnp.maximum(excess, 0) * frame.per_unit
         tables: list[Distances | None] = []
-        for bands, end in zip(needed, ends, strict=True):
-            if bands is None:
+        for band, end in zip(needed, ends, strict=True):
+            if band is None:
                 tables.append(None)
                 continue
-            heights = jnp.where(backward, -bands[0].real, bands[0].real) - end
-            moduli = jnp.exp(log_size(bands * frame.per_unit))
-            tables.append(_distances(heights * frame.per_unit, moduli, slack))
+            moduli = jnp.exp(log_size(band.bands * frame.per_unit))
+            if isinstance(
+                band, Slabs
+            ):  # each axis has the whole interval, and a share of the wells
+                discs = (jnp.where(backward, -band.discs[1], band.discs[0]) - end) * frame.per_unit
+                tables.append(_distances(discs, moduli, jnp.zeros_like(slack), band.axes))
+            else:
+                heights = jnp.where(backward, -band._diagonal(), band._diagonal()) - end
+                tables.append(_distances(heights * frame.per_unit, moduli, slack))
         return backward, tables
 
     def log_bound(self, time: Time, place: Place, axis: Axis, hypotheses: Hypotheses) -> Array:
@@ -105,7 +109,14 @@ class Agmon(LaplaceKernel):
         return jnp.where((time.value < 0) == backward, jnp.minimum(least(lines, -1), 0), 0)
 
 
-def _may_gain(matrix: SciPyMatrix) -> bool:
+def _is_open_band(matrix: Matrix) -> TypeGuard[Banded]:
+    """φ must be single-valued, and an entry's cost must depend on one axis alone."""
+    if isinstance(matrix, Slabs):
+        return not (matrix.is_ring or matrix.shares_steps)
+    return isinstance(matrix, Banded)
+
+
+def _may_gain(matrix: Banded | None) -> bool:
     """False for a Toeplitz matrix, or one that differs only in its ends or signs."""
     if not isinstance(matrix, Banded) or matrix._has_constant_diagonal():
         return False
@@ -120,8 +131,12 @@ def _may_gain(matrix: SciPyMatrix) -> bool:
     return any(np.ptp(row) > 0 for row in rows)
 
 
-def _distances(heights: Array, moduli: Array, slack: Array) -> Distances:
-    """From the diagonal of M − a and the moduli of the bands. Arrays end in (row, energy)."""
+def _distances(heights: Array, moduli: Array, slack: Array, axes: int | None = None) -> Distances:
+    """Return the tables, from the diagonal of M − a and the moduli of the bands.
+
+    For one of so many `axes` of a stencil, the `heights` are the left ends of the discs instead.
+    Arrays end in (row, energy).
+    """
     if moduli.shape[0] == 1:
         moduli = jnp.pad(moduli, ((0, 1), (0, 0)))
     width = moduli.shape[0] - 1
@@ -132,12 +147,13 @@ def _distances(heights: Array, moduli: Array, slack: Array) -> Distances:
     radii = sides.sum(axis=(0, 1)) * (1 + (2 * width + 2 * LOG_RANGE) * ulp)
     depths = jnp.maximum(radii.mean(), ulp) * DEPTHS.astype(heights.dtype)
     # V mixes Gershgorin's diagonal with a: as much of the first as stays above E, if it helps.
-    discs = heights - 2 * ulp * jnp.abs(heights) - radii
-    free = (1 - LEAST_ROOM) * depths
+    discs = heights - 2 * ulp * jnp.abs(heights) - (0 if axes else radii)
+    free = (1 - LEAST_BUDGET) * depths
     share = jnp.where(discs.mean() > 0, free / jnp.maximum(-least(discs, 0), free), 0)
-    room = (depths + share * discs[:, None]) * (1 - 4 * ulp / LEAST_ROOM)
-    slopes = _row_slopes(jnp.maximum(sides.sum(axis=0), ulp**2), room)
-    portions = room / jnp.maximum((sides > ulp**2).sum(axis=(0, 1)) + width * ulp, 1)[:, None]
+    share = jnp.minimum(share, (1 - 2 * ulp) / axes) if axes else share
+    budget = (depths + share * discs[:, None]) * (1 - 4 * ulp / LEAST_BUDGET)
+    slopes = _row_slopes(jnp.maximum(sides.sum(axis=0), ulp**2), budget)
+    portions = budget / jnp.maximum((sides > ulp**2).sum(axis=(0, 1)) + width * ulp, 1)[:, None]
     slopes, portions = (jnp.pad(x, ((0, width), (0, 0)), "edge") for x in (slopes, portions))
 
     def for_both_ends(limits: Array, offset: int | Array) -> Array:
@@ -149,7 +165,7 @@ def _distances(heights: Array, moduli: Array, slack: Array) -> Distances:
 
     def by_portions(offset: int | Array) -> Array:
         size = jnp.maximum(below[offset], ulp**2)[:, None]
-        # The entries that were raised share one more part in 1/ulp of the room.
+        # The entries that were raised share one more part in 1/ulp of the budget.
         share = jnp.where(size > ulp**2, 1 - 4 * width * ulp, ulp)
         return _acosh1p(for_both_ends(portions, offset) * (share / size)) / offset
 
@@ -175,10 +191,10 @@ def _potential(lengths: Callable[[int | Array], Array], width: int) -> tuple[Arr
     return potential, lax.stop_gradient(rounding)
 
 
-def _row_slopes(weights: Array, room: Array) -> Array:
-    """For each row, a t just below the root of Σ_k weights[k − 1] (cosh kt − 1) = room."""
-    k = jnp.arange(1, weights.shape[0] + 1, dtype=room.dtype)[:, None, None]
-    shares = weights[..., None] / room
+def _row_slopes(weights: Array, budget: Array) -> Array:
+    """For each row, a t just below the root of Σ_k weights[k − 1] (cosh kt − 1) = budget."""
+    k = jnp.arange(1, weights.shape[0] + 1, dtype=budget.dtype)[:, None, None]
+    shares = weights[..., None] / budget
     if k.size == 1:
         return _acosh1p(1 / shares[0])
     start = least(_acosh1p(1 / shares) / k, 0)

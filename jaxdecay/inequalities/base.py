@@ -31,6 +31,7 @@ class Inequality:
     """What it needs to know of A and of f, whether it holds, and in each kind its `log_bound`."""
 
     hermitian = True  # the kind of matrix that it is for; it never sees the other
+    serves_slabs = True  # it holds for the norms of blocks, so for one axis of a stencil
     detail = Detail.DISTANCE
     real_only = False  # its measure must lie on the real axis
     complete = True  # it bounds every entry, so a method that lists it applies wherever it holds

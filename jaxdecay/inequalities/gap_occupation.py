@@ -36,6 +36,7 @@ class Occupation(DirectBound):
     over ω = (2n + 1)π/β in place of the integral, with c = μ. Off the diagonal 1/2 bounds both.
     """
 
+    serves_slabs = False
     detail = Detail.OFFSET
 
     def needs(self, problem: Problem, alone: bool) -> list[Matrix] | None:

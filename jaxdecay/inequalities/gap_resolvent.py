@@ -63,6 +63,7 @@ class GapChebyshev(GapKernel):
 class GapHopping(GapKernel):
     """The bound of `hopping_in_gap`."""
 
+    serves_slabs = False
     detail = Detail.OFFSET
 
     def needs(self, problem: Problem, alone: bool) -> list[Matrix] | None:

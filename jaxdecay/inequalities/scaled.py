@@ -39,6 +39,7 @@ class Scaled(CauchyKernel):
 
     detail = Detail.ENTRY
     real_only = True
+    serves_slabs = False
 
     def needs(self, problem: Problem, alone: bool) -> tuple[Matrix, Interval] | None:
         if len(problem.factors) != 1 or not self.has_measure(problem):

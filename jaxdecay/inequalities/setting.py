@@ -21,7 +21,7 @@ class Problem(NamedTuple):
 
     With no factors it stands for every matrix that has this spectrum. A matrix that is not
     Hermitian has `general` factors instead, with their `regions`; the interval is then that of
-    `Regions.real`.
+    `Regions.real`. If `only` some kinds of inequality hold for the factors, it lists those.
     """
 
     f: Function
@@ -29,6 +29,7 @@ class Problem(NamedTuple):
     factors: tuple[Matrix, ...]
     general: tuple[NonHermitian, ...] = ()
     regions: tuple[Regions, ...] = ()
+    only: tuple[type, ...] = (object,)
 
     @property
     def patterns(self) -> Sequence[Matrix | NonHermitian]:
@@ -50,15 +51,23 @@ class Place(NamedTuple):
 
 
 class Axis(eqx.Module):
-    """Factor number `index`, or the matrix taken as one. A step covers `stride` offsets."""
+    """Factor number `index`, or the matrix taken as one. A step covers `stride` offsets.
+
+    Where one step may move along several axes, only one of them `counts` in the distance.
+    """
 
     half_width: Array
     stride: int = eqx.field(static=True, default=1)
     index: int = eqx.field(static=True, default=0)
+    counts: bool = eqx.field(static=True, default=True)
 
     def steps(self, offset: Array) -> Array:
         """The distance d = ⌈offset / stride⌉."""
-        return (-(-offset // self.stride)).astype(self.half_width.dtype)
+        return self.whole_steps(offset).astype(self.half_width.dtype)
+
+    def whole_steps(self, offset: Array) -> Array:
+        """The same as an integer."""
+        return -(-offset // self.stride) if self.counts else 0 * offset
 
     def fraction(self, offset: Array) -> Array:
         """The paper's distance m = offset / stride, which is at most d."""
@@ -82,7 +91,7 @@ class Setting(NamedTuple):
 
     def steps(self, offsets: Sequence[Array]) -> list[Array]:
         """The distance in each factor."""
-        return [-(-offset // axis.stride) for offset, axis in zip(offsets, self.axes, strict=True)]
+        return [axis.whole_steps(offset) for offset, axis in zip(offsets, self.axes, strict=True)]
 
     def span(self, sizes: Sequence[int]) -> int:
         """One more than the greatest distance, if each factor's offsets are below its size."""

@@ -12,7 +12,7 @@ Q that the tilted walk ends at i − j.
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
@@ -29,6 +29,7 @@ from jaxdecay._numerics import (
     eps,
     fold,
     log_size,
+    log_sum_exp,
     max_or_nan,
     min_or_nan,
     tiny,
@@ -40,6 +41,8 @@ from jaxdecay.inequalities.base import Detail, LaplaceKernel
 from jaxdecay.inequalities.hopping import LOG_GREATEST_TERM, Hopping, best_hopping_angle
 from jaxdecay.inequalities.setting import Axis, Hypotheses, Place, Problem, Setting
 from jaxdecay.operators import Banded
+from jaxdecay.operators.slabs import Slabs
+from jaxdecay.quadrature import Frame
 from jaxdecay.quadrature.nodes import Time
 
 SUMMED_NODES = 17  # of the trapezoidal rule, nearest to φ = 0; the others are bounded together
@@ -56,10 +59,13 @@ TiltedRates = Callable[[int | Array], tuple[Array, Array]]
 class Rates(NamedTuple):
     """Of one factor, in the frame's units: log w_k for k ≥ 1, and how much faster than the frame's
     interval the walk's bound may grow, for τ > 0 and for τ < 0.
+
+    An axis of a stencil also says whether it `has_walk`. Its excess is a share of the stencil's.
     """
 
     log_w: Array
     excess: Array
+    has_walk: Array | None = None
 
 
 class Walk(LaplaceKernel):
@@ -84,6 +90,8 @@ class Walk(LaplaceKernel):
     ) -> list[Rates | None]:
         frame = setting.frame
         frames = setting.factor_frames
+        if slabs := [band for band in needed if isinstance(band, Slabs)]:
+            return list(_rates_of_slabs(slabs, frame))
         # The weights refer to the whole interval, which may be tighter than the factors' sum.
         whole = jnp.stack([frame.lo, -frame.hi])
         ends = jnp.stack([jnp.stack([each.lo, -each.hi]) for each in frames])
@@ -104,9 +112,14 @@ class Walk(LaplaceKernel):
         return hypotheses.facts[axis.index] is not None
 
     def log_bound(self, time: Time, place: Place, axis: Axis, hypotheses: Hypotheses) -> Array:
-        log_w, excess = hypotheses.facts[axis.index]
-        offset = jnp.asarray(place.offset).astype(log_w.dtype)
-        return _hermitian(time.log_real, log_w, lead_at(time, excess), offset)
+        own = hypotheses.facts[axis.index]
+        lead = lead_at(time, own.excess)
+        if own.has_walk is not None:
+            others = [rates for k, rates in enumerate(hypotheses.facts) if k != axis.index]
+            lead += sum(_overshoot(time, rates) for rates in others)
+            lead = jnp.where(own.has_walk, lead, math.exp(LOG_RANGE))
+        offset = jnp.asarray(place.offset).astype(own.log_w.dtype)
+        return _hermitian(time.log_real, own.log_w, lead, offset)
 
 
 class HoppingBesideWalk(Hopping):
@@ -116,6 +129,34 @@ class HoppingBesideWalk(Hopping):
         assert hypotheses.mixture
         walks = hypotheses.setting.facts.get(Walk().name)
         return not (walks and walks[axis.index] and quadrature.is_real(hypotheses.mixture))
+
+
+def _rates_of_slabs(slabs: list[Slabs], frame: Frame) -> Iterator[Rates]:
+    """The axes share the stencil's excess, in proportion to their rates. A ring takes none."""
+    hopping = [band._hopping() for band in slabs]
+    whole = Interval(frame.lo, frame.hi)
+    excess = excess_over(whole, slabs[0].diagonal_ends, 2 * jnp.concatenate(hopping))
+    weights = [
+        0.0 if band.is_ring else w.sum() * frame.per_unit + eps(w)
+        for band, w in zip(slabs, hopping, strict=True)
+    ]
+    total = sum(weights) if any(not band.is_ring for band in slabs) else 1.0
+    for band, w, weight in zip(slabs, hopping, weights, strict=True):
+        share = weight / total * (1 + 4 * len(slabs) * eps(w))
+        own = in_units(excess * share, frame.per_unit, w.size)
+        yield Rates(log_size(w * frame.per_unit), own, band.has_walk)
+
+
+def _overshoot(time: Time, rates: Rates) -> Array:
+    """Return how far another axis's walk may pass its own cap, in the logarithm.
+
+    The walk bounds a stencil along all its axes at once. An axis that falls back on the cap leaves
+    this much unpaid, so the others pay it.
+    """
+    log_rate = time.log_real + LOG_2 + log_sum_exp(rates.log_w)
+    rate = jnp.exp(jnp.minimum(log_rate, LOG_RANGE)) * (1 - 4 * LOG_RANGE * eps(log_rate))
+    overshoot = lead_at(time, rates.excess) + log_bessel(rate)
+    return jnp.where((overshoot > 0) & rates.has_walk, overshoot, 0)
 
 
 def excess_over(interval: Interval, diagonal: Array, rates: Array) -> Array:

@@ -101,9 +101,9 @@ class Banded(Matrix):
         return cls(pack_bands(*triangle, width=width))
 
     @classmethod
-    def _unchecked(cls, bands: Array) -> Self:
+    def _unchecked(cls, bands: Array, **fields: object) -> Self:
         matrix = object.__new__(cls)
-        for name, value in (("bands", bands), ("_claims", {}), ("_toeplitz", False)):
+        for name, value in ({"bands": bands, "_claims": {}, "_toeplitz": False} | fields).items():
             object.__setattr__(matrix, name, value)
         return matrix
 

@@ -28,7 +28,7 @@ from jaxdecay._checks import (
 )
 from jaxdecay._numerics import eps, in_precision, real_dtype
 from jaxdecay._tracing import all_ok, compiled, host_value, hosted, known, on_device
-from jaxdecay._types import AnyArray, Flag, Interval, Module, Numbers
+from jaxdecay._types import AnyArray, Flag, Index, Interval, MatrixLike, Module, Numbers
 from jaxdecay.operators.claims import Claim
 from jaxdecay.operators.cures import refusal_without_symmetry
 
@@ -52,7 +52,7 @@ class Coordinates(NamedTuple):
 
 
 class Operator(Module):
-    """A matrix that is never formed: `Banded`, `Sparse`, `NonHermitian` or `KroneckerSum`.
+    """Any operator: a `Banded`, `Sparse`, `Stencil`, `NonHermitian` or `KroneckerSum`.
 
     `c * A`, `A / c`, `-A`, `A + B` and `A - B` are operators too, with nothing attached; for a
     Hermitian A, c is real. Use this class in annotations and `isinstance`; it is not meant to be
@@ -67,13 +67,15 @@ class Operator(Module):
 
     _certify: ClassVar[Callable[..., Any]]  # the layer above, `spectra.attached`, provides it
     _without_symmetry: ClassVar[Callable[..., Any]]  # and `nonhermitian` this conversion
+    _congruence_with: ClassVar[Callable[..., Any]]  # and `algebra` this product
+    _absorbs_summands: ClassVar[bool] = False  # a sum then takes its kind, in either order
 
     __array_ufunc__ = None  # lets a NumPy array on the left reach __rmul__ and __rmatmul__
 
     @property
     @abc.abstractmethod
     def grid(self) -> tuple[int, ...]:
-        """The sizes of the Kronecker factors; `(n,)` for a single matrix."""
+        """The sizes of the Kronecker factors or of a stencil's axes; `(n,)` for a single matrix."""
 
     @property
     @abc.abstractmethod
@@ -93,6 +95,12 @@ class Operator(Module):
 
     def __matmul__(self, v: Numbers) -> Array:
         """The product with a vector of shape `(n,)` or a block of shape `(n, k)`."""
+        if isinstance(v, Operator):
+            raise TypeError(
+                "A product of two operators is not Hermitian in general. For B A B, write "
+                "A.congruence(B); for A², that with A = Banded([jnp.ones(n)]). For A ⊗ B write "
+                "jd.kron(A, B), and for the product with a vector, A @ (B @ v)."
+            )
         return _multiply(self, self._as_operand(v))
 
     def __rmatmul__(self, v: Numbers) -> Array:
@@ -133,16 +141,56 @@ class Operator(Module):
         return self * -1.0
 
     def __add__(self, other: object) -> "Operator":
+        if isinstance(other, Operator) and other._absorbs_summands > self._absorbs_summands:
+            return other._plus(self, 1)
         return self._plus(other, 1)
 
     def __radd__(self, other: object) -> "Operator":
         return self if isinstance(other, int) and other == 0 else self + other  # as `sum` starts
 
     def __sub__(self, other: object) -> "Operator":
+        if isinstance(other, Operator) and other._absorbs_summands > self._absorbs_summands:
+            return (-other)._plus(self, 1)
         return self._plus(other, -1)
 
     def __rsub__(self, other: object) -> "Operator":
         return -self + other
+
+    @public
+    def diagonal(self) -> Array:
+        """The diagonal of the matrix itself. For that of f(A), call `jd.diagonal`.
+
+        Returns:
+            A flat array of shape `(n,)`. It is real if the operator is Hermitian.
+
+        >>> jd.Banded([[4.0, 5.0], [-1.0, 0.0]]).diagonal().tolist()
+        [4.0, 5.0]
+        """
+        check_size(self.shape[0], "The diagonal", "Take the diagonal of each factor.")
+        return _flat_diagonal([factor._bare() for factor in self._factors()])
+
+    @public
+    def congruence(self, B: MatrixLike) -> "Operator":
+        """The Hermitian operator B* A B, such as G C⁻¹ G or a Galerkin projection.
+
+        The values of both may be traced. The pattern is worked out once, and then kept.
+
+        Args:
+            B: An operator, or a SciPy matrix, `BCOO` or dense array of shape `(n, k)`.
+
+        Returns:
+            An operator of k rows, with nothing attached. It is a `Banded` if A is, and the result
+            fills half of a band. It is a `Stencil` if both are stencils, Kronecker sums of bands or
+            diagonal matrices on one grid. Otherwise it is a `Sparse`.
+
+        Raises:
+            ValueError: If A is not Hermitian, or B does not have n rows.
+
+        >>> G = jd.Banded.toeplitz([2.0, -1.0], n=100)
+        >>> jd.Banded([jnp.full(100, 0.5)]).congruence(G)
+        Banded(n=100, bandwidth=2, dtype=float64)
+        """
+        return type(self)._congruence_with(self, B)
 
     def to_dense(self) -> Array:
         """The matrix as an `(n, n)` array.
@@ -261,6 +309,14 @@ class Operator(Module):
         """The entries alone, with nothing attached."""
         return self._with()
 
+    def _flattened(self) -> "Operator":
+        """Return the operator whose `grid` is the sizes of its Kronecker factors."""
+        return self
+
+    def _flat_index(self, index: Index) -> Index:
+        """Return an index on this operator's grid as one on that operator's."""
+        return index
+
     def _times(self, c: Array) -> Self:
         leaves, structure = jax.tree.flatten(self._with())
         return jax.tree.unflatten(structure, _multiples(leaves, c))
@@ -372,6 +428,14 @@ def _multiply_from_left(operator: Operator, v: Array) -> Array:
 @compiled()
 def _multiply_by_adjoint(operator: Operator, v: Array) -> Array:
     return operator._transposed()._product()(v.conj()).conj()
+
+
+@hosted()
+def _flat_diagonal(xp: ModuleType, factors: list[Any]) -> Array:
+    total = xp.array(factors[0]._diagonal())
+    for factor in factors[1:]:
+        total = (total[:, None] + factor._diagonal()).ravel()
+    return total
 
 
 @hosted()

@@ -4,6 +4,7 @@ A seal is a checksum of the bits of the interval and, if the library certified i
 It is a float leaf, so operators still stack, and `jax.grad` still takes them.
 """
 
+import dataclasses
 import weakref
 from types import ModuleType
 
@@ -27,19 +28,26 @@ class Claim(eqx.Module):
 
     With no seal it has been checked already; such a claim never leaves the package. One that
     holds the `vectors` of its eigenvalues needs no seal either, since every use checks them.
+    One that `is_certified` by the library has the derivatives of the matrix's ends.
     """
 
     interval: Interval
     seal: Array | None = None
     given: bool = eqx.field(static=True, default=False)
     vectors: Array | None = None
+    is_certified: bool = eqx.field(static=True, default=False)
 
     @classmethod
     def sealed(cls, interval: Interval, entries: object = None, ok: Flag = True) -> "Claim":
         """A claim about these entries, or with none, the caller's. It is broken unless `ok`."""
         leaves = frozen(jax.tree.leaves((interval, entries)))
         seal = on_device(_known_seal(leaves)) if _on_host(leaves) else _traced_seal(leaves)
-        return cls(interval, poison(seal, ok), entries is None)
+        return cls(interval, poison(seal, ok), entries is None, None, entries is not None)
+
+    def checked(self, entries: object) -> "Claim | None":
+        """Return the claim with no seal, for another form of these entries; None if it is void."""
+        interval = self.read(entries)
+        return interval and dataclasses.replace(self, interval=interval, seal=None)
 
     def read(self, entries: object) -> Interval | None:
         """The interval if the seal is whole. If it is broken: None, or under tracing NaN."""

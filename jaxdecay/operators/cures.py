@@ -27,21 +27,23 @@ def refuse_other_kinds(matrix: Any) -> None:
         )
     if any(base.__module__.startswith("lineax") for base in kind.__mro__):
         raise TypeError(
-            f"Got a lineax {kind.__name__}. Pass A.as_matrix(); or if it is tridiagonal, "
+            f"Got a lineax {kind.__name__}. If it acts on a grid, pass "
+            "jd.Stencil.from_matvec(A.mv, grid). Else pass A.as_matrix(); or if it is tridiagonal, "
             "d, below, _ = lineax.tridiagonal(A), then Banded([d, jnp.append(below, 0)])."
         )
     pair = isinstance(matrix, tuple | list) and len(matrix) == 2
     if pair and all(len(getattr(part, "shape", ())) == 2 for part in matrix):
         raise TypeError(
             "Got a pair of matrices, where one belongs. For a stiffness K and a mass M, pass "
-            "X @ K @ X with X = jd.truncate(fn.power(-0.5), M, tol).value.to_scipy(). For a "
+            "K.congruence(X) with X = jd.truncate(fn.power(-0.5), M, tol).value. For a "
             "Kronecker sum, pass KroneckerSum(K, M); for a batch, use jax.vmap."
         )
     if callable(matrix):
         wrapped = "scipy.sparse.linalg.LinearOperator((n, n), matvec)"
         raise TypeError(
-            f"Got a callable, {matrix!r}, where a matrix belongs. If it is the product with a "
-            f"banded matrix, pass {banded.format(wrapped)}."
+            f"Got a callable, {matrix!r}, where a matrix belongs. If it is a JAX function that "
+            "multiplies by an operator on a grid, pass jd.Stencil.from_matvec(matvec, grid). If it "
+            f"is the product with a banded matrix, pass {banded.format(wrapped)}."
         )
 
 

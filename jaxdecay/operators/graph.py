@@ -18,13 +18,15 @@ SEARCH_ENTRIES = 2**24  # distances held at once, while searching from many colu
 class Graph:
     """Edges (rows[k], columns[k]) with row > column. Equal graphs share compiled code."""
 
+    has_constant_diagonal = False  # a hint, from a matrix that was built so
+
     def __init__(self, n: int, rows: np.ndarray, columns: np.ndarray) -> None:
         self.n = n
         self.rows = np.ascontiguousarray(rows, np.int32)
         self.columns = np.ascontiguousarray(columns, np.int32)
         digest = hashlib.blake2b(self.rows.data)
         digest.update(self.columns.data)
-        self._key = (type(self), n, digest.digest())
+        self._key: tuple = (type(self), n, digest.digest())
 
     def __hash__(self) -> int:
         return hash(self._key)

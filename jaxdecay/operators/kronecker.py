@@ -72,7 +72,7 @@ class KroneckerSum(Operator):
 
     def _plus(self, other: object, sign: int) -> Operator:
         second = as_summand(self, other, sign)
-        if self.grid != second.grid:
+        if self.grid != second.grid or len(second._factors()) != len(self.factors):
             return sparse_sum(self, second)
         return KroneckerSum(*map(operator.add, self.factors, second._factors()))
 

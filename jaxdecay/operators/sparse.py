@@ -18,6 +18,7 @@ from jaxdecay.operators.base import Coordinates, Operator, Triangle
 from jaxdecay.operators.claims import Claim
 from jaxdecay.operators.convert import added_at, pack_bands, read_triangle
 from jaxdecay.operators.graph import Graph, union
+from jaxdecay.operators.lattice import LatticeGraph
 from jaxdecay.operators.matrix import Matrix
 from jaxdecay.operators.products import sparse_product, take_rows
 
@@ -85,6 +86,9 @@ class Sparse(Matrix):
     def _plus(self, other: object, sign: int) -> Operator:
         return sparse_sum(self, as_summand(self, other, sign))
 
+    def _has_constant_diagonal(self) -> bool:
+        return self._graph.has_constant_diagonal
+
     def _diagonal(self) -> Array:
         return self._main
 
@@ -107,6 +111,8 @@ class Sparse(Matrix):
         return Triangle(self._main, self._lower, self._graph.rows, self._graph.columns)
 
     def _product(self) -> Callable[[Array], Array]:
+        if isinstance(self._graph, LatticeGraph):
+            return self._graph.product(self._main, self._lower)
         return sparse_product(self._graph, self._main, self._lower)
 
     def _affine(self, shift: Array, scale: Array) -> Self:
@@ -162,11 +168,16 @@ def _reordered(
     return main[order], xp.where(stays, lower, lower.conj())
 
 
-def as_any_operator(matrix: MatrixLike) -> Operator:
-    """An operator as it is; any other matrix through `Sparse.from_matrix`."""
+def as_given_operator(matrix: MatrixLike) -> Operator:
+    """Return an operator as it is, and any other matrix through `Sparse.from_matrix`."""
     operator = matrix if isinstance(matrix, Operator) else Sparse.from_matrix(matrix)
     check_precision(operator.dtype, "The operator")
     return operator
+
+
+def as_any_operator(matrix: MatrixLike) -> Operator:
+    """Return the same as the routes take it: a stencil becomes a `Sparse` on its lattice."""
+    return as_given_operator(matrix)._flattened()
 
 
 def as_operator(matrix: MatrixLike, verb: str) -> Operator:
@@ -183,7 +194,7 @@ def as_summand(first: Operator, other: object, sign: int) -> Operator:
             "A number cannot be added to an operator. For A + cI write "
             "A + Banded([c * jnp.ones(n)]), or shift the function: f.shift(c)."
         )
-    second = as_any_operator(other) if sign > 0 else -as_any_operator(other)
+    second = as_given_operator(other) if sign > 0 else -as_given_operator(other)
     if first.shape != second.shape:
         raise ValueError(f"The shapes {first.shape} and {second.shape} differ; make them equal.")
     return second

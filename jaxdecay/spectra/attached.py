@@ -7,7 +7,7 @@ from jaxdecay._numerics import eps
 from jaxdecay._tracing import hosted
 from jaxdecay._types import Interval
 from jaxdecay.functions.sufficiency import Suffices
-from jaxdecay.operators import KroneckerSum, Matrix, Operator
+from jaxdecay.operators import KroneckerSum, Matrix, Operator, Stencil
 from jaxdecay.operators.claims import Claim
 from jaxdecay.spectra import ends
 
@@ -22,7 +22,7 @@ def attached(A: Operator, name: str = "spectrum") -> Interval | None:
     What the library certified moves with the entries, whatever was done to its own leaves.
     """
     found = A._claimed(name)
-    if found is None or A._claims[name].given or A._claims[name].seal is None:
+    if found is None or not A._claims[name].is_certified:
         return found
     assert isinstance(A, Matrix)
     return ends.following(A._bare(), found, scaled=name == "scaled")
@@ -69,6 +69,9 @@ def certified(A: Operator) -> Operator:
 
     if isinstance(A, KroneckerSum):
         return A._with(factors=A._for_each_factor(with_ends))
+    if isinstance(A, Stencil):
+        claims = certified(A._bare()._flattened())._claims.items()
+        return A._bare()._carrying(**{k: Claim.sealed(c.interval, A._bare()) for k, c in claims})
     assert isinstance(A, Matrix)
     fresh = with_ends(A)
     if A._has_constant_diagonal():

@@ -148,6 +148,14 @@ def certify_scaled(matrix: Matrix, unscaled: Callable[[], Interval]) -> Interval
     return _widen(certify(_jacobi_scaled(bare)), terms)
 
 
+@compiled()
+def scaled_by_discs(matrix: Matrix) -> Interval:
+    """Return a cheap interval for the scaled matrix, from Gershgorin's discs for D⁻¹M."""
+    diagonal = matrix._diagonal()
+    radii = matrix._radii() / jnp.where(diagonal > 0, diagonal, 1)
+    return gershgorin(jnp.ones_like(diagonal), radii, matrix._row_terms() + 4)
+
+
 def _scaled_on_host(matrix: Matrix) -> Interval:
     def weights(diagonal: np.ndarray) -> np.ndarray:
         return np.where(diagonal.real > 0, diagonal.real, 1) ** -0.5

@@ -9,15 +9,15 @@ from jaxdecay._boundary import public
 from jaxdecay._checks import as_degree, as_entries, as_index, check_size
 from jaxdecay._tracing import poison
 from jaxdecay._types import Index, Indices, MatrixLike
-from jaxdecay.bounds import a_priori
+from jaxdecay.bounds import a_priori, on_stencil
 from jaxdecay.bounds.krylov_method import tightened
 from jaxdecay.bounds.outcome import Outcome
 from jaxdecay.bounds.problems import pose
 from jaxdecay.bounds.refusals import KRYLOV, check_method, explained
 from jaxdecay.functions.base import Function
 from jaxdecay.inequalities.setting import Problem
-from jaxdecay.operators import Operator
-from jaxdecay.operators.sparse import as_any_operator
+from jaxdecay.operators import Operator, Stencil
+from jaxdecay.operators.sparse import as_given_operator
 
 
 @public
@@ -40,7 +40,7 @@ def bound(
     >>> print(f"{jd.bound(fn.power(-0.5), T, 116, 126):.2e}")  # the entry is 1.80e-07
     1.83e-07
     """
-    return _at_entries(f, as_any_operator(A), i, j, method, degree, logarithm=False)
+    return _at_entries(f, as_given_operator(A), i, j, method, degree, logarithm=False)
 
 
 @public
@@ -59,7 +59,7 @@ def log_bound(
     >>> print(f"{jd.log_bound(fn.inverse(), T, 0, 30_000):.0f}")
     -39510
     """
-    return _at_entries(f, as_any_operator(A), i, j, method, degree, logarithm=True)
+    return _at_entries(f, as_given_operator(A), i, j, method, degree, logarithm=True)
 
 
 @functools.partial(public, grids_fail_whole=True)
@@ -72,19 +72,33 @@ def bound_surface(
     >>> jd.bound_surface(fn.power(-0.5), jd.KroneckerSum(M, M), (32, 32)).shape
     (64, 64)
     """
-    A = as_any_operator(A)
+    A = as_given_operator(A)
     check_size(A.shape[0], "The surface", "Ask jd.bound for the entries that you need.")
     index, in_range = as_index(j, A.grid, "j")
     if any(part.ndim for part in index):
         raise ValueError("bound_surface takes one column j; use jax.vmap for several.")
     end_rows = tuple(np.array([0, n - 1], np.int32) for n in A.grid)
     problem, degree = _pose(f, A, method, degree, (end_rows, index))
+    column = A._flat_index(index)
+    a_priori_method = "best" if method == KRYLOV else method
+
+    def as_a_whole() -> Outcome:
+        if method == KRYLOV:
+            best = a_priori.on_column(problem, column, "best")
+            return tightened(f, A._flattened(), problem, best, degree, on_grid=True)
+        if isinstance(A, Stencil):
+            return on_stencil.graph_on_column(problem, column[0], method)
+        return a_priori.on_column(problem, column, method).outcome
 
     def run() -> Outcome:
-        if method != KRYLOV:
-            return a_priori.on_column(problem, index, method).outcome
-        return tightened(
-            f, A, problem, a_priori.on_column(problem, index, "best"), degree, on_grid=True
+        if not isinstance(A, Stencil):
+            return as_a_whole()
+        by_axes = [
+            functools.partial(on_stencil.view_on_column, view, index, A.grid, a_priori_method)
+            for view in on_stencil.views(problem, A, a_priori_method)
+        ]
+        return on_stencil.least_outcome(
+            lambda: on_stencil.reshaped(as_a_whole(), A.grid), by_axes, method
         )
 
     return poison(explained(run, problem, method), in_range)
@@ -102,11 +116,24 @@ def _at_entries(
     rows, columns, _, in_range = as_entries(i, j, A.grid)
     problem, degree = _pose(f, A, method, degree, (rows, columns))
 
-    def run() -> Outcome:
+    a_priori_method = "best" if method == KRYLOV else method
+
+    def as_a_whole() -> Outcome:
+        indices = A._flat_index(rows), A._flat_index(columns)
+        found = a_priori.at_entries(problem, *indices, a_priori_method, logarithm)
         if method != KRYLOV:
-            return a_priori.at_entries(problem, rows, columns, method, logarithm).outcome
-        best = a_priori.at_entries(problem, rows, columns, "best", logarithm)
-        return tightened(f, A, problem, best, degree, logarithm)
+            return found.outcome
+        return tightened(f, A._flattened(), problem, found, degree, logarithm)
+
+    def run() -> Outcome:
+        if not isinstance(A, Stencil):
+            return as_a_whole()
+        options = rows, columns, a_priori_method, logarithm
+        by_axes = [
+            functools.partial(on_stencil.view_at_entries, view, *options)
+            for view in on_stencil.views(problem, A, a_priori_method)
+        ]
+        return on_stencil.least_outcome(as_a_whole, by_axes, method)
 
     return poison(explained(run, problem, method), in_range)
 
@@ -123,4 +150,5 @@ def _pose(
         raise ValueError(f'degree applies only to method="krylov", not to {method!r}.')
     if method == KRYLOV:
         A._check_usable('method="krylov"')
-    return pose(f, A, entries), None if degree is None else as_degree(degree)
+    problem = on_stencil.posed(f, A) if isinstance(A, Stencil) else pose(f, A, entries)
+    return problem, None if degree is None else as_degree(degree)

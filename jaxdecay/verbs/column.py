@@ -4,7 +4,7 @@ from jaxdecay._boundary import public
 from jaxdecay._checks import as_columns, check_size
 from jaxdecay._types import Indices, MatrixLike, Tol
 from jaxdecay.functions.base import Function
-from jaxdecay.operators.sparse import as_any_operator
+from jaxdecay.operators.sparse import as_given_operator
 from jaxdecay.routes.choice import solve
 from jaxdecay.routes.request import TRACED_DEGREE, Request
 from jaxdecay.routes.result import Approximation, lengths
@@ -35,8 +35,10 @@ def column(
     >>> print(f"{jd.column(fn.exp(-4.0), T, 126, tol=1e-70).value[66]:.8e}")
     2.33553616e-53
     """
-    A = as_any_operator(A)
-    j, in_range = as_columns(j, A.grid, "j")
+    given = as_given_operator(A)
+    A = given._flattened()
+    j, in_range = as_columns(j, given.grid, "j")
+    j = given._flat_index(j)
     check_size(j[0].size * A.shape[0], "The columns", "Ask for fewer, or use jd.bound.")
     tolerance = Tolerance(tol, rtol, lambda value: lengths(value, -1))
     request = Request(

@@ -8,7 +8,7 @@ from jaxdecay._tracing import all_ok, frozen, is_traced
 from jaxdecay._types import Flag, Indices, Interval, MatrixLike, Tol
 from jaxdecay.functions.base import Function, as_function
 from jaxdecay.operators.base import Operator
-from jaxdecay.operators.sparse import as_any_operator
+from jaxdecay.operators.sparse import as_given_operator
 from jaxdecay.routes.choice import solve
 from jaxdecay.routes.request import TRACED_DEGREE, Request
 from jaxdecay.routes.result import Approximation
@@ -39,8 +39,10 @@ def entry(
     >>> print(f"{jd.entry(fn.exp(-4.0), T, 66, 126, rtol=1e-9).value:.8e}")
     2.33553616e-53
     """
-    A = as_any_operator(A)
-    rows, columns, shape, ok = as_entries(i, j, A.grid)
+    given = as_given_operator(A)
+    A = given._flattened()
+    rows, columns, shape, ok = as_entries(i, j, given.grid)
+    rows, columns = given._flat_index(rows), given._flat_index(columns)
     shared = None
     on_range = as_function(f, on_range=True)._mentions_range()
     if is_traced(frozen(f)) and A._is_hermitian and not on_range:

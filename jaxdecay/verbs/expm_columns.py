@@ -7,7 +7,7 @@ from jaxdecay._tracing import eagerly, frozen
 from jaxdecay._types import Indices, Interval, MatrixLike, Numbers, Tol
 from jaxdecay.functions.exponential import exp
 from jaxdecay.operators import Operator
-from jaxdecay.operators.sparse import as_any_operator
+from jaxdecay.operators.sparse import as_given_operator
 from jaxdecay.routes.choice import solve
 from jaxdecay.routes.request import TRACED_DEGREE, Request
 from jaxdecay.routes.result import Approximation, lengths
@@ -38,10 +38,12 @@ def expm_columns(
     >>> heat.value.shape, heat.error.shape
     ((3, 2, 200), (3, 2))
     """
-    A = as_any_operator(A)
+    given = as_given_operator(A)
+    A = given._flattened()
     taus = eagerly(in_precision, as_inexact(taus, "taus"), A.dtype)
     check_finite(taus, "taus")
-    js, in_range = as_columns(js, A.grid, "js")
+    js, in_range = as_columns(js, given.grid, "js")
+    js = given._flat_index(js)
     check_size(
         taus.size * js[0].size * A.shape[0], "The columns", "Ask for fewer τ or columns at a time."
     )

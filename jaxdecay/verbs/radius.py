@@ -1,5 +1,6 @@
 """The verb `radius`."""
 
+import functools
 import math
 from types import ModuleType
 
@@ -10,21 +11,26 @@ from jax import Array
 from jaxdecay._boundary import public
 from jaxdecay._checks import check_tolerance, require
 from jaxdecay._numerics import eps
-from jaxdecay._tracing import frozen, is_traced, known
+from jaxdecay._tracing import frozen, hosted, is_traced, known
 from jaxdecay._types import AnyArray, Flag, MatrixLike, Tol, Values
+from jaxdecay.bounds import on_stencil
 from jaxdecay.bounds.outcome import NotApplicableError
 from jaxdecay.bounds.problems import pose, setting_for
 from jaxdecay.bounds.reach import search_radii, search_tail_radii
 from jaxdecay.bounds.refusals import why_not
-from jaxdecay.bounds.tails import Extent
 from jaxdecay.functions.base import Function
+from jaxdecay.inequalities.hopping import Hopping
+from jaxdecay.inequalities.norm import Norm
 from jaxdecay.inequalities.setting import Problem
+from jaxdecay.inequalities.walk import Walk
 from jaxdecay.operators.banded import Banded
 from jaxdecay.operators.base import Operator
 from jaxdecay.operators.kronecker import KroneckerSum
 from jaxdecay.operators.matrix import Matrix
 from jaxdecay.operators.pair import ComplexPair
-from jaxdecay.operators.sparse import as_any_operator
+from jaxdecay.operators.slabs import slabs_of
+from jaxdecay.operators.sparse import as_given_operator
+from jaxdecay.operators.stencil import Stencil
 from jaxdecay.routes.tolerance import OutOfReachError
 from jaxdecay.verbs.truncate import truncate
 
@@ -67,34 +73,58 @@ def radius(
         raise ValueError(
             'method="krylov" serves only norm="max". Leave out method=, or use jd.truncate.'
         )
-    A = as_any_operator(A)
+    A = as_given_operator(A)
     if method == "krylov":
         A._check_usable('method="krylov"')
     ok = check_tolerance(tol)
     seen = known(tol)
-    problem = frozen(pose(f, A))
     log_tol = jnp.log(jnp.asarray(tol)) if seen is None else math.log(seen)
+    f, A = frozen((f, A))
+    if norm == "max":
+        problem = on_stencil.posed(f, A) if isinstance(A, Stencil) else pose(f, A)
+        search = functools.partial(_by_entries, problem, A)
+    else:
+        problem, setting, extents = on_stencil.tail_inputs(f, A)
+        search = functools.partial(search_tail_radii, problem.f, setting, extents)
     try:
-        radii, converged = _searched(problem, log_tol, ok, by_entry=norm == "max")
+        radii, converged = search(log_tol, ok)
     except NotApplicableError:
         raise ValueError(why_not(problem)) from None
     require(converged, lambda: why_not(problem))
     if method == "krylov":
-        radii = _computed(*frozen((f, A, tol)), degree, radii)
+        radii = _computed(f, A, frozen(tol), degree, radii)
     seen = known(radii)
     each = tuple(radii if seen is None else map(int, seen))
-    return each if isinstance(A, KroneckerSum) else each[0]
+    return each if isinstance(A, KroneckerSum | Stencil) else each[0]
 
 
-def _searched(problem: Problem, log_tol: Values, ok: Flag, by_entry: bool) -> tuple[Array, Array]:
-    """The radii from the a-priori bounds, and whether there are any such bounds."""
-    setting = setting_for(problem, "best")
-    if not by_entry:
-        extents = [Extent.of(factor) for factor in problem.patterns]
-        return search_tail_radii(problem.f, setting, extents, log_tol, ok)
+def _by_entries(problem: Problem, A: Operator, log_tol: Values, ok: Flag) -> tuple[Array, Array]:
+    """Return the radii from the a-priori bounds, and whether there are any such bounds."""
+    radii, converged = _searched(problem, log_tol, ok)
+    if not isinstance(A, Stencil):
+        return radii, converged
+    alone = [_searched(view.problem, log_tol, ok)[0] for view in on_stencil.each_axis(problem, A)]
+    together = []
+    if len(A.grid) > 1 and Walk().has_measure(problem):
+        by_walk = on_stencil.all_axes(problem, A, Walk, Hopping, Norm)
+        together.append(_searched(by_walk.problem, log_tol, ok)[0])
+    return _least_radii(radii, np.array(A._lattice.reach, np.int32), alone, together), converged
+
+
+def _searched(problem: Problem, log_tol: Values, ok: Flag) -> tuple[Array, Array]:
     farthest = np.array([factor._greatest_offset() for factor in problem.patterns], np.int32)
     passes = (int(farthest.max()) + 1).bit_length() // 5 + 1
-    return search_radii(problem.f, setting, farthest, passes, log_tol, ok)
+    return search_radii(problem.f, setting_for(problem, "best"), farthest, passes, log_tol, ok)
+
+
+@hosted()
+def _least_radii(
+    xp: ModuleType, hops: Array, reach: AnyArray, alone: list[Array], together: list[Array]
+) -> Array:
+    """A view that found no bound has the radius −1, and so has bad input in `hops`."""
+    found = xp.stack([xp.concatenate(alone), *together])
+    least = xp.where(found < 0, hops * reach, xp.minimum(found, hops * reach)).min(axis=0)
+    return xp.where(hops < 0, -1, least)
 
 
 def _computed(f: Function, A: Operator, tol: Tol, degree: int | None, ceiling: AnyArray) -> Values:
@@ -121,10 +151,11 @@ def _computed(f: Function, A: Operator, tol: Tol, degree: int | None, ceiling: A
         ends = [end[large] for end in ends]
         large = True
     rows, columns = (np.unravel_index(end, A.grid) for end in ends)
-    offsets = [_offsets(*each) for each in zip(A._factors(), rows, columns, strict=True)]
+    axes = slabs_of(A._bare(), together=False) if isinstance(A, Stencil) else A._factors()
+    offsets = [_offsets(*each) for each in zip(axes, rows, columns, strict=True)]
     found = xp.stack([xp.where(large, offset, 0).max(initial=0) for offset in offsets])
     return xp.where(error <= tol, xp.minimum(found.astype(np.int32), xp.asarray(ceiling)), ceiling)
 
 
 def _offsets(factor: Matrix, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    return abs(rows - columns) if isinstance(factor, Banded) else factor._offsets(rows, columns)
+    return abs(rows - columns) if type(factor) is Banded else factor._offsets(rows, columns)

@@ -10,11 +10,11 @@ from jaxdecay._boundary import public
 from jaxdecay._checks import as_distance
 from jaxdecay._tracing import all_ok, hosted, poison
 from jaxdecay._types import Flag, Indices, MatrixLike, Values
-from jaxdecay.bounds.problems import pose, setting_for
+from jaxdecay.bounds.on_stencil import tail_inputs
 from jaxdecay.bounds.refusals import explained
-from jaxdecay.bounds.tails import Extent, beyond_radii
+from jaxdecay.bounds.tails import beyond_radii
 from jaxdecay.functions.base import Function
-from jaxdecay.operators.sparse import as_any_operator
+from jaxdecay.operators.sparse import as_given_operator
 
 
 @public
@@ -28,8 +28,8 @@ def tail_bound(f: Function, A: MatrixLike, radius: Indices) -> Array:
         f: The function, from `jaxdecay.functions`.
         A: Any operator, or a NumPy or SciPy matrix.
         radius: An integer from 0, which may be traced. It is an offset for a band, and a number of
-            hops for any other matrix. A `KroneckerSum` takes one for all its factors, or a tuple
-            with one for each; the tail is then what lies outside that box.
+            hops for any other matrix. A `KroneckerSum` or a `Stencil` takes one for all its axes,
+            or a tuple with one for each; the tail is then what lies outside that box.
 
     Returns:
         A scalar, with derivatives in the entries of A and the parameters of f. It is 0 only if the
@@ -43,15 +43,10 @@ def tail_bound(f: Function, A: MatrixLike, radius: Indices) -> Array:
     >>> print(f"{jd.tail_bound(fn.inverse(), T, 10):.2e}")  # the norm is 4.03e-07
     4.08e-07
     """
-    A = as_any_operator(A)
+    A = as_given_operator(A)
     radii, in_range = _as_radii(radius, len(A.grid))
-    problem = pose(f, A)
-    extents = [Extent.of(factor) for factor in problem.patterns]
-    bound = explained(
-        lambda: beyond_radii(problem.f, setting_for(problem, "best"), extents, radii),
-        problem,
-        "best",
-    )
+    problem, setting, extents = tail_inputs(f, A)
+    bound = explained(lambda: beyond_radii(problem.f, setting, extents, radii), problem, "best")
     return poison(bound, in_range)
 
 

@@ -6,7 +6,8 @@ from jaxdecay._types import MatrixLike, Tol
 from jaxdecay.factor.assembly import stored_entries
 from jaxdecay.functions.base import Function, as_function
 from jaxdecay.operators.kronecker import KroneckerSum
-from jaxdecay.operators.sparse import as_operator
+from jaxdecay.operators.sparse import as_given_operator, as_operator
+from jaxdecay.operators.stencil import Stencil
 from jaxdecay.routes.choice import solve
 from jaxdecay.routes.polynomial.matrix import budget
 from jaxdecay.routes.request import TRACED_DEGREE, Request
@@ -43,14 +44,19 @@ def truncate(
     if not isinstance(norm, int | str) or norm not in (2, "2", "max"):
         raise ValueError(f'Unknown norm {norm!r}; choose 2, or "max" for each entry.')
     f = as_function(f)
-    A = as_operator(A, "truncate")
+    given = as_given_operator(A)
+    A = as_operator(given, "truncate")
     if A.grid[1:]:
         check_size(stored_entries(A) / 2, "The sparse result", budget.CURE, MAX_SPARSE_ENTRIES)
     elif isinstance(A, KroneckerSum):
         A = A.factors[0]._carrying(**A._claims)
     tolerance = Tolerance(tol, rtol, lambda value: lower_norm(value.to_scipy(), str(norm)))
     request = Request(f, A, tolerance, degree=degree, max_degree=max_degree, progress=progress)
-    return solve(request, Truncated(str(norm), _as_radii(radius, A.grid)))
+    radii = _as_radii(radius, given.grid)
+    if radii is not None and isinstance(given, Stencil):
+        axes = zip(radii, given._lattice.reach, strict=True)
+        radii = (max(-(-offset // max(reach, 1)) for offset, reach in axes),)
+    return solve(request, Truncated(str(norm), radii))
 
 
 def _as_radii(

@@ -1,0 +1,138 @@
+"""One band for each axis of a stencil, whose entries majorise the stencil's.
+
+A *slab* is the points with one coordinate in common. Taken slab by slab, a stencil is a block band
+matrix, and the band of its blocks' norms bounds it along that axis. docs/methods.md has the proofs.
+"""
+
+import functools
+from collections.abc import Callable
+from types import ModuleType
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdecay._numerics import eps, max_or_nan, min_or_nan, tiny
+from jaxdecay._tracing import compiled, hosted
+from jaxdecay._types import Values
+from jaxdecay.operators.banded import Banded
+from jaxdecay.operators.lattice import Lattice, Offset
+from jaxdecay.operators.stencil import Stencil
+
+
+class Slabs(Banded):
+    """This band stands for a stencil along one axis. It never leaves the package.
+
+    `bands[k, s]` bounds the coupling of slab s to slab s + k. Row 0 is `discs[0]`.
+
+    Attributes:
+        discs: For each slab, the least left end of Gershgorin's discs, and the greatest right one.
+        diagonal_ends: The least and the greatest diagonal entry. If the axis stands alone, they
+            also cover the couplings within a slab.
+        has_walk: Whether the walk along this axis is independent of those along the others.
+        lattice: The stencil's.
+        axis: Which axis this is.
+        axes: How many axes bound an entry together: all of them, or this one alone.
+    """
+
+    discs: Array
+    diagonal_ends: Array
+    has_walk: Array
+    lattice: Lattice = eqx.field(static=True)
+    axis: int = eqx.field(static=True)
+    axes: int = eqx.field(static=True)
+
+    @property
+    def is_ring(self) -> bool:
+        return self.lattice.periodic[self.axis]
+
+    @property
+    def shares_steps(self) -> bool:
+        """One product may move along several of the axes, so their distances do not add up."""
+        return self.axes > 1 and self.lattice.has_corners
+
+    def _hopping(self) -> Array:
+        """Around a ring, the last places of a band are used too."""
+        if self.bandwidth == 0:
+            return super()._hopping()
+        return max_or_nan(self.bands[1:], axis=1)
+
+    def _offsets(self, i: Values, j: Values) -> Values:
+        if not (self.is_ring and self.bandwidth):
+            return super()._offsets(i, j)
+        return _around_ring(i, j, lattice=self.lattice, axis=self.axis)
+
+    def _greatest_offset(self) -> int:
+        farthest = super()._greatest_offset()
+        return (farthest + 1) // 2 if self.is_ring else farthest
+
+
+@hosted("lattice", "axis")
+def _around_ring(xp: ModuleType, i: Array, j: Array, lattice: Lattice, axis: int) -> Array:
+    return xp.asarray(lattice.separations(xp, axis, i, j))
+
+
+@compiled("together")
+def slabs_of(A: Stencil, together: bool) -> tuple[Slabs, ...]:
+    """Return the band of each axis, for bounds by all the axes `together`, or by each alone.
+
+    Together, an offset that moves along m axes is split among them by convexity: each gets 1/m of
+    its weight, at m times its step.
+    """
+    lattice = A._lattice
+    axes = range(len(lattice.grid))
+    centre = A._centre
+    moduli = dict(zip(lattice.offsets, map(jnp.abs, A._couplings), strict=True))
+    largest = {offset: max_or_nan(x) for offset, x in moduli.items()}
+    zero = jnp.zeros((), centre.dtype)
+    rounding = (2 * len(moduli) + 4) * eps(centre)
+
+    def widened(radius: Array) -> Array:
+        return radius + rounding * (radius + jnp.abs(centre)) + 2 * len(moduli) * tiny(centre)
+
+    def by_slab(reduce: Callable[..., Array], x: Array, axis: int) -> Array:
+        others = tuple(k for k in axes if k != axis)
+        return jnp.broadcast_to(reduce(x, axis=others), lattice.grid[axis])
+
+    greatest = functools.partial(by_slab, max_or_nan)
+    least = functools.partial(by_slab, min_or_nan)
+    sides = (x + lattice.shifted(jnp, x, offset) for offset, x in moduli.items())
+    radii = widened(sum(sides, zero))
+    corners = [largest[offset] == 0 for offset in moduli if np.count_nonzero(offset) > 1]
+    are_independent = jnp.array([True, *corners]).all() | (not together)
+
+    def along(axis: int) -> Slabs:
+        n = lattice.grid[axis]
+        weights: dict[int, Array] = {}
+        for offset in (offset for offset in moduli if offset[axis]):
+            parts = int(np.count_nonzero(offset)) if together else 1
+            if parts > 1 or lattice.periodic[axis]:
+                weight = jnp.full(n, largest[offset] / parts)
+            else:
+                weight = _from_lower_slab(greatest(moduli[offset], axis), offset, axis)
+            step = parts * abs(offset[axis])
+            weights[step] = weights.get(step, 0) + weight
+        within = [2 * largest[offset] for offset in moduli if not (together or offset[axis])]
+        spread = widened(sum(within, zero)) if within else zero
+        discs = jnp.stack([least(centre - radii, axis), greatest(centre + radii, axis)])
+        rows = [weights.get(k, jnp.zeros_like(discs[0])) for k in range(1, max([0, *weights]) + 1)]
+        scale = 1 + rounding if lattice.has_corners else 1
+        is_uniform = all(x.shape[axis] == 1 for x in (centre, *moduli.values()))
+        return Slabs._unchecked(
+            jnp.stack([discs[0], *(row * scale for row in rows)]),
+            discs=discs,
+            diagonal_ends=jnp.stack([min_or_nan(centre - spread), max_or_nan(centre + spread)]),
+            has_walk=are_independent & (not lattice.periodic[axis]),
+            lattice=lattice,
+            axis=axis,
+            axes=len(axes) if together else 1,
+            _toeplitz=is_uniform,
+        )
+
+    return tuple(map(along, axes))
+
+
+def _from_lower_slab(weights: Array, offset: Offset, axis: int) -> Array:
+    """A coefficient stands at its column's slab, and a band's entry at the lower of the two."""
+    return jnp.roll(weights, offset[axis]) if offset[axis] < 0 else weights
