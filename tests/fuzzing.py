@@ -10,13 +10,20 @@ import mpmath as mp
 import numpy as np
 import scipy.linalg
 from jax.tree_util import Partial
-from oracles import Precise, random_band, random_graph
+from oracles import Precise, dense_stencil, random_band, random_coefficients, random_graph
 
 import jaxdecay as jd
 from jaxdecay import functions as fn
 
 N = 10
 STRUCTURES = ["tridiagonal", "wide", "graph", "kronecker"]
+GRID = (5, 3)
+# The offsets of each stencil, whether it is complex, and its periodic axes.
+STENCILS = {
+    "five-point": ([(1, 0), (0, 1)], False, False),
+    "nine-point": ([(1, 0), (0, 1), (1, 1), (1, -1)], False, False),
+    "cylinder": ([(1, 0), (0, 1), (0, 2)], True, (True, False)),
+}
 DEFINITE_PROFILES = [
     "plain",
     "stiff",
@@ -280,6 +287,15 @@ def shaped(matrix, profile, rng, x64):
 @functools.cache
 def problem(structure, profile, number, x64):
     rng = np.random.default_rng(number)
+    digits = 400 if profile == "faint" else 60
+    if structure in STENCILS:
+        offsets, is_complex, periodic = STENCILS[structure]
+        coefficients = random_coefficients(number, GRID, offsets, is_complex, mass=2)
+        if profile == "toeplitz":
+            coefficients = {offset: values[2, 1] for offset, values in coefficients.items()}
+            profile = "stiff"
+        matrix = shaped(dense_stencil(coefficients, GRID, periodic), profile, rng, x64)
+        return [matrix], Precise(matrix, digits=digits)
     pattern = random_graph(0, N) != 0
     factors = {
         "tridiagonal": lambda: [random_band(number, N, 1)],
@@ -290,10 +306,12 @@ def problem(structure, profile, number, x64):
         "kronecker": lambda: [random_band(number, 6, 1), random_band(number + 1, 3, 2)],
     }[structure]()
     factors = [shaped(factor, profile, rng, x64) for factor in factors]
-    return factors, Precise(*factors, digits=400 if profile == "faint" else 60)
+    return factors, Precise(*factors, digits=digits)
 
 
 def entry_leaves(A):
+    if isinstance(A, jd.Stencil):
+        return list(A.coefficients.values())
     parts = getattr(A, "factors", [A])
     return [x for M in parts for x in ([M.bands] if hasattr(M, "bands") else [M._main, M._lower])]
 
@@ -305,6 +323,8 @@ def random_operator(rng, structure, positive, x64, variety, may_edit=True):
     scale = 2.0 ** int(rng.integers(-20, 21) * (rng.random() < 0.5) * (profile != "faint"))
     scale *= 1 if positive else int(rng.choice([-1, 1]))
     build = jd.Sparse.from_matrix if structure == "graph" else jd.Banded.from_matrix
+    if structure in STENCILS:
+        build = functools.partial(jd.Stencil.from_matrix, grid=GRID)
 
     def operator(factors, scale):
         parts = [

@@ -165,6 +165,8 @@ class Structure(NamedTuple):
         M = jd.Banded(s * (base + t * self.bands(self.change)))
         if self.kind == "kronecker":
             return jd.KroneckerSum(M, jd.Banded(scale * self.bands(self.others()[0]).real))
+        if self.kind == "stencil":  # a path is a helix on this grid
+            return jd.Stencil.from_matrix(M, (6, 3))
         if self.kind == "dissected":  # stored zeros give it a pattern of its own
             M = jd.Banded(jnp.pad(M.bands, ((0, 1), (0, 0))))
         return M if self.kind in ("band", "laplacian") else jd.Sparse.from_matrix(M)

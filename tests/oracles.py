@@ -96,6 +96,30 @@ def kronecker_sum(*factors):
     return functools.reduce(add, factors)
 
 
+def dense_stencil(coefficients, grid, periodic=False):
+    """The matrix with A[k + o, k] = coefficients[o][k], entry by entry."""
+    matrix = np.zeros((*grid, *grid), np.result_type(float, *coefficients.values()))
+    for offset, values in coefficients.items():
+        for point in np.ndindex(*grid):
+            ahead = np.where(periodic, np.add(point, offset) % grid, np.add(point, offset))
+            if ((ahead >= 0) & (ahead < grid)).all():
+                value = np.broadcast_to(values, grid)[point]
+                matrix[(*ahead, *point)] += value
+                matrix[(*point, *ahead)] += np.conj(value) * any(offset)
+    return matrix.reshape(np.prod(grid), -1)
+
+
+def random_coefficients(seed, grid, offsets, complex_entries=False, mass=0.5):
+    """Those of a definite stencil, with signs or phases, and a size of its own for each offset."""
+    rng = np.random.default_rng(seed)
+    coefficients = {}
+    for offset in offsets:
+        turns = np.exp(2j * np.pi * rng.random(grid)) if complex_entries else -1
+        coefficients[offset] = rng.uniform(0.5, 1, grid) * turns * 10 ** rng.uniform(-1.5, 0)
+    reach = 2 * sum(abs(x).max() for x in coefficients.values())
+    return {(0,) * len(grid): reach + mass * rng.uniform(1, 2, grid), **coefficients}
+
+
 def dense_function(scalar, matrix):
     """f(matrix) by LAPACK, to about 1e-15 of its norm."""
     values, vectors = np.linalg.eigh(matrix)

@@ -16,6 +16,14 @@ LONG = os.environ.get("JAXDECAY_FUZZ") == "long"
 CASES, VARIETY = (290, 4) if LONG else (15, 1)
 
 
+def within_box(A, radii):
+    if not isinstance(A, jd.Stencil):
+        return functools.reduce(np.kron, map(within_radius, getattr(A, "factors", [A]), radii))
+    offsets = [abs(np.subtract.outer(np.arange(n), np.arange(n))) for n in A.grid]
+    axes = zip(offsets, A.periodic, radii, strict=True)
+    return functools.reduce(np.kron, [(x <= r) | (ring & (len(x) - x <= r)) for x, ring, r in axes])
+
+
 def within_radius(factor, radius):
     if isinstance(factor, jd.Banded):
         return abs(np.subtract.outer(*[np.arange(factor.shape[0])] * 2)) <= radius
@@ -79,15 +87,13 @@ class Trial:
         (exact,), noise = self.exact([self.j])
         tol = float(abs(self.rng.choice(exact)) + noise) * 0.999
         radii = jd.radius(self.f, self.A, tol, method=str(self.rng.choice(["best", "krylov"])))
-        hops = scipy.sparse.csgraph.shortest_path(self.A.to_scipy() != 0, unweighted=True)[self.j]
-        assert all(abs(entry) <= tol + noise for entry in exact[hops > np.sum(radii)])
+        outside = ~within_box(self.A, np.atleast_1d(radii))[self.j]
+        assert all(abs(entry) <= tol + noise for entry in exact[outside])
 
     def tail(self):
         radii = self.rng.integers(0, 5, len(self.A.grid))
         bound = self.run(jd.tail_bound, self.f, self.A, tuple(radii))
-        inside = functools.reduce(
-            np.kron, map(within_radius, getattr(self.A, "factors", [self.A]), radii)
-        )
+        inside = within_box(self.A, radii)
         exact, noise = self.exact()
         outside = np.where(inside, 0, exact)
         unit = abs(outside).max() or 1

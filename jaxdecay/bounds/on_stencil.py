@@ -162,7 +162,7 @@ def graph_on_column(problem: Problem, column: Values, method: str) -> Outcome:
         return a_priori.on_column(problem, [column], method).outcome
     span = matrix._greatest_offset() + 1
     levels = _level_rows(frozen(matrix._diagonal()))
-    distances = [np.arange(span, dtype=np.int32)[:, None]]
+    distances: list[Values] = [np.arange(span, dtype=np.int32)[:, None]]
     setting = setting_for(problem, method)
     table = entries.at_entries(
         problem.f, setting, distances, (span,), method, True, ([levels], [column])
@@ -173,7 +173,8 @@ def graph_on_column(problem: Problem, column: Values, method: str) -> Outcome:
 @compiled()
 def _level_rows(diagonal: Array) -> Array:
     """Return rows whose diagonal entries rise from the least to the greatest, in equal ratios."""
-    least, greatest = min_or_nan(diagonal), max_or_nan(diagonal)
+    least = min_or_nan(diagonal)
+    greatest = max_or_nan(diagonal)
     levels = jnp.where(least > 0, jnp.geomspace(least, greatest, LEVELS)[1:-1], least)
     inner = [jnp.abs(diagonal - level).argmin() for level in levels]
     return jnp.stack([diagonal.argmin(), *inner, diagonal.argmax()]).astype(jnp.int32)

@@ -78,9 +78,8 @@ class Agmon(LaplaceKernel):
                 tables.append(None)
                 continue
             moduli = jnp.exp(log_size(band.bands * frame.per_unit))
-            if isinstance(
-                band, Slabs
-            ):  # each axis has the whole interval, and a share of the wells
+            if isinstance(band, Slabs):
+                # Each axis has the whole interval, and a share of the wells.
                 discs = (jnp.where(backward, -band.discs[1], band.discs[0]) - end) * frame.per_unit
                 tables.append(_distances(discs, moduli, jnp.zeros_like(slack), band.axes))
             else:

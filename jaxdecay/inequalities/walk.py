@@ -153,6 +153,7 @@ def _overshoot(time: Time, rates: Rates) -> Array:
     The walk bounds a stencil along all its axes at once. An axis that falls back on the cap leaves
     this much unpaid, so the others pay it.
     """
+    assert rates.has_walk is not None
     log_rate = time.log_real + LOG_2 + log_sum_exp(rates.log_w)
     rate = jnp.exp(jnp.minimum(log_rate, LOG_RANGE)) * (1 - 4 * LOG_RANGE * eps(log_rate))
     overshoot = lead_at(time, rates.excess) + log_bessel(rate)

@@ -47,7 +47,8 @@ def kron(A: MatrixLike, B: MatrixLike) -> Operator:
     >>> jd.kron(T, T)
     Stencil(grid=(50, 50), points=9, dtype=float64)
     """
-    first, second = as_given_operator(A), as_given_operator(B)
+    first = as_given_operator(A)
+    second = as_given_operator(B)
     for given in (first, second):
         given._check_usable("jd.kron")
     left, right = (_as_stencil(given, given.grid) for given in (first, second))
@@ -67,7 +68,8 @@ def congruence(A: Operator, B: object) -> Operator:
             check_size((2 * width + 1) * A.shape[0], "The congruence", "Use narrower bands.")
             return Banded(_band_congruence(A._bare(), B._bare(), width))
         grid = max(A.grid, B.grid, key=len)
-        inner, outer = _as_stencil(A, grid), _as_stencil(B, grid)
+        inner = _as_stencil(A, grid)
+        outer = _as_stencil(B, grid)
         if inner is not None and outer is not None:
             periodic = tuple(map(operator.or_, inner.periodic, outer.periodic))
             lattice = Lattice(grid, periodic)
@@ -158,7 +160,9 @@ def _stencil_kron(xp: ModuleType, A: Stencil, B: Stencil) -> dict[Offset, Array]
 
 def _sparse_kron(A: Operator, B: Operator) -> Sparse:
     """Below the diagonal lie A's edges times all of B, and A's diagonal times B's edges."""
-    left, right, whole = A._triangle(), B._triangle(), B._coordinates()
+    left = A._triangle()
+    right = B._triangle()
+    whole = B._coordinates()
     count = left.rows.size * whole.rows.size + A.shape[0] * right.rows.size
     check_size(
         count + A.shape[0] * whole.n, "The product", "Use smaller factors.", MAX_SPARSE_ENTRIES
@@ -201,14 +205,16 @@ def _entries_of(B: Any) -> _Rectangle:
                 "write indices = jnp.asarray(indices), and close over that."
             )
         kept = np.flatnonzero((indices < B.shape).all(axis=1))
-        return _Rectangle(B.shape, *indices[kept].T, _picked(as_inexact(B.data, "B"), kept))
+        rows, columns = indices[kept].T
+        return _Rectangle(B.shape, rows, columns, _picked(as_inexact(B.data, "B"), kept))
     if is_traced(B):  # a zero may have a derivative
         B = as_inexact(B, "B")
-        return _Rectangle(B.shape, *np.divmod(np.arange(B.size), B.shape[-1]), B.ravel())
+        rows, columns = np.divmod(np.arange(B.size), B.shape[-1])
+        return _Rectangle(B.shape, rows, columns, B.ravel())
     if np.ndim(B) != 2:
         raise ValueError(f"B must be an operator or a matrix; got shape {np.shape(B)}.")
     entries = scipy.sparse.coo_array(B)
-    return _Rectangle(entries.shape, *entries.coords, as_inexact(entries.data, "B"))
+    return _Rectangle(entries.shape, entries.row, entries.col, as_inexact(entries.data, "B"))
 
 
 @hosted()
@@ -266,9 +272,8 @@ def _matches(left: np.ndarray, right: np.ndarray, n: int) -> tuple[np.ndarray, n
     check_size(total, "The congruence", "Use sparser matrices.", MAX_SPARSE_ENTRIES)
     starts = (np.cumsum(counts) - counts)[left] - (np.cumsum(repeats) - repeats)
     order = np.argsort(right, kind="stable")
-    return np.repeat(np.arange(left.size), repeats), order[
-        np.repeat(starts, repeats) + np.arange(total)
-    ]
+    partners = order[np.repeat(starts, repeats) + np.arange(total)]
+    return np.repeat(np.arange(left.size), repeats), partners
 
 
 @hosted("counts")

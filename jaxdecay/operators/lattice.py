@@ -57,6 +57,11 @@ class Lattice:
         axes = zip(self.grid, self.periodic, offset, strict=True)
         return all(is_ring or abs(step) < n for n, is_ring, step in axes)
 
+    def is_loop(self, offset: Offset) -> bool:
+        """Return whether this offset leads each point around the rings, and back to itself."""
+        axes = zip(self.grid, self.periodic, offset, strict=True)
+        return all((step % n if is_ring else step) == 0 for n, is_ring, step in axes)
+
     def used(self, offset: Offset) -> tuple[slice, ...]:
         """Return the points k for which k + offset lies on the grid."""
         return tuple(

@@ -69,6 +69,8 @@ class Stencil(Operator):
         bare = stencil_input.as_lattice(grid, periodic)
         given = stencil_input.checked_coefficients(coefficients, bare)
         diagonal = given.pop((0,) * len(bare.grid), as_inexact(0.0, "The diagonal"))
+        if loops := [given.pop(offset) for offset in list(given) if bare.is_loop(offset)]:
+            diagonal = _with_loops(diagonal, loops)
         offsets = tuple(sorted(offset for offset in given if bare.has_entries(offset)))
         self._lattice = dataclasses.replace(bare, offsets=offsets)
         arrays = [diagonal, *(given[offset] for offset in offsets)]
@@ -110,8 +112,8 @@ class Stencil(Operator):
         given._check_usable("Stencil.from_matrix")
         if (found := cls._fitted(given, grid)) is None:
             raise ValueError(
-                f"The entries lie at too many different offsets on the grid {grid}. Check the order "
-                "of its axes, or keep the matrix as a Sparse."
+                f"The entries lie at too many different offsets on the grid {grid}. Check the "
+                "order of its axes, or keep the matrix as a Sparse."
             )
         return found
 
@@ -264,6 +266,11 @@ class Stencil(Operator):
             else:
                 found[opposite(offset)] = lattice.shifted(xp, coupling, offset).conj()
         return found
+
+
+@hosted()
+def _with_loops(xp: ModuleType, diagonal: Array, loops: list[Array]) -> Array:
+    return diagonal + 2 * sum(loop.real for loop in loops)
 
 
 @hosted("lattice", "dtype")

@@ -221,8 +221,8 @@ def _on_grid(
         result = jax.eval_shape(lambda u: matvec(u), given)
     if math.prod(shape) != math.prod(grid) or getattr(result, "shape", None) != shape:
         raise ValueError(
-            f"matvec must map an array of shape {grid} to another; it maps {shape} to {result}. For "
-            "a function of flat vectors, pass lambda u: matvec(u.ravel()).reshape(grid)."
+            f"matvec must map an array of shape {grid} to another; it maps {shape} to {result}. "
+            "For a function of flat vectors, pass lambda u: matvec(u.ravel()).reshape(grid)."
         )
     return lambda u: matvec(u.reshape(shape)).reshape(grid), dtype or result.dtype
 

@@ -37,7 +37,7 @@ from jaxdecay.quadrature.measures import Atoms, Density, Mixture, rests_on_guess
 from jaxdecay.quadrature.nodes import Pole, Time, ellipse_angle, real_pole
 from jaxdecay.quadrature.rules import (
     ZOOM_POINTS,
-    Lattice,
+    NodeLattice,
     Span,
     adaptive,
     find_bump,
@@ -136,7 +136,7 @@ def coarse_integral(
 
     core = jnp.stack(whole_numbers(laplace_core(density, lo, hi, distance)))
     left, right = detached(lambda: narrow(log_integrand, core, ZOOM_POINTS))
-    rule = trapezoid(Lattice((left, right), COARSE_STEPS, COARSE_TAIL_STEPS))
+    rule = trapezoid(NodeLattice((left, right), COARSE_STEPS, COARSE_TAIL_STEPS))
     values = log_integrand(rule.nodes)
     total = rule.log_total(values)
     is_resolved = max_or_nan(values + rule.log_weights) <= total + math.log(GREATEST_SHARE)
@@ -227,7 +227,9 @@ def _integrate(
 
     bump = find_bump(log_integrand, core, zooms) if zooms else whole_numbers(core)
     if density.trusted is None:
-        rule = fixed_rule(density, Lattice(bump, KINKED_STEPS if zooms else SMOOTH_STEPS), jumps)
+        rule = fixed_rule(
+            density, NodeLattice(bump, KINKED_STEPS if zooms else SMOOTH_STEPS), jumps
+        )
         return rule.log_total(log_integrand(rule.nodes)) + QUADRATURE_MARGIN
     breaks = breaks_of(density, jumps)
     rule = adaptive(lambda w: log_integrand(w)[None], core, bump, ADAPTIVE_TOLERANCE, breaks=breaks)

@@ -25,7 +25,7 @@ from jaxdecay._numerics import (
 from jaxdecay.quadrature.measures import Atoms, Density, Mixture
 from jaxdecay.quadrature.nodes import Time
 from jaxdecay.quadrature.rules import (
-    Lattice,
+    NodeLattice,
     Rule,
     Span,
     split_at,
@@ -190,7 +190,7 @@ def breaks_of(density: Density, jumps: Array | None) -> Array | None:
     return density.variable(jnp.concatenate(offsets)) if offsets else None
 
 
-def fixed_rule(density: Density, lattice: Lattice, jumps: Array | None) -> Rule:
+def fixed_rule(density: Density, lattice: NodeLattice, jumps: Array | None) -> Rule:
     breaks = breaks_of(density, jumps)
     return trapezoid(lattice) if breaks is None else split_at(lattice, breaks)
 

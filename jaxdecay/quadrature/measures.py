@@ -22,7 +22,7 @@ from jaxdecay._numerics import (
     map_in_batches,
     max_or_nan,
 )
-from jaxdecay.quadrature.rules import NEGLIGIBLE, Lattice, find_bump, trapezoid
+from jaxdecay.quadrature.rules import NEGLIGIBLE, NodeLattice, find_bump, trapezoid
 
 BEND_MARGIN = 4  # a power law errs by at most this many times what its last bend suggests
 LOG_DOUBT = 9.0  # and by e^9, if nothing is known
@@ -294,7 +294,7 @@ def _convolve_densities(first: Density, second: Density) -> Density:
 
         # A factor that is damped faster than the other keeps a share of about 1/(rate·u).
         reach = CONVOLUTION_REACH + jnp.maximum(log_slack + log_fastest.astype(t.dtype), 0)
-        rule = trapezoid(Lattice(find_bump(log_integrand, (-reach, reach), zooms=3), steps=112))
+        rule = trapezoid(NodeLattice(find_bump(log_integrand, (-reach, reach), zooms=3), steps=112))
         values = log_integrand(rule.nodes)
         return jax.nn.logsumexp(
             jnp.concatenate([values + rule.log_weights, _log_tails(rule.nodes, values)])

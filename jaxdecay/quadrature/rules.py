@@ -55,7 +55,7 @@ class Rule(NamedTuple):
         return jnp.where(open_ended, jnp.inf, peak + jnp.log(total))
 
 
-class Lattice(NamedTuple):
+class NodeLattice(NamedTuple):
     """A smooth map from k to the line: even steps over `window` for 0 ≤ k ≤ `steps`, then tails."""
 
     window: Span
@@ -123,14 +123,14 @@ def find_bump(log_integrand: LogIntegrand, core: Span, zooms: int) -> Span:
     return left, right
 
 
-def trapezoid(lattice: Lattice) -> Rule:
+def trapezoid(lattice: NodeLattice) -> Rule:
     """The trapezoidal rule. Its error falls exponentially, or like step² if there is a kink."""
     k = lattice.indices
     # Halving the step quarters a kink's error: a third of the change estimates what is left.
     return Rule(*lattice.at(k), signs=(2 * (k % 2) - 1) / 3)
 
 
-def split_at(lattice: Lattice, breaks: Array) -> Rule:
+def split_at(lattice: NodeLattice, breaks: Array) -> Rule:
     """Gauss panels between the lattice's points and `breaks`, where the integrand may jump."""
     points = lattice.at(lattice.indices)[0]
     inside = (breaks > points[0]) & (breaks < points[-1])
@@ -154,7 +154,7 @@ def adaptive(
     dense over `core`, and denser over `bump`. If the integrands change sign, as `phases` says,
     the error is relative to the integrals of their moduli.
     """
-    lattice = Lattice(whole_numbers(core), ADAPTIVE_STEPS)
+    lattice = NodeLattice(whole_numbers(core), ADAPTIVE_STEPS)
     first, last = ((end - lattice.window[0]) / lattice.step for end in bump)
     parts = [jnp.asarray(lattice.indices[::2]), jnp.linspace(first, last, 17)]
     if breaks is not None:

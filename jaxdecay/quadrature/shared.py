@@ -30,7 +30,7 @@ from jaxdecay.quadrature.rules import (
     DEPTH,
     NEGLIGIBLE,
     TAIL_STEPS,
-    Lattice,
+    NodeLattice,
     Span,
     adaptive,
     whole_numbers,
@@ -84,7 +84,7 @@ def shared_nodes(
         may_grow = jnp.stack([start < 0, start + length_of(density) > 0]) | (not rising)
         left, right = detached(lambda: _window(log_weight, core, may_grow, floor))
         nodes = MOST_SHARED_NODES if kinked or reach > LONG_REACH else SHARED_NODES
-        lattice = Lattice((left, right), steps=nodes - 2 * TAIL_STEPS - 1)
+        lattice = NodeLattice((left, right), steps=nodes - 2 * TAIL_STEPS - 1)
         if density.trusted is not None:
 
             def probed(w: Array) -> Array:

@@ -14,6 +14,7 @@ import scipy.optimize
 from fuzzing import (
     BUILT_IN,
     LEAVES,
+    STENCILS,
     STRUCTURES,
     GaveNaN,
     random_shape,
@@ -89,6 +90,8 @@ def programs():
         yield shape, STRUCTURES[-1 - k % 4], ("tail", None), k % 2 == 0
     for k, shape in enumerate(DIFFERENTIATED):
         yield shape, STRUCTURES[k % 4], ("slope", None), k % 3 > 0
+    for k, (structure, shape) in enumerate(itertools.product(STENCILS, ["exp", "power", "wave"])):
+        yield shape, structure, best, k % 2 == 0
 
 
 def attempts(seed, program, mode, record_property):
@@ -142,6 +145,18 @@ TRACED = [
     ("phi1", "wide", ("surface", "walk"), False, "vmap"),
     ("inverse root", "kronecker", ("tail", None), False, "jit"),
     ("exp", "graph", ("tail", None), True, "vmap"),
+    ("inverse root", "five-point", ("surface", "best"), False, "vmap"),
+    ("exp", "five-point", ("surface", "best"), True, "jit"),
+    ("phi1", "five-point", ("surface", "agmon"), True, "plain"),
+    ("exp", "nine-point", ("surface", "best"), True, "plain"),
+    ("inverse", "cylinder", ("logs", None), True, "plain"),
+    ("exp", "cylinder", ("tail", None), False, "jit"),
+    ("power", "nine-point", ("tail", None), True, "plain"),
+    ("exp", "five-point", ("radius", None), True, "plain"),
+    ("inverse root", "nine-point", ("radius", None), True, "plain"),
+    ("wave", "cylinder", ("apply", None), False, "vmap"),
+    ("log", "nine-point", ("trace", None), True, "jit"),
+    ("exp", "cylinder", ("slope", None), True, "plain"),
 ]
 
 

@@ -34,6 +34,7 @@ BAND, COMPLEX = Structure("band"), Structure("band", True)
 SPARSE, KRONECKER = Structure("sparse"), Structure("kronecker")
 DISSECTED, COMPLEX_DISSECTED = Structure("dissected"), Structure("dissected", True)
 LAPLACIAN = Structure("laplacian")
+STENCIL, COMPLEX_STENCIL = Structure("stencil"), Structure("stencil", True)
 # The keywords that lead to each route.
 ROUTES = {
     "degree": {"degree": 63},
@@ -101,6 +102,8 @@ TABLE = [
     ("truncate", "degree", "log", KRONECKER),
     ("truncate", "polynomial", "power", BAND),
     ("truncate", "polynomial", "multiple", SPARSE),
+    ("apply", "terms", "wave", COMPLEX_STENCIL),
+    ("trace", "solves", "log", STENCIL),
 ]
 QUICK = [
     ("column", "eigen", "sin", BAND),
@@ -223,6 +226,7 @@ BOUNDS = {
         ("log_bound", "inverse", BAND),
         ("bound_surface", "exp", KRONECKER),
         ("envelope", "exp", SPARSE),
+        ("bound_surface", "exp", STENCIL),
     ],
     ids=name,
 )

@@ -106,7 +106,8 @@ def log_error(f: Gapped, lo: Array, hi: Array, degree: Array) -> Array:
     # |y| = |a + b e^(iφ)|, and multiplying h's tail by that lets its neighbours cancel.
     (even, odd), size = _parts(fold, 2 * SUMMED_ORDERS)
     k = jnp.arange(SUMMED_ORDERS, dtype=lo.dtype)
-    a, b = ((1 + delta) / 2, (1 - delta) / 2)
+    a = (1 + delta) / 2
+    b = (1 - delta) / 2
     terms = jnp.abs(even[:-1]) + jnp.abs(a * odd[1:] + b * odd[:-1]) + FFT_ULPS * eps(lo) * size
     terms = terms[: k.size] + jnp.where(k == first, a * jnp.abs(odd[: k.size]), 0)
     log_rest = log_all - (k + 1 - first) * angle + math.log(4)  # with its edge, and the aliases
