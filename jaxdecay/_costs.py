@@ -10,6 +10,8 @@ import math
 COMPILE = 0.25  # what a route that compiles is charged: a few seconds, spread over ten calls
 FITTING = DIAGONALISING = 1.2 * COMPILE
 DISSECTING = 40 * COMPILE  # all of it, since for plain values SuperLU compiles nothing
+SAMPLING = 4 * COMPILE
+RIVAL = 5.0  # a traced route that is slower than this is not compiled beside sampling
 TRACED_SHARE = 0.01  # of each of these, for a traced call, which is run many times
 BRANCHING = 8e-3  # a traced route that is faster gets no polynomial compiled beside it
 UNRETRIED = 0.01  # for a traced route that may certify fewer digits, since nothing retries
@@ -22,6 +24,7 @@ OPTIONAL_ENDS, OPTIONAL_GAP = 30.0, 5.0  # the most for one factorisation in suc
 
 STEP = 1e-6  # a term of `apply` on 32 rows
 PRODUCT_ENTRY = 1e-9  # the same on a million tridiagonal rows, for each entry that it reads
+SAMPLED_ENTRY = 5e-10  # the same for a block of probes on a 64³ grid
 ELEMENTWISE = 1e-9  # NumPy's product and sum of two arrays that fit the cache, for each entry
 IN_BLOCK = 1e-10  # NumPy's products of 32 × 32 blocks, for each multiplication
 IN_SPARSE = 5e-10  # SciPy's product of a grid's matrix with 64 columns, for each multiplication

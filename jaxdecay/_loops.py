@@ -100,6 +100,42 @@ def bounded_loop(
     return with_pull_back(run, reversible, pull_back, (count, constants, carry))
 
 
+def bounded_sum(term: Callable[[Array], Array], count: Array, capacity: int) -> Array:
+    """Return the sum of `term(k)` over k < `count`, which may be traced, up to the `capacity`.
+
+    A reverse derivative holds the work of one term at a time. A batch runs its longest count, and a
+    second derivative runs whole blocks. So the terms past the count must be 0.
+    """
+    if capacity == 1:
+        return term(jnp.int32(0))
+    count = batch_maximum(jnp.minimum(count, capacity).astype(jnp.int32))
+    explicit, constants = hoisted(term, count)
+    like = jax.eval_shape(explicit, constants, count)
+
+    def adding(constants: list) -> Callable[[Array, Array], Array]:
+        return lambda k, total: total + explicit(constants, k)
+
+    def run(inputs: tuple) -> Array:
+        count, constants = inputs
+        return lax.fori_loop(jnp.int32(0), count, adding(constants), jnp.zeros_like(like))
+
+    def reversible(inputs: tuple) -> Array:
+        count, constants = inputs
+        return reversible_loop(adding(constants), count, capacity, jnp.zeros_like(like))
+
+    def pull_back(inputs: tuple, _: Array, cotangent: Array, varied: tuple) -> tuple:
+        count, constants = inputs
+        moving, held = eqx.partition(constants, varied[1])
+
+        def add(k: Array, sums: list) -> list:
+            back = jax.vjp(lambda given: explicit(eqx.combine(given, held), k), moving)[1]
+            return jax.tree.map(jnp.add, sums, *back(cotangent))
+
+        return None, lax.fori_loop(jnp.int32(0), count, add, jax.tree.map(jnp.zeros_like, moving))
+
+    return with_pull_back(run, reversible, pull_back, (count, constants))
+
+
 def scan_down(
     step: Callable[[Tree, Any], tuple[Tree, Result]], carry: Tree, inputs: object, last: Array
 ) -> tuple[Tree, Result]:

@@ -162,7 +162,7 @@ def graph_on_column(problem: Problem, column: Values, method: str) -> Outcome:
         return a_priori.on_column(problem, [column], method).outcome
     span = matrix._greatest_offset() + 1
     levels = _level_rows(frozen(matrix._diagonal()))
-    distances: list[Values] = [np.arange(span, dtype=np.int32)[:, None]]
+    distances: list[Values] = [np.indices((span, LEVELS), np.int32)[0]]
     setting = setting_for(problem, method)
     table = entries.at_entries(
         problem.f, setting, distances, (span,), method, True, ([levels], [column])
@@ -186,7 +186,7 @@ def _interpolated(table: Outcome, matrix: Sparse, level_rows: Array, column: Arr
     levels = diagonal[level_rows]
     hops = matrix._offsets(jnp.arange(diagonal.size, dtype=jnp.int32), column)
     lower = sum((diagonal >= level).astype(jnp.int32) for level in levels[1:-1])
-    bounds = exp_up(round_up(jnp.broadcast_to(table.values, (len(table.values), LEVELS)))).ravel()
+    bounds = exp_up(round_up(table.values)).ravel()
     place = jnp.maximum(hops, 0) * LEVELS + lower
     is_scaled = (levels[0] > 0) & (bounds[place + 1] < bounds[place])
     rise = jnp.sqrt(jnp.where(is_scaled, levels[lower + 1], 1) / jnp.where(is_scaled, diagonal, 1))

@@ -97,7 +97,7 @@ def setting_for(problem: Problem, *methods: str) -> Setting:
     slabs = [factor for factor in problem.factors if isinstance(factor, Slabs)]
     for method in map(METHODS.__getitem__, methods):
         suited = [each for each in method if each.hermitian != bool(problem.general)]
-        suited = [each for each in suited if isinstance(each, problem.only)]
+        suited = [each for each in suited if isinstance(each, problem.only or object)]
         for each in (each for each in suited if each.serves_slabs or not slabs):
             if (needed := each.needs(problem, alone=len(suited) == 1)) is not None:
                 needs[each.name] = each, needed

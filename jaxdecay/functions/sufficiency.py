@@ -22,9 +22,10 @@ class Suffices(NamedTuple):
 
     f: Function
     dtype: jnp.dtype
+    more_terms: float = MORE_TERMS
 
     def __call__(self, outer: Ends, inner: Ends) -> Array:
-        return _suffices(frozen(self.f), outer, inner, jnp.finfo(self.dtype).dtype)
+        return _suffices(frozen(self.f), outer, inner, self.more_terms, jnp.finfo(self.dtype).dtype)
 
     @property
     def is_entire(self) -> bool:
@@ -36,7 +37,7 @@ def _is_entire(f: Function) -> bool:
 
 
 @compiled("dtype", quick=is_cheap)
-def _suffices(f: Function, outer: Ends, inner: Ends, dtype: jnp.dtype) -> Array:
+def _suffices(f: Function, outer: Ends, inner: Ends, more_terms: float, dtype: jnp.dtype) -> Array:
     f = f._in_precision(dtype)._centred()
 
     def measures(ends: Array) -> tuple[Array, Array, Array]:
@@ -44,5 +45,5 @@ def _suffices(f: Function, outer: Ends, inner: Ends, dtype: jnp.dtype) -> Array:
         return hi - lo, largest_angle(f, lo, hi), log_max_on(f._prepared(lo, hi), lo, hi)
 
     widths, angles, logs = jax.vmap(measures)(jnp.array([outer, inner], dtype))
-    converges = (angles[0] > 0) & (angles[0] * MORE_TERMS >= angles[1])
-    return converges & (widths[0] <= MORE_TERMS * widths[1]) & (logs[0] <= logs[1] + LARGER_VALUES)
+    converges = (angles[0] > 0) & (angles[0] * more_terms >= angles[1])
+    return converges & (widths[0] <= more_terms * widths[1]) & (logs[0] <= logs[1] + LARGER_VALUES)

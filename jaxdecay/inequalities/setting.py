@@ -29,7 +29,7 @@ class Problem(NamedTuple):
     factors: tuple[Matrix, ...]
     general: tuple[NonHermitian, ...] = ()
     regions: tuple[Regions, ...] = ()
-    only: tuple[type, ...] = (object,)
+    only: tuple[type, ...] = ()
 
     @property
     def patterns(self) -> Sequence[Matrix | NonHermitian]:

@@ -36,18 +36,33 @@ def balls_in(graph: Graph, hops: int) -> scipy.sparse.csr_array:
 @functools.lru_cache(maxsize=2)
 def coloured(graph: Graph, hops: int) -> Probes:
     balls = balls_in(graph, hops)
-    largest = int(np.diff(balls.indptr).max())
-    # Greedily, with one bit for each colour whose balls already cover a node.
-    covered = np.zeros((graph.n, largest // 64 + 1), "<u8")
-    colours = np.empty(graph.n, np.int32)
-    for node in range(graph.n):
-        ball = balls.indices[balls.indptr[node] : balls.indptr[node + 1]]
-        taken = int.from_bytes(np.bitwise_or.reduce(covered[ball]).tobytes(), "little")
+    colours = greedy_colours(balls, balls, graph.n)
+    assert colours is not None
+    return Probes(balls, colours, int(np.diff(balls.indptr).max()))
+
+
+def greedy_colours(
+    inner: scipy.sparse.csr_array, outer: scipy.sparse.csr_array, most: int
+) -> np.ndarray | None:
+    """Return colours such that no node's `inner` ball meets the `outer` one of another like it.
+
+    Return None if that takes more than `most` colours.
+    """
+    n = inner.shape[0]
+    # There is one bit for each colour whose balls already cover a node.
+    covered = np.zeros((n, int(np.diff(inner.indptr).max()) // 64 + 1), "<u8")
+    colours = np.empty(n, np.int32)
+    for node in range(n):
+        seen = outer.indices[outer.indptr[node] : outer.indptr[node + 1]]
+        taken = int.from_bytes(np.bitwise_or.reduce(covered[seen]).tobytes(), "little")
         colours[node] = free = (~taken & (taken + 1)).bit_length() - 1
+        if free >= most:
+            return None
         if free // 64 == covered.shape[1]:
             covered = np.hstack([covered, np.zeros_like(covered)])
+        ball = inner.indices[inner.indptr[node] : inner.indptr[node + 1]]
         covered[ball, free // 64] |= np.uint64(1 << free % 64)
-    return Probes(balls, colours, largest)
+    return colours
 
 
 def graph_of(A: Operator) -> Graph:

@@ -1,13 +1,14 @@
 """A semidefinite matrix with its null space moved into the rest of its spectrum."""
 
 from collections.abc import Callable
+from types import ModuleType
 from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxdecay._rounding import unit_roundoff
-from jaxdecay._tracing import eagerly
+from jaxdecay._tracing import eagerly, frozen, hosted
 from jaxdecay.operators.base import Operator, Triangle
 from jaxdecay.operators.claims import Claim
 from jaxdecay.operators.convert import read_triangle
@@ -70,3 +71,14 @@ class Deflated(Operator):
         """The sum also covers the basis' defect, which acts like a rounding."""
         share = 6 * self.null.defect / (self._row_terms() * unit_roundoff(self.level))
         return (self.matrix._row_sum() + jnp.abs(self.level)) * (1 + share)
+
+
+def deflated(matrix: Matrix, null: Subspace, grounded: Matrix) -> Deflated:
+    """Return the matrix with its null space moved into the grounded one's spectrum."""
+    return Deflated(matrix=matrix, null=null, level=_level(grounded), _claims={})
+
+
+@hosted()
+def _level(xp: ModuleType, grounded: Matrix) -> Array:
+    """A diagonal entry lies within the spectrum's ends."""
+    return frozen(grounded._diagonal()).max()

@@ -179,6 +179,12 @@ class LatticeGraph(Graph):
         ]
         return self._oriented(xp, xp.concatenate([xp.zeros(0, dtype), *pieces]))
 
+    def at_ends(self, x: Array) -> tuple[Array, Array]:
+        lattice = self.lattice
+        x = x.reshape(lattice.grid)
+        ahead = [lattice.shifted(jnp, x, opposite(offset)) for offset in lattice.offsets]
+        return self.packed(jnp, ahead, x.dtype), self.packed(jnp, [x] * len(ahead), x.dtype)
+
     def product(self, main: Array, values: Array) -> Callable[[Array], Array]:
         """Return the product with the matrix that has this diagonal and these edges' values."""
         lattice = self.lattice

@@ -119,7 +119,8 @@ class Sparse(Matrix):
         return self._with(_main=(self._main - shift) / scale, _lower=self._lower / scale)
 
     def _congruence(self, weights: Array) -> Self:
-        lower = self._lower * weights[self._graph.rows] * weights[self._graph.columns]
+        at_rows, at_columns = self._graph.at_ends(weights)
+        lower = self._lower * at_rows * at_columns
         return self._with(_main=self._main * weights * weights, _lower=lower)
 
     def _row_terms(self) -> int:

@@ -15,6 +15,7 @@ from jaxdecay.routes.rational.terms import as_terms
 from jaxdecay.routes.request import RATIONAL, Kind, Request
 from jaxdecay.routes.result import Approximation
 from jaxdecay.routes.route import Route, cheapest, cheapest_when_run, counted
+from jaxdecay.routes.sampled import plan as sampled
 from jaxdecay.routes.targets import Diagonal, Target, Truncated
 
 
@@ -23,8 +24,8 @@ class Listing(NamedTuple):
 
     Attributes:
         routes: It yields nothing where it does not apply.
-        family: "rational", "polynomial" or "eigen", by which `method` and `degree` choose. A
-            listing with no family takes part in every choice, and reads those keywords itself.
+        family: "rational", "polynomial", "eigen" or "sampled", by which `method`, `degree` and
+            `probes` choose. A listing with none takes part in every choice, and reads them itself.
         kind: The kind of problem that it serves.
     """
 
@@ -37,9 +38,11 @@ REGISTRY = [
     Listing(rational.routes, "rational"),
     Listing(polynomial.routes, "polynomial"),
     Listing(eigen.routes, "eigen"),
+    Listing(sampled.routes, "sampled"),
     Listing(on_range.by_solves, "rational", Kind.ON_RANGE),
     Listing(on_range.by_polynomials, "polynomial", Kind.ON_RANGE),
     Listing(on_range.by_eigenvectors, "eigen", Kind.ON_RANGE),
+    Listing(sampled.routes, "sampled", Kind.ON_RANGE),
     Listing(nonhermitian.routes, None, Kind.NON_HERMITIAN),
 ]
 
@@ -82,6 +85,8 @@ def _is_allowed(family: str | None, request: Request, target: Target) -> bool:
     """Return whether the caller's `method` and `degree` leave this family of routes."""
     if family is None:
         return True
+    if isinstance(target, Diagonal) and target.sampling and target.sampling.probes:
+        return family == "sampled"
     if request.method == RATIONAL:
         return family == "rational"
     if request.method or request.degree is not None or target.has_fixed_shape:
@@ -107,13 +112,15 @@ def offered_routes(request: Request, target: Target) -> list[Route]:
     if not routes and request.on_range and (request.is_known or request.degree is not None):
         raise ValueError(
             f"No route gives all of this diagonal for {request.f!r} on a range. Leave out degree=, "
-            "or ask jd.entry for the entries that you need."
+            "ask jd.entry for the entries that you need, or sample with key=... and probes=...."
         )
     if not routes:
         raise TypeError(
             "Only a probed polynomial serves here, and its degree fixes a shape; but that depends "
             "on values traced by jit or vmap. Pass degree=..., for instance jd.degree(f, A, tol) "
             "on typical values outside; .error then tells what it achieved."
+            + " Or sample: pass key=... and probes=...."
+            * isinstance(target, Diagonal)
         )
     return routes
 

@@ -28,7 +28,8 @@ class Route(NamedTuple):
 
     If the estimate is costly itself, `seconds` is only a floor and `refine()` gives it; that is
     called only when no other route is cheaper, as is `refine_again` after it. Each of these may
-    raise `OutOfReachError`. A polynomial of traced degree knows its time only `when_run`.
+    raise `OutOfReachError`. A polynomial of traced degree knows its time only `when_run`. Another
+    route is then compiled beside it, if that takes less than `rivals` seconds.
     """
 
     name: str
@@ -37,6 +38,7 @@ class Route(NamedTuple):
     refine: Callable[[], float] | None = None
     refine_again: Callable[[], float] | None = None
     when_run: Callable[[], Array | float] | None = None
+    rivals: float = math.inf
 
     def delayed(self, seconds: float) -> "Route":
         """Return the same route,
@@ -99,7 +101,8 @@ def cheapest_when_run(adaptive: Route, others: list[Route]) -> Approximation:
     Both are then compiled, unless the other is below the floor that `adaptive.seconds` gives.
     """
     assert adaptive.when_run is not None
-    while others := sorted((r for r in others if r.seconds < math.inf), key=lambda r: r.seconds):
+    limit = max(adaptive.rivals, adaptive.seconds)
+    while others := sorted((r for r in others if r.seconds < limit), key=lambda r: r.seconds):
         best = others.pop(0)
         if best.refine is not None:
             with contextlib.suppress(OutOfReachError):

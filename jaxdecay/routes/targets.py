@@ -5,6 +5,7 @@ import functools
 import math
 from collections.abc import Callable
 from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
@@ -153,6 +154,14 @@ class Entries(Target):
         return Block(build, count, finish, by_entry=True, of_transpose=of_transpose)
 
 
+class Sampling(NamedTuple):
+    """These are the caller's keywords for sampling. The `keys` are a vector."""
+
+    keys: Array
+    probes: int | None
+    failure: float | Array
+
+
 @dataclasses.dataclass
 class Diagonal(Target):
     """This target is the diagonal of f(A), or if it is `summed` the trace.
@@ -162,6 +171,11 @@ class Diagonal(Target):
 
     summed: bool
     null: Array | None = None
+    sampling: Sampling | None = None
+    cure = (
+        "Raise tol, or sample: pass key=jax.random.key(0), with rtol=1e-3 or with probes=40. Or "
+        "pass degree=... and read .error."
+    )
 
 
 @dataclasses.dataclass

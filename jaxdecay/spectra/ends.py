@@ -54,7 +54,7 @@ def certify(matrix: Matrix, suffices: Suffices | None = None) -> Interval:
     if suffices is not None and not is_traced(fixed) and is_traced(frozen(suffices.f)):
         return certify(fixed)  # the host cannot ask a traced function, and the search runs once
     if suffices is None and is_traced(matrix):
-        if not _can_factor(matrix):
+        if not can_factor(matrix):
             return by_discs(matrix)
         return following(matrix, search_ends(fixed) if is_traced(fixed) else certify(fixed))
     if not is_traced(fixed):
@@ -63,17 +63,17 @@ def certify(matrix: Matrix, suffices: Suffices | None = None) -> Interval:
         return outward(enclose_sparse(fixed.to_scipy(), suffices), fixed.dtype)
     assert suffices is not None
     work = fixed.shape[0] * fixed._narrow_width() ** 2
-    if work <= QUICK_WORK and _can_factor(fixed):
+    if work <= QUICK_WORK and can_factor(fixed):
         return search_ends(fixed)
     outer = by_discs(fixed)
     entire = suffices.is_entire
     # An entire function can do with any interval, and is not worth a large analysis.
     if entire and work > BAND_WORK and isinstance(fixed, Sparse):
         return outer
-    inner = _ritz(fixed)
+    inner = by_ritz(fixed)
     if not entire:
-        outer, inner = _by_lowest_mode(fixed, outer, inner)
-    return _search_unless(suffices(outer, inner), outer, fixed) if _can_factor(fixed) else outer
+        outer, inner = by_lowest_mode(fixed, outer, inner, None, 1e-6)
+    return search_unless(suffices(outer, inner), outer, fixed) if can_factor(fixed) else outer
 
 
 def _known_by_formula(matrix: Banded) -> Interval:
@@ -99,10 +99,11 @@ def certify_unless(enough: Array, outer: Interval, matrix: Matrix) -> Interval:
     if not is_traced(matrix):
         return certify(matrix)
     small = is_narrow(matrix) and matrix.shape[0] * matrix._narrow_width() ** 2 <= BAND_WORK
-    return _search_unless(enough, outer, matrix) if small else outer
+    return search_unless(enough, outer, matrix) if small else outer
 
 
-def _can_factor(matrix: Matrix) -> bool:
+def can_factor(matrix: Matrix) -> bool:
+    """Return whether a search by factorisations is within the time that it may take."""
     return isinstance(matrix, Banded) or footprint(matrix).seconds < costs.OPTIONAL_ENDS
 
 
@@ -127,7 +128,7 @@ def _following_jvp(
 ) -> tuple[Interval, Interval]:
     matrix, interval = primals
     change = tangents[0]
-    if _can_factor(matrix):
+    if can_factor(matrix):
         slopes = end_slopes(matrix, interval, change)
     else:  # the discs' derivatives, unless the interval came from a sharper search on the host
         cheap, moves = jax.jvp(by_discs, (matrix,), (change,))
@@ -199,7 +200,8 @@ def by_discs(matrix: Matrix) -> Interval:
 
 
 @compiled()
-def _ritz(matrix: Matrix) -> Interval:
+def by_ritz(matrix: Matrix) -> Interval:
+    """Return an interval that the spectrum spans."""
     multiply = matrix._product()
     scale = binary_scale(matrix._row_sum())
     start = start_vector(matrix)
@@ -207,30 +209,42 @@ def _ritz(matrix: Matrix) -> Interval:
     return Interval(lo * scale, hi * scale)
 
 
-@compiled()
-def _by_lowest_mode(matrix: Matrix, outer: Interval, inner: Interval) -> tuple[Interval, Interval]:
-    """Improve both lower ends by weights near the lowest mode,
-    if the matrix is like a Laplacian.
-    """
+@compiled("accuracy")
+def by_lowest_mode(
+    matrix: Matrix, outer: Interval, inner: Interval, guess: Array | None, accuracy: float
+) -> tuple[Interval, Interval]:
+    """Improve both intervals by a step of inverse iteration, if the matrix is like a Laplacian."""
     diagonal = matrix._diagonal()
     edges = matrix._edge_moduli()
-    ones = jnp.ones_like(diagonal)[:, None]
+    start = (jnp.ones_like(diagonal) if guess is None else guess)[:, None]
     weights = conjugate_gradients(
-        jnp, lambda x: diagonal[:, None] * x - edges(x), diagonal, ones, CONJUGATE_STEPS, 1e-6
+        jnp, lambda x: diagonal[:, None] * x - edges(x), diagonal, start, CONJUGATE_STEPS, accuracy
     )[0][:, 0]
+    return by_weights(matrix, outer, inner, weights)
+
+
+def by_weights(
+    matrix: Matrix, outer: Interval, inner: Interval, weights: Array
+) -> tuple[Interval, Interval]:
+    """Narrow the sure interval by the discs of W⁻¹MW. Widen the other by Rayleigh's quotient."""
     weights /= weights.max()
     usable = min_or_nan(weights) > tiny(weights) ** 0.25
-    radii = (edges(weights) + matrix._row_terms() * tiny(weights)) / weights
-    sure = gershgorin(diagonal, radii, matrix._row_terms() + 3).lo
+    radii = (matrix._edge_moduli()(weights) + matrix._row_terms() * tiny(weights)) / weights
+    lo, hi = gershgorin(matrix._diagonal(), radii, matrix._row_terms() + 3)
     estimate = (weights @ matrix._product()(weights)).real / (weights @ weights)
-    return (
-        outer._replace(lo=jnp.where(usable & (sure > outer.lo), sure, outer.lo)),
-        inner._replace(lo=jnp.where(usable & (estimate < inner.lo), estimate, inner.lo)),
+    narrowed = Interval(
+        jnp.where(usable & (lo > outer.lo), lo, outer.lo),
+        jnp.where(usable & (hi < outer.hi), hi, outer.hi),
+    )
+    return narrowed, inner._replace(
+        lo=jnp.where(usable & (estimate < inner.lo), estimate, inner.lo)
     )
 
 
 @compiled()
-def _search_unless(enough: Array, outer: Interval, matrix: Matrix) -> Interval:
+def search_unless(enough: Array, outer: Interval, matrix: Matrix) -> Interval:
+    """Return the `outer` interval if it is `enough`, and else search in traced code."""
+
     @jax.custom_batching.sequential_vmap  # a batch then holds one factorisation, or none
     def search(enough: Array, outer: Interval, matrix: Matrix) -> Interval:
         return lax.cond(enough, lambda: outer, lambda: search_ends(matrix))

@@ -1,17 +1,23 @@
 """The diagonal and the trace of f(A)."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxdecay._boundary import public
-from jaxdecay._checks import check_size
-from jaxdecay._types import AnyArray, MatrixLike, Tol
+from jaxdecay._checks import as_count, as_scalar, check_size, require
+from jaxdecay._tracing import eagerly, known
+from jaxdecay._types import AnyArray, Flag, MatrixLike, Tol
 from jaxdecay.functions.base import Function
 from jaxdecay.operators.sparse import as_operator
 from jaxdecay.routes.choice import solve
 from jaxdecay.routes.request import Request
 from jaxdecay.routes.result import Approximation
-from jaxdecay.routes.targets import Diagonal
+from jaxdecay.routes.targets import Diagonal, Sampling
 from jaxdecay.routes.tolerance import Tolerance
+
+MAX_PROBES = 2**24
 
 
 @public
@@ -22,12 +28,34 @@ def diagonal(
     *,
     rtol: Tol = None,
     degree: int | None = None,
+    key: Array | None = None,
+    probes: int | None = None,
+    failure: float | Array = 1e-6,
     progress: bool = False,
 ) -> Approximation:
-    """The diagonal of f(A), of shape `(n,)`; the one `.error` bounds each entry's.
+    """The diagonal of f(A), such as the variances of a Gaussian field.
 
-    `rtol` is relative to the largest entry. Under `jit` or `vmap`, pass `degree` if f has no
-    Cauchy measure and A is too large to diagonalise. `progress` shows a tqdm bar.
+    Under `jit` or `vmap`, pass `degree` or `key` if f has no Cauchy measure and A is too large to
+    diagonalise.
+
+    Args:
+        f: The function, from `jaxdecay.functions`.
+        A: A Hermitian operator, or a NumPy or SciPy matrix.
+        tol: The absolute error allowed in each entry. By default it is the working precision.
+        rtol: The error allowed, relative to the largest entry.
+        degree: Run a polynomial of this degree, whatever the tolerance.
+        key: A JAX random key, which allows sampling where that is cheapest. A vector of keys shares
+            the probes among its members, and so among their devices.
+        probes: Sample with at most so many vectors, whatever the tolerance. It needs `key`.
+        failure: The probability with which the `.error` of a sampled result may be too small.
+        progress: Whether a plain call shows a tqdm bar.
+
+    Returns:
+        An `Approximation` whose value has shape `(n,)`. Its one `.error` bounds every entry's.
+
+    Raises:
+        ValueError: If the spectrum meets a singularity of f, or no route reaches the tolerance.
+            Under `jit` or `vmap` the first gives NaN.
 
     >>> variances = jd.diagonal(fn.inverse(), jd.Banded.toeplitz([4.0, -1.0], n=1000), 1e-9)
     >>> print(f"{variances.value[500]:.8f}")  # 1/√12
@@ -35,8 +63,12 @@ def diagonal(
     """
     A = as_operator(A, "diagonal")
     check_size(A.shape[0], "The diagonal", "Use jd.trace, or jd.entry for single entries.")
-    request = Request(f, A, Tolerance(tol, rtol, _largest), degree=degree, progress=progress)
-    return solve(request, Diagonal(summed=False))
+    sampling, ok = _as_sampling(key, probes, failure)
+    tolerance = Tolerance(tol, rtol, _largest)
+    request = Request(
+        f, A, tolerance, degree=degree, progress=progress, operands=sampling, checks=ok
+    )
+    return solve(request, Diagonal(summed=False, sampling=sampling))
 
 
 @public
@@ -47,19 +79,74 @@ def trace(
     *,
     rtol: Tol = None,
     degree: int | None = None,
+    key: Array | None = None,
+    probes: int | None = None,
+    failure: float | Array = 1e-6,
     progress: bool = False,
 ) -> Approximation:
-    """The trace of f(A), a scalar; with `fn.log()` it is the log-determinant.
+    """The trace of f(A). With `fn.log()` it is the log-determinant.
 
-    The keywords are those of `diagonal`. The degree `jd.degree(f, A, tol / n)` reaches `tol`.
+    Under `jit` or `vmap`, pass `degree` or `key` if f has no Cauchy measure and A is too large to
+    diagonalise.
+
+    Args:
+        f: The function, from `jaxdecay.functions`.
+        A: A Hermitian operator, or a NumPy or SciPy matrix.
+        tol: The absolute error allowed. By default it is the working precision.
+        rtol: The error allowed, relative to the trace.
+        degree: Run a polynomial of this degree, whatever the tolerance. The degree
+            `jd.degree(f, A, tol / n)` reaches `tol`.
+        key: A JAX random key, which allows sampling where that is cheapest. A vector of keys shares
+            the probes among its members, and so among their devices.
+        probes: Sample with at most so many vectors, whatever the tolerance. It needs `key`.
+        failure: The probability with which the `.error` of a sampled result may be too small.
+        progress: Whether a plain call shows a tqdm bar.
+
+    Returns:
+        An `Approximation` of two scalars.
+
+    Raises:
+        ValueError: If the spectrum meets a singularity of f, or no route reaches the tolerance.
+            Under `jit` or `vmap` the first gives NaN.
 
     >>> M = jd.Banded.toeplitz([4.0, -1.0], n=1000)
     >>> print(f"{jd.trace(fn.log(), jd.KroneckerSum(M, M, M), 1e-2).value:.8e}")
     2.46...e+09
     """
+    A = as_operator(A, "trace")
+    sampling, ok = _as_sampling(key, probes, failure)
     tolerance = Tolerance(tol, rtol, _largest)
-    request = Request(f, as_operator(A, "trace"), tolerance, degree=degree, progress=progress)
-    return solve(request, Diagonal(summed=True))
+    request = Request(
+        f, A, tolerance, degree=degree, progress=progress, operands=sampling, checks=ok
+    )
+    return solve(request, Diagonal(summed=True, sampling=sampling))
+
+
+def _as_sampling(
+    key: Array | None, probes: int | None, failure: float | Array
+) -> tuple[Sampling | None, Flag]:
+    """Return the checked keywords, and a flag for a traced `failure`."""
+    if key is None and probes is not None:
+        raise TypeError("probes= draws random vectors; pass key=jax.random.key(0) too.")
+    if key is None:
+        return None, True
+    if probes is not None and (probes := as_count(probes, "probes", least=1)) > MAX_PROBES:
+        raise ValueError(f"probes = {probes:,} is past the limit of {MAX_PROBES:,}; lower it.")
+    chance = as_scalar(failure, "failure", real=True)
+    seen = chance if known(chance) is None else known(chance)
+    ok = require((seen > 0) & (seen < 1), lambda: f"failure must lie between 0 and 1; got {seen}.")
+    return Sampling(eagerly(_as_keys, key), probes, chance), ok
+
+
+def _as_keys(key: Array) -> Array:
+    dtype = getattr(key, "dtype", None)
+    if dtype is not None and dtype == jnp.uint32 and key.ndim:
+        key = jax.random.wrap_key_data(key)
+    elif dtype is None or not jnp.issubdtype(dtype, jax.dtypes.prng_key):
+        raise TypeError(f"key must be a JAX random key, like jax.random.key(0); got {key!r}.")
+    if key.ndim > 1 or key.size == 0:
+        raise ValueError(f"key must be one key, or a vector of them; got shape {key.shape}.")
+    return key.reshape(-1)
 
 
 def _largest(value: AnyArray) -> float:

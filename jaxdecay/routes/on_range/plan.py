@@ -29,7 +29,7 @@ from jaxdecay.functions.domain import log_max_on
 from jaxdecay.functions.powers import Inverse, Log
 from jaxdecay.functions.sufficiency import Suffices
 from jaxdecay.operators import Matrix, Operator
-from jaxdecay.operators.deflated import Deflated
+from jaxdecay.operators.deflated import deflated
 from jaxdecay.operators.projection import Projection
 from jaxdecay.routes.eigen import plan as eigen
 from jaxdecay.routes.on_range import corrections
@@ -140,9 +140,8 @@ class _OnRange:
 
     def block_by_polynomial(self, block: Block) -> Iterator[Route]:
         """The polynomial sees no eigenvalue at 0 at all."""
-        level = _level(self.null.grounded)
-        deflated = Deflated(matrix=self.null.matrix, null=self.space, level=level, _claims={})
-        inner, target, finish = self._projected_block(block, deflated, is_exact=False)
+        matrix = deflated(self.null.matrix, self.space, self.null.grounded)
+        inner, target, finish = self._projected_block(block, matrix, is_exact=False)
         return self._wrapped(polynomial.routes(inner, target), finish)
 
     def _projected_block(
@@ -339,12 +338,6 @@ def _share(xp: ModuleType, distance: Array, lo: Array) -> Array:
 @hosted()
 def _is_number(xp: ModuleType, x: Array) -> Array:
     return ~xp.isnan(x)
-
-
-@hosted()
-def _level(xp: ModuleType, grounded: Matrix) -> Array:
-    """A diagonal entry lies within the spectrum's ends."""
-    return frozen(grounded._diagonal()).max()
 
 
 @hosted("n")

@@ -1,0 +1,1 @@
+"""Traces and diagonals from random signs on a colouring, with a proved error bar."""

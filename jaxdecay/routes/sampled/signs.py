@@ -1,0 +1,70 @@
+"""The random vectors, and the error bars that hold for them. docs/sampling.md has the proofs."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+
+from jaxdecay._types import Values
+
+WORD = 32  # random bits come in words of this size
+
+
+def sign_block(
+    key: Array, colouring: Array, colours: Array, probes: Array, total: Array, dtype: DTypeLike
+) -> Array:
+    """Return one column for each of the numbers in `probes`.
+
+    Probe j holds random signs on the colour j mod `colours`. From the `total` on, it is 0.
+    """
+    size = colouring.size * probes.size
+    words = jax.random.bits(key, (-(-size // WORD), 1), jnp.uint32)
+    bits = ((words >> jnp.arange(WORD, dtype=jnp.uint32)) & 1).ravel()[:size]
+    signs = jnp.where(bits.reshape(colouring.size, probes.size) == 0, 1, -1)
+    wanted = jnp.where(probes < total, probes % colours, -1)
+    return jnp.where(colouring[:, None] == wanted, signs, 0).astype(dtype)
+
+
+class Bar(NamedTuple):
+    """This is the bar for the trace, or for all of the diagonal, of a matrix R with n rows.
+
+    It holds for the mean over some draws, each of which has one probe for each colour.
+
+    Attributes:
+        n: The number of rows.
+        summed: Whether it is for the trace.
+        failure: The probability with which it may fail.
+        parts: The number of Hermitian matrices in R, which is 2 if R is their complex combination.
+    """
+
+    n: int
+    summed: bool
+    failure: Values
+    parts: int
+
+    @property
+    def _exponent(self) -> Array:
+        """Each side of each estimate takes an equal share of the probability."""
+        return math.log(2 * self.parts * (1 if self.summed else self.n)) - jnp.log(self.failure)
+
+    def width(self, norm: Array, draws: Values) -> Array:
+        """Return the bar, if R has this 2-norm.
+
+        For the trace it is the root ε of Cortinovis and Kressner's N ε² = L (8n‖R‖² + 16ε‖R‖). For
+        the diagonal it is Hoeffding's ‖R‖ √(2L/N). Neither passes what holds for all signs.
+        """
+        share = (self._exponent / draws).astype(norm.dtype)
+        if not self.summed:
+            return norm * jnp.sqrt(jnp.minimum(2 * share, float(self.n)))
+        return norm * jnp.minimum(
+            8 * share + jnp.sqrt(8 * share * (8 * share + self.n)), 2.0 * self.n
+        )
+
+    def draws(self, norm: Array, width: Array) -> Array:
+        """Return the least number of draws whose bar is within this width, as a float."""
+        ratio = jnp.where(norm > 0, norm / jnp.maximum(width, 0), 0)
+        needed = 8 * ratio * (self.n * ratio + 2) if self.summed else 2 * ratio * ratio
+        return jnp.maximum(jnp.ceil(needed * self._exponent), 1).astype(norm.dtype)
