@@ -142,6 +142,23 @@ def programs(dtype: type) -> Iterator[Program]:
     yield Program("its gradient", jax.grad(lambda A: log_determinant(A).value), mesh)
     yield Program("trace by factors, 1024²", jax.grad(lambda A: jd.trace(heat, A).value), grid)
     yield Program("truncate to a radius", lambda A: jd.truncate(heat, A, 1e-5, radius=8), M)
+    field = np.ones((1024, 1024), dtype)
+    plate = jd.Stencil({(0, 0): 5 * field, (1, 0): -field, (0, 1): -field}, field.shape)
+
+    def probed(k: jax.Array) -> jd.Stencil:
+        return jd.Stencil.from_matvec(
+            lambda u: k * (plate @ (k * u).ravel()).reshape(k.shape), k.shape
+        )
+
+    def sampled(A: jd.Operator, **options: float) -> jax.Array:
+        return jd.trace(fn.log(), A, key=jax.random.key(0), **options).value
+
+    yield Program("a stencil's surface, 1024²", surface, plate.with_spectrum(1, 9), 1000)
+    yield Program("its radii", lambda A: jd.radius(heat, A, 1e-6), plate.with_spectrum(1, 9))
+    yield Program("from_matvec and congruence", lambda k: plate.congruence(probed(k)), field, 200)
+    yield Program("kron, of graphs", lambda A: jd.kron(A, chain(8)), mesh, 20)
+    yield Program("sampled log det and gradient", jax.grad(lambda A: sampled(A, probes=40)), plate)
+    yield Program("sampled log det, to rtol", lambda A: sampled(A, rtol=1e-3), plate)
     drifting = jd.NonHermitian(line + scipy.sparse.eye_array(48, k=1, dtype=dtype) / 2)
     yield Program(
         "not Hermitian: a column's bounds", lambda A: jd.bound_surface(heat, A, 5), drifting

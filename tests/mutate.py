@@ -55,6 +55,7 @@ ERRORS = {
     "iterate_product": ("routes/polynomial/iterate.py", 1, BY_POLYNOMIAL),
     "_entries": ("routes/polynomial/entries.py", 1, BY_POLYNOMIAL),
     "_finished": ("routes/polynomial/matrix/diagonal.py", 1, BY_POLYNOMIAL),
+    "estimate": ("routes/sampled/estimates.py", 1, "test_an_error_is_nearly_attained_by_sampling"),
     "times_block": ("routes/rational/sums.py", 1, "test_an_error_is_nearly_attained_by_a_solve"),
 }
 HALVE_ERROR = """

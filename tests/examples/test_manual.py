@@ -114,6 +114,18 @@ def test_halo(run):
 
 
 @pytest.mark.slow
+def test_conductivity(run):
+    with jax.enable_x64(False):
+        assert run("conductivity", "--size", 30)["misfit"] < 0.1
+
+
+@pytest.mark.slow
+def test_field_in_a_cube(run):
+    names = run("field_in_a_cube", "--size", 24)
+    assert abs(names["fitted"] / names["truth"] - 1).max() < 0.4
+
+
+@pytest.mark.slow
 def test_queue_rates(run):
     names = run("queue_rates", "--size", 80)
     assert abs(names["fitted"] - names["truth"]).max() < 0.2

@@ -1,5 +1,7 @@
 """Sharded calls on four CPU devices give the single-device values."""
 
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -50,3 +52,34 @@ A = jd.KroneckerSum(M, M)
 by_rows = jax.jit(surface, out_shardings=automatic).lower(A).compile()
 assert "[150,600]" in by_rows.as_text() and "[600,600]" not in by_rows.as_text()
 np.testing.assert_allclose(by_rows(A), jax.jit(surface)(A), rtol=1e-10)
+
+
+def exchanges(compiled):
+    """The kind and the size of each transfer between the devices."""
+    found = re.findall(
+        r"= \(?f64\[([\d,]*)\]\S* (all-[a-z-]+|collective-permute)\S*\(", compiled.as_text()
+    )
+    return [(kind, np.prod([int(n) for n in shape.split(",") if n])) for shape, kind in found]
+
+
+GRID = (64, 20)
+fields = np.random.default_rng(0).uniform(-1, 0, (4, *GRID))
+for periodic in (False, True):
+    coefficients = {(0, 0): 7 + fields[0], (1, 0): fields[1], (0, 1): fields[2], (1, 1): fields[3]}
+    whole, v = jd.Stencil(coefficients, GRID, periodic), np.cos(np.arange(1280.0))
+    parts = jd.Stencil(jax.device_put(coefficients, automatic), GRID, periodic)
+    spread = jax.device_put(v, automatic)
+    product = jax.jit(lambda A, v: A @ v).lower(parts, spread).compile()
+    kinds, sizes = zip(*exchanges(product), strict=True)
+    assert set(kinds) == {"collective-permute"} and max(sizes) <= GRID[1], (kinds, sizes)
+    assert (parts @ spread).sharding.is_equivalent_to(automatic, 1)
+    np.testing.assert_allclose(parts @ spread, whole @ v, atol=1e-14)
+    for A in (parts, parts.with_spectrum(0, 13)):
+        found = jax.jit(lambda A, v: jd.apply(heat, A, v, tol=1e-10).value)(A, spread)
+        np.testing.assert_allclose(found, jd.apply(heat, whole, v).value, atol=1e-10)
+
+keys = jax.random.split(jax.random.key(0), 4)
+log_det = jax.jit(lambda A, keys: jd.trace(fn.log(), A, key=keys, probes=36).value)
+shared = log_det.lower(whole, jax.device_put(keys, automatic)).compile()
+assert "f64[1,1280," in shared.as_text() and "f64[4,1280," not in shared.as_text()
+np.testing.assert_allclose(shared(whole, jax.device_put(keys, automatic)), log_det(whole, keys))

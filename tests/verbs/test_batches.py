@@ -60,6 +60,7 @@ CALLS = {
     "expm_columns": (lambda t: jd.expm_columns(band(t), 1.0, 5, tol=1e-8), 2 * N),
     "diagonal": (lambda t: jd.diagonal(fn.inverse(), t * GRAPH), 8 * N),
     "trace": (lambda t: jd.trace(fn.log(), band(t)), 2 * N),
+    "sampled": (lambda t: jd.trace(fn.log(), t * GRAPH, key=jax.random.key(0), probes=8), 16 * N),
     "eigenvectors": (lambda t: jd.trace(fn.exp(-1.0), grid(t)), N * N),
     "on a range": (lambda t: jd.trace(fn.log().on_range(), with_basis(t)), 2 * N),
     "truncate": (lambda t: jd.truncate(fn.exp(-1.0), band(t), degree=8), 9 * N),

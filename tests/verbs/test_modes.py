@@ -48,6 +48,10 @@ ROUTES = {
     "radius": {"tol": 1e-10, "radius": 17},
     "polynomial": {"tol": 1e-10},
     "eigen": {"tol": 1e-6},
+    "sampled": {
+        "key": jax.random.key(0),
+        "probes": 18,
+    },  # a colour for each row, so nothing is random
 }
 TABLE = [
     ("column", "degree", "power", BAND),
@@ -104,6 +108,8 @@ TABLE = [
     ("truncate", "polynomial", "multiple", SPARSE),
     ("apply", "terms", "wave", COMPLEX_STENCIL),
     ("trace", "solves", "log", STENCIL),
+    ("trace", "sampled", "sin", COMPLEX),
+    ("diagonal", "sampled", "multiple", SPARSE),
 ]
 QUICK = [
     ("column", "eigen", "sin", BAND),

@@ -16,6 +16,7 @@ from oracles import grid_laplacian, quick_if
 
 import jaxdecay as jd
 from jaxdecay import functions as fn
+from jaxdecay.bounds import on_stencil
 from jaxdecay.factor import traced
 from jaxdecay.routes.polynomial.scheme import TINY_MATRIX
 from jaxdecay.routes.targets import MAX_DENSE
@@ -36,6 +37,10 @@ def grid(n):
     return jd.KroneckerSum(band(n), band(20))
 
 
+def plate(side):
+    return jd.Stencil.from_matrix(mesh(side), (side, side))
+
+
 def fourth_root(work):
     """The side of the largest mesh within this n · bandwidth²."""
     return math.isqrt(math.isqrt(work))
@@ -53,6 +58,7 @@ THRESHOLDS = {
     "band search": (mesh, fourth_root(known_ends.BAND_WORK)),
     "small factor": (grid, gaps.SMALL),
     "dense factor": (grid, gaps.MAX_FACTOR),
+    "large stencil": (plate, math.isqrt(on_stencil.LARGE)),
 }
 # Each takes an operator, a parameter of f, and a vector; and gives a result of this shape.
 CALLS = {
@@ -68,6 +74,7 @@ CALLS = {
     "bound_surface": (lambda A, t, v: jd.bound_surface(fn.power(-t / 2), A, 0).ravel(), "n"),
     "tail_bound": (lambda A, t, v: jd.tail_bound(fn.exp(-t), A, 3), ""),
     "truncate": (lambda A, t, v: jd.truncate(fn.exp(-t), A, degree=2).error, ""),
+    "sampled": (lambda A, t, v: jd.trace(t * fn.log(), A, rtol=1e-2, key=jax.random.key(0)), ""),
     "spectrum": (lambda A, t, v: t * jd.spectrum(A).lo, ""),
 }
 MODES = ["A", "f", "Af"]
