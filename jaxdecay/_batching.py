@@ -15,6 +15,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive, jaxpr_as_fun, jaxprs_
 from jax.interpreters import ad, batching, mlir
 
 from jaxdecay._numerics import map_in_batches
+from jaxdecay._tracing import noting_motion
 from jaxdecay._types import Result
 
 CHUNK_ENTRIES = 2**21  # in the largest array of the elements that run together
@@ -84,14 +85,16 @@ def _as_function_of(
 
 
 def _jvp(primals: Sequence[Array], tangents: Sequence[Any], program: ClosedJaxpr) -> tuple:
-    """Return the results, and the tangents of those that are floating; None for the others."""
+    """Return the results, and the tangents of those that move; None for the others."""
     varied = [k for k, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
+    function = _as_function_of(varied, primals, program)
+    moving: set[int] = set()
     results, changes = jax.jvp(
-        _as_function_of(varied, primals, program),
+        lambda *given: noting_motion(function(*given), moving),
         [primals[k] for k in varied],
         [tangents[k] for k in varied],
     )
-    return results, [None if x.dtype == jax.dtypes.float0 else x for x in changes]
+    return results, [change if k in moving else None for k, change in enumerate(changes)]
 
 
 def with_zeros(results: Sequence[Array], changes: Sequence[Array | None]) -> tuple:

@@ -14,7 +14,7 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.flatten_util import ravel_pytree
 
 from jaxdecay._numerics import binary_scale, real_dtype
-from jaxdecay._tracing import compiled, frozen, is_traced, standard_numerics
+from jaxdecay._tracing import compiled, frozen, is_traced, noting_motion, standard_numerics
 from jaxdecay._types import Tree
 
 # Past so many varied numbers, reverse mode is faster. Outside `jit`, compiling is what counts.
@@ -130,7 +130,7 @@ def _jacobian(leaves: list[Array], program: _Program, places: tuple[int, ...]) -
     moving: set[int] = set()
 
     def run(numbers: Array) -> Any:
-        return _noting_motion(program.of_varied(leaves, places)(unflatten(numbers)), moving)
+        return noting_motion(program.of_varied(leaves, places)(unflatten(numbers)), moving)
 
     def along(step: Array) -> tuple[Any, list[Array | None]]:
         result, slopes = jax.jvp(run, (numbers,), (step,))
@@ -140,26 +140,6 @@ def _jacobian(leaves: list[Array], program: _Program, places: tuple[int, ...]) -
 
 
 _known_jacobian = compiled("program", "places", quick=True)(_jacobian)
-
-
-def _noting_motion(result: Tree, moving: set[int]) -> Tree:
-    """Return the result, and add to `moving` the places of its leaves that have a derivative.
-
-    An array of zeros in place of no derivative would make JAX differentiate all that follows it.
-    """
-
-    @jax.custom_jvp
-    def identity(result: Tree) -> Tree:
-        return result
-
-    @functools.partial(identity.defjvp, symbolic_zeros=True)
-    def note(primals: tuple[Tree], tangents: tuple[Tree]) -> tuple[Tree, Tree]:
-        for k, change in enumerate(jax.tree.leaves(tangents)):
-            if not isinstance(change, SymbolicZero) and change.dtype.kind in "fc":
-                moving.add(k)
-        return primals[0], tangents[0]
-
-    return identity(result)
 
 
 @compiled()

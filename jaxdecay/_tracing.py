@@ -69,6 +69,26 @@ def with_planned_derivative(run: Callable[[Tree, bool], Result], inputs: Tree) -
     return value(list(tracers.values()))
 
 
+def noting_motion(result: Tree, moving: set[int]) -> Tree:
+    """Return the result, and add to `moving` the places of its leaves that have a derivative.
+
+    An array of zeros in place of no derivative would make JAX differentiate all that follows it.
+    """
+
+    @jax.custom_jvp
+    def identity(result: Tree) -> Tree:
+        return result
+
+    @functools.partial(identity.defjvp, symbolic_zeros=True)
+    def note(primals: tuple[Tree], tangents: tuple[Tree]) -> tuple[Tree, Tree]:
+        for k, change in enumerate(jax.tree.leaves(tangents)):
+            if not isinstance(change, SymbolicZero) and change.dtype.kind in "fc":
+                moving.add(k)
+        return primals[0], tangents[0]
+
+    return identity(result)
+
+
 def detached(compute: Callable[[], Result]) -> Result:
     """Return `compute()` with all that it closes over held constant,
     so it is never differentiated.

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdecay._batching import in_chunks
 from jaxdecay._forward import with_known_jacobian
 from jaxdecay._loops import either
 from jaxdecay._numerics import LOG_ZERO, log_sum_exp, max_or_nan, tiny
@@ -26,6 +27,7 @@ Spans = tuple[int | None, ...]
 EntryIndices = tuple[list[Array], list[Array]]  # the rows and the columns, in each factor
 
 QUICK = 4  # entries
+CHUNKED = 32  # entries, past which a whole batch could not hold their quadrature nodes
 MANY, DENSE = 4096, 1 / 16  # past this count and this share of a grid, its whole surface is cheaper
 
 
@@ -51,6 +53,8 @@ def at_entries(
     static = (grid, method, logarithm, may_cut_short)
     if _is_quick(*inputs):
         return with_known_jacobian(_at_entries, inputs, static)
+    if count > CHUNKED and is_traced(frozen((f, setting))):
+        return in_chunks(lambda: _at_entries(*inputs, *static))()
     return _at_entries(*inputs, *static)
 
 

@@ -56,10 +56,9 @@ class Ladder(eqx.Module):
         if self.grid is None:
             return key.astype(jnp.int32)
         count = jnp.asarray(self.colours)[rung]
-        total = jnp.zeros((), jnp.int32)
-        for factor, n in zip(key, self.grid, strict=True):
-            total = total[..., None] + jnp.arange(n, dtype=jnp.int32) % count * factor
-        return total.ravel() % count
+        coordinates = jnp.indices(self.grid, jnp.int32, sparse=True)
+        terms = [k % count * factor for k, factor in zip(coordinates, key, strict=True)]
+        return functools.reduce(jnp.add, terms).ravel() % count
 
 
 def ladder_up_to(matrix: Matrix, most: int) -> Ladder:

@@ -195,10 +195,10 @@ def test_with_one_key_the_derivatives_are_those_of_the_value(verb):
         moved = (A + x[0] * B).with_spectrum(0.05, 4)
         return jnp.sin(verb(fn.power(x[1]), moved, key=KEY, probes=70, degree=99).value).sum()
 
-    x, steps = np.array([0.1, 0.5]), 1e-5 * np.eye(2)
+    x, steps = np.array([0.1, 0.5]), 1e-4 * np.eye(2)
     gradient = jax.jit(jax.grad(loss))
-    slopes = [(loss(x + step) - loss(x - step)) / 2e-5 for step in steps]
-    bends = [(gradient(x + step) - gradient(x - step)) / 2e-5 for step in steps]
+    slopes = [(loss(x + step) - loss(x - step)) / 2e-4 for step in steps]
+    bends = [(gradient(x + step) - gradient(x - step)) / 2e-4 for step in steps]
     np.testing.assert_allclose(gradient(x), slopes, rtol=1e-6)
     np.testing.assert_allclose(jax.jacfwd(loss)(x), slopes, rtol=1e-6)
     np.testing.assert_allclose(jax.jit(jax.hessian(loss))(x), bends, rtol=1e-5)

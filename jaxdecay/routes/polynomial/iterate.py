@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdecay._batching import in_chunks
 from jaxdecay._numerics import eps, norm
 from jaxdecay._rounding import with_flushing
 from jaxdecay._tracing import compiled
@@ -17,7 +18,7 @@ from jaxdecay.operators import KroneckerSum, Operator
 from jaxdecay.routes.eigen.kernels import decompose_in_jax, times_block
 from jaxdecay.routes.polynomial.lanczos import lanczos, project
 from jaxdecay.routes.polynomial.recurrence import recurrence
-from jaxdecay.routes.polynomial.rounding import normalised, term_errors, underflow
+from jaxdecay.routes.polynomial.rounding import Rounding, normalised, term_errors, underflow
 from jaxdecay.routes.polynomial.scheme import Expansion, Scheme
 from jaxdecay.routes.polynomial.series import Series
 from jaxdecay.routes.result import Approximation, as_operand, finished
@@ -123,10 +124,7 @@ class Family(NamedTuple):
             horizon=rounding.horizon,
             tiny_entries=self.scheme.tiny_entries.flag,
         )
-
-        error = self.series.tail + (self.series.noise + term_errors(self.series, rounding)).sum(
-            axis=1
-        )
+        error = in_chunks(_error_of)(*lax.stop_gradient((self.series, rounding)))
         return value[..., None] if vector else value, error[:, None] * lengths
 
     def _by_eigenvectors(self, A: Operator, v: Array) -> tuple[Array, Array]:
@@ -150,6 +148,11 @@ class Family(NamedTuple):
         value, error = jax.vmap(one_column, (1, 0), -1)(lax.stop_gradient(v), lengths)
         error = jnp.minimum(error, known_error + 1.001 * norm(value - reference, axis=1))
         return value, error
+
+
+def _error_of(series: Series, rounding: Rounding) -> Array:
+    """Its arrays are as long as the capacity, which a whole batch should not hold."""
+    return series.tail + (series.noise + term_errors(series, rounding)).sum(axis=1)
 
 
 def placed(window: Array, corner: list[Array], grid: tuple[int, ...]) -> Array:
