@@ -12,6 +12,7 @@ from jaxdecay.verbs.entry import entry
 from jaxdecay.verbs.envelope import envelope
 from jaxdecay.verbs.expm_columns import expm_columns
 from jaxdecay.verbs.radius import radius
+from jaxdecay.verbs.sample import sample
 from jaxdecay.verbs.spectrum import gap, spectrum
 from jaxdecay.verbs.tail_bound import tail_bound
 from jaxdecay.verbs.truncate import truncate
@@ -38,6 +39,7 @@ __all__ = [
     "kron",
     "log_bound",
     "radius",
+    "sample",
     "spectrum",
     "tail_bound",
     "trace",

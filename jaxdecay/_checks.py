@@ -168,6 +168,18 @@ def as_count(value: object, name: str, least: int = 0) -> int:
     return count
 
 
+def as_keys(key: Array) -> Array:
+    """Return a vector of typed random keys, from one key or several, of either kind."""
+    dtype = getattr(key, "dtype", None)
+    if dtype is not None and dtype == jnp.uint32 and key.ndim:
+        key = eagerly(jax.random.wrap_key_data, key)
+    elif dtype is None or not jnp.issubdtype(dtype, jax.dtypes.prng_key):
+        raise TypeError(f"key must be a JAX random key, like jax.random.key(0); got {key!r}.")
+    if key.ndim > 1 or key.size == 0:
+        raise ValueError(f"key must be one key, or a vector of them; got shape {key.shape}.")
+    return eagerly(jnp.ravel, key)
+
+
 def as_degree(value: object, name: str = "degree") -> int:
     """Return the value as a polynomial's degree, if it is within the limit."""
     degree = as_count(value, name)

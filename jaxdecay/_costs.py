@@ -10,6 +10,7 @@ import math
 COMPILE = 0.25  # what a route that compiles is charged: a few seconds, spread over ten calls
 FITTING = DIAGONALISING = 1.2 * COMPILE
 DISSECTING = 40 * COMPILE  # all of it, since for plain values SuperLU compiles nothing
+STIFF = 5e-3  # what steps may take longer than squaring, for the digits that they certify
 SAMPLING = 4 * COMPILE
 RIVAL = 5.0  # a traced route that is slower than this is not compiled beside sampling
 TRACED_SHARE = 0.01  # of each of these, for a traced call, which is run many times
@@ -44,11 +45,13 @@ FRONT_ENTRY = 2e-8  # the same on a 200 × 200 grid, for each entry of a front
 FRONT_OPERATION = 1e-10  # the same on a 24³ cube, for each own row times those entries
 FRONT_ROW = 5e-6  # the same on that grid, for each row
 
+DENSE_PRODUCT = 3e-11  # a product of two matrices of 1,000 rows, for each n³
 EIGH_CUBE = 2e-10  # `eigh` on 1,500 rows with the check of its result, for each n³
 EIGEN_VALUE = 1e-7  # `trace` of a 100³ Kronecker sum, for each eigenvalue
 
 # These are counts of the work above.
 INVERSE_DIAGONAL = 4  # factorisations
+COMPLEX_ELIMINATION = 4  # factorisations
 DENSE_DERIVATIVE = 4  # diagonalisations
 UNKNOWN_STEPS = 2000  # of conjugate gradients on traced values
 RESIDUAL_ENTRIES = 8  # what a residual adds to the factor's entries, for each row
@@ -77,3 +80,8 @@ def band_cholesky(n: int, width: int) -> float:
 def eigh(sizes: tuple[int, ...]) -> float:
     """Return the time to diagonalise real matrices of these sizes."""
     return EIGH_CUBE * math.fsum(float(n) ** 3 for n in sizes)
+
+
+def dense_product(n: int) -> float:
+    """Return the time of a product of two dense matrices."""
+    return STEP + DENSE_PRODUCT * float(n) ** 3

@@ -3,7 +3,8 @@
 Each level eliminates every second block at once, so N blocks take log₂ N vectorised steps.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -40,8 +41,13 @@ class Level(NamedTuple):
 class CyclicReduction(Factors):
     """Cyclic reduction holds its first levels at their true sizes, and the rest in one loop."""
 
-    def __init__(self, matrix: Banded) -> None:
+    def __init__(self, matrix: Banded, state: Any = None) -> None:
         self.matrix = matrix
+        if state is not None:
+            self._inverted = state
+            self.size = block_size(matrix.bandwidth, matrix.shape[0])
+            self.count = -(-matrix.shape[0] // self.size)
+            return
         diagonal, below = as_blocks(matrix.bands)
         self.count, self.size = count, size = diagonal.shape[:2]
         past = (jnp.arange(count * size) >= matrix.shape[0]).reshape(count, size, 1)
@@ -55,7 +61,7 @@ class CyclicReduction(Factors):
 
         def step(blocks: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Level]:
             level, *smaller = _reduce(*blocks)
-            return _fill(*smaller, count=fixed), level
+            return filled(*smaller, count=fixed), level
 
         self.looped = lax.scan(step, (diagonal, below), length=levels - len(self.shrinking))[1]
 
@@ -85,19 +91,28 @@ class CyclicReduction(Factors):
 
         self._inverted = [*map(inverted, self.shrinking)], inverted(self.looped)
 
+    def state(self) -> Any:
+        return self._inverted
+
     def divide(self, b: Array) -> Array:
+        return self._sweeps(b, _forward)
+
+    def divide_by_adjoint(self, b: Array) -> Array:
+        return self._sweeps(b, lambda _, rhs: alternate(padded(rhs, 0, len(rhs) % 2)))
+
+    def _sweeps(self, b: Array, forward: Callable[[Level, Array], tuple[Array, Array]]) -> Array:
         shrinking, looped = self._inverted
         eliminated = []
         rhs = jnp.pad(b, ((0, -len(b) % self.size), (0, 0))).reshape(self.count, self.size, -1)
         for level in shrinking:
             count = rhs.shape[0]
-            part, rhs = _forward(level, rhs)
+            part, rhs = forward(level, rhs)
             eliminated.append((level, part, count))
         fixed = rhs.shape[0]
 
         def down(rest: Array, level: Level) -> tuple[Array, Array]:
-            part, rest = _forward(level, rest)
-            return _pad(rest, 0, fixed - rest.shape[0]), part
+            part, rest = forward(level, rest)
+            return padded(rest, 0, fixed - rest.shape[0]), part
 
         def up(solved: Array, stage: tuple[Level, Array]) -> tuple[Array, None]:
             level, part = stage
@@ -115,16 +130,16 @@ class CyclicReduction(Factors):
         def restore(state: State, level: Level) -> State:
             count = level.factor.shape[0]
             odd = state[0][:count]
-            link = _pad(state[1][: count - 1], 1, 0)
-            outer = jnp.block([[_pad(odd[:-1], 1, 0), link.mT.conj()], [link, odd]])
+            link = padded(state[1][: count - 1], 1, 0)
+            outer = jnp.block([[padded(odd[:-1], 1, 0), link.mT.conj()], [link, odd]])
             sides = jnp.concatenate([identities(odd), level.couplings], axis=2)
             solved = divide_by_adjoint(level.factor, sides)
             even, across, rounding = takahashi(jnp, solved, outer, 2 * self.size)
             left, right = jnp.split(across, 2, axis=2)
-            below = _interleave(right.mT.conj(), _pad(left[1:], 0, 1))
+            below = interleave(right.mT.conj(), padded(left[1:], 0, 1))
             # Each odd block has two even neighbours.
             error = state[2] + 2 * max_or_nan(lax.stop_gradient(rounding(top)))
-            return _interleave(even, odd), below, error
+            return interleave(even, odd), below, error
 
         empty = jnp.zeros(
             (2 * self.looped.factor.shape[1], self.size, self.size), self.matrix.dtype
@@ -155,47 +170,50 @@ def backward_error(matrix: Banded) -> float:
 def _reduce(diagonal: Array, below: Array) -> tuple[Level, Array, Array]:
     """Eliminate the even blocks; return their factors and the Schur complement on the odd ones."""
     even_count = diagonal.shape[0] + diagonal.shape[0] % 2
-    diagonal, below = _fill(diagonal, below, count=even_count)
-    even, odd = _alternate(diagonal)
-    below_even, below_odd = _alternate(below)
+    diagonal, below = filled(diagonal, below, count=even_count)
+    even, odd = alternate(diagonal)
+    below_even, below_odd = alternate(below)
     size = even.shape[-1]
-    sides = jnp.concatenate([_pad(below_odd[:-1], 1, 0), below_even.mT.conj()], axis=2)
+    sides = jnp.concatenate([padded(below_odd[:-1], 1, 0), below_even.mT.conj()], axis=2)
     factor, couplings = eliminate(even, sides)
     fill = _inner(couplings, couplings)
-    from_next = _pad(fill[1:, :, :size], 0, 1)
+    from_next = padded(fill[1:, :, :size], 0, 1)
     remaining = odd - fill[:, size:, size:] - from_next[:, :size]
     return Level(factor, couplings), remaining, -from_next[:, size:]
 
 
 def _forward(level: Level, rhs: Array) -> tuple[Array, Array]:
-    even, odd = _alternate(_pad(rhs, 0, rhs.shape[0] % 2))
+    even, odd = alternate(padded(rhs, 0, rhs.shape[0] % 2))
     part = _inner(level.factor, even)
     left, right = jnp.split(_inner(level.couplings, part), 2, axis=1)
-    return part, odd - right - _pad(left[1:], 0, 1)
+    return part, odd - right - padded(left[1:], 0, 1)
 
 
 def _backward(level: Level, part: Array, odd: Array) -> Array:
-    rest = part - level.couplings @ jnp.concatenate([_pad(odd[:-1], 1, 0), odd], axis=1)
-    return _interleave(times(level.factor, rest), odd)
+    rest = part - level.couplings @ jnp.concatenate([padded(odd[:-1], 1, 0), odd], axis=1)
+    return interleave(times(level.factor, rest), odd)
 
 
-def _interleave(even: Array, odd: Array) -> Array:
+def interleave(even: Array, odd: Array) -> Array:
+    """Return the blocks of both in turn."""
     return jnp.stack([even, odd], axis=1).reshape(-1, *odd.shape[1:])
 
 
-def _fill(diagonal: Array, below: Array, *, count: int) -> tuple[Array, Array]:
+def filled(diagonal: Array, below: Array, *, count: int) -> tuple[Array, Array]:
     """Append uncoupled identity blocks, up to `count`."""
     missing = count - diagonal.shape[0]
     size = diagonal.shape[1]
     identity = jnp.broadcast_to(jnp.eye(size, dtype=diagonal.dtype), (missing, size, size))
-    return jnp.concatenate([diagonal, identity]), _pad(below, 0, missing)
+    return jnp.concatenate([diagonal, identity]), padded(below, 0, missing)
 
 
-def _pad(blocks: Array, before: int, after: int) -> Array:
+def padded(blocks: Array, before: int, after: int) -> Array:
+    """Return the blocks between so many blocks of zeros."""
     return jnp.pad(blocks, ((before, after), (0, 0), (0, 0)))
 
 
-def _alternate(blocks: Array) -> tuple[Array, Array]:
+def alternate(blocks: Array) -> tuple[Array, Array]:
+    """Return the even blocks, and the odd ones."""
     pairs = blocks.reshape(-1, 2, *blocks.shape[1:])
     return pairs[:, 0], pairs[:, 1]
 

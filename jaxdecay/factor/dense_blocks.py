@@ -38,13 +38,20 @@ def inverse_adjoint(factor: Array) -> Array:
     return divide_by_adjoint(factor, identities(factor))
 
 
+def solve_blocks(blocks: Array, sides: Array) -> Array:
+    """Return D⁻¹ sides for any square blocks D, with pivoting inside each."""
+    return sides / blocks if blocks.shape[-1] == 1 else _solve.bind(blocks, sides)[0]
+
+
 def identities(like: Array) -> Array:
     """Return an identity matrix for each block."""
     return jnp.broadcast_to(jnp.eye(like.shape[-1], dtype=like.dtype), like.shape)
 
 
 def times(x: Array, y: Array) -> Array:
-    """Return x @ y, which XLA fuses if it sums nothing."""
+    """Return x @ y, which XLA fuses if it is written out for the blocks of a tridiagonal matrix."""
+    if x.shape[-1] == 2 and x.shape[-2] == 1:
+        return x[..., :1] * y[..., :1, :] + x[..., 1:] * y[..., 1:, :]
     return x * y if x.shape[-1] == 1 else x @ y
 
 
@@ -108,5 +115,15 @@ def _solve_slopes(primals: Blocks, values: Blocks, tangents: Blocks) -> Blocks:
     return [inverse_adjoint(primals[0]) @ (tangents[1] - tangents[0].mT.conj() @ values[0])]
 
 
+def _solve_general(block: Array, side: Array) -> Blocks:
+    return [jnp.linalg.solve(block, side)]
+
+
+def _general_slopes(primals: Blocks, values: Blocks, tangents: Blocks) -> Blocks:
+    inverse = solve_blocks(primals[0], identities(primals[0]))
+    return [inverse @ (tangents[1] - tangents[0] @ values[0])]
+
+
+_solve = _blockwise(_solve_general, _general_slopes, results=1)
 _eliminate = _blockwise(_factor_and_solve, _factor_slopes, results=2)
 _divide = _blockwise(_solve_adjoint, _solve_slopes, results=1)

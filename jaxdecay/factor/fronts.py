@@ -4,6 +4,8 @@ Each front eliminates its own rows, and passes the Schur complement on its bound
 """
 
 import functools
+from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,37 +17,104 @@ from jaxdecay.factor.dense_blocks import divide_by_adjoint, eliminate, identitie
 from jaxdecay.factor.dissection import HALVINGS, FrontShape, dissect
 from jaxdecay.factor.interface import Factors, takahashi
 from jaxdecay.operators import Sparse
+from jaxdecay.operators.graph import Graph
 from jaxdecay.operators.products import take_rows
+
+
+class FrontTree:
+    """This is the tree of fronts of a pattern. It moves entries and vectors between its levels."""
+
+    def __init__(self, graph: Graph) -> None:
+        analysis = dissect(graph)
+        self.shapes = analysis.shapes
+        # Where XLA honours it, the barrier keeps the compiler from folding work on the tables.
+        self.tables = lax.optimization_barrier(analysis.tables)
+
+    def panels(self, diagonal: Array, below: Array, above: Array) -> list[Array]:
+        """Return each level's own rows of the matrix with these entries on the edges."""
+        values = jnp.concatenate([diagonal, below, above, jnp.ones(1, below.dtype)])
+        lengths = np.cumsum([shape.fronts * shape.own * shape.size for shape in self.shapes])
+        entries = take_rows(values, self.tables.sources)
+        flat = jnp.zeros(lengths[-1], values.dtype)
+        flat = flat.at[self.tables.slots].add(entries, indices_are_sorted=True, unique_indices=True)
+        pieces = zip(jnp.split(flat, lengths[:-1]), self.shapes, strict=True)
+        return [piece.reshape(shape.fronts, shape.own, -1) for piece, shape in pieces]
+
+    def sweep(
+        self,
+        b: Array,
+        down: Callable[[int, Array], tuple[Array, Array]] | None,
+        up: Callable[[int, Array, Array], Array],
+    ) -> Array:
+        """Substitute a block from the leaves to the root, and back.
+
+        Args:
+            b: The block.
+            down: From a level and its own rows, it gives what they keep and what the boundary
+                loses. With None, every row keeps what b holds.
+            up: From a level, what it kept and the solution on its boundary, it gives its own.
+        """
+        lengths = np.cumsum([shape.fronts * shape.own for shape in self.shapes])
+        owned = jnp.split(take_rows(jnp.pad(b, ((0, 1), (0, 0))), self.tables.nodes), lengths[:-1])
+        parts = [x.reshape(*shape[:2], -1) for x, shape in zip(owned, self.shapes, strict=True)]
+        passed = jnp.zeros(())
+        for k, (_, own, boundary) in enumerate(self.shapes):
+            if down is not None:
+                front = jnp.pad(parts[k], ((0, 0), (0, boundary), (0, 0)))
+                front += self.from_children(k, passed)
+                parts[k], lost = down(k, front[:, :own])
+                passed = front[:, own:] - lost
+        root = self.shapes[-1]
+        outer = jnp.zeros((root.fronts, root.size - root.own, b.shape[1]), b.dtype)
+        for k in reversed(range(len(parts))):
+            parts[k] = up(k, parts[k], outer)
+            if k:
+                front = jnp.concatenate([parts[k], outer], axis=1)
+                outer = take_rows(front.reshape(-1, b.shape[1]), self.in_parents(k - 1))
+        return self.by_node(parts)
+
+    def from_children(self, level: int, passed: Array) -> Array | int:
+        """Return for each row of the fronts, the sum of what their children hold for it."""
+        if level == 0:
+            return 0
+        where = self.tables.links[level - 1].in_child
+        flat = passed.reshape(-1, passed.shape[2])
+        places = _starts(where, passed.shape[1]) + where
+        return functools.reduce(jnp.add, (take_rows(flat, p) for p in jnp.unstack(places, axis=1)))
+
+    def in_parents(self, level: int) -> Array:
+        """Return where the boundaries of a level lie among all the rows of the next one."""
+        child, parent = self.shapes[level : level + 2]
+        parents = jnp.arange(child.fronts, dtype=jnp.int32) // (child.fronts // parent.fronts)
+        return parents[:, None] * parent.size + self.tables.links[level].in_parent
+
+    def by_node(self, owned: list[Array]) -> Array:
+        """Return in the order of the nodes what the fronts hold for their own rows."""
+        rows = jnp.concatenate([part.reshape(-1, part.shape[-1]) for part in owned])
+        return take_rows(rows, self.tables.places)
 
 
 class Fronts(Factors):
     """For each level, this holds the factors C of the own blocks, and C⁻¹ times their couplings."""
 
-    def __init__(self, matrix: Sparse) -> None:
-        analysis = dissect(matrix._graph)
+    def __init__(self, matrix: Sparse, state: Any = None) -> None:
         self.matrix = matrix
-        self.shapes = analysis.shapes
-        # Where XLA honours it, the barrier keeps the compiler from folding work on the tables.
-        self.tables = tables = lax.optimization_barrier(analysis.tables)
+        self.tree = tree = FrontTree(matrix._graph)
+        self.shapes = tree.shapes
+        self.tables = tables = tree.tables
+        if state is not None:
+            self._inverted = state
+            return
         diagonal, edges = matrix._entries()
-        values = jnp.concatenate([diagonal, edges, edges.conj(), jnp.ones(1, edges.dtype)])
-        lengths = np.cumsum([shape.fronts * shape.own * shape.size for shape in self.shapes])
-        panels = (
-            jnp.zeros(lengths[-1], values.dtype)
-            .at[tables.slots]
-            .add(take_rows(values, tables.sources), indices_are_sorted=True, unique_indices=True)
-        )
-
         self.levels: list[tuple[Array, Array]] = []
         update = jnp.zeros(())
-        for k, flat in enumerate(jnp.split(panels, lengths[:-1])):
-            count, own, _ = self.shapes[k]
-            panel = flat.reshape(count, own, -1)
-            rest = jnp.zeros((), flat.dtype)
+        for k, panel in enumerate(tree.panels(diagonal, edges, edges.conj())):
+            own = self.shapes[k].own
+            rest = jnp.zeros((), panel.dtype)
             if k:
                 where = tables.links[k - 1].in_child
-                panel += _merged(update, where[..., :own], where)
-                rest = _merged(update, where[..., own:], where[..., own:])
+                panel += merged(update, where[..., :own], where)
+                rest = merged(update, where[..., own:], where[..., own:])
             factor, couplings = eliminate(panel[..., :own], panel[..., own:])
             update = rest - couplings.mT.conj() @ couplings
             self.levels.append((factor, couplings))
@@ -62,30 +131,25 @@ class Fronts(Factors):
             own = self.shapes[k].own
             rounding = _roundings(self.shapes, own, moduli.dtype) * unit_roundoff(level[0])
             sums = moduli.mT @ (rounding * moduli.sum(axis=2, keepdims=True))
-            sums += self._from_children(k, passed)
+            sums += self.tree.from_children(k, passed)
             rows.append(sums[:, :own])
             passed = sums[:, own:]
-        return self._by_node(rows)[:, 0]
+        return self.tree.by_node(rows)[:, 0]
 
     def divide(self, b: Array) -> Array:
-        nodes = self.tables.nodes
-        inverses = self._inverses
-        lengths = np.cumsum([shape.fronts * shape.own for shape in self.shapes])
-        owned = jnp.split(take_rows(jnp.pad(b, ((0, 1), (0, 0))), nodes), lengths[:-1])
-        parts = []
-        passed = jnp.zeros(())
-        for k, (count, own, boundary) in enumerate(self.shapes):
-            front = jnp.pad(owned[k].reshape(count, own, -1), ((0, 0), (0, boundary), (0, 0)))
-            front += self._from_children(k, passed)
-            parts.append(inverses[k].mT.conj() @ front[:, :own])
-            passed = front[:, own:] - self.levels[k][1].mT.conj() @ parts[k]
-        outer = jnp.zeros_like(passed)
-        for k in reversed(range(len(parts))):
-            parts[k] = inverses[k] @ (parts[k] - self.levels[k][1] @ outer)
-            if k:
-                front = jnp.concatenate([parts[k], outer], axis=1)
-                outer = take_rows(front.reshape(-1, b.shape[1]), self._in_parents(k - 1))
-        return self._by_node(parts)
+        return self.tree.sweep(b, self._down, self._up)
+
+    def divide_by_adjoint(self, b: Array) -> Array:
+        return self.tree.sweep(b, None, self._up)
+
+    def _down(self, level: int, own: Array) -> tuple[Array, Array]:
+        inverse, couplings = self._inverted[level]
+        kept = inverse.mT.conj() @ own
+        return kept, couplings.mT.conj() @ kept
+
+    def _up(self, level: int, kept: Array, outer: Array) -> Array:
+        inverse, couplings = self._inverted[level]
+        return inverse @ (kept - couplings @ outer)
 
     def invert(self, top: Array) -> tuple[Sparse, Array]:
         outer = jnp.zeros((1, 1, 1), self.matrix.dtype)
@@ -104,35 +168,19 @@ class Fronts(Factors):
             if k:
                 below = jnp.concatenate([across.mT.conj(), outer], axis=2)
                 whole = jnp.concatenate([panel, below], axis=1).ravel()
-                rows, columns = self._in_parents(k - 1), self.tables.links[k - 1].in_parent
+                rows, columns = self.tree.in_parents(k - 1), self.tables.links[k - 1].in_parent
                 outer = take_rows(whole, rows[:, :, None] * shape.size + columns[:, None])
                 inherited = jnp.repeat(inherited, len(outer) // shape.fronts)
         stored = take_rows(jnp.concatenate(panels), self.tables.lower)
         diagonal, edges = jnp.split(stored, self.matrix.grid)
         edges = jnp.where(self.tables.mirrored, edges.conj(), edges)
-        return self.matrix._with(_main=diagonal.real, _lower=edges), self._by_node(errors)[:, 0]
+        return self.matrix._with(_main=diagonal.real, _lower=edges), self.tree.by_node(errors)[:, 0]
 
     def prepare_to_divide(self) -> None:
-        self._inverses = [inverse_adjoint(factor) for factor, _ in self.levels]
+        self._inverted = [(inverse_adjoint(factor), couplings) for factor, couplings in self.levels]
 
-    def _from_children(self, level: int, passed: Array) -> Array | int:
-        """Return for each row of the fronts, the sum of what their children hold for it."""
-        if level == 0:
-            return 0
-        where = self.tables.links[level - 1].in_child
-        flat = passed.reshape(-1, passed.shape[2])
-        places = _starts(where, passed.shape[1]) + where
-        return functools.reduce(jnp.add, (take_rows(flat, p) for p in jnp.unstack(places, axis=1)))
-
-    def _in_parents(self, level: int) -> Array:
-        """Return where the boundaries of a level lie among all the rows of the next one."""
-        child, parent = self.shapes[level : level + 2]
-        parents = jnp.arange(child.fronts, dtype=jnp.int32) // (child.fronts // parent.fronts)
-        return parents[:, None] * parent.size + self.tables.links[level].in_parent
-
-    def _by_node(self, owned: list[Array]) -> Array:
-        rows = jnp.concatenate([part.reshape(-1, part.shape[-1]) for part in owned])
-        return take_rows(rows, self.tables.places)
+    def state(self) -> Any:
+        return self._inverted
 
 
 def backward_error(matrix: Sparse) -> float:
@@ -156,8 +204,8 @@ def _starts(where: Array, length: int) -> Array:
     return length * jnp.arange(count * children, dtype=jnp.int32).reshape(count, children, 1)
 
 
-def _merged(updates: Array, rows: Array, columns: Array) -> Array:
-    """These rows and columns of the sum of the children's Schur complements."""
+def merged(updates: Array, rows: Array, columns: Array) -> Array:
+    """Return these rows and columns of the sum of the children's Schur complements."""
     size = updates.shape[-1]
     rows = (_starts(rows, size) + rows) * size
     each = (

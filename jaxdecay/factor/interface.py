@@ -9,7 +9,7 @@ import abc
 import functools
 from collections.abc import Callable
 from types import ModuleType
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -84,6 +84,14 @@ class Factors(abc.ABC):
     @abc.abstractmethod
     def divide(self, b: Array) -> Array:
         """Return (LL*)⁻¹ b, for a block of M's dtype."""
+
+    @abc.abstractmethod
+    def divide_by_adjoint(self, b: Array) -> Array:
+        """Return L⁻* b, for a block of M's dtype."""
+
+    @abc.abstractmethod
+    def state(self) -> Any:
+        """Return the arrays that both kinds of division read, once they are prepared."""
 
     @abc.abstractmethod
     def invert(self, top: Array) -> tuple[Matrix, Array]:
@@ -197,7 +205,7 @@ class Solver(abc.ABC):
         return self._logs(self._scaled(shift, shift_error, ends, 1.0), enough)
 
     def _logs(
-        self, scaled: ScaledFactor, enough: Values, inverts: bool = True
+        self, scaled: ScaledFactor, enough: Values, inverts: bool = True, lowers: bool = True
     ) -> tuple[Values, Values]:
         xp = self.xp
         factor, weights, least, top, lowered = scaled
@@ -228,7 +236,9 @@ class Solver(abc.ABC):
             return xp.where(sound, xp.minimum(first, fall), first)
 
         error = self.when(first > enough, sharper, first) if inverts else first
-        error = self.when(error > (xp.maximum(enough, 1) if inverts else enough), bracketed, error)
+        if lowers:
+            is_large = error > (xp.maximum(enough, 1) if inverts else enough)
+            error = self.when(is_large, bracketed, error)
         error = error + self.fixed(rounding)
         return tree_sum(xp, logs), xp.where(error < xp.inf, error, xp.nan)
 
@@ -263,18 +273,23 @@ class Solver(abc.ABC):
         return relative + 4 * unit_roundoff(inverse), xp.sqrt(inverse) * scaled.weights
 
     def _scaled(
-        self, shift: Values, shift_error: Values, ends: tuple[Values, Values], sign: Values
+        self,
+        shift: Values,
+        shift_error: Values,
+        ends: tuple[Values, Values],
+        sign: Values,
+        at_hand: Cholesky | None = None,
     ) -> ScaledFactor:
         xp = self.xp
         moved, (lo, hi) = self.fixed((shift, ends))
         sizes = sign * (self.fixed(self.diagonal) + moved)
         weights = 1 / xp.sqrt(sizes)
 
-        def factored(shift: Values) -> Cholesky:
-            factor = self.cholesky(shift, weights, sign)
+        def factored(shift: Values, at_hand: Cholesky | None = None) -> Cholesky:
+            factor = at_hand or self.cholesky(shift, weights, sign)
             return factor._replace(slack=factor.slack + shift_error / sizes)
 
-        factor = factored(shift)
+        factor = factored(shift, at_hand)
         # Gershgorin's discs for D⁻¹M, which has the spectrum of H.
         radii = self.fixed(self.edges_times(xp.ones_like(sizes)[:, None])) / sizes[:, None]
         radius = max_or_nan(radii * (1 + (self.terms + 8) * unit_roundoff(sizes)))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -61,12 +61,12 @@ def for_factoring(matrix: Matrix) -> tuple[Matrix, np.ndarray | None]:
     return Banded._unchecked(bands), position
 
 
-def factorise(matrix: Matrix) -> Factors:
-    """Return the Cholesky factors of a matrix in that form."""
+def factorise(matrix: Matrix, state: Any = None) -> Factors:
+    """Return the Cholesky factors of a matrix in that form. Those from a `state` only divide."""
     if isinstance(matrix, Sparse):
-        return fronts.Fronts(matrix)
+        return fronts.Fronts(matrix, state)
     assert isinstance(matrix, Banded)
-    return cyclic.CyclicReduction(matrix)
+    return cyclic.CyclicReduction(matrix, state)
 
 
 def is_definite(matrix: Matrix) -> Array:
@@ -105,13 +105,18 @@ def divider(matrix: Matrix) -> Callable[[Array], Array]:
     """Return the map b ↦ M⁻¹ b, for a block of shape (n, k) and M positive definite."""
     factors = factorise(matrix)
     factors.prepare_to_divide()
+    return by_parts(factors.divide, matrix)
 
-    def divide(b: Array) -> Array:
+
+def by_parts(divide: Callable[[Array], Array], matrix: Matrix) -> Callable[[Array], Array]:
+    """Extend a division by this matrix to complex blocks, if the matrix is real."""
+
+    def extended(b: Array) -> Array:
         if jnp.iscomplexobj(b) and matrix.dtype.kind != "c":
-            return lax.complex(*jnp.split(factors.divide(jnp.hstack([b.real, b.imag])), 2, axis=1))
-        return factors.divide(b)
+            return lax.complex(*jnp.split(divide(jnp.hstack([b.real, b.imag])), 2, axis=1))
+        return divide(b)
 
-    return divide
+    return extended
 
 
 def safely_shifted(matrix: Matrix, shift: Array) -> Matrix:

@@ -1,5 +1,6 @@
 """Solves, log-determinants and inverses in traced code, with their errors and derivatives."""
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -9,13 +10,15 @@ from jax import Array, lax
 
 from jaxdecay import _costs as costs
 from jaxdecay._loops import either
-from jaxdecay._numerics import binary_scale, eps, max_or_nan, tiny
+from jaxdecay._numerics import binary_scale, eps, max_or_nan
 from jaxdecay._rounding import unit_roundoff
 from jaxdecay._tracing import detached, poison, standard_numerics
 from jaxdecay._types import Flag, Pairs, Tree, Values
 from jaxdecay.factor import squares
 from jaxdecay.factor.assembly import NO_FACTOR, System, TooLargeError
-from jaxdecay.factor.interface import Cholesky, Selected, Solver
+from jaxdecay.factor.elimination import TwoSided, eliminated
+from jaxdecay.factor.interface import Cholesky, Factors, Selected, Solver
+from jaxdecay.factor.refinement import refined
 from jaxdecay.factor.traced import (
     MAX_BAND,
     NARROW,
@@ -29,8 +32,7 @@ from jaxdecay.operators import Matrix
 from jaxdecay.operators.projection import Projection
 
 Ends = tuple[Values, Values]
-
-REFINEMENTS = 3, 100  # the fewest and the most
+Divide = Callable[[Array], Array]
 
 
 def is_narrow_system(system: System) -> bool:
@@ -43,7 +45,8 @@ class TracedSolver(Solver):
     """This solver takes a matrix in the form of `for_factoring`, and can be traced.
 
     (M + s)⁻¹ is (M + s̄) times the inverse of a definite matrix, on the pattern of M². That serves
-    where M + s is not definite: for entries of the inverse, only if the solver `may_square`.
+    solves at a real shift where M + s is indefinite. It also serves entries of the inverse at a
+    complex shift, and at such a real one if the solver `may_square`.
     With a `projection`, solves have the derivatives of the projected matrix.
     """
 
@@ -75,7 +78,8 @@ class TracedSolver(Solver):
 
     @classmethod
     def pole_seconds(cls, system: System, factorisations: int, columns: int) -> float:
-        entries, seconds = footprint(system.in_jax[0], squared=not system.real_shifts)
+        entries, seconds = footprint(system.in_jax[0], squared=not (system.real_shifts or columns))
+        seconds *= 1 if system.real_shifts or not columns else costs.COMPLEX_ELIMINATION
         if seconds == math.inf:
             raise TooLargeError(f"The factorisation is past its size limit. {NO_FACTOR}")
         return factorisations * seconds + columns * costs.SOLVE_ENTRY * entries
@@ -91,62 +95,24 @@ class TracedSolver(Solver):
 
     def solve(self, shift: Array, v: Array, definite: Flag) -> Array:
         scale, unit, lift = lax.stop_gradient(self._in_units(shift))
-        product = unit._product()
-        turn = 1j * lift if jnp.iscomplexobj(shift) else 0
-        sign = jnp.sign(unit._diagonal()[0])
+        if jnp.iscomplexobj(shift):
+            divide, divide_transposed = _dividers_off_axis(unit, lift)
+        else:
+            divide = _divider_on_axis(unit, definite)
 
-        def refining(squared: bool) -> Callable[[Array, Array | int], Array]:
-            inverse = divider(_squared(unit, lift) if squared else unit._divided(sign))
-
-            def divide(b: Array, turn: Array | int) -> Array:
-                def residual(x: Array) -> Array:
-                    return b - product(x) - turn * x
-
-                def correction(r: Array) -> Array:
-                    y = inverse(r)
-                    return product(y) - turn * y if squared else sign * y
-
-                if squared:
-                    size = unit._row_sum() + jnp.abs(lift)
-                    return _refined(residual, correction, b, size, self.terms) / scale
-                steps = lax.fori_loop(
-                    0, 2, lambda _, x: x + correction(residual(x)), jnp.zeros_like(b)
-                )
-                return steps / scale
-
-            return divide
-
-        first = refining(squared=definite is False)
-
-        def divide(b: Array, turn: Array | int) -> Array:
-            if isinstance(definite, bool):
-                return first(b, turn)
-            # Unlike a branch, a loop is skipped under `vmap` too, unless some matrix needs it.
-            return lax.while_loop(
-                lambda state: ~state[0],
-                lambda _: (jnp.array(True), refining(squared=True)(b, turn)),
-                (definite, first(b, turn)),
-            )[1]
+            def divide_transposed(b: Array) -> Array:
+                return divide(b.conj()).conj()
 
         return lax.custom_linear_solve(
             lambda x: self._varying_product(x) + shift * x,
             v.astype(jnp.result_type(self.matrix.dtype, shift, v)),
-            lambda _, b: divide(b, turn),
-            lambda _, b: divide(b.conj(), -turn).conj(),
+            lambda _, b: divide(b) / scale,
+            lambda _, b: divide_transposed(b) / scale,
         )
 
     def cholesky(self, shift: Array, weights: Array, sign: Array) -> Cholesky:
-        """With no pairs, the entries of its inverse are a matrix of M's pattern."""
-        factors = factorise(_moved(self.matrix, shift)._congruence(weights)._divided(sign))
-
-        def invert(top: Array, pairs: Pairs | None) -> Selected:
-            inverse, rounding = factors.invert(lax.stop_gradient(top))
-            entries = inverse if pairs is None else inverse._at(*pairs)
-            return Selected(inverse._diagonal(), rounding, entries)
-
-        roots = factors.roots()
-        definite = jnp.where((roots > 0).all(), 1, jnp.nan)
-        return Cholesky(roots**2 * definite, factors.slack() * definite, invert)
+        scaled = _moved(self.matrix, shift)._congruence(weights)._divided(sign)
+        return as_cholesky(factorise(scaled))
 
     def log_determinant(
         self, shift: Array, shift_error: Array, ends: Ends, enough: Values
@@ -236,33 +202,70 @@ class TracedSolver(Solver):
         return value * (1 / scale), 1.01 * errors * (1 / scale)
 
 
-def _refined(
-    residual: Callable[[Array], Array],
-    correction: Callable[[Array], Array],
-    b: Array,
-    row_sum: Array,
-    terms: int,
-) -> Array:
-    """Refine by corrections from a square until the residual is rounding alone, or else give NaN.
+def as_cholesky(factors: Factors) -> Cholesky:
+    """Return the factors with their slack. With no pairs, their inverse's entries are a matrix."""
 
-    Each gains less as the square nears singularity, and a gradient has no `.error` to say so.
+    def invert(top: Array, pairs: Pairs | None) -> Selected:
+        inverse, rounding = factors.invert(lax.stop_gradient(top))
+        entries = inverse if pairs is None else inverse._at(*pairs)
+        return Selected(inverse._diagonal(), rounding, entries)
+
+    roots = factors.roots()
+    definite = jnp.where((roots > 0).all(), 1, jnp.nan)
+    return Cholesky(roots**2 * definite, factors.slack() * definite, invert)
+
+
+def _divider_on_axis(matrix: Matrix, definite: Flag) -> Divide:
+    """Return the division by a Hermitian matrix. Only an indefinite one is squared."""
+    product = matrix._product()
+    sign = jnp.sign(matrix._diagonal()[0])
+
+    def as_it_is() -> Divide:
+        inverse = divider(matrix._divided(sign))
+        return lambda b: lax.fori_loop(
+            0, 2, lambda _, x: x + sign * inverse(b - product(x)), jnp.zeros_like(b)
+        )
+
+    def by_square() -> Divide:
+        inverse = divider(_squared(matrix, jnp.zeros_like(sign)))
+        sizes = matrix._row_sum(), matrix._row_terms()
+        return lambda b: poison(
+            *refined(lambda x: b - product(x), lambda r: product(inverse(r)), b, *sizes, fewest=3)
+        )
+
+    if isinstance(definite, bool):
+        return as_it_is() if definite else by_square()
+    first = as_it_is()
+    # Unlike a branch, a loop is skipped under `vmap` too, unless some matrix needs it.
+    return lambda b: lax.while_loop(
+        lambda state: ~state[0], lambda _: (jnp.array(True), by_square()(b)), (definite, first(b))
+    )[1]
+
+
+def _dividers_off_axis(matrix: Matrix, lift: Array) -> tuple[Divide, Divide]:
+    """Return the divisions by M + i·lift and by its transpose, for a matrix of norm near 1.
+
+    The factors are those for a lift of at least √ε, which bounds their growth.
     """
-    State = tuple[Array, Array, Array]
+    least = jnp.where(lift < 0, -1, 1) * jnp.maximum(jnp.abs(lift), eps(lift) ** 0.5)
+    factors = eliminated(TwoSided(matrix._diagonal() + 1j * least, matrix, matrix._transposed()))
+    sizes = matrix._row_sum() + jnp.abs(lift), matrix._row_terms()
 
-    def excess(x: Array, r: Array) -> Array:
-        x, r, given = (max_or_nan(jnp.abs(each), axis=0) for each in (x, r, b))
-        return r / ((terms + 4) * (eps(b) * (row_sum * x + given) + tiny(b) / eps(b)))
+    def dividing(transposed: bool) -> Divide:
+        product = (matrix._transposed() if transposed else matrix)._product()
+        correction = functools.partial(factors.divide, transposed=transposed)
+        return lambda b: poison(
+            *refined(lambda x: b - product(x) - 1j * lift * x, correction, b, *sizes, fewest=2)
+        )
 
-    def unfinished(state: State) -> Array:
-        count, x, r = state
-        return (count < REFINEMENTS[0]) | ((count < REFINEMENTS[1]) & (excess(x, r) > 1).any())
+    return dividing(False), dividing(True)
 
-    def refine(state: State) -> State:
-        x = state[1] + correction(state[2])
-        return state[0] + 1, x, residual(x)
 
-    _, x, r = lax.while_loop(unfinished, refine, (jnp.int32(0), jnp.zeros_like(b), b))
-    return poison(x, excess(x, r) <= 4)
+def trace_of_product(first: Matrix, second: Matrix) -> Array:
+    """Return the trace of the product of two Hermitian matrices on one pattern."""
+    diagonal, edges = first._entries()
+    on_diagonal, on_edges = second._entries()
+    return (diagonal * on_diagonal).sum() + 2 * (edges.conj() * on_edges).real.sum()
 
 
 def _moved(matrix: Matrix, shift: Array) -> Matrix:
@@ -318,9 +321,6 @@ def _log_determinant_jvp(
     selected = scaled.factor.invert(scaled.top, None)
     known = scaled.factor._replace(invert=lambda *_: selected)
     value, error = solver._logs(scaled._replace(factor=known), enough)
-    diagonal, edges = selected.entries._congruence(scaled.weights)._entries()
-    on_diagonal, on_edges = tangents[0]._entries()
-    slope = (diagonal * (on_diagonal + tangents[1])).sum() + 2 * (
-        edges.conj() * on_edges
-    ).real.sum()
+    inverse = selected.entries._congruence(scaled.weights)
+    slope = trace_of_product(inverse, _moved(tangents[0], tangents[1]))
     return (value, error), (slope, jnp.zeros_like(error))

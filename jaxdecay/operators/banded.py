@@ -159,6 +159,9 @@ class Banded(Matrix):
     def _entries(self) -> tuple[Array, Array]:
         return self._diagonal(), without_tails(self.bands)[1:]
 
+    def _with_entries(self, diagonal: Array, below: Array) -> Self:
+        return self._with(bands=jnp.vstack([diagonal, below]))
+
     def _stores(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         return abs(rows - columns) <= self.bandwidth
 

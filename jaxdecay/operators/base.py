@@ -63,9 +63,10 @@ class Operator(Module):
     (True, (3, 3), (3,))
     """
 
-    _claims: eqx.AbstractVar[dict[str, Claim]]  # named "spectrum", "scaled", "gap", "null"
+    _claims: eqx.AbstractVar[dict[str, Claim]]  # "spectrum", "scaled", "gap", "null", "cholesky"
 
     _certify: ClassVar[Callable[..., Any]]  # the layer above, `spectra.attached`, provides it
+    _factored: ClassVar[Callable[..., Claim]]  # and `spectra.definite` this claim
     _without_symmetry: ClassVar[Callable[..., Any]]  # and `nonhermitian` this conversion
     _congruence_with: ClassVar[Callable[..., Any]]  # and `algebra` this product
     _absorbs_summands: ClassVar[bool] = False  # a sum then takes its kind, in either order
@@ -233,11 +234,8 @@ class Operator(Module):
         """
         self._check_usable("with_spectrum")
         if lo is None and hi is None:
-            return (
-                type(self)
-                ._certify(self)
-                ._carrying(**{k: self._claims.get(k) for k in ("gap", "null")})
-            )
+            others = {name: self._claims.get(name) for name in ("gap", "null", "cholesky")}
+            return type(self)._certify(self)._carrying(**others)
         if lo is None or hi is None:
             raise TypeError("with_spectrum takes both lo and hi, or neither.")
         given = Interval(*as_interval(lo, hi, self.dtype))
@@ -286,8 +284,30 @@ class Operator(Module):
         zero = on_device(np.zeros((), real_dtype(Z)))
         return self._carrying(null=Claim(Interval(zero, zero), vectors=Z))
 
+    @public
+    def with_cholesky(self) -> Self:
+        """The same operator, carrying its Cholesky factorisation, which proves it definite.
+
+        Solves, log det, variances, covariances on the pattern and `jd.sample` then share that
+        factor. They compile no other route, and no search for the spectrum. An edit of the leaves
+        voids the factor: a verb then does without it, or under `jit` and `vmap` gives NaN.
+
+        Returns:
+            The operator, with anything else that it carried.
+
+        Raises:
+            ValueError: If the matrix is not positive definite, or its factor is past the size
+                limit. Under `jit` or `vmap`, the first makes every use of the factor NaN.
+
+        >>> Q = jd.Banded.toeplitz([4.0, -1.0], n=100).with_cholesky()
+        >>> print(f"{jd.trace(fn.log(), Q).value:.6f}")
+        131.770294
+        """
+        self._check_usable("with_cholesky")
+        return self._carrying(cholesky=type(self)._factored(self))
+
     def __repr__(self) -> str:
-        parts = [*self._description()]
+        parts = [*self._description(), *["cholesky"] * ("cholesky" in self._claims)]
         leaves = jax.tree.leaves(self)
         if all(isinstance(leaf, Array) and known(leaf) is not None for leaf in leaves):
             for name in ("spectrum", "gap"):
@@ -376,7 +396,7 @@ class Operator(Module):
         for name, claim in self._claims.items():
             if claim.vectors is not None:
                 claims[name] = claim
-            elif (ends := self._claimed(name)) is not None:
+            elif claim.factor is None and (ends := self._claimed(name)) is not None:
                 claims[name] = Claim.sealed(
                     jax.tree.map(cast, ends), None if claim.given else entries
                 )

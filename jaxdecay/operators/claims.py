@@ -7,6 +7,7 @@ It is a float leaf, so operators still stack, and `jax.grad` still takes them.
 import dataclasses
 import weakref
 from types import ModuleType
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -28,7 +29,8 @@ class Claim(eqx.Module):
 
     With no seal it has been checked already; such a claim never leaves the package. One that
     holds the `vectors` of its eigenvalues needs no seal either, since every use checks them.
-    One that `is_certified` by the library has the derivatives of the matrix's ends.
+    One that `is_certified` by the library has the derivatives of the matrix's ends. One that holds
+    a `factor` seals that too.
     """
 
     interval: Interval
@@ -36,6 +38,7 @@ class Claim(eqx.Module):
     given: bool = eqx.field(static=True, default=False)
     vectors: Array | None = None
     is_certified: bool = eqx.field(static=True, default=False)
+    factor: Any = None
 
     @classmethod
     def sealed(cls, interval: Interval, entries: object = None, ok: Flag = True) -> "Claim":
@@ -54,7 +57,9 @@ class Claim(eqx.Module):
         if self.seal is None:
             return self.interval
         seal, *leaves = frozen(
-            jax.tree.leaves((self.seal, self.interval, None if self.given else entries))
+            jax.tree.leaves(
+                (self.seal, self.interval, None if self.given else entries, self.factor)
+            )
         )
         if (
             len({np.finfo(leaf.dtype).bits if leaf.dtype.kind in "fc" else 0 for leaf in leaves})

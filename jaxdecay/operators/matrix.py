@@ -92,6 +92,10 @@ class Matrix(Operator):
         """The diagonal, and the stored entries below it in a shape of the kind's own."""
 
     @abc.abstractmethod
+    def _with_entries(self, diagonal: Array, below: Array) -> Self:
+        """Return the matrix on this pattern that has these `_entries`."""
+
+    @abc.abstractmethod
     def _stores(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Which of these positions are on the pattern."""
 

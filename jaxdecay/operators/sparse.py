@@ -98,6 +98,9 @@ class Sparse(Matrix):
     def _entries(self) -> tuple[Array, Array]:
         return self._main, self._lower
 
+    def _with_entries(self, diagonal: Array, below: Array) -> Self:
+        return self._with(_main=diagonal, _lower=below)
+
     def _stores(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         return self._graph.places(rows, columns) >= 0
 

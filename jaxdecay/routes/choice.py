@@ -10,6 +10,7 @@ from jaxdecay.routes.eigen import plan as eigen
 from jaxdecay.routes.nonhermitian import plan as nonhermitian
 from jaxdecay.routes.on_range import plan as on_range
 from jaxdecay.routes.polynomial import plan as polynomial
+from jaxdecay.routes.rational import factored
 from jaxdecay.routes.rational import plan as rational
 from jaxdecay.routes.rational.terms import as_terms
 from jaxdecay.routes.request import RATIONAL, Kind, Request
@@ -35,6 +36,7 @@ class Listing(NamedTuple):
 
 
 REGISTRY = [
+    Listing(factored.routes, "rational"),
     Listing(rational.routes, "rational"),
     Listing(polynomial.routes, "polynomial"),
     Listing(eigen.routes, "eigen"),
@@ -98,12 +100,14 @@ def _is_allowed(family: str | None, request: Request, target: Target) -> bool:
 
 def offered_routes(request: Request, target: Target) -> list[Route]:
     """Return every route that can serve the call. If there is none, raise an error with a cure."""
-    routes = [
-        _with_bar(route) if request.progress and listing.family != "polynomial" else route
-        for listing in REGISTRY
-        if listing.kind == request.kind and _is_allowed(listing.family, request, target)
-        for route in listing.routes(request, target)
-    ]
+    routes = []
+    for listing in REGISTRY:
+        if listing.kind == request.kind and _is_allowed(listing.family, request, target):
+            for route in listing.routes(request, target):
+                if route.stands_alone:
+                    return [route]
+                has_no_bar = request.progress and listing.family != "polynomial"
+                routes.append(_with_bar(route) if has_no_bar else route)
     if not routes and request.method == RATIONAL:
         raise ValueError(
             'method="rational" needs a function with a Cauchy measure, like fn.power(-0.5), and a '

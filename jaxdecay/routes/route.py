@@ -29,7 +29,8 @@ class Route(NamedTuple):
     If the estimate is costly itself, `seconds` is only a floor and `refine()` gives it; that is
     called only when no other route is cheaper, as is `refine_again` after it. Each of these may
     raise `OutOfReachError`. A polynomial of traced degree knows its time only `when_run`. Another
-    route is then compiled beside it, if that takes less than `rivals` seconds.
+    route is then compiled beside it, if that takes less than `rivals` seconds. After a route that
+    `stands_alone`, no other is even planned.
     """
 
     name: str
@@ -39,6 +40,7 @@ class Route(NamedTuple):
     refine_again: Callable[[], float] | None = None
     when_run: Callable[[], Array | float] | None = None
     rivals: float = math.inf
+    stands_alone: bool = False
 
     def delayed(self, seconds: float) -> "Route":
         """Return the same route,

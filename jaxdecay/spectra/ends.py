@@ -10,7 +10,7 @@ import scipy.sparse
 from jax import Array, lax
 
 from jaxdecay import _costs as costs
-from jaxdecay._loops import either
+from jaxdecay._loops import batch_maximum, either
 from jaxdecay._numerics import binary_scale, eps, max_or_nan, min_or_nan, tiny
 from jaxdecay._tracing import (
     compiled,
@@ -62,6 +62,8 @@ def certify(matrix: Matrix, suffices: Suffices | None = None) -> Interval:
             return outward(enclose_band(without_unused(fixed.bands), suffices), fixed.dtype)
         return outward(enclose_sparse(fixed.to_scipy(), suffices), fixed.dtype)
     assert suffices is not None
+    if poles := suffices.poles_off_axis:
+        return _beside_poles(fixed, poles)
     work = fixed.shape[0] * fixed._narrow_width() ** 2
     if work <= QUICK_WORK and can_factor(fixed):
         return search_ends(fixed)
@@ -74,6 +76,19 @@ def certify(matrix: Matrix, suffices: Suffices | None = None) -> Interval:
     if not entire:
         outer, inner = by_lowest_mode(fixed, outer, inner, None, 1e-6)
     return search_unless(suffices(outer, inner), outer, fixed) if can_factor(fixed) else outer
+
+
+def _beside_poles(matrix: Matrix, poles: list[Array]) -> Interval:
+    """Return the discs' interval. A pole's height bounds its distance, unless that height is 0."""
+    outer = by_discs(matrix)
+    if not can_factor(matrix) or all(surely(np.imag, pole) for pole in poles):
+        return outer
+    return search_unless(_are_off_axis(poles), outer, matrix)
+
+
+@compiled()
+def _are_off_axis(poles: list[Array]) -> Array:
+    return ~batch_maximum(jnp.stack([pole.imag == 0 for pole in poles]).any())
 
 
 def _known_by_formula(matrix: Banded) -> Interval:

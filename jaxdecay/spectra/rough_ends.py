@@ -52,7 +52,7 @@ def certify_roughly(
     if not is_traced(matrix):
         return ends.certify(matrix, suffices) if is_poor else outer
     if may_factor(matrix) and ends.can_factor(matrix):
-        return ends.search_unless(~is_poor, outer, matrix)
+        return ends.search_unless(jnp.logical_not(is_poor), outer, matrix)
     return outer
 
 

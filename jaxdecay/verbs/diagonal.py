@@ -1,14 +1,12 @@
 """The diagonal and the trace of f(A)."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxdecay._boundary import public
-from jaxdecay._checks import as_count, as_scalar, check_size, require
-from jaxdecay._tracing import eagerly, known
-from jaxdecay._types import AnyArray, Flag, MatrixLike, Tol
+from jaxdecay._checks import as_count, as_keys, as_scalar, check_size, require
+from jaxdecay._tracing import known
+from jaxdecay._types import AnyArray, Flag, MatrixLike, Tol, Values
 from jaxdecay.functions.base import Function
 from jaxdecay.operators.sparse import as_operator
 from jaxdecay.routes.choice import solve
@@ -133,20 +131,9 @@ def _as_sampling(
     if probes is not None and (probes := as_count(probes, "probes", least=1)) > MAX_PROBES:
         raise ValueError(f"probes = {probes:,} is past the limit of {MAX_PROBES:,}; lower it.")
     chance = as_scalar(failure, "failure", real=True)
-    seen = chance if known(chance) is None else known(chance)
+    seen: Values = chance if known(chance) is None else known(chance)
     ok = require((seen > 0) & (seen < 1), lambda: f"failure must lie between 0 and 1; got {seen}.")
-    return Sampling(eagerly(_as_keys, key), probes, chance), ok
-
-
-def _as_keys(key: Array) -> Array:
-    dtype = getattr(key, "dtype", None)
-    if dtype is not None and dtype == jnp.uint32 and key.ndim:
-        key = jax.random.wrap_key_data(key)
-    elif dtype is None or not jnp.issubdtype(dtype, jax.dtypes.prng_key):
-        raise TypeError(f"key must be a JAX random key, like jax.random.key(0); got {key!r}.")
-    if key.ndim > 1 or key.size == 0:
-        raise ValueError(f"key must be one key, or a vector of them; got shape {key.shape}.")
-    return key.reshape(-1)
+    return Sampling(as_keys(key), probes, chance), ok
 
 
 def _largest(value: AnyArray) -> float:

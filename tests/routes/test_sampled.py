@@ -1,6 +1,7 @@
 """Sampled traces and diagonals: their colourings, their bars, their means and their derivatives."""
 
 import functools
+import re
 
 import jax
 import jax.numpy as jnp
@@ -271,7 +272,8 @@ def test_a_batch_of_functions_shares_its_products(verb, is_traced):
         return jax.vmap(lambda t: verb(fn.exp(-t), given or A, key=KEY, probes=7))(times)
 
     text = jax.jit(batch).lower(np.ones(23), A if is_traced else None).as_text()
-    assert "101x7x" in text and "23x101x7x" not in text and "101x7x23x" not in text
+    gathered = set(re.findall(r"stablehlo.gather.* -> tensor<([\dx]+)xf64>", text))
+    assert "101x7" in gathered and not {"23x101x7", "101x7x23", "101x23x7"} & gathered
 
 
 def test_a_key_changes_nothing_where_a_sure_route_is_cheap():
@@ -319,4 +321,4 @@ def test_a_refusal_names_the_key():
     with pytest.raises(TypeError, match="key="):
         jax.eval_shape(lambda A: jd.trace(fn.sin(1.0), A), stencil((70, 70)))
     with pytest.raises(ValueError, match="singularity"):
-        jd.trace(fn.log(), stencil() - jd.Banded([np.full(120, 0.5)]), key=KEY, probes=4)
+        jd.trace(fn.log(), stencil() - jd.Banded([0.9 * stencil().diagonal()]), key=KEY, probes=4)

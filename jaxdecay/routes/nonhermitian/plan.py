@@ -3,31 +3,25 @@
 import functools
 import math
 from types import ModuleType
-from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdecay._checks import MAX_DEGREE, all_finite, require
+from jaxdecay._checks import all_finite, require
 from jaxdecay._numerics import eps, norm, real_dtype, tiny
 from jaxdecay._rounding import product_of
-from jaxdecay._tracing import compiled, eagerly, frozen, hosted, is_traced, on_device, surely
-from jaxdecay._types import Flag, Interval, Values
+from jaxdecay._tracing import compiled, eagerly, frozen, hosted, is_traced, on_device
+from jaxdecay._types import Flag
 from jaxdecay.factor.assembly import assembly_error
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.exponential import Exp, Phi1
 from jaxdecay.functions.powers import Inverse
 from jaxdecay.operators import NonHermitian, Operator
 from jaxdecay.operators.cures import refusal_without_symmetry
+from jaxdecay.routes.nonhermitian.balancing import balanced
+from jaxdecay.routes.nonhermitian.exponentials import Exponentials
 from jaxdecay.routes.nonhermitian.solves import solved
-from jaxdecay.routes.nonhermitian.stepping import (
-    STEPS_WORTH,
-    Measures,
-    exponential_times,
-)
-from jaxdecay.routes.polynomial.degrees import log_tolerance
 from jaxdecay.routes.rational.terms import CauchyTerm, unwrapped_terms
 from jaxdecay.routes.request import RATIONAL, Request
 from jaxdecay.routes.result import Approximation, BlockResult, finished
@@ -41,12 +35,7 @@ from jaxdecay.routes.targets import (
     Target,
     unit_columns,
 )
-from jaxdecay.routes.tolerance import MEASURED, OutOfReachError
-from jaxdecay.spectra import ends
-from jaxdecay.spectra.numerical_range import box_extents, disc_extents, weights_of
-from jaxdecay.spectra.traced_ends import gershgorin
-
-HARMLESS_GROWTH = 2.0  # below e to this power, a cheap bound on ‖e^M‖ is not worth sharpening
+from jaxdecay.routes.tolerance import MEASURED
 
 
 def routes(request: Request, target: Target) -> list[Route]:
@@ -72,7 +61,7 @@ def routes(request: Request, target: Target) -> list[Route]:
         require(all_finite(result.error), functools.partial(_overflow, request.f))
         return request.tolerance.demand(result)
 
-    return [Route("steps and solves", 0.0, run)]
+    return [Route("steps, squaring and solves", 0.0, run)]
 
 
 def _overflow(f: Function) -> str:
@@ -87,29 +76,30 @@ def _from_block(request: Request, target: Target, terms: list[CauchyTerm]) -> Ap
     block = target.block(request)
     if block is None:
         return _without_block(request, target)
-    A = A._transposed() if block.of_transpose else A
-    v = block.build()
+    balance = balanced(A._transposed() if block.of_transpose else A)
+    A = balance.A
+    v = balance.operand(block.build())
     log_length = target.log_length if isinstance(target, Multiplied) else 0.0
     scales = [term.leaf.scale for term in terms if isinstance(term.leaf, Exp | Phi1)]
-    stepper = _Stepper.of(request, A, scales) if scales else None
+    exponentials = Exponentials(request, A, v, scales)
     parts = []
     factors = []
     for leaf, multipliers, shifts in terms:
         (factor, vanished), shift, log_factor = _folded(multipliers, shifts, _zero(A), len(terms))
         slack = _slack(request, shifts)
         if isinstance(leaf, Exp | Phi1):
-            assert stepper
             # The derivative in a multiplier is the rest of the term, however small it is.
             log_factor = _at_least_one(log_factor) if is_traced(factor) else log_factor
             is_phi1 = type(leaf) is Phi1
-            part = stepper.times(leaf.scale, shift, slack, v, log_factor, log_length, is_phi1)
+            part = exponentials.times(leaf.scale, shift, slack, log_factor, log_length, is_phi1)
         else:
             part = solved(request, A, shift, slack, v)
         parts.append(part)
         factors.append((factor, vanished))
     plain = len(terms) == 1 and not terms[0].multipliers
     ulps = len(terms) + 4 + 2 * max(len(term.multipliers) for term in terms)
-    value, by_column, by_entry = parts[0] if plain else _combined(parts, factors, ulps)
+    total = parts[0] if plain else _combined(parts, factors, ulps)
+    value, by_column, by_entry = balance.restored(total)
     return block.finish(Approximation(value, by_entry if block.by_entry else by_column))
 
 
@@ -138,95 +128,11 @@ def _heat(request: Request, target: HeatColumns) -> Approximation:
     if not math.prod(shape):
         return _without_block(request, Columns((np.zeros(shape, np.int32),)))
     scales = _negated(target.taus)
-    v = unit_columns(request.A, target.j)
-    stepper = _Stepper.of(request, A, [scales])
-    product = stepper.times(scales, _zero(A), _slack(request, ()), v, 0.0, 0.0, False)
-    return _as_heat(product, request.ok, shape=shape)
-
-
-class _Stepper(NamedTuple):
-    request: Request
-    A: NonHermitian
-    measures: Measures
-
-    @classmethod
-    def of(cls, request: Request, A: NonHermitian, scales: list[Array]) -> "_Stepper":
-        """The spectra of H and K are searched only if their discs allow e^M to grow."""
-        fixed = frozen(A)
-        measures, parts, enough = _measured(fixed, frozen(scales))
-        if not surely(bool, enough):
-            for k in range(1 + any(map(jnp.iscomplexobj, scales))):
-                parts[k] = ends.certify_unless(enough, parts[k], fixed._hermitian_part(k == 1))
-            measures = measures._replace(box=box_extents(parts[0], parts[1], measures.radii))
-        return cls(request, A, measures)
-
-    def times(
-        self,
-        scale: Array,
-        shift: Array,
-        slack: Array,
-        v: Array,
-        log_factor: Values,
-        log_length: Values,
-        is_phi1: bool,
-    ) -> BlockResult:
-        """A relative tolerance gets the working precision, which costs little more than any."""
-        request = self.request
-        log_tol = log_tolerance(self.request.tolerance.tol)
-        log_tol = _less(math.nan if log_tol is None else log_tol, frozen(log_factor), _zero(self.A))
-        measures = self.measures._replace(slack=slack)
-        inputs = self.A, measures, scale, shift, v, log_tol, log_length, request.differentiated
-        kernel = _for_each_scale if scale.ndim else exponential_times
-        for most in (request.max_degree, MAX_DEGREE):
-            product, fits = kernel(*inputs, is_phi1, request.degree, most)
-            if not surely(lambda flags: not flags.all(), fits):
-                return product
-        raise OutOfReachError(
-            f"This exponential needs more than {STEPS_WORTH * MAX_DEGREE:,} products with the "
-            "matrix. Take a shorter time, or pass a larger tol."
-        )
-
-
-@compiled()
-def _measured(A: NonHermitian, scales: list[Array]) -> tuple[Measures, list[Interval], Array]:
-    """Measure A by its discs alone.
-
-    Returns:
-        The measures.
-        The intervals of the Hermitian parts H and K that went into them.
-        Whether those intervals keep every exponential from growing much.
-    """
-    radii = A._line_sums(jnp.abs(A._arcs))
-    terms = A._line_terms()
-    H = A._hermitian_part()
-    K = A._hermitian_part(imaginary=True)
-    parts = [ends.by_discs(H), gershgorin(K._diagonal(), K._radii(), K._row_terms())]
-    box = box_extents(parts[0], parts[1], radii)
-    every = jnp.concatenate([s.ravel() for s in scales])
-    extents = jnp.vstack([disc_extents(A._main, radii, terms), box])
-    enough = (weights_of(every) @ extents.T).min(axis=1) <= HARMLESS_GROWTH
-    if not (jnp.iscomplexobj(every) or jnp.iscomplexobj(A._arcs)):
-        enough |= jnp.where(every > 0, (A._arcs >= 0).all(), (A._arcs <= 0).all())
-    coupling = 2 * H._hopping().sum() * (1 + (terms + 4) * eps(box)) + terms * tiny(box)
-    return Measures(radii, box, terms, coupling), parts, enough.all()
-
-
-@compiled("is_phi1", "degree", "max_degree")
-def _for_each_scale(
-    A: NonHermitian,
-    measures: Measures,
-    scales: Array,
-    shift: Array,
-    v: Array,
-    log_tol: Array | float,
-    log_length: Array | float,
-    differentiated: Flag,
-    is_phi1: bool,
-    degree: int | None,
-    max_degree: int,
-) -> tuple[BlockResult, Array]:
-    rest = shift, v, log_tol, log_length, differentiated, is_phi1, degree, max_degree
-    return jax.vmap(lambda scale: exponential_times(A, measures, scale, *rest))(scales)
+    balance = balanced(A)
+    v = balance.operand(unit_columns(request.A, target.j))
+    exponentials = Exponentials(request, balance.A, v, [scales])
+    product = exponentials.times(scales, _zero(A), _slack(request, ()), 0.0, 0.0, False)
+    return _as_heat(balance.restored(product), request.ok, shape=shape)
 
 
 def _zero(A: Operator) -> Array:
@@ -268,11 +174,6 @@ def _folded(
 @hosted()
 def _at_least_one(xp: ModuleType, log_factor: Array) -> Array:
     return xp.maximum(log_factor, 0)
-
-
-@hosted()
-def _less(xp: ModuleType, log_tol: Array, log_factor: Array, like: Array) -> Array:
-    return xp.asarray(log_tol - log_factor, like.dtype)
 
 
 @hosted()

@@ -1,21 +1,45 @@
-"""(A + shift)⁻¹ v. It errs by at most its residual over the least singular value.
+"""(A + shift)⁻¹ v: the choice among a dense inverse, elimination, and the Hermitian dilation.
 
-Known values go to SuperLU. Traced ones go through the Hermitian dilation, whose gap at 0 is that
-singular value.
+A small matrix is inverted. Otherwise the error is at most the residual over the least singular
+value. Known values go to SuperLU. Traced ones are eliminated as they are; where that has no
+certificate, the dilation's gap at 0 is that singular value.
 """
 
+import contextlib
+import functools
 import math
 from types import ModuleType
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import Array
 
+from jaxdecay._checks import all_finite
+from jaxdecay._loops import either
 from jaxdecay._numerics import eps
-from jaxdecay._tracing import frozen, host_value, hosted, is_traced
+from jaxdecay._tracing import (
+    compiled,
+    frozen,
+    host_value,
+    hosted,
+    is_traced,
+    poison,
+    standard_numerics,
+    surely,
+)
+from jaxdecay._types import Tree
+from jaxdecay.factor.traced import footprint
 from jaxdecay.factor.unsymmetric import UnsymmetricSolver
 from jaxdecay.functions.powers import Inverse
 from jaxdecay.operators import NonHermitian
+from jaxdecay.routes.nonhermitian.traced_solves import (
+    REFINEMENTS,
+    by_dense_inverse,
+    by_elimination,
+    inverse_errors,
+)
 from jaxdecay.routes.rational import plan as rational
 from jaxdecay.routes.rational.running import rounded
 from jaxdecay.routes.request import Request
@@ -26,34 +50,121 @@ from jaxdecay.routes.tolerance import MEASURED, OutOfReachError, Tolerance
 from jaxdecay.spectra.known_ends import enclose_sparse
 
 CURE = "Shift it with fn.resolvent(z), or scale its rows and columns."
+ALWAYS_INVERTED = 64  # rows
+MOST_INVERTED = 1024  # rows, for a matrix that is dense or that nothing else certifies
+DENSE_FILL = 1 / 8
 DOMINANT = 1e-7  # of the largest entry; the Gram matrix could not show a smaller singular value
 
 
 def solved(
     request: Request, A: NonHermitian, shift: Array, shift_error: Array, v: Array
 ) -> BlockResult:
-    """Solve to the working precision,
-    for every diagonal within `shift_error` of the shifted one.
-    """
-    slack = _rounding(*frozen((A._main, shift)), shift_error)
-    least = None
+    """Solve to the working precision. The diagonal that is meant is within `shift_error`."""
     try:
-        if not is_traced(frozen((A, shift))):
-            solver, diagonal_errors, least = _factored(*frozen((A, shift)), float(shift_error))
-            if not is_traced(A, shift, v):
-                return _on_host(solver, diagonal_errors, least, A, shift, v)
-        dilation = A._dilation(shift)
-        if least is not None:
-            dilation = dilation.with_gap(float(slack) - least, least - float(slack))
-        inner = Request(Inverse(), dilation, Tolerance(None, None, abs), operands=v, slack=slack)
-        block = Block(lambda: _interleaved(v), v.shape[1], lambda result: result, None)
-        return _halved(cheapest(rational.routes(inner, block), CURE, accepts_miss=True))
+        if is_traced(A, shift, v):
+            result = _traced(A, shift, shift_error, v)
+        else:
+            result = _known(A, shift, float(shift_error), v)
+        if surely(lambda errors: not np.isfinite(errors).all(), result.by_column):
+            raise ValueError("No certificate holds.")
     except ValueError as cause:
         widen = " Or use float64." if eps(request.A.dtype) > eps(np.float64(1)) else ""
         raise OutOfReachError(
             f"No residual certifies {frozen(request.f)!r} on this matrix: it is singular there, "
             f"too ill-conditioned, or too large to factor. {CURE}{widen}"
         ) from cause
+    return result
+
+
+def _is_small(A: NonHermitian) -> bool:
+    n = A.shape[0]
+    return n <= ALWAYS_INVERTED or (n <= MOST_INVERTED and A._arcs.size >= DENSE_FILL * n * n)
+
+
+def _known(A: NonHermitian, shift: Array, shift_error: float, v: Array) -> BlockResult:
+    if not _is_small(A):
+        try:
+            return _on_host(*_factored(A, shift, shift_error), A, shift, v)
+        except ValueError:
+            if A.shape[0] > MOST_INVERTED:
+                raise
+    return _inverted_on_host(A, shift, shift_error, v)
+
+
+def _traced(A: NonHermitian, shift: Array, shift_error: Array, v: Array) -> BlockResult:
+    slack = _rounding(*frozen((A._main, shift)), shift_error)
+    if _is_small(A):
+        return _finished(by_dense_inverse(A, shift, slack, v))
+    least = None
+    if not is_traced(frozen((A, shift))):
+        with contextlib.suppress(ValueError):
+            least = _factored(*frozen((A, shift)), float(shift_error))[2] - float(slack)
+
+    def last_resort(A: NonHermitian, shift: Array, v: Array) -> BlockResult:
+        if A.shape[0] <= MOST_INVERTED:
+            return by_dense_inverse(A, shift, slack, v)
+        return _by_dilation(A, shift, slack, v, least)
+
+    if footprint(frozen(A)._hermitian_part()).seconds == math.inf:
+        return _finished(last_resort(A, shift, v))
+    first = by_elimination(A, shift, slack, v, least)
+    failed = _has_failed(first.by_column, *frozen((A, shift, v)))
+
+    def second() -> BlockResult:
+        return _where(failed, last_resort(*_held_unless(failed, (A, shift, v))), first)
+
+    with standard_numerics():
+        return _finished(either(failed, second, lambda: first))
+
+
+def _by_dilation(
+    A: NonHermitian, shift: Array, slack: Array, v: Array, least: float | None
+) -> BlockResult:
+    dilation = A._dilation(shift)
+    if least is not None and least > 0:
+        dilation = dilation.with_gap(-least, least)
+    inner = Request(Inverse(), dilation, Tolerance(None, None, abs), operands=v, slack=slack)
+    block = Block(lambda: _interleaved(v), v.shape[1], lambda result: result, None)
+    return _halved(cheapest(rational.routes(inner, block), CURE, accepts_miss=True))
+
+
+@compiled(quick=True)
+def _has_failed(errors: Array, *inputs: object) -> Array:
+    """Bad input is NaN by any route, and must not slow its batch."""
+    return ~jnp.isfinite(errors).all() & all_finite(inputs)
+
+
+@compiled(quick=True)
+def _held_unless(is_free: Array, tree: Tree) -> Tree:
+    return jax.tree.map(lambda x: jnp.where(is_free, x, frozen(x)), tree)
+
+
+@compiled(quick=True)
+def _where(condition: Array, chosen: BlockResult, otherwise: BlockResult) -> BlockResult:
+    return jax.tree.map(functools.partial(jnp.where, condition), chosen, otherwise)
+
+
+@compiled(quick=True)
+def _finished(result: BlockResult) -> BlockResult:
+    ok = jnp.isfinite(result.by_column) & jnp.isfinite(result.value).all(axis=0)
+    return jax.tree.map(lambda x: poison(x, ok), result)
+
+
+@np.errstate(all="ignore")
+def _inverted_on_host(A: NonHermitian, shift: Array, shift_error: float, v: Array) -> BlockResult:
+    given = host_value(v)
+    wide = np.result_type(A.dtype, shift.dtype, given.dtype, float)
+    dense = A.to_scipy().toarray().astype(wide) + host_value(shift).astype(wide) * np.eye(
+        len(given)
+    )
+    per_row = 2.0 ** -np.frexp(abs(dense).max(axis=1))[1]
+    X = np.linalg.inv(dense * per_row[:, None]) * per_row
+    x = X @ given
+    for _ in range(REFINEMENTS):
+        x += X @ (given - dense @ x)
+    errors = inverse_errors(np, dense, X, shift_error, x, given) * given.any(axis=0)
+    dtype = np.result_type(A.dtype, shift.dtype, given.dtype)
+    return BlockResult(*rounded(x, dtype, (lengths(errors, 0), lengths(x, 0)), (errors, abs(x))))
 
 
 @np.errstate(all="ignore")

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxdecay._loops import bounded_loop
 from jaxdecay._numerics import binary_scale, division_ulps, eps, log_size, max_or_nan, norm, tiny
-from jaxdecay._tracing import compiled, poison
+from jaxdecay._tracing import compiled
 from jaxdecay._types import Flag
 from jaxdecay.operators import NonHermitian
 from jaxdecay.routes.nonhermitian.schedule import (
@@ -58,13 +58,14 @@ def exponential_times(
     log_tol: Array | float,
     log_length: Array | float,
     differentiated: Flag,
+    is_skipped: Flag,
     is_phi1: bool,
     degree: int | None,
     max_degree: int,
 ) -> tuple[BlockResult, Array]:
-    """Return e^M v or φ₁(M) v for M = scale·(A + shift), and whether the work fits.
+    """Return e^M v or φ₁(M) v for M = scale·(A + shift), and whether the work was done.
 
-    If it does not fit, the result is NaN.
+    It is not done if it does not fit, or `is_skipped`. The error is then infinite.
 
     The tolerance is met for vectors of up to the greater of v's length and e^log_length.
     """
@@ -83,6 +84,7 @@ def exponential_times(
     capacity = max_degree, STEPS_WORTH * max_degree
     log_tol = jnp.asarray(log_tol, dtype)
     plan = schedule(facts, log_tol, log_lengths.astype(dtype), differentiated, degree, capacity)
+    plan = plan._replace(fits=plan.fits & ~jnp.asarray(is_skipped))
 
     contour = plan.contour
     own = norms[plan.contour.norm]
@@ -102,9 +104,12 @@ def exponential_times(
     by_column, by_entry = _errors(
         lax.stop_gradient(value), lengths, units, positive, weights, noise, plan, facts
     )
-    found = value, *(jnp.where(norms[0] == 0, 0, error) for error in (by_column, by_entry))
-    ok = plan.fits & jnp.isfinite(value).all(axis=0)
-    return BlockResult(*(poison(x, ok) for x in found)), plan.fits
+    failed = jnp.where(jnp.isnan(norms[0] + facts.box.sum()), jnp.nan, jnp.inf)
+    by_column, by_entry = (
+        jnp.where(plan.fits & ~jnp.isnan(error), jnp.where(norms[0] == 0, 0, error), failed)
+        for error in (by_column, by_entry)
+    )
+    return BlockResult(value, by_column, by_entry), plan.fits
 
 
 def _exponent(
@@ -174,7 +179,7 @@ def _stepped(
     """Run all the steps as one loop, of two terms at a time."""
     contour = plan.contour
     ends = contour.centre + contour.radius * (1 + contour.squash)
-    weights = weights * jnp.exp(ends / plan.steps)
+    weights = weights * jnp.exp(jnp.where(plan.fits, ends / plan.steps, 0))
     pairs = jnp.where(plan.fits, plan.degree // 2, 1).astype(jnp.int32)
     count = jnp.where(plan.fits, plan.steps, 0).astype(jnp.int32) * pairs
 

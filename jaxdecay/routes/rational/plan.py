@@ -19,12 +19,13 @@ from jaxdecay.factor.interface import Solver
 from jaxdecay.factor.iterative import IterativeSolver, TracedIterativeSolver
 from jaxdecay.factor.superlu import HostSolver
 from jaxdecay.factor.traced_solver import TracedSolver, is_narrow_system
+from jaxdecay.functions.base import Function
 from jaxdecay.functions.gapped import Gapped
 from jaxdecay.functions.powers import Inverse, Log
 from jaxdecay.functions.terms import parts_of_kind
 from jaxdecay.routes.rational import running
 from jaxdecay.routes.rational.sums import PartialFractions, Selection, Spectrum
-from jaxdecay.routes.rational.terms import CauchyTerm, as_terms, fitted
+from jaxdecay.routes.rational.terms import CauchyTerm, as_terms, fitted, with_inverse_squares
 from jaxdecay.routes.request import Request
 from jaxdecay.routes.result import Approximation
 from jaxdecay.routes.route import Route
@@ -53,7 +54,9 @@ class Workload(NamedTuple):
 
 def routes(request: Request, target: Target, by_columns: bool = True) -> Iterator[Route]:
     """Offer the routes by SuperLU and in JAX. There are none unless f has a Cauchy measure."""
-    solves = _Solves(request)
+    # A probed polynomial needs a known degree, so under tracing only solves can give these.
+    is_last_resort = isinstance(target, Diagonal) and not (request.is_known or request.ends)
+    solves = _Solves(request, with_inverse_squares if is_last_resort else as_terms)
     if not solves.terms or not assembly.can_assemble(request.A):
         return
     if isinstance(target, Diagonal):
@@ -67,10 +70,10 @@ def routes(request: Request, target: Target, by_columns: bool = True) -> Iterato
 class _Solves:
     """The caller's `degree`, if any, is the number of poles that a fitted function gets."""
 
-    def __init__(self, request: Request) -> None:
+    def __init__(self, request: Request, split: Callable[[Function], list[CauchyTerm]]) -> None:
         self.request = request
         self.poles = request.degree
-        self.terms = as_terms(request.f._specialised())
+        self.terms = split(request.f._specialised())
         self.real_poles = all(term.is_real for term in self.terms)
         self.system = System(
             request.A,

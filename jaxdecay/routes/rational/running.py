@@ -17,6 +17,7 @@ from jaxdecay._types import AnyArray, Flag, Tree, Values
 from jaxdecay.factor.assembly import System
 from jaxdecay.factor.interface import Solver
 from jaxdecay.factor.projected_solver import ProjectedSolver
+from jaxdecay.factor.stored import Stored, StoredSolver
 from jaxdecay.factor.superlu import HostSolver
 from jaxdecay.factor.traced import footprint, for_factoring
 from jaxdecay.factor.traced_solver import TracedSolver
@@ -39,11 +40,23 @@ def times_block(
 ) -> BlockResult:
     """Return f(A) v by a solver of this kind."""
     if not issubclass(kind, HostSolver):
-        return _traced_block(*system.in_jax, system.projection, parts, spectrum, v, kind)
+        return _traced_block(*system.in_jax, system.projection, parts, spectrum, v, None, kind)
     value, whole, each = _on_host(sums.times_block, kind(*system.on_host), parts, spectrum, v)
     dtype = np.result_type(_dtype(system.A, parts), v.dtype)
     lengths = np.hypot.reduce(abs(value), initial=0)
     return BlockResult(*rounded(value, dtype, (whole, lengths), (each, abs(value))))
+
+
+def block_by_stored(
+    A: Matrix,
+    shift_error: Array,
+    parts: list[PartialFractions],
+    spectrum: Spectrum,
+    v: AnyArray,
+    stored: Stored,
+) -> BlockResult:
+    """Return f(A) v by the factor that A carries."""
+    return _traced_block(A, shift_error, None, parts, spectrum, v, stored, StoredSolver)
 
 
 def selected(
@@ -64,8 +77,24 @@ def selected(
         return Approximation(*rounded(value, _dtype(system.A, parts), (error, np.abs(value))))
     matrix, shift_error = system.in_jax
     may_square = wanted.may_be_indefinite and footprint(matrix, True).seconds < costs.OPTIONAL_GAP
-    pairs = None if wanted.pairs is None else Graph(matrix.shape[0], *wanted.pairs)
-    inputs = matrix, shift_error, system.projection, parts, spectrum, wanted.enough, wanted.null, ok
+    inputs = matrix, shift_error, parts, spectrum, wanted, ok
+    return selected_in_jax(*inputs, None, system.projection, may_square)
+
+
+def selected_in_jax(
+    A: Matrix,
+    shift_error: Array,
+    parts: list[PartialFractions],
+    spectrum: Spectrum,
+    wanted: Selection,
+    ok: Flag,
+    stored: Stored | None,
+    projection: Projection | None = None,
+    may_square: bool = False,
+) -> Approximation:
+    """Return the same by a factorisation in JAX, which may be `stored`."""
+    pairs = None if wanted.pairs is None else Graph(A.shape[0], *wanted.pairs)
+    inputs = A, shift_error, projection, stored, parts, spectrum, wanted.enough, wanted.null, ok
     return _traced_selection(*inputs, pairs, wanted.summed, may_square)
 
 
@@ -151,10 +180,14 @@ def _traced_block(
     parts: list[PartialFractions],
     spectrum: Spectrum,
     v: AnyArray,
+    stored: Stored | None,
     kind: Any,
 ) -> BlockResult:
     matrix, position = (A, None) if kind.iterates else for_factoring(A)
-    solver = kind(matrix, shift_error, projection=_in_order(projection, position))
+    if stored is None:
+        solver = kind(matrix, shift_error, projection=_in_order(projection, position))
+    else:
+        solver = StoredSolver(matrix, shift_error, stored)
     moved = v if position is None else v[np.argsort(position)]
     value, whole, each = sums.times_block(solver, parts, spectrum, moved)
     if position is not None:
@@ -170,6 +203,7 @@ def _traced_selection(
     A: Matrix,
     shift_error: Array,
     projection: Projection | None,
+    stored: Stored | None,
     parts: list[PartialFractions],
     spectrum: Spectrum,
     enough: float | Array,
@@ -186,7 +220,10 @@ def _traced_selection(
         pairs = position[pairs[0]], position[pairs[1]]
     if null is not None and pairs is None and position is not None:
         null = null[np.argsort(position)]
-    if (projection := _in_order(projection, position)) is None:
+    solver: TracedSolver
+    if stored is not None:
+        solver = StoredSolver(matrix, shift_error, stored)
+    elif (projection := _in_order(projection, position)) is None:
         solver = TracedSolver(matrix, shift_error, may_square)
     else:
         solver = ProjectedSolver(matrix, shift_error, projection)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxdecay._numerics import eps
-from jaxdecay._tracing import holds_by_types, hosted, is_traced, known
+from jaxdecay._tracing import frozen, holds_by_types, hosted, is_traced, known
 from jaxdecay._types import Tol
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.combinations import Multiple, Shifted
@@ -49,6 +49,22 @@ def as_terms(f: Function) -> list[CauchyTerm]:
     return terms if all(_can_be_fitted(term.leaf) for term in terms) else []
 
 
+def with_inverse_squares(f: Function) -> list[CauchyTerm]:
+    """Return f as `as_terms` does, but allow x⁻² at real shifts too."""
+    terms = unwrapped_terms(f)
+    return terms if all(_can_be_fitted(t.leaf) or _is_inverse_square(t) for t in terms) else []
+
+
+def _is_inverse_square(term: CauchyTerm) -> bool:
+    leaf = term.leaf
+    return (
+        isinstance(leaf, Power)
+        and term.is_real
+        and not is_traced(leaf)
+        and bool(known(leaf.p) == -2)
+    )
+
+
 def unwrapped_terms(f: Function) -> list[CauchyTerm]:
     """Return f as a sum of shifted multiples of any functions."""
     return [_unwrapped(term) for term in terms_of(f, through=(Multiple, Shifted))]
@@ -82,6 +98,8 @@ def fitted(term: CauchyTerm, lo: Array, hi: Array, tol: Tol, poles: int | None) 
     leaf = term.leaf
     if (exact := _divided_out(term, lo)) is not None:
         return exact
+    if _is_inverse_square(term):
+        return _by_differences(*frozen((term.shifts, lo, hi)))
     halved = isinstance(leaf, Power) and not is_traced(leaf) and known(leaf.p) == -0.5
     capacity = MOST_POLES if eps(lo) < 1e-10 else MOST_POLES // 2
     if is_traced(lo, hi) and term.is_real:  # a batch pays for every pole, used or not
@@ -117,3 +135,23 @@ def _line_and_fraction(xp: ModuleType, shift: Array, like: Array, squared: bool)
     one = xp.ones_like(like)
     line, weights = ((z[0], one), z * z) if squared else ((one, 0 * one), z)
     return Fit(one, *line, z, weights, xp.ones(1, bool), 0 * one, 0 * one, z[:0])
+
+
+@hosted()
+def _by_differences(xp: ModuleType, shifts: tuple[Array, ...], lo: Array, hi: Array) -> Fit:
+    """Return y⁻² as the derivative of a resolvent, by differences at the poles ±h and ±2h.
+
+    They give (y² − 5h²)/((y² − h²)(y² − 4h²)). For h ≤ y/4 that is within 6h⁴/y⁶. Since h is a
+    power of two, only the factor 1/12 is rounded.
+    """
+    shift = sum(shifts, 0 * lo).astype(lo.dtype)
+    rounding = 2 * eps(lo) * (sum(map(abs, shifts)) + xp.maximum(-lo, hi))
+    nearest = xp.maximum(lo + shift, -hi - shift) - rounding
+    nearest = xp.where(nearest > 0, nearest, xp.nan).astype(lo.dtype)
+    share = xp.minimum((4 * eps(lo) * (1 + (hi - lo) / nearest)) ** 0.2, 1 / 4)
+    step = xp.ldexp(xp.ones_like(lo), xp.frexp(share * nearest)[1] - 1)
+    poles = step * xp.asarray([1, -1, 2, -2], lo.dtype)
+    weights = xp.asarray([8, -8, -1, 1], lo.dtype) / 12 / step / step
+    relative = 6 * (step / nearest) ** 4 + 4 * eps(lo)
+    uniform = relative / nearest / nearest
+    return Fit(step, 0 * lo, 0 * lo, poles, weights, xp.ones(4, bool), uniform, relative, poles[:0])

@@ -204,7 +204,7 @@ def sure_error(expanded: Expanded, sample: Sample, summed: bool) -> Array:
         adding += 3 * inner_rounding(jax.ShapeDtypeStruct((n, sample.width), B.dtype))
         later = in_terms[(expanded.orders + 1) // 2] + projecting
         errors = 4 * later + 2 * later * later + in_terms[1] + adding * (1 + later) ** 2
-        length = 1.0
+        length: Values = 1.0
     else:
         adding += sample.width * eps(sizes)
         errors = in_terms + projecting + adding * (1 + in_terms)

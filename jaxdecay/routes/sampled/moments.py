@@ -33,7 +33,7 @@ def moments(
     inputs = _MomentInputs(matrix, block, steps, horizon)
     products = with_pull_back(sweeps.forward, sweeps.reversible, sweeps.backward, inputs)[1]
     products = jnp.append(inner(block, block), products)
-    return 2 * products[: capacity + 1] - jnp.resize(products[:2], capacity + 1)
+    return 2 * products[: capacity + 1] - jnp.resize(products[:2], (capacity + 1,))
 
 
 def inner(left: Array, right: Array) -> Array:

@@ -224,7 +224,7 @@ def _log_goal(approximand: Approximand, hops: int | None, log: Values, log_unit:
 
 
 @compiled("capacity")
-def _errors_at(approximand: Approximand, degrees: Array, capacity: int) -> Array:
+def _errors_at(approximand: Approximand, degrees: Values, capacity: int) -> Array:
     lo = approximand.lo
     hi = approximand.hi
     f: Function = approximand.f._prepared(lo, hi)

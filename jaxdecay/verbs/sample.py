@@ -1,0 +1,52 @@
+"""The verb `sample`."""
+
+import math
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdecay._boundary import public
+from jaxdecay._checks import as_count, as_keys, check_size
+from jaxdecay._tracing import eagerly
+from jaxdecay._types import MatrixLike
+from jaxdecay.operators.sparse import as_operator
+from jaxdecay.routes.rational.factored import carried, draws
+from jaxdecay.spectra.definite import factored
+
+
+@public
+def sample(key: Array, A: MatrixLike, shape: int | Sequence[int] = ()) -> Array:
+    """Draws from the Gaussian distribution with mean 0 and precision A, so with covariance A⁻¹.
+
+    Each draw is one triangular solve with A's Cholesky factor. That is the factor of
+    `A.with_cholesky()` if A carries one, and is otherwise computed now. For a fixed key, a draw is
+    a smooth function of A, with derivatives.
+
+    Args:
+        key: One JAX random key.
+        A: A positive definite operator, or a NumPy or SciPy matrix.
+        shape: The shape of the batch of draws.
+
+    Returns:
+        An array of shape `shape + (n,)`. If A is complex, the draws are circularly symmetric.
+
+    Raises:
+        ValueError: If A is not positive definite, or its factor is past the size limit. Under
+            `jit` or `vmap` the first gives NaN.
+
+    >>> import jax
+    >>> x = jd.sample(jax.random.key(0), jd.Banded.toeplitz([4.0, -1.0], n=100), shape=(2000,))
+    >>> print(x.shape, f"{x.var():.2f}")  # about 1/√12
+    (2000, 100) 0.29
+    """
+    keys = as_keys(key)
+    if keys.size > 1:
+        raise ValueError("sample takes one key. Pass shape=... for several draws, or use jax.vmap.")
+    sizes = tuple(as_count(n, "shape") for n in (shape if isinstance(shape, Sequence) else [shape]))
+    A = as_operator(A, "sample")
+    check_size(math.prod(sizes) * A.shape[0], "The draws", "Ask for fewer at a time.")
+    claim = carried(A) or carried(A._carrying(cholesky=factored(A)))
+    assert claim is not None
+    rows = draws(eagerly(jnp.reshape, keys, ()), A, claim, max(math.prod(sizes), 1))
+    return eagerly(lambda x: x[: math.prod(sizes)].reshape(*sizes, A.shape[0]), rows)
