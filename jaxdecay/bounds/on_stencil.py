@@ -34,7 +34,7 @@ from jaxdecay.spectra import ends
 from jaxdecay.spectra.attached import interval_of, pinned
 
 LARGE = 2**16  # points, past which the "scaled" bound is tabulated and not computed for each entry
-LEVELS = 6  # of the diagonal, in that table
+LEVELS = 3  # of the diagonal, in that table
 BY_AXES_ALONE = ("walk", "agmon")  # the methods that a graph does not have
 
 

@@ -9,10 +9,7 @@ from jax import Array
 from jaxdecay._tracing import compiled, frozen, holds_by_types
 from jaxdecay._types import Values
 from jaxdecay.functions.base import Function, is_cheap
-from jaxdecay.functions.combinations import Multiple, Shifted
 from jaxdecay.functions.domain import largest_angle, log_max_on, widened
-from jaxdecay.functions.powers import Inverse
-from jaxdecay.functions.terms import terms_of
 
 MORE_TERMS = 1.25  # the factor by which the degree may grow
 LARGER_VALUES = 2.0  # and the log of that for max |f|, with which rounding scales
@@ -29,19 +26,6 @@ class Suffices(NamedTuple):
 
     def __call__(self, outer: Ends, inner: Ends) -> Array:
         return _suffices(frozen(self.f), outer, inner, self.more_terms, jnp.finfo(self.dtype).dtype)
-
-    @property
-    def poles_off_axis(self) -> list[Array]:
-        """These are the poles, if f is a sum of multiples of complex resolvents; else none."""
-        poles = []
-        for term in terms_of(frozen(self.f)._specialised(), through=(Multiple,)):
-            while isinstance(term, Multiple):
-                term = term.function
-            is_resolvent = isinstance(term, Shifted) and type(term.function) is Inverse
-            if not (is_resolvent and jnp.iscomplexobj(term.amount)):  # type: ignore[attr-defined]
-                return []
-            poles.append(term.amount)  # type: ignore[attr-defined]
-        return poles
 
     @property
     def is_entire(self) -> bool:

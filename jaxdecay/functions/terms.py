@@ -3,8 +3,12 @@
 from types import UnionType
 from typing import Any
 
+import jax.numpy as jnp
+from jax import Array
+
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.combinations import Multiple, Product, Shifted, Sum
+from jaxdecay.functions.powers import Inverse
 
 
 def terms_of(
@@ -28,3 +32,15 @@ def parts_of_kind(f: Function, kind: type | UnionType) -> list[Any]:
     """Those among f and its parts, at any depth, that are of this kind."""
     own = [f] if isinstance(f, kind) else []
     return own + [g for p in f._parts() for g in parts_of_kind(p, kind)]
+
+
+def complex_poles(f: Function) -> list[Array]:
+    """Return the shifts s, if f is a sum of multiples of 1/(x + s) for complex s; and else none."""
+    shifts = []
+    for term in terms_of(f, through=(Multiple,)):
+        while isinstance(term, Multiple):
+            term = term.function
+        if not isinstance(term, Shifted) or type(term.function) is not Inverse:
+            return []
+        shifts.append(term.amount)
+    return shifts if all(map(jnp.iscomplexobj, shifts)) else []

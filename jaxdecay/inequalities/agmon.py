@@ -3,14 +3,14 @@
 from collections.abc import Callable
 from typing import NamedTuple, TypeGuard
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxdecay import _elementary as elementary
+from jaxdecay._batching import in_chunks
 from jaxdecay._checks import check_size
-from jaxdecay._numerics import LOG_RANGE, eps, fold, least, log_size, min_or_nan
+from jaxdecay._numerics import LOG_RANGE, eps, fold, least, log_size
 from jaxdecay._tracing import known
 from jaxdecay.functions.base import Function
 from jaxdecay.inequalities.base import Detail, LaplaceKernel
@@ -214,11 +214,11 @@ def _acosh1p(x: Array) -> Array:
     return elementary.log1p(x + jnp.sqrt(x) * jnp.sqrt(x + 2))
 
 
-@jax.custom_batching.sequential_vmap
+@in_chunks
 def _least_apart(potential: Array, offset: Array) -> Array:
-    """The least distance between any two indices this far apart; one offset at a time."""
+    """The least distance between any two indices this far apart; a few offsets at a time."""
     n = potential.shape[0]
     offset = jnp.minimum(offset, n - 1)
     inside = (jnp.arange(n) < n - offset)[:, None]
     ahead = jnp.roll(potential, -offset, axis=0)
-    return min_or_nan(ahead - potential, axis=0, where=inside, initial=jnp.inf)
+    return least(jnp.where(inside, ahead - potential, jnp.inf), 0)

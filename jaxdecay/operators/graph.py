@@ -46,6 +46,10 @@ class Graph:
         """Pieces that join to the entries at the `arcs`, from those at the edges."""
         return [values, values.conj()]
 
+    def pieces(self, values: Array) -> list[Array]:
+        """Return the edges' values in the pieces that a product reads, which XLA keeps apart."""
+        return [values]
+
     def at_ends(self, x: Array) -> tuple[Array, Array]:
         """Return a real vector at one end of each edge, and at the other."""
         return x[self.rows], x[self.columns]

@@ -69,6 +69,10 @@ class Lattice:
             for n, is_ring, step in zip(self.grid, self.periodic, offset, strict=True)
         )
 
+    def shape_at(self, offset: Offset) -> list[int]:
+        """Return the shape of the `used` points."""
+        return [part.stop - part.start for part in self.used(offset)]
+
     def masked(self, xp: ModuleType, coefficient: Values, offset: Offset) -> Values:
         """Return the coefficient with zeros in its unused places."""
         for axis, (n, used) in enumerate(zip(self.grid, self.used(offset), strict=True)):
@@ -179,6 +183,11 @@ class LatticeGraph(Graph):
         ]
         return self._oriented(xp, xp.concatenate([xp.zeros(0, dtype), *pieces]))
 
+    def pieces(self, values: Array) -> list[Array]:
+        sizes = [math.prod(self.lattice.shape_at(offset)) for offset in self.lattice.offsets]
+        ends = list(itertools.accumulate(sizes, initial=0))
+        return [values[start:stop] for start, stop in itertools.pairwise(ends)] or [values]
+
     def at_ends(self, x: Array) -> tuple[Array, Array]:
         lattice = self.lattice
         x = x.reshape(lattice.grid)
@@ -188,18 +197,14 @@ class LatticeGraph(Graph):
     def product(self, main: Array, values: Array) -> Callable[[Array], Array]:
         """Return the product with the matrix that has this diagonal and these edges' values."""
         lattice = self.lattice
-        values = self._oriented(jnp, values)
         couplings = []
-        start = 0
-        for offset in lattice.offsets:
+        pieces = self.pieces(self._oriented(jnp, values))
+        for offset, piece in zip(lattice.offsets, pieces, strict=False):
             used = lattice.used(offset)
-            shape = [part.stop - part.start for part in used]
-            piece = values[start : start + math.prod(shape)].reshape(shape)
             padding = [
                 (part.start, n - part.stop) for part, n in zip(used, lattice.grid, strict=True)
             ]
-            couplings.append(jnp.pad(piece, padding))
-            start += piece.size
+            couplings.append(jnp.pad(piece.reshape(lattice.shape_at(offset)), padding))
         return lattice.product(main.astype(values.dtype).reshape(lattice.grid), couplings)
 
     def _oriented(self, xp: ModuleType, values: Values) -> Values:

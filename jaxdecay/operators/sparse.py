@@ -119,7 +119,8 @@ class Sparse(Matrix):
         return sparse_product(self._graph, self._main, self._lower)
 
     def _affine(self, shift: Array, scale: Array) -> Self:
-        return self._with(_main=(self._main - shift) / scale, _lower=self._lower / scale)
+        lower = jnp.concatenate([piece / scale for piece in self._graph.pieces(self._lower)])
+        return self._with(_main=(self._main - shift) / scale, _lower=lower)
 
     def _congruence(self, weights: Array) -> Self:
         at_rows, at_columns = self._graph.at_ends(weights)

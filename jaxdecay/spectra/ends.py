@@ -25,6 +25,7 @@ from jaxdecay._types import Interval
 from jaxdecay.factor.iterative import CONJUGATE_STEPS, conjugate_gradients
 from jaxdecay.factor.traced import footprint, is_narrow
 from jaxdecay.functions.sufficiency import Suffices
+from jaxdecay.functions.terms import complex_poles
 from jaxdecay.operators import Banded, Matrix, Sparse
 from jaxdecay.spectra.known_ends import (
     BAND_WORK,
@@ -62,7 +63,7 @@ def certify(matrix: Matrix, suffices: Suffices | None = None) -> Interval:
             return outward(enclose_band(without_unused(fixed.bands), suffices), fixed.dtype)
         return outward(enclose_sparse(fixed.to_scipy(), suffices), fixed.dtype)
     assert suffices is not None
-    if poles := suffices.poles_off_axis:
+    if poles := complex_poles(frozen(suffices.f)._specialised()):
         return _beside_poles(fixed, poles)
     work = fixed.shape[0] * fixed._narrow_width() ** 2
     if work <= QUICK_WORK and can_factor(fixed):

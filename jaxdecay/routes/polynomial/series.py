@@ -27,7 +27,7 @@ from jaxdecay.functions.base import Function
 from jaxdecay.functions.domain import largest_angle, log_max_on
 from jaxdecay.functions.exponential import Exp, as_real_exponential
 from jaxdecay.functions.gapped import Gapped, sides
-from jaxdecay.functions.terms import parts_of_kind, terms_of
+from jaxdecay.functions.terms import complex_poles, parts_of_kind, terms_of
 from jaxdecay.quadrature.measures import Atoms
 from jaxdecay.quadrature.nodes import Pole
 from jaxdecay.quadrature.rules import minimise_roughly
@@ -212,6 +212,20 @@ def log_tail(
     frame = quadrature.Frame.around(lo, hi)
     first = degree + 1
     least = jnp.full_like(lo, jnp.inf)
+    poles = f._cauchy(lo)
+
+    def resolvent_tail(pole: Pole) -> Array:
+        """The coefficients of 1/(x + s) have the moduli 2 e^(−kθ)/√|(lo + s)(hi + s)|."""
+        log_leading = LOG_2 - (pole.log_to_lo + pole.log_to_hi) / 2
+        log_sum = -log1mexp(pole.angle)
+        if pole.is_real:  # 1/(1 − e^(−θ)) ≤ 1 + 1/θ, and θ may underflow
+            log_angle = jnp.minimum((pole.log_gap - pole.log_half_width) / 2, 0)
+            log_sum = jnp.where(log_angle < -8, LOG_2 / 2 - log_angle, log_sum)
+        return log_leading - first * pole.angle + log_sum
+
+    if poles and complex_poles(f):
+        total = quadrature.cauchy_integral(poles, frame, resolvent_tail, first, smooth=False)
+        return jnp.where(largest_angle(f, lo, hi) > 0, quadrature.round_up(total), jnp.inf)
     if not as_real_exponential(f):
         widest = largest_angle(f, lo, hi)
         log_max = functools.partial(log_max_on, f, lo, hi)
@@ -231,17 +245,7 @@ def log_tail(
             usable = (first > mixture.order) & jnp.isinf(f._polynomial_degree())
             least = jnp.minimum(least, jnp.where(usable, total + log_excess, jnp.inf))
     # A product with a polynomial has only its Cauchy mixture there.
-    poles = f._cauchy(lo) if closed else None
-    if poles and quadrature.is_real(poles) and not poles.sharpest:
-
-        def resolvent_tail(pole: Pole) -> Array:
-            """The coefficients of 1/(x + s) are 2 e^(−kθ)/√((lo + s)(hi + s))."""
-            log_leading = LOG_2 - (pole.log_to_lo + pole.log_to_hi) / 2
-            # 1/(1 − e^(−θ)) ≤ 1 + 1/θ, and θ may underflow.
-            log_angle = jnp.minimum((pole.log_gap - pole.log_half_width) / 2, 0)
-            log_sum = jnp.where(log_angle < -8, LOG_2 / 2 - log_angle, -log1mexp(pole.angle))
-            return log_leading - first * pole.angle + log_sum
-
+    if closed and poles and quadrature.is_real(poles) and not poles.sharpest:
         total = quadrature.cauchy_integral(poles, frame, resolvent_tail, first, smooth=False)
         least = jnp.minimum(least, jnp.where(first > poles.order, total + log_excess, jnp.inf))
     ended = (degree >= f._polynomial_degree()) & ((not varied) | (lo <= 0))

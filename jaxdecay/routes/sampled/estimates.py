@@ -164,9 +164,8 @@ class Sample(eqx.Module):
 
         def of_key(key: Array, place: Array) -> Array:
             def term(number: Array) -> Array:
-                probes = (number * self.keys.size + place) * self.width + jnp.arange(self.width)
-                own = jax.random.fold_in(key, number * self.keys.size + place)
-                return of_block(sign_block(own, colouring, self.colours, probes, total, dtype))
+                probes = (number * self.width + jnp.arange(self.width)) * self.keys.size + place
+                return of_block(sign_block(key, colouring, self.colours, probes, total, dtype))
 
             return bounded_sum(term, self.blocks, self.capacity)
 
@@ -235,6 +234,11 @@ def _start(B: Operator, block: Array) -> Array:
     return block - B.null.part_of(jnp, block) if isinstance(B, Deflated) else block
 
 
+def _squeezed(block: Array) -> Array:
+    """A trailing axis of length 1 defeats XLA's vectoriser."""
+    return block[:, 0] if block.shape[1] == 1 else block
+
+
 def _trace(expanded: Expanded, sample: Sample) -> Array:
     """The moments do not depend on f, so a batch of functions shares them."""
     B = expanded.B
@@ -242,9 +246,7 @@ def _trace(expanded: Expanded, sample: Sample) -> Array:
     multiply = B._product()
 
     def of_block(block: Array) -> Array:
-        start = _start(B, block)
-        if sample.width == 1:  # a trailing axis of length 1 defeats XLA's vectoriser
-            start = start[:, 0]
+        start = _squeezed(_start(B, block))
         return moments(multiply, start, expanded.degree, coefficients.size - 1, expanded.horizon)
 
     found = sample.mean(of_block, B.dtype)
@@ -273,10 +275,12 @@ def _diagonal(expanded: Expanded, sample: Sample) -> Array:
 
     def of_block(block: Array) -> Array:
         def keep(term: Array) -> Array:
-            return (block.real * term.real).sum(axis=1)
+            return (block.real * term.real.reshape(block.shape)).sum(axis=1)
 
         start = _start(B, block)
-        rows = recurrence(multiply, start, sampled, keep, expanded.degree, expanded.horizon, False)
+        rows = recurrence(
+            multiply, _squeezed(start), sampled, keep, expanded.degree, expanded.horizon, False
+        )
         return rows + at_zero * keep(block - start) if isinstance(B, Deflated) else rows
 
     rows = known + sample.mean(of_block, B.dtype)

@@ -23,8 +23,9 @@ from jaxdecay.functions.domain import admit
 from jaxdecay.functions.exponential import as_real_exponential
 from jaxdecay.functions.gapped import Gapped
 from jaxdecay.functions.terms import parts_of_kind
-from jaxdecay.operators import Operator
+from jaxdecay.operators import Operator, Sparse
 from jaxdecay.operators.ladder import MOST_COLOURS, Ladder, is_greedy, ladder_up_to, widest_within
+from jaxdecay.operators.lattice import LatticeGraph
 from jaxdecay.routes.polynomial.degrees import Approximand, LogTolerance, too_slow_error
 from jaxdecay.routes.polynomial.margins import with_margins
 from jaxdecay.routes.polynomial.matrix.budget import uniform_error
@@ -42,8 +43,10 @@ from jaxdecay.spectra.rough_ends import may_factor
 
 NAME = "sampling"
 MOST_PROBES = 2**16  # that a tolerance may ask for
-BLOCK_ENTRIES = 2**23  # in the probes that one key multiplies at a time
+BLOCK_ENTRIES = 2**22  # in the probes that one key multiplies at a time
 WIDEST_BLOCK = 32
+LONG_VECTOR = 2**13
+PILOT_PROBES = 8
 # The series is the only bias. It must stay below the true error, which is far below the bar.
 SERIES_SHARE = 2.0**-10  # of a tolerance
 REMAINDER_SHARE = 2.0**-14  # of the remainder's norm, for one draw
@@ -87,7 +90,6 @@ class _Sampler:
         self.sampling = sampling
         self.n = request.A.shape[0]
         self.product_seconds = costs.SAMPLED_ENTRY * (stored_entries(request.A) + 2 * self.n)
-        self.widest = int(np.clip(BLOCK_ENTRIES // self.n, 1, WIDEST_BLOCK))
 
     def run(self) -> Approximation:
         request = self.request
@@ -112,6 +114,15 @@ class _Sampler:
             f"Sampling cannot meet this tolerance with {MOST_PROBES:,} probes in "
             f"{self.request.A.dtype}. Raise it, or pass probes=... and read .error."
         )
+
+    @functools.cached_property
+    def widest(self) -> int:
+        """This is the most probes in a block. On a CPU, a long vector is sliced fastest alone."""
+        matrix = entries_of(self.subject.A)
+        is_sliced = not isinstance(matrix, Sparse) or isinstance(matrix._graph, LatticeGraph)
+        if is_sliced and self.n >= LONG_VECTOR and jax.default_backend() == "cpu":
+            return 1
+        return int(np.clip(BLOCK_ENTRIES // self.n, 1, WIDEST_BLOCK))
 
     @functools.cached_property
     def subject(self) -> Subject:
@@ -177,7 +188,7 @@ class _Sampler:
         hops = max(int(self.ladder.hops[0]), EXACT_DEGREE)
         log_share = math.log(REMAINDER_SHARE / math.sqrt(draws))
         if self.request.differentiated:  # the noise in a derivative is larger too
-            log_share += 2 * math.log(min(hops, 16) + 1)
+            log_share += 2 * math.log(4 * (min(hops, 16) + 1))
         return _above_rounding(frozen(approximand), hops, log_share, planner.job)
 
     def _best_errors(self, approximand: Approximand) -> Values:
@@ -195,9 +206,9 @@ class _Sampler:
             each = -(-draws * int(self.ladder.colours[0]) // keys.size)
             blocks = -(-each // self.widest)
             return Sample(keys, self.ladder, 0, draws, -(-each // blocks), blocks)
-        width = min(self.widest, WIDEST_BLOCK // 2)
+        width = min(self.widest, PILOT_PROBES)
         capacity = -(-MOST_PROBES // (width * keys.size))
-        first = Sample(keys, self.ladder, 0, width * keys.size, width, capacity)
+        first = Sample(keys, self.ladder, 0, PILOT_PROBES, width, capacity)
         expanded, offset = frozen((self.expansion.expanded, self.subject.offset))
         tol, rtol, _ = frozen(self.request.tolerance)
         return _sized(expanded, first, offset, tol, rtol, failure, self.summed)
@@ -287,7 +298,7 @@ def _sized(
 
 @compiled(quick=True)
 def _other_keys(keys: Array) -> Array:
-    """No block has this number."""
+    """No probe has this number."""
     return jax.vmap(lambda key: jax.random.fold_in(key, 2**31 - 1))(keys)
 
 

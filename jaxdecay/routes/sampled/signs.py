@@ -20,10 +20,14 @@ def sign_block(
 
     Probe j holds random signs on the colour j mod `colours`. From the `total` on, it is 0.
     """
-    size = colouring.size * probes.size
-    words = jax.random.bits(key, (-(-size // WORD), 1), jnp.uint32)
-    bits = ((words >> jnp.arange(WORD, dtype=jnp.uint32)) & 1).ravel()[:size]
-    signs = jnp.where(bits.reshape(colouring.size, probes.size) == 0, 1, -1)
+
+    def signs_of(probe: Array) -> Array:
+        shape = -(-colouring.size // WORD), 1
+        words = jax.random.bits(jax.random.fold_in(key, probe), shape, jnp.uint32)
+        bits = ((words >> jnp.arange(WORD, dtype=jnp.uint32)) & 1).ravel()[: colouring.size]
+        return jnp.where(bits == 0, 1, -1)
+
+    signs = jax.vmap(signs_of, out_axes=1)(probes)
     wanted = jnp.where(probes < total, probes % colours, -1)
     return jnp.where(colouring[:, None] == wanted, signs, 0).astype(dtype)
 
