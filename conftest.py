@@ -15,6 +15,7 @@ from jaxdecay.factor import dissection, iterative, traced
 from jaxdecay.factor.superlu import HostSolver
 from jaxdecay.factor.traced_solver import TracedSolver
 from jaxdecay.routes import choice
+from jaxdecay.routes.nonhermitian import exponentials, solves
 from jaxdecay.routes.rational import plan as rational
 
 # The tests are small, so their time goes into compiling. JAXDECAY_OPTIMISE=1 compiles as users do.
@@ -142,6 +143,15 @@ def always_dissect(monkeypatch):
         (_costs, "FRONT_OPERATION", 0.0),
     ]:
         monkeypatch.setattr(module, name, value)
+
+
+@pytest.fixture
+def never_dense(monkeypatch):
+    """A small matrix without symmetry takes steps and is eliminated, as a large one is."""
+    for name in ("ALWAYS_SQUARED", "MOST_KNOWN_STATES", "MOST_TRACED_STATES"):
+        monkeypatch.setattr(exponentials, name, 0)
+    for name in ("ALWAYS_INVERTED", "MOST_INVERTED"):
+        monkeypatch.setattr(solves, name, 0)
 
 
 @pytest.fixture

@@ -168,6 +168,17 @@ def programs(dtype: type) -> Iterator[Program]:
         jax.grad(lambda A: jd.entry(heat, A, 5, 7).value),
         drifting,
     )
+    few = jd.NonHermitian(np.array([[-1e4, 1e4], [1, -1]], dtype))
+
+    def likelihood(A: jd.Operator) -> jax.Array:
+        Q = A.with_cholesky()
+        return jd.trace(fn.log(), Q).value + ones @ jd.apply(fn.inverse(), Q, ones).value
+
+    yield Program("squaring, two states", lambda A: jd.column(fn.exp(9.0), A, 0), few)
+    yield Program("a dense inverse", lambda A: jd.column(fn.resolvent(1.0), A, 0), few)
+    yield Program("a complex shift", lambda A: jd.column(fn.resolvent(3 + 0.1j), A, 5), M)
+    yield Program("log det, a solve and their gradient", jax.grad(likelihood), mesh, 3000)
+    yield Program("20 draws", lambda A: jd.sample(jax.random.key(0), A, 20), mesh, 3000)
     if "JAXDECAY_MATRICES" in os.environ:
         edges = load("lucas_houses_delaunay")
         Q = scipy.sparse.diags_array(edges.sum(axis=0) + 0.01) - edges

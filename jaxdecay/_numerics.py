@@ -216,6 +216,11 @@ def _least_jvp(axis: int, primals: tuple[Array], tangents: tuple[Array]) -> tupl
     return least(x, axis), jnp.where(chosen, change, 0).sum(axis)
 
 
+def greatest(x: Array, axis: int = -1) -> Array:
+    """Return the maximum, with the derivative of `least`."""
+    return -least(-x, axis)
+
+
 def log_largest(x: ArrayLike | DTypeLike) -> float:
     """Return the log of the largest finite number, for an array or a dtype."""
     return math.log(jnp.finfo(jnp.result_type(x)).max)

@@ -23,16 +23,23 @@ def column(
     ax: Axes | None = None,
     floor: float = 1e-60,
 ) -> Axes:
-    """Draw the moduli of a column of shape `(n,)` beside its bounds, on a log axis.
+    """Draw the moduli of a column beside its bounds, on a logarithmic axis.
 
-    `bounds` is one array of n values, or a mapping from labels to such arrays. `entries` may be
-    None. Values below `floor` are left out. Returns the axes, new ones unless given.
+    Args:
+        entries: The column, of shape `(n,)`, or None to draw only the bounds.
+        bounds: One array of n bounds, or a mapping from labels to such arrays.
+        ax: The axes to draw on. By default they are new.
+        floor: Values below this are left out.
 
-    >>> from jaxdecay import plot
-    >>> T, f = jd.Banded.toeplitz([4.0, -1.0], n=200), fn.exp(-4.0)
-    >>> ax = plot.column(jd.column(f, T, 126, tol=1e-70).value, jd.bound_surface(f, T, 126))
-    >>> ax.get_yscale()
-    'log'
+    Returns:
+        The axes.
+
+    Examples:
+        >>> from jaxdecay import plot
+        >>> T, f = jd.Banded.toeplitz([4.0, -1.0], n=200), fn.exp(-4.0)
+        >>> ax = plot.column(jd.column(f, T, 126, tol=1e-70).value, jd.bound_surface(f, T, 126))
+        >>> ax.get_yscale()
+        'log'
     """
     ax = ax or plt.subplots()[1]
     if entries is not None:
@@ -45,15 +52,25 @@ def column(
 
 
 def surface(values: Numbers, *, ax: Axes | None = None, floor: float = 1e-60) -> Axes:
-    """Draw the moduli of a surface of shape `(n1, n2)` as a map with a log colour scale.
+    """Draw the moduli of a surface as a map, with a logarithmic colour scale.
 
-    Values below `floor` are left blank. Returns the axes, new ones unless given.
+    Args:
+        values: An array of shape `(n1, n2)`, as from `bound_surface`.
+        ax: The axes to draw on. By default they are new.
+        floor: Values below this are left blank.
 
-    >>> from jaxdecay import plot
-    >>> M = jd.Banded.toeplitz([4.0, -1.0], n=64)
-    >>> ax = plot.surface(jd.bound_surface(fn.exp(-1.0), jd.KroneckerSum(M, M), (32, 32)))
-    >>> len(ax.images)
-    1
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If the array does not have two axes, or no value reaches `floor`.
+
+    Examples:
+        >>> from jaxdecay import plot
+        >>> M = jd.Banded.toeplitz([4.0, -1.0], n=64)
+        >>> ax = plot.surface(jd.bound_surface(fn.exp(-1.0), jd.KroneckerSum(M, M), (32, 32)))
+        >>> len(ax.images)
+        1
     """
     visible = _visible(values, floor)
     if visible.ndim != 2:

@@ -56,6 +56,7 @@ ERRORS = {
     "_entries": ("routes/polynomial/entries.py", 1, BY_POLYNOMIAL),
     "_finished": ("routes/polynomial/matrix/diagonal.py", 1, BY_POLYNOMIAL),
     "estimate": ("routes/sampled/estimates.py", 1, "test_an_error_is_nearly_attained_by_sampling"),
+    "squared_times": ("routes/nonhermitian/squaring.py", 1, "nearly_attained_by_squaring"),
     "times_block": ("routes/rational/sums.py", 1, "test_an_error_is_nearly_attained_by_a_solve"),
 }
 HALVE_ERROR = """

@@ -71,6 +71,17 @@ def series(matrix, block, scale, first=0):
 
 
 @mp.workdps(DIGITS)
+def exponential(matrix, scale):
+    """Of any norm: mpmath raises its precision to suit."""
+    exact = (
+        matrix
+        if matrix.dtype == object
+        else precise(matrix.astype(complex if matrix.dtype.kind == "c" else float))
+    )
+    return np.array(mp.expm(mp.matrix(exact.tolist()) * float(scale)).tolist(), object)
+
+
+@mp.workdps(DIGITS)
 def of_matrix(name, matrix):
     """The inverse, the square root, the inverse of that, or the logarithm."""
     function = {

@@ -19,12 +19,34 @@ from jaxdecay.factor.traced_solver import Ends, TracedSolver, trace_of_product
 from jaxdecay.operators import Matrix
 
 
-class Stored(NamedTuple):
-    """This is all that one factorisation tells of a definite matrix M in the form for factoring.
+class Triangle(NamedTuple):
+    """This is the factor L with LL* = H = W M W, for a definite matrix M in the form for factoring.
 
     Attributes:
-        levels: The factors of H = W M W.
+        levels: The arrays that hold L.
         weights: The diagonal of W, which gives H a unit diagonal.
+    """
+
+    levels: Any
+    weights: Array
+
+    def draw(self, matrix: Matrix, noise: Array) -> Array:
+        """Return W L⁻* noise for a block. Its covariance is M⁻¹, and it has derivatives in M."""
+        levels, weights = lax.stop_gradient(self)
+        factors = factorise(lax.stop_gradient(matrix), levels)
+        value = weights[:, None] * factors.divide_by_adjoint(noise)
+
+        weights = lax.rsqrt(matrix._diagonal())
+        factors = factorise(matrix._congruence(weights))
+        factors.prepare_to_divide()
+        return with_derivatives_of(value, weights[:, None] * factors.divide_by_adjoint(noise))
+
+
+class Stored(NamedTuple):
+    """This is all that one factorisation tells of that matrix M.
+
+    Attributes:
+        triangle: The factor.
         log_determinant: That of M, and its error.
         inverse: The diagonal of M⁻¹, and its entries on the pattern.
         relative_errors: Entry (i, j) of M⁻¹ errs by the greater of these, times `sizes` at i and j.
@@ -32,8 +54,7 @@ class Stored(NamedTuple):
         scaled_lo: A number below the spectrum of H.
     """
 
-    levels: Any
-    weights: Array
+    triangle: Triangle
     log_determinant: tuple[Array, Array]
     inverse: tuple[Array, Array]
     relative_errors: Array
@@ -52,9 +73,9 @@ class StoredSolver(TracedSolver):
 
     def solve(self, shift: Array, v: Array, definite: Flag) -> Array:
         fixed = lax.stop_gradient(self.matrix)
-        weights = self.stored.weights[:, None]
+        weights = self.stored.triangle.weights[:, None]
         product = fixed._product()
-        by_factors = by_parts(factorise(fixed, self.stored.levels).divide, fixed)
+        by_factors = by_parts(factorise(fixed, self.stored.triangle.levels).divide, fixed)
 
         def divide(_: object, b: Array) -> Array:
             def refine(_: Array, x: Array) -> Array:
@@ -85,19 +106,6 @@ class StoredSolver(TracedSolver):
         i, j = pairs
         return inverse._at(i, j), jnp.maximum(relative[i], relative[j]) * sizes[i] * sizes[j]
 
-    def draw(self, noise: Array) -> Array:
-        """Return W L⁻* noise for a block, where LL* = H. Its covariance is M⁻¹."""
-
-        def by_new_factors(matrix: Matrix) -> Array:
-            weights = lax.rsqrt(matrix._diagonal())
-            factors = factorise(matrix._congruence(weights))
-            factors.prepare_to_divide()
-            return weights[:, None] * factors.divide_by_adjoint(noise)
-
-        factors = factorise(lax.stop_gradient(self.matrix), self.stored.levels)
-        value = self.stored.weights[:, None] * factors.divide_by_adjoint(noise)
-        return with_derivatives_of(value, by_new_factors(self.matrix))
-
 
 def _slopes_by(recompute: Callable[[Matrix, Stored], Any], stored_result: Callable) -> Callable:
     """Return the rule that differentiates `recompute`. A value alone then never traces that."""
@@ -117,8 +125,9 @@ def _inverse(matrix: Matrix, stored: Stored) -> Matrix:
 
 
 def _new_inverse(matrix: Matrix, stored: Stored) -> Matrix:
-    scaled = factorise(matrix._congruence(stored.weights)).invert(stored.scaled_lo)[0]
-    return matrix._with_entries(*scaled._congruence(stored.weights)._entries())
+    weights = stored.triangle.weights
+    scaled = factorise(matrix._congruence(weights)).invert(stored.scaled_lo)[0]
+    return matrix._with_entries(*scaled._congruence(weights)._entries())
 
 
 _inverse.defjvp(_slopes_by(_new_inverse, _inverse))

@@ -34,9 +34,10 @@ class Function(Module):
     functions too. Use this class in annotations; build your own with `laplace_stieltjes`,
     `cauchy_stieltjes` or `analytic`.
 
-    >>> f = 2 * fn.power(-0.5) + fn.exp(-1.0).shift(-4.0)
-    >>> float(f(4.0))
-    2.0
+    Examples:
+        >>> f = 2 * fn.power(-0.5) + fn.exp(-1.0).shift(-4.0)
+        >>> float(f(4.0))
+        2.0
     """
 
     __array_ufunc__ = None  # lets `numpy.float64(2) * f` reach __rmul__
@@ -44,29 +45,51 @@ class Function(Module):
 
     @public
     def __call__(self, x: Numbers) -> Array:
-        """The values at real or complex `x`, of any shape."""
+        """Evaluate the function, entry by entry.
+
+        Args:
+            x: Real or complex numbers, of any shape.
+
+        Returns:
+            An array of that shape.
+
+        Examples:
+            >>> fn.inverse()(jnp.array([2.0, 4.0])).tolist()
+            [0.5, 0.25]
+        """
         x = as_inexact(x, "x")
         values, converged = _evaluate(self._specialised(), x)
         require(converged, self._divergence_message)
         return values
 
     def shift(self, c: ArrayLike) -> "Function":
-        """x ↦ f(x + c), for real or complex c.
+        """Shift the argument, so that the result at A is f(A + cI).
 
-        >>> float(fn.inverse().shift(3.0)(1.0))
-        0.25
+        Args:
+            c: One real or complex number, which may be traced.
+
+        Returns:
+            The function x ↦ f(x + c).
+
+        Examples:
+            >>> float(fn.inverse().shift(3.0)(1.0))
+            0.25
         """
         return COMBINATIONS["Shifted"](self, as_scalar(c, "The shift"))
 
     def on_range(self) -> "Function":
-        """f on the range of a semidefinite matrix, and 0 on its null space.
+        """Restrict f to the range of a semidefinite matrix, as for a pseudo-inverse.
 
-        It serves `column`, `apply`, `entry`, `diagonal` and `trace`. The null space is that of
-        `A.with_null_space(Z)`, or else the constants on each component whose rows sum to 0.
+        The result serves `column`, `apply`, `entry`, `diagonal` and `trace`. The null space is that
+        of `A.with_null_space(Z)`, or else the constants on each component whose rows sum to 0.
 
-        >>> L = jd.Banded([[1.0, 2.0, 1.0], [-1.0, -1.0, 0.0]])
-        >>> print(*(f"{9 * x:.6f}" for x in jd.diagonal(fn.inverse().on_range(), L).value))
-        5.000000 2.000000 5.000000
+        Returns:
+            The function that is f on the positive eigenvalues, and 0 on the null space.
+
+        Examples:
+            >>> L = jd.Banded([[1.0, 2.0, 1.0], [-1.0, -1.0, 0.0]])
+            >>> print(*(f"{9 * x:.6f}" for x in jd.diagonal(fn.inverse().on_range(), L).value))
+            5.000000 2.000000 5.000000
         """
         return COMBINATIONS["OnRange"](self)
 

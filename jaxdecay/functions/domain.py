@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 
 from jaxdecay._checks import require
-from jaxdecay._numerics import eps, log_largest, max_or_nan, tiny
+from jaxdecay._numerics import eps, greatest, log_largest, tiny
 from jaxdecay._tracing import compiled, frozen, holds_by_types, host_value, poison, surely
 from jaxdecay._types import Flag
 from jaxdecay.functions.base import Function, is_cheap
@@ -59,7 +59,7 @@ def largest_angle(f: Function, lo: Array, hi: Array) -> Array:
 def log_max_on(f: Function, lo: Array, hi: Array, angle: Array | None = None) -> Array:
     """An upper bound on log |f| over an ellipse around [lo, hi], or over the interval itself."""
     ellipse = Ellipse(lo, hi, jnp.zeros_like(lo) if angle is None else angle)
-    return max_or_nan(f._log_max(ellipse))
+    return greatest(jnp.ravel(f._log_max(ellipse)))
 
 
 def widened(lo: Array, hi: Array) -> tuple[Array, Array]:

@@ -173,50 +173,101 @@ def _log_max_wave(
 
 
 def exp(scale: ArrayLike = 1.0) -> Function:
-    """e^(scale·x), for one real or complex `scale`.
+    """Return the function e^(scale·x).
 
-    The heat kernel is `exp(-tau)`, communicability `exp(1.0)`, a propagator `exp(-1j * t)`.
+    The heat kernel is `exp(-tau)`, communicability is `exp(1.0)`, and a propagator is `exp(-1j *
+    t)`.
 
-    >>> print(f"{fn.exp(-2.0)(0.5):.6f}")
-    0.367879
+    Args:
+        scale: One real or complex number, which may be traced.
+
+    Returns:
+        A `Function`, for any spectrum.
+
+    Raises:
+        ValueError: If a parameter is not one number.
+
+    Examples:
+        >>> print(f"{fn.exp(-2.0)(0.5):.6f}")
+        0.367879
     """
     return Exp(as_scalar(scale, "scale"))
 
 
 def phi1(scale: ArrayLike = 1.0) -> Function:
-    """(e^(scale·x) − 1)/(scale·x), for one real or complex `scale`.
+    """Return the function (e^(scale·x) − 1)/(scale·x) of exponential integrators.
 
-    >>> float(fn.phi1(-1.0)(0.0))
-    1.0
+    Args:
+        scale: One real or complex number, which may be traced.
+
+    Returns:
+        A `Function`, for any spectrum.
+
+    Raises:
+        ValueError: If a parameter is not one number.
+
+    Examples:
+        >>> float(fn.phi1(-1.0)(0.0))
+        1.0
     """
     return Phi1(as_scalar(scale, "scale"))
 
 
 def sin(scale: ArrayLike = 1.0) -> Function:
-    """sin(scale·x), for one real or complex `scale`.
+    """Return the function sin(scale·x).
 
-    >>> print(f"{fn.sin(2.0)(0.25):.6f}")
-    0.479426
+    Args:
+        scale: One real or complex number, which may be traced.
+
+    Returns:
+        A `Function`, for any spectrum.
+
+    Raises:
+        ValueError: If a parameter is not one number.
+
+    Examples:
+        >>> print(f"{fn.sin(2.0)(0.25):.6f}")
+        0.479426
     """
     return Sin(as_scalar(scale, "scale"))
 
 
 def cos(scale: ArrayLike = 1.0) -> Function:
-    """cos(scale·x), for one real or complex `scale`.
+    """Return the function cos(scale·x).
 
-    >>> print(f"{fn.cos(2.0)(0.25):.6f}")
-    0.877583
+    Args:
+        scale: One real or complex number, which may be traced.
+
+    Returns:
+        A `Function`, for any spectrum.
+
+    Raises:
+        ValueError: If a parameter is not one number.
+
+    Examples:
+        >>> print(f"{fn.cos(2.0)(0.25):.6f}")
+        0.877583
     """
     return Cos(as_scalar(scale, "scale"))
 
 
 def fermi_dirac(mu: Any, beta: Any) -> Function:
-    """1/(1 + e^(beta·(x − mu))), for a real chemical potential and inverse temperature.
+    """Return the occupation 1/(1 + e^(beta·(x − mu))).
 
-    For `beta=inf` it is `step(mu)`. A verb uses a gap at `mu`, if there is one.
+    Args:
+        mu: The chemical potential: one real number, which may be traced.
+        beta: The inverse temperature: one real number, which may be traced. With `inf` the function
+            is `step(mu)`.
 
-    >>> float(fn.fermi_dirac(1.0, 20.0)(1.0))
-    0.5
+    Returns:
+        A `Function`, for any spectrum. A verb uses a gap at `mu`, if there is one.
+
+    Raises:
+        ValueError: If a parameter is not one number of the kind stated.
+
+    Examples:
+        >>> float(fn.fermi_dirac(1.0, 20.0)(1.0))
+        0.5
     """
     if np.ndim(beta) == 0 and surely(lambda b: b in (math.inf, -math.inf), beta):
         return step(mu) if beta > 0 else exp(0.0) - step(mu)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdecay._numerics import eps, max_or_nan
+from jaxdecay._numerics import eps, greatest
 from jaxdecay._tracing import compiled, surely
 from jaxdecay._types import Interval
 from jaxdecay.functions.base import Function, Moved
@@ -46,7 +46,7 @@ class Gapped(Function):
         if not isinstance(region, Ellipse):
             return whole
         pieces = sides(self.gap, region.lo, region.hi)
-        outside = max_or_nan(jax.vmap(log_max_on, (None, 0, 0))(self.function, *pieces))
+        outside = greatest(jax.vmap(log_max_on, (None, 0, 0))(self.function, *pieces))
         return jnp.where(region.angle == 0, outside, whole)
 
     def _singularities(self) -> list[Singularity]:

@@ -21,7 +21,6 @@ from jaxdecay._numerics import (
     log_abs,
     log_size,
     logarithm,
-    max_or_nan,
     real_dtype,
     reciprocal,
     tiny,
@@ -148,8 +147,8 @@ class Log(Function):
     def _log_max(self, region: Region) -> Array:
         boxes = region.boxes()
         least = boxes.least_modulus()
-        greatest = boxes.greatest_modulus()
-        real = jnp.maximum(-log_size(least), log_size(greatest))
+        largest = boxes.greatest_modulus()
+        real = jnp.maximum(-log_size(least), log_size(largest))
         return jnp.where(least > 0, log_size(hypot(real, _widest_arg(boxes))), -LOG_ZERO)
 
     def _singularities(self) -> list[Singularity]:
@@ -178,11 +177,11 @@ class PowerLog(Function):
         # r^p |log r| is greatest at an end of a range of r, or where log r = −1/p.
         boxes = region.boxes()
         least = log_size(boxes.least_modulus())
-        greatest = log_size(boxes.greatest_modulus())
-        crest = jnp.clip(-1 / jnp.where(self.p == 0, 1, self.p), least, greatest)
-        logs = jnp.stack([least, crest, greatest])
-        real = max_or_nan(self.p * logs + log_size(logs), axis=0)
-        imag = max_or_nan(self.p * logs, axis=0) + log_abs(_widest_arg(boxes))
+        largest = log_size(boxes.greatest_modulus())
+        crest = jnp.clip(-1 / jnp.where(self.p == 0, 1, self.p), least, largest)
+        logs = jnp.stack([least, crest, largest])
+        real = greatest(self.p * logs + log_size(logs), axis=0)
+        imag = greatest(self.p * logs, axis=0) + log_abs(_widest_arg(boxes))
         # A box that reaches 0 holds the crest, even one too near 0 for a float.
         reaches_zero = boxes.least_modulus() < tiny(least)
         at_zero = jnp.where(self.p > 0, -1 - log_size(self.p), -LOG_ZERO)
@@ -264,31 +263,53 @@ def _as_exponent(p: Any, dtype: DTypeLike, xp: ModuleType = jnp) -> Array:
 
 
 def inverse() -> Function:
-    """1/x, for a matrix that is definite, or has a gap in its spectrum at 0.
+    """Return the function 1/x.
 
-    >>> float(fn.inverse()(4.0))
-    0.25
+    Returns:
+        A `Function`, for a matrix that is definite, or whose spectrum has a gap at 0.
+
+    Examples:
+        >>> float(fn.inverse()(4.0))
+        0.25
     """
     return Inverse()
 
 
 def resolvent(z: ArrayLike) -> Function:
-    """1/(x − z), for one real or complex `z` that is no eigenvalue.
+    """Return the function 1/(x − z).
 
-    >>> complex(fn.resolvent(1j)(1.0))
-    (0.5+0.5j)
+    Args:
+        z: The pole: one real or complex number, which may be traced.
+
+    Returns:
+        A `Function`, for a spectrum that is clear of `z`.
+
+    Raises:
+        ValueError: If a parameter is not one number.
+
+    Examples:
+        >>> complex(fn.resolvent(1j)(1.0))
+        (0.5+0.5j)
     """
     return Inverse().shift(eagerly(jnp.negative, as_scalar(z, "z")))
 
 
 def power(p: ArrayLike) -> Function:
-    """x^p, for one real `p`.
+    """Return the function x^p.
 
-    The matrix must be positive definite for p < 0 and semidefinite for p > 0. An integer
-    p < 0 also allows any that is invertible, and an integer p ≥ 0 any.
+    Args:
+        p: The exponent: one real number, which may be traced.
 
-    >>> float(fn.power(-0.5)(4.0))
-    0.5
+    Returns:
+        A `Function`. The matrix must be positive definite for p < 0, and semidefinite for p > 0. A
+        whole p < 0 allows any matrix that is invertible, and a whole p ≥ 0 any at all.
+
+    Raises:
+        ValueError: If a parameter is not one number of the kind stated.
+
+    Examples:
+        >>> float(fn.power(-0.5)(4.0))
+        0.5
     """
     exponent = as_scalar(p, "p", real=True)
     if isinstance(p, float) and exponent.dtype == np.float32:
@@ -298,9 +319,13 @@ def power(p: ArrayLike) -> Function:
 
 
 def log() -> Function:
-    """log x, for a positive definite matrix.
+    """Return the function log x. Its trace is the log-determinant.
 
-    >>> float(fn.log()(1.0))
-    0.0
+    Returns:
+        A `Function`, for a positive definite matrix.
+
+    Examples:
+        >>> float(fn.log()(1.0))
+        0.0
     """
     return Log()

@@ -37,11 +37,22 @@ class Step(Function):
 
 
 def step(mu: ArrayLike) -> Function:
-    """1 below the real number `mu` and 0 above: the projector on the eigenvalues below `mu`.
+    """Return the function that is 1 below `mu` and 0 above it.
 
-    The spectrum must have a gap at `mu`. A verb certifies it, unless `A.with_gap` gave one.
+    Of a matrix, it is the projector on the eigenvalues below `mu`.
 
-    >>> fn.step(1.0)(jnp.array([0.0, 2.0])).tolist()
-    [1.0, 0.0]
+    Args:
+        mu: The place of the step: one real number, which may be traced.
+
+    Returns:
+        A `Function`, for a spectrum with a gap at `mu`. A verb certifies that gap, unless
+        `A.with_gap` gave one.
+
+    Raises:
+        ValueError: If a parameter is not one number of the kind stated.
+
+    Examples:
+        >>> fn.step(1.0)(jnp.array([0.0, 2.0])).tolist()
+        [1.0, 0.0]
     """
     return Step(as_scalar(mu, "mu", real=True))

@@ -188,37 +188,59 @@ def _log_scaled_e1(t: Array) -> Array:
 
 
 def log1p_inverse() -> Function:
-    """log(1 + 1/x), for a positive definite matrix.
+    """Return the function log(1 + 1/x).
 
-    >>> print(f"{fn.log1p_inverse()(1.0):.6f}")
-    0.693147
+    Returns:
+        A `Function`, for a positive definite matrix.
+
+    Examples:
+        >>> print(f"{fn.log1p_inverse()(1.0):.6f}")
+        0.693147
     """
     return Log1pInverse()
 
 
 def exp_inverse() -> Function:
-    """e^(1/x), for a matrix that is positive or negative definite.
+    """Return the function e^(1/x).
 
-    >>> print(f"{fn.exp_inverse()(1.0):.6f}")
-    2.718282
+    Returns:
+        A `Function`, for a matrix that is positive or negative definite.
+
+    Examples:
+        >>> print(f"{fn.exp_inverse()(1.0):.6f}")
+        2.718282
     """
     return ExpInverse()
 
 
 def log1p_ratio() -> Function:
-    """log(1 + x)/x, for a spectrum above −1.
+    """Return the function log(1 + x)/x.
 
-    >>> float(fn.log1p_ratio()(0.0))
-    1.0
+    Returns:
+        A `Function`, for a spectrum above −1.
+
+    Examples:
+        >>> float(fn.log1p_ratio()(0.0))
+        1.0
     """
     return Log1pRatio()
 
 
 def exp_sqrt_ratio(t: ArrayLike) -> Function:
-    """(e^(−t√x) − 1)/x, for one `t` ≥ 0 and a positive definite matrix.
+    """Return the function (e^(−t√x) − 1)/x.
 
-    >>> print(f"{fn.exp_sqrt_ratio(1.0)(2.0):.5f}")
-    -0.37844
+    Args:
+        t: One real number from 0, which may be traced.
+
+    Returns:
+        A `Function`, for a positive definite matrix.
+
+    Raises:
+        ValueError: If a parameter is not one number of the kind stated.
+
+    Examples:
+        >>> print(f"{fn.exp_sqrt_ratio(1.0)(2.0):.5f}")
+        -0.37844
     """
     t = as_scalar(t, "t", real=True)
     ok = require(eagerly(jnp.greater_equal, t, 0), lambda: f"t must be 0 or more; got {t}.")

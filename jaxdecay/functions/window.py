@@ -54,12 +54,23 @@ class Gaussian(Function):
 
 
 def gaussian(centre: ArrayLike, width: ArrayLike) -> Function:
-    """e^(−(x − centre)²/(2 width²)), for a real `centre` and a positive `width`.
+    """Return the window e^(−(x − centre)²/(2 width²)).
 
     Divided by width·√(2π), its diagonal entries are a broadened local density of states.
 
-    >>> print(f"{fn.gaussian(1.0, 0.5)(1.5):.6f}")
-    0.606531
+    Args:
+        centre: The energy: one real number, which may be traced.
+        width: The broadening: one positive real number, which may be traced.
+
+    Returns:
+        A `Function`, for any spectrum.
+
+    Raises:
+        ValueError: If a parameter is not one number of the kind stated.
+
+    Examples:
+        >>> print(f"{fn.gaussian(1.0, 0.5)(1.5):.6f}")
+        0.606531
     """
     centre = as_scalar(centre, "centre", real=True)
     width = as_scalar(width, "width", real=True)

@@ -12,6 +12,7 @@ from jaxdecay import quadrature
 from jaxdecay._numerics import (
     LOG_RANGE,
     eps,
+    greatest,
     least,
     log_size,
     min_or_nan,
@@ -25,7 +26,7 @@ from jaxdecay.operators import NonHermitian
 from jaxdecay.quadrature import round_up
 from jaxdecay.quadrature.measures import Atoms, Density, Mixture
 from jaxdecay.quadrature.nodes import Time
-from jaxdecay.spectra.numerical_range import ROWS, SPECTRAL, Regions, greatest, weights_of
+from jaxdecay.spectra.numerical_range import ROWS, SPECTRAL, Regions, weights_of
 
 ANGLES = np.append(0, 2.0 ** np.append(np.arange(-20, -4, 1 / 4), np.arange(-4, 5, 1 / 12)))
 BLOCKS = 256  # of neighbouring rows; the worst entries of each stand for it

@@ -8,7 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdecay._numerics import LOG_HUGE, binary_scale, eps, log_abs, log_largest, max_or_nan
+from jaxdecay._numerics import (
+    LOG_HUGE,
+    binary_scale,
+    eps,
+    greatest,
+    log_abs,
+    log_largest,
+)
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.custom.from_callable import Analytic
 from jaxdecay.functions.custom.hoisted import Hoisted
@@ -69,7 +76,7 @@ class Analysis(NamedTuple):
     def log_max(self, angle: Array) -> Array:
         """A bound on log |f| on that curve."""
         if self.surveyed is None:
-            return round_up(max_or_nan(self.f._log_max(self.oval.boxes(angle))))
+            return round_up(greatest(jnp.ravel(self.f._log_max(self.oval.boxes(angle)))))
         one = jnp.ones_like(angle)
         first = -log_abs(self.oval.squash) / 2
         return round_up(log_max_on(self.surveyed, -one, one, round_up(first + angle)))

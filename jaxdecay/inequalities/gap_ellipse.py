@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdecay._numerics import eps, max_or_nan, min_or_nan
+from jaxdecay._numerics import eps, greatest, min_or_nan
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.combinations import Product
 from jaxdecay.functions.domain import largest_angle, log_max_on
@@ -85,7 +85,7 @@ def folded_ellipse(fold: Fold, first: Array) -> tuple[Array, Array]:
         inward = (1 - delta**2) * jnp.sinh(angle / 2) ** 2
         r = jnp.sqrt(jnp.maximum(delta**2 - inward, 0))
         outer = 2 * jnp.arcsinh(jnp.sqrt(inward / ((delta + r) * (1 - delta))))
-        log_size_of_f = max_or_nan(jax.vmap(log_max_on, (None, 0, 0, None))(g, starts, ends, outer))
+        log_size_of_f = greatest(jax.vmap(log_max_on, (None, 0, 0, None))(g, starts, ends, outer))
         return log_size_of_f + jnp.log1p(1 / r)
 
     room = min_or_nan(jax.vmap(largest_angle, (None, 0, 0))(g, starts, ends))

@@ -43,9 +43,10 @@ def kron(A: MatrixLike, B: MatrixLike) -> Operator:
     Raises:
         ValueError: If either is not Hermitian, or the product is past the size limit.
 
-    >>> T = jd.Banded.toeplitz([4.0, -1.0], n=50)
-    >>> jd.kron(T, T)
-    Stencil(grid=(50, 50), points=9, dtype=float64)
+    Examples:
+        >>> T = jd.Banded.toeplitz([4.0, -1.0], n=50)
+        >>> jd.kron(T, T)
+        Stencil(grid=(50, 50), points=9, dtype=float64)
     """
     first = as_given_operator(A)
     second = as_given_operator(B)

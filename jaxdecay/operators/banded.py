@@ -34,13 +34,23 @@ _corners: dict[int, Array] = {}
 
 
 class Banded(Matrix):
-    """A Hermitian band matrix, from `bands[k, j] = M[j + k, j]` of shape `(bandwidth + 1, n)`.
+    """A `Banded` is a Hermitian band matrix.
 
-    This is the layout of `scipy.linalg.eig_banded(lower=True)`. The unused tail of each row
-    is ignored.
+    Its bounds tell near diagonals from far ones, and its columns cost nothing in n. Distance is the
+    offset |i − j|.
 
-    >>> jd.Banded([[4, 5, 6], [-1, -2, 0]])
-    Banded(n=3, bandwidth=1, dtype=float64)
+    Args:
+        bands: An array of shape `(bandwidth + 1, n)` with `bands[k, j] = M[j + k, j]`. This is the
+            layout of `scipy.linalg.eig_banded(lower=True)`. The unused end of each row is ignored.
+            The values may be traced.
+
+    Raises:
+        ValueError: If the array does not have two axes, its diagonal is not real, or an entry is
+            not finite. Under `jit` or `vmap`, bad values make every result NaN.
+
+    Examples:
+        >>> jd.Banded([[4, 5, 6], [-1, -2, 0]])
+        Banded(n=3, bandwidth=1, dtype=float64)
     """
 
     bands: Array
@@ -65,10 +75,25 @@ class Banded(Matrix):
 
     @classmethod
     def toeplitz(cls, column: Numbers, n: int) -> Self:
-        """The `(n, n)` Toeplitz matrix whose first column starts with `column`.
+        """Build a Hermitian Toeplitz band matrix.
 
-        >>> jd.Banded.toeplitz([4.0, -1.0, -0.5], n=200)
-        Banded(n=200, bandwidth=2, dtype=float64)
+        Its bounds are cheaper than those of the same matrix given by its bands.
+
+        Args:
+            column: The leading entries of the first column, from the diagonal down. They may be
+                traced.
+            n: The number of rows.
+
+        Returns:
+            The `(n, n)` matrix.
+
+        Raises:
+            ValueError: If the diagonal is not real, or an entry is not finite. Under `jit` or
+                `vmap`, bad values make every result NaN.
+
+        Examples:
+            >>> jd.Banded.toeplitz([4.0, -1.0, -0.5], n=200)
+            Banded(n=200, bandwidth=2, dtype=float64)
         """
         column = as_inexact(column, "column")
         n = as_count(n, "n", least=1)
@@ -83,14 +108,26 @@ class Banded(Matrix):
     @classmethod
     @public
     def from_matrix(cls, matrix: MatrixLike, bandwidth: int | None = None) -> Self:
-        """From an `(n, n)` dense array, SciPy sparse matrix, `BCOO`, `BCSR` or operator.
+        """Read a band matrix from another form.
 
-        The bandwidth is that of the nonzeros. A traced dense array hides them, so it counts as
-        full unless `bandwidth` is given; an entry beyond that is refused. With `bandwidth`, the
-        matrix may be a SciPy `LinearOperator`, which 2 bandwidth + 2 products read and check.
+        Args:
+            matrix: An `(n, n)` dense array, SciPy sparse matrix, `BCOO`, `BCSR` or operator. With
+                `bandwidth` it may be a SciPy `LinearOperator`, which 2·bandwidth + 2 products read
+                and check.
+            bandwidth: The number of diagonals below the main one. By default it is that of the
+                nonzeros. A traced dense array hides those, so it then counts as full.
 
-        >>> jd.Banded.from_matrix([[2, 1, 0], [1, 2, 1], [0, 1, 2]])
-        Banded(n=3, bandwidth=1, dtype=float64)
+        Returns:
+            The band matrix.
+
+        Raises:
+            ValueError: If the matrix is not square, not Hermitian to rounding, or not finite. Also
+                if an entry lies beyond `bandwidth`. Under `jit` or `vmap`, bad values make every
+                result NaN.
+
+        Examples:
+            >>> jd.Banded.from_matrix([[2, 1, 0], [1, 2, 1], [0, 1, 2]])
+            Banded(n=3, bandwidth=1, dtype=float64)
         """
         width = None if bandwidth is None else as_count(bandwidth, "bandwidth")
         triangle = read_triangle(matrix) if width is None else read_band(matrix, width)

@@ -58,9 +58,10 @@ class Operator(Module):
     Hermitian A, c is real. Use this class in annotations and `isinstance`; it is not meant to be
     subclassed.
 
-    >>> M = jd.Banded.toeplitz([4.0, -1.0], n=3)
-    >>> isinstance(M, jd.Operator), M.shape, M.grid
-    (True, (3, 3), (3,))
+    Examples:
+        >>> M = jd.Banded.toeplitz([4.0, -1.0], n=3)
+        >>> isinstance(M, jd.Operator), M.shape, M.grid
+        (True, (3, 3), (3,))
     """
 
     _claims: eqx.AbstractVar[dict[str, Claim]]  # "spectrum", "scaled", "gap", "null", "cholesky"
@@ -113,11 +114,33 @@ class Operator(Module):
         return _multiply_from_left(self, v)
 
     def matvec(self, v: Numbers) -> np.ndarray:
-        """`A @ v` as a new NumPy array, by which SciPy's solvers take an operator as it is."""
+        """Multiply on the host, so that SciPy's solvers take an operator as it is.
+
+        Args:
+            v: A vector of shape `(n,)`, or a block of shape `(n, k)`.
+
+        Returns:
+            `A @ v`, as a new NumPy array.
+
+        Examples:
+            >>> jd.Banded.toeplitz([4.0, -1.0], n=2).matvec([1.0, 0.0]).tolist()
+            [4.0, -1.0]
+        """
         return np.array(self @ v)
 
     def rmatvec(self, v: Numbers) -> np.ndarray:
-        """The same for the conjugate transpose."""
+        """Multiply by the conjugate transpose on the host, for SciPy's solvers.
+
+        Args:
+            v: A vector of shape `(n,)`, or a block of shape `(n, k)`.
+
+        Returns:
+            The product, as a new NumPy array.
+
+        Examples:
+            >>> jd.NonHermitian([[0.0, 2.0], [0.0, 0.0]]).rmatvec([1.0, 0.0]).tolist()
+            [0.0, 2.0]
+        """
         return np.array(_multiply_by_adjoint(self, self._as_operand(v)))
 
     matmat = __call__ = matvec  # lobpcg calls it
@@ -164,8 +187,9 @@ class Operator(Module):
         Returns:
             A flat array of shape `(n,)`. It is real if the operator is Hermitian.
 
-        >>> jd.Banded([[4.0, 5.0], [-1.0, 0.0]]).diagonal().tolist()
-        [4.0, 5.0]
+        Examples:
+            >>> jd.Banded([[4.0, 5.0], [-1.0, 0.0]]).diagonal().tolist()
+            [4.0, 5.0]
         """
         check_size(self.shape[0], "The diagonal", "Take the diagonal of each factor.")
         return _flat_diagonal([factor._bare() for factor in self._factors()])
@@ -187,17 +211,22 @@ class Operator(Module):
         Raises:
             ValueError: If A is not Hermitian, or B does not have n rows.
 
-        >>> G = jd.Banded.toeplitz([2.0, -1.0], n=100)
-        >>> jd.Banded([jnp.full(100, 0.5)]).congruence(G)
-        Banded(n=100, bandwidth=2, dtype=float64)
+        Examples:
+            >>> G = jd.Banded.toeplitz([2.0, -1.0], n=100)
+            >>> jd.Banded([jnp.full(100, 0.5)]).congruence(G)
+            Banded(n=100, bandwidth=2, dtype=float64)
         """
         return type(self)._congruence_with(self, B)
 
     def to_dense(self) -> Array:
-        """The matrix as an `(n, n)` array.
+        """Form the whole matrix. Its values may be traced.
 
-        >>> jd.Banded.toeplitz([4.0, -1.0], n=2).to_dense().tolist()
-        [[4.0, -1.0], [-1.0, 4.0]]
+        Returns:
+            A JAX array of shape `(n, n)`.
+
+        Examples:
+            >>> jd.Banded.toeplitz([4.0, -1.0], n=2).to_dense().tolist()
+            [[4.0, -1.0], [-1.0, 4.0]]
         """
         check_size(self.shape[0] ** 2, "The dense matrix", "Use to_scipy() or A @ v instead.")
         if self._is_hermitian:
@@ -205,10 +234,14 @@ class Operator(Module):
         return _scattered(*self._coordinates()[1:], n=self.shape[0])
 
     def to_scipy(self) -> scipy.sparse.csr_array:
-        """The matrix as an `(n, n)` SciPy CSR array. The values must not be traced.
+        """Convert the operator for SciPy. Its values must not be traced.
 
-        >>> jd.Banded.toeplitz([4.0, -1.0], n=5).to_scipy().nnz
-        13
+        Returns:
+            A CSR array of shape `(n, n)`.
+
+        Examples:
+            >>> jd.Banded.toeplitz([4.0, -1.0], n=5).to_scipy().nnz
+            13
         """
         _, *places, values = self._coordinates()
         if (data := known(values)) is None:
@@ -221,16 +254,27 @@ class Operator(Module):
 
     @public
     def with_spectrum(self, lo: ArrayLike | None = None, hi: ArrayLike | None = None) -> Self:
-        """The same operator, carrying an interval that holds its spectrum.
+        """Attach an interval that holds the spectrum, so that later calls need not find one.
 
-        With two numbers the interval is taken on trust, unless the diagonal contradicts it.
-        With none it is certified now. Either way, later calls skip that work. An edit of the
-        interval's leaves voids it, and so does an edit of the entries that it was certified for:
-        a verb then certifies again, or under `jit` and `vmap` gives NaN.
+        With two numbers the interval is taken on trust. With none it is certified now. An edit of
+        the interval's leaves voids it, and so does an edit of the entries that it was certified
+        for. A verb then certifies again, or under `jit` and `vmap` gives NaN.
 
-        >>> M = jd.Banded.toeplitz([4.0, -1.0], n=100).with_spectrum(2, 6)
-        >>> print(*jd.spectrum(M))
-        2.0 6.0
+        Args:
+            lo: A number at or below the least eigenvalue. It may be traced.
+            hi: A number at or above the greatest.
+
+        Returns:
+            The same operator, carrying the interval.
+
+        Raises:
+            ValueError: If `lo > hi`, or the diagonal contradicts the interval. Under `jit` or
+                `vmap`, bad values make every result NaN.
+
+        Examples:
+            >>> M = jd.Banded.toeplitz([4.0, -1.0], n=100).with_spectrum(2, 6)
+            >>> print(*jd.spectrum(M))
+            2.0 6.0
         """
         self._check_usable("with_spectrum")
         if lo is None and hi is None:
@@ -254,12 +298,23 @@ class Operator(Module):
 
     @public
     def with_gap(self, lo: ArrayLike, hi: ArrayLike) -> Self:
-        """The same operator, carrying an open interval that holds no eigenvalue, on trust.
+        """Attach an open interval that holds no eigenvalue. It is taken on trust.
 
         `jd.gap` finds one. An edit of the interval's leaves voids it, as for `with_spectrum`.
 
-        >>> jd.Banded([[-1.0, 2.0]]).with_gap(-1, 2)
-        Banded(n=2, bandwidth=0, dtype=float64, gap=[-1, 2])
+        Args:
+            lo: The lower end of the gap. It may be traced.
+            hi: The upper end.
+
+        Returns:
+            The same operator, carrying the gap.
+
+        Raises:
+            ValueError: If `lo > hi`. Under `jit` or `vmap`, bad values make every result NaN.
+
+        Examples:
+            >>> jd.Banded([[-1.0, 2.0]]).with_gap(-1, 2)
+            Banded(n=2, bandwidth=0, dtype=float64, gap=[-1, 2])
         """
         self._check_usable("with_gap")
         given = Interval(*as_interval(lo, hi, self.dtype, inward=True))
@@ -267,13 +322,22 @@ class Operator(Module):
 
     @public
     def with_null_space(self, Z: Numbers) -> Self:
-        """The same operator, carrying columns that span its null space, for `f.on_range()`.
+        """Attach a basis of the null space, for `f.on_range()`.
 
-        `Z` has shape `(n,)` or `(n, k)`, and need not be orthonormal. Each verb checks it.
+        Args:
+            Z: Independent columns that span the null space, of shape `(n,)` or `(n, k)`. They need
+                not be orthonormal. Each verb checks them.
 
-        >>> A = jd.Banded([[4.0, 1.0], [-2.0, 0.0]]).with_null_space([1.0, 2.0])
-        >>> print(f"{jd.trace(fn.inverse().on_range(), A).value:.6f}")
-        0.200000
+        Returns:
+            The same operator, carrying the basis.
+
+        Raises:
+            ValueError: If `Z` does not have n rows.
+
+        Examples:
+            >>> A = jd.Banded([[4.0, 1.0], [-2.0, 0.0]]).with_null_space([1.0, 2.0])
+            >>> print(f"{jd.trace(fn.inverse().on_range(), A).value:.6f}")
+            0.200000
         """
         self._check_usable("with_null_space")
         Z = as_inexact(Z, "Z")
@@ -299,9 +363,10 @@ class Operator(Module):
             ValueError: If the matrix is not positive definite, or its factor is past the size
                 limit. Under `jit` or `vmap`, the first makes every use of the factor NaN.
 
-        >>> Q = jd.Banded.toeplitz([4.0, -1.0], n=100).with_cholesky()
-        >>> print(f"{jd.trace(fn.log(), Q).value:.6f}")
-        131.770294
+        Examples:
+            >>> Q = jd.Banded.toeplitz([4.0, -1.0], n=100).with_cholesky()
+            >>> print(f"{jd.trace(fn.log(), Q).value:.6f}")
+            131.770294
         """
         self._check_usable("with_cholesky")
         return self._carrying(cholesky=type(self)._factored(self))

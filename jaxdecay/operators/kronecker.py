@@ -23,14 +23,22 @@ from jaxdecay.operators.sparse import as_any_operator, as_summand, joined, spars
 
 
 class KroneckerSum(Operator):
-    """M1 ⊗ I + I ⊗ M2 + …, in the order of `numpy.kron`, for factors of any size and kind.
+    """A `KroneckerSum` is M1 ⊗ I + I ⊗ M2 + …, in the order of `numpy.kron`.
 
-    `grid` is the factors' sizes and `factors` the factors; a nested sum is flattened.
+    It is never formed. Its `grid` holds the sizes of its `factors`, and an index may be a tuple
+    with one part for each.
 
-    >>> M = jd.Banded.toeplitz([4.0, -1.0], n=1024)
-    >>> A = jd.KroneckerSum(M, M)
-    >>> A.shape, A.grid
-    ((1048576, 1048576), (1024, 1024))
+    Args:
+        *factors: Operators, or NumPy or SciPy matrices, of any sizes. A nested sum is flattened.
+
+    Raises:
+        ValueError: If there is no factor, or one is not a valid matrix.
+
+    Examples:
+        >>> M = jd.Banded.toeplitz([4.0, -1.0], n=1024)
+        >>> A = jd.KroneckerSum(M, M)
+        >>> A.shape, A.grid
+        ((1048576, 1048576), (1024, 1024))
     """
 
     factors: tuple[Matrix, ...]

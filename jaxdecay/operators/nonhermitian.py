@@ -30,13 +30,23 @@ DENSE_FILL, DENSE_FROM = 1 / 4, 16  # of the whole matrix, and diagonals, from w
 
 
 class NonHermitian(Operator):
-    """A square matrix of any symmetry, from anything that `Sparse.from_matrix` takes.
+    """A `NonHermitian` is a square matrix of any symmetry, such as a Markov generator.
 
-    It is a band if its entries fill at least half of one, and distance is then the offset.
-    Otherwise distance is the number of hops from the row to the column, along nonzero entries.
+    It gets bounds, and products with its exponential, φ₁ and its resolvent. It is a band if its
+    entries fill at least half of one, and distance is then the offset. Otherwise distance is the
+    number of hops from the row to the column, along nonzero entries.
 
-    >>> jd.NonHermitian([[-1.0, 1.0, 0.0], [3.0, -4.0, 1.0], [0.0, 3.0, -3.0]])
-    NonHermitian(n=3, below=1, above=1, dtype=float64)
+    Args:
+        matrix: An `(n, n)` dense array, SciPy sparse matrix, `BCOO`, `BCSR` or operator. A traced
+            dense array counts as full.
+
+    Raises:
+        ValueError: If the matrix is not square, or an entry is not finite. Under `jit` or `vmap`,
+            bad values make every result NaN.
+
+    Examples:
+        >>> jd.NonHermitian([[-1.0, 1.0, 0.0], [3.0, -4.0, 1.0], [0.0, 3.0, -3.0]])
+        NonHermitian(n=3, below=1, above=1, dtype=float64)
     """
 
     _main: Array

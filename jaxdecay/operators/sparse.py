@@ -30,8 +30,9 @@ class Sparse(Matrix):
 
     Build one with `Sparse.from_matrix`. Distance is the number of hops in its graph.
 
-    >>> jd.Sparse.from_matrix([[2, 0, 1], [0, 2, 0], [1, 0, 2]])
-    Sparse(n=3, edges=1, dtype=float64)
+    Examples:
+        >>> jd.Sparse.from_matrix([[2, 0, 1], [0, 2, 0], [1, 0, 2]])
+        Sparse(n=3, edges=1, dtype=float64)
     """
 
     _main: Array
@@ -50,14 +51,24 @@ class Sparse(Matrix):
     @classmethod
     @public
     def from_matrix(cls, matrix: MatrixLike) -> Self:
-        """From an `(n, n)` dense array, SciPy sparse matrix, `BCOO` or operator.
+        """Read a sparse matrix from another form.
 
-        Zeros are not edges. But every entry of a dense array under `jit`, `vmap` or `grad` is
-        one: trace the operator itself, or the data of a `BCOO`, instead.
+        Args:
+            matrix: An `(n, n)` dense array, SciPy sparse matrix, `BCOO`, `BCSR` or operator. Known
+                zeros are not edges. But every entry of a dense array under `jit`, `vmap` or `grad`
+                is one. So trace the operator itself, or the data of a `BCOO`.
 
-        >>> import scipy.sparse
-        >>> jd.Sparse.from_matrix(scipy.sparse.eye_array(4))
-        Sparse(n=4, edges=0, dtype=float64)
+        Returns:
+            The sparse matrix.
+
+        Raises:
+            ValueError: If the matrix is not square, not Hermitian to rounding, or not finite. Under
+                `jit` or `vmap`, bad values make every result NaN.
+
+        Examples:
+            >>> import scipy.sparse
+            >>> jd.Sparse.from_matrix(scipy.sparse.eye_array(4))
+            Sparse(n=4, edges=0, dtype=float64)
         """
         return cls(read_triangle(matrix))
 

@@ -46,11 +46,12 @@ class Stencil(Operator):
             grid, the diagonal is not real, or an entry is not finite. Under `jit` or `vmap`, the
             last two give NaN.
 
-    >>> A = jd.Stencil({(0, 0): 4.5, (1, 0): -1.0, (0, 1): -1.0}, grid=(64, 32))
-    >>> A
-    Stencil(grid=(64, 32), points=5, dtype=float64)
-    >>> print(*(A @ jnp.ones(64 * 32))[:2])
-    2.5 1.5
+    Examples:
+        >>> A = jd.Stencil({(0, 0): 4.5, (1, 0): -1.0, (0, 1): -1.0}, grid=(64, 32))
+        >>> A
+        Stencil(grid=(64, 32), points=5, dtype=float64)
+        >>> print(*(A @ jnp.ones(64 * 32))[:2])
+        2.5 1.5
     """
 
     _centre: Array
@@ -103,9 +104,10 @@ class Stencil(Operator):
         Raises:
             ValueError: If the sizes differ, or the entries lie at too many different offsets.
 
-        >>> T = jd.Banded.toeplitz([2.0, -1.0], n=8)
-        >>> jd.Stencil.from_matrix(jd.KroneckerSum(T, T).to_scipy(), (8, 8))
-        Stencil(grid=(8, 8), points=5, dtype=float64)
+        Examples:
+            >>> T = jd.Banded.toeplitz([2.0, -1.0], n=8)
+            >>> jd.Stencil.from_matrix(jd.KroneckerSum(T, T).to_scipy(), (8, 8))
+            Stencil(grid=(8, 8), points=5, dtype=float64)
         """
         grid = stencil_input.as_lattice(grid, False).grid
         given = as_given_operator(matrix)
@@ -151,9 +153,10 @@ class Stencil(Operator):
             ValueError: If the function is wider than `reach`, not linear, or not Hermitian. Under
                 `jit` or `vmap`, the stencil holds NaN instead.
 
-        >>> ring = lambda u: 3 * u - jnp.roll(u, 1, axis=0) - jnp.roll(u, -1, axis=0)
-        >>> jd.Stencil.from_matvec(ring, (10, 4), periodic=True)
-        Stencil(grid=(10, 4), points=3, periodic=(True, True), dtype=float64)
+        Examples:
+            >>> ring = lambda u: 3 * u - jnp.roll(u, 1, axis=0) - jnp.roll(u, -1, axis=0)
+            >>> jd.Stencil.from_matvec(ring, (10, 4), periodic=True)
+            Stencil(grid=(10, 4), points=3, periodic=(True, True), dtype=float64)
         """
         bare = stencil_input.as_lattice(grid, periodic)
         coefficients = stencil_input.probed(matvec, bare, reach, corners, dtype)

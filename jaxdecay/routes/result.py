@@ -15,13 +15,18 @@ from jaxdecay.functions.base import Function
 
 
 class Approximation(NamedTuple):
-    """An approximation is a `value`, and an upper bound `error` on its distance from the truth.
+    """An approximation is a value, with an upper bound on its distance from the truth.
 
-    The error is in the 2-norm for vectors and operators. It includes rounding, and has no
-    derivative. The pair is a pytree, and unpacks as `value, error`.
+    The pair is a pytree, and unpacks as `value, error`.
 
-    >>> jd.column(fn.exp(-1.0), jd.Banded.toeplitz([4.0, -1.0], n=100), 50, tol=1e-6)
-    Approximation(value=float64[100], error=...e-07)
+    Attributes:
+        value: The array or the operator that was computed.
+        error: The bound, in the 2-norm for vectors and operators. It includes rounding, and has no
+            derivative.
+
+    Examples:
+        >>> jd.column(fn.exp(-1.0), jd.Banded.toeplitz([4.0, -1.0], n=100), 50, tol=1e-6)
+        Approximation(value=float64[100], error=...e-07)
     """
 
     value: Any

@@ -2,18 +2,19 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdecay._checks import require
-from jaxdecay._loops import either
+from jaxdecay._loops import either, when
 from jaxdecay._numerics import eps, max_or_nan, min_or_nan, norm
 from jaxdecay._tracing import all_ok, compiled, frozen, host_value
-from jaxdecay._types import Interval
+from jaxdecay._types import Flag, Interval
 from jaxdecay.factor import assembly
 from jaxdecay.factor.interface import TRUSTED, Factors
-from jaxdecay.factor.stored import Stored
+from jaxdecay.factor.stored import Stored, Triangle
 from jaxdecay.factor.traced import factorise, footprint, for_factoring, lies_above
 from jaxdecay.factor.traced_solver import TracedSolver, as_cholesky
 from jaxdecay.operators import Matrix, Operator
@@ -30,6 +31,21 @@ CURE = (
 
 def factored(A: Operator) -> Claim:
     """Return the claim that holds A's factorisation, and a rough interval above 0."""
+    stored, interval, ok = _proved(A, is_whole=True)
+    claim = Claim.sealed(interval, (frozen(A._bare()), stored), ok)
+    return dataclasses.replace(claim, factor=stored)
+
+
+Operator._factored = factored
+
+
+def triangle_of(A: Operator) -> tuple[Triangle, Flag]:
+    """Return only what a draw needs of that factorisation, and whether A is proved definite."""
+    triangle, _, ok = _proved(A, is_whole=False)
+    return triangle, ok
+
+
+def _proved(A: Operator, is_whole: bool) -> tuple[Any, Interval, Flag]:
     bare = frozen(A._bare())
     matrix = assembly.assembled(bare) if assembly.can_assemble(A) else None
     if matrix is None or footprint(matrix).seconds == math.inf:
@@ -37,7 +53,7 @@ def factored(A: Operator) -> Claim:
     finite = bare._check_entries()
     given = attached(frozen(A))
     stored, interval, has_factor = _factor_and_prove(
-        matrix, assembly.assembly_error(bare), given and given.lo
+        matrix, assembly.assembly_error(bare), given and given.lo, is_whole
     )
 
     def refusal() -> str:
@@ -52,12 +68,7 @@ def factored(A: Operator) -> Claim:
             "jd.spectrum(A) gives its least eigenvalue. If it is singular, use f.on_range()."
         )
 
-    ok = all_ok(finite, require(_is_proved(interval), refusal))
-    claim = Claim.sealed(interval, (bare, stored), ok)
-    return dataclasses.replace(claim, factor=stored)
-
-
-Operator._factored = factored
+    return stored, interval, all_ok(finite, require(_is_proved(interval), refusal))
 
 
 @compiled(quick=True)
@@ -65,54 +76,65 @@ def _is_proved(interval: Interval) -> Array:
     return interval.lo > 0
 
 
-@compiled()
+@compiled("is_whole")
 def _factor_and_prove(
-    A: Matrix, shift_error: Array, given_lo: Array | None
-) -> tuple[Stored, Interval, Array]:
-    """Return what is stored, an interval that is above 0 just if A is proved definite, and whether
-    the factorisation went through.
+    A: Matrix, shift_error: Array, given_lo: Array | None, is_whole: bool
+) -> tuple[Stored | Triangle, Interval, Array]:
+    """Factor A, and try to prove it definite.
 
     If t is the weighted slack of `interface`, then H ≥ (1 − t)(H + E). The trace of the inverse of
     H + E bounds its least eigenvalue from below.
+
+    Returns:
+        What is stored: unless it `is_whole`, only the triangular factor.
+        An interval that is above 0 just if A is proved definite.
+        Whether the factorisation went through.
     """
     matrix = for_factoring(A)[0]
     solver = TracedSolver(matrix, 0.0)
     diagonal = matrix._diagonal()
     discs = gershgorin(diagonal, matrix._radii(), matrix._row_terms())
     lo = jnp.fmax(discs.lo - shift_error, -jnp.inf if given_lo is None else given_lo)
+    hi = discs.hi + 2 * shift_error
     weights = 1 / jnp.sqrt(diagonal)
     unit = matrix._congruence(weights)
     factors = factorise(unit)
     factors.prepare_to_divide()
+    triangle = Triangle(factors.state(), weights)
     zero = jnp.zeros_like(lo)
     scaled = solver._scaled(zero, shift_error, (lo, jnp.inf), zero + 1, as_cholesky(factors))
     slack = max_or_nan(scaled.factor.slack)
-    selected = scaled.factor.invert(scaled.top, None)
 
-    bounds = selected.diagonal * (1 + selected.rounding)
-    weighted = (scaled.factor.slack * bounds).sum()
-    is_sound = (weighted < TRUSTED) & (max_or_nan(selected.rounding) < TRUSTED)
-    share = jnp.where(is_sound, 0.99 * (1 - 2 * weighted) * (1 - TRUSTED), 0)
-    least = jnp.fmax(scaled.least, share / bounds.sum())
-    if (
-        eps(lo) > 1e-10
-    ):  # in single precision, the inverse alone cannot prove a large matrix definite
-        moved = max_or_nan(shift_error / diagonal) + 4 * eps(lo) * unit._row_sum()
-        found = either(slack > least / 64, lambda: _least_by_shift(unit, factors), lambda: zero)
-        least = jnp.fmax(least, found - moved)
+    def by_inverse() -> tuple[Stored, Array]:
+        selected = scaled.factor.invert(scaled.top, None)
+        bounds = selected.diagonal * (1 + selected.rounding)
+        weighted = (scaled.factor.slack * bounds).sum()
+        is_sound = (weighted < TRUSTED) & (max_or_nan(selected.rounding) < TRUSTED)
+        share = jnp.where(is_sound, 0.99 * (1 - 2 * weighted) * (1 - TRUSTED), 0)
+        least = jnp.fmax(scaled.least, share / bounds.sum())
+        # In single precision, the inverse alone cannot prove a large matrix definite.
+        if eps(lo) > 1e-10:
+            moved = max_or_nan(shift_error / diagonal) + 4 * eps(lo) * unit._row_sum()
+            found = either(slack > least / 64, lambda: _least_by_shift(unit, factors), lambda: zero)
+            least = jnp.fmax(least, found - moved)
 
-    factor = scaled.factor._replace(invert=lambda *_: selected)
-    scaled = scaled._replace(factor=factor, least=least)
-    log_determinant = solver._logs(scaled, zero, lowers=False)
-    inverse = selected.entries._congruence(weights)._entries()
-    stored = Stored(
-        factors.state(), weights, log_determinant, inverse, *solver._errors(scaled, selected), least
-    )
-    by_scaling = least * min_or_nan(diagonal) * (1 - 8 * eps(lo))
-    lo = jnp.fmax(jnp.maximum(lo, by_scaling), share / (bounds * weights * weights).sum())
-    is_proved = is_sound | (slack < TRUSTED * least)
-    interval = Interval(jnp.where(is_proved, lo, 0), discs.hi + 2 * shift_error)
-    return stored, interval, ~jnp.isnan(slack)
+        factor = scaled.factor._replace(invert=lambda *_: selected)
+        sharper = scaled._replace(factor=factor, least=least)
+        log_determinant = solver._logs(sharper, zero, lowers=False)
+        inverse = selected.entries._congruence(weights)._entries()
+        errors = solver._errors(sharper, selected)
+        by_scaling = least * min_or_nan(diagonal) * (1 - 8 * eps(lo))
+        lower = jnp.fmax(jnp.maximum(lo, by_scaling), share / (bounds * weights * weights).sum())
+        is_proved = is_sound | (slack < TRUSTED * least)
+        stored = Stored(triangle, log_determinant, inverse, *errors, least)
+        return stored, jnp.where(is_proved, lower, 0)
+
+    if is_whole:
+        stored, lower = by_inverse()
+        return stored, Interval(lower, hi), ~jnp.isnan(slack)
+    is_doubtful = ~(slack < TRUSTED * scaled.least) & ~jnp.isnan(slack)
+    lower = when(is_doubtful, lambda: by_inverse()[1], jnp.where(jnp.isnan(slack), 0, lo))
+    return triangle, Interval(lower, hi), ~jnp.isnan(slack)
 
 
 def _least_by_shift(unit: Matrix, factors: Factors) -> Array:

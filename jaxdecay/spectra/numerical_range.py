@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdecay._numerics import eps, hypot, least, max_or_nan, tiny
+from jaxdecay._numerics import eps, greatest, hypot, least, max_or_nan, tiny
 from jaxdecay._tracing import compiled
 from jaxdecay._types import Interval
 from jaxdecay.operators import NonHermitian
@@ -44,11 +44,6 @@ class Regions(NamedTuple):
     def size(self) -> Array:
         """This is roughly the norm of A less a multiple of the identity."""
         return lax.stop_gradient(max_or_nan(self.radii))
-
-
-def greatest(x: Array, axis: int = -1) -> Array:
-    """Return the maximum, with the derivative of `least`."""
-    return -least(-x, axis)
 
 
 @compiled(quick=True)

@@ -37,19 +37,44 @@ def apply(
     max_degree: int = TRACED_DEGREE,
     method: str | None = None,
 ) -> Approximation:
-    """f(A) @ v, for `v` of shape `(n,)` or `(n, k)`; the error has shape `()` or `(k,)`.
+    """Compute the product f(A) @ v, with a certified error.
 
-    The keywords are those of `column`; the default `tol` also scales with `v`. The product is
-    linear in `v` for `jax.linear_transpose`, so iterative solvers can use it.
+    If rounding puts the tolerance out of reach, the result is the best that can be had. So read its
+    `.error`. The product is linear in `v` for `jax.linear_transpose`, so iterative solvers can use
+    it.
 
-    The error is relative to the whole vector, so entries below it may have either sign. To keep
-    the entries of a heat kernel positive, as Sinkhorn's iteration needs, pass a `tol` below the
-    least of them, such as 1e-70. That is not refused, and tiny entries then keep their digits.
+    The error is relative to the whole vector, so entries below it may have either sign. To keep the
+    entries of a heat kernel positive, as Sinkhorn's iteration needs, pass a `tol` below the least
+    of them.
 
-    >>> T = jd.Banded.toeplitz([4.0, -1.0], n=200)
-    >>> x = jd.apply(fn.inverse(), T, jnp.ones(200), tol=1e-10)
-    >>> print(f"{x.value[100]:.9f}", x.error <= 1e-10)
-    0.500000000 True
+    Args:
+        f: The function, from `jaxdecay.functions`.
+        A: Any operator, or a Hermitian NumPy or SciPy matrix.
+        v: A vector of shape `(n,)`, or a block of shape `(n, k)`.
+        tol: The absolute error allowed in the 2-norm of each product. By default it is the working
+            precision times the sizes of f(A) and v. A far smaller one, such as 1e-70, makes tiny
+            entries keep their digits.
+        rtol: The error allowed, relative to the 2-norm of each product. With `tol` too, either
+            suffices.
+        degree: Run a polynomial of this degree, whatever the tolerance. With `method="rational"` it
+            is the number of poles.
+        max_degree: The greatest degree that a polynomial may take under `jit` or `vmap`. Past it
+            the result is NaN, unless solves can serve.
+        method: `"chebyshev"`, `"lanczos"`, or `"rational"` for shifted solves. By default the
+            library takes the cheapest.
+
+    Returns:
+        An `Approximation`. Its value has the shape of `v`, and its error the shape `()` or `(k,)`.
+
+    Raises:
+        ValueError: If the spectrum meets a singularity of f, or an entry is not finite. Under `jit`
+            or `vmap`, such values give NaN.
+
+    Examples:
+        >>> T = jd.Banded.toeplitz([4.0, -1.0], n=200)
+        >>> x = jd.apply(fn.inverse(), T, jnp.ones(200), tol=1e-10)
+        >>> print(f"{x.value[100]:.9f}", x.error <= 1e-10)
+        0.500000000 True
     """
     A = as_any_operator(A)
     A, v = _in_one_precision(A, A._as_operand(v))

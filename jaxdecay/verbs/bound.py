@@ -30,15 +30,36 @@ def bound(
     method: str = "best",
     degree: int | None = None,
 ) -> Array:
-    """Upper bounds on |f(A)[i, j]|, in the shape to which `i` and `j` broadcast.
+    """Return upper bounds on |f(A)[i, j]|, without computing f(A).
 
-    An index is an integer or an integer array; on a Kronecker sum it may also be a tuple of
-    them, one for each factor. A bound that underflows is the smallest normal number, so 0 means
-    that the entry is exactly zero. `degree` concerns only `method="krylov"`.
+    The bounds have derivatives in the entries of A and in the parameters of f.
 
-    >>> T = jd.Banded.toeplitz([4.0, -1.0], n=200)
-    >>> print(f"{jd.bound(fn.power(-0.5), T, 116, 126):.2e}")  # the entry is 1.80e-07
-    1.83e-07
+    Args:
+        f: The function, from `jaxdecay.functions`.
+        A: Any operator, or a Hermitian NumPy or SciPy matrix.
+        i: The rows: an integer or an integer array, counted from 0. On a `KroneckerSum` or a
+            `Stencil` it may be a tuple with one part for each axis.
+        j: The columns, given in the same way.
+        method: `"best"` is the least of all the a-priori bounds that apply. `"krylov"` also
+            computes the entries and adds their errors, which is tighter and costs more. The
+            manual's page on methods lists the single inequalities, such as `"walk"` and
+            `"chebyshev"`.
+        degree: Only for `method="krylov"`: the degree of the polynomial that computes the entries.
+            By default the library chooses it.
+
+    Returns:
+        An array of the shape to which `i` and `j` broadcast. A bound that underflows is the
+        smallest normal number, so 0 means that the entry is exactly zero.
+
+    Raises:
+        ValueError: If the spectrum meets a singularity of f, or the method does not apply. Under
+            `jit` or `vmap`, such values give NaN.
+        IndexError: If an index is out of range. Under `jit` or `vmap`, such values give NaN.
+
+    Examples:
+        >>> T = jd.Banded.toeplitz([4.0, -1.0], n=200)
+        >>> print(f"{jd.bound(fn.power(-0.5), T, 116, 126):.2e}")  # the entry is 1.80e-07
+        1.83e-07
     """
     return _at_entries(f, as_given_operator(A), i, j, method, degree, logarithm=False)
 
@@ -53,11 +74,36 @@ def log_bound(
     method: str = "best",
     degree: int | None = None,
 ) -> Array:
-    """The natural logarithm of `bound`, finite far below the smallest float; −inf for a zero.
+    """Return the natural logarithms of the bounds on |f(A)[i, j]|.
 
-    >>> T = jd.Banded.toeplitz([4.0, -1.0], n=40_000).with_spectrum(2, 6)
-    >>> print(f"{jd.log_bound(fn.inverse(), T, 0, 30_000):.0f}")
-    -39510
+    They stay finite far below the smallest float, so prefer them for gradients and for far entries.
+
+    Args:
+        f: The function, from `jaxdecay.functions`.
+        A: Any operator, or a Hermitian NumPy or SciPy matrix.
+        i: The rows: an integer or an integer array, counted from 0. On a `KroneckerSum` or a
+            `Stencil` it may be a tuple with one part for each axis.
+        j: The columns, given in the same way.
+        method: `"best"` is the least of all the a-priori bounds that apply. `"krylov"` also
+            computes the entries and adds their errors, which is tighter and costs more. The
+            manual's page on methods lists the single inequalities, such as `"walk"` and
+            `"chebyshev"`.
+        degree: Only for `method="krylov"`: the degree of the polynomial that computes the entries.
+            By default the library chooses it.
+
+    Returns:
+        An array of the shape to which `i` and `j` broadcast. It is −inf for an entry that is
+        exactly zero.
+
+    Raises:
+        ValueError: If the spectrum meets a singularity of f, or the method does not apply. Under
+            `jit` or `vmap`, such values give NaN.
+        IndexError: If an index is out of range. Under `jit` or `vmap`, such values give NaN.
+
+    Examples:
+        >>> T = jd.Banded.toeplitz([4.0, -1.0], n=40_000).with_spectrum(2, 6)
+        >>> print(f"{jd.log_bound(fn.inverse(), T, 0, 30_000):.0f}")
+        -39510
     """
     return _at_entries(f, as_given_operator(A), i, j, method, degree, logarithm=True)
 
@@ -66,11 +112,33 @@ def log_bound(
 def bound_surface(
     f: Function, A: MatrixLike, j: Indices, *, method: str = "best", degree: int | None = None
 ) -> Array:
-    """The bounds for all of the one column `j`, of shape `A.grid`.
+    """Return upper bounds on the moduli of a whole column of f(A).
 
-    >>> M = jd.Banded.toeplitz([4.0, -1.0], n=64)
-    >>> jd.bound_surface(fn.power(-0.5), jd.KroneckerSum(M, M), (32, 32)).shape
-    (64, 64)
+    On a grid this is one contraction of small tables, and far faster than `bound` at every row.
+
+    Args:
+        f: The function, from `jaxdecay.functions`.
+        A: Any operator, or a Hermitian NumPy or SciPy matrix.
+        j: The one column: an integer, or on a grid a tuple with one for each axis.
+        method: `"best"` is the least of all the a-priori bounds that apply. `"krylov"` also
+            computes the entries and adds their errors, which is tighter and costs more. The
+            manual's page on methods lists the single inequalities, such as `"walk"` and
+            `"chebyshev"`.
+        degree: Only for `method="krylov"`: the degree of the polynomial that computes the entries.
+            By default the library chooses it.
+
+    Returns:
+        An array of shape `A.grid`, which is `(n,)` for a single matrix.
+
+    Raises:
+        ValueError: If the spectrum meets a singularity of f, or the method does not apply. Under
+            `jit` or `vmap`, such values give NaN.
+        IndexError: If an index is out of range. Under `jit` or `vmap`, such values give NaN.
+
+    Examples:
+        >>> M = jd.Banded.toeplitz([4.0, -1.0], n=64)
+        >>> jd.bound_surface(fn.power(-0.5), jd.KroneckerSum(M, M), (32, 32)).shape
+        (64, 64)
     """
     A = as_given_operator(A)
     check_size(A.shape[0], "The surface", "Ask jd.bound for the entries that you need.")

@@ -24,16 +24,40 @@ def column(
     max_degree: int = TRACED_DEGREE,
     method: str | None = None,
 ) -> Approximation:
-    """The column f(A)[:, j], of shape `(n,)`; an array `j` adds its shape in front.
+    """Compute the column f(A)[:, j], with a certified error.
 
-    `tol` is an absolute error in the 2-norm, by default the precision times the size of f(A).
-    A far smaller one resolves tiny entries, each to relative accuracy. `rtol` is relative to the
-    column's norm. `method` is "chebyshev", "lanczos" or "rational", or left to the library. Under
-    `jit` or `vmap`, a polynomial runs the steps that it needs, and gives NaN past `max_degree`.
+    If rounding puts the tolerance out of reach, the result is the best that can be had. So read its
+    `.error`.
 
-    >>> T = jd.Banded.toeplitz([4.0, -1.0], n=200)
-    >>> print(f"{jd.column(fn.exp(-4.0), T, 126, tol=1e-70).value[66]:.8e}")
-    2.33553616e-53
+    Args:
+        f: The function, from `jaxdecay.functions`.
+        A: Any operator, or a Hermitian NumPy or SciPy matrix.
+        j: The column: an integer, or an integer array for several. On a `KroneckerSum` or a
+            `Stencil` it may be a tuple with one part for each axis.
+        tol: The absolute error allowed in the 2-norm of each column. By default it is the working
+            precision times the size of f(A). A far smaller one, such as 1e-70, makes tiny entries
+            keep their digits.
+        rtol: The error allowed, relative to the 2-norm of each column. With `tol` too, either
+            suffices.
+        degree: Run a polynomial of this degree, whatever the tolerance. With `method="rational"` it
+            is the number of poles.
+        max_degree: The greatest degree that a polynomial may take under `jit` or `vmap`. Past it
+            the result is NaN, unless solves can serve.
+        method: `"chebyshev"`, `"lanczos"`, or `"rational"` for shifted solves. By default the
+            library takes the cheapest.
+
+    Returns:
+        An `Approximation`. Its value has the shape `j.shape + (n,)`, and its error `j.shape`.
+
+    Raises:
+        ValueError: If the spectrum meets a singularity of f, or an entry is not finite. Under `jit`
+            or `vmap`, such values give NaN.
+        IndexError: If an index is out of range. Under `jit` or `vmap`, such values give NaN.
+
+    Examples:
+        >>> T = jd.Banded.toeplitz([4.0, -1.0], n=200)
+        >>> print(f"{jd.column(fn.exp(-4.0), T, 126, tol=1e-70).value[66]:.8e}")
+        2.33553616e-53
     """
     given = as_given_operator(A)
     A = given._flattened()

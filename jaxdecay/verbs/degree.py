@@ -18,12 +18,26 @@ from jaxdecay.spectra.admission import admit_on
 
 @public
 def degree(f: Function, A: MatrixLike, tol: Tol = None) -> int:
-    """The Krylov degree at which a column of f(A) is within `tol`, rounding aside.
+    """Return the degree at which a polynomial gives a column of f(A) within `tol`.
 
-    The values must be concrete. Under `jit` or `vmap`, a probed polynomial needs it as `degree=`.
+    Rounding is left aside. Use it where a traced call needs a static `degree=`.
 
-    >>> jd.degree(fn.exp(-4.0), jd.Banded.toeplitz([4.0, -1.0], n=200), 1e-10)
-    16
+    Args:
+        f: The function, from `jaxdecay.functions`.
+        A: A Hermitian operator, or a NumPy or SciPy matrix.
+        tol: The absolute error allowed. By default it is the working precision times the size of
+            f(A).
+
+    Returns:
+        A Python integer.
+
+    Raises:
+        TypeError: Under `jit` or `vmap`. Call it outside, on typical values.
+        ValueError: If the spectrum meets a singularity of f, or the degree would pass 2²⁰.
+
+    Examples:
+        >>> jd.degree(fn.exp(-4.0), jd.Banded.toeplitz([4.0, -1.0], n=200), 1e-10)
+        16
     """
     f, lo, hi = admit_on(f, as_operator(A, "degree"))
     if is_traced(frozen((f, lo, hi, tol))):

@@ -55,9 +55,10 @@ def diagonal(
         ValueError: If the spectrum meets a singularity of f, or no route reaches the tolerance.
             Under `jit` or `vmap` the first gives NaN.
 
-    >>> variances = jd.diagonal(fn.inverse(), jd.Banded.toeplitz([4.0, -1.0], n=1000), 1e-9)
-    >>> print(f"{variances.value[500]:.8f}")  # 1/√12
-    0.28867513
+    Examples:
+        >>> variances = jd.diagonal(fn.inverse(), jd.Banded.toeplitz([4.0, -1.0], n=1000), 1e-9)
+        >>> print(f"{variances.value[500]:.8f}")  # 1/√12
+        0.28867513
     """
     A = as_operator(A, "diagonal")
     check_size(A.shape[0], "The diagonal", "Use jd.trace, or jd.entry for single entries.")
@@ -107,9 +108,10 @@ def trace(
         ValueError: If the spectrum meets a singularity of f, or no route reaches the tolerance.
             Under `jit` or `vmap` the first gives NaN.
 
-    >>> M = jd.Banded.toeplitz([4.0, -1.0], n=1000)
-    >>> print(f"{jd.trace(fn.log(), jd.KroneckerSum(M, M, M), 1e-2).value:.8e}")
-    2.46...e+09
+    Examples:
+        >>> M = jd.Banded.toeplitz([4.0, -1.0], n=1000)
+        >>> print(f"{jd.trace(fn.log(), jd.KroneckerSum(M, M, M), 1e-2).value:.8e}")
+        2.46...e+09
     """
     A = as_operator(A, "trace")
     sampling, ok = _as_sampling(key, probes, failure)

@@ -29,15 +29,38 @@ def entry(
     degree: int | None = None,
     max_degree: int = TRACED_DEGREE,
 ) -> Approximation:
-    """The values f(A)[i, j], in the shape to which `i` and `j` broadcast, each with its `.error`.
+    """Compute the entries f(A)[i, j], each with a certified error.
 
-    Indices are as in `bound`. `rtol` is relative to each entry. A `vmap` over functions shares a
-    polynomial's products with A. Known entries on A's own pattern of an inverse cost about as
-    much, all together, as its diagonal.
+    A `vmap` over functions shares a polynomial's products with A. Entries of an inverse that lie on
+    A's own pattern cost about as much, all together, as its diagonal, if the indices are not
+    traced.
 
-    >>> T = jd.Banded.toeplitz([4.0, -1.0], n=200)
-    >>> print(f"{jd.entry(fn.exp(-4.0), T, 66, 126, rtol=1e-9).value:.8e}")
-    2.33553616e-53
+    Args:
+        f: The function, from `jaxdecay.functions`.
+        A: Any operator, or a Hermitian NumPy or SciPy matrix.
+        i: The rows: an integer or an integer array, counted from 0. On a `KroneckerSum` or a
+            `Stencil` it may be a tuple with one part for each axis.
+        j: The columns, given in the same way.
+        tol: The absolute error allowed in each entry. By default it is the working precision times
+            the size of f(A). A far smaller one, such as 1e-70, makes tiny entries keep their
+            digits.
+        rtol: The error allowed, relative to each entry. With `tol` too, either suffices.
+        degree: Run a polynomial of this degree, whatever the tolerance.
+        max_degree: The greatest degree that a polynomial may take under `jit` or `vmap`. Past it
+            the result is NaN, unless solves can serve.
+
+    Returns:
+        An `Approximation` of two arrays, of the shape to which `i` and `j` broadcast.
+
+    Raises:
+        ValueError: If the spectrum meets a singularity of f, or an entry is not finite. Under `jit`
+            or `vmap`, such values give NaN.
+        IndexError: If an index is out of range. Under `jit` or `vmap`, such values give NaN.
+
+    Examples:
+        >>> T = jd.Banded.toeplitz([4.0, -1.0], n=200)
+        >>> print(f"{jd.entry(fn.exp(-4.0), T, 66, 126, rtol=1e-9).value:.8e}")
+        2.33553616e-53
     """
     given = as_given_operator(A)
     A = given._flattened()

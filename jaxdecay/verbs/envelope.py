@@ -31,13 +31,28 @@ def envelope(
     method: str = "best",
     gap: tuple[ArrayLike, ArrayLike] | None = None,
 ) -> Array:
-    """The bound for every Hermitian matrix, finite or not, whose spectrum lies in `(lo, hi)`.
+    """Return a bound on |f(A)[i, j]| for every Hermitian matrix with a given spectrum.
 
-    `distance` holds graph distances, integers from 0; the result has its shape. No eigenvalue lies
-    inside the `gap`, if one is given.
+    The matrix may be finite or not.
 
-    >>> print(f"{jd.envelope(fn.inverse(), (2.0, 6.0), 1):.4f}")
-    0.1667
+    Args:
+        f: The function, from `jaxdecay.functions`.
+        interval: A pair `(lo, hi)` that holds the spectrum.
+        distance: The numbers of hops from i to j in the matrix's graph: integers from 0.
+        method: `"best"`, or a single inequality that needs only the spectrum, such as
+            `"chebyshev"`.
+        gap: A pair `(lo, hi)` between which no eigenvalue lies.
+
+    Returns:
+        An array of the shape of `distance`.
+
+    Raises:
+        ValueError: If `lo > hi`, a distance is negative, or the interval meets a singularity of f
+            outside the gap. Under `jit` or `vmap`, such values give NaN.
+
+    Examples:
+        >>> print(f"{jd.envelope(fn.inverse(), (2.0, 6.0), 1):.4f}")
+        0.1667
     """
     f = as_function(f)
     check_method(method)

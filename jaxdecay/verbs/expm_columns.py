@@ -28,15 +28,37 @@ def expm_columns(
     max_degree: int = TRACED_DEGREE,
     method: str | None = None,
 ) -> Approximation:
-    """Columns of e^(−τA), of shape `(len(taus), len(js), n)`, with an error for each.
+    """Compute columns of e^(−τA) at many times τ, from one Krylov basis.
 
-    One basis serves all τ, which may be negative or complex. On a Kronecker sum each column is
-    the product of the factors' columns. The keywords are those of `column`.
+    On a Kronecker sum, each column is the product of the factors' columns.
 
-    >>> T = jd.Banded.toeplitz([4.0, -1.0], n=200)
-    >>> heat = jd.expm_columns(T, [0.0, 0.5, 4.0], [10, 126])
-    >>> heat.value.shape, heat.error.shape
-    ((3, 2, 200), (3, 2))
+    Args:
+        A: Any operator, or a Hermitian NumPy or SciPy matrix.
+        taus: The times, which may be negative or complex.
+        js: The columns: integers, or on a grid a tuple with one part for each axis.
+        tol: The absolute error allowed in the 2-norm of each column. By default it is the working
+            precision times the size of e^(−τA). A far smaller one, such as 1e-70, makes tiny
+            entries keep their digits.
+        rtol: The error allowed, relative to the 2-norm of each column. With `tol` too, either
+            suffices.
+        degree: Run a polynomial of this degree, whatever the tolerance.
+        max_degree: The greatest degree under `jit` or `vmap`. Past it the result is NaN.
+        method: `"chebyshev"`, which is the default, or `"lanczos"`.
+
+    Returns:
+        An `Approximation`. Its value has the shape `(len(taus), len(js), n)`, and its error
+        `(len(taus), len(js))`.
+
+    Raises:
+        ValueError: If a time or an entry is not finite, or the result overflows. Under `jit` or
+            `vmap`, such values give NaN.
+        IndexError: If an index is out of range. Under `jit` or `vmap`, such values give NaN.
+
+    Examples:
+        >>> T = jd.Banded.toeplitz([4.0, -1.0], n=200)
+        >>> heat = jd.expm_columns(T, [0.0, 0.5, 4.0], [10, 126])
+        >>> heat.value.shape, heat.error.shape
+        ((3, 2, 200), (3, 2))
     """
     given = as_given_operator(A)
     A = given._flattened()

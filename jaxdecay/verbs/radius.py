@@ -47,21 +47,33 @@ def radius(
     degree: int | None = None,
     norm: str | int = "max",
 ) -> int | Array | tuple[int | Array, ...]:
-    """The least r such that every entry of f(A) farther than r has a bound of at most `tol`.
+    """Return how wide f(A) is: the least radius beyond which it is surely within `tol` of 0.
 
-    With `norm=2` it is the least r whose `tail_bound` is at most `tol`, which is what a halo needs.
+    Args:
+        f: The function, from `jaxdecay.functions`.
+        A: Any operator, or a Hermitian NumPy or SciPy matrix.
+        tol: The absolute size that may be left out.
+        method: `"best"` uses the a-priori bounds. `"krylov"` also computes the entries, which sees
+            cancellation and costs a `truncate`.
+        degree: Only for `method="krylov"`: the degree of the polynomial that computes the entries.
+            Under `jit` or `vmap` it is needed.
+        norm: With `"max"`, each entry beyond the radius is at most `tol`. With 2, all of them
+            together are, in the 2-norm, which is what a halo needs.
 
-    It is an offset for a band, a number of hops for any other matrix, and a tuple with one for each
-    factor of a `KroneckerSum`. Each is a Python integer; under `jit` or `vmap` it is an int32
-    scalar, and −1 for bad input.
+    Returns:
+        An offset for a band, and a number of hops for any other single matrix. For a `KroneckerSum`
+        or a `Stencil` it is a tuple with one for each axis. Each is a Python integer, or under
+        `jit` and `vmap` an int32 scalar.
 
-    With `method="krylov"` the bound is also the computed entry plus its error, which sees
-    cancellation and costs a `truncate`. Under `jit` or `vmap` that needs `degree`.
+    Raises:
+        ValueError: If `tol` is not positive, or the spectrum meets a singularity of f. Under `jit`
+            or `vmap`, such values give −1.
 
-    >>> jd.radius(fn.power(-0.5), jd.Banded.toeplitz([4.0, -1.0], n=1000), 1e-8)
-    12
-    >>> jd.radius(fn.power(-0.5), jd.Banded.toeplitz([4.0, -1.0], n=1000), 1e-8, norm=2)
-    12
+    Examples:
+        >>> jd.radius(fn.power(-0.5), jd.Banded.toeplitz([4.0, -1.0], n=1000), 1e-8)
+        12
+        >>> jd.radius(fn.power(-0.5), jd.Banded.toeplitz([4.0, -1.0], n=1000), 1e-8, norm=2)
+        12
     """
     if method not in ("best", "krylov"):
         raise ValueError(f'Unknown method {method!r}; choose "best" or "krylov".')

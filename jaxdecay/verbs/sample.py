@@ -11,8 +11,7 @@ from jaxdecay._checks import as_count, as_keys, check_size
 from jaxdecay._tracing import eagerly
 from jaxdecay._types import MatrixLike
 from jaxdecay.operators.sparse import as_operator
-from jaxdecay.routes.rational.factored import carried, draws
-from jaxdecay.spectra.definite import factored
+from jaxdecay.routes.rational.factored import draws
 
 
 @public
@@ -35,10 +34,11 @@ def sample(key: Array, A: MatrixLike, shape: int | Sequence[int] = ()) -> Array:
         ValueError: If A is not positive definite, or its factor is past the size limit. Under
             `jit` or `vmap` the first gives NaN.
 
-    >>> import jax
-    >>> x = jd.sample(jax.random.key(0), jd.Banded.toeplitz([4.0, -1.0], n=100), shape=(2000,))
-    >>> print(x.shape, f"{x.var():.2f}")  # about 1/√12
-    (2000, 100) 0.29
+    Examples:
+        >>> import jax
+        >>> x = jd.sample(jax.random.key(0), jd.Banded.toeplitz([4.0, -1.0], n=100), shape=(2000,))
+        >>> print(x.shape, f"{x.var():.2f}")  # about 1/√12
+        (2000, 100) 0.29
     """
     keys = as_keys(key)
     if keys.size > 1:
@@ -46,7 +46,5 @@ def sample(key: Array, A: MatrixLike, shape: int | Sequence[int] = ()) -> Array:
     sizes = tuple(as_count(n, "shape") for n in (shape if isinstance(shape, Sequence) else [shape]))
     A = as_operator(A, "sample")
     check_size(math.prod(sizes) * A.shape[0], "The draws", "Ask for fewer at a time.")
-    claim = carried(A) or carried(A._carrying(cholesky=factored(A)))
-    assert claim is not None
-    rows = draws(eagerly(jnp.reshape, keys, ()), A, claim, max(math.prod(sizes), 1))
+    rows = draws(eagerly(jnp.reshape, keys, ()), A, max(math.prod(sizes), 1))
     return eagerly(lambda x: x[: math.prod(sizes)].reshape(*sizes, A.shape[0]), rows)

@@ -14,13 +14,24 @@ from jaxdecay.spectra.gaps import certify_gap
 
 @public
 def spectrum(A: MatrixLike) -> Interval:
-    """An interval that surely holds the eigenvalues of `A`: two scalars, `lo, hi`.
+    """Return an interval that surely holds the eigenvalues of A.
 
-    It is the interval that `A` carries, if any. Otherwise it is certified now.
+    It is the interval that A carries, if any. Otherwise it is certified now, by factorisations, and
+    has the derivatives of the extreme eigenvalues.
 
-    >>> lo, hi = jd.spectrum(jd.Banded.toeplitz([4.0, -1.0], n=200))
-    >>> print(f"{lo:.6f} {hi:.6f}")
-    2.000244 5.999756
+    Args:
+        A: A Hermitian operator, or a NumPy or SciPy matrix.
+
+    Returns:
+        A named pair of scalars, `lo, hi`.
+
+    Raises:
+        ValueError: If an entry is not finite. Under `jit` or `vmap`, such values give NaN.
+
+    Examples:
+        >>> lo, hi = jd.spectrum(jd.Banded.toeplitz([4.0, -1.0], n=200))
+        >>> print(f"{lo:.6f} {hi:.6f}")
+        2.000244 5.999756
     """
     A = as_operator(A, "spectrum")
     ends = interval_of(A)
@@ -31,13 +42,24 @@ def spectrum(A: MatrixLike) -> Interval:
 
 @public
 def gap(A: MatrixLike, point: ArrayLike) -> Interval:
-    """An open interval around `point` that surely holds no eigenvalue of `A`: `lo, hi`.
+    """Return an open interval around a point that surely holds no eigenvalue of A.
 
-    It is certified now, and reaches nearly to the eigenvalues on either side. An eigenvalue at
-    the point is refused.
+    It is certified now, and reaches nearly to the eigenvalues on either side.
 
-    >>> lo, hi = jd.gap(jd.Banded([[0.25, -0.25] * 50, [-1.0] * 100]), 0.0)
-    >>> print(f"{lo:.4f} {hi:.4f}")
-    -0.2519 0.2519
+    Args:
+        A: A Hermitian operator, or a NumPy or SciPy matrix.
+        point: A real number inside the gap.
+
+    Returns:
+        A named pair of scalars, `lo, hi`.
+
+    Raises:
+        ValueError: If an eigenvalue lies at the point, to the working precision. Under `jit` or
+            `vmap`, such values give NaN.
+
+    Examples:
+        >>> lo, hi = jd.gap(jd.Banded([[0.25, -0.25] * 50, [-1.0] * 100]), 0.0)
+        >>> print(f"{lo:.4f} {hi:.4f}")
+        -0.2519 0.2519
     """
     return certify_gap(as_operator(A, "gap"), as_scalar(point, "point", real=True), f="a gap")

@@ -39,9 +39,10 @@ def tail_bound(f: Function, A: MatrixLike, radius: Indices) -> Array:
         TypeError: If a radius is not an integer.
         ValueError: If a radius is negative, or the spectrum reaches a singularity of f.
 
-    >>> T = jd.Banded.toeplitz([4.0, -1.0], n=1000)
-    >>> print(f"{jd.tail_bound(fn.inverse(), T, 10):.2e}")  # the norm is 4.03e-07
-    4.08e-07
+    Examples:
+        >>> T = jd.Banded.toeplitz([4.0, -1.0], n=1000)
+        >>> print(f"{jd.tail_bound(fn.inverse(), T, 10):.2e}")  # the norm is 4.03e-07
+        4.08e-07
     """
     A = as_given_operator(A)
     radii, in_range = _as_radii(radius, len(A.grid))

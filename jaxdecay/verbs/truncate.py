@@ -30,16 +30,38 @@ def truncate(
     radius: int | tuple[int, ...] | None = None,
     progress: bool = False,
 ) -> Approximation:
-    """An `(n, n)` operator within `tol` of f(A): `Banded` if A is, else `Sparse`.
+    """Compute a sparse operator that is within `tol` of f(A).
 
-    The error is in the 2-norm; with `norm="max"` it is each entry's, which keeps fewer. If f takes
-    complex values, the result is a pair `real + 1j * imag` that multiplies and converts in the
-    same way. Under `jit` or `vmap` its shape must be static: pass a `radius` in the units of
-    `jd.radius`, or a `degree`; `.error` then tells what they achieved. `progress` shows a tqdm bar.
+    Under `jit` or `vmap` its shape must be static. So pass a `radius` or a `degree` there, and read
+    from `.error` what it achieved.
 
-    >>> root = jd.truncate(fn.power(-0.5), jd.Banded.toeplitz([4.0, -1.0], n=1000), 1e-8)
-    >>> root.value, bool(root.error <= 1e-8)
-    (Banded(n=1000, bandwidth=..., dtype=float64), True)
+    Args:
+        f: The function, from `jaxdecay.functions`.
+        A: A Hermitian operator, or a NumPy or SciPy matrix.
+        tol: The absolute error allowed. By default it is the working precision times the size of
+            f(A).
+        rtol: The error allowed, relative to the norm of f(A). With `tol` too, either suffices.
+        norm: The norm of the error: 2, or `"max"` for that of each entry, which keeps fewer
+            entries.
+        degree: Run a polynomial of this degree, whatever the tolerance.
+        max_degree: The degree at which a polynomial stops under `jit` or `vmap`.
+        radius: Keep only the entries within this radius, in the units of `jd.radius`.
+        progress: Whether a plain call shows a tqdm bar.
+
+    Returns:
+        An `Approximation` whose value is an `(n, n)` operator: `Banded` if A is, and otherwise
+        `Sparse`. If f takes complex values, it is a pair `real + 1j * imag` that multiplies and
+        converts in the same way.
+
+    Raises:
+        ValueError: If the spectrum meets a singularity of f, rounding makes `tol` impossible, or
+            f(A) is not sparse enough to fit the size limits. Under `jit` or `vmap` the first gives
+            NaN.
+
+    Examples:
+        >>> root = jd.truncate(fn.power(-0.5), jd.Banded.toeplitz([4.0, -1.0], n=1000), 1e-8)
+        >>> root.value, bool(root.error <= 1e-8)
+        (Banded(n=1000, bandwidth=..., dtype=float64), True)
     """
     if not isinstance(norm, int | str) or norm not in (2, "2", "max"):
         raise ValueError(f'Unknown norm {norm!r}; choose 2, or "max" for each entry.')

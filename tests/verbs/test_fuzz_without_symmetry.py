@@ -7,7 +7,7 @@ import mpmath as mp
 import numpy as np
 import pytest
 from jax.experimental.sparse import BCOO
-from nonnormal import diagonals, digraph, distance, generator, of_matrix, series
+from nonnormal import diagonals, digraph, distance, exponential, generator, of_matrix, series
 
 import jaxdecay as jd
 from jaxdecay import functions as fn
@@ -48,7 +48,9 @@ def as_operator(matrix, pattern):
     ],
 )
 @pytest.mark.parametrize("family", ["exp", "wave", "phi1", "inverse", "inverse root"])
-def test_no_certificate_is_false(family, name, dtype, record_property):
+def test_no_certificate_is_false(family, name, dtype, record_property, request):
+    if name == "grcar" or dtype == "complex128":
+        request.getfixturevalue("never_dense")
     rng, pattern, rows = np.random.default_rng(7), PATTERNS[name], np.arange(N)
     real, bounds, products = np.finfo(dtype).dtype.type, 0, 0
 
@@ -98,3 +100,35 @@ def test_no_certificate_is_false(family, name, dtype, record_property):
     assert bounds >= CASES / 2
     assert products >= CASES / 2 or family == "inverse root"
     record_property("without symmetry", bounds + products)
+
+
+@pytest.mark.parametrize(
+    ("name", "dtype"), [("grcar", "float32"), ("triangular", "float64"), ("digraph", "complex128")]
+)
+def test_no_certificate_is_false_for_a_stiff_matrix(name, dtype, record_property):
+    """Rates lie up to 14 orders apart, and the states may have units up to 12 orders apart."""
+    rng, pattern, rows = np.random.default_rng(11), PATTERNS[name], np.arange(N)
+    real, orders = np.finfo(dtype).dtype.type, 3 if dtype == "float32" else 7
+
+    @jax.jit
+    def run(A, t, j):
+        return jd.entry(fn.exp(t), A, rows, j), jd.entry(fn.resolvent(1 / t), A, rows, j)
+
+    for case in range(3 * CASES):
+        matrix = generator(10 ** rng.uniform(-orders, orders, (N, N)) * pattern * (1 - np.eye(N)))
+        if case % 3 == 1:  # signs or phases keep the discs in the left half-plane
+            phases = np.exp(7j * rng.random((N, N)))
+            phases = phases if dtype == "complex128" else np.sign(phases.real)
+            matrix = matrix * np.where(np.eye(N), 1, phases)
+        units = 10 ** rng.uniform(-orders + 1, orders - 1, N) if case % 3 == 2 else np.ones(N)
+        matrix = (units[:, None] * matrix / units).astype(dtype)
+        t, j = real(2.0 ** rng.integers(-8, 5)), int(rng.integers(N))
+        with jax.enable_x64(real is np.float64):
+            results = run(as_operator(matrix, pattern), t, j)
+        with mp.workdps(70):
+            moved = matrix.astype(complex) - np.eye(N, dtype=object) / mp.mpf(float(t))
+            truths = exponential(matrix, t), of_matrix("inverse", moved)
+        for (value, error), exact in zip(results, truths, strict=True):
+            noise = 1e-55 * float(abs(exact).max())
+            assert (distance(value, exact[:, j]) <= np.asarray(error) + noise).all(), case
+    record_property("stiff", 6 * CASES)

@@ -305,16 +305,21 @@ WITHOUT_SYMMETRY = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("verb", "family", "kind", "keywords"),
+    ("verb", "family", "kind", "keywords", "is_dense"),
     [
-        ("apply", "exp", "real", {"tol": 1e-10}),
-        ("entry", "phi1", "real", {}),
-        ("apply", "multiple", "complex", {"tol": 1e-10}),
-        ("expm_columns", "exp", "real", {"rtol": 1e-9}),
-        ("apply", "resolvent", "complex", {}),
+        ("apply", "exp", "real", {"tol": 1e-10}, False),
+        ("entry", "phi1", "real", {}, False),
+        ("apply", "multiple", "complex", {"tol": 1e-10}, False),
+        ("expm_columns", "exp", "real", {"rtol": 1e-9}, False),
+        ("apply", "resolvent", "complex", {}, False),
+        ("expm_columns", "exp", "complex", {}, True),
+        ("entry", "phi1", "real", {}, True),
+        ("apply", "resolvent", "real", {}, True),
     ],
 )
-def test_without_symmetry(verb, family, kind, keywords, comparisons):
+def test_without_symmetry(verb, family, kind, keywords, is_dense, comparisons, request):
+    if not is_dense:
+        request.getfixturevalue("never_dense")
     (bases, change, pattern), (build, exact) = unsymmetric(kind), WITHOUT_SYMMETRY[family]
     places = jnp.asarray(np.argwhere(pattern))
     v = np.cos(np.arange(6.0)) if verb == "apply" else np.eye(6)[2]

@@ -179,17 +179,29 @@ def analytic(
     *,
     branch_points: Iterable[ArrayLike] = (),
 ) -> Function:
-    """Any function that is analytic but for the given points, bounded on ellipses.
+    """Wrap any function that is analytic but for the given points.
 
-    `function` maps one complex number to one, with `jax.numpy`. `singularities` lists its poles
-    and other singular points, conjugates included; the nearest to the spectrum suffice.
-    `branch_points` lists those with a cut running left from them, as `sqrt` and `log` have at 0.
-    A list that the values contradict is refused. `function` is traced here, once, so later changes
-    to its globals do not reach the result.
+    Its bounds come from its size on ellipses, so a measure gives far tighter ones. `function` is
+    traced here, once, so later changes to its globals do not reach the result.
 
-    >>> f = fn.analytic(lambda z: 1 / (1 + z * z), [1j, -1j])
-    >>> float(f(1.0))
-    0.5
+    Args:
+        function: A JAX function from one complex number to one.
+        singularities: Its poles and other singular points, conjugates included. Those nearest to
+            the spectrum suffice.
+        branch_points: The singular points with a cut running left from them, as `sqrt` and `log`
+            have at 0.
+
+    Returns:
+        A `Function`, for a spectrum that is clear of those points.
+
+    Raises:
+        ValueError: If the function's values contradict those lists. That shows when the function is
+            used.
+
+    Examples:
+        >>> f = fn.analytic(lambda z: 1 / (1 + z * z), [1j, -1j])
+        >>> float(f(1.0))
+        0.5
     """
     hoisted = Hoisted(function, complex, "function")
     points, cuts = (as_scalars(group, "A singularity") for group in (singularities, branch_points))

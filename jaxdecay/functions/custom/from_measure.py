@@ -13,11 +13,11 @@ from jaxdecay._checks import as_scalar, as_scalars, require
 from jaxdecay._numerics import (
     LOG_ZERO,
     eps,
+    greatest,
     log_abs,
     log_size,
     log_sum_exp,
     map_in_batches,
-    max_or_nan,
     min_or_nan,
 )
 from jaxdecay._tracing import eagerly, poison, standard_numerics, surely
@@ -76,7 +76,7 @@ class Stieltjes(Function):
             first = terms.positions.min()
             points, log_factors = cut_majorant(region.shifted(first))
             logs = terms.log_weights - log_size(min_or_nan(points) + (terms.positions - first))
-            log_factor = max_or_nan(log_factors)
+            log_factor = greatest(jnp.ravel(log_factors))
         total = log_sum_exp(logs) + log_factor + terms.error + 16 * eps(logs)
         return jnp.where(rests_on_guess(logs, terms.guessed), jnp.inf, total)
 
@@ -175,15 +175,26 @@ def laplace_stieltjes(
     support: tuple[ArrayLike, ArrayLike] = (0.0, math.inf),
     atoms: Iterable[tuple[ArrayLike, ArrayLike]] = (),
 ) -> Function:
-    """f(x) = ∫ e^(−τx) density(τ) dτ + Σ weight · e^(−position·x).
+    """Return the function ∫ e^(−τx) density(τ) dτ + Σ weight · e^(−position·x).
 
-    `density` maps one τ in `support`, a part of [0, ∞], to one number of either sign; it is
-    written with `jax.numpy` and may close over traced parameters. `atoms` holds pairs
-    `(position, weight)`. With an unbounded support the matrix must be positive definite.
+    Args:
+        density: A JAX function from one τ ≥ 0 to one number of either sign. It may close over
+            traced parameters. Leave it out for atoms alone.
+        support: The pair `(lo, hi)` outside which the density is 0. Give a narrow density its exact
+            support.
+        atoms: Pairs `(position, weight)`.
 
-    >>> f = fn.laplace_stieltjes(lambda tau: tau)  # 1/x²
-    >>> print(f"{f(2.0):.10f}")
-    0.2500000000
+    Returns:
+        A `Function`. If the support is unbounded, the matrix must be positive definite.
+
+    Raises:
+        ValueError: If the density is not integrable, or a cross-check doubts its integral. That may
+            show only when the function is used.
+
+    Examples:
+        >>> f = fn.laplace_stieltjes(lambda tau: tau)  # 1/x²
+        >>> print(f"{f(2.0):.10f}")
+        0.2500000000
     """
     return _from_measure(density, support, atoms, is_laplace=True)
 
@@ -193,14 +204,27 @@ def cauchy_stieltjes(
     support: tuple[ArrayLike, ArrayLike] = (0.0, math.inf),
     atoms: Iterable[tuple[ArrayLike, ArrayLike]] = (),
 ) -> Function:
-    """f(x) = ∫ density(s)/(x + s) ds + Σ weight/(x + position).
+    """Return the function ∫ density(s)/(x + s) ds + Σ weight/(x + position).
 
-    The arguments are those of `laplace_stieltjes`. The spectrum must lie above −s for every s
-    in the support and among the positions.
+    Args:
+        density: A JAX function from one s to one number of either sign. It may close over traced
+            parameters. Leave it out for atoms alone.
+        support: The pair `(lo, hi)` outside which the density is 0. Give a narrow density its exact
+            support.
+        atoms: Pairs `(position, weight)`.
 
-    >>> f = fn.cauchy_stieltjes(lambda s: 1 / (jnp.pi * jnp.sqrt(s)))  # 1/√x
-    >>> print(f"{f(4.0):.10f}")
-    0.5000000000
+    Returns:
+        A `Function`. The spectrum must lie above −s for every s in the support and among the
+        positions.
+
+    Raises:
+        ValueError: If the density is not integrable, or a cross-check doubts its integral. That may
+            show only when the function is used.
+
+    Examples:
+        >>> f = fn.cauchy_stieltjes(lambda s: 1 / (jnp.pi * jnp.sqrt(s)))  # 1/√x
+        >>> print(f"{f(4.0):.10f}")
+        0.5000000000
     """
     return _from_measure(density, support, atoms, is_laplace=False)
 

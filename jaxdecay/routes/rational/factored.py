@@ -4,14 +4,12 @@ from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxdecay._numerics import real_dtype
 from jaxdecay._tracing import all_ok, compiled, frozen, poison
 from jaxdecay._types import Flag, Pairs
 from jaxdecay.factor.assembly import assembled, assembly_error
-from jaxdecay.factor.stored import Stored, StoredSolver
+from jaxdecay.factor.stored import StoredSolver, Triangle
 from jaxdecay.factor.traced import for_factoring
 from jaxdecay.operators import Matrix, Operator
 from jaxdecay.operators.claims import Claim
@@ -23,6 +21,7 @@ from jaxdecay.routes.result import Approximation, checked
 from jaxdecay.routes.route import Route
 from jaxdecay.routes.targets import Diagonal, Entries, Target
 from jaxdecay.routes.tolerance import OutOfReachError
+from jaxdecay.spectra.definite import triangle_of
 
 
 def carried(A: Operator) -> Claim | None:
@@ -72,9 +71,11 @@ def routes(request: Request, target: Target) -> Iterator[Route]:
         yield Route(StoredSolver.name, 0.0, run, stands_alone=not request.is_known)
 
 
-def draws(key: Array, A: Operator, claim: Claim, count: int) -> Array:
+def draws(key: Array, A: Operator, count: int) -> Array:
     """Return so many rows, each a draw from the Gaussian with precision A."""
-    return _draws(key, assembled(A._bare()), claim.factor, _is_whole(claim), count)
+    claim = carried(A)
+    triangle, ok = (claim.factor.triangle, _is_whole(claim)) if claim else triangle_of(A)
+    return _draws(key, assembled(A._bare()), triangle, ok, count)
 
 
 def _system(A: Operator) -> tuple[Matrix, Array]:
@@ -91,8 +92,8 @@ def _is_whole(claim: Claim) -> Flag:
 
 
 @compiled("count")
-def _draws(key: Array, A: Matrix, stored: Stored, ok: Flag, count: int) -> Array:
+def _draws(key: Array, A: Matrix, triangle: Triangle, ok: Flag, count: int) -> Array:
     matrix, position = for_factoring(A)
     noise = jax.random.normal(key, (A.shape[0], count), A.dtype)
-    block = StoredSolver(matrix, np.zeros((), real_dtype(A.dtype)), stored).draw(noise)
+    block = triangle.draw(matrix, noise)
     return poison((block if position is None else block[position]).T, jnp.asarray(ok))
