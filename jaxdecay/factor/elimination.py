@@ -37,7 +37,7 @@ class TwoSided(NamedTuple):
     upper: Matrix
 
 
-class Step(NamedTuple):
+class BlockStep(NamedTuple):
     """For blocks [[D, U], [L, ·]] whose D is eliminated, a step holds D⁻¹, D⁻¹U and L."""
 
     inverse: Array
@@ -45,7 +45,7 @@ class Step(NamedTuple):
     below: Array
 
     @classmethod
-    def of(cls, own: Array, right: Array, below: Array) -> "Step":
+    def of(cls, own: Array, right: Array, below: Array) -> "BlockStep":
         both = solve_blocks(own, jnp.concatenate([identities(own), right], axis=2))
         return cls(both[..., : own.shape[1]], both[..., own.shape[1] :], below)
 
@@ -90,26 +90,26 @@ class _ByHalving(BlockLu):
         own = identities(lower) * diagonal.reshape(self.count, self.size, 1)
         blocks = own + jnp.tril(lower, -1) + jnp.tril(upper, -1).mT, below, above.mT
 
-        self.shrinking: list[Step] = []
+        self.shrinking: list[BlockStep] = []
         while len(blocks[0]) > FEW_BLOCKS and len(self.shrinking) < SHRINKING_LEVELS:
             step, blocks = _halved(*blocks)
             self.shrinking.append(step)
         fixed = len(blocks[0])
 
-        def level(blocks: Blocks, _: None) -> tuple[Blocks, Step]:
+        def level(blocks: Blocks, _: None) -> tuple[Blocks, BlockStep]:
             step, smaller = _halved(*blocks)
             return _filled(*smaller, count=fixed), step
 
         self.looped = lax.scan(level, blocks, length=fixed.bit_length())[1]
 
     def divide(self, b: Array, transposed: bool = False) -> Array:
-        def forward(step: Step, rhs: Array) -> tuple[Array, Array]:
+        def forward(step: BlockStep, rhs: Array) -> tuple[Array, Array]:
             even, odd = cyclic.alternate(cyclic.padded(rhs, 0, len(rhs) % 2))
             kept, taken = step.down(even, transposed)
             left, right = jnp.split(taken, 2, axis=1)
             return kept, odd - right - cyclic.padded(left[1:], 0, 1)
 
-        def backward(step: Step, kept: Array, odd: Array) -> Array:
+        def backward(step: BlockStep, kept: Array, odd: Array) -> Array:
             neighbours = jnp.concatenate([cyclic.padded(odd[:-1], 1, 0), odd], axis=1)
             return cyclic.interleave(step.up(kept, neighbours, transposed), odd)
 
@@ -121,11 +121,11 @@ class _ByHalving(BlockLu):
             stages.append((step, kept, count))
         fixed = len(rhs)
 
-        def down(rest: Array, step: Step) -> tuple[Array, Array]:
+        def down(rest: Array, step: BlockStep) -> tuple[Array, Array]:
             kept, rest = forward(step, rest)
             return cyclic.padded(rest, 0, fixed - len(rest)), kept
 
-        def up(solved: Array, stage: tuple[Step, Array]) -> tuple[Array, None]:
+        def up(solved: Array, stage: tuple[BlockStep, Array]) -> tuple[Array, None]:
             return backward(*stage, solved[: len(stage[1])])[:fixed], None
 
         parts = lax.scan(down, rhs, self.looped)[1]
@@ -135,13 +135,13 @@ class _ByHalving(BlockLu):
         return solution.reshape(-1, b.shape[1])[: len(b)]
 
 
-def _halved(own: Array, below: Array, above: Array) -> tuple[Step, Blocks]:
+def _halved(own: Array, below: Array, above: Array) -> tuple[BlockStep, Blocks]:
     """Eliminate the even blocks. Block k of `below` and of `above` joins blocks k and k + 1."""
     blocks = _filled(own, below, above, count=len(own) + len(own) % 2)
     (even, odd), (below_even, below_odd), (above_even, above_odd) = map(cyclic.alternate, blocks)
     right = jnp.concatenate([cyclic.padded(below_odd[:-1], 1, 0), above_even], axis=2)
     under = jnp.concatenate([cyclic.padded(above_odd[:-1], 1, 0), below_even], axis=1)
-    step = Step.of(even, right, under)
+    step = BlockStep.of(even, right, under)
     size = own.shape[1]
     fill = times(step.below, step.solved)
     from_next = cyclic.padded(fill[1:], 0, 1)
@@ -163,7 +163,7 @@ class _ByFronts(BlockLu):
         above = matrix.upper._lower
         rows = tree.panels(matrix.diagonal, below, above)
         columns = tree.panels(matrix.diagonal, above, below)
-        self.steps: list[Step] = []
+        self.steps: list[BlockStep] = []
         update = jnp.zeros(())
         for k, (_, own, _) in enumerate(tree.shapes):
             panel = rows[k]
@@ -174,7 +174,7 @@ class _ByFronts(BlockLu):
                 panel += merged(update, where[..., :own], where)
                 under += merged(update, where[..., own:], where[..., :own])
                 rest = merged(update, where[..., own:], where[..., own:])
-            self.steps.append(Step.of(panel[..., :own], panel[..., own:], under))
+            self.steps.append(BlockStep.of(panel[..., :own], panel[..., own:], under))
             update = rest - under @ self.steps[k].solved
 
     def divide(self, b: Array, transposed: bool = False) -> Array:

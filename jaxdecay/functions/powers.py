@@ -17,6 +17,7 @@ from jaxdecay._checks import as_scalar
 from jaxdecay._numerics import (
     LOG_ZERO,
     eps,
+    greatest,
     hypot,
     log_abs,
     log_size,
