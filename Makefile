@@ -12,7 +12,7 @@ test test-full fuzz: export MALLOC_PERTURB_ = 165
 test-full fuzz: export JAX_COMPILATION_CACHE_DIR = $(CACHE)
 test-full fuzz: export JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS = 0.1
 
-.PHONY: demo test test-full lint fuzz mutate bench tightness gpu
+.PHONY: demo test test-full lint docs fuzz mutate bench tightness gpu
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -32,6 +32,9 @@ lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(READY)
+	$(BIN)/zensical build --clean --strict
 
 fuzz: $(READY)
 	JAXDECAY_OPTIMISE=1 JAXDECAY_FUZZ=long $(BIN)/python -m pytest -q -n 2 -m "" --timeout 3600 tests/verbs/test_fuzz*.py

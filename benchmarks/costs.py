@@ -78,6 +78,7 @@ def workloads() -> Iterator[tuple[str, Callable[[], object], float]]:
         yield name, functools.partial(log_det, mesh), units
     yield "FRONT_ROW", functools.partial(log_det, jd.Sparse.from_matrix(square.matrix)), 200**2
     yield "EIGH_CUBE", lambda: decompose(dense), 1500**3
+    yield "DENSE_PRODUCT", functools.partial(jax.jit(jnp.dot), *jnp.ones((2, 1000, 1000))), 1e9
     lattice = jd.KroneckerSum(*[chain(100)] * 3)
     yield "EIGEN_VALUE", lambda: by_route("eigen", jd.trace, fn.cos(100.0), lattice), 10**6
 

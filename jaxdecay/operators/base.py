@@ -196,7 +196,7 @@ class Operator(Module):
 
     @public
     def congruence(self, B: MatrixLike) -> "Operator":
-        """The Hermitian operator B* A B, such as G C⁻¹ G or a Galerkin projection.
+        """Form the Hermitian operator Bᴴ A B, such as G C⁻¹ G or a Galerkin projection.
 
         The values of both may be traced. The pattern is worked out once, and then kept.
 

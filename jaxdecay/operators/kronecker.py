@@ -42,6 +42,7 @@ class KroneckerSum(Operator):
     """
 
     factors: tuple[Matrix, ...]
+    """These are the summands M1, M2, …, as operators."""
     _claims: dict[str, Claim]
 
     def __init__(self, *factors: MatrixLike) -> None:

@@ -32,19 +32,44 @@ def _as_a_user(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_code_blocks(page):
-    names = {}
-    for block in re.findall(r"```python\n(.*?)```", page.read_text(), flags=re.DOTALL):
+def test_code_blocks(page, capsys):
+    names, pattern = {}, r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?"
+    for block, output in re.findall(pattern, page.read_text(), flags=re.DOTALL):
         exec(compile(block, page.name, "exec"), names)
+        printed = capsys.readouterr().out
+        assert printed == output or not output
 
 
-def test_every_public_name_has_an_example_and_a_place_in_the_reference():
-    reference = (ROOT / "docs" / "reference.md").read_text()
+def public_names():
     for module in (jd, fn, plot):
         for name in module.__all__:
-            member = getattr(module, name)
-            assert inspect.ismodule(member) or ">>>" in member.__doc__, name
-            assert re.search(rf"\b{name}\b", reference), name
+            if not inspect.ismodule(member := getattr(module, name)):
+                yield f"{module.__name__}.{name}", member
+
+
+def test_every_public_name_has_an_example_and_a_page():
+    pages = "".join(page.read_text() for page in ROOT.glob("docs/api/*.md"))
+    for name, member in public_names():
+        assert "Examples:" in member.__doc__ and ">>>" in member.__doc__, name
+        assert f"::: {name}\n" in pages, name
+
+
+def test_every_public_call_explains_its_parameters_and_its_result():
+    calls = dict(public_names())
+    for name, member in public_names():
+        if inspect.isclass(member) and member is not jd.Approximation:
+            own = (key for key in vars(member) if key == "__call__" or not key.startswith("_"))
+            calls |= {f"{name}.{key}": getattr(member, key) for key in own}
+    for name, call in calls.items():
+        if not callable(call) or call in (jd.Operator, jd.Sparse, jd.Approximation, fn.Function):
+            continue  # a property, or a class that users do not call
+        text = inspect.getdoc(call)
+        for parameter in set(inspect.signature(call).parameters) - {"self"}:
+            assert re.search(rf"^Args:$.*^    \*?{parameter}: ", text, re.M | re.S), (
+                name,
+                parameter,
+            )
+        assert inspect.isclass(call) or "Returns:" in text, name
 
 
 @pytest.fixture

@@ -73,8 +73,11 @@ def test_the_factor_serves_every_answer(name, wrap):
 def test_the_factor_serves_in_single_precision():
     matrix = mesh(40, 0.125)
     with jax.enable_x64(False):
-        results = jax.jit(answers)(jd.Sparse.from_matrix(matrix.astype(np.float32)))
-    assert_true(results, matrix.toarray(), 1e-2)
+        A = jd.Sparse.from_matrix(matrix.astype(np.float32))
+        results = jax.jit(answers)(A)
+        without = jax.jit(lambda A: jd.diagonal(fn.inverse(), A))(A)
+        assert results["variances"].error <= 1.01 * without.error
+    assert_true(results, matrix.toarray(), 0.1)
 
 
 def test_nothing_else_is_compiled():

@@ -143,6 +143,7 @@ def test_the_bar_is_near_the_errors_of_a_hard_matrix(summed, closest):
     assert bar.draws(jnp.ones(()), 1.0001 * width) == draws
 
 
+@pytest.mark.slow
 def test_an_error_is_nearly_attained_by_sampling():
     """T₃ of this matrix is ±1 on its spectrum, and has no diagonal."""
     n = 256

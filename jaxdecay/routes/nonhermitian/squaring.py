@@ -1,7 +1,7 @@
 """e^M and φ₁(M) by scaling and squaring, with a bound on the error of each entry.
 
 Steps take ‖M‖ products with a vector, and squaring takes log₂‖M‖ dense ones. So this serves stiff
-matrices. docs/routes.md has the proof of the bound.
+matrices. docs/certificates.md has the proof of the bound.
 """
 
 import functools

@@ -1,4 +1,4 @@
-"""The random vectors, and the error bars that hold for them. docs/sampling.md has the proofs."""
+"""The random vectors, and their error bars. docs/certificates.md has the proofs."""
 
 import math
 from typing import NamedTuple

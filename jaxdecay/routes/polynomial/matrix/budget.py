@@ -1,6 +1,6 @@
 """The series that meets a tolerance, and the error of summing it while dropping entries.
 
-docs/sparsity.md has the proof.
+docs/certificates.md has the proof.
 """
 
 from typing import Any
