@@ -18,26 +18,39 @@ Ends = tuple[Values, Values]
 
 
 class Suffices(NamedTuple):
-    """A test of a sure interval, given one inside the spectrum."""
+    """A test of a sure interval, given one inside the spectrum.
+
+    Attributes:
+        f: The function that the interval must suit.
+        dtype: That of the matrix.
+        more_terms: The factor by which a polynomial's degree may grow.
+        is_definite: Whether the interval must lie above 0, whatever f allows.
+        may_solve: Whether solves can serve, which need no interval for a complex pole.
+    """
 
     f: Function
     dtype: jnp.dtype
     more_terms: float = MORE_TERMS
+    is_definite: bool = False
+    may_solve: bool = False
 
     def __call__(self, outer: Ends, inner: Ends) -> Array:
-        return _suffices(frozen(self.f), outer, inner, self.more_terms, jnp.finfo(self.dtype).dtype)
+        options = self.more_terms, self.is_definite, jnp.finfo(self.dtype).dtype
+        return _suffices(frozen(self.f), outer, inner, *options)
 
     @property
     def is_entire(self) -> bool:
-        return holds_by_types(_is_entire, frozen(self.f))
+        return not self.is_definite and holds_by_types(_is_entire, frozen(self.f))
 
 
 def _is_entire(f: Function) -> bool:
     return not f._singularities()
 
 
-@compiled("dtype", quick=is_cheap)
-def _suffices(f: Function, outer: Ends, inner: Ends, more_terms: float, dtype: jnp.dtype) -> Array:
+@compiled("is_definite", "dtype", quick=is_cheap)
+def _suffices(
+    f: Function, outer: Ends, inner: Ends, more_terms: float, is_definite: bool, dtype: jnp.dtype
+) -> Array:
     f = f._in_precision(dtype)._centred()
 
     def measures(ends: Array) -> tuple[Array, Array, Array]:
@@ -46,4 +59,6 @@ def _suffices(f: Function, outer: Ends, inner: Ends, more_terms: float, dtype: j
 
     widths, angles, logs = jax.vmap(measures)(jnp.array([outer, inner], dtype))
     converges = (angles[0] > 0) & (angles[0] * more_terms >= angles[1])
+    if is_definite:
+        converges &= outer[0] > 0
     return converges & (widths[0] <= more_terms * widths[1]) & (logs[0] <= logs[1] + LARGER_VALUES)

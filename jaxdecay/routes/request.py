@@ -55,6 +55,7 @@ class Request:
         parameters: Those operands that act as parameters of f.
         checks: The flags of the checks that could not be made yet. `ok` adds the tolerance's.
         for_value_alone: True if some other request serves the derivatives.
+        needs_polynomial: True if no solve can give the result under tracing.
         ends: A request that the library makes on a range brings its own positive interval.
         slack: Such a request means some matrix within this distance of A.
         projection: If its A is traced, the result must have the derivatives of P A P.
@@ -73,6 +74,7 @@ class Request:
     parameters: object = ()
     checks: Flag = True
     for_value_alone: bool = False
+    needs_polynomial: bool = False
     ends: Callable[[], Interval] | None = None
     slack: Values = 0.0
     projection: Projection | None = None
@@ -148,14 +150,17 @@ class Request:
     @functools.cached_property
     def ends_on_range(self) -> Interval:
         """This interval holds the eigenvalues outside the null space."""
-        return self.null_space.ends(Suffices(self.f._specialised(), self.A.dtype))
+        return self.null_space.ends(Suffices(self.f._specialised(), self.A.dtype, is_definite=True))
 
     @functools.cached_property
     def admitted(self) -> tuple[Function, Array, Array]:
         """This is f in the precision of A, checked against its spectrum, and the interval to work
         on.
         """
-        return admit_on(self.f, self.A) if self.ends is None else admit(self.f, *self.ends())
+        if self.ends is not None:
+            return admit(self.f, *self.ends())
+        is_free = self.degree is None and self.method in (None, RATIONAL)
+        return admit_on(self.f, self.A, may_solve=is_free and not self.needs_polynomial)
 
     @property
     def can_fix_degree(self) -> bool:

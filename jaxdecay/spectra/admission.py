@@ -27,11 +27,11 @@ LOW, WIDE = 1 / 4, 1 / 4
 END_ULPS = 16
 
 
-def admit_on(f: Function, A: Operator) -> tuple[Function, Array, Array]:
+def admit_on(f: Function, A: Operator, may_solve: bool = False) -> tuple[Function, Array, Array]:
     """Return f in the precision of A, checked against its spectrum, and the interval to work on."""
     f = as_function(f)
     A = frozen(A)
-    return admit_within(f, A, interval_of(A, Suffices(f, A.dtype)))
+    return admit_within(f, A, interval_of(A, Suffices(f, A.dtype, may_solve=may_solve)))
 
 
 def admit_within(f: Function, A: Operator, ends: Interval) -> tuple[Function, Array, Array]:

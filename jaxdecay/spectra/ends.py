@@ -63,7 +63,7 @@ def certify(matrix: Matrix, suffices: Suffices | None = None) -> Interval:
             return outward(enclose_band(without_unused(fixed.bands), suffices), fixed.dtype)
         return outward(enclose_sparse(fixed.to_scipy(), suffices), fixed.dtype)
     assert suffices is not None
-    if poles := complex_poles(frozen(suffices.f)._specialised()):
+    if suffices.may_solve and (poles := complex_poles(frozen(suffices.f)._specialised())):
         return _beside_poles(fixed, poles)
     work = fixed.shape[0] * fixed._narrow_width() ** 2
     if work <= QUICK_WORK and can_factor(fixed):

@@ -73,7 +73,15 @@ def truncate(
     elif isinstance(A, KroneckerSum):
         A = A.factors[0]._carrying(**A._claims)
     tolerance = Tolerance(tol, rtol, lambda value: lower_norm(value.to_scipy(), str(norm)))
-    request = Request(f, A, tolerance, degree=degree, max_degree=max_degree, progress=progress)
+    request = Request(
+        f,
+        A,
+        tolerance,
+        degree=degree,
+        max_degree=max_degree,
+        progress=progress,
+        needs_polynomial=True,
+    )
     radii = _as_radii(radius, given.grid)
     if radii is not None and isinstance(given, Stencil):
         axes = zip(radii, given._lattice.reach, strict=True)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse
-from oracles import Precise, path_laplacian, quick_if, suitesparse
+from oracles import Precise, grid_laplacian, path_laplacian, quick_if, suitesparse
 
 import jaxdecay as jd
 from jaxdecay import functions as fn
@@ -215,3 +215,19 @@ def test_a_sum_that_holds_the_pseudo_inverse():
         assert np.linalg.norm(value - exact[:, 3]) <= error <= 1e-8
     with pytest.raises(ValueError, match="one at a time"):
         jd.column(f, A, 3, method="rational")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("f", "scalar"),
+    [(fn.exp(-1.0), lambda x: np.exp(-x)), (fn.resolvent(1j), lambda x: 1 / (x - 1j))],
+    ids=["exp", "resolvent"],
+)
+def test_a_large_traced_mesh_where_any_interval_would_suit_the_function(f, scalar):
+    """The interval must still show that the null space is whole."""
+    L = jd.Sparse.from_matrix(grid_laplacian(100))
+    value, error = jax.jit(lambda c: jd.column(f.on_range(), c * L, 0, tol=1e-6))(1.0)
+    values, vectors = np.linalg.eigh(path_laplacian(100))
+    weights = scalar(values[:, None] + values) * np.outer(vectors[0], vectors[0])
+    weights[0, 0] = 0
+    assert np.linalg.norm(value - (vectors @ weights @ vectors.T).ravel()) <= error <= 1e-6

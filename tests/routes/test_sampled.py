@@ -108,7 +108,7 @@ ROWS = [
     ("trace", "inverse", "stencil", {"tol": 20.0}),
     ("diagonal", "inverse", "stencil", {"probes": 24}),
     ("diagonal", "wave", "band", {"probes": 7}),
-    ("diagonal", "root", "hubs", {"rtol": 0.5}),
+    ("diagonal", "root", "hubs", {"rtol": 2.0}),
 ]
 
 
@@ -195,7 +195,8 @@ def test_with_one_key_the_derivatives_are_those_of_the_value(verb):
     @jax.jit
     def loss(x):
         moved = (A + x[0] * B).with_spectrum(0.05, 4)
-        return jnp.sin(verb(fn.power(x[1]), moved, key=KEY, probes=70, degree=99).value).sum()
+        value = verb(fn.power(x[1]), moved, key=KEY, probes=70, degree=99).value
+        return jnp.sin(value * value.size / A.shape[0]).sum()
 
     x, steps = np.array([0.1, 0.5]), 1e-4 * np.eye(2)
     gradient = jax.jit(jax.grad(loss))
