@@ -22,10 +22,10 @@ parser.add_argument("--sets", type=int, default=10_000)
 parser.add_argument("--out", default="halo.png")
 options = parser.parse_args()
 
-SIDE, TILE = 256, 32
+SIDE, TILE = 256, 16
 BUDGET = 1e-8  # the error allowed in each unit of time
-EXCHANGE = 20_000  # the cost of one exchange, in updates of a point
-HALOS = np.arange(4, 33, 2)
+EXCHANGE = 2_000  # the cost of one exchange, in updates of a point
+HALOS = np.arange(12, 41, 2)
 
 
 def diffusion(diffusivities: jax.Array) -> jd.KroneckerSum:

@@ -43,7 +43,7 @@ def apply(
     `.error`. The product is linear in `v` for `jax.linear_transpose`, so iterative solvers can use
     it.
 
-    The error is relative to the whole vector, so entries below it may have either sign. To keep the
+    The error is that of the whole vector, so an entry below it may have the wrong sign. To keep the
     entries of a heat kernel positive, as Sinkhorn's iteration needs, pass a `tol` below the least
     of them.
 

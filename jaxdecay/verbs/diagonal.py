@@ -31,7 +31,7 @@ def diagonal(
     failure: float | Array = 1e-6,
     progress: bool = False,
 ) -> Approximation:
-    """The diagonal of f(A), such as the variances of a Gaussian field.
+    """Compute the diagonal of f(A), such as the variances of a Gaussian field.
 
     Under `jit` or `vmap`, pass `degree` or `key` if f has no Cauchy measure and A is too large to
     diagonalise.
@@ -83,7 +83,7 @@ def trace(
     failure: float | Array = 1e-6,
     progress: bool = False,
 ) -> Approximation:
-    """The trace of f(A). With `fn.log()` it is the log-determinant.
+    """Compute the trace of f(A). With `fn.log()` it is the log-determinant.
 
     Under `jit` or `vmap`, pass `degree` or `key` if f has no Cauchy measure and A is too large to
     diagonalise.

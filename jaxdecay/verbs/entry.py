@@ -53,8 +53,8 @@ def entry(
         An `Approximation` of two arrays, of the shape to which `i` and `j` broadcast.
 
     Raises:
-        ValueError: If the spectrum meets a singularity of f, or an entry is not finite. Under `jit`
-            or `vmap`, such values give NaN.
+        ValueError: If the spectrum meets a singularity of f, an entry is not finite, or no
+            route reaches the tolerance. Under `jit` or `vmap`, the first two give NaN.
         IndexError: If an index is out of range. Under `jit` or `vmap`, such values give NaN.
 
     Examples:

@@ -28,7 +28,7 @@ def expm_columns(
     max_degree: int = TRACED_DEGREE,
     method: str | None = None,
 ) -> Approximation:
-    """Compute columns of e^(−τA) at many times τ, from one Krylov basis.
+    """Compute columns of e^(−τA) at many times τ, which share their products with A.
 
     On a Kronecker sum, each column is the product of the factors' columns.
 
@@ -46,8 +46,8 @@ def expm_columns(
         method: `"chebyshev"`, which is the default, or `"lanczos"`.
 
     Returns:
-        An `Approximation`. Its value has the shape `(len(taus), len(js), n)`, and its error
-        `(len(taus), len(js))`.
+        An `Approximation`. Its value has the shape `taus.shape + js.shape + (n,)`, and its error
+        `taus.shape + js.shape`.
 
     Raises:
         ValueError: If a time or an entry is not finite, or the result overflows. Under `jit` or

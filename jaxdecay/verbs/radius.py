@@ -47,7 +47,7 @@ def radius(
     degree: int | None = None,
     norm: str | int = "max",
 ) -> int | Array | tuple[int | Array, ...]:
-    """Return how wide f(A) is: the least radius beyond which it is surely within `tol` of 0.
+    """Return how wide f(A) is: the least radius beyond which its bounds are within `tol`.
 
     Args:
         f: The function, from `jaxdecay.functions`.

@@ -16,7 +16,7 @@ from jaxdecay.routes.rational.factored import draws
 
 @public
 def sample(key: Array, A: MatrixLike, shape: int | Sequence[int] = ()) -> Array:
-    """Draws from the Gaussian distribution with mean 0 and precision A, so with covariance A⁻¹.
+    """Draw from the Gaussian distribution with mean 0 and precision A, so with covariance A⁻¹.
 
     Each draw is one triangular solve with A's Cholesky factor. That is the factor of
     `A.with_cholesky()` if A carries one, and is otherwise computed now. For a fixed key, a draw is

@@ -19,14 +19,14 @@ from jaxdecay.operators.sparse import as_given_operator
 
 @public
 def tail_bound(f: Function, A: MatrixLike, radius: Indices) -> Array:
-    """An upper bound on the 2-norm of all that f(A) holds beyond a radius.
+    """Return an upper bound on the 2-norm of all that f(A) holds beyond a radius.
 
     So if f(A) is cut off there, as by a halo of that width, its product with v errs by at most this
     bound times ‖v‖. `jd.radius(f, A, tol, norm=2)` is the least radius at which it is within `tol`.
 
     Args:
         f: The function, from `jaxdecay.functions`.
-        A: Any operator, or a NumPy or SciPy matrix.
+        A: Any operator, or a Hermitian NumPy or SciPy matrix.
         radius: An integer from 0, which may be traced. It is an offset for a band, and a number of
             hops for any other matrix. A `KroneckerSum` or a `Stencil` takes one for all its axes,
             or a tuple with one for each; the tail is then what lies outside that box.

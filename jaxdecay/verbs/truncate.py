@@ -44,8 +44,10 @@ def truncate(
         norm: The norm of the error: 2, or `"max"` for that of each entry, which keeps fewer
             entries.
         degree: Run a polynomial of this degree, whatever the tolerance.
-        max_degree: The degree at which a polynomial stops under `jit` or `vmap`.
-        radius: Keep only the entries within this radius, in the units of `jd.radius`.
+        max_degree: With a `radius`, the greatest degree to which the tolerance may raise the
+            polynomial.
+        radius: Keep only the entries within this radius, in the units of `jd.radius`. On a grid,
+            the radii become one number of hops, the largest that any axis needs.
         progress: Whether a plain call shows a tqdm bar.
 
     Returns:
