@@ -83,7 +83,7 @@ def test_a_long_time_on_a_thousand_states(wrap):
 
 
 @pytest.mark.slow
-def test_stiff_diffusion_takes_an_ellipse_and_the_rest_is_nan():
+def test_stiff_diffusion_takes_an_ellipse_and_the_rest_is_nan(never_dense):
     """Its Poisson series is past the limit, which a batch shows in that element alone."""
     matrix = diagonals(300, {-1: 1.01, 0: -2.0, 1: 0.99})
     A, times = jd.NonHermitian(matrix), np.array([1.0, 4e4, 1e9])

@@ -27,7 +27,7 @@ def assert_keeps_digits(matrix, t, j, share, wrap=lambda run: run):
     value, error = wrap(lambda t: jd.entry(fn.exp(t), A, rows, j))(matrix.dtype.type(t))
     exact = exponential(matrix, matrix.dtype.type(t))[:, j]
     assert (distance(value, exact) <= np.asarray(error)).all()
-    floor = 1e6 * np.finfo(matrix.dtype).tiny
+    floor = np.finfo(matrix.dtype).tiny / np.finfo(matrix.dtype).eps  # what underflow may cost
     assert (np.asarray(error) <= share * abs(exact).astype(float) + floor).all()
 
 
