@@ -140,7 +140,8 @@ class Stencil(Operator):
         Args:
             matvec: A linear JAX function on arrays of shape `grid`, or a lineax operator's `mv`.
             grid: The number of points along each axis.
-            reach: The largest offset along any axis.
+            reach: The largest offset along any axis. Count a term that is 0 here but has a
+                derivative, since the check sees only values.
             periodic: Whether the axes wrap around: one flag, or one for each axis.
             corners: Whether an offset may move along several axes at once. Known zeros are left
                 out anyway. Under tracing, False makes a five- or seven-point stencil faster.

@@ -241,7 +241,8 @@ def _probes(colours: tuple[tuple[int, ...], ...], dtype: np.dtype) -> Array:
     grid = _colour_grid(colours, (0,) * len(colours))
     count = math.prod(max(own) + 1 for own in colours)
     combs = jax.vmap(lambda colour: grid == colour)(jnp.arange(count)).astype(dtype)
-    test = jax.random.uniform(jax.random.key(0), grid.shape, real_dtype(dtype), -1, 1)
+    real, imag = jax.random.uniform(jax.random.key(0), (2, *grid.shape), real_dtype(dtype), -1, 1)
+    test = lax.complex(real, imag) if dtype.kind == "c" else real
     return jnp.concatenate([combs, test[None].astype(dtype)])
 
 

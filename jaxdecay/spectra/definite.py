@@ -51,7 +51,7 @@ def _proved(A: Operator, is_whole: bool) -> tuple[Any, Interval, Flag]:
     if matrix is None or footprint(matrix).seconds == math.inf:
         raise ValueError(f"The Cholesky factor of {bare!r} is past its size limit. {CURE}")
     finite = bare._check_entries()
-    given = attached(frozen(A))
+    given = attached(frozen(A)._flattened())
     stored, interval, has_factor = _factor_and_prove(
         matrix, assembly.assembly_error(bare), given and given.lo, is_whole
     )
@@ -94,7 +94,7 @@ def _factor_and_prove(
     solver = TracedSolver(matrix, 0.0)
     diagonal = matrix._diagonal()
     discs = gershgorin(diagonal, matrix._radii(), matrix._row_terms())
-    lo = jnp.fmax(discs.lo - shift_error, -jnp.inf if given_lo is None else given_lo)
+    lo = jnp.maximum(discs.lo - shift_error, -jnp.inf if given_lo is None else given_lo)
     hi = discs.hi + 2 * shift_error
     weights = 1 / jnp.sqrt(diagonal)
     unit = matrix._congruence(weights)
@@ -125,7 +125,7 @@ def _factor_and_prove(
         errors = solver._errors(sharper, selected)
         by_scaling = least * min_or_nan(diagonal) * (1 - 8 * eps(lo))
         lower = jnp.fmax(jnp.maximum(lo, by_scaling), share / (bounds * weights * weights).sum())
-        is_proved = is_sound | (slack < TRUSTED * least)
+        is_proved = (is_sound | (slack < TRUSTED * least)) & ~jnp.isnan(lo)
         stored = Stored(triangle, log_determinant, inverse, *errors, least)
         return stored, jnp.where(is_proved, lower, 0)
 

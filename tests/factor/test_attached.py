@@ -186,3 +186,15 @@ def test_derivatives(kind, request):
         for x in points:
             np.testing.assert_allclose(slopes(x), differences(drawn, x), rtol=1e-7)
             np.testing.assert_allclose(bends(x), differences(slopes, x), rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_factor_beside_an_interval():
+    A = OPERATORS["stencil"]()
+    assert_true(answers(A.with_spectrum()), np.asarray(A.to_dense()), 1e-7)
+
+    def with_bad_interval(lo):
+        bad = OPERATORS["band"]().with_spectrum(lo, 1.0)
+        return jd.sample(KEY, bad), jd.trace(fn.log(), bad.with_cholesky()).value
+
+    assert all(np.isnan(result).all() for result in jax.jit(with_bad_interval)(5.0))

@@ -70,3 +70,18 @@ def test_the_variances_of_a_matern_field():
     values, vectors = np.linalg.eigh(path_laplacian(70))
     exact = vectors**2 @ (0.01 + values[:, None] + values) ** -2 @ (vectors**2).T
     assert abs(value - exact.ravel()).max() <= error < 1e-5 * exact.max()
+
+
+@pytest.mark.slow
+def test_the_gradient_at_a_zero_vector_where_elimination_breaks_down():
+    matrix, weights = np.eye(100, k=1) - np.eye(100, k=-1), np.arange(100) / 100
+    A = jd.NonHermitian(matrix)
+    slope = jax.jit(jax.grad(lambda v: weights @ jd.apply(fn.inverse(), A, v).value))(0 * weights)
+    np.testing.assert_allclose(slope, np.linalg.solve(matrix.T, weights), atol=1e-10)
+
+
+@pytest.mark.slow
+def test_a_poor_certificate_gives_way_to_a_dense_inverse():
+    matrix, v = np.eye(100, k=1) - np.eye(100, k=-1) + 1e-12 * np.eye(100), np.cos(np.arange(100))
+    value, error = jax.jit(lambda A: jd.apply(fn.inverse(), A, v))(jd.NonHermitian(matrix))
+    assert np.linalg.norm(value - np.linalg.solve(matrix, v)) <= error < 1e-9

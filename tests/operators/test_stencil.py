@@ -198,3 +198,9 @@ def test_an_edit_voids_an_attached_interval():
     edited = jax.tree.map(lambda leaf: 3 * leaf if leaf.ndim == 2 else leaf, A.with_spectrum())
     assert jd.spectrum(edited).hi >= 3 * np.linalg.eigvalsh(matrix)[-1]
     assert np.isnan(jax.jit(jd.spectrum)(edited).hi)
+
+
+@pytest.mark.slow
+def test_a_function_that_conjugates_is_not_linear():
+    with pytest.raises(ValueError, match="not linear"):
+        jd.Stencil.from_matvec(lambda u: 2 * u + u.conj(), (12,), dtype=complex)

@@ -324,3 +324,16 @@ def test_a_refusal_names_the_key():
         jax.eval_shape(lambda A: jd.trace(fn.sin(1.0), A), stencil((70, 70)))
     with pytest.raises(ValueError, match="singularity"):
         jd.trace(fn.log(), stencil() - jd.Banded([0.9 * stencil().diagonal()]), key=KEY, probes=4)
+
+
+@pytest.mark.slow
+def test_an_error_covers_underflow():
+    masses = np.float32([88.0, 89.0, 90.0, 91.0, 92.0, 110.0])
+
+    def sampled(mass):
+        return jd.trace(fn.exp(-1.0), jd.Banded.toeplitz([mass, -1.0], 50), key=KEY, probes=8)
+
+    with jax.enable_x64(False):
+        values, errors = map(np.asarray, jax.jit(jax.vmap(sampled))(masses))
+    exact = np.exp(-masses.astype(float)) * np.exp(2 * np.cos(np.arange(1, 51) * np.pi / 51)).sum()
+    assert (abs(values - exact) <= errors).all() and errors.max() < 1e-33

@@ -18,7 +18,7 @@ from jax import Array
 
 from jaxdecay._checks import all_finite
 from jaxdecay._loops import either
-from jaxdecay._numerics import eps
+from jaxdecay._numerics import eps, norm
 from jaxdecay._tracing import (
     compiled,
     frozen,
@@ -108,10 +108,10 @@ def _traced(A: NonHermitian, shift: Array, shift_error: Array, v: Array) -> Bloc
     if footprint(frozen(A)._hermitian_part()).seconds == math.inf:
         return _finished(last_resort(A, shift, v))
     first = by_elimination(A, shift, slack, v, least)
-    failed = _has_failed(first.by_column, *frozen((A, shift, v)))
+    failed = _has_failed(frozen(first), A.shape[0] <= MOST_INVERTED, *frozen((A, shift, v)))
 
     def second() -> BlockResult:
-        return _where(failed, last_resort(*_held_unless(failed, (A, shift, v))), first)
+        return _better(failed, last_resort(*_held_unless(failed, (A, shift, v))), first)
 
     with standard_numerics():
         return _finished(either(failed, second, lambda: first))
@@ -129,9 +129,14 @@ def _by_dilation(
 
 
 @compiled(quick=True)
-def _has_failed(errors: Array, *inputs: object) -> Array:
-    """Bad input is NaN by any route, and must not slow its batch."""
-    return ~jnp.isfinite(errors).all() & all_finite(inputs)
+def _has_failed(result: BlockResult, can_invert: bool, *inputs: object) -> Array:
+    """Return whether there is no certificate, or a poor one that a dense inverse may improve.
+
+    Bad input is NaN by any route, and must not slow its batch.
+    """
+    errors = result.by_column
+    is_poor = can_invert & (errors > eps(errors) ** 0.5 * norm(result.value, axis=0))
+    return (~jnp.isfinite(errors) | is_poor).any() & all_finite(inputs)
 
 
 @compiled(quick=True)
@@ -140,8 +145,10 @@ def _held_unless(is_free: Array, tree: Tree) -> Tree:
 
 
 @compiled(quick=True)
-def _where(condition: Array, chosen: BlockResult, otherwise: BlockResult) -> BlockResult:
-    return jax.tree.map(functools.partial(jnp.where, condition), chosen, otherwise)
+def _better(is_offered: Array, offered: BlockResult, first: BlockResult) -> BlockResult:
+    """Return for each column the result with the smaller error."""
+    is_better = is_offered & (offered.by_column < first.by_column)
+    return jax.tree.map(functools.partial(jnp.where, is_better), offered, first)
 
 
 @compiled(quick=True)

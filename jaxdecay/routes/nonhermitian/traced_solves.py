@@ -26,6 +26,7 @@ from jaxdecay.operators.convert import pack_bands
 from jaxdecay.routes.result import BlockResult
 from jaxdecay.routes.tolerance import MEASURED
 from jaxdecay.spectra import ends
+from jaxdecay.spectra.traced_ends import start_vector
 
 REFINEMENTS = 2
 
@@ -122,6 +123,10 @@ def by_elimination(
     rounding = (terms + 4) * unit_roundoff(found) * (jnp.abs(given) + moduli(jnp.abs(found)))
     computed = jnp.abs(given - fixed._product()(found))
     has_converged = max_or_nan(computed, axis=0) <= 8 * max_or_nan(rounding, axis=0)
+    # Derivatives solve for other vectors, and v = 0 converges whatever the factors are.
+    generic = start_vector(fixed._hermitian_part()).astype(main.dtype)[:, None]
+    for transposed in (False, True):
+        has_converged &= solving(transposed)(None, generic)[1]
     lost = (terms + 4) * tiny(row_sum) * (1 + row_sum) * (given != 0).any(axis=0)
     residual = computed + rounding + slack * jnp.abs(found) + lost
     if least is None:

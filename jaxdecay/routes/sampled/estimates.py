@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdecay._loops import bounded_sum
-from jaxdecay._numerics import eps, max_or_nan, real_dtype
+from jaxdecay._numerics import eps, max_or_nan, real_dtype, tiny
 from jaxdecay._rounding import summing_error, tree_sum
 from jaxdecay._tracing import frozen
 from jaxdecay._types import Interval, Values
@@ -187,7 +187,8 @@ def estimate(expanded: Expanded, sample: Sample, summed: bool, failure: Values) 
     bar = expanded.bar(summed, failure).width(remainder, sample.draws)
     error = bar + sure_error(expanded, sample, summed)
     copies = expanded.B.shape[0] if summed else 1
-    trivial = MEASURED * (max_or_nan(jnp.abs(value).ravel()) + copies * expanded.series.size)
+    largest = expanded.series.size + 4 * tiny(error)  # the size of f may have underflowed
+    trivial = MEASURED * (max_or_nan(jnp.abs(value).ravel()) + copies * largest)
     return Approximation(value, frozen(jnp.minimum(error, trivial)))
 
 
