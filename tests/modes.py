@@ -167,6 +167,8 @@ class Structure(NamedTuple):
             return jd.KroneckerSum(M, jd.Banded(scale * self.bands(self.others()[0]).real))
         if self.kind == "stencil":  # a path is a helix on this grid
             return jd.Stencil.from_matrix(M, (6, 3))
+        if self.kind == "line":  # with no stored zeros, which count as edges only if traced
+            return jd.Stencil.from_matrix(M, (N, 1))
         if self.kind == "dissected":  # stored zeros give it a pattern of its own
             M = jd.Banded(jnp.pad(M.bands, ((0, 1), (0, 0))))
         return M if self.kind in ("band", "laplacian") else jd.Sparse.from_matrix(M)

@@ -232,7 +232,7 @@ BOUNDS = {
         ("log_bound", "inverse", BAND),
         ("bound_surface", "exp", KRONECKER),
         ("envelope", "exp", SPARSE),
-        ("bound_surface", "exp", STENCIL),
+        ("bound_surface", "exp", Structure("line")),
     ],
     ids=name,
 )
