@@ -80,7 +80,7 @@ def test_a_whole_exponent_has_no_derivative_on_a_spectrum_that_reaches_zero():
 
 
 @pytest.mark.slow
-def test_a_solve_through_a_square_is_refined_to_the_end_or_refused():
+def test_the_gradient_of_an_ill_conditioned_solve_is_right_or_refused():
     rates, v, w = np.diag(np.full(11, 1.0), 1) + np.diag(np.full(11, 1.5), -1), V[:12], W[:12]
 
     def miss(leak):
@@ -89,9 +89,9 @@ def test_a_solve_through_a_square_is_refined_to_the_end_or_refused():
         exact = np.linalg.solve(matrix.T, w)
         return np.linalg.norm(found - exact) / np.linalg.norm(exact)
 
-    assert miss(1e-3) < 1e-10 and miss(1e-7) < 1e-6
+    assert miss(1e-3) < 1e-10 and miss(1e-7) < 1e-6 and miss(1e-9) < 1e-6
     with pytest.raises(ValueError, match="ill-conditioned"):
-        miss(1e-9)
+        miss(0.0)
 
 
 @pytest.mark.slow
