@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdecay._numerics import with_derivatives_of
 from jaxdecay._tracing import standard_numerics
 from jaxdecay._types import Flag, Pairs, Values
 from jaxdecay.factor.traced import by_parts, factorise
@@ -19,7 +18,7 @@ from jaxdecay.factor.traced_solver import Ends, TracedSolver, trace_of_product
 from jaxdecay.operators import Matrix
 
 
-class Triangle(NamedTuple):
+class TriangularFactor(NamedTuple):
     """This is the factor L with LL* = H = W M W, for a definite matrix M in the form for factoring.
 
     Attributes:
@@ -32,14 +31,7 @@ class Triangle(NamedTuple):
 
     def draw(self, matrix: Matrix, noise: Array) -> Array:
         """Return W L⁻* noise for a block. Its covariance is M⁻¹, and it has derivatives in M."""
-        levels, weights = lax.stop_gradient(self)
-        factors = factorise(lax.stop_gradient(matrix), levels)
-        value = weights[:, None] * factors.divide_by_adjoint(noise)
-
-        weights = lax.rsqrt(matrix._diagonal())
-        factors = factorise(matrix._congruence(weights))
-        factors.prepare_to_divide()
-        return with_derivatives_of(value, weights[:, None] * factors.divide_by_adjoint(noise))
+        return _draw(matrix, lax.stop_gradient((self, noise)))
 
 
 class Stored(NamedTuple):
@@ -54,7 +46,7 @@ class Stored(NamedTuple):
         scaled_lo: A number below the spectrum of H.
     """
 
-    triangle: Triangle
+    triangle: TriangularFactor
     log_determinant: tuple[Array, Array]
     inverse: tuple[Array, Array]
     relative_errors: Array
@@ -107,16 +99,33 @@ class StoredSolver(TracedSolver):
         return inverse._at(i, j), jnp.maximum(relative[i], relative[j]) * sizes[i] * sizes[j]
 
 
-def _slopes_by(recompute: Callable[[Matrix, Stored], Any], stored_result: Callable) -> Callable:
+def _slopes_by(recompute: Callable[[Matrix, Any], Any], stored_result: Callable) -> Callable:
     """Return the rule that differentiates `recompute`. A value alone then never traces that."""
 
     @standard_numerics()
-    def rule(primals: tuple[Matrix, Stored], tangents: tuple[Matrix, Stored]) -> tuple[Any, Any]:
+    def rule(primals: tuple[Matrix, Any], tangents: tuple[Matrix, Any]) -> tuple[Any, Any]:
         matrix, stored = primals
         slopes = jax.jvp(lambda moved: recompute(moved, stored), (matrix,), tangents[:1])[1]
         return stored_result(matrix, stored), slopes
 
     return rule
+
+
+@jax.custom_jvp
+def _draw(matrix: Matrix, given: tuple[TriangularFactor, Array]) -> Array:
+    (levels, weights), noise = given
+    return weights[:, None] * factorise(matrix, levels).divide_by_adjoint(noise)
+
+
+def _new_draw(matrix: Matrix, given: tuple[TriangularFactor, Array]) -> Array:
+    _, noise = given
+    weights = lax.rsqrt(matrix._diagonal())
+    factors = factorise(matrix._congruence(weights))
+    factors.prepare_to_divide()
+    return weights[:, None] * factors.divide_by_adjoint(noise)
+
+
+_draw.defjvp(_slopes_by(_new_draw, _draw))
 
 
 @jax.custom_jvp

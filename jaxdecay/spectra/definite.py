@@ -14,7 +14,7 @@ from jaxdecay._tracing import all_ok, compiled, frozen, host_value
 from jaxdecay._types import Flag, Interval
 from jaxdecay.factor import assembly
 from jaxdecay.factor.interface import TRUSTED, Factors
-from jaxdecay.factor.stored import Stored, Triangle
+from jaxdecay.factor.stored import Stored, TriangularFactor
 from jaxdecay.factor.traced import factorise, footprint, for_factoring, lies_above
 from jaxdecay.factor.traced_solver import TracedSolver, as_cholesky
 from jaxdecay.operators import Matrix, Operator
@@ -39,7 +39,7 @@ def factored(A: Operator) -> Claim:
 Operator._factored = factored
 
 
-def triangle_of(A: Operator) -> tuple[Triangle, Flag]:
+def triangle_of(A: Operator) -> tuple[TriangularFactor, Flag]:
     """Return only what a draw needs of that factorisation, and whether A is proved definite."""
     triangle, _, ok = _proved(A, is_whole=False)
     return triangle, ok
@@ -79,7 +79,7 @@ def _is_proved(interval: Interval) -> Array:
 @compiled("is_whole")
 def _factor_and_prove(
     A: Matrix, shift_error: Array, given_lo: Array | None, is_whole: bool
-) -> tuple[Stored | Triangle, Interval, Array]:
+) -> tuple[Stored | TriangularFactor, Interval, Array]:
     """Factor A, and try to prove it definite.
 
     If t is the weighted slack of `interface`, then H ≥ (1 − t)(H + E). The trace of the inverse of
@@ -100,7 +100,7 @@ def _factor_and_prove(
     unit = matrix._congruence(weights)
     factors = factorise(unit)
     factors.prepare_to_divide()
-    triangle = Triangle(factors.state(), weights)
+    triangle = TriangularFactor(factors.state(), weights)
     zero = jnp.zeros_like(lo)
     scaled = solver._scaled(zero, shift_error, (lo, jnp.inf), zero + 1, as_cholesky(factors))
     slack = max_or_nan(scaled.factor.slack)

@@ -7,7 +7,15 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.special
-from oracles import Precise, dense_function, kronecker_sum, path_laplacian, random_band, toeplitz
+from oracles import (
+    Precise,
+    dense_function,
+    kronecker_sum,
+    path_laplacian,
+    quick_if,
+    random_band,
+    toeplitz,
+)
 
 import jaxdecay as jd
 from jaxdecay import functions as fn
@@ -41,7 +49,7 @@ def test_best_follows_the_true_decay(name, column, nearest, worst):
     assert ratio[(offsets >= nearest) & (offsets <= 60)].max() <= worst
 
 
-@pytest.mark.parametrize("column", [[4.0, -1.0], [4.0, -1.0, -0.5]])
+@pytest.mark.parametrize("column", [quick_if(False, [4.0, -1.0]), [4.0, -1.0, -0.5]])
 def test_krylov_is_within_a_percent_on_the_papers_kronecker_sums(column):
     M, dense = jd.Banded.toeplitz(column, 20), toeplitz(column, 20)
     exact = positive_series("root", kronecker_sum(dense, dense), 93, 8)

@@ -50,7 +50,15 @@ LOSSES = {
     "graph": on_a_graph,
     "surface": on_a_surface,
 }
-SLOW = ("rising power", "propagator", "fermi_dirac", "signed measure", "jumps", "phi1")
+SLOW = (
+    "rising power",
+    "propagator",
+    "fermi_dirac",
+    "signed measure",
+    "jumps",
+    "phi1",
+    "through the spectrum",
+)
 POINT, STEP = np.array([0.3, 1.6, 5.3]), 1e-6
 STENCIL = POINT + STEP * np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])
 

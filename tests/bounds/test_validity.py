@@ -10,7 +10,7 @@ from oracles import FUNCTIONS, Precise, methods_for, quick_if, random_band, rand
 import jaxdecay as jd
 from jaxdecay import functions as fn
 
-QUICK = ("phi1 rising", "log", "sin", "fermi_dirac", "sum")
+QUICK = ("phi1 rising", "sin", "fermi_dirac")
 
 
 @functools.cache
@@ -36,7 +36,7 @@ def combinations():
         if not typical:
             quick = name in QUICK
             yield quick_if(quick, name, single, ["best"], id=f"{name}-best")
-        yield quick_if(name in on_sums, name, single, methods_for(name, 1), id=f"{name}-single")
+        yield quick_if(name == "heat", name, single, methods_for(name, 1), id=f"{name}-single")
         if "walk" in methods_for(name, 1, banded=True):
             yield quick_if(name in on_sums, name, ["banded"], ["best", "walk"], id=f"{name}-walk")
         yield quick_if(

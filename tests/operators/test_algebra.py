@@ -6,7 +6,14 @@ import numpy as np
 import pytest
 import scipy.sparse
 from jax.experimental.sparse import BCOO
-from oracles import dense_stencil, kronecker_sum, random_band, random_coefficients, random_graph
+from oracles import (
+    dense_stencil,
+    kronecker_sum,
+    quick_if,
+    random_band,
+    random_coefficients,
+    random_graph,
+)
 
 import jaxdecay as jd
 from jaxdecay import functions as fn
@@ -79,7 +86,7 @@ def test_diagonal(name):
     np.testing.assert_allclose(A().diagonal(), a.diagonal())
 
 
-@pytest.mark.parametrize("name", ["band", "graph", "stencil"])
+@pytest.mark.parametrize("name", ["band", "graph", quick_if(False, "stencil")])
 def test_traced_values(name):
     A, a = OPERATORS[name]
     v = np.cos(np.arange(400)) + 0j

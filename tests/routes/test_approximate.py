@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
-from oracles import dense_function, kronecker_sum, random_band, random_graph, toeplitz
+from oracles import dense_function, kronecker_sum, quick_if, random_band, random_graph, toeplitz
 
 import jaxdecay as jd
 from jaxdecay import functions as fn
@@ -95,7 +95,7 @@ def test_the_log_determinant_of_a_billion_rows():
 
 
 @pytest.mark.parametrize(
-    "kind", ["banded", "sparse", pytest.param("kronecker", marks=pytest.mark.slow)]
+    "kind", [quick_if(False, "banded"), "sparse", quick_if(False, "kronecker")]
 )
 def test_gradients_agree_with_dense_differentiation(kind):
     matrix, change = random_band(0, 9, 1), random_band(1, 9, 1)

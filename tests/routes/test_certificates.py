@@ -64,6 +64,7 @@ def test_a_convolution_keeps_its_tails():
         assert 1 <= bound(f) / (bound(fn.inverse()) * (4 + shift) ** p) * 1.001 <= 1.3
 
 
+@pytest.mark.slow
 def test_the_entropy_of_a_singular_density_matrix():
     rho = (toeplitz([2.0, -1.0], 40) - np.eye(40, k=39) - np.eye(40, k=-39)) / 80
     exact = dense_function(lambda x: scipy.special.xlogy(x.clip(0), x.clip(0)), rho)

@@ -76,7 +76,8 @@ def test_a_plain_factorisation_compiles_nothing(caplog):
     assert not [record for record in caplog.records if "Compiling" in record.message]
 
 
-@pytest.mark.parametrize("kind", [jd.Sparse, pytest.param(jd.Banded, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [jd.Sparse, jd.Banded])
 def test_factorisations_under_jit_vmap_and_second_derivatives(kind):
     matrix = random_graph(0, 40, True)
     A, identity = kind.from_matrix(matrix), np.eye(40)

@@ -157,6 +157,7 @@ def test_rtol_follows_the_size_of_the_result(norm):
     assert 1e-9 * size < distance(result, exact, norm) <= result.error <= 1e-6 * size
 
 
+@pytest.mark.slow
 def test_the_computed_radius():
     for name in ("narrow", "mesh"):
         A, matrix = operator(*MATRICES[name]), MATRICES[name][1]

@@ -85,6 +85,7 @@ def test_a_kronecker_sum_adds_its_factors():
     assert_encloses(jd.spectrum(jd.KroneckerSum(M, M.with_spectrum(0.5, 5))), 1.5, 9, 1e-14)
 
 
+@pytest.mark.slow
 def test_a_graph_with_hubs():
     graph = networkx.barabasi_albert_graph(5000, 3, seed=0)
     matrix = networkx.to_scipy_sparse_array(graph, dtype=float)

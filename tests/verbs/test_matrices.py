@@ -62,13 +62,8 @@ def test_every_matrix_with_every_function():
                 assert np.all(np.exp(logs) >= exact - noise), (name, f)
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        quick_if(name == "lund_a", name)
-        for name in ("gr_30_30", "lund_a", "nos4_converted", "bcsstk03")
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["gr_30_30", "lund_a", "nos4_converted", "bcsstk03"])
 def test_as_band_matrices(name):
     matrix = suitesparse(name)
     A, dense = jd.Banded.from_matrix(matrix).with_spectrum(), matrix.toarray()

@@ -9,7 +9,7 @@ from jax import Array
 from jaxdecay._tracing import all_ok, compiled, frozen, poison
 from jaxdecay._types import Flag, Pairs
 from jaxdecay.factor.assembly import assembled, assembly_error
-from jaxdecay.factor.stored import StoredSolver, Triangle
+from jaxdecay.factor.stored import StoredSolver, TriangularFactor
 from jaxdecay.factor.traced import for_factoring
 from jaxdecay.operators import Matrix, Operator
 from jaxdecay.operators.claims import Claim
@@ -92,7 +92,7 @@ def _is_whole(claim: Claim) -> Flag:
 
 
 @compiled("count")
-def _draws(key: Array, A: Matrix, triangle: Triangle, ok: Flag, count: int) -> Array:
+def _draws(key: Array, A: Matrix, triangle: TriangularFactor, ok: Flag, count: int) -> Array:
     matrix, position = for_factoring(A)
     noise = jax.random.normal(key, (A.shape[0], count), A.dtype)
     block = triangle.draw(matrix, noise)

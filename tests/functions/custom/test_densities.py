@@ -50,6 +50,7 @@ def test_the_cures_for_a_tail_and_a_spike():
             assert support[0] == 0 and "exact support" in str(error)
 
 
+@pytest.mark.slow
 def test_a_density_under_an_imaginary_shift():
     f = fn.laplace_stieltjes(lambda t: t).shift(100j)
     check_column(f, lambda x: (x + 100j) ** -2, 1e-6, degree=31)
