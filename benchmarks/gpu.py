@@ -153,7 +153,7 @@ def programs(dtype: type) -> Iterator[Program]:
     def sampled(A: jd.Operator, **options: float) -> jax.Array:
         return jd.trace(fn.log(), A, key=jax.random.key(0), **options).value
 
-    yield Program("a stencil's surface, 1024²", surface, plate.with_spectrum(1, 9), 1000)
+    yield Program("a stencil's surface, 1024²", surface, plate.with_spectrum(1, 9), 1500)
     yield Program("its radii", lambda A: jd.radius(heat, A, 1e-6), plate.with_spectrum(1, 9))
     yield Program("from_matvec and congruence", lambda k: plate.congruence(probed(k)), field, 200)
     yield Program("kron, of graphs", lambda A: jd.kron(A, chain(8)), mesh, 20)

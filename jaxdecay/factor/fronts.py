@@ -133,7 +133,8 @@ class Fronts(Factors):
             sums = moduli.mT @ (rounding * moduli.sum(axis=2, keepdims=True))
             sums += self.tree.from_children(k, passed)
             rows.append(sums[:, :own])
-            passed = sums[:, own:]
+            # Fused into one GPU kernel, these gathers from children would multiply at each level.
+            passed = lax.optimization_barrier(sums[:, own:])
         return self.tree.by_node(rows)[:, 0]
 
     def divide(self, b: Array) -> Array:
