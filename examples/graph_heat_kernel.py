@@ -30,7 +30,7 @@ points = np.array([graph.nodes[node]["pos"] for node in graph])
 source = np.linalg.norm(points - 0.5, axis=1).argmin()
 panels = {
     "Bounds, with no kernel computed": jd.bound_surface(f, L, source),
-    "The sparse kernel": matrix[source].toarray(),
+    "The sparse kernel": matrix[[source]].toarray()[0],
 }
 figure, axes = plt.subplots(1, 2, figsize=(11, 4.8), layout="constrained")
 for ax, (title, values) in zip(axes, panels.items(), strict=True):
