@@ -184,6 +184,8 @@ def call_primitive(name: str, jvp: Callable, transpose: Callable, batch: Callabl
     primitive = Primitive(name)
     primitive.multiple_results = True
     primitive.def_impl(_run)
+    # JAX 0.12 expands its high-level primitives just before it runs or lowers a program.
+    primitive.to_lojax = _run  # type: ignore[method-assign]
     primitive.def_abstract_eval(lambda *_, program, **__: program.out_avals)
     mlir.register_lowering(primitive, mlir.lower_fun(_run))
     ad.primitive_jvps[primitive] = jvp
