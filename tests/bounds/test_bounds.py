@@ -67,6 +67,7 @@ def test_krylov_at_listed_entries_of_a_complex_matrix():
     assert np.all((ratio >= 1) & (ratio <= 1 + 1e-8))
 
 
+@pytest.mark.slow
 def test_far_and_ill_conditioned():
     distances, lo = np.array([0, 1, 1000, 30_000]), 2.0**-25  # the condition number is 1.3e8
 

@@ -74,6 +74,7 @@ def test_lanczos_is_exact_on_two_eigenvalues():
     assert_covered(result, v / diagonal, 1e-6)
 
 
+@pytest.mark.slow
 def test_kronecker_sums_work_from_the_factors():
     factors = random_band(0, 40, 1, True) + 900 * np.eye(40), random_graph(1, 17) - 900 * np.eye(17)
     A, dense = (
@@ -109,6 +110,7 @@ def test_the_error_counts_the_rounding_of_an_imaginary_shift():
     assert_covered(result, phase * scipy.linalg.expm(0.3 * T_DENSE)[100], 1e-4)
 
 
+@pytest.mark.slow
 def test_the_root_of_a_singular_laplacian():
     exact = dense_function(lambda x: np.sqrt(np.where(x < 1e-12, 0, x)), path_laplacian(200))[100]
     assert_covered(jd.column(fn.power(0.5), L, 100), exact, 1e-5)
@@ -146,6 +148,7 @@ def test_derivatives_through_eigenvectors():
     np.testing.assert_allclose(ours, [first, -2 * inverse @ change @ first], rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_gradient_on_a_kronecker_sum_of_equal_factors():
     matrix, change = toeplitz([4.0, -1.0], 8), random_band(0, 8, 1, True)
     M, E = jd.Banded.from_matrix(matrix + 0j), jd.Banded.from_matrix(change)
@@ -160,6 +163,7 @@ def test_gradient_on_a_kronecker_sum_of_equal_factors():
     np.testing.assert_allclose(ours, [slope[:, 27], -A @ value[:, 27]], atol=1e-13)
 
 
+@pytest.mark.slow
 def test_derivatives_in_a_functions_parameters():
     matrix, v = random_band(0, 24, 2, True), np.ones(24)
     A = jd.Banded.from_matrix(matrix).with_spectrum()

@@ -98,6 +98,7 @@ BUMPS = {  # each with its area
 }
 
 
+@pytest.mark.slow
 def test_spikes_and_dips_of_any_shape_are_counted_or_refused():
     @jax.jit
     def value(centre, width, heights):
