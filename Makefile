@@ -23,10 +23,10 @@ demo: $(READY)
 	$(BIN)/python examples/quickstart.py $(MATRIX)
 
 test: $(READY)
-	$(BIN)/python -m pytest -q -n 2 --slow-slice $(SLICE)
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal --slow-slice $(SLICE)
 
 test-full: $(READY)
-	$(BIN)/python -m pytest -q -n 2 -m ""
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m ""
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -35,7 +35,7 @@ from jax.interpreters import mlir
 
 import jaxdecay as jd
 
-SLICES = 120  # `make test` runs one of so many slices of the slow tests
+SLICES = 240  # `make test` runs one of so many slices of the slow tests
 MOST_MAPS = 0.2  # of the limit; a worker that kept more compiled programs would grow past 5 GB
 
 jax.config.update("jax_enable_x64", True)

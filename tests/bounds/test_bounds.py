@@ -57,6 +57,7 @@ def test_krylov_is_within_a_percent_on_the_papers_kronecker_sums(column):
     assert np.all((ratio >= 1) & (ratio <= 1.01))
 
 
+@pytest.mark.slow
 def test_krylov_at_listed_entries_of_a_complex_matrix():
     matrix, rows = random_band(0, 12, 2, True), np.arange(12)[:, None]
     exact = np.abs(scipy.linalg.expm(-(0.5 + 1j) * matrix))[:, [2, 9]]

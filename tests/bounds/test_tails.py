@@ -177,6 +177,7 @@ def test_tails_and_radii_under_every_transformation(x64):
     assert tuple(found[:, 0]) == plain and (found[:, 1] == -1).all()
 
 
+@pytest.mark.slow
 def test_a_polynomial_has_no_tail_past_its_reach():
     T = jd.Banded.toeplitz([4.0, -1.0], 30)
     assert jd.tail_bound(fn.power(2), T, 2) == 0

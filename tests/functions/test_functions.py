@@ -124,6 +124,7 @@ def test_an_own_cauchy_density_on_a_band_that_varies():
     np.testing.assert_allclose(*logs, rtol=0, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_density_may_close_over_traced_parameters():
     def log_bound(c):  # c/x; a NaN density at c < 0
         f = fn.laplace_stieltjes(lambda t: jnp.sqrt(c) ** 2 + 0 * t)

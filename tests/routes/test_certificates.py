@@ -18,6 +18,7 @@ from jaxdecay.routes.polynomial.series import expand
 T32 = jd.Banded.from_matrix(DENSE.astype(np.float32)).with_spectrum(2, 6)
 
 
+@pytest.mark.slow
 def test_lanczos_sees_a_pole_between_its_ritz_values():
     for z in (EIGENVALUES[70] + 1e-6j, EIGENVALUES[3] + 1e-3j):
         check_column(fn.resolvent(z), lambda x, z=z: 1 / (x - z), 2e6, degree=30, method="lanczos")
@@ -55,6 +56,7 @@ def test_an_exponent_is_not_rounded_to_a_whole_number(x64):
         assert 8.6e-10 <= jd.bound(fn.power(2 + 1e-8), T32, 103, 100, method="demko") <= 1e-6
 
 
+@pytest.mark.slow
 def test_a_convolution_keeps_its_tails():
     def bound(f):
         return jd.bound(f, T, 101, 100, method="hopping")

@@ -68,6 +68,7 @@ def test_a_degree_past_the_size_is_exact(n):
     assert_covered(jd.column(fn.inverse(), A, -1, degree=30), np.linalg.inv(matrix)[-1], 1e-10)
 
 
+@pytest.mark.slow
 def test_lanczos_is_exact_on_two_eigenvalues():
     diagonal, v = np.tile([1.0, 1e4], 20), np.arange(40.0)
     result = jd.apply(fn.inverse(), jd.Banded(diagonal[None]), v, degree=20, method="lanczos")

@@ -153,6 +153,7 @@ def test_variances_on_a_nearly_singular_grid():
         assert abs(value[0] - 74075.6) <= 0.1 and error <= 1e-4 * value.max()
 
 
+@pytest.mark.slow
 def test_rtol_follows_the_size_of_the_result():
     matrix = toeplitz([4.0, -1.0], 200)
     T, exact = jd.Banded.from_matrix(matrix), scipy.linalg.expm(-4 * matrix)

@@ -18,6 +18,7 @@ def load(name):
     return scipy.sparse.csr_array(suitesparse(f"applications/{name}"), dtype=float)
 
 
+@pytest.mark.slow
 def test_the_inverse_root_of_an_overlap_matrix():
     S = load("alkane_overlap")
     exact = dense_function(lambda x: x**-0.5, S.toarray())
