@@ -149,7 +149,6 @@ def test_a_derivative_is_wider_than_a_diagonal_value(kind):
 
 
 @pytest.mark.parametrize("norm", [2, "max"])
-@pytest.mark.slow
 def test_rtol_follows_the_size_of_the_result(norm):
     matrix = MATRICES["narrow"][1]
     exact = dense_function(lambda x: np.exp(9 * x), matrix)
