@@ -17,7 +17,6 @@ from jaxdecay._numerics import (
     log_sum_exp,
     max_or_nan,
 )
-from jaxdecay._tracing import detached
 from jaxdecay.quadrature.integrands import (
     ADAPTIVE_TOLERANCE,
     QUADRATURE_MARGIN,
@@ -36,12 +35,11 @@ from jaxdecay.quadrature.integrands import (
 from jaxdecay.quadrature.measures import Atoms, Density, Mixture, rests_on_guess
 from jaxdecay.quadrature.nodes import Pole, Time, ellipse_angle, real_pole
 from jaxdecay.quadrature.rules import (
-    ZOOM_POINTS,
     NodeLattice,
     Span,
     adaptive,
     find_bump,
-    narrow,
+    find_bump_lazily,
     trapezoid,
     whole_numbers,
 )
@@ -134,8 +132,8 @@ def coarse_integral(
         time, log_norm = density_terms(density, w, lo, hi)
         return round_up(density.log_measure(w)[0], log_norm, kernel(time))
 
-    core = jnp.stack(whole_numbers(laplace_core(density, lo, hi, distance)))
-    left, right = detached(lambda: narrow(log_integrand, core, ZOOM_POINTS))
+    core = laplace_core(density, lo, hi, distance)
+    left, right = find_bump_lazily(log_integrand, core, LAPLACE_ZOOMS)
     rule = trapezoid(NodeLattice((left, right), COARSE_STEPS, COARSE_TAIL_STEPS))
     values = log_integrand(rule.nodes)
     total = rule.log_total(values)

@@ -123,6 +123,26 @@ def find_bump(log_integrand: LogIntegrand, core: Span, zooms: int) -> Span:
     return left, right
 
 
+def find_bump_lazily(log_integrand: LogIntegrand, core: Span, zooms: int) -> Span:
+    """Do the same, but zoom again only while the bump holds fewer than three samples."""
+
+    def is_too_thin(state: tuple[Array, Array, Array]) -> Array:
+        done, spacing, span = state
+        return (done < zooms) & (span[1] - span[0] < 3.5 * spacing)
+
+    def zoom(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        done, _, span = state
+        spacing = (span[1] - span[0]) / (ZOOM_POINTS - 1)
+        return done + 1, spacing, narrow(log_integrand, span, ZOOM_POINTS)
+
+    def search() -> Array:
+        start = jnp.stack(whole_numbers(core))
+        return lax.while_loop(is_too_thin, zoom, (jnp.int32(0), start[1] - start[0], start))[2]
+
+    left, right = detached(search)
+    return left, right
+
+
 def trapezoid(lattice: NodeLattice) -> Rule:
     """The trapezoidal rule. Its error falls exponentially, or like step² if there is a kink."""
     k = lattice.indices

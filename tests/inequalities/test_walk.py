@@ -19,6 +19,7 @@ from oracles import Precise, quick_if, random_band
 import jaxdecay as jd
 from jaxdecay import _elementary as elementary
 from jaxdecay import functions as fn
+from jaxdecay.bounds import entries
 from jaxdecay.inequalities import walk
 
 PRECISIONS = [pytest.param(np.float64, id="float64"), pytest.param(np.float32, id="float32")]
@@ -244,3 +245,31 @@ def test_a_batch_of_single_entries_is_as_tight_as_the_surface(dtype):
         values = (1 + t * (waves[:, None] + waves / 10)) ** -0.5
         exact = modes[i] * modes[32] @ values @ (modes[j] * modes[32])
         assert 1 <= np.exp(log) / exact <= 1.3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", PRECISIONS)
+def test_far_entries_of_a_batch_need_only_the_walk(dtype, monkeypatch):
+    """Their integrands have thin peaks. One that is not resolved would slow the whole batch."""
+    offsets = np.array([0, 3, 30, 275, 375, 1000, 3001])
+    masses = (2.0 ** np.linspace(-6, 3, 19) * 1024).round().astype(dtype) / 1024
+
+    def log_bounds(mass):
+        chain = jd.Banded.toeplitz([2 + mass, -1.0], n=10_001)
+        return jd.log_bound(fn.power(-0.5), chain, 3000, 3000 + offsets)
+
+    # No other test has seven entries of this kind, so none meets the program that this leaves.
+    monkeypatch.setattr(entries, "log_bounds", lambda *_: jnp.full(7, jnp.nan, dtype))
+    with jax.enable_x64(dtype == np.float64):
+        logs = np.asarray(jax.jit(jax.vmap(log_bounds))(masses))
+
+    def log_entry(mass, offset):
+        """Legendre's Q_(offset − 1/2) over π, since the chain's ends are too far to matter."""
+        rate = mp.acosh(1 + mp.mpf(mass) / 2)
+        series = mp.hyp2f1(0.5, offset + 0.5, offset + 1, mp.exp(-2 * rate))
+        return float(mp.log(series * mp.beta(offset + 0.5, 0.5) / mp.pi) - (offset + 0.5) * rate)
+
+    excess = logs - [[log_entry(float(mass), int(d)) for d in offsets] for mass in masses]
+    assert excess.min() >= 0
+    rounding = 100 * np.finfo(dtype).eps * (offsets + abs(logs))
+    assert np.all((excess <= 0.01 + rounding)[:, 2:])
