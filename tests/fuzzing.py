@@ -340,7 +340,8 @@ def random_operator(rng, structure, positive, x64, variety, may_edit=True):
         )
         A = jax.device_put(A)
     elif may_edit and edit == 1:
-        other = operator(problem(structure, "narrow", 0, x64)[0], scale).with_spectrum()
+        narrow = [(np.eye(len(m)) + (m != 0) / 256).astype(m.dtype) for m in factors]
+        other = operator(narrow, scale).with_spectrum()
         A = eqx.tree_at(entry_leaves, other, entry_leaves(A))
     return A, precise, scale
 
