@@ -155,6 +155,10 @@ class Banded(Matrix):
         return (self.bands.shape[-1],)
 
     @property
+    def _batch_shape(self) -> tuple[int, ...]:
+        return self.bands.shape[:-2]
+
+    @property
     def dtype(self) -> jnp.dtype:
         return self.bands.dtype
 

@@ -91,6 +91,11 @@ class Operator(Module):
         return n, n
 
     @property
+    def _batch_shape(self) -> tuple[int, ...]:
+        """The leading axes of a stack of operators, such as `vmap` returns."""
+        return ()
+
+    @property
     def _is_hermitian(self) -> bool:
         """By its kind, whatever the values."""
         return True
@@ -107,6 +112,7 @@ class Operator(Module):
 
     def __rmatmul__(self, v: Numbers) -> Array:
         """The product of a vector of shape `(n,)`, or a block of shape `(k, n)`, with A."""
+        self._check_single()
         v = as_inexact(v, "v")
         n = self.shape[0]
         if v.ndim not in (1, 2) or v.shape[-1] != n:
@@ -278,6 +284,7 @@ class Operator(Module):
         """
         self._check_usable("with_spectrum")
         if lo is None and hi is None:
+            self._check_single()
             others = {name: self._claims.get(name) for name in ("gap", "null", "cholesky")}
             return type(self)._certify(self)._carrying(**others)
         if lo is None or hi is None:
@@ -369,6 +376,7 @@ class Operator(Module):
             131.770294
         """
         self._check_usable("with_cholesky")
+        self._check_single()
         return self._carrying(cholesky=type(self)._factored(self))
 
     def __repr__(self) -> str:
@@ -421,6 +429,13 @@ class Operator(Module):
         if not self._is_hermitian:
             raise refusal_without_symmetry(call)
 
+    def _check_single(self) -> None:
+        if self._batch_shape:
+            raise ValueError(
+                f"This is a batch of operators, of shape {self._batch_shape}, but the call takes "
+                "one. Wrap it in jax.vmap, as in jax.vmap(lambda A: jd.bound(f, A, i, j))(batch)."
+            )
+
     def _transposed(self) -> Self:
         return jax.tree.map(jnp.conj, self._bare())
 
@@ -440,6 +455,7 @@ class Operator(Module):
         )
 
     def _as_operand(self, v: Numbers) -> Array:
+        self._check_single()
         v = as_inexact(v, "v")
         if v.ndim not in (1, 2) or v.shape[0] != self.shape[0]:
             n = self.shape[0]

@@ -63,6 +63,10 @@ class KroneckerSum(Operator):
         return tuple(factor.grid[0] for factor in self.factors)
 
     @property
+    def _batch_shape(self) -> tuple[int, ...]:
+        return max(factor._batch_shape for factor in self.factors)
+
+    @property
     def dtype(self) -> jnp.dtype:
         return np.result_type(*(factor.dtype for factor in self.factors))
 

@@ -84,6 +84,10 @@ class NonHermitian(Operator):
         return (self._graph.n,)
 
     @property
+    def _batch_shape(self) -> tuple[int, ...]:
+        return self._main.shape[:-1]
+
+    @property
     def dtype(self) -> jnp.dtype:
         return self._main.dtype
 

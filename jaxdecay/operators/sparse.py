@@ -84,6 +84,10 @@ class Sparse(Matrix):
         return (self._graph.n,)
 
     @property
+    def _batch_shape(self) -> tuple[int, ...]:
+        return self._main.shape[:-1]
+
+    @property
     def dtype(self) -> jnp.dtype:
         return self._lower.dtype
 
@@ -184,10 +188,16 @@ def _reordered(
     return main[order], xp.where(stays, lower, lower.conj())
 
 
-def as_given_operator(matrix: MatrixLike) -> Operator:
-    """Return an operator as it is, and any other matrix through `Sparse.from_matrix`."""
+def _as_operator_or_batch(matrix: MatrixLike) -> Operator:
     operator = matrix if isinstance(matrix, Operator) else Sparse.from_matrix(matrix)
     check_precision(operator.dtype, "The operator")
+    return operator
+
+
+def as_given_operator(matrix: MatrixLike) -> Operator:
+    """Return an operator as it is, and any other matrix through `Sparse.from_matrix`."""
+    operator = _as_operator_or_batch(matrix)
+    operator._check_single()
     return operator
 
 
@@ -210,7 +220,7 @@ def as_summand(first: Operator, other: object, sign: int) -> Operator:
             "A number cannot be added to an operator. For A + cI write "
             "A + Banded([c * jnp.ones(n)]), or shift the function: f.shift(c)."
         )
-    second = as_given_operator(other) if sign > 0 else -as_given_operator(other)
+    second = _as_operator_or_batch(other) if sign > 0 else -_as_operator_or_batch(other)
     if first.shape != second.shape:
         raise ValueError(f"The shapes {first.shape} and {second.shape} differ; make them equal.")
     return second

@@ -176,6 +176,10 @@ class Stencil(Operator):
         return self._lattice.grid
 
     @property
+    def _batch_shape(self) -> tuple[int, ...]:
+        return self._centre.shape[: -len(self.grid)]
+
+    @property
     def periodic(self) -> tuple[bool, ...]:
         """These are the flags of the axes that wrap around."""
         return self._lattice.periodic

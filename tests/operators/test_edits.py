@@ -62,3 +62,36 @@ def test_an_edit_voids_a_gap():
     with pytest.raises(ValueError, match="nearest eigenvalues"):
         jd.trace(fn.step(1.5), jax.tree.map(lambda leaf: leaf / 2, H))
     assert "gap" not in repr(H + H) and "gap" in repr(H.with_spectrum())
+
+
+CHAIN = jd.Banded.toeplitz([4.0, -1.0], n=4)
+KINDS = {
+    "band": CHAIN,
+    "graph": jd.Sparse.from_matrix(CHAIN),
+    "sum": jd.KroneckerSum(CHAIN, CHAIN),
+    "stencil": jd.Stencil({(0, 0): 5.0, (1, 0): -1.0, (0, 1): -1.0}, (4, 4)),
+    "not Hermitian": jd.NonHermitian(np.triu(np.ones((4, 4)))),
+}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_batch_without_vmap_is_refused_with_its_cure(kind):
+    single, heat = KINDS[kind], fn.exp(-1.0)
+    batch = jax.tree.map(lambda leaf: np.stack([leaf, 2 * leaf, 3 * leaf]), single)
+    ones = np.ones(single.shape[0])
+    calls = [
+        lambda B: jd.bound(heat, B, 0, 3),
+        lambda B: jd.radius(heat, B, 1e-3),
+        lambda B: jd.apply(heat, B, ones),
+        lambda B: jd.trace(heat, B),
+        jd.spectrum,
+        lambda B: B @ ones,
+        lambda B: ones @ B,
+    ]
+    if kind != "not Hermitian":
+        calls += [jd.Operator.with_spectrum, jd.Operator.with_cholesky]
+    for call in calls:
+        with pytest.raises(ValueError, match=r"batch of operators, of shape \(3,\).*jax.vmap"):
+            call(batch)
+    products = jax.vmap(lambda B: B @ ones)(batch)
+    np.testing.assert_allclose(products, np.outer([1, 2, 3], single.to_scipy() @ ones))
