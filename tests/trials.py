@@ -36,7 +36,9 @@ class Trial:
     def __init__(self, rng, shape, structure, x64, setting, mode="plain"):
         self.run = functools.partial(run, mode)
         self.method = self.degree = setting
-        self.rng, positive = rng, needs_positive(shape)
+        # 1/x is a mixture of exponentials only for x > 0.
+        positive = needs_positive(shape) or (shape == "inverse" and setting in ("walk", "agmon"))
+        self.rng = rng
         # Under tracing, an edit that voids an attached interval gives NaN.
         self.A, self.precise, scale = random_operator(
             rng, structure, positive, x64, VARIETY, may_edit=mode == "plain"

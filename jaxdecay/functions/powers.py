@@ -267,7 +267,8 @@ def inverse() -> Function:
     """Return the function 1/x.
 
     Returns:
-        A `Function`, for a matrix that is definite, or whose spectrum has a gap at 0.
+        A `Function`, for a matrix that is definite, or whose spectrum has a gap at 0. For a
+        negative definite A, the bounds on −A are much tighter, and hold for A too.
 
     Examples:
         >>> float(fn.inverse()(4.0))
@@ -283,7 +284,8 @@ def resolvent(z: ArrayLike) -> Function:
         z: The pole: one real or complex number, which may be traced.
 
     Returns:
-        A `Function`, for a spectrum that is clear of `z`.
+        A `Function`, for a spectrum that is clear of `z`. For a real z above the spectrum, the
+        bounds on `resolvent(-z)` of −A are much tighter, and hold for A too.
 
     Raises:
         ValueError: If a parameter is not one number.
