@@ -120,7 +120,7 @@ def sample() -> Iterator[Row]:
     splu = timed(scipy.sparse.linalg.splu, Q)
     agree(jnp.sum(ours.value.value**2), z @ splu.value.solve(z), rtol=1e-7)
     work = "Q^(−1/2) z to rtol 1e-8, lucas_houses_delaunay + 0.0001 I"
-    yield beside(work, ours, "one splu", splu.warm, "a Cholesky factor samples more cheaply")
+    yield beside(work, ours, "one splu", splu.warm, "`sample` draws far more cheaply")
 
 
 def mesh_spectrum() -> Iterator[Row]:
