@@ -268,7 +268,7 @@ def inverse() -> Function:
 
     Returns:
         A `Function`, for a matrix that is definite, or whose spectrum has a gap at 0. For a
-        negative definite A, the bounds on −A are much tighter, and hold for A too.
+        negative definite A, the bounds on −A can be much tighter, and hold for A too.
 
     Examples:
         >>> float(fn.inverse()(4.0))
@@ -285,7 +285,7 @@ def resolvent(z: ArrayLike) -> Function:
 
     Returns:
         A `Function`, for a spectrum that is clear of `z`. For a real z above the spectrum, the
-        bounds on `resolvent(-z)` of −A are much tighter, and hold for A too.
+        bounds on `resolvent(-z)` of −A can be much tighter, and hold for A too.
 
     Raises:
         ValueError: If a parameter is not one number.

@@ -189,6 +189,7 @@ def _reordered(
 
 
 def _as_operator_or_batch(matrix: MatrixLike) -> Operator:
+    """Convert a matrix, and let a batch of operators pass, since batches of graphs can be added."""
     operator = matrix if isinstance(matrix, Operator) else Sparse.from_matrix(matrix)
     check_precision(operator.dtype, "The operator")
     return operator

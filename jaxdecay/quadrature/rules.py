@@ -26,6 +26,7 @@ TAIL_STEPS = 36
 TAIL_GROWTH = 2.5  # steps over which the spacing of a tail grows e-fold
 NEWTON_STEPS = 3
 ZOOM_POINTS = 24
+THIN_SPAN = 3.5  # spacings; `narrow` returns k + 1 of them around a bump of k samples
 NEGLIGIBLE = -13.0  # log of the share below which an end node shows convergence
 ADAPTIVE_STEPS = 176
 REFINEMENTS = 260
@@ -124,11 +125,15 @@ def find_bump(log_integrand: LogIntegrand, core: Span, zooms: int) -> Span:
 
 
 def find_bump_lazily(log_integrand: LogIntegrand, core: Span, zooms: int) -> Span:
-    """Do the same, but zoom again only while the bump holds fewer than three samples."""
+    """Return where in `core` the integrand is near its peak, after at most so many zooms.
+
+    It zooms again only while the bump holds fewer than three samples. So the span is rougher than
+    that of `find_bump`, and a wide bump costs one zoom.
+    """
 
     def is_too_thin(state: tuple[Array, Array, Array]) -> Array:
         done, spacing, span = state
-        return (done < zooms) & (span[1] - span[0] < 3.5 * spacing)
+        return (done < zooms) & (span[1] - span[0] < THIN_SPAN * spacing)
 
     def zoom(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         done, _, span = state
