@@ -1,8 +1,6 @@
-"""The library leaves its caller's process alive, and its signals alone."""
+"""The library leaves its caller's process alive."""
 
-import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -44,10 +42,3 @@ def test_memory_maps_level_off(name, monkeypatch):
     monkeypatch.setattr(_programs, "OWN_SHARE", second + 2 * step)
     monkeypatch.setattr(_programs, "LEAST_GROWTH", step)
     assert max(map(share_after, range(2, 9))) < second + 4 * step
-
-
-@pytest.mark.slow
-def test_ordering_a_mesh_leaves_signals_to_the_caller():
-    program = Path(__file__).parent / "programs" / "signals.py"
-    run = subprocess.run([sys.executable, program], capture_output=True, text=True, timeout=120)
-    assert run.returncode == 0, run.stderr

@@ -1,40 +1,36 @@
-"""Halving a graph again and again, so that few edges join the halves. Any halving is valid.
+"""Halving a graph again and again, so that few nodes separate the halves. Any halving is valid.
 
-METIS finds the best cuts. It traps signals while it runs and does not restore their handlers
-faithfully, so it gets a process of its own. Without it, breadth-first search makes the cuts.
+This is spectral bisection. The lowest modes of a graph's Laplacian vary slowly along its edges, so
+few edges cross the median of one. All the parts of a round are cut at once.
 """
 
-import importlib.util
-import io
-import os
-import subprocess
-import sys
+import itertools
 
 import numpy as np
 import scipy.sparse
 from scipy.sparse import csgraph
+from scipy.sparse.linalg import splu
 
 DENSE_ROW = 10  # a row with this many times √n entries is left out of the search for an order
-LEAST_FOR_METIS = 512  # rows; a smaller graph does not repay the start of a process
-METIS_PROGRAM = """
-import io, sys
-import numpy as np, pymetis
-given = np.load(io.BytesIO(sys.stdin.buffer.read()))
-lists = (given[name].astype(pymetis.zero_copy_dtype()) for name in ("starts", "neighbours"))
-found = pymetis.part_graph(int(given["count"]), pymetis.CSRAdjacency(*lists), recursive=True)
-sys.stdout.buffer.write(np.asarray(found.vertex_part, np.int64).tobytes())
-"""
+MODES = 3  # a cube has three lowest modes, and its best cuts are mixtures of them
+INVERSE_ITERATIONS = 3
+SHIFT = 1e-8  # makes a Laplacian regular
+MOST_FACTORED = 256  # nodes in a component; a larger one is coarsened first
+SWEEPS = 10  # in one smoothing
+STRAIGHTENINGS = 4  # of each cut
+# The 13 directions from the centre of a cube to its faces, edges and corners.
+MIXTURES = np.array([x for x in itertools.product((-1, 0, 1), repeat=MODES) if x > (0,) * MODES])
 
 
 def halved(edges: scipy.sparse.csr_array, leaf: int) -> np.ndarray:
     """Return each node's part, of up to about `leaf` nodes. Its bits give its side of each cut.
 
-    Only large components are searched for cuts. The nodes of small ones, and the hubs, fill the
-    places that remain; METIS takes quadratic time over either.
+    Only large components are searched for cuts. The nodes of small ones need none, and a hub would
+    draw all its neighbours together. So they fill the places that remain.
     """
     n = edges.shape[0]
     ordinary = np.flatnonzero(~is_dense_row(edges))
-    labels = csgraph.connected_components(edges[ordinary][:, ordinary], directed=False)[1]
+    labels = _components(edges[ordinary][:, ordinary])
     components = np.full(n, n)
     components[ordinary] = labels
     core = ordinary[np.bincount(labels)[labels] > leaf]
@@ -61,51 +57,117 @@ def is_dense_row(edges: scipy.sparse.csr_array) -> np.ndarray:
 
 
 def _bisected(edges: scipy.sparse.csr_array, depth: int) -> np.ndarray:
-    found = _by_metis(edges, depth) if edges.shape[0] >= LEAST_FOR_METIS else None
-    return _breadth_first(edges, depth) if found is None else found
-
-
-def _by_metis(edges: scipy.sparse.csr_array, depth: int) -> np.ndarray | None:
-    """Return the parts, or None if pymetis is not installed,
-    or no Python process can be started.
-    """
-    is_bundled = getattr(sys, "frozen", False)  # its executable is the application, not Python
-    if is_bundled or not sys.executable or importlib.util.find_spec("pymetis") is None:
-        return None
-    request = io.BytesIO()
-    np.savez(request, starts=edges.indptr, neighbours=edges.indices, count=2**depth)
-    try:
-        answer = subprocess.run(
-            [sys.executable, "-P", "-c", METIS_PROGRAM],
-            input=request.getvalue(),
-            env=os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))},
-            capture_output=True,
-            check=True,
-        ).stdout
-    except (OSError, subprocess.CalledProcessError):
-        return None
-    is_whole = len(answer) == edges.shape[0] * np.dtype(np.int64).itemsize
-    return np.frombuffer(answer, np.int64) if is_whole else None
-
-
-def _breadth_first(edges: scipy.sparse.csr_array, depth: int) -> np.ndarray:
-    """Cut each part at the median distance from a node on its rim; all parts of a round at once."""
-    n = edges.shape[0]
+    """Halve every part `depth` times, each time in the graph without the edges that are cut."""
+    rng = np.random.default_rng(0)
     rows, columns = edges.nonzero()
-    parts = np.zeros(n, np.int64)
+    parts = np.zeros(edges.shape[0], np.int64)
     for _ in range(depth):
         inside = parts[rows] == parts[columns]
         rows, columns = rows[inside], columns[inside]
-        graph = scipy.sparse.csr_array((np.ones(rows.size), (rows, columns)), (n, n))
-        components = csgraph.connected_components(graph, directed=False)[1]
-        distances = np.zeros(n)
-        for _ in range(2):  # the node farthest from any other lies on the rim
-            order = np.lexsort((-distances, components))
-            farthest = order[np.unique(components[order], return_index=True)[1]]
-            distances = csgraph.dijkstra(graph, indices=farthest, min_only=True)
-        order = np.lexsort((distances, components, parts))
-        sizes = np.bincount(parts)
-        ranks = np.empty(n, np.int64)
-        ranks[order] = np.arange(n) - np.repeat(np.cumsum(sizes) - sizes, sizes)
-        parts = 2 * parts + (2 * ranks >= sizes[parts])
+        graph = scipy.sparse.csr_array((np.ones(rows.size), (rows, columns)), edges.shape)
+        parts = 2 * parts + _sides(graph, parts, rng)
     return parts
+
+
+def _sides(
+    graph: scipy.sparse.csr_array, parts: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Return which nodes lie in the upper half of their part. No edge joins two parts."""
+    n = parts.size
+    components = _components(graph)
+    # A part's components are lined up one after another, so that at most one of them is cut.
+    places = np.unique(parts * n + components, return_inverse=True)[1]
+    sizes = np.bincount(parts)
+    ranks = np.arange(n) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+    is_late = 2 * ranks >= np.repeat(sizes, sizes)
+
+    def above_median(values: np.ndarray) -> np.ndarray:
+        keys = 4 * places + np.arctan(values)  # by place, then value; faster than a lexsort
+        side = np.empty(n, bool)
+        side[np.argsort(keys, kind="stable")] = is_late
+        return side
+
+    def separator_sizes(side: np.ndarray) -> np.ndarray:
+        """The nodes along a cut, on either side of it, make a separator."""
+        return np.minimum(*(np.bincount(parts, x & (graph @ ~x > 0)) for x in (side, ~side)))
+
+    def best(sides: list[np.ndarray]) -> np.ndarray:
+        choices = np.argmin([separator_sizes(side) for side in sides], axis=0)
+        return np.choose(choices[parts], sides)
+
+    modes = _lowest_modes(graph, np.ones(n), components, rng)
+    sides = [best([above_median(modes @ mixture) for mixture in MIXTURES])]
+    for _ in range(STRAIGHTENINGS):  # a cut that is blurred and drawn again loses its bends
+        sides.append(above_median(_smoothed(graph, sides[-1])))
+    return best(sides)
+
+
+def _lowest_modes(
+    graph: scipy.sparse.csr_array,
+    masses: np.ndarray,
+    components: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Return roughly the lowest modes of each component, after the constant one.
+
+    A small component gets them by inverse iteration. A large one takes those of a coarser graph,
+    and smooths them. So the work is nearly linear, even in a graph whose factor is full.
+    """
+    is_large = np.bincount(components)[components] > MOST_FACTORED
+    if is_large.any():
+        groups = _groups(graph, masses, is_large, rng)
+        merge = scipy.sparse.csr_array((np.ones(groups.size), (groups, np.arange(groups.size))))
+        coarse = merge @ graph @ merge.T
+        coarse -= scipy.sparse.diags_array(coarse.diagonal())
+        modes = _lowest_modes(coarse, merge @ masses, _components(coarse), rng)
+        return _smoothed(graph, modes[groups])
+    laplacian = scipy.sparse.diags_array(graph.sum(axis=1) + SHIFT * masses) - graph
+    factors = splu(laplacian.tocsc(), permc_spec="MMD_AT_PLUS_A", options={"SymmetricMode": True})
+    modes = rng.standard_normal((masses.size, MODES))
+    for _ in range(INVERSE_ITERATIONS):
+        modes = factors.solve(masses[:, None] * _orthonormal(modes, masses, components))
+    return _orthonormal(modes, masses, components)
+
+
+def _groups(
+    graph: scipy.sparse.csr_array, masses: np.ndarray, merges: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Return each node's group. One that `merges` joins the neighbour that pulls it hardest.
+
+    So those nodes are at least halved in number. A light neighbour pulls harder, which keeps the
+    groups alike in mass.
+    """
+    rows, columns = graph.tocoo().coords
+    pulls = graph.data / masses[columns] * rng.uniform(1, 2, rows.size)
+    hardest = np.zeros(masses.size)
+    np.maximum.at(hardest, rows, pulls)
+    chosen = merges[rows] & (pulls == hardest[rows])
+    links = pulls[chosen], (rows[chosen], columns[chosen])
+    return _components(scipy.sparse.csr_array(links, graph.shape))
+
+
+def _smoothed(graph: scipy.sparse.csr_array, values: np.ndarray) -> np.ndarray:
+    """Move each node's values towards the mean of its neighbours', by damped Jacobi sweeps."""
+    means = scipy.sparse.diags_array(1 / np.maximum(graph.sum(axis=1), 1)) @ graph
+    for _ in range(SWEEPS):
+        values = (values + 2 * (means @ values)) / 3
+    return values
+
+
+def _orthonormal(modes: np.ndarray, masses: np.ndarray, components: np.ndarray) -> np.ndarray:
+    """Run Gram–Schmidt within each component, starting from the constant vector."""
+
+    def inner(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return np.bincount(components, masses * x * y)[components]
+
+    basis: list[np.ndarray] = []
+    for x in (np.ones(masses.size), *modes.T):
+        for earlier in basis:
+            x = x - inner(x, earlier) * earlier
+        norms = np.sqrt(inner(x, x))
+        basis.append(x / np.where(norms > 0, norms, 1))
+    return np.stack(basis[1:], axis=1)
+
+
+def _components(graph: scipy.sparse.csr_array) -> np.ndarray:
+    return csgraph.connected_components(graph, directed=False)[1]

@@ -1,6 +1,7 @@
 """Nested dissection factors any pattern, in traced code, with true errors."""
 
 import functools
+import subprocess
 
 import jax
 import jax.numpy as jnp
@@ -167,24 +168,53 @@ def test_a_real_mesh_in_a_batch_with_a_bad_element():
     assert np.isnan(values[1]) and np.isnan(errors[1])
 
 
-@pytest.mark.parametrize("failure", ["not installed", "no Python"])
-def test_a_mesh_is_ordered_well_without_metis(failure, monkeypatch):
-    graph = jd.Sparse.from_matrix(lattice(100, 2, 0.1)[0])._graph
-    if failure == "not installed":
-        monkeypatch.setattr(bisection.importlib.util, "find_spec", lambda _: None)
-    else:
-        monkeypatch.setattr(bisection.sys, "executable", "no-such-python")
-    assert bisection._by_metis(graph.adjacency, 3) is None
-    # The root holds three separators, of at most 100 nodes each.
-    assert max(shape.own for shape in Dissection(graph).shapes) <= 300
+def entries_in_fronts(matrix):
+    graph = jd.Sparse.from_matrix(scipy.sparse.csr_array(matrix, dtype=float))._graph
+    return sum(shape.fronts * shape.size**2 for shape in Dissection(graph).shapes)
 
 
-def test_metis_answers_from_its_own_process():
-    pytest.importorskip("pymetis")
-    edges = jd.Sparse.from_matrix(lattice(40, 2, 0.1)[0])._graph.adjacency
-    parts, (rows, columns) = bisection._by_metis(edges, 1), edges.nonzero()
-    assert abs(parts.sum() - 800) < 20
-    assert (parts[rows] != parts[columns]).sum() / 2 < 60
+def adjacency(graph):
+    return nx.to_scipy_sparse_array(graph)
+
+
+# Each pattern, and the entries in its fronts when METIS (pymetis 2025.2) makes the cuts.
+WITH_METIS = {
+    "counties": (lambda: suitesparse("applications/us_counties"), 542_730),
+    "houses": (lambda: suitesparse("applications/lucas_houses_delaunay"), 5_352_993),
+    "cube": (lambda: lattice(24, 3, 0.1)[0], 19_392_699),
+    "square": (lambda: lattice(128, 2, 0.1)[0], 4_346_163),
+    "path": (lambda: lattice(50_000, 1, 0.1)[0], 1_630_166),
+    "binary tree": (lambda: adjacency(nx.balanced_tree(2, 13)), 967_660),
+    "star of stars": (lambda: adjacency(nx.balanced_tree(140, 2)), 841_656),
+    "ring of cliques": (lambda: adjacency(nx.connected_caveman_graph(100, 50)), 1_242_445),
+    "many squares": (
+        lambda: scipy.sparse.block_diag([lattice(side, 2, 0.1)[0] for side in range(3, 40)]),
+        3_973_301,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", [quick_if(name == "cube", name) for name in WITH_METIS])
+def test_fronts_are_about_as_small_as_those_of_metis_with_no_other_process(name, monkeypatch):
+    build, entries = WITH_METIS[name]
+    matrix = build()
+    monkeypatch.setattr(subprocess, "Popen", lambda *_, **__: pytest.fail("started a process"))
+    assert entries_in_fronts(matrix) <= 1.2 * entries
+
+
+def test_a_tangled_graph_is_halved_evenly_and_alike_each_time_from_small_factors(monkeypatch):
+    edges, sizes = adjacency(nx.random_regular_graph(6, 2048, seed=0)), []
+
+    def measured(laplacian, **options):
+        factors = scipy.sparse.linalg.splu(laplacian, **options)
+        sizes.append(factors.L.nnz)
+        return factors
+
+    monkeypatch.setattr(bisection, "splu", measured)
+    parts = bisection.halved(edges, 32)
+    np.testing.assert_array_equal(np.bincount(parts), np.full(64, 32))
+    np.testing.assert_array_equal(bisection.halved(edges, 32), parts)
+    assert max(sizes) < 20 * 2048  # the whole graph's factor has 200 entries to a row
 
 
 def test_hubs_and_isolated_rows_stay_out_of_the_searches_that_they_would_slow(monkeypatch):
