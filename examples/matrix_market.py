@@ -1,160 +1,99 @@
-"""Read a Matrix Market file as people save it, or say what is wrong with it.
+"""Read a Matrix Market file with `scipy.io.mmread`, and guard against what that misreads.
 
-`scipy.io.mmread` misreads Fortran exponents, decimal commas and doubled triangles in silence.
+It stops in silence at the first character of a number that it does not know. So it reads 1.25D+03
+and 1,25 as 1.25 and 1. It also doubles a symmetric matrix whose file holds both triangles.
 """
 
 import bz2
-import codecs
 import gzip
+import io
+import json
 import re
 import zlib
 from pathlib import Path
 
 import numpy as np
+import scipy.io
 import scipy.sparse
 
-NUMBERS_IN_A_VALUE = {
-    "pattern": 0,
-    "integer": 1,
-    "unsigned-integer": 1,
-    "real": 1,
-    "double": 1,
-    "complex": 2,
-}
-MIRRORS = {"symmetric": np.positive, "hermitian": np.conj, "skew-symmetric": np.negative}
-NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[edq]([+-]?\d+)|(?<=\d)([+-]\d{3}))?", re.ASCII)
-BANNER = "%%MatrixMarket matrix coordinate real symmetric"
-Line = tuple[int, list[str]]  # its number, and its words
+OPENERS = {".gz": gzip.open, ".bz2": bz2.open}
+HEADER = re.compile(rb"\s*%+matrixmarket(.*\n)((?:\s*%.*\n)*\s*[^%\s].*\n)", re.IGNORECASE)
+NUMBER = rb"-?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
+DIGITS_TO_ZERO = bytes.maketrans(b"123456789", b"0" * 9)
+FORTRAN_EXPONENT = re.compile(rb"(?<=[\d.])(?:[dDqQ]|(?=[+-]\d{3}\s))")  # 1.25D+03, or .125+004
+COMMENT_OR_PLUS = re.compile(rb"%.*|(?<!\S)\+(?=[\d.])")
 
 
 def read(path: str | Path) -> scipy.sparse.coo_array:
-    """The matrix in a file, which may be compressed by gzip or bzip2."""
+    """The matrix in a file. One that is named *.gz or *.bz2 is decompressed."""
     try:
-        return _parse(_decode(_unpack(Path(path).read_bytes())))
-    except ValueError as error:
+        with OPENERS.get(Path(path).suffix, open)(path, "rb") as file:
+            data = file.read()
+        # Only comments hold anything but ASCII, so their code page does not matter.
+        text = io.TextIOWrapper(io.BytesIO(data), json.detect_encoding(data), "replace").read()
+        return _parse(text.encode() + b"\n")  # mmread can crash on a last line with no end
+    except (EOFError, zlib.error):
+        raise ValueError(f"{path}: the compressed file is cut short; fetch it again.") from None
+    except (ValueError, OverflowError, MemoryError) as error:
         raise ValueError(f"{path}: {error}") from None
 
 
-def _unpack(data: bytes) -> bytes:
-    if data.startswith(b"PK") or data[257:262] == b"ustar":
-        raise ValueError("it is an archive; unpack it, and pass the .mtx file inside.")
-    for magic, module in ((b"\x1f\x8b", gzip), (b"BZh", bz2)):
-        if data.startswith(magic):
-            try:
-                unpacked = module.decompress(data)
-            except (EOFError, OSError, ValueError, zlib.error):
-                raise ValueError("the compressed file is cut short; fetch it again.") from None
-            return _unpack(unpacked)
-    return data
-
-
-def _decode(data: bytes) -> str:
-    """Only comments hold anything but ASCII, so their code page does not matter."""
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif 0 in data[:2]:
-        encoding = "utf-16-le" if data[0] else "utf-16-be"
-    else:
-        encoding = "utf-8"
-    return data.decode(encoding, "replace").replace("\ufeff", "").rstrip("\x1a\0")
-
-
-def _parse(text: str) -> scipy.sparse.coo_array:
-    rows = enumerate(re.split(r"\r*\n|\r", text.lower().replace("\u2212", "-")), 1)
-    lines = [(number, row) for number, row in rows if row.strip()]
-    layout, field, symmetry = _banner(lines[0][1] if lines else "")
-    content = [(number, words) for number, row in lines if (words := row.split("%")[0].split())]
-    if not content:
-        raise ValueError("the file is cut short before the line with its sizes.")
-    indexed = layout == "coordinate"
-    m, n, *declared = _whole(_numbers(content[:1], 2 + indexed), content, "a size")[0]
+def _parse(content: bytes) -> scipy.sparse.coo_array:
+    if not (found := HEADER.match(content)):
+        raise ValueError(
+            'it must start with a line like "%%MatrixMarket matrix coordinate real symmetric", '
+            "and then give the sizes. If it is an archive, pass the .mtx file inside."
+        )
+    # Under "integer", mmread would drop any decimals.
+    banner = re.sub(rb"(unsigned-)?integer", b"real", found[1].lower())
+    header = b"%%MatrixMarket" + banner + found[2]
+    try:
+        m, n, count, layout, field, symmetry = scipy.io.mminfo(io.BytesIO(header))
+    except ValueError as error:
+        raise ValueError(f"correct its banner or its line of sizes. {error}") from None
     if min(m, n) < 1 or (symmetry != "general" and m != n):
-        raise ValueError(f"line {content[0][0]}: a {symmetry} matrix cannot be {m} × {n}.")
-    skipped, body = int(symmetry == "skew-symmetric"), content[1:]
-    stored = m * n if symmetry == "general" else n * (n + 1) // 2 - skipped * n
-    if len(body) != (count := declared[0] if indexed else stored):
-        cause = "it is cut short" if len(body) < count else "correct the sizes or the symmetry"
-        raise ValueError(f"the header promises {count} entries, but {len(body)} follow: {cause}.")
-    table = _numbers(body, 2 * indexed + NUMBERS_IN_A_VALUE[field])
-    parts = table[:, 2 * indexed :]
-    if field.endswith("integer"):
-        _whole(parts, body, f'under an "{field}" header, a value', 'write "real" in the header')
-    values = parts @ [1, 1j] if field == "complex" else parts.prod(axis=1)
-    if indexed:
-        places = _whole(table[:, :2], body, "an index") - 1
-        outside = ((places < 0) | (places >= (m, n))).any(axis=1)
-        _refuse(outside, body, f"the indices must run from 1 to {m} and from 1 to {n}.")
-        i, j = places.T
-    else:
-        j, i = (
-            np.divmod(np.arange(count), m) if symmetry == "general" else np.triu_indices(n, skipped)
-        )
-    if symmetry != "general":
-        i, j, values = _mirrored(i, j, values, symmetry, body)
-    return scipy.sparse.coo_array((values, (i, j)), (m, n))
+        raise ValueError(f"a {symmetry} matrix cannot be {m} × {n}; correct the sizes.")
+
+    indices = 2 if layout == "coordinate" else 0
+    values = {"pattern": 0, "complex": 2}.get(field, 1)
+    body = _respelled(content[found.end() :], indices, values, found[0].count(b"\n") + 1)
+    if layout == "array":
+        triangle = n * (n - 1 if symmetry == "skew-symmetric" else n + 1) // 2
+        if len(body.split()) < values * (count if symmetry == "general" else triangle):
+            raise ValueError("it holds fewer entries than its sizes promise: it is cut short.")
+    matrix = scipy.sparse.coo_array(scipy.io.mmread(io.BytesIO(header + body)))
+    if layout == "coordinate" and symmetry != "general":
+        _refuse_both_triangles(matrix.row[:count], matrix.col[:count], n)  # their mirrors follow
+    return matrix
 
 
-def _banner(line: str) -> list[str]:
-    words = line.strip().lstrip("%").split()
-    if words[:2] != ["matrixmarket", "matrix"] or len(words) != 5:
-        raise ValueError(f'it must start with a line like "{BANNER}".')
-    choices = ("coordinate", "array"), NUMBERS_IN_A_VALUE, ("general", *MIRRORS)
-    for word, allowed in zip(words[2:], choices, strict=True):
-        if word not in allowed:
-            raise ValueError(f'its first line has "{word}"; write one of {", ".join(allowed)}.')
-    return words[2:]
-
-
-def _numbers(lines: list[Line], count: int) -> np.ndarray:
-    table = np.empty((len(lines), count))
-    for row, (number, words) in zip(table, lines, strict=True):
-        if any("," in word for word in words):
+def _respelled(body: bytes, indices: int, values: int, first_line: int) -> bytes:
+    """The entries as mmread spells them, if each has so many indices and values."""
+    entry = rb"[ \t]+".join([rb"\d+"] * indices + [NUMBER] * values)
+    is_plain = re.compile(rb"[ \t]*(%b)?[ \t]*\n" % entry).fullmatch
+    # With 0 for every digit, even a long file has few different lines.
+    if all(map(is_plain, set(io.BytesIO(body.translate(DIGITS_TO_ZERO))))):
+        return body
+    body = FORTRAN_EXPONENT.sub(b"e", COMMENT_OR_PLUS.sub(b"", body))
+    for number, line in enumerate(io.BytesIO(body), first_line):
+        if not is_plain(line):
+            cure = "Correct the line or the banner; or the file may be cut short."
+            if b"," in line:
+                cure = "Write a point for a decimal comma, and spaces between numbers."
             raise ValueError(
-                f'line {number} has a comma, in "{" ".join(words)}". Write a point for a decimal '
-                "comma, and spaces between numbers."
+                f"line {number}, {line.decode().strip()!a:.80}, must hold {indices} whole indices "
+                f"and {values} finite number(s). {cure}"
             )
-        if len(words) != count:
-            cause = "the file is cut short there, or " * (len(words) < count)
-            raise ValueError(
-                f"line {number} has {len(words)} numbers where {count} belong: {cause}the header "
-                "names the wrong field."
-            )
-        for k, word in enumerate(words):
-            if not (match := NUMBER.fullmatch(word)):
-                raise ValueError(f'line {number}: "{word}" is not a finite number; replace it.')
-            row[k] = float(f"{match[1]}e{match[2] or match[3] or 0}")
-            if np.isinf(row[k]):
-                raise ValueError(f'line {number}: "{word}" overflows float64; rescale the matrix.')
-    return table
+    return body
 
 
-def _whole(table: np.ndarray, lines: list[Line], what: str, cure: str = "correct it") -> np.ndarray:
-    _refuse((table != np.round(table)).any(axis=1), lines, f"{what} has decimals; {cure}.")
-    return np.clip(table, -(2**62), 2**62).astype(np.int64)
-
-
-def _mirrored(
-    i: np.ndarray, j: np.ndarray, values: np.ndarray, symmetry: str, lines: list[Line]
-) -> tuple[np.ndarray, ...]:
-    keys, off = (
-        np.maximum(i, j) * (max(i.max(initial=0), j.max(initial=0)) + 1) + np.minimum(i, j),
-        i != j,
-    )
-    doubled = (i < j) & np.isin(keys, keys[i > j])
-    cure = 'keep one, or write "general" in the header'
-    _refuse(doubled, lines, f'a "{symmetry}" file holds one triangle, but this has both; {cure}.')
-    if symmetry == "skew-symmetric":
-        cure = 'remove it, or give both triangles and write "general" in the header'
-        _refuse(
-            ~off & (values != 0), lines, f'a "{symmetry}" matrix has 0 on its diagonal; {cure}.'
+def _refuse_both_triangles(rows: np.ndarray, columns: np.ndarray, n: int) -> None:
+    if not ((rows < columns).any() and (rows > columns).any()):
+        return
+    pairs = np.maximum(rows, columns).astype(np.int64) * n + np.minimum(rows, columns)
+    if (doubled := np.intersect1d(pairs[rows < columns], pairs[rows > columns])).size:
+        i, j = (int(index) + 1 for index in divmod(doubled[0], n))
+        raise ValueError(
+            f"its banner promises one triangle, but it holds both ({i}, {j}) and ({j}, {i}). Keep "
+            'one triangle, or write "general" in the banner.'
         )
-    mirror = j[off], i[off], MIRRORS[symmetry](values[off])
-    return tuple(map(np.concatenate, zip((i, j, values), mirror, strict=True)))
-
-
-def _refuse(faulty: np.ndarray, lines: list[Line], message: str) -> None:
-    if faulty.any():
-        number, words = lines[faulty.argmax()]
-        raise ValueError(f'line {number}, "{" ".join(words)}": {message}')

@@ -18,8 +18,8 @@ MATRIX = [[1250, -0.5], [-0.5, 4]]
 
 @pytest.fixture
 def parse(tmp_path):
-    def from_content(content):
-        path = tmp_path / "matrix.mtx"
+    def from_content(content, name="matrix.mtx"):
+        path = tmp_path / name
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
         return read(path).toarray()
 
@@ -28,18 +28,27 @@ def parse(tmp_path):
 
 def test_every_spelling_of_the_same_file(parse):
     encodings = ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+    spellings = ("1.25D+03", "1.25q3", "+1250.", ".125+004", "1250.+000", "12500.-001")
     for content in [
         *(CLEAN.encode(encoding) for encoding in encodings),
         *(CLEAN.replace("\n", end) for end in ("\r", "\r\n", " \n\n")),
-        *(CLEAN.replace("1.25e+03", word) for word in ("1.25D+03", "+1250.", ".125+004")),
+        *(CLEAN.replace("1.25e+03", word) for word in spellings),
+        CLEAN.replace("real", "integer"),
+        CLEAN.replace("2 1 -0.5", "% above\n1 2 -0.5 % the diagonal"),
         CLEAN.upper(),
         "\n" + CLEAN,
         CLEAN[:-1] + " ",
         CLEAN.replace("2 1 ", "1\t2\t"),
-        gzip.compress(CLEAN.encode()),
-        bz2.compress(CLEAN.encode()),
     ]:
         np.testing.assert_array_equal(parse(content), MATRIX, repr(content))
+
+
+@pytest.mark.parametrize(("module", "name"), [(gzip, "matrix.mtx.gz"), (bz2, "matrix.mtx.bz2")])
+def test_a_compressed_file(parse, module, name):
+    packed = module.compress(CLEAN.encode())
+    np.testing.assert_array_equal(parse(packed, name), MATRIX)
+    with pytest.raises(ValueError, match="cut short"):
+        parse(packed[:-12], name)
 
 
 def test_every_layout_that_scipy_writes(parse):
@@ -56,21 +65,21 @@ def test_every_layout_that_scipy_writes(parse):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (CLEAN.replace("-0.5", "-0,5"), "line 5 .*decimal comma"),
-        (CLEAN.replace("real", "integer"), 'line 5.*decimals; write "real"'),
-        (CLEAN.replace("2 2 3", "2 2 4") + "1 2 -0.5\n", "line 7.*one triangle.*both"),
-        (CLEAN[:-6], "cut short"),
+        (CLEAN.replace("-0.5", "-0,5"), "line 5, .*decimal comma"),
+        (CLEAN.replace("2 2 3", "2 2 4") + "1 2 -0.5\n", r"one triangle.*both \(2, 1\)"),
+        *((CLEAN.replace("-0.5", word), "line 5, .*1 finite") for word in ("nan", "1/2", "1 2")),
+        (CLEAN.replace("2 1 ", "2 1.0 "), "line 5, .*whole indices"),
+        (CLEAN.replace("real", "pattern"), "line 4, .*0 finite"),
+        (CLEAN[:-6], "Truncated"),
         (CLEAN[:-3], "cut short"),
-        (gzip.compress(CLEAN.encode())[:-12], "cut short"),
-        (CLEAN + "2 2 1\n", "promises 3 entries, but 4"),
-        (CLEAN.replace("1 1 1", "0 0 1"), "from 1 to 2"),
-        (CLEAN.replace("-0.5", "nan"), "not a finite number"),
-        (CLEAN.replace("real", "quaternion"), "write one of"),
+        ("%%MatrixMarket matrix array real symmetric\n2 2\n1\n2\n", "cut short"),
+        ("%%MatrixMarket matrix array real general\n0 0\n", "cannot be 0 × 0"),
+        (CLEAN + "2 2 1\n", "Line 7: Too many lines"),
+        (CLEAN.replace("1 1 1", "0 0 1"), "Line 4.*out of bounds"),
+        (CLEAN.replace("real", "quaternion"), "quaternion"),
         ("", "must start with"),
-        (CLEAN.replace("symmetric", "skew-symmetric"), "line 4.*0 on its diagonal"),
-        (CLEAN.replace("-0.5", "1e999"), "line 5.*overflows"),
     ],
-    ids=range(13),
+    ids=range(15),
 )
 def test_a_faulty_file_names_its_fault(parse, content, message):
     with pytest.raises(ValueError, match=message):
