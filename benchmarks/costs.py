@@ -52,6 +52,8 @@ def workloads() -> Iterator[tuple[str, Callable[[], object], float]]:
     yield "MOMENT_ENTRY", lambda: jd.trace(heat, pair, degree=60), 2 * 200 * 61**3
     gapped = jd.Banded([[-1.0, 1.0] * 16]).with_spectrum(-1, 1).with_gap(-0.01, 0.01)
     yield "GAP_SERIES", lambda: jd.column(fn.step(0.0), gapped, 0, degree=4095), 4096**2
+    digits = jax.jit(lambda A: jd.column(fn.inverse(), A, 0, tol=1e-70, method="chebyshev"))
+    yield "CONTOURS", lambda: digits(small), 1
     (window,) = BandWindows(np.asarray(small.bands) / 8, 1000, 0)
     yield "WINDOW_STEP", lambda: clenshaw(window, np.ones(1001), 0.0, False), 1000
     tiny = grid(32, 1)

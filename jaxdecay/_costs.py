@@ -31,6 +31,7 @@ IN_BLOCK = 1e-10  # NumPy's products of 32 × 32 blocks, for each multiplication
 IN_SPARSE = 5e-10  # SciPy's product of a grid's matrix with 64 columns, for each multiplication
 MOMENT_ENTRY = 3e-10  # a Kronecker sum's trace from moments, for each update of one
 GAP_SERIES = 2e-8  # the 4,096 coefficients of a step across a gap, for each pair of them
+CONTOURS = 1e-2  # the coefficients of 1/x that keep their digits, for a traced degree
 WINDOW_STEP = 3e-5  # a step of a window of 32 rows, which is all Python's overhead
 
 SUPERLU_CALL = 5e-4  # a certified factorisation of 32 rows

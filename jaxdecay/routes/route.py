@@ -31,6 +31,9 @@ class Route(NamedTuple):
     raise `OutOfReachError`. A polynomial of traced degree knows its time only `when_run`. Another
     route is then compiled beside it, if that takes less than `rivals` seconds. After a route that
     `stands_alone`, no other is even planned.
+
+    Where tiny entries may have to keep their digits, such a polynomial counts its time as
+    `for_digits()`, unless its rival `keeps_digits` too.
     """
 
     name: str
@@ -41,6 +44,13 @@ class Route(NamedTuple):
     when_run: Callable[[], Array | float] | None = None
     rivals: float = math.inf
     stands_alone: bool = False
+    for_digits: Callable[[], Array | float] | None = None
+    keeps_digits: bool = False
+
+    def refined(self) -> "Route":
+        """Return the same route with its next estimate."""
+        assert self.refine is not None
+        return self._replace(seconds=self.refine(), refine=self.refine_again, refine_again=None)
 
     def delayed(self, seconds: float) -> "Route":
         """Return the same route,
@@ -85,8 +95,8 @@ def cheapest(
             if route.refine is None:
                 spent += max(route.seconds, costs.COMPILE)
                 return route.run()
-            if (seconds := route.refine()) < math.inf:
-                waiting.append(Route(route.name, seconds, route.run, route.refine_again))
+            if (route := route.refined()).seconds < math.inf:
+                waiting.append(route)
         except OutOfReachError as miss:
             misses.append(miss)
     closest = min(misses, key=_shortfall, default=None)
@@ -104,11 +114,18 @@ def cheapest_when_run(adaptive: Route, others: list[Route]) -> Approximation:
     """
     assert adaptive.when_run is not None
     limit = max(adaptive.rivals, adaptive.seconds)
-    while others := sorted((r for r in others if r.seconds < limit), key=lambda r: r.seconds):
+
+    def rank(route: Route) -> tuple[bool, float]:
+        serves = route.keeps_digits and route.seconds < costs.TINY_ENTRIES
+        return bool(adaptive.for_digits) and not serves, route.seconds
+
+    while others := sorted((r for r in others if r.seconds < limit), key=rank):
         best = others.pop(0)
         if best.refine is not None:
             with contextlib.suppress(OutOfReachError):
-                others.append(Route(best.name, best.refine(), best.run, best.refine_again))
+                others.append(best.refined())
+        elif adaptive.for_digits and not best.keeps_digits:
+            return either(adaptive.for_digits() > best.seconds, best.run, adaptive.run)
         elif best.seconds < adaptive.seconds:
             return best.run()
         else:

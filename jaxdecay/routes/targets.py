@@ -13,9 +13,10 @@ from jax.typing import DTypeLike
 
 from jaxdecay._checks import MAX_ENTRIES
 from jaxdecay._numerics import real_dtype
-from jaxdecay._tracing import hosted, on_device
-from jaxdecay._types import Flag, Index, Interval, Pairs
+from jaxdecay._tracing import hosted, is_traced, on_device
+from jaxdecay._types import AnyArray, Flag, Index, Interval, Pairs
 from jaxdecay.operators.base import Operator
+from jaxdecay.operators.sparse import Sparse
 from jaxdecay.routes.entry_columns import EntryColumns, planned
 from jaxdecay.routes.request import Request
 from jaxdecay.routes.result import Approximation, as_operand, as_rows
@@ -24,6 +25,7 @@ from jaxdecay.routes.trimming import from_dense
 
 MAX_DENSE = 4096  # rows of a matrix that may be held, or diagonalised, whole
 MAX_BLOCK = 2**26  # entries in the columns that `entry` holds at once
+NO_PATH = 2**29  # hops, such that a sum of two fits in 32 bits
 
 
 class Target:
@@ -46,7 +48,8 @@ class Block(Target):
     """A block is `finish` of f(A) @ build(), for so many `columns` of at most this `length`.
 
     The product has an error for each column; a route may give one for each entry if `by_entry`.
-    A block of rows is that `of_transpose`.
+    A block of rows is that `of_transpose`. For unit vectors, `hops()` counts each row's distance
+    from each of them, up to that of the farthest entry that is wanted.
     """
 
     build: Callable[[], Array]
@@ -55,6 +58,7 @@ class Block(Target):
     length: float | None = 1.0
     by_entry: bool = False
     of_transpose: bool = False
+    hops: Callable[[], AnyArray] | None = None
 
     def block(self, request: Request) -> "Block | None":
         return self if 0 < self.columns * request.A.shape[0] <= MAX_ENTRIES else None
@@ -151,7 +155,8 @@ class Entries(Target):
             return Approximation(*_picked(block, chosen, request.ok, grid=A.grid))
 
         build = functools.partial(unit_columns, A, chosen.sources)
-        return Block(build, count, finish, by_entry=True, of_transpose=of_transpose)
+        hops = functools.partial(_hops, A, chosen)
+        return Block(build, count, finish, by_entry=True, of_transpose=of_transpose, hops=hops)
 
 
 class Sampling(NamedTuple):
@@ -212,6 +217,33 @@ def unit_columns(A: Operator, j: Index) -> Array:
 def _unit_columns(xp: ModuleType, j: Index, grid: tuple[int, ...], dtype: DTypeLike) -> Array:
     flat = xp.ravel_multi_index(tuple(xp.ravel(part) for part in j), grid, mode="clip")
     return (xp.arange(math.prod(grid), dtype=flat.dtype)[:, None] == flat[None]).astype(dtype)
+
+
+def _hops(A: Operator, plan: EntryColumns) -> AnyArray:
+    """A graph would need a search in traced code for traced indices, so there it counts none."""
+    steps = []
+    for factor, sources in zip(A._factors(), plan.sources, strict=True):
+        rows = np.arange(factor.shape[0], dtype=np.int32)[:, None]
+        if isinstance(factor, Sparse) and is_traced(sources):
+            steps.append(np.zeros_like(rows))
+        else:
+            steps.append(factor._offsets(rows, sources[None]))
+    strides = tuple(factor._stride for factor in A._factors())
+    return _added_hops(steps, plan.targets, strides=strides)
+
+
+@hosted("strides")
+def _added_hops(
+    xp: ModuleType, offsets: list[Array], targets: Index, strides: tuple[int, ...]
+) -> Array:
+    """The offset −1, where no path leads, counts as very far."""
+    grid = tuple(len(each) for each in offsets)
+    total = xp.zeros((1, len(targets[0])), np.int32)
+    for each, stride in zip(offsets, strides, strict=True):
+        steps = xp.where(each < 0, NO_PATH, -(-each // stride))
+        total = xp.minimum(total[:, None] + steps, NO_PATH).reshape(-1, total.shape[1])
+    wanted = xp.take_along_axis(total, xp.ravel_multi_index(targets, grid, mode="clip").T, axis=0)
+    return xp.minimum(total, wanted.max(axis=0))
 
 
 @hosted()

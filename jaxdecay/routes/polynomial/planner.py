@@ -191,9 +191,10 @@ class Planner:
     def _traced_route(self) -> Route:
         keeps_digits = self._keeps_digits
         floor = max(costs.BRANCHING, self._seconds(USUAL_DEGREE))
+        route = Route(NAME, floor, self._run_traced, when_run=self._traced_seconds)
         if keeps_digits or (keeps_digits is None and floor < costs.TINY_ENTRIES):
-            floor = 0.0  # no other route keeps the digits of tiny entries
-        return Route(NAME, floor, self._run_traced, when_run=self._traced_seconds)
+            return route._replace(for_digits=self._seconds_for_digits)
+        return route
 
     @functools.cached_property
     def _keeps_digits(self) -> bool | None:
@@ -242,15 +243,27 @@ class Planner:
         # For known f and A, no ordinary tolerance needs more than the working precision.
         most = self.degree_for(None) if self._keeps_digits is False else None
         degree = most if isinstance(most, int) and most <= self.max_degree else self._first_degree
-        time: Values = self.request.charge(costs.COMPILE)
-        if not self._keeps_digits:
-            penalty = 1 + (PATIENCE - 1) * self._rounding_may_dominate(degree)
-            time = (time + self._seconds(degree)) * penalty
-        if self._keeps_digits is None:
-            is_relative = self.job.by_entry and self.request.tolerance.rtol is not None
-            wants_digits = is_relative or self._needs_digits(self.first_log_tolerance)
-            is_affordable = (degree <= CAPACITIES[-1]) & (time < costs.TINY_ENTRIES)
-            time = jnp.where(wants_digits & is_affordable, 0, time)
+        time = self.request.charge(costs.COMPILE) + self._seconds(degree)
+        if self._keeps_digits is not False and not as_real_exponential(self.request.f):
+            time += costs.CONTOURS * self._wants_digits()
+        penalty = 1 + (PATIENCE - 1) * self._rounding_may_dominate(degree)
+        return self._if_it_fits(degree, time * penalty)
+
+    @standard_numerics()
+    def _seconds_for_digits(self) -> Array | float:
+        """Return no time at all where tiny entries need the polynomial, and can afford it."""
+        degree = self._first_degree
+        if self._keeps_digits:
+            return self._if_it_fits(degree, 0.0)
+        time = self._traced_seconds()
+        is_affordable = (degree <= CAPACITIES[-1]) & (time < costs.TINY_ENTRIES)
+        return jnp.where(self._wants_digits() & is_affordable, 0, time)
+
+    def _wants_digits(self) -> Flag:
+        is_relative = self.job.by_entry and self.request.tolerance.rtol is not None
+        return is_relative or self._needs_digits(self.first_log_tolerance)
+
+    def _if_it_fits(self, degree: int | Array, time: float | Array) -> Array | float:
         if isinstance(degree, int):
             return time if degree <= self.max_degree else math.inf
         return jnp.where(degree <= self.max_degree, time, jnp.inf)

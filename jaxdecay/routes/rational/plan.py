@@ -91,10 +91,18 @@ class _Solves:
             parts = self._parts(None if tol is None or block.length is None else tol / block.length)
             # The spectrum after Jacobi scaling could cost the factorisation that iterating avoids.
             spectrum = self._enclosure(False if kind.iterates else block.by_entry or None)
-            value, whole, each = running.times_block(kind, self.system, parts, spectrum, build())
+            hops = block.hops() if block.hops and self._may_need_digits() else None
+            inputs = self.system, parts, spectrum, build(), hops
+            value, whole, each = running.times_block(kind, *inputs)
             return block.finish(Approximation(value, each if block.by_entry else whole))
 
         return self._routes(Workload(run, 1, block.columns, block.length or 1.0))
+
+    def _may_need_digits(self) -> bool:
+        """Return whether to bound tiny errors now. A known miss could go on to a polynomial."""
+        request = self.request
+        is_exact = any(term.is_exact() for term in self.terms)
+        return is_exact and not (request.is_known or request.tolerance.is_default or request.ends)
 
     def for_diagonal(self, summed: bool, null: Array | None, by_columns: bool) -> Iterator[Route]:
         """Offer routes to the diagonal or the trace: from the factors,
@@ -173,7 +181,9 @@ class _Solves:
         def route(kind: type[Solver], set_up: float, count: int) -> Route:
             floor = fitting + set_up + count * kind.least_seconds(system)
             run = functools.partial(self._within_tolerance, workload, kind)
-            return Route(kind.name, floor, run, functools.partial(seconds, kind, set_up))
+            refine = functools.partial(seconds, kind, set_up)
+            is_direct = self._is_exact(workload) and not (kind.iterates or request.ends)
+            return Route(kind.name, floor, run, refine, keeps_digits=is_direct)
 
         if on_host and request.is_plain:
             host = route(HostSolver, HostSolver.least_seconds(system), 0)

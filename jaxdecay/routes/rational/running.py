@@ -37,11 +37,14 @@ def times_block(
     parts: list[PartialFractions],
     spectrum: Spectrum,
     v: AnyArray,
+    hops: AnyArray | None,
 ) -> BlockResult:
     """Return f(A) v by a solver of this kind."""
     if not issubclass(kind, HostSolver):
-        return _traced_block(*system.in_jax, system.projection, parts, spectrum, v, None, kind)
-    value, whole, each = _on_host(sums.times_block, kind(*system.on_host), parts, spectrum, v)
+        matrix, error = system.in_jax
+        return _traced_block(matrix, error, system.projection, parts, spectrum, v, hops, None, kind)
+    solver = kind(*system.on_host)
+    value, whole, each = _on_host(sums.times_block, solver, parts, spectrum, v, hops)
     dtype = np.result_type(_dtype(system.A, parts), v.dtype)
     lengths = np.hypot.reduce(abs(value), initial=0)
     return BlockResult(*rounded(value, dtype, (whole, lengths), (each, abs(value))))
@@ -56,7 +59,7 @@ def block_by_stored(
     stored: Stored,
 ) -> BlockResult:
     """Return f(A) v by the factor that A carries."""
-    return _traced_block(A, shift_error, None, parts, spectrum, v, stored, StoredSolver)
+    return _traced_block(A, shift_error, None, parts, spectrum, v, None, stored, StoredSolver)
 
 
 def selected(
@@ -180,6 +183,7 @@ def _traced_block(
     parts: list[PartialFractions],
     spectrum: Spectrum,
     v: AnyArray,
+    hops: AnyArray | None,
     stored: Stored | None,
     kind: Any,
 ) -> BlockResult:
@@ -188,8 +192,9 @@ def _traced_block(
         solver = kind(matrix, shift_error, projection=_in_order(projection, position))
     else:
         solver = StoredSolver(matrix, shift_error, stored)
-    moved = v if position is None else v[np.argsort(position)]
-    value, whole, each = sums.times_block(solver, parts, spectrum, moved)
+    order = slice(None) if position is None else np.argsort(position)
+    moved = jax.tree.map(lambda block: block[order], (v, hops))
+    value, whole, each = sums.times_block(solver, parts, spectrum, *moved)
     if position is not None:
         value = value[position]
         each = each[position]

@@ -10,6 +10,7 @@ from jaxdecay._numerics import max_or_nan, min_or_nan
 from jaxdecay._rounding import product_of, summing_error, tree_sum, unit_roundoff
 from jaxdecay._types import Pairs, Values
 from jaxdecay.factor.interface import Solver
+from jaxdecay.routes.rational.decay import decayed_errors
 from jaxdecay.routes.rational.fractions import Fit
 
 NULL_ROUNDING = 2  # the sum at 0 rounds like the others, and so does each of its quotients
@@ -99,12 +100,17 @@ def _expand(solver: Solver, part: PartialFractions, count: int) -> _Expanded:
 
 
 def times_block(
-    solver: Solver, parts: list[PartialFractions], spectrum: Spectrum, v: Values
+    solver: Solver,
+    parts: list[PartialFractions],
+    spectrum: Spectrum,
+    v: Values,
+    hops: Values | None = None,
 ) -> tuple[Values, Values, Values]:
     """Return f(M) v for a block, the error of each column in the 2-norm, and that of each entry.
 
     With r a solve's residual and W = α diag M + s ≤ M + s, it errs by at most
-    ‖r‖/dist(−s, spectrum), and its entry i by at most ‖W^(−1/2) r‖/√Wᵢ.
+    ‖r‖/dist(−s, spectrum), and its entry i by at most ‖W^(−1/2) r‖/√Wᵢ. With the `hops` of
+    a `Block`, the errors at an exact pole decay as the entries do.
     """
     xp = solver.xp
     fixed = solver.fixed
@@ -143,6 +149,8 @@ def times_block(
                 whole = xp.minimum(whole, energy / xp.sqrt(distance))
                 each = xp.minimum(whole, energy / roots)
                 inverse = xp.minimum(inverse, roots[:, 0] ** -2)
+            if hops is not None and part.fit is None:
+                each = xp.minimum(each, decayed_errors(xp, r, hops, (lo, hi), s, slack))
             return weight * x, w * (whole + _norms(xp, sizes)), w * (each + sizes), w * inverse
 
         value, whole, each, majorant = solver.total(one_pole, shifts, weights, used)
