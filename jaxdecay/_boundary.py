@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdecay._devices import is_varying, on_each_shard, placed_like
+from jaxdecay._platforms import on_covered_platform
 from jaxdecay._tracing import frozen, is_traced, standard_numerics, without_debugging
 from jaxdecay._types import Params, Result
 
@@ -18,7 +19,8 @@ def public(
 ) -> Callable[Params, Result]:
     """Wrap a public call, so that its result lives where the inputs do.
 
-    A NaN in that result has NaN derivatives in all the inputs.
+    A NaN in that result has NaN derivatives in all the inputs. A platform that the margins do not
+    cover is refused.
 
     If `grids_fail_whole`, a result with several axes is NaN throughout or nowhere. A gradient then
     reads one entry of it, where it would otherwise have to form them all.
@@ -42,12 +44,18 @@ def public(
         # Planning reads known values on the host.
         with jax.transfer_guard("allow"), without_debugging():
             if not tracers:
-                return placed_like(function(*args, **kwargs), leaves)
-            if any(map(is_varying, tracers.values())):
-                return on_each_shard(with_tracers, tracers)
-            return with_tracers(tracers)
+                result = placed_like(function(*args, **kwargs), leaves)
+            elif any(map(is_varying, tracers.values())):
+                result = on_each_shard(with_tracers, tracers)
+            else:
+                result = with_tracers(tracers)
+            return jax.tree.map(_on_covered_platform, result)
 
     return call
+
+
+def _on_covered_platform(leaf: object) -> object:
+    return on_covered_platform(leaf) if isinstance(leaf, Array) else leaf
 
 
 def _tied(value: Array, inputs: list[Array], grids_fail_whole: bool) -> Array:

@@ -11,7 +11,7 @@ import jaxdecay
 PACKAGE = Path(jaxdecay.__file__).parent
 LAYERS = [
     "_types _costs _elementary",
-    "_devices _programs",
+    "_devices _platforms _programs",
     "_numerics _tracing _rounding",
     "_batching",
     "_forward _reverse",
