@@ -246,6 +246,29 @@ def poison_derivatives(value: Array, ok: Array) -> Array:
 poison_derivatives.defjvp(lambda xs, ts: (poison_derivatives(*xs), poison(ts[0], xs[1])))
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def up_to_order(order: int, x: Array) -> Array:
+    """Return `x`, with NaN derivatives past this order, for an expansion that stops there."""
+    return x
+
+
+@up_to_order.defjvp
+def _up_to_order_jvp(order: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    return up_to_order(order, *primals), tangents[0] * _constant(1, order - 1, *primals)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _constant(value: int, order: int, x: Array) -> Array:
+    """Return the value, as a function of x whose derivatives are 0 up to this order, then NaN."""
+    return jnp.where(x == 0, value, value).astype(x.dtype)  # so that a batch gives a batch
+
+
+@_constant.defjvp
+def _constant_jvp(value: int, order: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    slope = _constant(0, order - 1, *primals) if order else jnp.nan
+    return _constant(value, order, *primals), tangents[0] * slope
+
+
 def holds_by_types(
     test: Callable[..., bool], *args: object, static: tuple[object, ...] = ()
 ) -> bool:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdecay._numerics import with_derivatives_of
+from jaxdecay._tracing import up_to_order
 from jaxdecay._types import Pairs, Values
 from jaxdecay.factor.traced_solver import Ends, TracedSolver
 from jaxdecay.operators import Matrix
@@ -23,7 +24,7 @@ class ProjectedSolver(TracedSolver):
         super().__init__(matrix, shift_error)
         self.space = projection.space
         self.Z = projection.space.basis
-        self.Y = projection.coupling(matrix)
+        self.Y = up_to_order(2, projection.coupling(matrix))
         taken_off = self._entries_of(None, (self.Z, self.Y), (self.Y, self.Z)).real
         self.diagonal = with_derivatives_of(self.diagonal, self.diagonal - taken_off)
 

@@ -15,14 +15,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdecay.operators.banded import Banded
 from jaxdecay.operators.matrix import Matrix
-from jaxdecay.operators.sparse import Sparse
 from jaxdecay.operators.subspace import Subspace
 
 
 class Projection(eqx.Module):
-    """The null `space` of M. The matrices that its methods take are M + diag(`added`)."""
+    """The null `space` of M. The matrices that its methods take are M + diag(`added`).
+
+    No stored entry may join two groups of the space.
+    """
 
     space: Subspace
     added: Array
@@ -46,18 +47,6 @@ class Projection(eqx.Module):
     def coupling(self, matrix: Matrix) -> Array:
         """Y, in the layout of the basis. It is exactly 0, but has Y's derivatives."""
         basis = self.space.basis
-        image = self.within_groups(matrix)._product()(basis) - self.added[:, None] * basis
+        image = matrix._product()(basis) - self.added[:, None] * basis
         image = image - lax.stop_gradient(image)
         return image - self.space.part_of(jnp, image) / 2
-
-    def within_groups(self, matrix: Matrix) -> Matrix:
-        """The matrix with no derivative in the stored zeros that join two groups of the space."""
-        labels = jnp.asarray(self.space.labels)
-        if self.space.groups == 1:
-            return matrix
-        if isinstance(matrix, Sparse):
-            inside = labels[matrix._graph.rows] == labels[matrix._graph.columns]
-            return matrix._with(_lower=jnp.where(inside, matrix._lower, 0))
-        assert isinstance(matrix, Banded)
-        rows = np.add.outer(*map(np.arange, matrix.bands.shape)) % labels.size
-        return matrix._with(bands=jnp.where(labels[rows] == labels, matrix.bands, 0))

@@ -21,7 +21,7 @@ from jax.typing import DTypeLike
 from scipy.sparse import csgraph
 
 from jaxdecay._batching import unbatched_on_cpu
-from jaxdecay._checks import require
+from jaxdecay._checks import check_size, require
 from jaxdecay._numerics import binary_scale, eps, max_or_nan, real_dtype
 from jaxdecay._rounding import summing_error, tree_sum, unit_roundoff
 from jaxdecay._tracing import (
@@ -44,6 +44,8 @@ from jaxdecay.operators.subspace import Subspace
 from jaxdecay.spectra.attached import interval_of
 
 SUMMING_ULPS = 4  # of the diagonal entry, for each term of a row that counts as summing to 0
+SOLVER_ULPS = 32
+MAX_SPLIT_BASIS = 2**26
 NEARBY = 4  # times ‖MZ‖; half of it reaches P M P, and the rest M less its least eigenvalues
 
 
@@ -69,6 +71,7 @@ class NullSpace:
             raise ValueError(f"{A!r} is past the size limit of on_range(), which assembles it.")
         self.matrix = assembly.assembled(A._bare())
         given = _given(A)
+        self.may_move = is_traced(given)
         finite = self.matrix._check_entries()
         summing = assembly.assembly_error(frozen(A._bare()))
         find = _constants if given is None else functools.partial(_spanned, given)
@@ -82,6 +85,29 @@ class NullSpace:
         total = self.matrix + Banded._unchecked(self.grounding.added)
         assert isinstance(total, Matrix)
         return total
+
+    @functools.cached_property
+    def space_for_slopes(self) -> Subspace:
+        """The space, with a column for each vector if a stored zero joins two of its groups.
+
+        A derivative in that entry couples them, so they cannot share one.
+        """
+        labels = np.asarray(self.space.labels)
+        if self.space.groups == 1 or is_traced(frozen(self.matrix)):
+            return self.space
+        graph = graph_of(self.matrix)
+        if (labels[graph.rows] == labels[graph.columns]).all():
+            return self.space
+        basis = host_value(self.space.basis)
+        null_groups = np.unique(labels[basis[:, 0] != 0])
+        check_size(
+            labels.size * null_groups.size,
+            "A derivative in the stored zeros between the components",
+            "Leave those zeros out, by Sparse.from_matrix(A.to_scipy()).",
+            MAX_SPLIT_BASIS,
+        )
+        columns = basis * (labels[:, None] == null_groups) if null_groups.size else basis
+        return Subspace.of(on_device(columns), self.space.defect, np.zeros_like(labels))
 
     def ends(self, suffices: Suffices) -> Interval:
         """Return an interval above 0 for the other eigenvalues.
@@ -282,7 +308,10 @@ def _is_null(xp: ModuleType, image: Array, matrix: Matrix) -> tuple[Array, Array
     peak = max_or_nan(image) + np.finfo(image.dtype).tiny
     size = max_or_nan(xp.abs(matrix._diagonal()))
     residual = 1.001 * peak * xp.sqrt(((image / peak) ** 2).sum())
-    return residual, size, residual <= 4 * eps(size) ** (2 / 3) * size
+    # A small row may miss 0 by a share of itself, and by an eigensolver's rounding of the largest.
+    share = 4 * eps(size) ** (2 / 3)
+    by_row = share * xp.abs(matrix._diagonal()) + SOLVER_ULPS * eps(size) * size
+    return residual, size, (residual <= share * size) & (image <= by_row[:, None]).all()
 
 
 @hosted()

@@ -191,7 +191,7 @@ def on_diagonal(
         moving = perturbed.diagonal(summed).reshape(value.shape)
         if null is not None and null.space is not None and len(eigens) > 1:
             if summed:
-                change = projected.change_of_trace(perturbed, null.space, varied, diagonalised.sums)
+                change = projected.change_of_trace(perturbed, null.space, varied)
             else:
                 change = projected.change_of_diagonal(perturbed, null.space)
             moving += change if jnp.iscomplexobj(value) else change.real

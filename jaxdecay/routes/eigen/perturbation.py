@@ -6,8 +6,8 @@ k-th derivative at the eigenvalues,
 
     f(A) = U Σ Dᵃ Fₐ₊ᵦ Dᵇ U* / (a + b + 1)!,   over a + b ≤ 2.
 
-For a Kronecker sum, U is the product of the factors' own, and D their sum. All is in units of the
-matrix's size, where nothing underflows.
+For a Kronecker sum, U is the product of the factors' own, and D their sum. All is in units in
+which nothing underflows.
 """
 
 import copy
@@ -19,8 +19,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdecay._numerics import binary_scale, eps, tiny
-from jaxdecay._tracing import poison_derivatives
+from jaxdecay._numerics import binary_scale, eps, max_or_nan, tiny
+from jaxdecay._tracing import poison_derivatives, up_to_order
 from jaxdecay._types import AnyArray
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.domain import largest_angle
@@ -48,7 +48,7 @@ class Change:
     def __init__(
         self, factor: Matrix, vectors: Array, gaps: Array, close: Array, unit: Array, ok: Array
     ) -> None:
-        image = poison_derivatives(factor._product()(vectors), ok)
+        image = up_to_order(2, poison_derivatives(factor._product()(vectors), ok))
         self.whole = vectors.conj().T @ ((image - lax.stop_gradient(image)) * (1 / unit))
         self.vectors = vectors
         self.close = close
@@ -97,21 +97,21 @@ class Perturbed:
         ends: tuple[Array, Array],
         kept: Array | None,
     ) -> None:
-        unit = binary_scale(jnp.concatenate(list(values)))
         lo, hi = ends
-
-        def slope(x: Array) -> Array:
-            return jax.jvp(f._value, (x,), (jnp.full_like(x, unit),))[1]
-
         inside = jnp.where(sums > lo, sums, lo + eps(lo) * (hi - lo))  # f′ may be infinite at lo
         inside = jnp.where(largest_angle(lax.stop_gradient(f), lo, hi) > 0, sums, inside)
-        derivatives = jax.jvp(slope, (inside,), (jnp.full_like(inside, unit),))
+        unit = binary_scale(jnp.concatenate(list(values)))
+        if kept is None:  # on a range, the step down to the null space is as wide as the matrix
+            unit = _unit_for(*lax.stop_gradient((f, inside)), unit)
+        derivatives = _derivatives(f, inside, unit)
         # A derivative that is not finite must not spoil the others; but the one in A needs f′.
         has_slope = jnp.isfinite(derivatives[0]).all(where=kept)
         self.orders = [f._value(sums), *(jnp.where(jnp.isfinite(x), x, 0) for x in derivatives)]
         if kept is not None:
             self.orders = [jnp.where(kept, order, 0) for order in self.orders]
         self.unit = unit
+        self.sums = sums
+        self.kept = kept
         self.changes = []
         for axis, (factor, own, basis) in enumerate(zip(factors, values, vectors, strict=True)):
             gaps = (own[:, None] - own) * (1 / unit)
@@ -150,6 +150,27 @@ class Perturbed:
                 for k in range(len(orders))
             ]
         return orders[0]
+
+
+def _derivatives(f: Function, x: Array, unit: Array) -> tuple[Array, Array]:
+    """Return f′ · unit and f″ · unit²."""
+
+    def slope(x: Array) -> Array:
+        return jax.jvp(f._value, (x,), (jnp.full_like(x, unit),))[1]
+
+    return jax.jvp(slope, (x,), (jnp.full_like(x, unit),))
+
+
+def _unit_for(f: Function, x: Array, size: Array) -> Array:
+    """Return the `size` of the matrix or, up to 1, the greater length over which f changes.
+
+    In a smaller unit, f's derivatives could underflow.
+    """
+    wide = jnp.maximum(size, 1)
+    peak, slope, bend = (max_or_nan(jnp.abs(y)) for y in (f._value(x), *_derivatives(f, x, wide)))
+    rate = jnp.maximum(slope / peak, jnp.sqrt(bend / peak))
+    length = wide / binary_scale(jnp.maximum(rate, 1 / 2))
+    return jnp.where(jnp.isfinite(rate) & (length > size), length, size)
 
 
 def _are_close(

@@ -28,7 +28,9 @@ def routes(
     Their eigenvalues also show a `null_space` to be whole.
     """
     A = request.A
-    sizes = request.A.grid
+    if null_space and null_space.may_move and request.differentiated:
+        A = null_space.matrix  # its basis may turn in a way that no change of the factors does
+    sizes = A.grid
     if max(sizes) > MAX_DENSE or A.shape[0] > MAX_EIGENVALUES:
         return
     block = target.block(request)
@@ -47,7 +49,9 @@ def routes(
             distance = null_space.distance
             null, ends, clear, culprit = kernels.beyond_null(eigens, nullity, distance)
             if varied is not None:
-                null = null._replace(space=null_space.space)
+                null = null._replace(
+                    space=null_space.space_for_slopes if A.grid[1:] else null_space.space
+                )
             whole = require(
                 clear, lambda: refusal(float(culprit), abs(float(ends.hi)), culprit.dtype)
             )

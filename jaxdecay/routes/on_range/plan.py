@@ -111,17 +111,8 @@ class _OnRange:
             isinstance(target, Entries)
             and isinstance(self.bare, Inverse)
             and (pairs := target.on_pattern(self.request))
-            and not self._varies_between_groups(pairs)
         ):
             yield from self._pseudo_inverse(pairs, target.shaped)
-
-    def _varies_between_groups(self, pairs: Pairs) -> bool:
-        """Return whether a stored zero between two components may have a derivative.
-
-        Solves give that.
-        """
-        labels = self.space.labels
-        return self.request.may_vary_matrix and bool((labels[pairs[0]] != labels[pairs[1]]).any())
 
     def block_by_solves(self, block: Block) -> Iterator[Route]:
         """Solves on the range have the range's distance from the pole."""
@@ -203,6 +194,7 @@ class _OnRange:
         every = np.arange(self.request.A.shape[0], dtype=np.int32)
         n = every.size
         inner = self._request(Inverse(), grounded, EXACTLY)
+        space = self.null.space_for_slopes if self.request.may_vary_matrix else self.space
         rows, columns = (np.append(every, part) for part in pairs or (every[:0],) * 2)
         target = Entries((rows,), (columns,), rows.shape, None) if pairs else Diagonal(False)
 
@@ -213,12 +205,10 @@ class _OnRange:
             )
             ok = require(definite, lambda: refusal(float(lo), 0.0, lo.dtype))
             ends = Interval(poison(lo, ok), hi)
-            solving = self._request(Inverse(), grounded, EXACTLY, self.space.basis, lambda: ends)
-            ways = rational.routes(solving, Multiplied(self.space.basis, 0.0))
+            solving = self._request(Inverse(), grounded, EXACTLY, space.basis, lambda: ends)
+            ways = rational.routes(solving, Multiplied(space.basis, 0.0))
             solved = cheapest(ways, target.cure, accepts_miss=True)
-            result = corrections.pseudo_inverse(
-                self.space, pairs or (every, every), entries, solved
-            )
+            result = corrections.pseudo_inverse(space, pairs or (every, every), entries, solved)
             return result if pairs else corrections.real_part(result)
 
         found = rational.routes(inner, target, by_columns=False)
@@ -304,7 +294,7 @@ class _OnRange:
             return None
         added = self.null.grounding.added
         zeros = on_device(np.zeros(added.size, added.dtype))
-        return Projection(self.space, _flat(added) if grounded else zeros)
+        return Projection(self.null.space_for_slopes, _flat(added) if grounded else zeros)
 
     def _wrapped(self, found: Iterable[Route], *steps: Finish) -> Iterator[Route]:
         """Append the steps to each route. It is their result that must meet the tolerance."""

@@ -36,7 +36,6 @@ def with_projected_slopes(
     coefficients = expand(f._prepared(lo, hi), lo, hi, degree, relative=False).coefficients
     Z = projection.space.basis
     Y = projection.coupling(matrix) * per_half_width
-    matrix = projection.within_groups(matrix)
     plain = matrix._product()
     projected = projection.product(matrix)
 
