@@ -83,7 +83,8 @@ def lies_above(matrix: Matrix, shift: Array) -> Array:
     """
     margin = _backward_error(matrix)
     if margin <= USEFUL_MARGIN:
-        return is_definite(_shifted(matrix, shift, -margin))
+        lowered = (matrix._diagonal() - shift) * (1 - margin) - 2 * tiny(shift) / eps(shift)
+        return is_definite(matrix._with_diagonal(lowered))
     sizes = matrix._diagonal() - shift - tiny(shift) / eps(shift)
     weights = 1 / jnp.sqrt(sizes)
     State = tuple[Array, Array, Array]  # the passes that remain, the lowering, and the verdict
@@ -119,17 +120,14 @@ def by_parts(divide: Callable[[Array], Array], matrix: Matrix) -> Callable[[Arra
     return extended
 
 
-def safely_shifted(matrix: Matrix, shift: Array) -> Matrix:
-    """Return M − shift·I for a shift that `lies_above` accepts, raised so that it has factors."""
-    return _shifted(matrix, shift, 2 * min(_backward_error(matrix), USEFUL_MARGIN))
+def safely_shifted(matrix: Matrix, shift: Array, is_proved: Array) -> Matrix:
+    """Return M − shift·I, with its diagonal raised.
 
-
-def _shifted(matrix: Matrix, shift: Array, share: float) -> Matrix:
-    """Return M − shift·I, with its diagonal changed by this share of itself,
-    and by any underflow.
+    If `lies_above` has accepted the shift, it then has factors. Any other is raised by a few ulps.
     """
-    underflow = math.copysign(2, share) * tiny(shift) / eps(shift)
-    return matrix._with_diagonal((matrix._diagonal() - shift) * (1 + share) + underflow)
+    safe = 2 * min(_backward_error(matrix), USEFUL_MARGIN)
+    raised = (matrix._diagonal() - shift) * (1 + jnp.where(is_proved, safe, 8 * eps(shift)))
+    return matrix._with_diagonal(raised + 2 * tiny(shift) / eps(shift))
 
 
 def _backward_error(matrix: Matrix) -> float:

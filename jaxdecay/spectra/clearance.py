@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxdecay._batching import unbatched_on_cpu
 from jaxdecay._numerics import binary_scale, eps, real_dtype
-from jaxdecay._tracing import standard_numerics
+from jaxdecay._tracing import standard_numerics, up_to_order
 from jaxdecay._types import AnyArray, Flag, SciPyMatrix, Values
 from jaxdecay.factor import superlu
 from jaxdecay.factor.squares import with_square
@@ -21,7 +21,7 @@ from jaxdecay.factor.traced import footprint, lies_above
 from jaxdecay.operators import Matrix
 from jaxdecay.spectra.known_ends import MANY_STEPS, ritz_estimates
 from jaxdecay.spectra.search import Bracket, Search, Trial, accuracy_for, traced_trial
-from jaxdecay.spectra.slopes import nearest_vector
+from jaxdecay.spectra.slopes import Squares, nearest_vector, quadratic
 
 RETREATS = (1e-9, 1e-5, 3e-4, 3e-3, 3e-2, 0.3, 0.9)  # from an estimate, as shares of its distance
 FILTER_STEPS = 1000
@@ -73,6 +73,7 @@ def _perturbed(values: Array, vectors: Array, matrix: Array) -> Array:
     equal.
     """
     unit = binary_scale(values)
+    matrix = up_to_order(2, matrix)
     change = vectors.conj().T @ ((matrix - lax.stop_gradient(matrix)) * (1 / unit)) @ vectors
     gaps = (values[:, None] - values) * (1 / unit)
     pushes = jnp.where(jnp.abs(gaps) > 4 * values.size * eps(values), 1 / gaps, 0)
@@ -151,7 +152,7 @@ def _one_side(
     matrix: Matrix, wanted: Flag, run: Callable[[Search, Trial, Bracket], Bracket]
 ) -> Callable[[Array], Array]:
     """Return the search on the side of a given sign."""
-    scale, quadratic, row_sum = _quadratic(matrix)
+    scale, squares, row_sum = _squared(matrix)
     ulp = eps(scale)
     entries = matrix.shape[0] * (matrix._narrow_width() + 1)
     margin = (2 * matrix._row_terms() + 18) * ulp * row_sum**2  # the rounding in N² − tN
@@ -160,7 +161,7 @@ def _one_side(
     start = Bracket(near, jnp.where(wanted, 2 * row_sum, near), jnp.zeros_like(near))
 
     def distance(sign: Array) -> Array:
-        trial = traced_trial(lambda t: lies_above(quadratic(sign * t), margin))
+        trial = traced_trial(lambda t: lies_above(quadratic(squares, sign * t), margin))
         return scale * run(search, trial, start).sure
 
     return distance
@@ -172,7 +173,7 @@ def _by_cholesky_jvp(
     primals: tuple[Matrix, Array], tangents: tuple[Matrix, Array]
 ) -> tuple[Array, Array]:
     distances = by_cholesky(*primals)
-    scale, quadratic, row_sum = _quadratic(primals[0])
+    scale, (same, square), row_sum = _squared(primals[0])
 
     def slope(sign: Array, t: Array) -> Array:
         at_eigenvalue = (t > 0) & (t <= row_sum)
@@ -182,16 +183,17 @@ def _by_cholesky_jvp(
             return kept._with_diagonal(kept._diagonal() + ~at_eigenvalue)
 
         # The quadratic's own lowest vector may belong to an eigenvalue just across 0.
-        unit, definite = map(or_identity, (primals[0]._divided(scale), quadratic(sign * t)))
-        vector = jnp.where(at_eigenvalue, nearest_vector(unit, sign * t, definite), 0)
+        signed = primals[0]._divided(sign * scale), same._divided(sign), square
+        unit, first, second = map(or_identity, signed)
+        vector = nearest_vector(unit, jnp.where(at_eigenvalue, t, 0), (first, second))
+        vector = jnp.where(at_eigenvalue, vector, 0)
         return sign * jnp.sum(vector.conj() * tangents[0]._product()(vector)).real
 
     return distances, jax.vmap(slope)(_signs(primals[0]), distances / scale)
 
 
-def _quadratic(matrix: Matrix) -> tuple[Array, Callable[[Array], Matrix], Array]:
-    """Return a scale s, the map from t to U² − tU for U = N/s, and the largest row sum of U."""
+def _squared(matrix: Matrix) -> tuple[Array, Squares, Array]:
+    """Return a scale s, the matrix U = N/s beside U², and the largest row sum of U."""
     scale = matrix._scale()
     unit = matrix._divided(scale)
-    both = with_square(unit)
-    return scale, lambda t: jax.tree.map(lambda x, y: y - t * x, *both), unit._row_sum()
+    return scale, with_square(unit), unit._row_sum()

@@ -178,14 +178,20 @@ def _unscaled(
 
 
 def lowest_vector(bands: np.ndarray, end: float, iterations: int) -> np.ndarray:
-    """Return the unit eigenvector of the least eigenvalue,
-    by inverse iteration from a sure `end`.
+    """Return the unit eigenvector of the least eigenvalue, which lies above a sure `end`.
+
+    A coarse end is first raised to the last digit, since it would mix the eigenvectors near it.
     """
     if not np.isfinite(end):
         return np.full_like(bands[0], np.nan)
     scale = _unit(np.abs(bands).max())
     shifted = np.multiply(bands, 1 / scale, dtype=np.result_type(bands.dtype, float))
-    shifted[0] -= end / scale - 4 * EPS * abs(end / scale) - EPS**2
+    end /= scale
+    if bands.size > EXACT_SEARCH_ENTRIES:
+        search = _search_for(shifted[0].real, math.inf, 2 * EPS)
+        start = Bracket(end, shifted[0].real.min(), end)
+        end = search.one_at_a_time(_in_band(shifted, end), start).sure
+    shifted[0] -= end - 4 * EPS * abs(end) - EPS**2
     shifted[0] *= 1 + 2 * _band_margin(shifted)
     factor = scipy.linalg.cholesky_banded(shifted, lower=True)
     vector = _start(bands.shape[1])

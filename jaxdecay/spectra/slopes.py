@@ -1,6 +1,7 @@
 """The derivatives of a matrix's extreme eigenvalues."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from jax import Array, lax
 
 from jaxdecay._loops import either
 from jaxdecay._numerics import eps, norm
-from jaxdecay._tracing import compiled, eagerly, frozen, is_traced, standard_numerics
+from jaxdecay._tracing import compiled, eagerly, frozen, is_traced, standard_numerics, up_to_order
 from jaxdecay._types import Interval
 from jaxdecay.factor.traced import divider, for_factoring, safely_shifted
 from jaxdecay.operators import Banded, Matrix
@@ -18,6 +19,10 @@ from jaxdecay.spectra.toeplitz import is_toeplitz, tridiagonal_lowest_vector, wa
 from jaxdecay.spectra.traced_ends import start_vector
 
 INVERSE_ITERATIONS = 6
+MAX_PASSES = 64  # each at least halves the distance to the eigenvalue
+RESOLUTION = 0.7  # a shift is near enough within this power of ε, beside the diagonal
+
+Squares = tuple[Matrix, Matrix]  # M and M², on one pattern
 
 
 def end_slopes(matrix: Matrix, interval: Interval, change: Matrix) -> Interval:
@@ -54,49 +59,122 @@ def without_unused(bands: Array | np.ndarray) -> np.ndarray:
     return host
 
 
-def _resolvent(matrix: Matrix, end: Array, quadratic: Matrix | None) -> Callable[[Array], Array]:
-    """Return the map v ↦ s (M − end·I)⁻¹ v, with s the matrix's `_scale`.
+class _Approach(NamedTuple):
+    """This is the state of inverse iterations whose shift rises towards an eigenvalue.
 
-    Either the end is just below the spectrum, or the `quadratic` M (M − end·I) is definite.
+    Attributes:
+        vector: The last iterate.
+        below: The shift that gave it.
+        is_first: Whether that is still the certified end.
+        above: A shift that failed, or Rayleigh's quotient.
+        trial: The shift to try next.
+        is_open: Whether the eigenvalue may lie too far from the shift.
+        passes: The factorisations so far.
     """
-    if quadratic is not None:
-        inner = _resolvent(quadratic, jnp.zeros_like(end), None)
+
+    vector: Array
+    below: Array
+    is_first: Array
+    above: Array
+    trial: Array
+    is_open: Array
+    passes: Array
+
+
+def quadratic(squares: Squares, t: Array) -> Matrix:
+    """Return M² − tM."""
+    return jax.tree.map(lambda x, y: y - t * x, *squares)
+
+
+def _resolvent(
+    matrix: Matrix, shift: Array, is_proved: Array, squares: Squares | None
+) -> Callable[[Array], Array]:
+    """Return the map v ↦ s (M − shift·I)⁻¹ v, with s the matrix's `_scale`.
+
+    It is NaN unless M − shift·I is definite or, with `squares`, M (M − shift·I) is.
+    """
+    if squares is not None:
+        definite = quadratic(squares, shift)
+        inner = _resolvent(definite, jnp.zeros_like(shift), is_proved, None)
         multiply = matrix._product()
-        return lambda v: inner(multiply(v)) * (matrix._scale() / quadratic._scale())
-    shift = end / matrix._scale()
+        return lambda v: inner(multiply(v)) * (matrix._scale() / definite._scale())
+    shift = shift / matrix._scale()
     shift = shift - 4 * eps(shift) * jnp.abs(shift) - eps(shift) ** 2
-    divide = divider(safely_shifted(matrix._divided(matrix._scale()), shift))
+    divide = divider(safely_shifted(matrix._divided(matrix._scale()), shift, is_proved))
     return lambda v: divide(v[:, None])[:, 0]
 
 
-@jax.custom_jvp
-def nearest_vector(matrix: Matrix, end: Array, quadratic: Matrix | None) -> Array:
-    """Return the unit eigenvector of the eigenvalue nearest to the end."""
+def _approach(matrix: Matrix, end: Array, squares: Squares | None) -> _Approach:
+    """Iterate at the end, and then at nearer shifts, since a coarse end would mix eigenvectors."""
+    scale = matrix._scale()
+    unit = matrix._divided(scale)
+    multiply = unit._product()
 
-    def by_inverse_iteration() -> Array:
-        resolvent = _resolvent(matrix, end, quadratic)
+    def one_pass(state: _Approach) -> _Approach:
+        is_first = state.passes == 0
+        resolvent = _resolvent(matrix, state.trial, is_first, squares)
 
         def iterate(_: Array, v: Array) -> Array:
             v = resolvent(v)
             return v / norm(v)
 
-        return lax.fori_loop(0, INVERSE_ITERATIONS, iterate, start_vector(matrix))
+        v = lax.fori_loop(0, INVERSE_ITERATIONS, iterate, state.vector)
+        image = multiply(v)
+        quotient = jnp.vdot(v, image).real
+        residual = norm(image - quotient * v) * scale
+        succeeded = ~jnp.isnan(quotient)
+        below = jnp.where(succeeded, state.trial, state.below)
+        above = jnp.fmin(state.above, jnp.where(succeeded, quotient * scale, state.trial))
+        v = jnp.where(succeeded | is_first, v, state.vector)
+        size = jnp.abs(v) ** 2 @ jnp.abs(matrix._diagonal()) + jnp.abs(above)
+        if squares is not None:  # rounding the square moves an eigenvalue λ by ε‖M‖²/λ
+            size = scale * (scale / above)
+        resolution = eps(end) ** RESOLUTION * size
+        trial = jnp.fmax((below + above) / 2, above - 2 * residual - resolution / 2)
+        is_open = above - below > resolution
+        is_first = jnp.where(succeeded, is_first, state.is_first)
+        return _Approach(v, below, is_first, above, trial, is_open, state.passes + 1)
 
-    if quadratic is None and was_built_toeplitz(matrix) and matrix.bandwidth == 1:
-        is_edited = ~is_toeplitz(jnp, matrix.bands)
-        return either(
-            is_edited, by_inverse_iteration, lambda: tridiagonal_lowest_vector(matrix.bands)
-        )
-    return by_inverse_iteration()
+    yes = jnp.array(True)
+    infinite = jnp.full_like(end, jnp.inf)
+    start = _Approach(start_vector(matrix), end, yes, infinite, end, yes, jnp.int32(0))
+    return lax.while_loop(lambda s: s.is_open & (s.passes < MAX_PASSES), one_pass, start)
 
 
-@nearest_vector.defjvp
+def nearest_vector(matrix: Matrix, end: Array, squares: Squares | None) -> Array:
+    """Return the unit eigenvector of the least eigenvalue above a certified end."""
+    fixed, end, squares = lax.stop_gradient((matrix, end, squares))
+
+    def by_inverse_iteration() -> tuple[Array, Array, Array]:
+        return _approach(fixed, end, squares)[:3]
+
+    def by_formula() -> tuple[Array, Array, Array]:
+        assert isinstance(fixed, Banded)
+        return tridiagonal_lowest_vector(fixed.bands), end, jnp.array(True)
+
+    if squares is None and was_built_toeplitz(fixed) and fixed.bandwidth == 1:
+        found = either(~is_toeplitz(jnp, fixed.bands), by_inverse_iteration, by_formula)
+    else:
+        found = by_inverse_iteration()
+    return _turning(jax.tree.map(lambda x: up_to_order(1, x), matrix), *found, squares)
+
+
+@jax.custom_jvp
+def _turning(
+    matrix: Matrix, vector: Array, shift: Array, is_proved: Array, squares: Squares | None
+) -> Array:
+    """Return the eigenvector, with its first derivative in the matrix."""
+    return vector
+
+
+@_turning.defjvp
 @standard_numerics()
-def _nearest_vector_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    vector = nearest_vector(*primals)
+def _turning_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    matrix, _, shift, is_proved, squares = primals
+    vector = _turning(*primals)
 
     def project(v: Array) -> Array:
         return v - vector * jnp.sum(vector.conj() * v)
 
-    pushed = tangents[0]._divided(primals[0]._scale())._product()(vector)
-    return vector, -project(_resolvent(*primals)(project(pushed)))
+    pushed = tangents[0]._divided(matrix._scale())._product()(vector)
+    return vector, -project(_resolvent(matrix, shift, is_proved, squares)(project(pushed)))
