@@ -77,5 +77,5 @@ def with_square(matrix: Matrix) -> tuple[Matrix, Matrix]:
     graph = two_hops(matrix._graph)
     rows, columns = graph.rows, graph.columns
     edges = jnp.where(matrix._stores(rows, columns), matrix._at(rows, columns), 0)
-    same = matrix._with(_lower=edges, _graph=graph)
+    same = Sparse._on(graph, matrix._main, edges)
     return same, same._with(_main=at(every, every).real, _lower=at(rows, columns))

@@ -31,6 +31,7 @@ from jaxdecay._tracing import all_ok, compiled, host_value, hosted, known, on_de
 from jaxdecay._types import AnyArray, Flag, Index, Interval, MatrixLike, Module, Numbers
 from jaxdecay.operators.claims import Claim
 from jaxdecay.operators.cures import refusal_without_symmetry
+from jaxdecay.operators.marks import mark_of
 
 
 class Triangle(NamedTuple):
@@ -67,6 +68,8 @@ class Operator(Module):
     _claims: eqx.AbstractVar[dict[str, Claim]]  # "spectrum", "scaled", "gap", "null", "cholesky"
 
     _certify: ClassVar[Callable[..., Any]]  # the layer above, `spectra.attached`, provides it
+    _check_interval: ClassVar[Callable[..., Flag]]  # and these two checks
+    _check_gap: ClassVar[Callable[..., Flag]]
     _factored: ClassVar[Callable[..., Claim]]  # and `spectra.definite` this claim
     _without_symmetry: ClassVar[Callable[..., Any]]  # and `nonhermitian` this conversion
     _congruence_with: ClassVar[Callable[..., Any]]  # and `algebra` this product
@@ -197,6 +200,7 @@ class Operator(Module):
             >>> jd.Banded([[4.0, 5.0], [-1.0, 0.0]]).diagonal().tolist()
             [4.0, 5.0]
         """
+        self._check_single()
         check_size(self.shape[0], "The diagonal", "Take the diagonal of each factor.")
         return _flat_diagonal([factor._bare() for factor in self._factors()])
 
@@ -234,6 +238,7 @@ class Operator(Module):
             >>> jd.Banded.toeplitz([4.0, -1.0], n=2).to_dense().tolist()
             [[4.0, -1.0], [-1.0, 4.0]]
         """
+        self._check_single()
         check_size(self.shape[0] ** 2, "The dense matrix", "Use to_scipy() or A @ v instead.")
         if self._is_hermitian:
             return _densify(*self._triangle())
@@ -249,6 +254,7 @@ class Operator(Module):
             >>> jd.Banded.toeplitz([4.0, -1.0], n=5).to_scipy().nnz
             13
         """
+        self._check_single()
         _, *places, values = self._coordinates()
         if (data := known(values)) is None:
             raise TypeError("to_scipy() needs concrete values; call it outside jit and vmap.")
@@ -262,9 +268,9 @@ class Operator(Module):
     def with_spectrum(self, lo: ArrayLike | None = None, hi: ArrayLike | None = None) -> Self:
         """Attach an interval that holds the spectrum, so that later calls need not find one.
 
-        With two numbers the interval is taken on trust. With none it is certified now. An edit of
-        the interval's leaves voids it, and so does an edit of the entries that it was certified
-        for. A verb then certifies again, or under `jit` and `vmap` gives NaN.
+        With no numbers the interval is certified now. With two it is taken on trust, unless the
+        diagonal, or for known entries a few Lanczos steps, refute it. An edit of the operator's
+        leaves voids it. A verb then certifies one, or under `jit` and `vmap` gives NaN.
 
         Args:
             lo: A number at or below the least eigenvalue. It may be traced.
@@ -274,7 +280,7 @@ class Operator(Module):
             The same operator, carrying the interval.
 
         Raises:
-            ValueError: If `lo > hi`, or the diagonal contradicts the interval. Under `jit` or
+            ValueError: If `lo > hi`, or the interval is refuted. Under `jit` or
                 `vmap`, bad values make every result NaN.
 
         Examples:
@@ -283,8 +289,8 @@ class Operator(Module):
             2.0 6.0
         """
         self._check_usable("with_spectrum")
+        self._check_single()
         if lo is None and hi is None:
-            self._check_single()
             others = {name: self._claims.get(name) for name in ("gap", "null", "cholesky")}
             return type(self)._certify(self)._carrying(**others)
         if lo is None or hi is None:
@@ -300,14 +306,16 @@ class Operator(Module):
                 "with_spectrum() to have one certified."
             ),
         )
-        claim = Claim.sealed(given, ok=all_ok(finite, ok))
+        ok = all_ok(finite, ok, type(self)._check_interval(self, given))
+        claim = Claim.sealed("spectrum", given, self._bare(), ok, is_certified=False)
         return self._carrying(spectrum=claim, scaled=None)
 
     @public
     def with_gap(self, lo: ArrayLike, hi: ArrayLike) -> Self:
-        """Attach an open interval that holds no eigenvalue. It is taken on trust.
+        """Attach an open interval that holds no eigenvalue. `jd.gap` finds one.
 
-        `jd.gap` finds one. An edit of the interval's leaves voids it, as for `with_spectrum`.
+        It is taken on trust, unless the values are known and a few Lanczos steps refute it. An edit
+        of the operator's leaves voids it, as for `with_spectrum`.
 
         Args:
             lo: The lower end of the gap. It may be traced.
@@ -317,15 +325,18 @@ class Operator(Module):
             The same operator, carrying the gap.
 
         Raises:
-            ValueError: If `lo > hi`. Under `jit` or `vmap`, bad values make every result NaN.
+            ValueError: If `lo > hi`, or the gap is refuted. Under `jit` or `vmap`, bad values make
+                every result NaN.
 
         Examples:
             >>> jd.Banded([[-1.0, 2.0]]).with_gap(-1, 2)
             Banded(n=2, bandwidth=0, dtype=float64, gap=[-1, 2])
         """
         self._check_usable("with_gap")
+        self._check_single()
         given = Interval(*as_interval(lo, hi, self.dtype, inward=True))
-        return self._carrying(gap=Claim.sealed(given, ok=self._check_entries()))
+        ok = all_ok(self._check_entries(), type(self)._check_gap(self, given))
+        return self._carrying(gap=Claim.sealed("gap", given, self._bare(), ok, is_certified=False))
 
     @public
     def with_null_space(self, Z: Numbers) -> Self:
@@ -353,7 +364,8 @@ class Operator(Module):
             raise ValueError(f"Z must have shape ({n},) or ({n}, k), with k ≤ {n}; got {Z.shape}.")
         check_finite(Z, "Z")
         zero = on_device(np.zeros((), real_dtype(Z)))
-        return self._carrying(null=Claim(Interval(zero, zero), vectors=Z))
+        kind = mark_of("null", zero.dtype)
+        return self._carrying(null=Claim(Interval(zero, zero), vectors=Z, kind=kind))
 
     @public
     def with_cholesky(self) -> Self:
@@ -421,7 +433,7 @@ class Operator(Module):
 
     def _claimed(self, name: str) -> Interval | None:
         """The interval of that name. If an edit has voided it: None, or under tracing NaN."""
-        return self._claims[name].read(self._with()) if name in self._claims else None
+        return self._claims[name].read(self._bare()) if name in self._claims else None
 
     def _check_usable(self, call: str) -> None:
         """For a call that needs a Hermitian matrix."""
@@ -479,7 +491,7 @@ class Operator(Module):
                 claims[name] = claim
             elif claim.factor is None and (ends := self._claimed(name)) is not None:
                 claims[name] = Claim.sealed(
-                    jax.tree.map(cast, ends), None if claim.given else entries
+                    name, jax.tree.map(cast, ends), entries._bare(), is_certified=claim.is_certified
                 )
         return entries._with(_claims=claims)
 

@@ -1,7 +1,7 @@
 """Intervals attached to an operator, sealed so that an edit of its leaves cannot go unseen.
 
-A seal is a checksum of the bits of the interval and, if the library certified it, of the entries.
-It is a float leaf, so operators still stack, and `jax.grad` still takes them.
+A seal is a checksum of the bits of the interval and of the entries. It is a float leaf, so
+operators still stack, and `jax.grad` still takes them.
 """
 
 import dataclasses
@@ -14,8 +14,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxdecay._tracing import compiled, frozen, is_traced, known, on_device, poison
+from jaxdecay._tracing import compiled, frozen, known, on_device, poison
 from jaxdecay._types import AnyArray, Flag, Interval, Values
+from jaxdecay.operators.marks import mark_of
 
 PIECE = 16  # bits of the checksum in each float of a seal
 # The odd multipliers of MurmurHash3's finalisers, by the bytes in a word.
@@ -25,27 +26,38 @@ _checksums: dict[int, np.ndarray] = {}  # of living JAX arrays, which cannot cha
 
 
 class Claim(eqx.Module):
-    """An interval and its seal. One that the caller has `given` is not tied to the entries.
+    """An interval and its seal.
 
     With no seal it has been checked already; such a claim never leaves the package. One that
     holds the `vectors` of its eigenvalues needs no seal either, since every use checks them.
     One that `is_certified` by the library has the derivatives of the matrix's ends. One that holds
-    a `factor` seals that too.
+    a `factor` seals that too. The `kind` is the mark of its name, and comes first among the leaves.
     """
 
+    kind: Array | None = eqx.field(default=None, kw_only=True)
     interval: Interval
     seal: Array | None = None
-    given: bool = eqx.field(static=True, default=False)
     vectors: Array | None = None
     is_certified: bool = eqx.field(static=True, default=False)
     factor: Any = None
 
     @classmethod
-    def sealed(cls, interval: Interval, entries: object = None, ok: Flag = True) -> "Claim":
-        """A claim about these entries, or with none, the caller's. It is broken unless `ok`."""
-        leaves = frozen(jax.tree.leaves((interval, entries)))
-        seal = on_device(_known_seal(leaves)) if _on_host(leaves) else _traced_seal(leaves)
-        return cls(interval, poison(seal, ok), entries is None, None, entries is not None)
+    def sealed(
+        cls,
+        name: str,
+        interval: Interval,
+        entries: object,
+        ok: Flag = True,
+        *,
+        is_certified: bool = True,
+        factor: Any = None,
+    ) -> "Claim":
+        """Return the claim of this name about these entries. It is broken unless `ok`."""
+        leaves = _summarised((interval, entries, factor))
+        dtype = interval.lo.dtype
+        seal = _traced_seal(leaves, dtype) if _needs_jax(leaves) else _known_seal(leaves, dtype)
+        kind = mark_of(name, dtype)
+        return cls(interval, poison(seal, ok), None, is_certified, factor, kind=kind)
 
     def checked(self, entries: object) -> "Claim | None":
         """Return the claim with no seal, for another form of these entries; None if it is void."""
@@ -56,47 +68,51 @@ class Claim(eqx.Module):
         """The interval if the seal is whole. If it is broken: None, or under tracing NaN."""
         if self.seal is None:
             return self.interval
-        seal, *leaves = frozen(
-            jax.tree.leaves(
-                (self.seal, self.interval, None if self.given else entries, self.factor)
-            )
-        )
-        if (
-            len({np.finfo(leaf.dtype).bits if leaf.dtype.kind in "fc" else 0 for leaf in leaves})
-            > 1
+        seal = frozen(self.seal)
+        sealed = self.interval, entries, self.factor
+        if seal.dtype not in (np.float32, np.float64) or any(
+            leaf.dtype.kind not in "fc" or np.finfo(leaf.dtype).dtype != seal.dtype
+            for leaf in jax.tree.leaves(sealed)
         ):
             return None
-        if seal.dtype not in (np.float32, np.float64) or seal.dtype != leaves[0].dtype:
-            return None
-        if _on_host([seal, *leaves]):
-            return self.interval if np.array_equal(seal, _known_seal(leaves)) else None
-        return _checked(self.interval, seal, leaves)
+        leaves = _summarised(sealed)
+        if _needs_jax(leaves) or known(seal) is None:
+            return _checked(self.interval, seal, leaves)
+        return self.interval if np.array_equal(seal, _as_floats(np, leaves, seal.dtype)) else None
 
 
-def _on_host(leaves: list[AnyArray]) -> bool:
-    return not is_traced(leaves) and all(known(leaf) is not None for leaf in leaves)
+def _summarised(tree: object) -> list[AnyArray]:
+    """Return the leaves, with its checksum in place of each known one. It has the same checksum."""
 
-
-def _known_seal(leaves: list[AnyArray]) -> np.ndarray:
-    def remembered(leaf: AnyArray) -> np.ndarray:
+    def summary(leaf: AnyArray) -> AnyArray:
         if not isinstance(leaf, Array):
             return _checksum(np, np.asarray(leaf))
         if id(leaf) not in _checksums:
-            _checksums[id(leaf)] = _checksum(np, np.asarray(leaf))
+            if (seen := known(leaf)) is None:
+                return leaf
+            _checksums[id(leaf)] = _checksum(np, seen)
             weakref.finalize(leaf, _checksums.pop, id(leaf), None)
         return _checksums[id(leaf)]
 
-    return _as_floats(np, [remembered(leaf) for leaf in leaves], leaves[0].dtype)
+    return [summary(leaf) for leaf in frozen(jax.tree.leaves(tree)) if leaf.size]
+
+
+def _needs_jax(leaves: list[AnyArray]) -> bool:
+    return any(isinstance(leaf, Array) for leaf in leaves)
+
+
+def _known_seal(checksums: list[AnyArray], dtype: np.dtype) -> Array:
+    return on_device(_as_floats(np, checksums, dtype))
+
+
+@compiled("dtype")
+def _traced_seal(leaves: list[AnyArray], dtype: np.dtype) -> Array:
+    return _as_floats(jax.numpy, [_checksum(jax.numpy, leaf) for leaf in leaves], dtype)
 
 
 @compiled()
-def _traced_seal(leaves: list[Array]) -> Array:
-    return _as_floats(jax.numpy, [_checksum(jax.numpy, leaf) for leaf in leaves], leaves[0].dtype)
-
-
-@compiled()
-def _checked(interval: Interval, seal: Array, leaves: list[Array]) -> Interval:
-    whole = (seal == _traced_seal(leaves)).all()
+def _checked(interval: Interval, seal: Array, leaves: list[AnyArray]) -> Interval:
+    whole = (seal == _traced_seal(leaves, seal.dtype)).all()
     return Interval(poison(interval.lo, whole), poison(interval.hi, whole))
 
 

@@ -11,6 +11,7 @@ from scipy.sparse import csgraph
 
 from jaxdecay._tracing import compiled, is_traced
 from jaxdecay._types import AnyArray, Values
+from jaxdecay.operators.marks import mark_of
 
 SEARCH_ENTRIES = 2**24  # distances held at once, while searching from many columns
 
@@ -36,6 +37,10 @@ class Graph:
 
     def __repr__(self) -> str:
         return f"Graph({self.n} nodes, {self.rows.size} edges)"
+
+    def mark(self, diagonal: Array) -> Array:
+        """Return the graph's mark, for a matrix, or a batch of them, with this diagonal."""
+        return mark_of(self._key[1:], diagonal.dtype, diagonal.shape[:-1])
 
     @property
     def arcs(self) -> tuple[np.ndarray, np.ndarray]:

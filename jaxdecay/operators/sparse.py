@@ -38,6 +38,7 @@ class Sparse(Matrix):
     _main: Array
     _lower: Array
     _claims: dict[str, Claim]
+    _pattern: Array  # the mark of the graph
     _graph: Graph = eqx.field(static=True)
 
     def __init__(self, triangle: Triangle) -> None:
@@ -47,6 +48,7 @@ class Sparse(Matrix):
         self._lower = triangle.values
         self._claims = {}
         self._graph = Graph(triangle.diagonal.size, triangle.rows, triangle.columns)
+        self._pattern = self._graph.mark(self._main)
 
     @classmethod
     @public
@@ -75,7 +77,8 @@ class Sparse(Matrix):
     @classmethod
     def _on(cls, graph: Graph, main: Array, lower: Array) -> Self:
         matrix = object.__new__(cls)
-        for name, value in {"_main": main, "_lower": lower, "_claims": {}, "_graph": graph}.items():
+        fields = {"_main": main, "_lower": lower, "_claims": {}, "_graph": graph}
+        for name, value in (fields | {"_pattern": graph.mark(main)}).items():
             object.__setattr__(matrix, name, value)
         return matrix
 
@@ -247,7 +250,7 @@ def sparse_sum(first: Operator, second: Operator) -> Operator:
     main, lower = _added_entries(
         (left._main, right._main), (left._lower, right._lower), places, count=graph.rows.size
     )
-    return left._with(_main=main, _lower=lower, _graph=graph)
+    return Sparse._on(graph, main, lower)
 
 
 @hosted("count")

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxdecay import _costs as costs
 from jaxdecay._numerics import eps
-from jaxdecay._tracing import compiled, frozen, host_value, is_traced, known
+from jaxdecay._tracing import compiled, frozen, host_value, is_traced, known, poison
 from jaxdecay._types import Interval
 from jaxdecay.functions.base import Function, as_function
 from jaxdecay.functions.domain import admit
@@ -20,6 +20,7 @@ from jaxdecay.functions.terms import parts_of_kind
 from jaxdecay.operators import Operator
 from jaxdecay.spectra import gaps
 from jaxdecay.spectra.attached import attached, interval_of
+from jaxdecay.spectra.semidefinite import check_semidefinite
 
 # A singularity off the axis gains from a gap if it is this low beside the spectrum's width, and
 # the gap is this wide beside its height.
@@ -37,7 +38,14 @@ def admit_on(f: Function, A: Operator, may_solve: bool = False) -> tuple[Functio
 def admit_within(f: Function, A: Operator, ends: Interval) -> tuple[Function, Array, Array]:
     """Do the same for a given interval."""
     wrap = functools.partial(_with_its_gap, A=A, ends=frozen(ends))
-    return admit(with_gaps(f._specialised(), wrap), *ends)
+    return admit_without_gaps(with_gaps(f._specialised(), wrap), A, ends)
+
+
+def admit_without_gaps(f: Function, A: Operator, ends: Interval) -> tuple[Function, Array, Array]:
+    """Do the same, but look for no gap."""
+    f, lo, hi = admit(f, *ends)
+    ok = check_semidefinite(f, A, ends.lo, lo)
+    return f, poison(lo, ok), poison(hi, ok)
 
 
 def _with_its_gap(f: Function, A: Operator, ends: Interval) -> Function:

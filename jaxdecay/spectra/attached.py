@@ -9,7 +9,7 @@ from jaxdecay._types import Interval
 from jaxdecay.functions.sufficiency import Suffices
 from jaxdecay.operators import KroneckerSum, Matrix, Operator, Stencil
 from jaxdecay.operators.claims import Claim
-from jaxdecay.spectra import ends
+from jaxdecay.spectra import ends, refutation
 
 Kind = TypeVar("Kind", bound=Operator)
 
@@ -65,21 +65,24 @@ def certified(A: Operator) -> Operator:
 
     def with_ends(matrix: Matrix) -> Matrix:
         bare = matrix._bare()
-        return bare._carrying(spectrum=Claim.sealed(ends.certify(bare), bare))
+        return bare._carrying(spectrum=Claim.sealed("spectrum", ends.certify(bare), bare))
 
     if isinstance(A, KroneckerSum):
         return A._with(factors=A._for_each_factor(with_ends))
     if isinstance(A, Stencil):
         claims = certified(A._bare()._flattened())._claims.items()
-        return A._bare()._carrying(**{k: Claim.sealed(c.interval, A._bare()) for k, c in claims})
+        bare = A._bare()
+        return bare._carrying(**{name: Claim.sealed(name, c.interval, bare) for name, c in claims})
     assert isinstance(A, Matrix)
     fresh = with_ends(A)
     if A._has_constant_diagonal():
         return fresh
-    return fresh._carrying(scaled=Claim.sealed(scaled_interval(fresh), A._bare()))
+    return fresh._carrying(scaled=Claim.sealed("scaled", scaled_interval(fresh), A._bare()))
 
 
 Operator._certify = certified
+Operator._check_interval = refutation.check_interval
+Operator._check_gap = refutation.check_gap
 
 
 @hosted()

@@ -1,6 +1,5 @@
 """`with_cholesky`: one factorisation, and the proof from it that the matrix is definite."""
 
-import dataclasses
 import math
 from typing import Any
 
@@ -32,8 +31,7 @@ CURE = (
 def factored(A: Operator) -> Claim:
     """Return the claim that holds A's factorisation, and a rough interval above 0."""
     stored, interval, ok = _proved(A, is_whole=True)
-    claim = Claim.sealed(interval, (frozen(A._bare()), stored), ok)
-    return dataclasses.replace(claim, factor=stored)
+    return Claim.sealed("cholesky", interval, A._bare(), ok, factor=stored)
 
 
 Operator._factored = factored

@@ -41,10 +41,15 @@ def fits(A: Operator, seconds: float = math.inf) -> bool:
     return _is_dense(A) if A.grid[1:] else footprint(A._factors()[0], True).seconds < seconds
 
 
+def has_small_factors(A: Operator) -> bool:
+    """Return whether all the eigenvalues cost less than a search."""
+    return max(A.grid) <= SMALL and _is_dense(A)
+
+
 def is_cheap_to_search(A: Operator) -> bool:
     """Return whether a traced search for a gap costs little."""
     if A.grid[1:]:
-        return max(A.grid) <= SMALL and _is_dense(A)
+        return has_small_factors(A)
     return A.shape[0] * min(2 * A._factors()[0]._narrow_width() + 1, A.shape[0]) ** 2 <= CHEAP_WORK
 
 
@@ -53,7 +58,7 @@ def may_pay(A: Operator, point: float, distance: float, radius: float) -> bool:
     from the point.
     """
     if A.grid[1:] or A.shape[0] <= SMALL:
-        return max(A.grid) <= SMALL and _is_dense(A)
+        return has_small_factors(A)
     matrix = A.to_scipy()
     if not clearance.seems_clear(matrix, point, distance, radius):
         return False
@@ -71,7 +76,7 @@ def certify_gap(
     point = frozen(point)
     is_known = not is_traced(frozen(factors), point)
     if is_known and not (is_traced(factors) and fits(A)):  # `grad` needs the ends' derivatives
-        found = _on_host(frozen(A), float(point))
+        found = on_host(frozen(A), float(point))
     elif fits(A):
         found = _traced([factor._extremes() for factor in factors], A.grid, point, wanted)
     else:
@@ -83,7 +88,7 @@ def certify_gap(
 
     def none_found() -> str:
         at = float(point)
-        down, up = (_on_host(frozen(A), at) if is_traced(factors) else found).nearest
+        down, up = (on_host(frozen(A), at) if is_traced(factors) else found).nearest
         size = sum(abs(frozen(factor).to_scipy()).sum(axis=0).max() for factor in factors) + abs(at)
         if at == 0 and min(down, up) <= A.shape[0] * eps(lo) * size:
             return (
@@ -125,7 +130,8 @@ def _by_eigenvalues(
     )
 
 
-def _on_host(A: Operator, point: float) -> clearance.Clearance:
+def on_host(A: Operator, point: float) -> clearance.Clearance:
+    """Return how far the spectrum of a known operator stays from the point."""
     A._check_entries()
     if _is_dense(A) and (A.grid[1:] or A.shape[0] <= SMALL):
         double = np.result_type(A.dtype, float)
