@@ -57,7 +57,7 @@ class Agmon(LaplaceKernel):
         if not alone:
             bands = [band if _may_gain(band) else None for band in bands]
         for band in bands:
-            size = 0 if band is None else 2 * DEPTHS.size * band.bands.size
+            size = 0 if band is None else 2 * DEPTHS.size * (band.bandwidth + 1) * band.shape[0]
             check_size(size, 'The tables for "agmon"', 'Use method="best".')
         return bands if any(b is not None for b in bands) and self.has_measure(problem) else None
 
@@ -77,7 +77,7 @@ class Agmon(LaplaceKernel):
             if band is None:
                 tables.append(None)
                 continue
-            moduli = jnp.exp(log_size(band.bands * frame.per_unit))
+            moduli = jnp.exp(log_size(band._banded()[0] * frame.per_unit))
             if isinstance(band, Slabs):
                 # Each axis has the whole interval, and a share of the wells.
                 discs = (jnp.where(backward, -band.discs[1], band.discs[0]) - end) * frame.per_unit
@@ -123,7 +123,7 @@ def _may_gain(matrix: Banded | None) -> bool:
     width = matrix.bandwidth
     if not 0 < n * width <= MOST_ENTRIES:
         return False
-    bands = known(matrix.bands)
+    bands = known(matrix._banded()[0])
     if bands is None or n <= 2 * width + 1:
         return True
     rows = [bands[0, width:-width].real, *(abs(bands[k, :-k]) for k in range(1, width + 1))]

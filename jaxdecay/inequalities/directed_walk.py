@@ -12,6 +12,7 @@ from jaxdecay.functions.base import Function
 from jaxdecay.inequalities import walk
 from jaxdecay.inequalities.base import Detail, LaplaceKernel
 from jaxdecay.inequalities.directed_hopping import DirectedHopping
+from jaxdecay.inequalities.hopping import Jumps
 from jaxdecay.inequalities.setting import Axis, Hypotheses, Place, Problem, Setting
 from jaxdecay.operators import NonHermitian
 from jaxdecay.quadrature import round_up
@@ -114,7 +115,7 @@ def _one_side(log_time: Array, log_forward: Array, log_backward: Array, offset: 
     def tilted(k: int | Array) -> tuple[Array, Array]:
         return forward[..., k] + backward[..., k], forward[..., k] - backward[..., k]
 
-    log_q = walk.log_probability(tilted, log_forward.size, angle, offset)
+    log_q = walk.log_probability(tilted, Jumps.up_to(log_forward.size), angle, offset)
     sizes = (gained + lost) * (1 + phases[..., -1])
     log_w = jnp.maximum(log_forward, log_backward)
     rounding = walk.rounding_of(sizes, log_time[..., 0], log_w, offset)

@@ -1,7 +1,9 @@
 """The Laplace kernel that looks at the sizes of the off-diagonal entries."""
 
 import math
+from typing import Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -26,6 +28,7 @@ from jaxdecay.inequalities.base import Detail, LaplaceKernel
 from jaxdecay.inequalities.chebyshev_heat import LOG_LEAST_ANGLE, log_angle_limit, walk_exponent
 from jaxdecay.inequalities.setting import Axis, Hypotheses, Place, Problem, Setting
 from jaxdecay.operators import Matrix
+from jaxdecay.operators.slabs import Slabs
 from jaxdecay.quadrature.nodes import Time
 from jaxdecay.quadrature.rules import minimise
 
@@ -34,6 +37,36 @@ HOPPING_TABLE = np.linspace(-8, 48, 641)
 # A cap that fits in float32. There even the least θ, e^(−LOG_RANGE), gives a kernel above 1.
 LOG_GREATEST_TERM = 2 * LOG_RANGE + 4
 TIE = 16  # ulps by which an interval may be wider than the entries show, through rounding alone
+WIDEST_IN_FULL = 32  # along a stencil's axis with a longer reach, absent offsets are left out
+
+
+class Jumps(eqx.Module):
+    """The offsets k that have a weight w_k. They rise from 1, so a single one is 1."""
+
+    offsets: tuple[int, ...] = eqx.field(static=True)
+
+    @classmethod
+    def up_to(cls, width: int) -> Self:
+        return cls(tuple(range(1, width + 1)))
+
+    @property
+    def is_full(self) -> bool:
+        """No offset is left out."""
+        return len(self.offsets) == self.offsets[-1]
+
+    def __getitem__(self, place: int | Array) -> int | Array:
+        if isinstance(place, int):
+            return self.offsets[place]
+        return place + 1 if self.is_full else jnp.asarray(self.offsets)[place]
+
+
+def hopping_of(factor: Matrix) -> tuple[Array, Jumps]:
+    """The weights w_k of a factor, and their offsets."""
+    w = factor._hopping()
+    if isinstance(factor, Slabs) and factor.bandwidth > WIDEST_IN_FULL:
+        offsets = tuple(sorted({1, *factor.steps}))
+        return w[np.array(offsets) - 1], Jumps(offsets)
+    return w, Jumps.up_to(w.size)
 
 
 class Hopping(LaplaceKernel):
@@ -49,61 +82,66 @@ class Hopping(LaplaceKernel):
     def needs(self, problem: Problem, alone: bool) -> list[Matrix] | None:
         return [factor._extremes() for factor in problem.factors] or None
 
-    def read(self, needed: list[Matrix], f: Function, setting: Setting) -> list[Array]:
-        return [log_size(factor._hopping() * setting.frame.per_unit) for factor in needed]
+    def read(
+        self, needed: list[Matrix], f: Function, setting: Setting
+    ) -> list[tuple[Array, Jumps]]:
+        per_unit = setting.frame.per_unit
+        return [(log_size(w * per_unit), jumps) for w, jumps in map(hopping_of, needed)]
 
     def may_beat_distance(self, axis: Axis, hypotheses: Hypotheses) -> Array | bool:
         """With one offset it is Chebyshev's exponent at h = 2w, without the factor in front."""
-        log_w = hypotheses.facts[axis.index]
+        log_w, _ = hypotheses.facts[axis.index]
         return log_w.size > 1 or log_w[0] + LOG_2 < jnp.log(axis.half_width) - TIE * eps(log_w)
 
     def log_bound(self, time: Time, place: Place, axis: Axis, hypotheses: Hypotheses) -> Array:
-        log_w = hypotheses.facts[axis.index]
+        log_w, jumps = hypotheses.facts[axis.index]
         distance = jnp.maximum(place.offset, 1).astype(log_w.dtype)
 
         def searched(log_real: Array, log_imag: Array, distance: Array) -> Array:
             def cost(log_angle: Array) -> Array:
                 angle = jnp.exp(log_angle)
-                return _hopping_growth(angle, log_real, log_imag, log_w) - angle * distance
+                return _hopping_growth(angle, log_real, log_imag, log_w, jumps) - angle * distance
 
             last = log_angle_limit(jnp.maximum(log_real, log_imag) + log_w.max(), distance)
             return minimise(cost, jnp.full_like(log_real, LOG_LEAST_ANGLE), last)[1]
 
         if time.log_imag is None:
-            kernel = _real_hopping(time.log_real, log_w, distance)
+            kernel = _real_hopping(time.log_real, log_w, distance, jumps)
         else:
             kernel = jnp.vectorize(searched)(time.log_real, time.log_imag, distance)
         return jnp.where(place.offset == 0, 0, jnp.minimum(kernel, 0))
 
 
 @jax.custom_jvp
-def _real_hopping(log_time: Array, log_w: Array, distance: Array) -> Array:
+def _real_hopping(log_time: Array, log_w: Array, distance: Array, jumps: Jumps) -> Array:
     if log_w.size == 1:
         return walk_exponent(log_time + log_w[0] + LOG_2, distance)[0]
-    angle = best_hopping_angle(jnp.log(distance) - log_time, log_w)
-    return _hopping_growth(angle, log_time, None, log_w) - angle * distance
+    angle = best_hopping_angle(jnp.log(distance) - log_time, log_w, jumps)
+    return _hopping_growth(angle, log_time, None, log_w, jumps) - angle * distance
 
 
 @_real_hopping.defjvp
 @standard_numerics()
 def _real_hopping_jvp(
-    primals: tuple[Array, ...], tangents: tuple[Array, ...]
+    primals: tuple[Array, Array, Array, Jumps], tangents: tuple[Array, Array, Array, Jumps]
 ) -> tuple[Array, Array]:
     # At the best θ, a change of θ has no first-order effect.
-    log_time, log_w, distance = primals
+    log_time, log_w, distance, jumps = primals
     if log_w.size == 1:
         value, half_tanh, _ = walk_exponent(log_time + log_w[0] + LOG_2, distance)
         return value, distance * half_tanh * (tangents[0] + tangents[1][0])
-    angle = best_hopping_angle(jnp.log(distance) - log_time, log_w)
+    angle = best_hopping_angle(jnp.log(distance) - log_time, log_w, jumps)
     growth, change = jax.jvp(
-        lambda t, w: _hopping_growth(angle, t, None, w), primals[:2], tangents[:2]
+        lambda t, w: _hopping_growth(angle, t, None, w, jumps), primals[:2], tangents[:2]
     )
     return growth - angle * distance, change
 
 
-def _hopping_growth(angle: Array, log_real: Array, log_imag: Array | None, log_w: Array) -> Array:
+def _hopping_growth(
+    angle: Array, log_real: Array, log_imag: Array | None, log_w: Array, jumps: Jumps
+) -> Array:
     def add(k: Array, total: Array) -> Array:
-        phase = (k + 1) * angle
+        phase = jumps[k] * angle
         fall = -jnp.expm1(-phase)
         total += jnp.exp(jnp.minimum(log_real + log_w[k] + phase, LOG_GREATEST_TERM)) * (
             fall * fall
@@ -118,9 +156,9 @@ def _hopping_growth(angle: Array, log_real: Array, log_imag: Array | None, log_w
     return fold(step, 0, log_w.size, jnp.zeros_like(angle))
 
 
-def best_hopping_angle(log_rate: Array, log_w: Array) -> Array:
+def best_hopping_angle(log_rate: Array, log_w: Array, jumps: Jumps) -> Array:
     """The θ with Σ 2 w_k k sinh kθ = rate, from a table."""
-    k = jnp.arange(1, log_w.size + 1, dtype=log_w.dtype)
+    k = jnp.asarray(jumps.offsets, log_w.dtype)
     log_terms = log_w + jnp.log(2 * k)
     log_slope = log_sum_exp(log_terms + jnp.log(k))
     knots = jnp.asarray(HOPPING_TABLE, log_w.dtype)
@@ -151,4 +189,4 @@ def best_hopping_angle(log_rate: Array, log_w: Array) -> Array:
     # Below the table θ is proportional to the rate; above it, it grows at least this fast.
     below = jnp.exp(jnp.clip(place - inside, -LOG_RANGE, 0))
     angle = jnp.maximum(angle * below, math.exp(-LOG_RANGE))
-    return angle + jnp.maximum(place - inside, 0) / log_w.size
+    return angle + jnp.maximum(place - inside, 0) / jumps[-1]

@@ -38,7 +38,13 @@ from jaxdecay._tracing import standard_numerics
 from jaxdecay._types import Interval
 from jaxdecay.functions.base import Function
 from jaxdecay.inequalities.base import Detail, LaplaceKernel
-from jaxdecay.inequalities.hopping import LOG_GREATEST_TERM, Hopping, best_hopping_angle
+from jaxdecay.inequalities.hopping import (
+    LOG_GREATEST_TERM,
+    Hopping,
+    Jumps,
+    best_hopping_angle,
+    hopping_of,
+)
 from jaxdecay.inequalities.setting import Axis, Hypotheses, Place, Problem, Setting
 from jaxdecay.operators import Banded
 from jaxdecay.operators.slabs import Slabs
@@ -52,18 +58,19 @@ LOG_GREATEST_VARIANCE = 30.0  # past it Bessel's bound stands alone too
 NODE_ULPS = 64  # of each node's phase and damping, whose rates come from logarithms
 BESSEL_SCALE = 3.0
 
-# The tilted rates at offset k + 1: the sum of those forward and backward, and their difference.
+# The tilted rates at jump number k: the sum of those forward and backward, and their difference.
 TiltedRates = Callable[[int | Array], tuple[Array, Array]]
 
 
 class Rates(NamedTuple):
-    """Of one factor, in the frame's units: log w_k for k ≥ 1, and how much faster than the frame's
-    interval the walk's bound may grow, for τ > 0 and for τ < 0.
+    """Of one factor, in the frame's units: log w_k at its `jumps`, and how much faster than the
+    frame's interval the walk's bound may grow, for τ > 0 and for τ < 0.
 
     An axis of a stencil also says whether it `has_walk`. Its excess is a share of the stencil's.
     """
 
     log_w: Array
+    jumps: Jumps
     excess: Array
     has_walk: Array | None = None
 
@@ -99,9 +106,10 @@ class Walk(LaplaceKernel):
         slack = jnp.maximum(whole - ends.sum(axis=0) + rounding, 0)
 
         def rates(band: Banded, own: Interval) -> Rates:
-            w = band._hopping()
+            w, jumps = hopping_of(band)
             excess = excess_over(own, band._diagonal(), 2 * w) + slack
-            return Rates(log_size(w * frame.per_unit), in_units(excess, frame.per_unit, w.size))
+            scaled = in_units(excess, frame.per_unit, w.size)
+            return Rates(log_size(w * frame.per_unit), jumps, scaled)
 
         return [
             None if band is None else rates(band, Interval(each.lo, each.hi))
@@ -119,7 +127,7 @@ class Walk(LaplaceKernel):
             lead += sum(_overshoot(time, rates) for rates in others)
             lead = jnp.where(own.has_walk, lead, math.exp(LOG_RANGE))
         offset = jnp.asarray(place.offset).astype(own.log_w.dtype)
-        return _hermitian(time.log_real, own.log_w, lead, offset)
+        return _hermitian(time.log_real, own.log_w, lead, offset, own.jumps)
 
 
 class HoppingBesideWalk(Hopping):
@@ -133,7 +141,7 @@ class HoppingBesideWalk(Hopping):
 
 def _rates_of_slabs(slabs: list[Slabs], frame: Frame) -> Iterator[Rates]:
     """The axes share the stencil's excess, in proportion to their rates. A ring takes none."""
-    hopping = [band._hopping() for band in slabs]
+    hopping, jumps = zip(*map(hopping_of, slabs), strict=True)
     whole = Interval(frame.lo, frame.hi)
     excess = excess_over(whole, slabs[0].diagonal_ends, 2 * jnp.concatenate(hopping))
     weights = [
@@ -141,10 +149,10 @@ def _rates_of_slabs(slabs: list[Slabs], frame: Frame) -> Iterator[Rates]:
         for band, w in zip(slabs, hopping, strict=True)
     ]
     total = sum(weights) if any(not band.is_ring for band in slabs) else 1.0
-    for band, w, weight in zip(slabs, hopping, weights, strict=True):
+    for band, w, offsets, weight in zip(slabs, hopping, jumps, weights, strict=True):
         share = weight / total * (1 + 4 * len(slabs) * eps(w))
         own = in_units(excess * share, frame.per_unit, w.size)
-        yield Rates(log_size(w * frame.per_unit), own, band.has_walk)
+        yield Rates(log_size(w * frame.per_unit), offsets, own, band.has_walk)
 
 
 def _overshoot(time: Time, rates: Rates) -> Array:
@@ -274,11 +282,12 @@ def _sum_over(
     return lax.platform_dependent(cpu=in_turn, default=at_once)
 
 
-def log_probability(tilted: TiltedRates, width: int, angle: Array, offset: Array) -> Array:
+def log_probability(tilted: TiltedRates, jumps: Jumps, angle: Array, offset: Array) -> Array:
     """The least bound on log Q, for this offset and, after e^(−θ) for each step, those beyond."""
+    width = len(jumps.offsets)
     total = fold(lambda k, total: total + tilted(k)[0], 0, width, jnp.zeros_like(angle))
     by_bessel = log_bessel(jnp.minimum(total, math.exp(LOG_GREATEST_TERM - 4)))
-    if not 1 < width <= WIDEST_FOR_NODES:
+    if not (jumps.is_full and 1 < width <= WIDEST_FOR_NODES):
         return by_bessel
     return jnp.minimum(by_bessel, log_by_nodes(tilted, width, angle, offset))
 
@@ -300,14 +309,14 @@ def _tridiagonal(log_time: Array, log_w: Array, offset: Array) -> tuple[Array, A
     return exponent, log_bessel(total), growth
 
 
-def _wide(log_time: Array, log_w: Array, offset: Array) -> tuple[Array, Array, Array]:
+def _wide(log_time: Array, log_w: Array, offset: Array, jumps: Jumps) -> tuple[Array, Array, Array]:
     """The same from a table of the best θ."""
-    angle = best_hopping_angle(elementary.log(jnp.maximum(offset, 1)) - log_time, log_w)
+    angle = best_hopping_angle(elementary.log(jnp.maximum(offset, 1)) - log_time, log_w, jumps)
     angle = jnp.where(offset == 0, 0, angle)
 
     def forward(k: int | Array) -> tuple[Array, Array]:
         """The rate τ w_k e^(kθ), and 1 − e^(−kθ)."""
-        phase = (k + 1) * angle
+        phase = jumps[k] * angle
         rate = jnp.exp(jnp.minimum(log_time + log_w[k] + phase, LOG_GREATEST_TERM - 8))
         half_tanh = jnp.tanh(phase / 2)  # which vectorises, unlike expm1
         return rate, 2 * half_tanh / (1 + half_tanh)
@@ -322,12 +331,14 @@ def _wide(log_time: Array, log_w: Array, offset: Array) -> tuple[Array, Array, A
         return growth + rate * fall * fall
 
     growth = fold(add_growth, 0, log_w.size, jnp.zeros_like(angle))
-    return growth - angle * offset, log_probability(tilted, log_w.size, angle, offset), growth
+    return growth - angle * offset, log_probability(tilted, jumps, angle, offset), growth
 
 
-def _kernel(log_time: Array, log_w: Array, lead: Array, offset: Array) -> tuple[Array, Array]:
+def _kernel(
+    log_time: Array, log_w: Array, lead: Array, offset: Array, jumps: Jumps
+) -> tuple[Array, Array]:
     """The kernel, and where the walk's bound is the lesser of its two."""
-    parts = _tridiagonal if log_w.size == 1 else _wide
+    parts = _tridiagonal if log_w.size == 1 else functools.partial(_wide, jumps=jumps)
     exponent, log_q, growth = parts(log_time, log_w, offset)
     with_walk = lead + log_q * (1 - 4 * eps(log_q)) + rounding_of(growth, log_time, log_w, offset)
     kernel = exponent + jnp.where(with_walk > 0, 0, with_walk)
@@ -335,19 +346,21 @@ def _kernel(log_time: Array, log_w: Array, lead: Array, offset: Array) -> tuple[
 
 
 @jax.custom_jvp
-def _hermitian(log_time: Array, log_w: Array, lead: Array, offset: Array) -> Array:
-    return _kernel(log_time, log_w, lead, offset)[0]
+def _hermitian(log_time: Array, log_w: Array, lead: Array, offset: Array, jumps: Jumps) -> Array:
+    return _kernel(log_time, log_w, lead, offset, jumps)[0]
 
 
 @_hermitian.defjvp
 @standard_numerics()
-def _hermitian_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+def _hermitian_jvp(
+    primals: tuple[Array, Array, Array, Array, Jumps], tangents: tuple[Array, ...]
+) -> tuple[Array, Array]:
     """One slope for each entry and rate; reverse mode then stores no other intermediate."""
-    log_time, log_w, lead, offset = primals
-    time_change, rate_changes, lead_change, _ = tangents
+    log_time, log_w, lead, offset, jumps = primals
+    time_change, rate_changes, lead_change = tangents[:3]
 
     def along(direction: Array) -> tuple[Array, Array, Array]:
-        kernel = functools.partial(_kernel, log_time, lead=lead, offset=offset)
+        kernel = functools.partial(_kernel, log_time, lead=lead, offset=offset, jumps=jumps)
         return jax.jvp(kernel, (log_w,), (direction,), has_aux=True)
 
     directions = jnp.eye(log_w.size, dtype=log_w.dtype)

@@ -154,8 +154,9 @@ class LatticeGraph(Graph):
         self.has_constant_diagonal = has_constant_diagonal
         self._key = type(self), lattice, has_constant_diagonal
         present = {max(offset, opposite(offset)) for offset in lattice.offsets}
-        self._is_star = present == set(forward_offsets(lattice.reach, corners=False))
-        self._is_box = present == set(forward_offsets(lattice.reach, corners=True))
+        # Counting suffices, and a list of all the offsets within a long reach would not fit.
+        self._is_star = not lattice.has_corners and len(present) == sum(lattice.reach)
+        self._is_box = len(present) == math.prod(2 * steps + 1 for steps in lattice.reach) // 2
 
     @functools.cached_property
     def _ends(self) -> np.ndarray:

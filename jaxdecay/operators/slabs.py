@@ -17,6 +17,7 @@ from jaxdecay._numerics import eps, max_or_nan, min_or_nan, tiny
 from jaxdecay._tracing import compiled, hosted
 from jaxdecay._types import Values
 from jaxdecay.operators.banded import Banded
+from jaxdecay.operators.convert import added_at
 from jaxdecay.operators.lattice import Lattice, Offset
 from jaxdecay.operators.stencil import Stencil
 
@@ -24,13 +25,16 @@ from jaxdecay.operators.stencil import Stencil
 class Slabs(Banded):
     """This band stands for a stencil along one axis. It never leaves the package.
 
-    `bands[k, s]` bounds the coupling of slab s to slab s + k. Row 0 is `discs[0]`.
+    Unlike other bands it stores only the offsets that are present, since they may lie far apart.
+    Row 0 of `bands` is `discs[0]`, and `bands[m + 1, s]` bounds the coupling of slab s to slab
+    s + `steps[m]`.
 
     Attributes:
         discs: For each slab, the least left end of Gershgorin's discs, and the greatest right one.
         diagonal_ends: The least and the greatest diagonal entry. If the axis stands alone, they
             also cover the couplings within a slab.
         has_walk: Whether the walk along this axis is independent of those along the others.
+        steps: The offsets that are present, in increasing order.
         lattice: The stencil's.
         axis: Which axis this is.
         axes: How many axes bound an entry together: all of them, or this one alone.
@@ -39,9 +43,14 @@ class Slabs(Banded):
     discs: Array
     diagonal_ends: Array
     has_walk: Array
+    steps: tuple[int, ...] = eqx.field(static=True)
     lattice: Lattice = eqx.field(static=True)
     axis: int = eqx.field(static=True)
     axes: int = eqx.field(static=True)
+
+    @property
+    def bandwidth(self) -> int:
+        return max(self.steps, default=0)
 
     @property
     def is_ring(self) -> bool:
@@ -54,9 +63,11 @@ class Slabs(Banded):
 
     def _hopping(self) -> Array:
         """Around a ring, the last places of a band are used too."""
-        if self.bandwidth == 0:
-            return super()._hopping()
-        return max_or_nan(self.bands[1:], axis=1)
+        largest = max_or_nan(self.bands[1:], axis=1)
+        return jnp.zeros(self._stride, self.dtype).at[np.array(self.steps, int) - 1].set(largest)
+
+    def _banded(self) -> tuple[Array, None]:
+        return _filled(self.bands, steps=self.steps), None
 
     def _offsets(self, i: Values, j: Values) -> Values:
         if not (self.is_ring and self.bandwidth):
@@ -66,6 +77,12 @@ class Slabs(Banded):
     def _greatest_offset(self) -> int:
         farthest = super()._greatest_offset()
         return (farthest + 1) // 2 if self.is_ring else farthest
+
+
+@hosted("steps")
+def _filled(xp: ModuleType, bands: Array, steps: tuple[int, ...]) -> Array:
+    rows = np.array([0, *steps])
+    return added_at(xp, xp.zeros((rows[-1] + 1, bands.shape[1]), bands.dtype), rows, bands)
 
 
 @hosted("lattice", "axis")
@@ -116,14 +133,15 @@ def slabs_of(A: Stencil, together: bool) -> tuple[Slabs, ...]:
         within = [2 * largest[offset] for offset in moduli if not (together or offset[axis])]
         spread = widened(sum(within, zero)) if within else zero
         discs = jnp.stack([least(centre - radii, axis), greatest(centre + radii, axis)])
-        rows = [weights.get(k, jnp.zeros_like(discs[0])) for k in range(1, max([0, *weights]) + 1)]
+        steps = tuple(sorted(weights))
         scale = 1 + rounding if lattice.has_corners else 1
         is_uniform = all(x.shape[axis] == 1 for x in (centre, *moduli.values()))
         return Slabs._unchecked(
-            jnp.stack([discs[0], *(row * scale for row in rows)]),
+            jnp.stack([discs[0], *(weights[step] * scale for step in steps)]),
             discs=discs,
             diagonal_ends=jnp.stack([min_or_nan(centre - spread), max_or_nan(centre + spread)]),
             has_walk=are_independent & (not lattice.periodic[axis]),
+            steps=steps,
             lattice=lattice,
             axis=axis,
             axes=len(axes) if together else 1,

@@ -1,5 +1,7 @@
 """A stencil's bounds hold, see each axis, and lose nothing beside those of other kinds."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ from trials import within_box
 import jaxdecay as jd
 from jaxdecay import functions as fn
 from jaxdecay.bounds import on_stencil
+from jaxdecay.operators.slabs import slabs_of
 
 GRID = (17, 12)
 FIVE_POINT = [(1, 0), (0, 1)]
@@ -143,3 +146,37 @@ def test_each_method(method):
     found = jd.bound_surface(fn.inverse(), A, 40, method=method)
     assert found.shape == GRID and np.all(found.ravel() >= exact * (1 - 1e-9))
     assert exact[100] <= jd.bound(fn.inverse(), A, 100, 40, method=method) < exact[40]
+
+
+def test_a_far_offset_takes_no_memory_for_those_before_it():
+    n = 10**4
+    A = jd.Stencil({(0,): 4.5, (1,): -1.0, (1000,): -1.0}, (n,))
+    (slabs,) = jax.eval_shape(lambda A: slabs_of(A, together=False), A)
+    assert sum(leaf.size for leaf in jax.tree.leaves(slabs)) < 6 * n
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "offsets", [[(1,), (50,)], [(7,), (40,), (41,)], [(1, 0), (40, 0), (0, 1)]]
+)
+@pytest.mark.parametrize("method", ["hopping", "walk", "agmon"])
+def test_far_offsets_bound_as_they_do_with_zeros_between_them(offsets, method):
+    grid = (200, 2)[: len(offsets[0])]
+    f, dense = FUNCTIONS["heat"]
+    coefficients = random_coefficients(0, grid, offsets)
+    zeros = {(k, *(0,) * len(grid[1:])): 0.0 for k in range(1, 40)}
+    exact = dense(dense_stencil(coefficients, grid))[3]
+
+    def log_bounds(scale, coefficients):
+        A = scale * jd.Stencil(coefficients, grid)
+        return jd.log_bound(f, A, np.arange(exact.size), 3, method=method)
+
+    found, filled = (
+        jax.jvp(functools.partial(log_bounds, coefficients=each), (1.0,), (1.0,))
+        for each in (coefficients, zeros | coefficients)
+    )
+    assert np.all(np.exp(found[0]) >= exact * (1 - 1e-11))
+    # A stored zero is an edge under differentiation, so it can only loosen the bound of the graph.
+    assert np.all(found[0] <= filled[0] + 1e-3) and np.isfinite(found[1]).all()
+    if method != "hopping":
+        np.testing.assert_allclose(found, filled, rtol=1e-3, atol=1e-3)
