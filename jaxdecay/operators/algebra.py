@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 import operator
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -14,15 +15,15 @@ from jax.experimental.sparse import BCOO, BCSR
 
 from jaxdecay._boundary import public
 from jaxdecay._checks import MAX_SPARSE_ENTRIES, all_finite, as_inexact, check_size, require
-from jaxdecay._tracing import compiled, hosted, is_traced, known
+from jaxdecay._tracing import compiled, hosted, is_traced, known, on_device
 from jaxdecay._types import AnyArray, MatrixLike, Values
 from jaxdecay.operators.banded import Banded
 from jaxdecay.operators.base import Operator, Triangle
-from jaxdecay.operators.convert import added_at
 from jaxdecay.operators.graph import Graph
 from jaxdecay.operators.kronecker import KroneckerSum
 from jaxdecay.operators.lattice import Lattice, Offset, is_forward, opposite
 from jaxdecay.operators.sparse import Sparse, as_given_operator
+from jaxdecay.operators.sparse_matmul import Positions, marks_of_product, matmul
 from jaxdecay.operators.stencil import Stencil
 
 BAND_FILL = 1 / 2  # a band's congruence stays a band if it fills so much of one
@@ -52,11 +53,13 @@ def kron(A: MatrixLike, B: MatrixLike) -> Operator:
     second = as_given_operator(B)
     for given in (first, second):
         given._check_usable("jd.kron")
-    left, right = (_as_stencil(given, given.grid) for given in (first, second))
-    if left is None or right is None:
-        return _sparse_kron(first, second)
-    coefficients = _stencil_kron(left, right)
-    return Stencil(coefficients, left.grid + right.grid, left.periodic + right.periodic)
+    if _is_stencil(first, first.grid) and _is_stencil(second, second.grid):
+        _check_stencil_kron(first, second)
+        left, right = (Stencil._fitted(given, given.grid) for given in (first, second))
+        if left is not None and right is not None:
+            coefficients = _stencil_kron(left, right)
+            return Stencil(coefficients, left.grid + right.grid, left.periodic + right.periodic)
+    return _sparse_kron(first, second)
 
 
 def congruence(A: Operator, B: object) -> Operator:
@@ -69,12 +72,13 @@ def congruence(A: Operator, B: object) -> Operator:
             check_size((2 * width + 1) * A.shape[0], "The congruence", "Use narrower bands.")
             return Banded(_band_congruence(A._bare(), B._bare(), width))
         grid = max(A.grid, B.grid, key=len)
-        inner = _as_stencil(A, grid)
-        outer = _as_stencil(B, grid)
-        if inner is not None and outer is not None:
-            periodic = tuple(map(operator.or_, inner.periodic, outer.periodic))
-            lattice = Lattice(grid, periodic)
-            return Stencil(_stencil_congruence(inner, outer, lattice=lattice), grid, periodic)
+        if _is_stencil(A, grid) and _is_stencil(B, grid):
+            _check_stencil_congruence(A, B, grid)
+            inner, outer = Stencil._fitted(A, grid), Stencil._fitted(B, grid)
+            if inner is not None and outer is not None:
+                periodic = tuple(map(operator.or_, inner.periodic, outer.periodic))
+                lattice = Lattice(grid, periodic)
+                return Stencil(_stencil_congruence(inner, outer, lattice=lattice), grid, periodic)
     result = _sparse_congruence(A, _entries_of(B))
     offsets = result._graph.rows - result._graph.columns
     places = int(offsets.max(initial=0)) * result.shape[0]
@@ -94,15 +98,63 @@ def _check_rows(A: Operator, shape: tuple[int, ...]) -> None:
         )
 
 
-def _as_stencil(A: Operator, grid: tuple[int, ...]) -> Stencil | None:
-    """Return A as a stencil if its kind says that it is one on this grid."""
+def _is_stencil(A: Operator, grid: tuple[int, ...]) -> bool:
+    """Return whether A's kind says that it is a stencil on this grid."""
     if isinstance(A, KroneckerSum):
-        fits = A.grid == grid and all(isinstance(factor, Banded) for factor in A.factors)
-    elif isinstance(A, Banded):
-        fits = A.grid == grid or A.bandwidth == 0
-    else:
-        fits = isinstance(A, Stencil) and A.grid == grid
-    return Stencil._fitted(A, grid) if fits else None
+        return A.grid == grid and all(isinstance(factor, Banded) for factor in A.factors)
+    if isinstance(A, Banded):
+        return A.grid == grid or A.bandwidth == 0
+    return isinstance(A, Stencil) and A.grid == grid
+
+
+class _Outline(NamedTuple):
+    """What sets the size of a stencil's products.
+
+    Attributes:
+        offsets: All of them, in both directions.
+        shape: The one to which its coefficients broadcast.
+        masked: The same, once each is 0 where its entry leaves the grid.
+    """
+
+    offsets: set[Offset]
+    shape: tuple[int, ...]
+    masked: tuple[int, ...]
+
+
+def _outline(A: Operator, grid: tuple[int, ...]) -> _Outline | None:
+    """Return the outline of A as a stencil. A Kronecker sum's is found without filling its grid."""
+    if isinstance(A, KroneckerSum):
+        forward = [
+            (0,) * axis + (step,) + (0,) * (len(grid) - 1 - axis)
+            for axis, factor in enumerate(A.factors)
+            for step in range(factor._narrow_width() + 1)
+        ]
+        return _Outline({*forward, *map(opposite, forward)}, grid, grid)
+    if (stencil := Stencil._fitted(A, grid)) is None:
+        return None
+    coefficients = stencil.coefficients
+    shape = np.broadcast_shapes(*(x.shape for x in coefficients.values()))
+    axes = zip(shape, grid, stencil.periodic, stencil._lattice.reach, strict=True)
+    masked = tuple(n if reach and not is_ring else size for size, n, is_ring, reach in axes)
+    return _Outline({*coefficients, *map(opposite, coefficients)}, shape, masked)
+
+
+def _check_stencil_kron(A: Operator, B: Operator) -> None:
+    left, right = _outline(A, A.grid), _outline(B, B.grid)
+    if left is not None and right is not None:
+        count = (len(left.offsets) * len(right.offsets) + 1) // 2
+        each = math.prod(left.shape + right.masked)
+        check_size(count * each, "The product", "Use smaller factors.")
+
+
+def _check_stencil_congruence(A: Operator, B: Operator, grid: tuple[int, ...]) -> None:
+    inner, outer = _outline(A, grid), _outline(B, grid)
+    if inner is not None and outer is not None:
+        offsets = inner.offsets
+        for _ in range(2):
+            offsets = {tuple(map(operator.add, x, y)) for x in offsets for y in outer.offsets}
+        each = math.prod(map(max, inner.masked, outer.masked))
+        check_size(len(offsets) * each, "The congruence", "Use a smaller grid.")
 
 
 @compiled("width")
@@ -161,13 +213,13 @@ def _stencil_kron(xp: ModuleType, A: Stencil, B: Stencil) -> dict[Offset, Array]
 
 def _sparse_kron(A: Operator, B: Operator) -> Sparse:
     """Below the diagonal lie A's edges times all of B, and A's diagonal times B's edges."""
+    n = A.shape[0] * B.shape[0]  # checked first, since a factor may itself be large to assemble
+    check_size(n, "The product's diagonal", "Use smaller factors.", MAX_SPARSE_ENTRIES)
     left = A._triangle()
     right = B._triangle()
     whole = B._coordinates()
     count = left.rows.size * whole.rows.size + A.shape[0] * right.rows.size
-    check_size(
-        count + A.shape[0] * whole.n, "The product", "Use smaller factors.", MAX_SPARSE_ENTRIES
-    )
+    check_size(count + n, "The product", "Use smaller factors.", MAX_SPARSE_ENTRIES)
     every = np.arange(A.shape[0])
 
     def places(edges: np.ndarray, entries: np.ndarray, own: np.ndarray) -> np.ndarray:
@@ -223,69 +275,46 @@ def _picked(xp: ModuleType, values: Array, places: AnyArray) -> Array:
     return values[places]
 
 
-class _Sums(NamedTuple):
-    """In a sparse product, entry `slots[k]` gains left[`left[k]`] times right[`right[k]`]."""
-
-    left: AnyArray
-    right: AnyArray
-    slots: AnyArray
-
-
 def _sparse_congruence(A: Operator, B: _Rectangle) -> Sparse:
     _check_rows(A, B.shape)
+    check_size(B.shape[1], "The congruence", "Pass fewer columns.", MAX_SPARSE_ENTRIES)
     require(all_finite(B.values), lambda: "B holds NaN or infinite entries; replace them.")
-    n, rows, columns, values = A._coordinates()
-    size = B.shape[1]
-    first, second, graph = _plans(Graph(n, rows, columns), Graph(size, B.rows, B.columns))
-    counts = int(first.slots.max(initial=-1)) + 1, size, graph.rows.size
-    return Sparse._on(graph, *_two_products(values, B.values, first, second, counts=counts))
+    _, rows, columns, values = A._coordinates()
+    inner = Positions.of(A.shape, rows, columns)
+    outer = Positions.of(B.shape, B.rows, B.columns)
+    middle, lower, graph = _patterns(inner, outer)
+    a, b = known(values), known(B.values)
+    if is_traced(values, B.values) or a is None or b is None:
+        product = matmul(inner, values, outer, B.values, middle)
+        entries = matmul(outer.transposed, _conjugate(B.values), middle, product, lower)
+    else:
+        right = outer.matrix(b)
+        whole = (right.T.conj().tocsr() @ (inner.matrix(a) @ right)).tocsc()  # sorts the indices
+        entries = on_device(whole[lower.listed.rows, lower.listed.columns])
+    return Sparse._on(graph, *_diagonal_and_edges(entries, n=graph.n))
 
 
 @functools.lru_cache(maxsize=4)
-def _plans(A: Graph, B: Graph) -> tuple[_Sums, _Sums, Graph]:
-    """Return the sums of C = A B and of the lower triangle of B* C, and that triangle's graph.
+def _patterns(A: Positions, B: Positions) -> tuple[Positions, Positions, Graph]:
+    """Return the positions of A B; those of the diagonal and the edges of B* A B; and its graph.
 
-    The two graphs only list positions, so that equal patterns share the plans.
+    They follow the patterns alone, so an entry that cancels is kept, with its derivative.
     """
-    size = B.n
-    left, right = _matches(A.columns, B.rows, A.n)
-    keys = A.rows[left].astype(np.int64) * size + B.columns[right]
-    positions, slots = np.unique(keys, return_inverse=True)
-    first = _Sums(left, right, slots)
-
-    left, right = _matches(B.rows, positions // size, A.n)
-    rows, columns = B.columns[left].astype(np.int64), positions[right] % size
-    lower = np.flatnonzero(rows >= columns)
-    rows, columns = rows[lower], columns[lower]
-    is_edge = rows > columns
-    edges, slots = np.unique(rows[is_edge] * size + columns[is_edge], return_inverse=True)
-    rows[is_edge] = size + slots
-    second = _Sums(left[lower], right[lower], rows)
-    first, second = (_Sums(*(x.astype(np.int32) for x in sums)) for sums in (first, second))
-    return first, second, Graph(size, *np.divmod(edges, size))
+    size = B.shape[1]
+    outer = B.marks()
+    middle = marks_of_product(A.marks(), outer)
+    # The pattern is symmetric, and SciPy sorts it as it turns it.
+    rows, columns = marks_of_product(outer.T.tocsr(), middle).T.tocsr().tocoo().coords
+    graph = Graph(size, rows[rows > columns], columns[rows > columns])
+    lower = (np.append(np.arange(size), ends) for ends in (graph.rows, graph.columns))
+    return Positions.of(B.shape, *middle.tocoo().coords), Positions.of((size, size), *lower), graph
 
 
-def _matches(left: np.ndarray, right: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return all the pairs of places at which two lists of indices below n are equal."""
-    counts = np.bincount(right, minlength=n)
-    repeats = counts[left]
-    total = int(repeats.sum())
-    check_size(total, "The congruence", "Use sparser matrices.", MAX_SPARSE_ENTRIES)
-    starts = (np.cumsum(counts) - counts)[left] - (np.cumsum(repeats) - repeats)
-    order = np.argsort(right, kind="stable")
-    partners = order[np.repeat(starts, repeats) + np.arange(total)]
-    return np.repeat(np.arange(left.size), repeats), partners
+@hosted()
+def _conjugate(xp: ModuleType, values: Array) -> Array:
+    return values.conj()
 
 
-@hosted("counts")
-def _two_products(
-    xp: ModuleType, A: Array, B: Array, first: _Sums, second: _Sums, counts: tuple[int, int, int]
-) -> tuple[Array, Array]:
-    inner, size, edges = counts
-
-    def summed(left: Array, right: Array, sums: _Sums, count: int) -> Array:
-        terms = left[sums.left] * right[sums.right]
-        return added_at(xp, xp.zeros(count, terms.dtype), sums.slots, terms)
-
-    lower = summed(B.conj(), summed(A, B, first, inner), second, size + edges)
-    return xp.array(lower[:size].real), lower[size:]
+@hosted("n")
+def _diagonal_and_edges(xp: ModuleType, entries: Array, n: int) -> tuple[Array, Array]:
+    return xp.array(entries[:n].real), entries[n:]

@@ -10,7 +10,7 @@ from jax.experimental.sparse import BCOO, BCSR, JAXSparse
 from jax.typing import DTypeLike
 from scipy.sparse.linalg import LinearOperator
 
-from jaxdecay._checks import as_inexact, check_size, require
+from jaxdecay._checks import MAX_SPARSE_ENTRIES, as_inexact, check_size, require
 from jaxdecay._numerics import eps
 from jaxdecay._tracing import (
     all_ok,
@@ -213,6 +213,9 @@ def _size(shape: tuple[int, ...]) -> int:
         )
     if len(shape) != 2 or shape[0] != shape[1] or shape[0] == 0:
         raise ValueError(f"The matrix must be square and not empty; got shape {tuple(shape)}.")
+    check_size(
+        shape[0], "The matrix's diagonal", "For a grid use KroneckerSum.", MAX_SPARSE_ENTRIES
+    )
     return int(shape[0])
 
 

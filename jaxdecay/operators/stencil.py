@@ -15,7 +15,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxdecay._boundary import public
-from jaxdecay._checks import as_inexact, check_size, require
+from jaxdecay._checks import MAX_SPARSE_ENTRIES, as_inexact, check_size, require
 from jaxdecay._numerics import max_or_nan, real_dtype
 from jaxdecay._tracing import all_ok, hosted, poison
 from jaxdecay._types import Index, MatrixLike, Values
@@ -224,8 +224,13 @@ class Stencil(Operator):
             flat = flat * n + part
         return (np.asarray(flat) if isinstance(flat, np.generic) else flat,)
 
+    def _check_listable(self) -> None:
+        stored = self.shape[0] * (len(self._couplings) + 1)
+        check_size(stored, "The assembled stencil", "Work with the operator.", MAX_SPARSE_ENTRIES)
+
     def _listed(self) -> Coordinates:
         """Return all the entries. Around a short ring, several may fall on one position."""
+        self._check_listable()
         lattice = self._lattice
         every = np.arange(lattice.size, dtype=np.int32)
         diagonal, sides = _unpacked(self._centre, self._couplings, lattice=lattice)
@@ -237,6 +242,7 @@ class Stencil(Operator):
         return joined(pieces)
 
     def _triangle(self) -> Triangle:
+        self._check_listable()
         return self._bare()._flattened()._triangle()
 
     def _product(self) -> Callable[[Array], Array]:

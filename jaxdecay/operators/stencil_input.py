@@ -85,6 +85,7 @@ def read(A: Operator, grid: tuple[int, ...]) -> tuple[Coefficients, tuple[bool, 
     if A.shape[0] != math.prod(grid):
         raise ValueError(f"The matrix has {A.shape[0]:,} rows, but the grid {grid} does not.")
     if isinstance(A, KroneckerSum) and A.grid == grid and len(grid) > 1:
+        check_size(A.shape[0] * A._row_terms(), "This sum as a stencil", "Keep it a KroneckerSum.")
         axes = [found for factor in A.factors if (found := read(factor, factor.grid))]
         if len(axes) < len(grid):
             return None
@@ -165,10 +166,10 @@ def probed(
     # On a short ring, an offset and its opposite may be one.
     rings = tuple(is_ring and n > 2 * reach for n, is_ring in axes)
     reaches = [n - 1 if is_ring and n <= 2 * reach else min(reach, n - 1) for n, is_ring in axes]
-    lattice = Lattice(bare.grid, rings, forward_offsets(reaches, corners))
     colours = tuple(map(_colours, bare.grid, reaches, rings))
     count = math.prod(max(each) + 1 for each in colours)
     check_size((count + 1) * bare.size, "Probing this function", "Lower the reach.")
+    lattice = Lattice(bare.grid, rings, forward_offsets(reaches, corners))
 
     multiply, dtype = _on_grid(matvec, bare.grid, dtype)
     with standard_numerics():

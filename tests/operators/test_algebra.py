@@ -1,5 +1,7 @@
 """Congruences, Kronecker products and diagonals: their entries, their kinds and their slopes."""
 
+import tracemalloc
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -103,6 +105,46 @@ def test_traced_values(name):
     cubic = np.polynomial.Polynomial.fit(range(4), list(map(exact, range(4))), 3)
     np.testing.assert_allclose(values, cubic(np.array([0, 0.7])), rtol=1e-10)
     np.testing.assert_allclose(slopes, cubic.deriv()(np.array([0, 0.7])), rtol=1e-10)
+
+
+def long_rows(n, k, reach, is_complex):
+    """A matrix with one empty column, whose other entries lie within this reach of the diagonal."""
+    real, imag = np.random.default_rng(n).normal(size=(2, n, k))
+    near = abs(np.arange(n)[:, None] - np.arange(k) * (n / k)) <= reach
+    return np.where(near & (np.arange(k) != 2), real + 1j * imag if is_complex else real, 0)
+
+
+def test_a_congruence_with_long_rows_takes_the_memory_of_its_result():
+    a, b = random_graph(0, 300), long_rows(300, 300, 100, False)
+    A = jd.Sparse.from_matrix(a)
+    tracemalloc.start()
+    found = A.congruence(b)
+    traced = jax.jit(lambda A: A.congruence(b)).trace(A)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 40 * b.nbytes  # a table of all the multiplications takes over 500 times b
+    for result in (found, traced.lower().compile()(A)):
+        np.testing.assert_allclose(result.to_dense(), b.T @ a @ b, atol=1e-11)
+
+
+@pytest.mark.parametrize(
+    ("n", "k", "reach"),
+    [quick_if(n == 203, n, k, r) for n, k, r in [(203, 150, 30), (70, 70, 70), (500, 40, 500)]],
+)
+def test_the_slopes_of_a_congruence_with_long_rows(n, k, reach):
+    a = long_rows(n, n, 20, True)
+    a, b = a + a.conj().T, long_rows(n, k, reach, True)
+    A, B = jd.Sparse.from_matrix(a), BCOO.fromdense(b)
+
+    def formed(t):
+        return A.congruence(BCOO((B.data * (1 + t * 1j), B.indices), shape=B.shape))
+
+    t = jnp.complex128(0.5)
+    value, slope = jax.jit(lambda t: jax.jvp(formed, (t,), (jnp.ones_like(t),)))(t)
+    exact = b.conj().T @ a @ b  # times 1 + t²
+    assert jax.tree.structure(value) == jax.tree.structure(formed(t))
+    np.testing.assert_allclose(value.to_dense(), 1.25 * exact, atol=1e-10)
+    np.testing.assert_allclose(slope.to_dense(), exact, atol=1e-10)
 
 
 def test_refusals():

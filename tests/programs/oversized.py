@@ -22,8 +22,25 @@ links = scipy.sparse.csr_array(
     )
 )
 small_world = jd.Sparse.from_matrix(links + links.T).with_spectrum(-2, 2)
+middling = jd.Banded.toeplitz([4.0, -1.0], 15_000)
+plane = jd.KroneckerSum(middling, middling)
+plate = jd.Stencil({(0, 0): 4.0, (1, 0): -1.0, (0, 1): -1.0}, plane.grid)
+one_entry = [1.0], ([0], [0])
+hub = scipy.sparse.coo_array((np.ones(index.size), (0 * index, index)), M.shape)
 
 for request in [
+    lambda: jd.kron(M, M),
+    lambda: jd.kron(middling, middling),
+    lambda: jd.kron(plane, np.eye(2)),
+    lambda: grid.congruence(grid),
+    lambda: plane.congruence(plane),
+    lambda: plate.congruence(plate),
+    lambda: M.congruence(hub),
+    lambda: M.congruence(scipy.sparse.coo_array(one_entry, (10**5, 10**10))),
+    plate.to_scipy,
+    lambda: jd.NonHermitian(plate),
+    lambda: jd.Sparse.from_matrix(scipy.sparse.coo_array(one_entry, grid.shape)),
+    lambda: jd.Stencil.from_matvec(lambda u: u, plane.grid, reach=10**4),
     lambda: jd.Banded.toeplitz([4.0, -1.0], 10**10),
     M.to_dense,
     grid.to_scipy,
