@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.export import is_symbolic_dim
 from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive, jaxpr_as_fun, jaxprs_in_params
 from jax.interpreters import ad, batching, mlir
 
@@ -146,20 +147,36 @@ def _chunked_batch(operands: Sequence, axes: Sequence, program: ClosedJaxpr, sin
         chunk = 1 if singly else CHUNK_ENTRIES // _largest_array(program.jaxpr)
         if chunk <= 1:
             return lax.map(lambda element: function(*element), stacks)
-        return map_in_batches(lambda element: function(*element), stacks, chunk)
+        in_turn = _map_any_count if is_symbolic_dim(stacks[0].shape[0]) else map_in_batches
+        return in_turn(lambda element: function(*element), stacks, chunk)
 
     results = _bind(_chunked, whole_batch, singly=singly)
     return results, [0] * len(results)
 
 
+def _map_any_count(function: Callable[[list], Result], stacks: list[Array], chunk: int) -> Result:
+    """Run `map_in_batches` for a count that `jax.export` leaves open, and that no test can read."""
+    count = stacks[0].shape[0]
+    rows = jax.core.min_dim(count, chunk)
+    firsts = jnp.arange((count + chunk - 1) // chunk, dtype=jnp.int32) * chunk
+
+    def from_row(first: Array) -> Result:
+        places = first + jnp.arange(rows, dtype=jnp.int32)
+        return jax.vmap(function)([x.at[places].get(mode="clip") for x in stacks])
+
+    places = jnp.divmod(jnp.arange(count, dtype=jnp.int32), chunk)
+    return jax.tree.map(lambda y: y[places], lax.map(from_row, firsts))
+
+
 def _largest_array(program: Jaxpr) -> int:
-    """Return the most entries in any array that a program makes."""
+    """Return the most entries in any array that a program makes. An open size fills a chunk."""
     largest = 1
     waiting = [program]
     seen: set[int] = set()
     while waiting:
         for equation in waiting.pop().eqns:
-            largest = max([largest, *(getattr(x.aval, "size", 1) for x in equation.outvars)])
+            sizes = (getattr(x.aval, "size", 1) for x in equation.outvars)
+            largest = max([largest, *(CHUNK_ENTRIES if is_symbolic_dim(s) else s for s in sizes)])
             inner = [each for each in jaxprs_in_params(equation.params) if id(each) not in seen]
             seen.update(map(id, inner))
             waiting.extend(inner)
