@@ -4,7 +4,7 @@ import numpy as np
 from jax import Array
 
 from jaxdecay._boundary import public
-from jaxdecay._checks import as_count, as_keys, as_scalar, check_size, require
+from jaxdecay._checks import as_count, as_scalar, check_size, require
 from jaxdecay._tracing import known
 from jaxdecay._types import AnyArray, Flag, MatrixLike, Tol, Values
 from jaxdecay.functions.base import Function
@@ -12,6 +12,7 @@ from jaxdecay.operators.sparse import as_operator
 from jaxdecay.routes.choice import solve
 from jaxdecay.routes.request import Request
 from jaxdecay.routes.result import Approximation
+from jaxdecay.routes.sampled.signs import spent
 from jaxdecay.routes.targets import Diagonal, Sampling
 from jaxdecay.routes.tolerance import Tolerance
 
@@ -135,7 +136,7 @@ def _as_sampling(
     chance = as_scalar(failure, "failure", real=True)
     seen: Values = chance if known(chance) is None else known(chance)
     ok = require((seen > 0) & (seen < 1), lambda: f"failure must lie between 0 and 1; got {seen}.")
-    return Sampling(as_keys(key), probes, chance), ok
+    return Sampling(spent(key), probes, chance), ok
 
 
 def _largest(value: AnyArray) -> float:

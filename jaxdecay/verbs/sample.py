@@ -3,15 +3,14 @@
 import math
 from collections.abc import Sequence
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxdecay._boundary import public
-from jaxdecay._checks import as_count, as_keys, check_size
-from jaxdecay._tracing import eagerly
+from jaxdecay._checks import as_count, check_size
 from jaxdecay._types import MatrixLike
 from jaxdecay.operators.sparse import as_operator
 from jaxdecay.routes.rational.factored import draws
+from jaxdecay.routes.sampled.signs import spent
 
 
 @public
@@ -40,11 +39,10 @@ def sample(key: Array, A: MatrixLike, shape: int | Sequence[int] = ()) -> Array:
         >>> print(x.shape, f"{x.var():.2f}")  # about 1/√12
         (2000, 100) 0.29
     """
-    keys = as_keys(key)
+    keys = spent(key)
     if keys.size > 1:
         raise ValueError("sample takes one key. Pass shape=... for several draws, or use jax.vmap.")
     sizes = tuple(as_count(n, "shape") for n in (shape if isinstance(shape, Sequence) else [shape]))
     A = as_operator(A, "sample")
     check_size(math.prod(sizes) * A.shape[0], "The draws", "Ask for fewer at a time.")
-    rows = draws(eagerly(jnp.reshape, keys, ()), A, max(math.prod(sizes), 1))
-    return eagerly(lambda x: x[: math.prod(sizes)].reshape(*sizes, A.shape[0]), rows)
+    return draws(keys, A, sizes)

@@ -1,5 +1,6 @@
 """The route by the factor that an operator carries: 1/x, log det, and draws."""
 
+import math
 from collections.abc import Iterator
 
 import jax
@@ -71,11 +72,11 @@ def routes(request: Request, target: Target) -> Iterator[Route]:
         yield Route(StoredSolver.name, 0.0, run, stands_alone=not request.is_known)
 
 
-def draws(key: Array, A: Operator, count: int) -> Array:
-    """Return so many rows, each a draw from the Gaussian with precision A."""
+def draws(key: Array, A: Operator, shape: tuple[int, ...]) -> Array:
+    """Return a batch of rows, each a draw from the Gaussian with precision A."""
     claim = carried(A)
     triangle, ok = (claim.factor.triangle, _is_whole(claim)) if claim else triangle_of(A)
-    return _draws(key, assembled(A._bare()), triangle, ok, count)
+    return _draws(key, assembled(A._bare()), triangle, ok, shape)
 
 
 def _system(A: Operator) -> tuple[Matrix, Array]:
@@ -91,9 +92,13 @@ def _is_whole(claim: Claim) -> Flag:
     return _is_above_zero(claim.interval.lo)
 
 
-@compiled("count")
-def _draws(key: Array, A: Matrix, triangle: TriangularFactor, ok: Flag, count: int) -> Array:
+@compiled("shape")
+def _draws(
+    key: Array, A: Matrix, triangle: TriangularFactor, ok: Flag, shape: tuple[int, ...]
+) -> Array:
+    count = math.prod(shape)
     matrix, position = for_factoring(A)
-    noise = jax.random.normal(key, (A.shape[0], count), A.dtype)
+    noise = jax.random.normal(key.reshape(()), (A.shape[0], max(count, 1)), A.dtype)
     block = triangle.draw(matrix, noise)
-    return poison((block if position is None else block[position]).T, jnp.asarray(ok))
+    rows = (block if position is None else block[position]).T[:count]
+    return poison(rows.reshape(*shape, A.shape[0]), jnp.asarray(ok))

@@ -29,7 +29,7 @@ from jaxdecay.routes.polynomial.rounding import Rounding, normalised, underflow
 from jaxdecay.routes.polynomial.series import Series
 from jaxdecay.routes.result import Approximation
 from jaxdecay.routes.sampled.moments import inner_rounding, moments
-from jaxdecay.routes.sampled.signs import Bar, sign_block
+from jaxdecay.routes.sampled.signs import Bar, Keys, sign_block
 from jaxdecay.routes.tolerance import MEASURED
 
 EXACT_DEGREE = 2  # up to this one, a diagonal of T_k(B) needs only the entries of its own row
@@ -137,7 +137,7 @@ class Sample(eqx.Module):
         is_enough: False if no sample could meet the tolerance.
     """
 
-    keys: Array
+    keys: Keys
     ladder: Ladder
     rung: Values
     draws: Values
@@ -162,7 +162,7 @@ class Sample(eqx.Module):
         colouring = self.ladder.colouring(self.rung)
         total = self.colours * self.draws
 
-        def of_key(key: Array, place: Array) -> Array:
+        def of_key(key: Keys, place: Array) -> Array:
             def term(number: Array) -> Array:
                 probes = (number * self.width + jnp.arange(self.width)) * self.keys.size + place
                 return of_block(sign_block(key, colouring, self.colours, probes, total, dtype))
@@ -170,7 +170,7 @@ class Sample(eqx.Module):
             return bounded_sum(term, self.blocks, self.capacity)
 
         if self.keys.size == 1:
-            sums = of_key(self.keys[0], jnp.int32(0))
+            sums = of_key(jax.tree.map(lambda words: words[0], self.keys), jnp.int32(0))
         else:
             sums = jax.vmap(of_key)(self.keys, jnp.arange(self.keys.size, dtype=jnp.int32)).sum(0)
         return sums / jnp.maximum(self.draws, 1).astype(real_dtype(dtype))

@@ -35,6 +35,7 @@ from jaxdecay.routes.request import Request
 from jaxdecay.routes.result import Approximation, checked
 from jaxdecay.routes.route import Route
 from jaxdecay.routes.sampled.estimates import EXACT_DEGREE, Expanded, Sample, estimate, sure_error
+from jaxdecay.routes.sampled.signs import Keys
 from jaxdecay.routes.sampled.subject import Subject, entries_of, pattern_of, subject_of
 from jaxdecay.routes.targets import Diagonal, Sampling, Target
 from jaxdecay.routes.tolerance import OutOfReachError
@@ -200,7 +201,8 @@ class _Sampler:
 
     @functools.cached_property
     def sample(self) -> Sample:
-        keys, probes, failure = self.sampling
+        _, probes, failure = self.sampling
+        keys = Keys.of(self.sampling.keys)
         if probes:
             draws = 1 if self.ladder.colours[0] >= self.n else probes // int(self.ladder.colours[0])
             each = -(-draws * int(self.ladder.colours[0]) // keys.size)
@@ -297,9 +299,9 @@ def _sized(
 
 
 @compiled(quick=True)
-def _other_keys(keys: Array) -> Array:
+def _other_keys(keys: Keys) -> Keys:
     """No probe has this number."""
-    return jax.vmap(lambda key: jax.random.fold_in(key, 2**31 - 1))(keys)
+    return Keys.of(jax.vmap(lambda key: key.folded(2**31 - 1))(keys))
 
 
 @compiled("summed")

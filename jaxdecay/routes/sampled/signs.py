@@ -1,20 +1,58 @@
 """The random vectors, and their error bars. docs/certificates.md has the proofs."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
+from jaxdecay._checks import as_keys
+from jaxdecay._tracing import eagerly
 from jaxdecay._types import Values
 
 WORD = 32  # random bits come in words of this size
 
 
+def spent(key: Array) -> Array:
+    """Return `as_keys(key)`, and under `jax.debug_key_reuse` use up the caller's key.
+
+    JAX sees no use in `fold_in`, nor in a draw from a reshaped copy.
+    """
+    keys = as_keys(key)
+    if not jax.debug_key_reuse.value or key.dtype == jnp.uint32:
+        return keys
+    copies = eagerly(jax.random.clone, keys)
+    (jax.vmap(jax.random.bits) if key.ndim else jax.random.bits)(key)
+    return copies
+
+
+class Keys(eqx.Module):
+    """These are random keys, held as their raw `words`.
+
+    A gradient draws the same signs again, which `jax.debug_key_reuse` would take for a mistake.
+    """
+
+    words: Array
+    kind: Any = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, keys: Array) -> "Keys":
+        return cls(eagerly(jax.random.key_data, keys), jax.random.key_impl(keys))
+
+    @property
+    def size(self) -> int:
+        return len(self.words)
+
+    def folded(self, number: int | Array) -> Array:
+        """Return a new key for this number, from a single key."""
+        return jax.random.fold_in(jax.random.wrap_key_data(self.words, impl=self.kind), number)
+
+
 def sign_block(
-    key: Array, colouring: Array, colours: Array, probes: Array, total: Array, dtype: DTypeLike
+    key: Keys, colouring: Array, colours: Array, probes: Array, total: Array, dtype: DTypeLike
 ) -> Array:
     """Return one column for each of the numbers in `probes`.
 
@@ -23,7 +61,7 @@ def sign_block(
 
     def signs_of(probe: Array) -> Array:
         shape = -(-colouring.size // WORD), 1
-        words = jax.random.bits(jax.random.fold_in(key, probe), shape, jnp.uint32)
+        words = jax.random.bits(key.folded(probe), shape, jnp.uint32)
         bits = ((words >> jnp.arange(WORD, dtype=jnp.uint32)) & 1).ravel()[: colouring.size]
         return jnp.where(bits == 0, 1, -1)
 
