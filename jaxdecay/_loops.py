@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jaxdecay._batching import in_chunks
 from jaxdecay._reverse import hoisted, in_reverse, with_pull_back
+from jaxdecay._tracing import frozen
 from jaxdecay._types import Flag, Result, Tree
 
 SHORT_LOOP = 48  # steps whose states a gradient may all keep
@@ -38,6 +39,24 @@ def either(rare: Flag, seldom: Callable[[], Tree], usual: Callable[[], Tree]) ->
         return seldom() if rare else usual()
     # A skipped branch still reserves memory for its batch, and for the residuals of a gradient.
     return lax.cond(batch_maximum(rare), in_chunks(seldom), usual)
+
+
+def planned_either(rare: Flag, seldom: Callable[[], Tree], usual: Callable[[], Tree]) -> Tree:
+    """Do the same outside a compiled kernel, where JAX would otherwise keep both branches."""
+    if not isinstance(rare, jax.core.Tracer):
+        return either(rare, seldom, usual)
+    return in_own_program(lambda: either(rare, seldom, usual))
+
+
+def in_own_program(compute: Callable[[], Result], is_detached: bool = False) -> Result:
+    """Return `compute()`, compiled as a program that goes when the call returns.
+
+    Under `vmap` with no `jit`, JAX compiles a loop or a branch by itself, and caches it with all
+    the programs that it calls. No release reaches those, and a new closure never finds them again.
+    `detached` would keep them too, so this can hold constant all that `compute` closes over.
+    """
+    explicit, constants = hoisted(compute)
+    return jax.jit(explicit)(frozen(constants) if is_detached else constants)
 
 
 def when(needed: Flag, compute: Callable[[], Array], otherwise: Array) -> Array:

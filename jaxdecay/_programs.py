@@ -1,7 +1,8 @@
 """The library's compiled programs, which are released before they exhaust the process.
 
 Each program holds hundreds of memory maps, and Linux kills a process that has too many. A loop over
-new patterns or sizes compiles without end, so the maps are counted while it does.
+new patterns or sizes compiles without end, so the maps are counted while it does. The caller's
+programs and JAX's own caches are never touched.
 """
 
 import functools
@@ -16,17 +17,13 @@ import jax
 
 MAPS = Path("/proc/self/maps")
 MAP_LIMIT = Path("/proc/sys/vm/max_map_count")
-# Shares of the limit on maps. Past the first, the library releases its own programs. If the maps
-# then remain past the second, JAX releases all of them. Either kind compiles again when called.
-OWN_SHARE, JAX_SHARE = 0.5, 0.7
-LEAST_GROWTH = 0.1  # the share by which the maps must grow between two releases
+OWN_SHARE = 0.5  # of the limit on maps; past it the programs go, and compile again when called
+LEAST_GROWTH = 0.25  # the share of the free maps that must be used up between two releases
 COUNTING_INTERVAL = 1.0  # seconds; a count takes some milliseconds
 
 
 class Programs:
-    """This keeps one `jax.jit` for each function and set of options,
-    and can drop them all at once.
-    """
+    """This keeps one `jax.jit` for each function and set of options, and can drop them all."""
 
     def __init__(self) -> None:
         self._jitted: dict[tuple[Callable, bool], Callable] = {}
@@ -52,19 +49,22 @@ class Programs:
         self._jitted[key] = found
         return found
 
+    def release(self) -> None:
+        """Drop every program."""
+        self._jitted.clear()
+        gc.collect()
+
     def _release_if_crowded(self) -> None:
         with self._lock:
             if time.monotonic() < self._counted_at + COUNTING_INTERVAL:
                 return
             self._counted_at = time.monotonic()
-            if share_of_maps() <= max(OWN_SHARE, self._left_by_release + LEAST_GROWTH):
-                return
-            self._jitted.clear()
-            gc.collect()
-            if share_of_maps() > JAX_SHARE:
-                jax.clear_caches()
-                gc.collect()
-            self._left_by_release = share_of_maps()
+            share = share_of_maps()
+            # What a release leaves is the caller's, who may since have freed some.
+            left = self._left_by_release = min(self._left_by_release, share)
+            if share > max(OWN_SHARE, left + LEAST_GROWTH * (1 - left)):
+                self.release()
+                self._left_by_release = share_of_maps()
 
 
 def share_of_maps() -> float:

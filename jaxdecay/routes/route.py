@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxdecay import _costs as costs
-from jaxdecay._loops import either
+from jaxdecay._loops import planned_either
 from jaxdecay._tracing import frozen
 from jaxdecay._types import Tree
 from jaxdecay.routes.result import Approximation
@@ -125,11 +125,11 @@ def cheapest_when_run(adaptive: Route, others: list[Route]) -> Approximation:
             with contextlib.suppress(OutOfReachError):
                 others.append(best.refined())
         elif adaptive.for_digits and not best.keeps_digits:
-            return either(adaptive.for_digits() > best.seconds, best.run, adaptive.run)
+            return planned_either(adaptive.for_digits() > best.seconds, best.run, adaptive.run)
         elif best.seconds < adaptive.seconds:
             return best.run()
         else:
-            return either(adaptive.when_run() > best.seconds, best.run, adaptive.run)
+            return planned_either(adaptive.when_run() > best.seconds, best.run, adaptive.run)
     return adaptive.run()
 
 

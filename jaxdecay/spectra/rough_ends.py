@@ -6,7 +6,7 @@ It serves a route that is itself far cheaper than a factorisation.
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdecay._loops import batch_maximum, either
+from jaxdecay._loops import batch_maximum, planned_either
 from jaxdecay._tracing import compiled, frozen, is_traced, known
 from jaxdecay._types import Interval
 from jaxdecay.functions.sufficiency import Suffices
@@ -41,7 +41,7 @@ def certify_roughly(
     if may_search and (_band_work(matrix) <= QUICK_WORK or (may_factor(matrix) and not may_ask)):
         return ends.certify(matrix)
     first = _by_guess(matrix, guess)
-    outer, inner = either(
+    outer, inner = planned_either(
         _fails(suffices, *first) if may_ask else True,
         lambda: ends.by_lowest_mode(matrix, *first, guess, MODE_ACCURACY),
         lambda: first,

@@ -17,7 +17,7 @@ import scipy.sparse
 from jax import Array
 
 from jaxdecay._checks import all_finite
-from jaxdecay._loops import either
+from jaxdecay._loops import planned_either
 from jaxdecay._numerics import eps, norm
 from jaxdecay._tracing import (
     compiled,
@@ -114,7 +114,7 @@ def _traced(A: NonHermitian, shift: Array, shift_error: Array, v: Array) -> Bloc
         return _better(failed, last_resort(*_held_unless(failed, (A, shift, v))), first)
 
     with standard_numerics():
-        return _finished(either(failed, second, lambda: first))
+        return _finished(planned_either(failed, second, lambda: first))
 
 
 def _by_dilation(

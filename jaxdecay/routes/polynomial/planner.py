@@ -12,8 +12,9 @@ from jax import Array
 
 from jaxdecay import _costs as costs
 from jaxdecay._checks import MAX_DEGREE
+from jaxdecay._loops import in_own_program
 from jaxdecay._numerics import eps, real_dtype, with_derivatives_of
-from jaxdecay._tracing import detached, frozen, is_traced, known, poison, standard_numerics
+from jaxdecay._tracing import frozen, is_traced, known, poison, standard_numerics
 from jaxdecay._types import Flag, Tol, Values
 from jaxdecay.functions.exponential import as_real_exponential
 from jaxdecay.routes.polynomial.degrees import (
@@ -290,10 +291,11 @@ class Planner:
         if tolerance.rtol is None:
             digits = self._needs_digits(first)
             return self.at_traced_degree(self._first_degree, self.max_degree, digits)
-        result, log_tol = detached(
+        result, log_tol = in_own_program(
             lambda: to_traced_tolerance(
                 self._attempt_traced, tolerance, jnp.asarray(first), self._log_ceiling
-            )
+            ),
+            is_detached=True,
         )
         differentiable = self._attempt_traced(log_tol).value
         return result._replace(value=with_derivatives_of(result.value, differentiable))
