@@ -177,10 +177,12 @@ class Diagonal(Target):
     summed: bool
     null: Array | None = None
     sampling: Sampling | None = None
-    cure = (
-        "Raise tol, or sample: pass key=jax.random.key(0), with rtol=1e-3 or with probes=40. Or "
-        "pass degree=... and read .error."
-    )
+
+    def __post_init__(self) -> None:
+        key = "" if self.sampling else "key=jax.random.key(0), with rtol=1e-3 or with "
+        self.cure = (
+            f"Raise tol, or sample: pass {key}probes=40. Or pass degree=... and read .error."
+        )
 
 
 @dataclasses.dataclass
@@ -192,10 +194,11 @@ class Truncated(Target):
 
     norm: str
     radius: tuple[int, ...] | None
-    cure = 'Raise tol, pass norm="max", or use jd.apply or jd.entry.'
 
     def __post_init__(self) -> None:
         self.has_fixed_shape = self.radius is not None
+        looser = "Raise tol" if self.norm == "max" else 'Raise tol, pass norm="max"'
+        self.cure = f"{looser}, or compute only the columns that you need, by jd.column."
 
     def block(self, request: Request) -> Block | None:
         n = request.A.shape[0]

@@ -29,7 +29,8 @@ from jaxdecay.routes.polynomial.margins import admitted_with_margins, with_margi
 from jaxdecay.routes.polynomial.matrix import budget
 from jaxdecay.routes.polynomial.matrix.blocks import width_as_band
 from jaxdecay.routes.polynomial.matrix.budget import suits_host
-from jaxdecay.routes.polynomial.matrix.dropping import KnownMatrix, matrix_seconds
+from jaxdecay.routes.polynomial.matrix.dropping import KnownMatrix
+from jaxdecay.routes.polynomial.matrix.estimate import dropping_seconds, matrix_seconds
 from jaxdecay.routes.polynomial.matrix.moments import Measure, mean_of_sum
 from jaxdecay.routes.polynomial.matrix.probing import column_error, probed_entries, probes_for
 from jaxdecay.routes.polynomial.matrix.tiles import band_form, band_polynomial
@@ -77,14 +78,23 @@ def routes(request: Request, target: Diagonal) -> Iterator[Route]:
             return result
         return Approximation(*(eagerly(poison, x, request.ok) for x in checked(request.f, result)))
 
+    def seconds(degree: int) -> float:
+        if is_sum or not request.is_plain:
+            return _seconds(A, degree)
+        tol = planner.first_known_tolerance()
+        series = functools.partial(budget.series_of, *admitted(), degree)
+        each = None if tol is None else tol / copies
+        return dropping_seconds(A._factors()[0], admitted()[1:], degree, True, each, series)
+
     job = Job(
         kernel,
-        functools.partial(_seconds, A),
+        seconds,
         share if is_sum else budget.planned_share(request, share),
         lambda: Approximand(*admitted()),
         log_scale=math.log(copies),
     )
-    yield Planner(request, job).route()
+    planner = Planner(request, job)
+    yield planner.route()
 
 
 def _of_one_matrix(

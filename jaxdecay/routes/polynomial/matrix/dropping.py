@@ -8,17 +8,14 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from jaxdecay import _costs as costs
 from jaxdecay._checks import MAX_SPARSE_ENTRIES, check_size
 from jaxdecay._numerics import eps, tiny
 from jaxdecay._types import SciPyMatrix
 from jaxdecay.operators import Operator
-from jaxdecay.routes.polynomial.matrix.blocks import NARROW, as_diagonals, width_as_band
+from jaxdecay.routes.polynomial.matrix.blocks import as_diagonals, width_as_band
 from jaxdecay.routes.polynomial.matrix.budget import CURE
-from jaxdecay.routes.polynomial.matrix.probing import shell_sizes
 from jaxdecay.routes.polynomial.matrix.sweeps import in_threads
 from jaxdecay.routes.polynomial.matrix.windows import (
-    CLUSTER,
     BandWindow,
     BandWindows,
     GraphWindow,
@@ -184,21 +181,3 @@ def _widened(bands: np.ndarray, height: int, filled: int) -> np.ndarray:
     wider = memory[start : start + length].view(bands.dtype).reshape(height, -1)
     wider[: len(bands), :filled] = bands[:, :filled]
     return wider
-
-
-def matrix_seconds(A: Operator, degree: int, diagonal: bool) -> float:
-    """Return the rough time for all columns. The width that they need is a generous guess."""
-    n = A.shape[0]
-    width = width_as_band(A)
-    steps = degree / (1 + diagonal)
-    if width is None:
-        rows = np.minimum(np.cumsum(shell_sizes(A, math.ceil(steps))) + CLUSTER, n)
-        mean = (rows.sum() + rows[-1] * (steps + 1 - rows.size)) / (steps + 1)
-        terms = 3 + shell_sizes(A, 1)[:2].sum()
-        return degree * n * (mean * terms * costs.IN_SPARSE + costs.WINDOW_STEP / CLUSTER)
-    # The entries of a wide band mostly fall with their offset, and then spread more slowly.
-    rows = min(2 * width + steps * (width if width < NARROW else math.sqrt(width)), 2 * n)
-    each = (2 * width + 1) * (
-        costs.ELEMENTWISE if width < NARROW else costs.IN_BLOCK
-    ) + costs.ELEMENTWISE
-    return degree * (n * rows * each + costs.WINDOW_STEP)

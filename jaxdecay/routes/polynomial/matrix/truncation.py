@@ -19,7 +19,8 @@ from jaxdecay.routes.polynomial.margins import admitted_with_margins
 from jaxdecay.routes.polynomial.matrix import budget
 from jaxdecay.routes.polynomial.matrix.blocks import width_as_band
 from jaxdecay.routes.polynomial.matrix.budget import suits_host
-from jaxdecay.routes.polynomial.matrix.dropping import KnownMatrix, matrix_seconds
+from jaxdecay.routes.polynomial.matrix.dropping import KnownMatrix
+from jaxdecay.routes.polynomial.matrix.estimate import dropping_seconds, matrix_seconds
 from jaxdecay.routes.polynomial.matrix.probing import (
     balls_of,
     column_error,
@@ -81,8 +82,12 @@ def _within_tolerance(request: Request, norm: str) -> Route:
     def from_coefficients() -> float:
         """The first estimate is that of the series alone, whose true length this one knows."""
         tol = planner.first_known_tolerance()
-        degree = series_for(planner.known_degree(tol), tol).coefficients.size - 1
-        return costs.COMPILE + matrix_seconds(A, degree, diagonal=False)
+        series = series_for(planner.known_degree(tol), tol)
+        degree = series.coefficients.size - 1
+        if not request.is_plain:
+            return costs.COMPILE + matrix_seconds(A, degree, diagonal=False)
+        ends = admitted()[1:]
+        return costs.COMPILE + dropping_seconds(A, ends, degree, False, tol, lambda: series)
 
     planned = budget.planned_share(request, share)
     planner = Planner(
