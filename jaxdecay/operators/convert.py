@@ -3,9 +3,11 @@
 from types import ModuleType
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax import Array
+from jax import Array, lax
 from jax.experimental.sparse import BCOO, BCSR, JAXSparse
 from jax.typing import DTypeLike
 from scipy.sparse.linalg import LinearOperator
@@ -21,6 +23,7 @@ from jaxdecay._tracing import (
     known,
     on_device,
     poison,
+    standard_numerics,
 )
 from jaxdecay._types import AnyArray, Flag, MatrixLike, Values
 from jaxdecay.operators.base import Coordinates, Operator, Triangle
@@ -64,14 +67,17 @@ def read_band(matrix: MatrixLike, width: int) -> Triangle:
         check_size(8 * n * min(width, n), "The bands", "Lower the bandwidth.")
         matrix = read_by_products(matrix, min(width, n - 1))
     if isinstance(matrix, Operator) and matrix._is_hermitian:
-        diagonal, values, rows, columns = matrix._triangle()
-        values, kept, ok = _within(values, rows, columns, width)
+        diagonal, data, rows, columns = matrix._triangle()
+        values, kept, ok = _within(data, rows, columns, width)
         triangle = Triangle(diagonal, values, rows[kept], columns[kept])
     else:
         n, rows, columns, data = read_coordinates(matrix)
-        data, kept, ok = _within(data, rows, columns, width)
-        triangle = _hermitian_part(n, rows[kept], columns[kept], data)
-    return triangle._replace(diagonal=poison(triangle.diagonal, ok))
+        values, kept, ok = _within(data, rows, columns, width)
+        triangle = _hermitian_part(n, rows[kept], columns[kept], values)
+    diagonal = poison(triangle.diagonal, ok)
+    if is_traced(data) and kept.size < data.size:
+        diagonal = _watched(diagonal, data, np.abs(rows - columns) <= width)
+    return triangle._replace(diagonal=diagonal)
 
 
 def _within(
@@ -87,6 +93,26 @@ def _within(
         return f"The matrix has entries {widest} from its diagonal; pass bandwidth={widest}."
 
     return values, kept, require(empty, too_wide)
+
+
+@jax.custom_jvp
+def _watched(diagonal: Array, data: Array, inside: AnyArray) -> Array:
+    """Return the diagonal. Its tangent is NaN unless that of the data is 0 outside the band."""
+    return diagonal
+
+
+@_watched.defjvp
+@standard_numerics()
+def _watched_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    """The test must be linear: three huge factors make all but 0 overflow, and 0 · inf is NaN.
+
+    Reverse mode meets the 0 first, and so takes the band as given. It has to: NaN passed back to
+    the entries outside would also spoil the gradient of t * M, for an M within the band.
+    """
+    outside = jnp.where(primals[2], 0, jnp.stack([tangents[1].real, tangents[1].imag]))
+    # A loop, since XLA would merge the factors of a plain product.
+    outside = lax.fori_loop(0, 3, lambda _, x: x * jnp.finfo(x.dtype).max, outside)
+    return _watched(*primals), tangents[0] + 0 * outside.sum()
 
 
 @hosted()

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 import scipy.sparse
 from scipy.sparse import csgraph
@@ -26,6 +27,7 @@ def refuse_other_kinds(matrix: Any) -> None:
             "nx.laplacian_matrix(G)."
         )
     if any(base.__module__.startswith("lineax") for base in kind.__mro__):
+        refuse_pytree_operator(matrix)
         raise TypeError(
             f"Got a lineax {kind.__name__}. If it acts on a grid, pass "
             "jd.Stencil.from_matvec(A.mv, grid). Else pass A.as_matrix(); or if it is tridiagonal, "
@@ -45,6 +47,17 @@ def refuse_other_kinds(matrix: Any) -> None:
             "multiplies by an operator on a grid, pass jd.Stencil.from_matvec(matvec, grid). If it "
             f"is the product with a banded matrix, pass {banded.format(wrapped)}."
         )
+
+
+def refuse_pytree_operator(operator: Any) -> None:
+    """Refuse a lineax operator that takes or gives anything but one array."""
+    for structure in (operator.in_structure(), operator.out_structure()):
+        if not isinstance(structure, jax.ShapeDtypeStruct):
+            raise TypeError(
+                f"This lineax operator acts on a pytree, {jax.tree.structure(structure)}, and not "
+                "on one array. Pass the matrix A.as_matrix() in its place, to a verb or to "
+                "jd.Sparse.from_matrix. Its rows follow jax.flatten_util.ravel_pytree."
+            )
 
 
 def for_asymmetry(matrix: scipy.sparse.csr_array) -> str:

@@ -24,6 +24,7 @@ from jaxdecay.operators.base import Coordinates, Operator, Triangle
 from jaxdecay.operators.claims import Claim
 from jaxdecay.operators.convert import asymmetry_allowed
 from jaxdecay.operators.lattice import Lattice, Offset, graph_on, is_forward, opposite
+from jaxdecay.operators.probing import probed
 from jaxdecay.operators.sparse import Sparse, as_given_operator, as_summand, joined, sparse_sum
 
 
@@ -135,13 +136,13 @@ class Stencil(Operator):
 
         That takes about (2·reach + 1)^d products on d axes. One more checks that nothing lies
         farther out. The function may close over traced values, and the stencil has their
-        derivatives.
+        derivatives. The derivative in such an array is NaN if a change of any of its entries would
+        reach farther. So write `t * (M @ u)`, and do not close over the dense matrix `t * M`.
 
         Args:
             matvec: A linear JAX function on arrays of shape `grid`, or a lineax operator's `mv`.
             grid: The number of points along each axis.
-            reach: The largest offset along any axis. Count a term that is 0 here but has a
-                derivative, since the check sees only values.
+            reach: The largest offset along any axis, in the function and in its derivatives.
             periodic: Whether the axes wrap around: one flag, or one for each axis.
             corners: Whether an offset may move along several axes at once. Known zeros are left
                 out anyway. Under tracing, False makes a five- or seven-point stencil faster.
@@ -160,7 +161,7 @@ class Stencil(Operator):
             Stencil(grid=(10, 4), points=3, periodic=(True, True), dtype=float64)
         """
         bare = stencil_input.as_lattice(grid, periodic)
-        coefficients = stencil_input.probed(matvec, bare, reach, corners, dtype)
+        coefficients = probed(matvec, bare, reach, corners, dtype)
         return cls(coefficients, bare.grid, bare.periodic)
 
     @classmethod

@@ -113,6 +113,22 @@ def test_a_bandwidth_keeps_a_traced_array_narrow():
     assert np.isnan(jax.jit(lambda A: jd.Banded.from_matrix(A, bandwidth=0).bands)(far)).all()
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.complex128])
+def test_a_tangent_outside_the_bandwidth_is_nan(dtype):
+    matrix, real = DENSE.astype(dtype), np.finfo(dtype).dtype.type
+
+    def trace(x):
+        return jd.Banded.from_matrix(x, bandwidth=1).diagonal().sum()
+
+    far = 1e-30 * (np.eye(24, k=2) + np.eye(24, k=-2))
+    along = jax.vmap(lambda change: jax.jvp(trace, (matrix,), (change,))[1])
+    slopes = jax.jit(along)(np.array([DENSE, DENSE + far], dtype))
+    np.testing.assert_array_equal(slopes, [96, np.nan])
+    assert jax.jit(jax.grad(lambda t: trace(t.astype(dtype) * matrix)))(real(1)) == 96
+    slope = jax.jvp(lambda t: jd.Banded.from_matrix(t * T, bandwidth=0).bands, (0.0,), (1.0,))[1]
+    assert np.isnan(slope).all()
+
+
 def test_the_zeros_of_a_traced_array_are_entries():
     v, w = np.array([1.0, 2, 3]), np.array([3.0, 2, 1])
     slopes = jax.grad(lambda a: w @ jd.apply(HEAT, (a + a.T) / 2, v).value)(jnp.eye(3))

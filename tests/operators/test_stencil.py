@@ -169,6 +169,79 @@ def test_a_function_that_is_no_such_stencil_is_refused(matvec, message):
     np.testing.assert_array_equal(jax.vmap(first_entry)(np.array([0.0, 1.0])), [1, np.nan])
 
 
+def ring(a, c, u):
+    """a u less its neighbours on a ring, plus c times its second neighbours."""
+    return a * u - jnp.roll(u, 1) - jnp.roll(u, -1) + c * (jnp.roll(u, 2) + jnp.roll(u, -2))
+
+
+def probed_log_det(a, c, reach=1, n=12):
+    A = jd.Stencil.from_matvec(lambda u: ring(a, c, u), (n,), reach, periodic=True)
+    return jnp.linalg.slogdet(A.to_dense())[1]
+
+
+TRANSFORMATIONS = {
+    "grad": lambda f: jax.grad(f),
+    "jvp": lambda f: jax.jacfwd(f),
+    "jit of grad": lambda f: jax.jit(jax.grad(f)),
+    "grad of jit": lambda f: jax.grad(jax.jit(f)),
+    "vmap of grad": lambda f: lambda x: jax.vmap(jax.grad(f))(jnp.full(2, x))[0],
+    "grad of map": lambda f: jax.grad(lambda x: jax.lax.map(f, jnp.full(1, x))[0]),
+}
+
+
+@pytest.mark.parametrize("n", [12, quick_if(False, 31)])
+@pytest.mark.parametrize("how", [quick_if(how == "grad of jit", how) for how in TRANSFORMATIONS])
+def test_a_derivative_that_reaches_too_far_is_nan(how, n):
+    slope, angles = TRANSFORMATIONS[how], 2 * np.pi * np.arange(n) / n
+    values = 3 - 2 * np.cos(angles)
+    assert np.isnan(slope(lambda c: probed_log_det(3.0, c, 1, n))(0.0))
+    in_c = slope(lambda c: probed_log_det(3.0, c, 2, n))(0.0)
+    assert in_c == pytest.approx(np.sum(2 * np.cos(2 * angles) / values), 1e-12)
+    in_a = slope(lambda a: probed_log_det(a, 0.0, 1, n))(3.0)
+    assert in_a == pytest.approx(np.sum(1 / values), 1e-12)
+
+
+@pytest.mark.slow
+def test_only_the_derivatives_that_reach_too_far_are_nan():
+    values = 3 - 2 * np.cos(2 * np.pi * np.arange(12) / 12)
+    in_a, in_c = jax.jit(jax.grad(probed_log_det, (0, 1)))(3.0, 0.0)
+    assert in_a == pytest.approx(np.sum(1 / values), 1e-12) and np.isnan(in_c)
+    curvature = jax.hessian(lambda a: probed_log_det(a, 0.0))(3.0)
+    assert curvature == pytest.approx(-np.sum(values**-2), 1e-12)
+
+    def of_square(c):
+        def matvec(u):
+            return ring(3.0, c * c, u)
+
+        return jd.Stencil.from_matvec(matvec, (12,), periodic=True).to_dense().sum()
+
+    assert jax.grad(of_square)(0.0) == 0 and np.isnan(jax.hessian(of_square)(0.0))
+
+
+@pytest.mark.slow
+def test_terms_that_nearly_cancel_in_a_row_do_not_spoil_a_derivative_in_float32():
+    def trace(k):
+        A = jd.Stencil.from_matvec(lambda u: 2 * k * u - jnp.roll(k, 1) * u, k.shape, dtype=k.dtype)
+        return A.diagonal().sum()
+
+    np.testing.assert_array_equal(jax.grad(trace)(np.ones(10_000, np.float32)), 1)
+
+
+@pytest.mark.slow
+def test_a_probed_function_may_have_only_reverse_derivatives():
+    @jax.custom_vjp
+    def twice(x):
+        return 2 * x
+
+    twice.defvjp(lambda x: (2 * x, None), lambda _, slope: (2 * slope,))
+
+    def trace(a, c):
+        A = jd.Stencil.from_matvec(lambda u: ring(twice(a), twice(c), u), (12,), periodic=True)
+        return A.diagonal().sum()
+
+    np.testing.assert_array_equal(jax.grad(trace, (0, 1))(3.0, 0.0), [24, np.nan])
+
+
 def test_the_message_for_a_callable_names_the_way():
     with pytest.raises(TypeError, match=r"Stencil\.from_matvec"):
         jd.spectrum(lambda u: u)
