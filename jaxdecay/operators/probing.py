@@ -254,7 +254,7 @@ def _from_images(
     test = _noise(0, lattice.grid, dtype)
     sizes = sum(map(jnp.abs, fixed.values())) + tiny(images)
     if pooled:
-        sizes = jnp.maximum(sizes, sizes.mean())
+        sizes = jnp.maximum(sizes, jnp.mean(sizes))
     product = sum(fixed[o] * lattice.shifted(jnp, test, opposite(o)) for o in every)
     misfit = max_or_nan(jnp.abs(frozen(images[-1]) - product) / sizes)
 
