@@ -19,6 +19,7 @@ from jaxdecay._tracing import compiled, hosted, is_traced, known, on_device
 from jaxdecay._types import AnyArray, MatrixLike, Values
 from jaxdecay.operators.banded import Banded
 from jaxdecay.operators.base import Operator, Triangle
+from jaxdecay.operators.cures import refuse_other_kinds
 from jaxdecay.operators.graph import Graph
 from jaxdecay.operators.kronecker import KroneckerSum
 from jaxdecay.operators.lattice import Lattice, Offset, is_forward, opposite
@@ -250,12 +251,15 @@ class _Rectangle(NamedTuple):
 def _entries_of(B: Any) -> _Rectangle:
     if isinstance(B, Operator):
         return _Rectangle(B.shape, *B._coordinates()[1:])
+    refuse_other_kinds(B)
     if isinstance(B, BCOO | BCSR):
         B = B.to_bcoo() if isinstance(B, BCSR) else B
-        if B.n_sparse != 2 or (indices := known(B.indices)) is None:
+        if B.n_sparse != 2:
+            raise TypeError("B has batch or dense dimensions; pass BCOO.fromdense(B.todense()).")
+        if (indices := known(B.indices)) is None:
             raise TypeError(
-                "The pattern of B must be known, with no batch or dense dimensions. Outside jit, "
-                "write indices = jnp.asarray(indices), and close over that."
+                "The pattern of B must be known, but its indices are traced. Outside jit, write "
+                "indices = jnp.asarray(indices), and close over that."
             )
         kept = np.flatnonzero((indices < B.shape).all(axis=1))
         rows, columns = indices[kept].T

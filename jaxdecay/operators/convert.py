@@ -50,7 +50,7 @@ def read_triangle(matrix: MatrixLike) -> Triangle:
     """The Hermitian part of `matrix`, which must be square, finite and Hermitian to rounding."""
     if isinstance(matrix, Operator) and matrix._is_hermitian:
         return matrix._triangle()
-    return _hermitian_part(*read_coordinates(matrix))
+    return _hermitian_part(matrix, *read_coordinates(matrix))
 
 
 def read_coordinates(matrix: MatrixLike) -> Coordinates:
@@ -62,6 +62,7 @@ def read_coordinates(matrix: MatrixLike) -> Coordinates:
 
 def read_band(matrix: MatrixLike, width: int) -> Triangle:
     """The same for a matrix that must have no entry further than `width` from its diagonal."""
+    given = matrix
     if isinstance(matrix, LinearOperator):
         n = _size(matrix.shape)
         check_size(8 * n * min(width, n), "The bands", "Lower the bandwidth.")
@@ -73,7 +74,7 @@ def read_band(matrix: MatrixLike, width: int) -> Triangle:
     else:
         n, rows, columns, data = read_coordinates(matrix)
         values, kept, ok = _within(data, rows, columns, width)
-        triangle = _hermitian_part(n, rows[kept], columns[kept], values)
+        triangle = _hermitian_part(given, n, rows[kept], columns[kept], values)
     diagonal = poison(triangle.diagonal, ok)
     if is_traced(data) and kept.size < data.size:
         diagonal = _watched(diagonal, data, np.abs(rows - columns) <= width)
@@ -137,7 +138,10 @@ def _as_it_is(n: int, rows: np.ndarray, columns: np.ndarray, data: Array) -> Tri
     return Triangle(diagonal, values, *(x[edges].astype(np.int32) for x in entries.coords))
 
 
-def _hermitian_part(n: int, rows: np.ndarray, columns: np.ndarray, data: Array) -> Triangle:
+def _hermitian_part(
+    given: MatrixLike, n: int, rows: np.ndarray, columns: np.ndarray, data: Array
+) -> Triangle:
+    """Return the triangle of these entries. A refusal words its cure for the `given` matrix."""
     if not is_traced(data) and (triangle := _as_it_is(n, rows, columns, data)):
         return triangle
     # One slot for each diagonal entry, then one for each pair {(i, j), (j, i)}.
@@ -163,15 +167,12 @@ def _hermitian_part(n: int, rows: np.ndarray, columns: np.ndarray, data: Array) 
     def asymmetric() -> str:
         excess = host_value(gaps)
         k = excess.argmax()
-        cure = for_asymmetry(
-            scipy.sparse.csr_array(
-                (host_value(data), tuple(np.array([rows, columns], np.int32))), (n, n)
-            )
-        )
+        places = tuple(np.array([rows, columns], np.int32))
+        entries = scipy.sparse.csr_array((host_value(data), places), (n, n))
+        cure = for_asymmetry(given, entries, is_traced(data))
         return (
             f"The matrix is not Hermitian: entry ({low[k]}, {high[k]}) differs from the conjugate "
-            f"of entry ({high[k]}, {low[k]}) by {excess[k]:.3g}. {cure} To take it as it is, pass "
-            "jd.NonHermitian(A)."
+            f"of entry ({high[k]}, {low[k]}) by {excess[k]:.3g}. {cure}"
         )
 
     ok: Flag = all_ok(require(finite, non_finite), require(hermitian, asymmetric))

@@ -15,7 +15,7 @@ from jaxdecay._types import SciPyMatrix
 def refuse_other_kinds(matrix: Any) -> None:
     """Refuse the objects that stand for a matrix but do not show its entries."""
     kind = type(matrix)
-    banded = "Banded.from_matrix({}, bandwidth=...)"
+    banded = "jd.Banded.from_matrix({}, bandwidth=...)"
     if isinstance(matrix, LinearOperator):
         raise TypeError(
             f"Got a LinearOperator, which hides its entries. If it is banded, {banded.format('A')} "
@@ -31,14 +31,15 @@ def refuse_other_kinds(matrix: Any) -> None:
         raise TypeError(
             f"Got a lineax {kind.__name__}. If it acts on a grid, pass "
             "jd.Stencil.from_matvec(A.mv, grid). Else pass A.as_matrix(); or if it is tridiagonal, "
-            "d, below, _ = lineax.tridiagonal(A), then Banded([d, jnp.append(below, 0)])."
+            "d, below, _ = lineax.tridiagonal(A), then "
+            "jd.Banded([d, jnp.append(below, 0)])."
         )
     pair = isinstance(matrix, tuple | list) and len(matrix) == 2
     if pair and all(len(getattr(part, "shape", ())) == 2 for part in matrix):
         raise TypeError(
             "Got a pair of matrices, where one belongs. For a stiffness K and a mass M, pass "
-            "K.congruence(X) with X = jd.truncate(fn.power(-0.5), M, tol).value. For a "
-            "Kronecker sum, pass KroneckerSum(K, M); for a batch, use jax.vmap."
+            "jd.Sparse.from_matrix(K).congruence(X) with X = jd.truncate(fn.power(-0.5), M, tol)"
+            ".value. For a Kronecker sum, pass jd.KroneckerSum(K, M); for a batch, use jax.vmap."
         )
     if callable(matrix):
         wrapped = "scipy.sparse.linalg.LinearOperator((n, n), matvec)"
@@ -60,12 +61,35 @@ def refuse_pytree_operator(operator: Any) -> None:
             )
 
 
-def for_asymmetry(matrix: scipy.sparse.csr_array) -> str:
-    """The way from a matrix that is not Hermitian to one that is."""
+def for_asymmetry(given: Any, matrix: scipy.sparse.csr_array, is_traced: bool) -> str:
+    """The way to a Hermitian matrix from one that is not: as it was `given`, with these entries."""
+    conversion, module = _as_array(given, is_traced)
+    cure = _hermitian_form(matrix, module)
+    return f"{conversion}{cure} To take it as it is, pass jd.NonHermitian(A)."
+
+
+def _as_array(given: Any, is_traced: bool) -> tuple[str, str]:
+    """Return the step that gives the input NumPy's arithmetic, and the module that has its tril."""
+    if isinstance(given, scipy.sparse.sparray):
+        return "", "scipy.sparse"
+    if isinstance(given, jax.Array):
+        return "", "jnp"
+    if isinstance(given, np.ndarray) and not isinstance(given, np.matrix):
+        return "", "np"
+    if isinstance(given, LinearOperator):
+        return "First write A = A @ np.eye(n). ", "np"
+    if is_traced:  # SciPy would drop the derivatives
+        return "First write A = jd.NonHermitian(A).to_dense(). ", "jnp"
+    return "First write A = jd.NonHermitian(A).to_scipy(). ", "scipy.sparse"
+
+
+def _hermitian_form(matrix: scipy.sparse.csr_array, module: str) -> str:
     matrix.eliminate_zeros()
     rounding = eps(matrix.dtype) ** 0.5
-    if (scipy.sparse.triu(matrix, 1).nnz == 0) != (scipy.sparse.tril(matrix, -1).nnz == 0):
-        return "Only one triangle is filled; pass A + A.conj().T − diag(A)."
+    has_lower = scipy.sparse.tril(matrix, -1).nnz > 0
+    if has_lower != (scipy.sparse.triu(matrix, 1).nnz > 0):
+        triangle = "tril(A, -1)" if has_lower else "triu(A, 1)"
+        return f"Only one triangle is filled; pass A + {module}.{triangle}.conj().T."
     if _are_close(matrix, -matrix.conj().T, rounding):
         return (
             "It is −iH for the Hermitian H = 1j * A. Pass H, and move the factor into the "
