@@ -1,7 +1,8 @@
-"""Logarithms and sines that the CPU vectorises.
+"""Elementary functions to a few ulps, where XLA's own are slow or inaccurate on the CPU.
 
-In float64, XLA calls the C library for each entry, and that keeps the whole fused loop scalar. A
-kernel of a bound then takes several times as long. These series are accurate to a few ulps.
+In float64, XLA calls the C library for each logarithm and sine, which keeps the whole fused loop
+scalar. In JAX 0.10 its log1p errs by 128 ulps near −0.41, and both complex logarithms inherit that.
+Its sinh x and cosh x err by up to |x| ulps.
 """
 
 import math
@@ -19,6 +20,7 @@ ATANH_SERIES = [1 / (2 * k + 1) for k in range(10)]
 # sin(x)/x and cos(x) as series in x², for |x| ≤ π/2.
 SINE_SERIES = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]
 COSINE_SERIES = [(-1) ** k / math.factorial(2 * k) for k in range(11)]
+SINH_SERIES = [1 / math.factorial(2 * k + 1) for k in range(9)]  # sinh(x)/x, for |x| ≤ 1
 ROOT_HALF_BITS = np.float64(0.5**0.5).view(np.int64)
 MANTISSA_BITS = 52
 
@@ -32,12 +34,12 @@ def polynomial(coefficients: Sequence[float], x: Array) -> Array:
 
 
 def log(x: Array) -> Array:
-    """Return log x, for a real array."""
+    """Return log x."""
     return _log.bind(x)
 
 
 def log1p(x: Array) -> Array:
-    """Return log(1 + x), for a real array."""
+    """Return log(1 + x)."""
     return _log1p.bind(x)
 
 
@@ -65,6 +67,19 @@ def versine_and_sine(x: Array) -> tuple[Array, Array]:
     return 2 * sine * sine, 2 * sine * cosine
 
 
+def cosh(x: Array) -> Array:
+    """Return cosh x, for a real array. It overflows where e^|x| does."""
+    return (jnp.exp(x) + jnp.exp(-x)) / 2
+
+
+def sinh(x: Array) -> Array:
+    """Return sinh x, for a real array. It overflows where e^|x| does."""
+    is_small = jnp.abs(x) < 1
+    small = jnp.where(is_small, x, 0)
+    series = small * polynomial(SINH_SERIES, small * small)
+    return jnp.where(is_small, series, (jnp.exp(x) - jnp.exp(-x)) / 2)
+
+
 def _log_by_series(x: Array, less_one: Array) -> Array:
     """Write x = 2^e m with m near 1. Then log m = 2 atanh((m − 1)/(m + 1))."""
     bits = lax.bitcast_convert_type(x, np.int64)
@@ -79,16 +94,31 @@ def _log_by_series(x: Array, less_one: Array) -> Array:
     return jnp.where((x > 0) & (x < jnp.inf), value, special)
 
 
+def _complex_log(z: Array, offset: float) -> Array:
+    """Return log(z + offset), for an offset of 0 or 1, from the real logarithms."""
+    x, y = z.real + offset, z.imag
+    larger = jnp.maximum(jnp.abs(x), jnp.abs(y))
+    smaller = jnp.minimum(jnp.abs(x), jnp.abs(y))
+    excess = jnp.where(smaller == larger, 1, (smaller / larger) ** 2)
+    if offset:  # the sum has rounded away the digits of a small z
+        is_small = jnp.maximum(jnp.abs(z.real), jnp.abs(y)) < 0.5
+        larger = jnp.where(is_small, 1, larger)
+        excess = jnp.where(is_small, z.real * (2 + z.real) + y * y, excess)
+    return lax.complex(log(larger) + log1p(excess) / 2, jnp.arctan2(y, x))
+
+
 def _logarithm(name: str, exact: Callable[[Array], Array], offset: float) -> Primitive:
     """Return the primitive for `exact`, which is the logarithm of x + offset."""
 
     def on_cpu(x: Array) -> Array:
+        if x.dtype == np.complex128:
+            return _complex_log(x, offset)
         if x.dtype != np.float64:
             return exact(x)
         return _log_by_series(x + offset, x + (offset - 1))
 
     primitive = Primitive(name)
-    primitive.def_impl(exact)
+    primitive.def_impl(lambda x: on_cpu(x) if offset or jnp.iscomplexobj(x) else exact(x))
     primitive.def_abstract_eval(lambda x: x)
     mlir.register_lowering(primitive, mlir.lower_fun(exact, multiple_results=False))
     mlir.register_lowering(primitive, mlir.lower_fun(on_cpu, multiple_results=False), "cpu")

@@ -74,7 +74,7 @@ def _reciprocal_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arra
 @jax.custom_jvp
 def logarithm(x: Array) -> Array:
     """Return log x, whose second derivative squares nothing either."""
-    return jnp.log(x) if jnp.iscomplexobj(x) else elementary.log(jnp.asarray(x))
+    return elementary.log(jnp.asarray(x))
 
 
 @logarithm.defjvp

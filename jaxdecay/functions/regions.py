@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdecay._elementary import cosh, sinh
 from jaxdecay._numerics import eps, hypot
 from jaxdecay.quadrature.nodes import ellipse_angle
 
@@ -102,7 +103,7 @@ class Ellipse(NamedTuple):
     def coordinates(self, phases: Array) -> tuple[Array, Array]:
         """The real and imaginary parts of the points at these phases; `lo` is near phase π."""
         width = self.hi - self.lo
-        outward = width * jnp.sinh(self.angle / 2) ** 2 * jnp.cos(phases)
+        outward = width * sinh(self.angle / 2) ** 2 * jnp.cos(phases)
         # Measure from the nearer focus, which keeps relative accuracy at an end near zero.
         real = jnp.where(
             jnp.cos(phases) < 0,
@@ -110,7 +111,7 @@ class Ellipse(NamedTuple):
             self.hi - (width * jnp.sin(phases / 2) ** 2 - outward),
         )
         height = jnp.sin(jnp.where(jnp.cos(phases) < 0, np.pi - phases, phases))
-        return real, self.lift + width / 2 * jnp.sinh(self.angle) * height
+        return real, self.lift + width / 2 * sinh(self.angle) * height
 
     def greatest_real(self, factor: Array) -> Array:
         """Upper bounds on Re(factor·z) on each arc; none is above the maximum on the curve."""
@@ -118,7 +119,7 @@ class Ellipse(NamedTuple):
         if not jnp.iscomplexobj(factor):
             return in_boxes
         lo, hi, angle, lift = self
-        swing = hypot(factor.real * jnp.cosh(angle), factor.imag * jnp.sinh(angle))
+        swing = hypot(factor.real * cosh(angle), factor.imag * sinh(angle))
         on_curve = factor.real * (lo + hi) / 2 - factor.imag * lift + (hi - lo) / 2 * swing
         return jnp.where(angle > 0, jnp.minimum(in_boxes, on_curve), in_boxes)
 

@@ -9,7 +9,7 @@ from jax.scipy.special import erf, i1e
 from jax.typing import ArrayLike
 
 from jaxdecay._checks import as_scalar, require
-from jaxdecay._elementary import polynomial
+from jaxdecay._elementary import log1p, polynomial
 from jaxdecay._numerics import (
     LOG_ZERO,
     hypot,
@@ -31,7 +31,7 @@ SINE_LOBES = 24
 
 class Log1pInverse(Function):
     def _value(self, x: Array) -> Array:
-        return jnp.log1p(reciprocal(x))
+        return log1p(reciprocal(x))
 
     def _log_max(self, region: Region) -> Array:
         point, log_factor = cut_majorant(region)
@@ -85,7 +85,7 @@ class Log1pRatio(Function):
         small = jnp.abs(x) < 0.1
         large = jnp.where(small, 1, x)
         series = polynomial(LOG1P_SERIES, jnp.where(small, x, 0))
-        return jnp.where(small, series, jnp.log1p(large) / large)
+        return jnp.where(small, series, log1p(large) / large)
 
     def _log_max(self, region: Region) -> Array:
         point, log_factor = cut_majorant(region.shifted(jnp.ones_like(region.lo)))

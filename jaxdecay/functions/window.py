@@ -5,6 +5,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxdecay._checks import as_scalar, require
+from jaxdecay._elementary import sinh
 from jaxdecay._numerics import eps, reciprocal
 from jaxdecay._tracing import eagerly, host_value, poison
 from jaxdecay.functions.base import Function
@@ -35,7 +36,7 @@ class Gaussian(Function):
         middle = (lo + hi) / 2
         half = (hi - lo) / 2
         share = jnp.tanh(angle) ** 2
-        height = self._in_widths(half * jnp.sinh(angle))
+        height = self._in_widths(half * sinh(angle))
         offset = jnp.minimum(self._in_widths(jnp.abs(middle)), FARTHEST / 10)
         rise = (height + self._in_widths(jnp.abs(lift))) ** 2 * (1 + 8 * eps(lo))
         vertex = (rise - offset**2 * share / (1 + share) * (1 - 8 * eps(lo))) / 2

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdecay import _elementary as elementary
 from jaxdecay._numerics import eps, hypot, tiny
 
 DIVISION_ULPS = 3
@@ -148,14 +149,14 @@ def log1p(z: Rectangle) -> Rectangle:
 
 
 def sin(z: Rectangle) -> Rectangle:
-    cosh = z.imag.moduli().through(jnp.cosh)
-    sinh = z.imag.through(jnp.sinh)
+    cosh = z.imag.moduli().through(elementary.cosh)
+    sinh = z.imag.through(elementary.sinh)
     return Rectangle(_sin(z.real).times(cosh), _cos(z.real).times(sinh))
 
 
 def cos(z: Rectangle) -> Rectangle:
-    cosh = z.imag.moduli().through(jnp.cosh)
-    sinh = z.imag.through(jnp.sinh)
+    cosh = z.imag.moduli().through(elementary.cosh)
+    sinh = z.imag.through(elementary.sinh)
     return Rectangle(_cos(z.real).times(cosh), _sin(z.real).times(sinh).negated())
 
 
