@@ -1,7 +1,5 @@
 """Checks of a caller's values against the claim that the function is analytic."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -9,6 +7,7 @@ from jax import Array, lax
 from jaxdecay._numerics import LOG_ZERO, eps, hypot, min_or_nan, real_dtype, tiny
 from jaxdecay._types import Values
 from jaxdecay.functions.custom.hoisted import Hoisted
+from jaxdecay.functions.custom.intervals import Rectangle
 from jaxdecay.functions.regions import Boxes, Ellipse, log_interpolation_error
 
 SAMPLES = 512  # evenly around each ellipse; a multiple of 4, so that each arc is monotone
@@ -18,7 +17,25 @@ LEBESGUE = 5  # interpolation in SAMPLES / 2 Chebyshev points magnifies by less 
 SWITCHES, HALVINGS = 16, 32  # cells of the interval in which a branch may change; steps in each
 
 
-def rounding_estimate(function: Hoisted, z: Array) -> Array:
+def rounding_of(function: Hoisted, z: Array, values: Array) -> Array:
+    """How far the computed values lie from the exact ones.
+
+    This sees cancellation and underflow inside the callable, and any error of XLA's functions.
+    """
+    found, guessed = _ranges(function, Boxes(z.real, z.real, z.imag, z.imag), z)
+    parts = zip(found, (values.real, values.imag), strict=True)
+    farthest = hypot(*(jnp.maximum(part.hi - x, x - part.lo) for part, x in parts))
+    return jnp.where(jnp.isfinite(farthest), farthest + guessed, _rounding_estimate(function, z))
+
+
+def _ranges(function: Hoisted, boxes: Boxes, z: Array) -> tuple[Rectangle, Array | float]:
+    """Its values in the boxes, and the rounding at z that operations with no rule may add."""
+    if (found := function.enclose(boxes)) is not None:
+        return found, 0.0
+    return function.guess_ranges(boxes, analytic=True), _rounding_estimate(function, z)
+
+
+def _rounding_estimate(function: Hoisted, z: Array) -> Array:
     """An estimate of the rounding in the values: their bend over a few ulps of z."""
     steps = NUDGE * eps(z) * np.array([-1, 0, 1], real_dtype(z)).reshape(3, *[1] * z.ndim)
     before, here, after = function(z + steps * z)
@@ -41,7 +58,7 @@ def is_consistent(function: Hoisted, ellipses: Ellipse, log_maxima: Array) -> Ar
     slopes = jnp.abs(jnp.roll(values, 1, 1) - values) / (jnp.abs(jnp.roll(z, 1, 1) - z) + tiny(lo))
     noise = eps(lo) ** (2 / 3) * jnp.exp(log_maxima) + SAMPLES * tiny(lo)
     noise += 16 * eps(lo) * (slopes * jnp.abs(z)).mean(axis=1)
-    noise += rounding_estimate(function, z).mean(axis=1)
+    noise += _rounding_estimate(function, z).mean(axis=1)
     contradicted = seen > ALIASES * jnp.exp(claimed) + noise[:, None]
     sound = ~contradicted.any() & (log_maxima[0] < -LOG_ZERO) & function.program.may_be_analytic
     if not function.program.has_pieces:
@@ -59,12 +76,9 @@ def is_consistent(function: Hoisted, ellipses: Ellipse, log_maxima: Array) -> Ar
 def _towards_switches(function: Hoisted, lo: Array, hi: Array, lift: Values) -> tuple[Array, Array]:
     """Points that close in, from both sides, on where a branch changes; and f's rounding there."""
 
-    def radii(left: Array, right: Array) -> Any:
-        if found := function.enclose(boxes := Boxes(left, right, lift, lift)):
-            return hypot(*(part.hi - part.lo for part in found))
-        if (switches := function.may_switch(boxes)) is None:
-            return None
-        return jnp.where(switches, jnp.nan, rounding_estimate(function, right + 1j * lift))
+    def radii(left: Array, right: Array) -> Array:
+        found, guessed = _ranges(function, Boxes(left, right, lift, lift), right + 1j * lift)
+        return hypot(*(part.hi - part.lo for part in found)) + guessed
 
     def halve(
         span: tuple[Array, Array], _: None
@@ -77,8 +91,7 @@ def _towards_switches(function: Hoisted, lo: Array, hi: Array, lift: Values) -> 
         return span, (middle, there)
 
     edges = jnp.linspace(lo, hi, SAMPLES)
-    if (whole := radii(edges[:-1], edges[1:])) is None:
-        return edges[:0], edges[:0]
+    whole = radii(edges[:-1], edges[1:])
     cells = lax.top_k(jnp.isnan(whole).astype(lo.dtype), SWITCHES)[1]
     points, rounding = lax.scan(halve, (edges[cells], edges[cells + 1]), length=HALVINGS)[1]
     return points.ravel(), rounding.ravel()

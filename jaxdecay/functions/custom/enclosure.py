@@ -7,13 +7,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.extend.core import JaxprEqn, Literal, Var
 
 from jaxdecay._numerics import LOG_2, eps, real_dtype
 from jaxdecay._types import Tree
 from jaxdecay.functions.custom import intervals as iv
 from jaxdecay.functions.custom import real_ranges
+from jaxdecay.functions.custom.guesses import guess
 from jaxdecay.functions.custom.intervals import Range, Rectangle
 
 CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
@@ -21,6 +22,7 @@ MOVES = {"broadcast_in_dim", "concatenate", "copy", "reshape", "rev", "slice", "
 
 ANALYTIC: dict[str, Callable[..., Rectangle]] = {
     "add": iv.add,
+    "add_any": iv.add,  # the sum of two derivatives
     "sub": lambda a, b: iv.add(a, iv.negate(b)),
     "neg": iv.negate,
     "mul": iv.multiply,
@@ -86,12 +88,12 @@ def run(
     consts: Sequence[Any],
     inputs: Sequence[Any],
     analytic: bool,
-    undecided: list[Array] | None = None,
+    guessing: bool,
 ) -> list[Any]:
     """The outputs, with a `Rectangle` for each that depends on one among the inputs.
 
     Where a branch is undecided the result holds both, or is NaN if it must be `analytic`.
-    Given a list, it collects which comparisons are `undecided`, and runs on past what has no rule.
+    If it is `guessing`, it runs on past what has no rule, and the result is no proof.
     """
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *inputs], strict=True))
 
@@ -105,33 +107,86 @@ def run(
             results = [iv.sinc(operands[0])]
         elif equation.primitive.name in CALLS:
             inner = params.get("jaxpr", params.get("call_jaxpr"))
-            closed = getattr(inner, "consts", ())
-            results = run(getattr(inner, "jaxpr", inner), closed, operands, analytic, undecided)
-        elif any(isinstance(operand, Rectangle | Range) for operand in operands):
-            results = _apply_or_skip(equation, operands, analytic, undecided)
-        else:
+            results = _run_inner(inner, operands, analytic, guessing)
+        elif not any(isinstance(operand, Rectangle | Range) for operand in operands):
             results = equation.primitive.bind(*operands, **params)
             results = results if equation.primitive.multiple_results else [results]
+        elif guessing:
+            results = _apply_or_guess(equation, operands, analytic)
+        else:
+            results = [_apply(equation, operands, analytic)]
         values.update(zip(equation.outvars, results, strict=True))
     return [read(atom) for atom in jaxpr.outvars]
 
 
-def _apply_or_skip(
-    equation: Any, operands: list[Any], analytic: bool, undecided: list[Array] | None
-) -> list[Any]:
+def _run_inner(inner: Any, operands: Sequence[Any], analytic: bool, guessing: bool) -> list[Any]:
+    consts = getattr(inner, "consts", ())
+    return run(getattr(inner, "jaxpr", inner), consts, operands, analytic, guessing)
+
+
+def _apply_or_guess(equation: Any, operands: list[Any], analytic: bool) -> list[Any]:
+    name = equation.primitive.name
+    dtype = jax.dtypes.canonicalize_dtype(float)
     try:
-        result = _apply(equation, operands, analytic)
+        if name == "cond":
+            index, *given = operands
+            branches = (_run_inner(b, given, analytic, True) for b in equation.params["branches"])
+            outputs = zip(*branches, strict=True)
+            return [_one_of(index, options, analytic, dtype) for options in outputs]
+        if name == "select_n" and isinstance(operands[0], Rectangle):
+            return [_one_of(operands[0], operands[1:], analytic, dtype)]
+        # Rectangles swell at each step of a loop, which would drown the rounding that they measure.
+        if name == "scan" and not analytic:
+            return _scan(equation, operands, dtype)
+        return [_apply(equation, operands, analytic)]
     except UnsupportedError:
-        types = [atom.aval for atom in equation.outvars]
-        if undecided is None or not all(jnp.issubdtype(t.dtype, jnp.inexact) for t in types):
-            raise
-        return [
-            iv.point(jnp.full(t.shape, complex(np.nan, np.nan)), real_dtype(t.dtype)) for t in types
-        ]
-    if undecided is not None and equation.primitive.name in ("lt", "le", "gt", "ge"):
-        sides = [x.real.lo for x in operands if isinstance(x, Rectangle)]
-        undecided.append((result.hi & ~result.lo & ~jnp.isnan(sum(sides))).any())
-    return [result]
+        return guess(equation, operands, dtype)
+
+
+def _one_of(index: Any, options: Sequence[Any], analytic: bool, dtype: np.dtype) -> Rectangle:
+    """The options that a range of whole numbers may pick."""
+    first, last = as_rectangle(index, dtype).real
+    rectangles = [as_rectangle(option, dtype) for option in options]
+    if any(isinstance(option, Range) for option in rectangles):
+        raise UnsupportedError
+    result = rectangles[-1]
+    for k in reversed(range(len(options) - 1)):
+        is_picked = Range(last <= k, ~(first > k))
+        result = _choose(is_picked, rectangles[k], result, analytic)
+    return result
+
+
+def _scan(equation: Any, operands: list[Any], dtype: np.dtype) -> list[Any]:
+    """A loop of known length. Its counters and flags must not depend on the variable."""
+    params = equation.params
+    shapes = [atom.aval.shape for atom in equation.invars]
+    inner_shapes = [aval.shape for aval in params["jaxpr"].in_avals]
+    outputs = params["jaxpr"].out_avals
+    # A scanned array has one more axis outside than inside. The others are constants, then states.
+    held = sum(outer == inner for outer, inner in zip(shapes, inner_shapes, strict=True))
+    count = sum(a.aval.shape == b.shape for a, b in zip(equation.outvars, outputs, strict=True))
+    consts, start, scanned = (
+        operands[: held - count],
+        operands[held - count : held],
+        operands[held:],
+    )
+
+    def as_states(values: list[Any]) -> list[Any]:
+        states = []
+        for value, aval in zip(values, outputs, strict=False):
+            if aval.dtype.kind in "fc":
+                value = jax.tree.map(lambda x: x.astype(dtype), as_rectangle(value, dtype))
+            elif isinstance(value, Rectangle | Range):
+                raise UnsupportedError
+            states.append(value)
+        return states
+
+    def step(states: list[Any], items: list[Any]) -> tuple[list[Any], list[Any]]:
+        results = _run_inner(params["jaxpr"], [*consts, *states, *items], False, True)
+        return as_states(results[:count]), results[count:]
+
+    states, stacks = lax.scan(step, as_states(start), scanned, params["length"], params["reverse"])
+    return states + stacks
 
 
 def _is_sinc(equation: Any) -> bool:
@@ -193,7 +248,7 @@ def _apply(equation: Any, operands: list[Any], analytic: bool) -> Any:
         if isinstance(z, Range):
             one = jnp.ones(z.lo.shape, dtype)
             return choose(z, iv.point(one, dtype), iv.point(0 * one, dtype))
-        if dtype == real_dtype(given) and (is_real or made == given):
+        if given.kind in "fc" and dtype == real_dtype(given) and (is_real or made == given):
             return z
     if name in MOVES:
         return jax.tree.map(functools.partial(equation.primitive.bind, **params), *parts)

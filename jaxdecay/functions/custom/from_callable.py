@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxdecay._checks import as_scalars
+from jaxdecay._loops import when
 from jaxdecay._numerics import (
     LOG_ZERO,
     binary_scale,
@@ -22,7 +23,7 @@ from jaxdecay._numerics import (
     tiny,
 )
 from jaxdecay.functions.base import Function, Moved
-from jaxdecay.functions.custom.consistency import SAMPLES, is_consistent, rounding_estimate
+from jaxdecay.functions.custom.consistency import SAMPLES, is_consistent, rounding_of
 from jaxdecay.functions.custom.hoisted import Hoisted
 from jaxdecay.functions.regions import Boxes, Ellipse, Region, Singularity
 from jaxdecay.quadrature.nodes import ellipse_angle
@@ -30,14 +31,18 @@ from jaxdecay.quadrature.nodes import ellipse_angle
 CROWD = 128  # more towards each singularity
 # The ellipses θ = widest · sigmoid(z), which crowd towards the interval and the singularity.
 RINGS = np.concatenate([np.arange(-14, -8, 1.0), np.arange(-8, -2, 0.2), np.arange(-2, 12, 0.5)])
-THINNEST = 4 * math.pi / SAMPLES  # on a thinner ellipse, a narrow peak could hide between samples
+# In an ellipse thinner than this over the number of its samples, a narrow peak could hide.
+THINNEST = 4 * math.pi
+DENSE = 64 * SAMPLES
 DOUBT = (
     "The callable's values contradict its being analytic up to the listed singularities, or they "
     "are NaN, or overflow inside it. "
     "List the poles and branch points nearest to the spectrum, conjugates included, as in "
     "fn.analytic(jnp.sqrt, branch_points=[0]); abs, real, imag and conj are analytic nowhere, "
     "and may serve only to choose a branch. "
-    "Guard a 0/0 by z == 0, or by a series that is accurate to rounding."
+    "Guard a 0/0 by z == 0, or by a series that is accurate to rounding. "
+    "Within about 1e-7 of the spectrum's width from a singularity, it must be written in "
+    "arithmetic, powers, exp, log and the circular and hyperbolic functions alone."
 )
 
 
@@ -78,13 +83,7 @@ class Analytic(Function):
 
     def _rounded(self, x: Array, moved: Moved = lambda _: 0.0) -> tuple[Array, Array]:
         values, error = super()._rounded(x, moved)
-        function, z = lax.stop_gradient((self.function, x))
-        found = function.enclose(Boxes(z.real, z.real, z.imag, z.imag))
-        if found is None:
-            return values, error + rounding_estimate(function, z)
-        # This sees cancellation and underflow inside the callable.
-        radius = hypot(*(part.hi - part.lo for part in found)) / 2
-        return values, error + jnp.where(jnp.isfinite(radius), radius, 0)
+        return values, error + rounding_of(*lax.stop_gradient((self.function, x, values)))
 
     def _singularities(self) -> list[Singularity]:
         cuts = [Singularity(point, cut=True) for point in self.branch_points]
@@ -112,15 +111,27 @@ class Analytic(Function):
         angles = widest * np.append(0, 1 / (1 + np.exp(-RINGS))).astype(lo.dtype)
         singular = [*self.points, *self.branch_points]
 
-        def on_ring(angle: Array) -> Array:
+        def on_ring(angle: Array) -> tuple[Array, Array]:
             ellipse = Ellipse(lo, hi, angle, lift)
-            phases = _phases(*lax.stop_gradient((ellipse, singular)))
+            phases = _phases(*lax.stop_gradient((ellipse, singular)), SAMPLES)
             enclosed = _where_finite(_log_enclosed, self.function, ellipse.boxes(phases))
-            sampled = _where_finite(_log_sampled, self.function, ellipse, phases)
-            believed = (enclosed == -LOG_ZERO) & (angle >= jnp.minimum(THINNEST, widest / 2))
-            return jnp.where(believed, sampled, enclosed)
+            return enclosed, sampled_on(angle, phases, SAMPLES)
 
-        log_maxima = jax.vmap(on_ring)(angles)
+        def sampled_on(angle: Array, phases: Array, count: int) -> Array:
+            ellipse = Ellipse(lo, hi, angle, lift)
+            sampled = _where_finite(_log_sampled, self.function, ellipse, phases)
+            return jnp.where(angle >= THINNEST / count, sampled, -LOG_ZERO)
+
+        def densely(angle: Array) -> Array:
+            phases = _phases(*lax.stop_gradient((Ellipse(lo, hi, angle, lift), singular)), DENSE)
+            return sampled_on(angle, phases, DENSE)
+
+        enclosed, sampled = jax.vmap(on_ring)(angles)
+        missing = enclosed == -LOG_ZERO
+        if singular:  # one may leave room only for rings that need more samples
+            is_thin = (widest < 2 * THINNEST / SAMPLES) & (missing & (angles > widest / 2)).any()
+            sampled = when(is_thin, lambda: lax.map(jax.checkpoint(densely), angles), sampled)
+        log_maxima = jnp.where(missing, sampled, enclosed)
         # By the maximum principle, a wider ellipse's bound holds for all inside it.
         wider = np.triu(np.ones((angles.size, angles.size), bool))
         log_maxima = jnp.where(wider, log_maxima, jnp.inf).min(axis=1)
@@ -159,10 +170,10 @@ def _log_sampled(function: Hoisted, ellipse: Ellipse, phases: Array) -> Array:
     return jnp.where(resolved, log_size((sizes + rises).max()), jnp.inf)
 
 
-def _phases(ellipse: Ellipse, singular: list[Array]) -> Array:
+def _phases(ellipse: Ellipse, singular: list[Array], count: int) -> Array:
     """Increasing phases around the ellipse, which crowd towards each singular point."""
     lo, hi, angle, lift = ellipse
-    parts = [jnp.asarray(np.linspace(-np.pi / 2, 3 * np.pi / 2, SAMPLES + 1), lo.dtype)]
+    parts = [jnp.asarray(np.linspace(-np.pi / 2, 3 * np.pi / 2, count + 1), lo.dtype)]
     for point in singular:
         where = jnp.arccosh((point - (lo + hi) / 2 - 1j * lift) / ((hi - lo) / 2))
         # Rounded, so that the phases stand still under a small change, as derivatives assume.

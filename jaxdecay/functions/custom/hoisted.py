@@ -13,14 +13,21 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Literal
 
+from jaxdecay._batching import unbatched_on_cpu
 from jaxdecay._numerics import in_precision
 from jaxdecay._tracing import is_traced, standard_numerics
+from jaxdecay._types import Result
 from jaxdecay.functions.custom import enclosure
 from jaxdecay.functions.custom.inspection import is_analytic_in_form, without_prints
 from jaxdecay.functions.custom.intervals import Range, Rectangle
 from jaxdecay.functions.regions import Boxes
 
-SWITCHES = re.compile(r"= (lt|le|gt|ge|abs|max|min)\b")  # as a printed program shows them
+# Operations, as a printed program shows them.
+SWITCHES = re.compile(r"= (lt|le|gt|ge|abs|max|min)\b")
+LAPACK = re.compile(
+    r"= (cholesky|eigh?|geqp3|geqrf|hessenberg|householder_product|lu|ormqr|qr|schur|svd"
+    r"|triangular_solve|tridiagonal|tridiagonal_solve)\b"
+)
 
 
 class Program:
@@ -53,6 +60,8 @@ class Program:
             captured.extend(c for c in traced.consts if is_traced(c))
         text = str(self.jaxpr)
         self.has_pieces = bool(SWITCHES.search(text))
+        self.calls_lapack = bool(LAPACK.search(text))
+        self.has_black_box = self.calls_lapack or "= while[" in text
         digest = hashlib.sha256(text.encode())
         for constant in (*self.consts, *_constants(self.jaxpr)):
             digest.update(b"traced" if constant is None else np.asarray(constant).tobytes())
@@ -66,6 +75,10 @@ class Program:
 
     def __reduce__(self) -> tuple[object, ...]:
         return Program, self.recipe
+
+    def mapped(self, function: Callable[[Any], Result]) -> Callable[[Any], Result]:
+        """`vmap` of a function that runs this program."""
+        return jax.vmap(unbatched_on_cpu(function) if self.calls_lapack else function)
 
     def current(self) -> "Program":
         """Itself; or a new trace, if 64-bit types have been switched on or off since."""
@@ -99,56 +112,48 @@ class Hoisted(eqx.Module):
 
     def __call__(self, x: Array) -> Array:
         program = self.program.current()
-        which = int(jnp.iscomplexobj(x))
-
-        def at(point: Array) -> Array:
-            consts, inputs = self._operands(program, which, point)
-            return jax.core.eval_jaxpr(program.jaxpr, consts, *inputs)[which]
-
-        values = jax.vmap(at)(in_precision(x.ravel(), program.dtype))
+        points = in_precision(x.ravel(), program.dtype)
+        values = program.mapped(lambda point: self.at(point))(points)  # a method is not hashable
         return in_precision(values, x.dtype).reshape(x.shape)
 
-    def enclose(self, boxes: Boxes, analytic: bool = True) -> Rectangle | None:
+    def at(self, point: Array) -> Array:
+        """The value at one number of the widest precision."""
+        program = self.program.current()
+        which = int(jnp.iscomplexobj(point))
+        consts, inputs = self._operands(program, which, point)
+        return jax.core.eval_jaxpr(program.jaxpr, consts, *inputs)[which]
+
+    def enclose(self, boxes: Boxes) -> Rectangle | None:
         """Rectangles that hold its values in the boxes; None if it does what has no rule.
 
-        They are NaN where that cannot be shown, or, if asked, that it is `analytic` there.
-        A real callable takes only boxes on the real axis.
+        They are NaN where that cannot be shown, or that it is analytic there.
         """
+        try:
+            return self._on_boxes(boxes, analytic=True, guessing=False)
+        except enclosure.UnsupportedError:
+            return None
+
+    def guess_ranges(self, boxes: Boxes, analytic: bool) -> Rectangle:
+        """As `enclose`, with a guess for each operation that has no rule.
+
+        A real callable takes only boxes on the real axis, and need not be `analytic`.
+        """
+        return self._on_boxes(boxes, analytic, guessing=True)
+
+    def _on_boxes(self, boxes: Boxes, analytic: bool, guessing: bool) -> Rectangle:
         program = self.program.current()
 
         def on_box(box: Boxes) -> Rectangle:
             z = Rectangle(Range(box.left, box.right), Range(box.bottom, box.top))
             consts, inputs = self._operands(program, len(program.examples) - 1, z)
-            result = enclosure.run(program.jaxpr, consts, inputs, analytic)[-1]
+            result = enclosure.run(program.jaxpr, consts, inputs, analytic, guessing)[-1]
             return enclosure.as_rectangle(result, program.dtype)
 
         sides = jnp.broadcast_arrays(*boxes)
-        flat = Boxes(*(side.ravel().astype(program.dtype) for side in sides))
-        try:
-            found = jax.vmap(on_box)(flat)
-        except enclosure.UnsupportedError:
-            return None
+        found = program.mapped(on_box)(Boxes(*(x.ravel().astype(program.dtype) for x in sides)))
         cast = functools.partial(in_precision, dtype=sides[0].dtype)
         found = jax.tree.map(lambda end: cast(end).reshape(sides[0].shape), found)
         return Rectangle(*(part.padded() for part in found))
-
-    def may_switch(self, boxes: Boxes) -> Array | None:
-        """In which boxes a comparison changes, for a callable that has no enclosure as a whole."""
-        program = self.program.current()
-
-        def on_box(box: Boxes) -> Array:
-            z = Rectangle(Range(box.left, box.right), Range(box.bottom, box.top))
-            undecided = [jnp.array(False)]
-            consts, inputs = self._operands(program, len(program.examples) - 1, z)
-            enclosure.run(program.jaxpr, consts, inputs, False, undecided)
-            return jnp.stack(undecided).any()
-
-        sides = jnp.broadcast_arrays(*boxes)
-        try:
-            found = jax.vmap(on_box)(Boxes(*(x.ravel().astype(program.dtype) for x in sides)))
-        except enclosure.UnsupportedError:
-            return None
-        return found.reshape(sides[0].shape)
 
     def _operands(
         self, program: Program, which: int, point: Array | Rectangle

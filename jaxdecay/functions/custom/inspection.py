@@ -11,7 +11,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jaxdecay.functions.custom.enclosure import CALLS, MOVES
 
 # These keep a real or imaginary part affine, or piecewise so. JAX writes z + c and log2 with them.
-AFFINE = {"add", "sub", "neg", "select_n", "convert_element_type", "complex", *MOVES}
+AFFINE = {"add", "add_any", "sub", "neg", "select_n", "convert_element_type", "complex", *MOVES}
 BY_A_CONSTANT = {"mul", "div", "rem"}
 
 

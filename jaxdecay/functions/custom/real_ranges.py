@@ -56,11 +56,22 @@ def _power(x: Range, p: Range) -> Range:
     return RULES["exp"](_multiply(RULES["log"](x), p)).unless((x.lo < 0) & may_be_whole)
 
 
+def _remainder(x: Range, period: Range) -> Range:
+    """It rises with x, until it wraps around."""
+    lo, hi = (jnp.fmod(end, period.lo) for end in x)
+    most = period.moduli().hi
+    rises = (period.lo == period.hi) & (x.hi - x.lo < most) & (lo <= hi) & (x.lo * x.hi >= 0)
+    lo = jnp.where(rises, lo, jnp.where(x.lo < 0, -most, 0))
+    return Range(lo, jnp.where(rises, hi, jnp.where(x.hi > 0, most, 0)))
+
+
 RULES: dict[str, Callable[..., Range]] = {
     "add": _add,
+    "add_any": _add,
     "sub": lambda a, b: _add(a, b.negated()),
     "mul": _multiply,
     "div": lambda a, b: _multiply(a, _reciprocal(b)),
+    "rem": _remainder,
     "square": lambda x: whole_power(x, 2),
     "pow": _power,
     "abs": Range.moduli,
@@ -83,4 +94,5 @@ RULES: dict[str, Callable[..., Range]] = {
     "sign": lambda x: Range(*map(jnp.sign, x)),
     "sin": lambda x: x.wave(jnp.sin, math.pi / 2),
     "cos": lambda x: x.wave(jnp.cos, 0.0),
+    "tan": lambda x: RULES["div"](RULES["sin"](x), RULES["cos"](x)),
 }

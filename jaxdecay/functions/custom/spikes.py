@@ -5,7 +5,7 @@ far too wide.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -27,26 +27,20 @@ class Spikes(NamedTuple):
 
 
 def find_spikes(function: Hoisted, points: Array, log_worth: Array) -> Spikes:
-    """Between increasing points, where a unit of mass is this share of the integral.
-
-    Where there is no enclosure, only a density that is all 0 is doubted.
-    """
+    """Between increasing points, where a unit of mass is this share of the integral."""
     values = function(points)
     count = 4 if jnp.iscomplexobj(values) else 2  # directions: up and down, in each part
 
     def heights(values: Array) -> Array:
         return jnp.stack([values.real, -values.real, values.imag, -values.imag][:count])
 
-    def ceilings(left: Array, right: Array) -> Any:
-        found = function.enclose(Boxes(left, right, 0 * left, 0 * left), analytic=False)
-        if found is None:
-            return None
+    def ceilings(left: Array, right: Array) -> Array:
+        found = function.guess_ranges(Boxes(left, right, 0 * left, 0 * left), analytic=False)
         ends = jnp.stack([end for part in found for end in (part.hi, -part.lo)][:count])
         return jnp.where(jnp.isnan(ends), jnp.inf, ends)
 
     left, right = points[:-1], points[1:]
-    if (highest := ceilings(left, right)) is None:
-        return Spikes(jnp.where((values == 0).all(), jnp.inf, 0), points[:0])
+    highest = ceilings(left, right)
     padded = jnp.pad(heights(values), ((0, 0), (1, 1)), "edge")
     around = jnp.stack([padded[:, k : k + left.size] for k in range(4)])
     size = jnp.abs(around).max(axis=(0, 1))
@@ -80,4 +74,9 @@ def find_spikes(function: Hoisted, points: Array, log_worth: Array) -> Spikes:
     state = left[gaps], right[gaps], usual[direction, gaps], left[gaps]
     *_, peak, place = lax.fori_loop(0, ZOOMS, halve, state)
     log_shares, prominence = scores(peak - usual[direction, gaps], gaps)
-    return Spikes(jnp.exp(log_shares).sum(), place[lax.top_k(prominence, MARKED)[1]])
+    # Nothing is known of the other unbounded gaps, so all that they hold is in doubt.
+    unsearched = unbounded.any(axis=0).at[gaps].set(False)
+    share = jnp.exp(log_shares).sum() + jnp.exp(log_worth + log_abs(size)).sum(where=unsearched)
+    if function.program.has_black_box:  # all its mass may lie in a spike that no range shows
+        share = jnp.where((values == 0).all(), jnp.inf, share)
+    return Spikes(share, place[lax.top_k(prominence, MARKED)[1]])

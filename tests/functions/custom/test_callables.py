@@ -1,5 +1,7 @@
 """A caller's analytic function: what is bounded, and what is refused."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -192,7 +194,57 @@ def test_a_patch_beside_an_operation_with_no_enclosure(patch):
         jd.envelope(fn.analytic(patched, [20j, -20j]), (1.0, 6.0), 30)
 
 
-def test_a_determinant_counts_as_analytic():
-    """It is not run: jaxlib's batched LAPACK calls can hang a machine with two cores."""
-    f = fn.analytic(lambda z: jnp.linalg.det(z * jnp.eye(4, dtype=z.dtype) + 1))
-    assert f.function.program.may_be_analytic
+def shifted_pair(z):
+    return z * jnp.eye(2, dtype=z.dtype) + jnp.array([[0, 0.5], [0.5, 0]], z.dtype)
+
+
+WITH_LAPACK = {
+    "det": (
+        lambda z: jnp.linalg.det(z * jnp.eye(4, dtype=z.dtype) + 1),
+        [],
+        lambda x: x**3 * (x + 4),
+    ),
+    "inv": (
+        lambda z: jnp.linalg.inv(shifted_pair(z))[0, 0],
+        [0.5, -0.5],
+        lambda x: x / (x * x - 0.25),
+    ),
+}
+
+
+def test_lapack_in_a_callable_is_never_batched():
+    """Two batched calls can hang jaxlib, but that is a race. So this reads the program."""
+    f = fn.analytic(WITH_LAPACK["det"][0])
+    program = jax.jit(lambda c: jd.envelope(f, (c, 6.0), 3, method="ellipse")).lower(2.0).as_text()
+    operands = re.findall(r"@lapack_\w+\(.*: \((tensor<[^>]*)", program)
+    assert operands and all(operand.startswith("tensor<4x4x") for operand in operands)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", WITH_LAPACK)
+def test_a_callable_that_calls_lapack(name):
+    function, points, scalar = WITH_LAPACK[name]
+    check_column(fn.analytic(function, points), scalar, 1e-8, degree=30)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("least", [1e-5, 1e-9])
+def test_a_narrow_peak_beside_an_operation_with_no_enclosure_and_a_near_singularity(least):
+    def function(z, height):
+        return jnp.sqrt(z) + jnp.arctan(z / 20) + height * jnp.exp(-(((z - 2.537) / 1e-4) ** 2))
+
+    def plain(z):
+        return jnp.sqrt(z) + jnp.arctan(z / 20)
+
+    def diagonal(function):
+        return jd.envelope(fn.analytic(function, [20j, -20j], branch_points=[0]), (least, 4.0), 0)
+
+    with pytest.raises(ValueError, match="cannot be certified"):
+        diagonal(lambda z: function(z, 100.0))
+    if least > 1e-7:
+        assert 1 <= diagonal(plain) / (2 + np.arctan(0.2)) < 1.01
+    else:
+        with pytest.raises(ValueError, match="written in arithmetic"):
+            diagonal(plain)
+        cured = diagonal(lambda z: jnp.sqrt(z) + jnp.tanh(z / 20))
+        assert 1 <= cured / (2 + np.tanh(0.2)) < 1.01

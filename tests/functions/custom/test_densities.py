@@ -2,11 +2,12 @@
 
 import jax
 import jax.numpy as jnp
+import jax.scipy.special as special
 import numpy as np
 import pytest
 import scipy.optimize
 import scipy.special
-from oracles import dense_function, toeplitz
+from oracles import dense_function, quick_if, toeplitz
 from tridiagonal import T, check_column
 
 import jaxdecay as jd
@@ -155,3 +156,75 @@ def test_unusual_operations_in_a_density():
         return jnp.where((tau > 0) != (tau < 0), jnp.exp2(-tau), 0)
 
     assert float(fn.laplace_stieltjes(density)(2.0)) == pytest.approx(1 / (2 + np.log(2)))
+
+
+def bell(t, centre, width):
+    return jnp.exp(-(((t - centre) / width) ** 2))
+
+
+def halving(t):
+    """0, by a loop whose length depends on t."""
+    return 0 * jax.lax.while_loop(lambda x: x > 1, lambda x: x / 1e6, jnp.minimum(t, 1e30))
+
+
+def knots(centre, width):
+    return jnp.append(jnp.array([0.0, 0.1, 0.2]), centre + width * jnp.array([-1.0, 0, 1]))
+
+
+# Each adds a spike to e^(−t), beside or inside an operation with no rule.
+UNFOLLOWED = {
+    "i0e": lambda t, *at: jnp.exp(-t) * (special.i0e(0 * t) - 1) + bell(t, *at),
+    "while": lambda t, *at: halving(t) + bell(t, *at),
+    "LAPACK": lambda t, *at: bell(t, *at) * jnp.linalg.det(jnp.eye(4) + 0 * jnp.tanh(t)),
+    "erfc": lambda t, centre, width: special.erfc(jnp.abs(t - centre) / width),
+    "dot": lambda t, centre, width: jnp.array([1.0, 0]) @ bell(t, jnp.array([centre, 2]), width),
+    "loop": lambda t, *at: jax.lax.fori_loop(0, 2, lambda _, x: x + bell(t, *at) / 2, 0 * t),
+    "cond": lambda t, *at: jax.lax.cond(t > 0.1, lambda: bell(t, *at), lambda: 0 * t),
+    "table": lambda t, *at: jnp.interp(t, knots(*at), jnp.array([0.0, 0, 0, 0, 1, 0])),
+    "remainder": lambda t, centre, width: bell(jnp.mod(t - centre, 64.0), 0, width),
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "dtype"),
+    [
+        quick_if(name == "i0e" and dtype == np.float64, name, dtype)
+        for name in UNFOLLOWED
+        for dtype in (np.float64, np.float32)
+    ],
+)
+def test_an_operation_with_no_rule_hides_no_spike(name, dtype):
+    def density(t, centre, width, height):
+        return jnp.exp(-t) + height * UNFOLLOWED[name](t, centre, width)
+
+    @jax.jit
+    def value(*shape):
+        return fn.laplace_stieltjes(lambda t: density(t, *shape))(2.0)
+
+    def exact(centre, width, height):
+        t = centre + width * np.linspace(-8, 8, 4001)
+        with jax.enable_x64(True):
+            spike = jax.jit(jax.vmap(lambda t: UNFOLLOWED[name](t, centre, width)))(t)
+        return 1 / 3 + height * np.trapezoid(np.asarray(spike) * np.exp(-2 * t), t)
+
+    with jax.enable_x64(dtype == np.float64):
+        assert value(1.37, 0.1, 1.0) == pytest.approx(exact(1.37, 0.1, 1.0), rel=1e-4)
+        for shape in [(1.37, 2e-4, 1000.0), (0.731, 2e-5, 1e4), (2.113, 1e-4, 1e4)]:
+            found = float(value(*shape))
+            is_refused = np.isnan(found)
+            assert is_refused or found == pytest.approx(exact(*shape), rel=1e-3)
+
+
+@pytest.mark.slow
+def test_the_cure_for_a_spike_beside_an_operation_with_no_rule():
+    def smooth(t):
+        return jnp.exp(-t) * special.i0e(0 * t)
+
+    def spike(t):
+        return 1000 * bell(t, 1.37, 2e-4)
+
+    with pytest.raises(ValueError, match="term of its own"):
+        fn.laplace_stieltjes(lambda t: smooth(t) + spike(t))(2.0)
+    f = fn.laplace_stieltjes(smooth) + fn.laplace_stieltjes(spike, (1.368, 1.372))
+    exact = 1 / 3 + 0.2 * np.pi**0.5 * np.exp(-2.74 + 4e-8)
+    assert float(f(2.0)) == pytest.approx(exact, rel=1e-10)

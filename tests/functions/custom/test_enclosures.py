@@ -50,13 +50,14 @@ def test_real_ranges_hold_every_value_past_overflow_and_beside_branch_points(dty
     ends = starts + 10.0 ** rng.uniform(-5, 2, (2, 400))
     points = (starts + (ends - starts) * rng.choice([0, 0.4, 1], (9, 2, 400))).astype(dtype)
     a, b = (Range(*pair) for pair in zip(points.min(axis=0), points.max(axis=0), strict=True))
-    binary = {"add", "sub", "mul", "div", "pow", "max", "min"}
+    binary = {"add", "sub", "mul", "div", "pow", "rem", "max", "min"}
 
     @jax.jit
     def ranges_and_values(a, b, x, y):
         def both(name, rule):
-            count = 1 + (name in binary)
-            operation = getattr(jax.lax, name, None) or getattr(jnp, name)
+            plain = name.removesuffix("_any")
+            count = 1 + (plain in binary)
+            operation = getattr(jax.lax, plain, None) or getattr(jnp, plain)
             return rule(*(a, b)[:count]), operation(*(x, y)[:count])
 
         return {name: both(name, rule) for name, rule in real_ranges.RULES.items()}
