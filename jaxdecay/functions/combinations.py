@@ -182,7 +182,7 @@ class Shifted(Function):
         return mixture and measures.shifted_laplace(mixture, self.amount)
 
     def _cauchy(self, like: Array) -> Mixture | None:
-        mixture = self.function._cauchy(like)
+        mixture = self.function._cauchy(jnp.abs(like + self.amount).astype(like.dtype))
         return mixture and measures.shifted_cauchy(mixture, self.amount)
 
     def _needs_ellipse(self, lo: Array) -> Array | bool:

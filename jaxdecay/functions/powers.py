@@ -32,6 +32,9 @@ from jaxdecay.functions.regions import Boxes, Region, Singularity
 from jaxdecay.quadrature.measures import Atoms, Density, Mixture
 
 EXPONENT_SLACK = 1e-5  # a change this small is within the margin of every integral
+NEARLY_INVERSE = -0.999  # below this exponent, a part of the Cauchy measure becomes an atom
+LOG_SPLIT = 24.0  # that part lies so far below the spectrum that no kernel tells it from 0
+LEAST_SINE = 1e-12  # the logarithm of a density of 0 would have no slope in p
 
 
 class Inverse(Function):
@@ -86,14 +89,22 @@ class Power(Function):
         return Mixture((Density(jnp.zeros_like(like), lambda t: log_factor - p * t),), order=p)
 
     def _cauchy(self, like: Array) -> Mixture:
-        # The density |sin πp|/π · s^p tends to an atom at 0 as p falls to −1.
+        # The density is |sin πp|/π · s^p. As p falls to −1 its mass runs off towards log s = −∞,
+        # where no rule can follow. So there the share c/(c + s) of it goes to an atom at 0, for a
+        # tiny c. That share weighs c^(1 + p), and moving it can only raise a kernel.
         p = self.p
         zero = jnp.zeros_like(like)
-        is_inverse = p == -1
-        log_factor = jnp.where(is_inverse, LOG_ZERO, self._log_sine())
-        density = Density(zero, lambda t: log_factor + (1 + p) * t)
+        is_split = p < NEARLY_INVERSE
+        log_cut = log_size(lax.stop_gradient(like)) - LOG_SPLIT
+        sine = jnp.sin(math.pi * (p - jnp.round(p))) / math.pi
+        log_factor = log_size(sine + jnp.where(is_split, LEAST_SINE, 0))
+
+        def log_mass(t: Array) -> Array:
+            return log_factor + (1 + p) * t - jnp.where(is_split, jax.nn.softplus(log_cut - t), 0)
+
+        density = Density(zero, log_mass, log_scale=jnp.where(is_split, log_cut, jnp.nan))
+        atom = Atoms(zero[None], jnp.where(is_split, (1 + p) * log_cut, LOG_ZERO)[None])
         valid = (p >= -1) & (p < MAX_CAUCHY_ORDER)
-        atom = Atoms(zero[None], jnp.where(is_inverse, zero, LOG_ZERO)[None])
         return Mixture((density, atom), order=p, valid=valid, sharpest=True)
 
     def _needs_ellipse(self, lo: Array) -> Array:
@@ -106,7 +117,7 @@ class Power(Function):
         p = known(self.p)
         if p == -1 and not is_traced(self.p):
             return Inverse()
-        return InverseRoot(self.p) if p is not None and -0.999 < p < -0.001 else self
+        return InverseRoot(self.p) if p is not None and NEARLY_INVERSE < p < -0.001 else self
 
     def _joined(self, other: Function) -> Function | None:
         return PowerLog(self.p) if isinstance(other, Log) else None
@@ -129,7 +140,9 @@ class InverseRoot(Power):
         return Mixture((Density(jnp.zeros_like(like), lambda t: log_factor - self.p * t),))
 
     def _cauchy(self, like: Array) -> Mixture:
-        return Mixture(super()._cauchy(like).pieces[:1], sharpest=True)
+        log_factor = self._log_sine()
+        density = Density(jnp.zeros_like(like), lambda t: log_factor + (1 + self.p) * t)
+        return Mixture((density,), sharpest=True)
 
     def _needs_ellipse(self, lo: Array) -> bool:  # type: ignore[override]
         return False

@@ -12,11 +12,13 @@ from jaxdecay._checks import as_scalar, require
 from jaxdecay._elementary import log1p, polynomial
 from jaxdecay._numerics import (
     LOG_ZERO,
+    eps,
     hypot,
     log_abs,
     log_size,
     modulus_plus_real,
     reciprocal,
+    tiny,
 )
 from jaxdecay._tracing import eagerly, poison
 from jaxdecay.functions.base import Function
@@ -124,13 +126,13 @@ class ExpSqrtRatio(Function):
         log_phi1 = jnp.minimum(
             log_size(phi1_value(-self.t * real_root)), math.log(2) - log_size(self.t * root)
         )
-        return log_size(self.t) - log_abs(root) + log_phi1
+        return self._log_t() - log_abs(root) + log_phi1
 
     def _singularities(self) -> list[Singularity]:
         return [Singularity(jnp.zeros_like(self.t), cut=True)]
 
     def _laplace(self, like: Array) -> Mixture:
-        log_half = log_size(self.t) - math.log(2)
+        log_half = self._log_t() - math.log(2)
 
         def log_mass(t: Array) -> Array:  # τ erf(t/(2√τ))
             z = log_half - t / 2
@@ -139,7 +141,7 @@ class ExpSqrtRatio(Function):
         return Mixture((Density(jnp.zeros_like(like), log_mass, log_scale=2 * log_half),))
 
     def _cauchy(self, like: Array) -> Mixture:
-        log_t = log_size(self.t)
+        log_t = self._log_t()
         last = math.log(SINE_LOBES * math.pi)
 
         def log_mass(t: Array) -> Array:
@@ -158,6 +160,10 @@ class ExpSqrtRatio(Function):
 
     def _needs_ellipse(self, lo: Array) -> bool:
         return False
+
+    def _log_t(self) -> Array:
+        """Raised clear of underflow, so that at t = 0 a bound has its slope from the right."""
+        return log_size(self.t + tiny(self.t) / eps(self.t))
 
 
 def cut_majorant(region: Region) -> tuple[Array, Array]:

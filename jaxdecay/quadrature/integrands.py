@@ -172,9 +172,9 @@ def _scale(density: Density) -> Array | float:
 
 def including_scales(density: Density, left: Array, right: Array) -> Span:
     if density.log_scale is not None:
-        left = jnp.minimum(left, jnp.maximum(density.log_scale - 4, left - 60))
+        left = jnp.fmin(left, jnp.maximum(density.log_scale - 4, left - 60))
         if density.length is None:
-            right = jnp.maximum(right, jnp.minimum(density.log_scale + 8, right + 60))
+            right = jnp.fmax(right, jnp.minimum(density.log_scale + 8, right + 60))
     if density.length is not None:
         left = jnp.minimum(left, jnp.log(density.length) - 4)
     return left, right

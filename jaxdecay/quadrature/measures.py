@@ -41,7 +41,7 @@ class Density:
     """A density at the points start + u, for 0 < u < length (no end if `length` is None).
 
     Its mass per unit of log u is exp(log_mass(log u) − rate·u). `log_scale` is the log of a u
-    near which it changes form, and `kinks` are values of u where it is not smooth.
+    near which it changes form, or NaN for none. `kinks` are values of u where it is not smooth.
 
     A caller's density has `trusted`: the range of the integration variable in which it can be
     evaluated. It is integrated adaptively, and continued as a power law beyond that range.
