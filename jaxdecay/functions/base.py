@@ -148,7 +148,7 @@ class Function(Module):
         return None
 
     def _cauchy(self, like: Array) -> Mixture | None:
-        """The Cauchy mixture, if there is one."""
+        """The Cauchy mixture, if there is one, for a spectrum that starts about |like| from 0."""
         return None
 
     def _needs_ellipse(self, lo: Array) -> Array | bool:
@@ -162,6 +162,10 @@ class Function(Module):
     def _weights(self) -> object:
         """Return the parameters p at which f can be 0 while ∂f/∂p is not, such as p in sin(px)."""
         return ()
+
+    def _with_slopes(self) -> "Function":
+        """A function as hard to approximate as f and its slopes in the traced `_weights`."""
+        return self
 
     def _argument_shift(self, real: bool = False) -> Array | float:
         """The size of what is added to x, or to Re x; its rounding acts like a change of x."""

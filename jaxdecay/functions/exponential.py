@@ -73,6 +73,9 @@ class Sin(Function):
     def _weights(self) -> Array:
         return self.scale
 
+    def _with_slopes(self) -> Function:
+        return Cos(self.scale)  # times x, which the extra terms of a derivative cover
+
     def _log_max(self, region: Region) -> Array:
         return _log_max_wave(self.scale, region, jnp.sin, crest=np.pi / 2)
 

@@ -23,6 +23,7 @@ from jaxdecay._numerics import (
 from jaxdecay._tracing import eagerly, poison
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.exponential import phi1_value
+from jaxdecay.functions.powers import InverseRoot
 from jaxdecay.functions.regions import Region, Singularity
 from jaxdecay.quadrature.measures import Atoms, Density, Mixture
 
@@ -117,6 +118,11 @@ class ExpSqrtRatio(Function):
 
     def _weights(self) -> Array:
         return self.t
+
+    def _with_slopes(self) -> Function:
+        return self + InverseRoot(
+            eagerly(jnp.asarray, -0.5, dtype=self.t.dtype)
+        )  # the slope at t = 0
 
     def _log_max(self, region: Region) -> Array:
         # |f(z)| = t |φ₁(−t√z)| / √|z|, and |φ₁(−w)| is at most φ₁(−Re w) and 2/|w|.

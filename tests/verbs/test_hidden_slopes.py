@@ -23,6 +23,18 @@ VANISHING = {
         lambda p: fn.analytic(lambda x: 1 + p * jnp.cos(5 * x), []),
         lambda x: np.cos(5 * x),
     ),
+    "density": (
+        lambda p: fn.laplace_stieltjes(lambda t: p * jnp.exp(-t / 8)),
+        lambda x: 1 / (x + 1 / 8),
+    ),
+    "late density": (
+        lambda p: fn.laplace_stieltjes(lambda t: jnp.exp(-t * t) + p, (0, 30)),
+        lambda x: -np.expm1(-30 * x) / x,
+    ),
+    "atom": (
+        lambda p: fn.laplace_stieltjes(atoms=[(0.5, 1.0), (30.0, p)]),
+        lambda x: np.exp(-30 * x),
+    ),
 }
 
 
@@ -36,6 +48,79 @@ def test_a_parameter_at_which_a_term_vanishes(name, traced):
     grad = jax.jit(grad) if traced else grad
     for p in (0.0, 1e-100, 1e-12):
         assert grad(p) == pytest.approx(W @ dense_function(slope, DENSE) @ V, abs=1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("route", ["polynomial", "rational", "eigen"])
+@pytest.mark.parametrize(
+    ("build", "slope"),
+    [
+        (lambda p: fn.cauchy_stieltjes(lambda s: p / np.pi / jnp.sqrt(s)), lambda x: x**-0.5),
+        (lambda p: fn.cauchy_stieltjes(atoms=[(0.25, p)]), lambda x: 1 / (x + 0.25)),
+        (fn.exp_sqrt_ratio, lambda x: -(x**-0.5)),
+    ],
+    ids=["density", "atom", "ratio"],
+)
+def test_a_measure_that_vanishes_on_every_route(build, slope, route, only_route):
+    only_route(route)
+    grad = jax.jit(jax.grad(lambda p: W @ jd.apply(build(p), CHAIN, V, tol=1e-10).value))
+    for p in (0.0, 1e-100, 1e-12):
+        assert grad(p) == pytest.approx(W @ dense_function(slope, DENSE) @ V, abs=1e-8)
+
+
+ACROSS_A_GAP = {
+    "sine": (lambda p: fn.sin(p) * fn.inverse() * fn.inverse(), lambda x: 1 / x),
+    "step": (lambda p: fn.sin(p) * fn.step(0.0), lambda x: x * (x < 0)),
+    "wave": (lambda p: p * fn.cos(25.0) * fn.inverse(), lambda x: np.cos(25 * x) / x),
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "n", "dtype", "traced"),
+    [
+        quick_if(True, "sine", 20, np.float64, False),
+        quick_if(False, "sine", 20, np.float32, False),
+        *(quick_if(False, name, 300, np.float64, True) for name in ACROSS_A_GAP),
+    ],
+)
+def test_a_term_that_vanishes_across_a_gap(name, n, dtype, traced, only_route):
+    build, slope = ACROSS_A_GAP[name]
+    matrix = toeplitz([0.0, -0.4], n) - np.diag((-1.0) ** np.arange(n))
+    tol = 1e-8 if dtype == np.float64 else 1e-3
+    only_route("polynomial")
+    with jax.enable_x64(dtype == np.float64):
+        H = jd.Banded.from_matrix(matrix)
+        grad = jax.grad(lambda p: jd.entry(build(p), H, 5, 5, tol=tol).value)
+        grad = jax.jit(grad) if traced else grad
+        for p in (0.0, 1e-12):
+            assert grad(p) == pytest.approx(dense_function(slope, matrix)[5, 5], abs=tol)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("build", "slope"),
+    [
+        (lambda p: fn.sin(p) * fn.cos(2500.0), lambda x: x * np.cos(2500 * x)),
+        (
+            lambda p: fn.analytic(lambda x: 1 + p * jnp.cos(2500 * x)),
+            lambda x: np.cos(2500 * x),
+        ),
+    ],
+    ids=["sine", "callable"],
+)
+def test_a_vanishing_term_whose_slope_needs_a_degree_of_thousands(build, slope):
+    grad = jax.grad(lambda p: W @ jd.apply(build(p), CHAIN, V, tol=1e-8, method="chebyshev").value)
+    assert grad(0.0) == pytest.approx(W @ dense_function(slope, DENSE) @ V, abs=1e-7)
+
+
+@pytest.mark.slow
+def test_a_term_that_vanishes_to_second_order():
+    def loss(p):
+        f = fn.analytic(lambda x: 1 + p * p * jnp.cos(5 * x))
+        return W @ jd.apply(f, CHAIN, V, tol=1e-10, method="chebyshev").value
+
+    exact = 2 * W @ dense_function(lambda x: np.cos(5 * x), DENSE) @ V
+    assert jax.jacfwd(jax.jacfwd(loss))(0.0) == pytest.approx(exact, abs=1e-7)
 
 
 def test_a_whole_power_below_and_at_zero():

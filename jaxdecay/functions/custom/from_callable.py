@@ -22,9 +22,11 @@ from jaxdecay._numerics import (
     max_or_nan,
     tiny,
 )
+from jaxdecay._tracing import frozen
 from jaxdecay.functions.base import Function, Moved
 from jaxdecay.functions.custom.consistency import SAMPLES, is_consistent, rounding_of
 from jaxdecay.functions.custom.hoisted import Hoisted
+from jaxdecay.functions.custom.motion import traced_parameters, with_slopes
 from jaxdecay.functions.regions import Boxes, Ellipse, Region, Singularity
 from jaxdecay.quadrature.nodes import ellipse_angle
 
@@ -91,6 +93,10 @@ class Analytic(Function):
 
     def _weights(self) -> Hoisted:
         return self.function
+
+    def _with_slopes(self) -> Function:
+        total = with_slopes(self.function, traced_parameters(self.function))
+        return Analytic(total, *frozen((self.points, self.branch_points)))
 
     def _doubts(self) -> list[str]:
         return [DOUBT]

@@ -1,5 +1,7 @@
 """The caller's own functions, from a density and atoms."""
 
+import dataclasses
+import functools
 import math
 from collections.abc import Callable, Iterable
 
@@ -7,6 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 
 from jaxdecay._checks import as_scalar, as_scalars, require
@@ -19,10 +22,21 @@ from jaxdecay._numerics import (
     log_sum_exp,
     map_in_batches,
     min_or_nan,
+    tiny,
 )
-from jaxdecay._tracing import eagerly, poison, standard_numerics, surely
+from jaxdecay._tracing import (
+    eagerly,
+    frozen,
+    is_traced,
+    poison,
+    poison_derivatives,
+    standard_numerics,
+    surely,
+)
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.custom.hoisted import Hoisted
+from jaxdecay.functions.custom.jumps import Pointwise
+from jaxdecay.functions.custom.motion import Motion, traced_parameters
 from jaxdecay.functions.custom.sampling import Sampled, sample
 from jaxdecay.functions.regions import Region, Singularity
 from jaxdecay.functions.stieltjes import cut_majorant
@@ -58,12 +72,12 @@ class Stieltjes(Function):
 
         def at(point: Array) -> Array:
             if self.is_laplace:
-                exponents = terms.log_weights - terms.positions * point
+                exponents = terms.log_units - terms.positions * point
                 negligible = exponents.real < LOG_ZERO / 2
                 sizes = jnp.where(negligible, 0, jnp.exp(jnp.where(negligible, 0, exponents)))
             else:
-                sizes = jnp.exp(terms.log_weights) / (point + terms.positions)
-            return jnp.sum(terms.phases * sizes)
+                sizes = jnp.exp(terms.log_units) / (point + terms.positions)
+            return jnp.sum(terms.amounts * sizes)
 
         return map_in_batches(jax.checkpoint(at), x.ravel(), batch=64).reshape(x.shape)
 
@@ -121,16 +135,33 @@ class Stieltjes(Function):
     def _prepared(self, lo: Array, hi: Array) -> Function:
         if self.density is None:
             return self
-        sampled = sample(self.density, self._as_density(), self.is_laplace, lo, hi)
-        return eqx.tree_at(lambda f: f.sampled, self, sampled, is_leaf=lambda x: x is None)
+        return _with_samples(dataclasses.replace(self, sampled=None), *frozen((lo, hi)))
+
+    def _sampled(self, lo: Array, hi: Array, motion: Motion | None = None) -> "Stieltjes":
+        assert self.density is not None
+        sampled = sample(self.density, self._as_density, self.is_laplace, lo, hi, motion)
+        return dataclasses.replace(self, sampled=sampled)
+
+    def _weights(self) -> object:
+        has_parameters = bool(jax.tree.leaves(self.density))
+        amounts = self.sampled.amounts if self.sampled and has_parameters else self.density
+        return amounts, self.weights if self.weights.size else None
+
+    def _with_slopes(self) -> Function:
+        motion = Motion(traced_parameters(self.density), is_traced(self.start, self.end))
+        f = frozen(self)
+        weights = f.weights
+        if is_traced(self.weights):
+            weights = eagerly(lambda weights: jnp.maximum(jnp.abs(weights), 1), weights)
+        return _SlopeSizes(
+            f.density, f.start, f.end, f.positions, weights, f.is_laplace, motion=motion
+        )
 
     def _mixture(self) -> Mixture:
         atoms = (Atoms(self.positions, log_abs(self.weights)),) if self.positions.size else ()
-        return Mixture(atoms if self.density is None else (*atoms, self._as_density()))
+        return Mixture(atoms if self.density is None else (*atoms, self._as_density(self.density)))
 
-    def _as_density(self) -> Density:
-        density = self.density
-        assert density is not None
+    def _as_density(self, density: Pointwise) -> Density:
         # Next to an end that is not 0, a point is too rounded to sample a singular density.
         nearest = math.log(eps(self.start)) / 2
         farthest = 40.0 if eps(self.start) > 1e-10 else 80.0
@@ -157,17 +188,71 @@ class Stieltjes(Function):
 
     def _terms(self) -> Sampled:
         """The atoms and the sampled density together."""
-        # A weight of 0 keeps its derivative, since only its size is taken out.
-        sizes = jax.lax.stop_gradient(jnp.abs(self.weights))
-        log_weights = log_size(self.weights) + jnp.where(sizes > 0, 0, -log_size(self.weights))
-        phases = self.weights / jnp.where(
-            sizes > 0, jnp.abs(jnp.where(sizes > 0, self.weights, 1)), 1
-        )
-        atoms = self.positions, log_weights, phases, jnp.zeros(sizes.shape, bool)
+        # A weight of 0 keeps its derivative, since its unit is never so small as to underflow.
+        units = jnp.maximum(jnp.abs(frozen(self.weights)), tiny(self.start) ** 0.25)
+        logs = log_size(self.weights), jnp.log(units)
+        atoms = self.positions, *logs, self.weights / units, jnp.zeros(units.shape, bool)
         if self.sampled is None:
             return Sampled(*atoms, jnp.zeros_like(self.start))
-        joined = (jnp.concatenate(pair) for pair in zip(atoms, self.sampled[:4], strict=True))
-        return Sampled._make([*joined, self.sampled.error, None])
+        joined = (jnp.concatenate(pair) for pair in zip(atoms, self.sampled[:5], strict=True))
+        return Sampled._make([*joined, self.sampled.error, None, None])
+
+
+class _SlopeSizes(Stieltjes):
+    """A function whose weights are as large as the density's slopes. It only plans a degree."""
+
+    motion: Motion = eqx.field(static=True, kw_only=True)
+
+    def _prepared(self, lo: Array, hi: Array) -> Function:
+        if self.density is None:
+            return self
+        sampled = self._sampled(lo, hi, self.motion).sampled
+        assert sampled is not None
+        return dataclasses.replace(self, sampled=sampled._replace(log_weights=sampled.log_units))
+
+    def _laplace(self, like: Array) -> Mixture | None:  # type: ignore[override]
+        return None if self.density and self.is_laplace else super()._laplace(like)
+
+    def _cauchy(self, like: Array) -> Mixture | None:
+        return None if self.density else super()._cauchy(like)
+
+
+@jax.custom_jvp
+def _with_samples(f: Stieltjes, lo: Array, hi: Array) -> Stieltjes:
+    """Only a derivative pays for a rule that serves the density's slope."""
+    return f._sampled(lo, hi)
+
+
+@functools.partial(_with_samples.defjvp, symbolic_zeros=True)
+@standard_numerics()
+def _with_samples_jvp(primals: tuple, tangents: tuple) -> tuple[Stieltjes, Stieltjes]:
+    f, lo, hi = primals
+    change = tangents[0]
+    leaves, structure = jax.tree.flatten(f)
+    changes = {k: t for k, t in enumerate(jax.tree.leaves(change)) if _moves(t)}
+    support = any(map(_moves, jax.tree.leaves((change.start, change.end))))
+    motion = Motion(tuple(map(_moves, jax.tree.leaves(change.density))), support)
+
+    def of_moving(moving: dict[int, Array]) -> Stieltjes:
+        given = jax.tree.unflatten(structure, (dict(enumerate(leaves)) | moving).values())
+        return given._sampled(lo, hi, motion if support or any(motion.parameters) else None)
+
+    result, slopes = jax.jvp(of_moving, ({k: leaves[k] for k in changes},), (changes,))
+    # This 0 is NaN, or has NaN derivatives, where those of the sum would be wrong.
+    smoothness = result.sampled.smoothness
+    zero = 0 * jnp.nan_to_num(_total(f))
+    flaw = poison(poison_derivatives(zero, smoothness > 1), smoothness > 0) * _total(change)
+    return result, jax.tree.map(lambda t: t + flaw.astype(t.dtype) if _moves(t) else t, slopes)
+
+
+def _total(f: Stieltjes) -> Array:
+    """A number that depends on the density's parameters and its support, or on their tangents."""
+    leaves = jax.tree.leaves((f.density, f.start, f.end))
+    return sum((jnp.sum(jnp.real(x)) for x in leaves if _moves(x)), jnp.zeros(()))
+
+
+def _moves(tangent: Array) -> bool:
+    return not isinstance(tangent, SymbolicZero) and jnp.issubdtype(tangent.dtype, jnp.inexact)
 
 
 def laplace_stieltjes(
@@ -181,7 +266,7 @@ def laplace_stieltjes(
         density: A JAX function from one τ ≥ 0 to one number of either sign. It may close over
             traced parameters. Leave it out for atoms alone.
         support: The pair `(lo, hi)` outside which the density is 0. Give a narrow density its exact
-            support.
+            support. A derivative that moves a jump is NaN, unless the jump is one of these ends.
         atoms: Pairs `(position, weight)`.
 
     Returns:
@@ -210,7 +295,7 @@ def cauchy_stieltjes(
         density: A JAX function from one s to one number of either sign. It may close over traced
             parameters. Leave it out for atoms alone.
         support: The pair `(lo, hi)` outside which the density is 0. Give a narrow density its exact
-            support.
+            support. A derivative that moves a jump is NaN, unless the jump is one of these ends.
         atoms: Pairs `(position, weight)`.
 
     Returns:

@@ -1,13 +1,19 @@
 """A caller's density as a finite sum, with the checks that stand in for a proof."""
 
+import dataclasses
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdecay._numerics import (
+    LOG_ZERO,
     eps,
     hypot,
+    log1mexp,
     log_abs,
     log_size,
     log_sum_exp,
@@ -15,8 +21,10 @@ from jaxdecay._numerics import (
     min_or_nan,
     tiny,
 )
-from jaxdecay._tracing import detached
+from jaxdecay._tracing import detached, frozen
 from jaxdecay.functions.custom.hoisted import Hoisted
+from jaxdecay.functions.custom.jumps import Pointwise, has_moving_jump
+from jaxdecay.functions.custom.motion import Motion, Moving, all_parameters, nudged, slope_of
 from jaxdecay.functions.custom.spikes import find_spikes
 from jaxdecay.quadrature.measures import Density, rests_on_guess
 from jaxdecay.quadrature.rules import GAUSS_POINTS, NEGLIGIBLE, adaptive
@@ -25,25 +33,46 @@ PROBES = 8  # values of x at which the sum is made to match the integral
 UNDER_SPECTRUM = 96  # panels where a Cauchy density runs beneath a spectrum off the axis
 NODE_ULPS = 64  # of an offset, which is the exponential of a rounded logarithm
 LOG_FAR = 60.0  # of an offset past which nothing but its logarithm is used
+LOG_DOMINANT = 7.0  # a slope this far above the density follows a power law of its own
 
 
 class Sampled(NamedTuple):
-    """Nodes, logs of the weights' moduli, their signs or phases, and which are guesses.
+    """Nodes with their weights, each of which is its amount times its unit.
 
-    The `error` is a share of the integral of the moduli; NaN if it cannot be believed.
-    `spikes` are points where the density may hide more than the nodes show.
+    Attributes:
+        positions: The nodes.
+        log_weights: The logs of the weights' moduli.
+        log_units: The same, but where a weight's slope is larger, the log of that.
+        amounts: Signs or phases; less where the unit is a slope. So a weight of 0 has a derivative.
+        guessed: Which weights are guesses.
+        error: A share of the integral of the moduli; NaN if it cannot be believed.
+        spikes: Points where the density may hide more than the nodes show.
+        smoothness: How many derivatives of the sum are those of the integral, up to 2.
     """
 
     positions: Array
     log_weights: Array
-    phases: Array
+    log_units: Array
+    amounts: Array
     guessed: Array
     error: Array
     spikes: Array | None = None
+    smoothness: Array | None = None
 
 
-def sample(function: Hoisted, density: Density, is_laplace: bool, lo: Array, hi: Array) -> Sampled:
-    """A rule for x from lo to hi, which are real or have one imaginary part."""
+def sample(
+    function: Hoisted,
+    as_density: Callable[[Pointwise], Density],
+    is_laplace: bool,
+    lo: Array,
+    hi: Array,
+    motion: Motion | None = None,
+) -> Sampled:
+    """A rule for x from lo to hi, which are real or have one imaginary part.
+
+    Given the `motion` of a derivative, the rule serves the density's slope too.
+    """
+    density = as_density(function)
     start = density.start
     trusted = density.trusted
     is_complex = jnp.iscomplexobj(lo)
@@ -68,48 +97,59 @@ def sample(function: Hoisted, density: Density, is_laplace: bool, lo: Array, hi:
         beyond = jnp.maximum(density.log_offset(w) - LOG_FAR, 0)
         return -log_size(hypot(probes + offsets_at(w), lift)) - beyond
 
-    def signs(w: Array) -> Array:
-        values = function(start + jnp.exp(density.log_offset(jnp.clip(w, *trusted))))
-        usable = jnp.isfinite(values) & (values != 0)
-        values = jnp.where(usable, values, 1)
-        unit = values / jnp.abs(values) if jnp.iscomplexobj(values) else jnp.sign(values)
-        return jnp.where(usable, unit, 0)
+    def points_at(w: Array) -> Array:
+        return start + jnp.exp(density.log_offset(jnp.clip(w, *trusted)))
+
+    slope = _Slope(function, as_density, motion) if motion and any(motion.parameters) else None
+
+    def log_integrands(w: Array) -> Array:
+        rows = [density.continued(w)[0], *([slope.log_measure_to_fit(w)] if slope else [])]
+        return jnp.concatenate([row + log_kernels(w) for row in rows])
 
     def phases(w: Array) -> Array:
-        if not is_complex:
-            return signs(w)
-        u = offsets_at(w)
-        turn = lift * (start + u) if is_laplace else jnp.arctan2(lift, probes[:, 0] + u)
-        return signs(w) * jnp.exp(-1j * turn)
+        turns = jnp.ones(PROBES, near.dtype)
+        if is_complex:
+            u = offsets_at(w)
+            turn = lift * (start + u) if is_laplace else jnp.arctan2(lift, probes[:, 0] + u)
+            turns = turns * jnp.exp(-1j * turn)
+        parts: list[Pointwise] = [function, *([slope.leading] if slope else [])]
+        return jnp.concatenate([_signs(part(points_at(w))) * turns for part in parts])
 
     breaks = None
     if is_complex and not is_laplace:
         under = jnp.linspace(jnp.maximum(-far, 0), jnp.maximum(-near, 0), UNDER_SPECTRUM)
         breaks = density.variable(under)
-    rule = adaptive(
-        lambda w: density.continued(w)[0] + log_kernels(w),
-        core,
-        core,
-        max(1e-13, 32 * eps(near)),
-        phases,
-        breaks,
-    )
+    rule = adaptive(log_integrands, core, core, max(1e-13, 32 * eps(near)), phases, breaks)
     log_measure, doubt, guessed = density.continued(rule.nodes)
+    values = function(points_at(rule.nodes))
+    log_units, amounts = log_measure, _signs(values)
+    if slope:
+        log_units, amounts, slope_doubt = slope.as_units(rule.nodes, values, log_measure)
 
-    def error_and_spikes() -> tuple[Array, Array]:
+    def worth_of(log_measure: Array) -> tuple[Callable[[Array], Array], Array]:
+        """The greatest share of an integral in a measure on the nodes, and in a unit of a gap."""
         kernels = log_kernels(rule.nodes)
-        offsets = offsets_at(rule.nodes)
-        terms = log_measure + kernels + rule.log_weights
-        totals = log_sum_exp(terms)
+        totals = log_sum_exp(log_measure + kernels + rule.log_weights)
+        worth = (kernels - totals[:, None]).max(axis=0)
 
         def share(logs: Array) -> Array:
-            return jnp.exp(max_or_nan(log_sum_exp(logs) - totals))
+            return jnp.exp(max_or_nan(log_sum_exp(logs + kernels + rule.log_weights) - totals))
 
-        ends = share(terms[:, jnp.array([0, -1])])
-        error = rule.error + 16 * ends + share(terms + log_abs(jnp.expm1(doubt)))
-        inside = start + offsets_at(jnp.clip(rule.nodes, *trusted))
-        worth = (kernels - totals[:, None]).max(axis=0)
-        worth = jnp.maximum(worth[1:], worth[:-1])
+        return share, jnp.maximum(worth[1:], worth[:-1])
+
+    offsets = offsets_at(rule.nodes)
+    inside = start + offsets_at(jnp.clip(rule.nodes, *trusted))
+    at_ends = jnp.full_like(offsets, LOG_ZERO).at[jnp.array([0, -1])].set(0)
+
+    def error_and_spikes() -> tuple[Array, Array]:
+        share, worth = worth_of(log_measure)
+        log_tails = jnp.where(values == 0, LOG_ZERO, log_measure)  # 0 is continued as 0
+        ends = share(log_tails + at_ends)
+        error = rule.error + 16 * ends + share(log_tails + log_abs(jnp.expm1(doubt)))
+        if slope:  # a tail that follows the slope's law departs from its own
+            log_used = log_units + log_abs(amounts)
+            log_departure = jnp.maximum(log_used, log_tails) + log1mexp(abs(log_used - log_tails))
+            error += share(jnp.where(doubt > 0, log_departure, LOG_ZERO))
         spikes = find_spikes(function, inside, worth)
         error += spikes.share
         # A node is rounded too, which moves a jump or a steep edge.
@@ -125,14 +165,115 @@ def sample(function: Hoisted, density: Density, is_laplace: bool, lo: Array, hi:
             error += 16 * jnp.exp(
                 -2 * GAUSS_POINTS * min_or_nan(angles, where=close, initial=jnp.inf)
             )
+        terms = log_measure + log_kernels(rule.nodes) + rule.log_weights
         failed = rests_on_guess(terms, guessed).any() | ~(jnp.log(ends) < NEGLIGIBLE)
         failed |= ~(error < max(1e-4, 100 * eps(near) ** 0.5))
         return jnp.where(failed, jnp.nan, error), spikes.points
 
+    error, spikes = detached(error_and_spikes)
+
+    def smoothness() -> Array:
+        assert motion
+        share, worth = worth_of(log_units)
+        first, second = _misses_jumps(function, slope, motion, inside, worth)
+        if slope:
+            missed = share(log_units + log_abs(jnp.expm1(slope_doubt)))
+            missed += 16 * share(jnp.where(slope_doubt > 0, log_units + at_ends, LOG_ZERO))
+            missed += find_spikes(slope.first, inside, worth).share
+            first |= ~(missed < 10 * jnp.maximum(error, eps(near) ** 0.5))
+        return jnp.where(first, 0, jnp.where(second, 1, 2)).astype(jnp.int32)
+
     # Far out, a Cauchy node matters only through weight/position: pull both in together.
     log_offsets = density.log_offset(rule.nodes)
     beyond = jnp.maximum(log_offsets - (log_far + 40), 0)
-    log_weights = log_measure + rule.log_weights - (0 if is_laplace else beyond)
+    log_steps = rule.log_weights - (0 if is_laplace else beyond)
     log_offsets = jnp.minimum(log_offsets, LOG_FAR) if is_laplace else log_offsets - beyond
-    positions = start + jnp.exp(log_offsets)
-    return Sampled(positions, log_weights, signs(rule.nodes), guessed, *detached(error_and_spikes))
+    return Sampled(
+        start + jnp.exp(log_offsets),
+        log_measure + log_steps,
+        log_units + log_steps,
+        amounts,
+        guessed,
+        error,
+        spikes,
+        detached(smoothness) if motion else jnp.int32(2),
+    )
+
+
+class _Slope:
+    """The slope of a density in its moving parameters, which has no derivative itself."""
+
+    def __init__(
+        self, function: Hoisted, as_density: Callable[[Pointwise], Density], motion: Motion
+    ) -> None:
+        self.first = slope_of(function, motion.parameters)
+        self.second = slope_of(self.first, motion.parameters)
+        self.density = as_density(self.leading)
+        self.support_moves = motion.support
+
+    def leading(self, points: Array) -> Array:
+        """The first derivative, or the second where that is 0."""
+        first = self.first(points)
+        values = jnp.where(first == 0, self.second(points), first)
+        return jnp.where(jnp.isfinite(values), values, 0)
+
+    def log_measure_to_fit(self, w: Array) -> Array:
+        """Where an end of the support moves with a singularity, the slope alone may diverge."""
+        log_measure = self.density.continued(w)[0]
+        if not self.support_moves:
+            return log_measure
+        t = self.density.log_offset(w)
+        log_room = t - jnp.logaddexp(log_abs(self.density.start), t) + (t - w)
+        return log_measure + 2 * log_room
+
+    def as_units(self, w: Array, values: Array, log_measure: Array) -> tuple[Array, Array, Array]:
+        """The logs of the units, the amounts, and how far each log of a slope's unit may err.
+
+        A logarithm has no derivative at 0, so where the slope is larger an amount carries it.
+        """
+        density = self.density
+        assert density.trusted is not None
+        clipped = jnp.clip(w, *density.trusted)
+        log_slope, doubt, _ = frozen(density.continued(w))
+        size = jnp.abs(frozen(self.leading(density.start + jnp.exp(density.log_offset(clipped)))))
+        # In a tail, only the density's own law follows a moving exponent or a moving end.
+        log_ratio = -2 * math.log(eps(w)) if self.support_moves else LOG_DOMINANT
+        is_larger = log_abs(size) > log_abs(frozen(values)) + jnp.where(w == clipped, 0, log_ratio)
+        is_larger &= size > tiny(size) / eps(size)
+        log_length = dataclasses.replace(density, log_mass=lambda t: t).continued(clipped)[0]
+        log_units = log_slope + (log_length - frozen(log_length))
+        amounts = values * (1 / jnp.where(is_larger, size, 1))
+        return (
+            jnp.where(is_larger, log_units, log_measure),
+            jnp.where(is_larger, amounts, _signs(values)),
+            jnp.where(is_larger, doubt, 0),
+        )
+
+
+def _misses_jumps(
+    function: Hoisted, slope: _Slope | None, motion: Motion, points: Array, log_worth: Array
+) -> tuple[Array, Array]:
+    """Whether the first derivative of the sum misses a moving jump; and whether the second does."""
+
+    def misses(part: Hoisted, moving: Moving) -> Array:
+        other = None if motion.support else nudged(part, moving)
+        return has_moving_jump(part, other, points, log_worth)
+
+    # A second derivative may be taken in any other parameter.
+    every = all_parameters(function)
+    second = misses(function, every)
+    if slope:
+        second |= misses(slope.first, every)
+    if motion.support:  # the nodes move over a kink
+        second |= has_moving_jump(
+            lambda t: jax.jvp(function, (t,), (t,))[1], None, points, log_worth
+        )
+    return misses(function, motion.parameters), second
+
+
+def _signs(values: Array) -> Array:
+    """Or phases; 0 for a value that is not finite."""
+    usable = jnp.isfinite(values) & (values != 0)
+    values = jnp.where(usable, values, 1)
+    unit = values / jnp.abs(values) if jnp.iscomplexobj(values) else jnp.sign(values)
+    return jnp.where(usable, unit, 0)

@@ -31,7 +31,7 @@ class Approximand(eqx.Module):
     Attributes:
         log_excess: The log of the factor by which the measure of ∂f/∂p may exceed that of f.
         is_varied: Whether the polynomial must also serve nearby parameters of f.
-        varies_weights: Whether those include a parameter like p in sin(px).
+        slopes: If those include one like p in sin(px), a function that stands for ∂f/∂p.
     """
 
     f: Function
@@ -39,16 +39,17 @@ class Approximand(eqx.Module):
     hi: Array
     log_excess: Values = 0.0
     is_varied: bool = eqx.field(static=True, default=False)
-    varies_weights: bool = eqx.field(static=True, default=False)
+    slopes: Function | None = None
 
     def for_derivatives(self, log_tol: LogTolerance) -> Self:
         """Return one whose polynomial also serves the derivatives in f's traced parameters."""
+        varies_weights = is_traced(slopes.inner_weights(self.f))
         return dataclasses.replace(
             self,
             f=slopes.with_unit_multipliers(self.f, log_tol, self.lo.dtype),
             log_excess=slopes.log_slope_excess(self.f),
             is_varied=is_traced(self.f),
-            varies_weights=is_traced(slopes.inner_weights(self.f)),
+            slopes=slopes.standing_for_slopes(self.f) if varies_weights else None,
         )
 
     def is_cheap(self) -> bool:
@@ -109,17 +110,36 @@ def _search(
     approximand: Approximand, log_tol: Array | float, differentiated: bool
 ) -> tuple[Array, Array, Array]:
     """Return the degree, the log of the function's size, and whether that size is a number."""
-    f = approximand.f
     lo = approximand.lo
-    hi = approximand.hi
     log_size, log_tail_past = approximand.measured()
     log_rounding = jnp.maximum(log_size + math.log(eps(lo) / 2), math.log(tiny(lo)))
     log_tol = jnp.where(jnp.isnan(log_tol), log_rounding, log_tol).astype(lo.dtype)
+    degree = _bisect(log_tail_past, log_tol, log_rounding if differentiated else None)
+    largest = max_or_nan(log_size, initial=-jnp.inf)
+    converged = ~jnp.isnan(largest)
+    if approximand.slopes is not None:
+        for_slopes = dataclasses.replace(approximand, f=approximand.slopes)
+        log_slope, log_tail_past = for_slopes.measured()
+        # Where f vanishes, its tolerance may lie far below the rounding of its slope.
+        log_floor = jnp.minimum(log_slope, 0) + math.log(eps(lo) / 2)
+        log_tol, log_rounding = (jnp.maximum(x, log_floor) for x in (log_tol, log_rounding))
+        degree = jnp.maximum(degree, _bisect(log_tail_past, log_tol, log_rounding))
+        converged &= ~jnp.isnan(log_slope)
+    return degree + DERIVATIVES * differentiated, largest, converged
+
+
+def _bisect(
+    log_tail_past: Callable[[Array], Array], log_tol: Array, log_rounding: Array | None
+) -> Array:
+    """Return the least degree whose tail is within the tolerance.
+
+    Given the `log_rounding`, it serves a derivative too, down to that.
+    """
 
     def is_enough(degree: Array) -> Array:
-        k = degree.astype(lo.dtype)
+        k = degree.astype(log_tol.dtype)
         allowed = log_tol
-        if differentiated:  # by Markov's inequality, a derivative's tail is up to k² times as large
+        if log_rounding is not None:  # by Markov's inequality, its tail is up to k² times as large
             allowed = jnp.minimum(log_tol, jnp.maximum(log_tol - 2 * jnp.log1p(k), log_rounding))
         return (log_tail_past(k) <= allowed).all()
 
@@ -129,9 +149,4 @@ def _search(
         return jnp.where(enough, span[0], middle), jnp.where(enough, middle, span[1])
 
     start = jnp.int32(-1), jnp.int32(MAX_DEGREE + 1)
-    degree = lax.fori_loop(0, MAX_DEGREE.bit_length() + 1, halve, start)[1]
-    if approximand.varies_weights:
-        share = jnp.exp(log_tol - jnp.maximum(log_size, 0))
-        degree = jnp.maximum(degree, slopes.degree_of_slopes(f._prepared(lo, hi), lo, hi, share))
-    largest = max_or_nan(log_size, initial=-jnp.inf)
-    return degree + DERIVATIVES * differentiated, largest, ~jnp.isnan(largest)
+    return lax.fori_loop(0, MAX_DEGREE.bit_length() + 1, halve, start)[1]

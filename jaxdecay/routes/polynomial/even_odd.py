@@ -53,6 +53,8 @@ def coefficients(
     growth = math.log(GAP_NOISE / eps(lo))
     sizes = jnp.abs(_parts(lax.stop_gradient(fold), count)[0]).sum(axis=0)[: orders.size]
     needed = jnp.max(orders, where=sizes > sizes.max() * math.exp(-growth), initial=1)
+    # Where f vanishes at its parameter, only the degree tells what its slope needs.
+    needed = jnp.where(sizes.max() > tiny(lo) / eps(lo) ** 2, needed, jnp.inf)
     last = jnp.minimum(degree / 2, jnp.maximum(needed, growth / (2 * jnp.arctanh(fold.delta))))
     fold = fold._replace(delta=jnp.minimum(fold.delta, jnp.tanh(growth / (2 * last))))
     kept = (orders <= last) & (2 * orders + jnp.array([[0], [1]]) <= degree)

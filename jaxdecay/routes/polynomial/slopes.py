@@ -8,20 +8,15 @@ from types import ModuleType
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxdecay._numerics import eps, tiny
+from jaxdecay._numerics import eps
 from jaxdecay._tracing import frozen, hosted, is_traced, poison_derivatives
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.combinations import Multiple, Shifted, Sum
-from jaxdecay.functions.gapped import Gapped
 from jaxdecay.functions.powers import Power
 from jaxdecay.functions.terms import parts_of_kind
-
-RESOLVED = 4096  # the highest degree that samples of a slope can ask for
-NOISE_ULPS = 16
 
 
 def with_unit_multipliers(f: Function, log_tol: Array | float | None, dtype: DTypeLike) -> Function:
@@ -83,24 +78,16 @@ def inner_weights(f: Function) -> list[Array]:
     return found + [leaf for part in f._parts() for leaf in inner_weights(part)]
 
 
-def degree_of_slopes(f: Function, lo: Array, hi: Array, share: Array) -> Array:
-    """Return the degree that gives the slopes in the `inner_weights` within a `share` of their
-    sizes.
+def standing_for_slopes(f: Function) -> Function:
+    """Return f with each part that has traced `inner_weights` replaced by one as hard as its slope.
 
-    It is read off their sampled coefficients, since a derivative needs no certificate.
+    Each small traced multiplier becomes 1, since a second derivative may be taken in it too.
     """
-    phases = jnp.asarray(np.pi * np.arange(RESOLVED + 1) / RESOLVED, lo.dtype)
-    slopes = _slopes(f, inner_weights(f), (lo + hi) / 2 + (hi - lo) / 2 * jnp.cos(phases))
-    slopes = slopes * (1 / jnp.maximum(jnp.abs(slopes).max(axis=1, keepdims=True), tiny(lo)))
-    whole_turn = jnp.concatenate([slopes, slopes[:, -2:0:-1]], axis=1)
-    sizes = jnp.abs(jnp.fft.fft(whole_turn)[:, :RESOLVED]) / RESOLVED
-    noise = sizes[:, -RESOLVED // 8 :].max(axis=1, keepdims=True)
-    has_converged = noise < jnp.maximum(share, eps(lo) ** 0.75)
-    floor = jnp.where(has_converged, jnp.maximum(4 * noise, NOISE_ULPS * eps(lo)), 0)
-    needed = sizes > jnp.maximum(share / 8, floor)
-    if parts_of_kind(f, Gapped):  # its samples may have met the singularity
-        needed &= has_converged
-    return jnp.max(jnp.where(needed, jnp.arange(RESOLVED, dtype=jnp.int32), 0))
+    if is_traced(f._weights()):
+        return f._with_slopes()
+    if isinstance(f, Multiple) and is_traced(f.factor):
+        return Multiple(standing_for_slopes(f.function), _raised(frozen(f.factor), 0.0, 0.0))
+    return f._map_parts(standing_for_slopes)
 
 
 def all_weights(f: Function) -> list[Array]:
@@ -120,7 +107,7 @@ def log_slopes(f: Function, z: Array) -> Array | None:
 def _slopes(f: Function, weights: list[Array], z: Array) -> Array:
     """Return ∂f(z) in each of these leaves of f, as rows with no derivative.
 
-    An array moves as one.
+    An array moves as one. Where the first derivative is 0, the second stands in.
     """
 
     def values(given: list[Array]) -> Array:
@@ -130,7 +117,12 @@ def _slopes(f: Function, weights: list[Array], z: Array) -> Array:
     def along(choice: Array) -> Array:
         pairs = zip(weights, choice, strict=True)
         steps = [(chosen * _uneven(weight.shape)).astype(weight.dtype) for weight, chosen in pairs]
-        return jax.jvp(values, (frozen(weights),), (steps,))[1]
+
+        def slope(given: list[Array]) -> Array:
+            return jax.jvp(values, (given,), (steps,))[1]
+
+        first, second = jax.jvp(slope, (frozen(weights),), (steps,))
+        return jnp.where(first == 0, second, first)
 
     return jax.vmap(along)(jnp.eye(len(weights), dtype=z.real.dtype))
 

@@ -53,7 +53,7 @@ class Fit(NamedTuple):
     like: Array
 
 
-@compiled("capacity")
+@compiled("capacity", "is_varied")
 def fit_on(
     f: Function,
     shifts: tuple[Array, ...],
@@ -63,11 +63,14 @@ def fit_on(
     count: int | Array,
     share: float,
     capacity: int,
+    is_varied: bool,
 ) -> Fit:
     """Return the fit of f(x + the sum of `shifts`) on [lo, hi],
     within `tol` or with `count` poles.
+
+    If f `is_varied`, a small size counts as 1, since its slope in a parameter may not be small.
     """
-    return in_chunks(lambda: _fit(f, shifts, lo, hi, tol, count, share, capacity))()
+    return in_chunks(lambda: _fit(f, shifts, lo, hi, tol, count, share, capacity, is_varied))()
 
 
 def _fit(
@@ -79,6 +82,7 @@ def _fit(
     count: int | Array,
     share: float,
     capacity: int,
+    is_varied: bool,
 ) -> Fit:
     dtype = lo.dtype
     two_rays = isinstance(f, FermiDirac)
@@ -98,7 +102,7 @@ def _fit(
 
     def lay_out() -> tuple[Array, ...]:
         # A fit between two rays also covers the step, however far from it the spectrum lies.
-        log_size = jnp.maximum(log_max_on(f, lo, hi), 0 if two_rays else -jnp.inf)
+        log_size = jnp.maximum(log_max_on(f, lo, hi), 0 if two_rays or is_varied else -jnp.inf)
         digits = jnp.fmin(log_size - jnp.log(jnp.asarray(tol, dtype)), -math.log(eps(lo)))
         edges, poles, used = _layout(f, lo, hi, margin, digits, count, share, capacity, two_rays)
         left, right = edges[:-1], edges[1:]
@@ -127,6 +131,8 @@ def _fit(
     fractions = jnp.where(used, 1 / ((y[..., None] - poles) * (1 / unit)), 0)
     basis = jnp.concatenate([jnp.stack([jnp.ones_like(y), y / unit], -1), fractions], axis=-1)
     # Where f falls, the fit is relative; that keeps the small entries of a badly scaled matrix.
+    if is_varied:  # a function that vanishes at its parameter has no shape to follow
+        sizes = jnp.where(sizes.max() > tiny(lo) ** 0.5, sizes, 1)
     height = binary_scale(sizes)
     rows = 1 / jnp.maximum(
         lax.cummax(sizes, reverse=True) * (1 / height), 1 if two_rays else eps(lo)

@@ -113,6 +113,7 @@ def fitted(term: CauchyTerm, lo: Array, hi: Array, tol: Tol, poles: int | None) 
         0 if poles is None else min(max(poles, 1), capacity),
         0.5 if halved and term.is_real else 1.0,
         capacity,
+        is_traced(leaf),
     )
 
 
