@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxdecay._devices import is_varying, on_each_shard, placed_like
 from jaxdecay._platforms import on_covered_platform
+from jaxdecay._rules import custom_jvp
 from jaxdecay._tracing import frozen, is_traced, standard_numerics, without_debugging
 from jaxdecay._types import Params, Result
 
@@ -67,7 +68,7 @@ def _tied(value: Array, inputs: list[Array], grids_fail_whole: bool) -> Array:
     return _nan_with_derivatives(value, read, inputs)
 
 
-@jax.custom_jvp
+@custom_jvp
 def _nan_with_derivatives(value: Array, read: Array, inputs: list[Array]) -> Array:
     """Return `value`. If it is NaN, its derivatives are NaN too, though masks would make them 0."""
     return value

@@ -46,7 +46,8 @@ def log1p(x: Array) -> Array:
 @jax.custom_jvp
 def log_add_exp(x: Array, y: Array) -> Array:
     """Return log(e^x + e^y), for finite x and y."""
-    return jnp.maximum(x, y) + log1p(jnp.exp(-jnp.abs(x - y)))
+    larger, smaller = jnp.where(x > y, x, y), jnp.where(x > y, y, x)  # with true slopes at a tie
+    return larger + log1p(jnp.exp(smaller - larger))
 
 
 @log_add_exp.defjvp

@@ -13,8 +13,10 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.flatten_util import ravel_pytree
 
+from jaxdecay._calls import noting_motion
 from jaxdecay._numerics import binary_scale, real_dtype
-from jaxdecay._tracing import compiled, frozen, is_traced, noting_motion, standard_numerics
+from jaxdecay._rules import custom_jvp
+from jaxdecay._tracing import compiled, frozen, is_traced, standard_numerics
 from jaxdecay._types import Tree
 
 # Past so many varied numbers, reverse mode is faster. Outside `jit`, compiling is what counts.
@@ -93,7 +95,7 @@ def _as_reals(arrays: list[Array]) -> tuple[Array, Callable[[Array], list[Array]
     return numbers, restore
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(custom_jvp, nondiff_argnums=(0,))
 def _run(program: _Program, leaves: list[Array]) -> Any:
     return program(leaves)
 

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxdecay import _elementary as elementary
+from jaxdecay._rules import custom_jvp, keeping_rules
 from jaxdecay._types import Result, Tree, Values
 
 LOG_2 = math.log(2)
@@ -59,7 +60,7 @@ def in_precision(x: Array, dtype: DTypeLike) -> Array:
     return jnp.asarray(x, real)
 
 
-@jax.custom_jvp
+@custom_jvp
 def reciprocal(x: Array) -> Array:
     """Return 1/x. JAX's own derivative squares x, which overflows at a scale of 1e160."""
     return 1 / x
@@ -71,7 +72,7 @@ def _reciprocal_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arra
     return value, -(tangents[0] * value) * value
 
 
-@jax.custom_jvp
+@jax.custom_jvp  # its body has the same slope, should a loop drop the rule
 def logarithm(x: Array) -> Array:
     """Return log x, whose second derivative squares nothing either."""
     return elementary.log(jnp.asarray(x))
@@ -157,7 +158,7 @@ def fold(step: Callable[[Any, Tree], Tree], start: int, stop: int, carry: Tree) 
     return carry
 
 
-@jax.custom_jvp
+@custom_jvp
 def with_derivatives_of(value: Array, other: Array) -> Array:
     """Return `value`, with the derivatives of `other`,
     which `jit` computes only if they are taken.
@@ -189,6 +190,14 @@ def in_batches(inputs: Tree, batch: int) -> Tree:
     return jax.tree.map(split, inputs)
 
 
+logaddexp = keeping_rules(jnp.logaddexp)  # without its rule, the slopes at a tie are wrong
+
+
+def softplus(x: Array) -> Array:
+    """Return log(1 + e^x)."""
+    return logaddexp(x, 0)
+
+
 def log_sum_exp(terms: Array) -> Array:
     """Return log Σ e^terms over the last axis, for terms above −inf."""
     if terms.shape[-1] == 1:
@@ -197,7 +206,7 @@ def log_sum_exp(terms: Array) -> Array:
     return peak + jnp.log(jnp.exp(terms - peak[..., None]).sum(axis=-1))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+@functools.partial(custom_jvp, nondiff_argnums=(1,))
 def least(x: Array, axis: int) -> Array:
     """Return `x.min(axis)`, with a derivative that is safe.
 
@@ -226,7 +235,7 @@ def log_largest(x: ArrayLike | DTypeLike) -> float:
     return math.log(jnp.finfo(jnp.result_type(x)).max)
 
 
-@jax.custom_jvp
+@custom_jvp
 def hypot(x: Array, y: Array) -> Array:
     """Return √(x² + y²).
 

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.interpreters import ad
 
-from jaxdecay._batching import call_primitive, replaced, with_zeros
+from jaxdecay._calls import call_primitive, replaced, with_zeros
 from jaxdecay._tracing import standard_numerics
 from jaxdecay._types import Result, Tree
 

@@ -14,6 +14,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxdecay._devices import placed_like
 from jaxdecay._programs import PROGRAMS
+from jaxdecay._rules import custom_jvp
 from jaxdecay._types import AnyArray, Params, Result, Tree
 
 MESH_COMPLAINT = re.compile("ShardingTypeError|not found in mesh|should be sharded the same")
@@ -49,7 +50,7 @@ def with_planned_derivative(run: Callable[[Tree, bool], Result], inputs: Tree) -
         with jax.transfer_guard("allow"), without_debugging():
             return run(jax.tree.unflatten(structure, merged), differentiated)
 
-    @jax.custom_jvp
+    @custom_jvp
     def value(given: list[Array]) -> Result:
         return call(given, False)
 
@@ -67,26 +68,6 @@ def with_planned_derivative(run: Callable[[Tree, bool], Result], inputs: Tree) -
         return jax.jvp(of_varied, ({k: primals[0][k] for k in changes},), (changes,))
 
     return value(list(tracers.values()))
-
-
-def noting_motion(result: Tree, moving: set[int]) -> Tree:
-    """Return the result, and add to `moving` the places of its leaves that have a derivative.
-
-    An array of zeros in place of no derivative would make JAX differentiate all that follows it.
-    """
-
-    @jax.custom_jvp
-    def identity(result: Tree) -> Tree:
-        return result
-
-    @functools.partial(identity.defjvp, symbolic_zeros=True)
-    def note(primals: tuple[Tree], tangents: tuple[Tree]) -> tuple[Tree, Tree]:
-        for k, change in enumerate(jax.tree.leaves(tangents)):
-            if not isinstance(change, SymbolicZero) and change.dtype.kind in "fc":
-                moving.add(k)
-        return primals[0], tangents[0]
-
-    return identity(result)
 
 
 def detached(compute: Callable[[], Result]) -> Result:
@@ -237,7 +218,7 @@ def poison(value: Array, ok: Array | bool) -> Array:
     return value * jnp.broadcast_to(factor, value.shape)
 
 
-@jax.custom_jvp
+@custom_jvp
 def poison_derivatives(value: Array, ok: Array) -> Array:
     """Return `value`, with NaN derivatives unless `ok`."""
     return jnp.where(ok, value, value)  # so that a batch of flags gives a batch of values
@@ -246,7 +227,7 @@ def poison_derivatives(value: Array, ok: Array) -> Array:
 poison_derivatives.defjvp(lambda xs, ts: (poison_derivatives(*xs), poison(ts[0], xs[1])))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(custom_jvp, nondiff_argnums=(0,))
 def up_to_order(order: int, x: Array) -> Array:
     """Return `x`, with NaN derivatives past this order, for an expansion that stops there."""
     return x
@@ -257,7 +238,7 @@ def _up_to_order_jvp(order: int, primals: tuple, tangents: tuple) -> tuple[Array
     return up_to_order(order, *primals), tangents[0] * _constant(1, order - 1, *primals)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+@functools.partial(custom_jvp, nondiff_argnums=(0, 1))
 def _constant(value: int, order: int, x: Array) -> Array:
     """Return the value, as a function of x whose derivatives are 0 up to this order, then NaN."""
     return jnp.where(x == 0, value, value).astype(x.dtype)  # so that a batch gives a batch

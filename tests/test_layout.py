@@ -11,6 +11,8 @@ import jaxdecay
 PACKAGE = Path(jaxdecay.__file__).parent
 LAYERS = [
     "_types _costs _elementary",
+    "_calls",
+    "_rules",
     "_devices _platforms _programs",
     "_numerics _tracing _rounding",
     "_batching",
@@ -57,6 +59,15 @@ def test_imports_form_no_circle():
         for module, path in MODULES.items()
     }
     assert set(MODULES) <= set(graphlib.TopologicalSorter(graph).static_order())
+
+
+def test_no_rule_of_differentiation_can_be_dropped_by_a_loop():
+    plain = re.compile(r"jax\.custom_[jv][vj]p\b|jnp\.logaddexp\(|nn\.softplus")
+    uses = collections.Counter(
+        path.stem for path in MODULES.values() for _ in plain.findall(path.read_text())
+    )
+    del uses["_rules"]
+    assert uses == {"_calls": 1, "_elementary": 1, "_numerics": 1}  # their bodies have true slopes
 
 
 def test_no_two_classes_share_a_name():

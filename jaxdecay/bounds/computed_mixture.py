@@ -14,6 +14,7 @@ from jaxdecay._numerics import (
     eps,
     log_size,
     log_sum_exp,
+    logaddexp,
     map_in_batches,
     tiny,
 )
@@ -209,7 +210,7 @@ def _at_entries(
         )
         # The nodes resolve nothing below the smallest float.
         logs = log_size + lax.map(jax.checkpoint(one_column), groups)
-        return jnp.logaddexp(logs, math.log(tiny(logs)))
+        return logaddexp(logs, math.log(tiny(logs)))
 
     total = round_up(
         log_sum_exp(jnp.stack([summand(*pair) for pair in _plans(problem, setting)], axis=-1))

@@ -2,8 +2,7 @@
 
 On the CPU, each batched LAPACK call of jaxlib waits for the thread pool that it runs in, so two
 at once can hang a machine with two cores. Here LAPACK gets one block at a time, under `vmap` too,
-and derivatives are matrix products. These are primitives, since JAX 0.10 forgets a `custom_jvp`
-inside a loop when it takes a Hessian.
+and derivatives are matrix products.
 """
 
 from collections.abc import Callable, Sequence

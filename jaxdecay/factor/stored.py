@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdecay._rules import custom_jvp
 from jaxdecay._tracing import standard_numerics
 from jaxdecay._types import Flag, Pairs, Values
 from jaxdecay.factor.traced import by_parts, factorise
@@ -111,7 +112,7 @@ def _slopes_by(recompute: Callable[[Matrix, Any], Any], stored_result: Callable)
     return rule
 
 
-@jax.custom_jvp
+@custom_jvp
 def _draw(matrix: Matrix, given: tuple[TriangularFactor, Array]) -> Array:
     (levels, weights), noise = given
     return weights[:, None] * factorise(matrix, levels).divide_by_adjoint(noise)
@@ -128,7 +129,7 @@ def _new_draw(matrix: Matrix, given: tuple[TriangularFactor, Array]) -> Array:
 _draw.defjvp(_slopes_by(_new_draw, _draw))
 
 
-@jax.custom_jvp
+@custom_jvp
 def _inverse(matrix: Matrix, stored: Stored) -> Matrix:
     return matrix._with_entries(*stored.inverse)
 
@@ -142,7 +143,7 @@ def _new_inverse(matrix: Matrix, stored: Stored) -> Matrix:
 _inverse.defjvp(_slopes_by(_new_inverse, _inverse))
 
 
-@jax.custom_jvp
+@custom_jvp
 def _log_determinant(matrix: Matrix, stored: Stored) -> Array:
     return stored.log_determinant[0]
 

@@ -12,6 +12,7 @@ from jaxdecay import _costs as costs
 from jaxdecay._loops import either
 from jaxdecay._numerics import binary_scale, eps, max_or_nan
 from jaxdecay._rounding import unit_roundoff
+from jaxdecay._rules import custom_jvp
 from jaxdecay._tracing import detached, poison, standard_numerics
 from jaxdecay._types import Flag, Pairs, Tree, Values
 from jaxdecay.factor import squares
@@ -280,7 +281,7 @@ def _held_unless(free: Array, tree: Tree) -> Tree:
     return jax.tree.map(lambda x: jnp.where(free, x, lax.stop_gradient(x)), tree)
 
 
-@jax.custom_jvp
+@custom_jvp
 def _held_unless_definite(matrix: Matrix, shift: Array) -> tuple[Matrix, Array]:
     """Return the arguments, with derivatives only if M + shift is definite, of either sign."""
     return matrix, shift
@@ -299,7 +300,7 @@ def _held_jvp(
     return _held_unless_definite(*primals), kept
 
 
-@jax.custom_jvp
+@custom_jvp
 def _log_determinant(
     matrix: Matrix, shift: Array, shift_error: Array, ends: Ends, enough: Values
 ) -> tuple[Array, Array]:

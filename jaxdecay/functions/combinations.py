@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdecay._numerics import LOG_ZERO, eps, log_size, tiny
+from jaxdecay._numerics import LOG_ZERO, eps, log_size, logaddexp, tiny
 from jaxdecay._tracing import shown
 from jaxdecay.functions.base import COMBINATIONS, MAX_CAUCHY_ORDER, Function, Moved
 from jaxdecay.functions.regions import Boxes, Region, Singularity
@@ -32,7 +32,7 @@ class Sum(Function):
         return a + b, a_error + b_error + eps(x) * _size(a + b)
 
     def _log_max(self, region: Region) -> Array:
-        return jnp.logaddexp(self.first._log_max(region), self.second._log_max(region))
+        return logaddexp(self.first._log_max(region), self.second._log_max(region))
 
     def _singularities(self) -> list[Singularity]:
         return self.first._singularities() + self.second._singularities()

@@ -21,11 +21,14 @@ from jaxdecay._numerics import (
     hypot,
     log_abs,
     log_size,
+    logaddexp,
     logarithm,
     real_dtype,
     reciprocal,
+    softplus,
     tiny,
 )
+from jaxdecay._rules import custom_jvp
 from jaxdecay._tracing import eagerly, is_traced, known, standard_numerics
 from jaxdecay.functions.base import MAX_CAUCHY_ORDER, Function
 from jaxdecay.functions.regions import Boxes, Region, Singularity
@@ -100,7 +103,7 @@ class Power(Function):
         log_factor = log_size(sine + jnp.where(is_split, LEAST_SINE, 0))
 
         def log_mass(t: Array) -> Array:
-            return log_factor + (1 + p) * t - jnp.where(is_split, jax.nn.softplus(log_cut - t), 0)
+            return log_factor + (1 + p) * t - jnp.where(is_split, softplus(log_cut - t), 0)
 
         density = Density(zero, log_mass, log_scale=jnp.where(is_split, log_cut, jnp.nan))
         atom = Atoms(zero[None], jnp.where(is_split, (1 + p) * log_cut, LOG_ZERO)[None])
@@ -200,7 +203,7 @@ class PowerLog(Function):
         reaches_zero = boxes.least_modulus() < tiny(least)
         at_zero = jnp.where(self.p > 0, -1 - log_size(self.p), -LOG_ZERO)
         real = jnp.where(reaches_zero & (self.p * least >= -1), jnp.maximum(real, at_zero), real)
-        return jnp.logaddexp(2 * real, 2 * imag) / 2
+        return logaddexp(2 * real, 2 * imag) / 2
 
     def _singularities(self) -> list[Singularity]:
         return [Singularity(jnp.zeros_like(self.p), cut=True, closed=self.p > 0)]
@@ -229,7 +232,7 @@ class PowerLog(Function):
         )
 
 
-@jax.custom_jvp
+@custom_jvp
 def _real_power(x: Array, p: Array) -> Array:
     """x^p, differentiated in the units of x: x^(p − 2) may overflow where x^p does not."""
     return x**p

@@ -16,6 +16,7 @@ from jaxdecay._numerics import (
     hypot,
     log_abs,
     log_size,
+    logaddexp,
     modulus_plus_real,
     reciprocal,
     tiny,
@@ -102,7 +103,7 @@ class Log1pRatio(Function):
         return Mixture((Density(zero, lambda t: t + _log_scaled_e1(t), rate=1.0, log_scale=0.0),))
 
     def _cauchy(self, like: Array) -> Mixture:
-        density = Density(jnp.ones_like(like), lambda t: -jnp.logaddexp(0, -t), log_scale=0.0)
+        density = Density(jnp.ones_like(like), lambda t: -logaddexp(0, -t), log_scale=0.0)
         return Mixture((density,), sharpest=True)
 
     def _needs_ellipse(self, lo: Array) -> bool:

@@ -17,7 +17,9 @@ from jaxdecay._numerics import (
     log1mexp,
     log_largest,
     log_size,
+    logaddexp,
 )
+from jaxdecay._rules import custom_jvp
 from jaxdecay._tracing import standard_numerics
 from jaxdecay.inequalities.base import LaplaceKernel
 from jaxdecay.inequalities.setting import Axis, Hypotheses, Place
@@ -56,7 +58,7 @@ class ChebyshevHeat(LaplaceKernel):
         return jnp.where(place.offset == 0, 0, kernel)
 
 
-@jax.custom_jvp
+@custom_jvp
 def bessel_tail(log_x: Array, d: Array) -> Array:
     """2 e^(−x) Σ_{k ≥ d} I_k(x) is at most the second term of `ChebyshevHeat`, for d ≥ 1."""
     return _bessel_tail(log_x, d)
@@ -97,7 +99,7 @@ def _chebyshev_wave(log_x: Array, log_y: Array, d: Array) -> Array:
     2 exp(√(x² cosh² θ + y² sinh² θ) − |x| − dθ) / (1 − e^(−θ)).
     """
     x = jnp.exp(log_x)
-    log_modulus = jnp.logaddexp(2 * log_x, 2 * log_y) / 2
+    log_modulus = logaddexp(2 * log_x, 2 * log_y) / 2
 
     def excess(log_side: Array) -> Array:  # √(x² + side²) − x
         side = jnp.exp(jnp.minimum(log_side, 0.4 * log_largest(x) + jnp.maximum(log_x, 0)))

@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdecay._numerics import LOG_2
+from jaxdecay._numerics import LOG_2, logaddexp
 from jaxdecay.functions.powers import Power
 from jaxdecay.inequalities.base import Detail, DirectBound
 from jaxdecay.inequalities.demko import demko_constant
@@ -29,5 +29,5 @@ class ClosedForm(DirectBound):
     def log_bound(self, place: Place, axis: Axis, hypotheses: Hypotheses) -> Array:
         lo, hi, _ = hypotheses.setting.frame
         pole = real_pole(jnp.log(lo), jnp.log((hi - lo) / 2))
-        constant = math.log(2 / math.pi) + jnp.logaddexp(demko_constant(pole), LOG_2)
+        constant = math.log(2 / math.pi) + logaddexp(demko_constant(pole), LOG_2)
         return round_up(constant - axis.fraction(place.offset) * pole.angle)

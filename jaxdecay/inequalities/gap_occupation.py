@@ -9,7 +9,16 @@ import numpy as np
 from jax import Array
 
 from jaxdecay import quadrature
-from jaxdecay._numerics import LOG_2, LOG_INFINITY, LOG_RANGE, LOG_ZERO, eps, log_size, log_sum_exp
+from jaxdecay._numerics import (
+    LOG_2,
+    LOG_INFINITY,
+    LOG_RANGE,
+    LOG_ZERO,
+    eps,
+    log_size,
+    log_sum_exp,
+    logaddexp,
+)
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.combinations import Shifted
 from jaxdecay.functions.exponential import FermiDirac
@@ -79,10 +88,10 @@ class Occupation(DirectBound):
             poles = _kernel(log_heights, mu, clear, place, axis, hypotheses) + jnp.log(
                 2 / steepness
             )
-            summed = jnp.logaddexp(log_sum_exp(poles), rest)
+            summed = logaddexp(log_sum_exp(poles), rest)
             summed = jnp.where(f._steepness() * unit == steepness, summed, 0)
             warm = -jnp.minimum(f._steepness() * unit * jnp.maximum(clear, 0), LOG_INFINITY)
-            log = jnp.where(clear > 0, jnp.minimum(summed, jnp.logaddexp(step, warm)), 0)
+            log = jnp.where(clear > 0, jnp.minimum(summed, logaddexp(step, warm)), 0)
         log = jnp.minimum(round_up(jnp.where(d < 2, 0, log)), -LOG_2 + eps(mu))
         return jnp.where(d == 0, 0, log)
 
@@ -106,11 +115,11 @@ def _kernel(
     room = jnp.maximum(room, eps(room) ** 2) * (1 - 2 * eps(room))
     reach = jnp.maximum(jnp.maximum(centre - lo * (1 / unit), hi * (1 / unit) - centre), room)
     reach *= 1 + 4 * eps(room)
-    log_near = jnp.logaddexp(2 * jnp.log(room), 2 * log_t)
+    log_near = logaddexp(2 * jnp.log(room), 2 * log_t)
     angle = real_pole(log_near, jnp.log((reach - room) * (reach + room) / 2)).angle
     log_y = jnp.clip(log_t, jnp.log(room), jnp.log(reach))
     m = jnp.maximum(jnp.floor(axis.steps(place.offset) / 2), 1)
-    log = log_y - jnp.logaddexp(2 * log_y, 2 * log_t) - kernels.log_cosh(m * angle)
+    log = log_y - logaddexp(2 * log_y, 2 * log_t) - kernels.log_cosh(m * angle)
     if hypotheses.facts is None:
         return log
     distance = jnp.exp(jnp.minimum(log_near / 2, LOG_RANGE)) * (1 - 2 * LOG_RANGE * eps(room))

@@ -22,6 +22,7 @@ from jaxdecay._numerics import (
     log_sum_exp,
     stored,
 )
+from jaxdecay._rules import custom_jvp
 from jaxdecay._tracing import standard_numerics
 from jaxdecay.functions.base import Function
 from jaxdecay.inequalities.base import Detail, LaplaceKernel
@@ -112,7 +113,7 @@ class Hopping(LaplaceKernel):
         return jnp.where(place.offset == 0, 0, jnp.minimum(kernel, 0))
 
 
-@jax.custom_jvp
+@custom_jvp
 def _real_hopping(log_time: Array, log_w: Array, distance: Array, jumps: Jumps) -> Array:
     if log_w.size == 1:
         return walk_exponent(log_time + log_w[0] + LOG_2, distance)[0]

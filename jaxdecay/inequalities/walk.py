@@ -34,6 +34,7 @@ from jaxdecay._numerics import (
     min_or_nan,
     tiny,
 )
+from jaxdecay._rules import custom_jvp
 from jaxdecay._tracing import standard_numerics
 from jaxdecay._types import Interval
 from jaxdecay.functions.base import Function
@@ -345,7 +346,7 @@ def _kernel(
     return jnp.where(kernel > 0, 0, kernel), (with_walk <= 0) & (kernel <= 0)
 
 
-@jax.custom_jvp
+@custom_jvp
 def _hermitian(log_time: Array, log_w: Array, lead: Array, offset: Array, jumps: Jumps) -> Array:
     return _kernel(log_time, log_w, lead, offset, jumps)[0]
 

@@ -3,7 +3,6 @@
 from types import ModuleType
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
@@ -14,6 +13,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from jaxdecay._checks import MAX_SPARSE_ENTRIES, as_inexact, check_size, require
 from jaxdecay._numerics import eps
+from jaxdecay._rules import custom_jvp
 from jaxdecay._tracing import (
     all_ok,
     eagerly,
@@ -96,7 +96,7 @@ def _within(
     return values, kept, require(empty, too_wide)
 
 
-@jax.custom_jvp
+@custom_jvp
 def _watched(diagonal: Array, data: Array, inside: AnyArray) -> Array:
     """Return the diagonal. Its tangent is NaN unless that of the data is 0 outside the band."""
     return diagonal

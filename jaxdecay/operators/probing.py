@@ -14,6 +14,7 @@ from jax.typing import DTypeLike
 
 from jaxdecay._checks import as_count, check_size, require
 from jaxdecay._numerics import max_or_nan, real_dtype, tiny
+from jaxdecay._rules import custom_jvp
 from jaxdecay._tracing import (
     all_ok,
     compiled,
@@ -120,7 +121,7 @@ def _zero_while(
     of a derivative, so each array is tested along one that has no pattern.
     """
 
-    @jax.custom_jvp
+    @custom_jvp
     def tied(zero: Array, captured: list[Array]) -> Array:
         return zero
 

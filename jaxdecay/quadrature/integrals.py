@@ -15,6 +15,7 @@ from jaxdecay._numerics import (
     log_abs,
     log_size,
     log_sum_exp,
+    logaddexp,
     max_or_nan,
 )
 from jaxdecay.quadrature.integrands import (
@@ -205,11 +206,7 @@ def ray_integral(kernel: Callable[[Array], Array], log_start: Array, core: Span)
     """
     density = Density(jnp.zeros_like(log_start), lambda w: w)
     return _log_sum(
-        [
-            _integrate(
-                density, lambda w: kernel(jnp.logaddexp(log_start, w)), core, CAUCHY_ZOOMS, None
-            )
-        ]
+        [_integrate(density, lambda w: kernel(logaddexp(log_start, w)), core, CAUCHY_ZOOMS, None)]
     )
 
 
@@ -247,7 +244,7 @@ def _complex_pole(to_lo: Array, to_hi: Array, imag: Array, half_width: Array) ->
 def _log_sum(logs: list[Array]) -> Array:
     """The sum of pieces, with +inf as a large number so that derivatives stay finite."""
     return functools.reduce(
-        jnp.logaddexp, [jnp.where(log == jnp.inf, LOG_INFINITY, log) for log in logs]
+        logaddexp, [jnp.where(log == jnp.inf, LOG_INFINITY, log) for log in logs]
     )
 
 

@@ -21,6 +21,7 @@ from jaxdecay._numerics import (
     eps,
     log_abs,
     log_size,
+    logaddexp,
 )
 from jaxdecay.quadrature.measures import Atoms, Density, Mixture
 from jaxdecay.quadrature.nodes import Time
@@ -86,7 +87,7 @@ def _cut_at_zero(density: Density) -> list[Density]:
         return density.log_mass(t) + jnp.where(has_before, 0, LOG_ZERO)
 
     def after(t: Array) -> Array:
-        whole = jnp.logaddexp(log_abs(cut), t)
+        whole = logaddexp(log_abs(cut), t)
         damped = jnp.where(has_after, -density.rate * cut, LOG_ZERO)
         return density.log_mass(whole) + (t - whole) + damped
 

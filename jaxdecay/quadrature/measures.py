@@ -19,8 +19,10 @@ from jaxdecay._numerics import (
     log_abs,
     log_largest,
     log_size,
+    logaddexp,
     map_in_batches,
     max_or_nan,
+    softplus,
 )
 from jaxdecay.quadrature.rules import NEGLIGIBLE, NodeLattice, find_bump, trapezoid
 
@@ -76,7 +78,7 @@ class Density:
 
     def log_offset(self, w: Array) -> Array:
         """log u at the integration variable w, which is any real: 1/u = e^(−w) + 1/length."""
-        return w if self.length is None else -jnp.logaddexp(-w, -jnp.log(self.length))
+        return w if self.length is None else -logaddexp(-w, -jnp.log(self.length))
 
     def variable(self, offset: Array) -> Array:
         """The w of an offset u; far out of range for one outside the support."""
@@ -121,7 +123,7 @@ class Density:
         return values[8:] + continuation, jax.lax.stop_gradient(doubt.sum(axis=0)), guessed[8:]
 
     def _log_measure(self, w: Array) -> Array:
-        slope = 0.0 if self.length is None else -jax.nn.softplus(w - jnp.log(self.length))
+        slope = 0.0 if self.length is None else -softplus(w - jnp.log(self.length))
         return self.log_mass(self.log_offset(w)) + slope
 
     def damping(self, log_offset: Array, rate: Array) -> Array:
@@ -285,8 +287,8 @@ def _convolve_densities(first: Density, second: Density) -> Density:
         def log_integrand(w: Array) -> Array:
             total = t - log_slack
             for factor, floor, side in zip(factors, least, (w, -w), strict=True):
-                log_share = log_slack - jax.nn.softplus(-side)
-                log_part = jnp.logaddexp(log_abs(floor), log_share)
+                log_share = log_slack - softplus(-side)
+                log_part = logaddexp(log_abs(floor), log_share)
                 left_over = jnp.asarray(factor.rate - rate, t.dtype)
                 total += factor.log_mass(log_part) - factor.damping(log_part, left_over)
                 total += log_share - log_part

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jaxdecay._batching import unbatched_on_cpu
 from jaxdecay._numerics import binary_scale, eps, real_dtype
+from jaxdecay._rules import custom_jvp
 from jaxdecay._tracing import standard_numerics, up_to_order
 from jaxdecay._types import AnyArray, Flag, SciPyMatrix, Values
 from jaxdecay.factor import superlu
@@ -123,7 +124,7 @@ def seems_clear(matrix: SciPyMatrix, point: float, distance: float, radius: floa
     return True
 
 
-@jax.custom_jvp
+@custom_jvp
 def by_cholesky(matrix: Matrix, wanted: Flag) -> Array:
     """Return the sure distances from 0 for a matrix N, whose diagonal may have been rounded once.
 

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxdecay import _costs as costs
 from jaxdecay._loops import batch_maximum, either
 from jaxdecay._numerics import binary_scale, eps, max_or_nan, min_or_nan, tiny
+from jaxdecay._rules import custom_jvp
 from jaxdecay._tracing import (
     compiled,
     eagerly,
@@ -132,7 +133,7 @@ def following(matrix: Matrix, interval: Interval, scaled: bool = False) -> Inter
     return _following(_jacobi_scaled(matrix) if scaled else matrix, frozen(interval))
 
 
-@jax.custom_jvp
+@custom_jvp
 def _following(matrix: Matrix, interval: Interval) -> Interval:
     return interval
 

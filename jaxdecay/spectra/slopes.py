@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxdecay._loops import either
 from jaxdecay._numerics import eps, norm
+from jaxdecay._rules import custom_jvp
 from jaxdecay._tracing import compiled, eagerly, frozen, is_traced, standard_numerics, up_to_order
 from jaxdecay._types import Interval
 from jaxdecay.factor.traced import divider, for_factoring, safely_shifted
@@ -159,7 +160,7 @@ def nearest_vector(matrix: Matrix, end: Array, squares: Squares | None) -> Array
     return _turning(jax.tree.map(lambda x: up_to_order(1, x), matrix), *found, squares)
 
 
-@jax.custom_jvp
+@custom_jvp
 def _turning(
     matrix: Matrix, vector: Array, shift: Array, is_proved: Array, squares: Squares | None
 ) -> Array:

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdecay._batching import transposable
 from jaxdecay._boundary import public
+from jaxdecay._calls import as_one_call
 from jaxdecay._checks import check_finite, check_precision
 from jaxdecay._numerics import eps, in_precision, log_size, norm
 from jaxdecay._tracing import compiled, eagerly, frozen, is_traced, known, with_planned_derivative
@@ -89,7 +89,7 @@ def apply(
         restore_corners(A, corners)
         if differentiated:  # a gradient need not trace the value's program too
             return _multiply(f, A, v, tolerance, options)
-        return transposable(lambda v: _multiply(f, A, v, tolerance, options), v)
+        return as_one_call(lambda v: _multiply(f, A, v, tolerance, options), v)
 
     return with_planned_derivative(run, (f, A, v, tolerance, corners_of(A)))
 

@@ -101,3 +101,56 @@ def test_an_expansion_to_second_order_has_no_third_derivative(name, only_route):
     bend, third = jax.jit(lambda t: jax.jvp(second, (t,), (1.0,)))(0.0)
     assert np.isfinite(bend) and bend != 0
     assert np.isnan(third)
+
+
+def graph(t):
+    return jd.Sparse.from_matrix(with_corner(t))
+
+
+def mixture(t):
+    return fn.laplace_stieltjes(lambda tau: jnp.exp(-t * tau))
+
+
+# Each holds another of the rules of differentiation.
+IN_LOOPS = {
+    "spectrum": lambda t: jd.spectrum(with_corner(t)).lo,
+    "gap": lambda t: jd.gap(with_corner(t), 2.0).hi,
+    "heat bound": lambda t: jd.log_bound(fn.exp(-t), with_corner(t), 0, 3),
+    "root bound": lambda t: jd.log_bound(fn.power(-0.5), with_corner(t), 0, 3),
+    "surface": lambda t: jd.bound_surface(fn.exp(-1.0), jd.Banded.toeplitz([t, -t / 3], 9), 0)[4],
+    "tie": lambda t: jd.envelope(fn.gaussian(t, 1.0) + fn.gaussian(2.0, 1.0), (0, 1), 3),
+    "tail": lambda t: jd.tail_bound(fn.exp(-1.0), with_corner(t), 1),
+    "entry": lambda t: jd.entry(fn.cos(t), with_corner(t), 0, 1, tol=1e-10).value,
+    "eigenvectors": lambda t: jd.diagonal(fn.sin(1.0), graph(t)).value[0],
+    "log det": lambda t: jd.trace(fn.log(), with_corner(t)).value,
+    "factor": lambda t: jd.diagonal(fn.inverse(), graph(t).with_cholesky()).value[0],
+    "draw": lambda t: jd.sample(jax.random.key(0), with_corner(t))[0],
+    "range": lambda t: jd.trace(fn.log().on_range(), t * singular(0.0)).value,
+    "density": lambda t: mixture(t)(2.0),
+}
+
+
+@pytest.mark.parametrize(
+    "name", [quick_if(name in ("spectrum", "log det"), name) for name in IN_LOOPS]
+)
+def test_a_hessian_through_a_loop(name):
+    slope = jax.grad(lambda t: jax.lax.map(IN_LOOPS[name], t[None]).sum())
+    both = jax.jit(lambda t: jax.jvp(slope, (t,), (1.0,)))
+    if name == "tie":  # the bound's peak moves, so compare with the rules outside a loop
+        exact = jax.jit(jax.hessian(IN_LOOPS[name]))(2.0)
+    else:
+        exact = (both(2 + 1e-4)[0] - both(2 - 1e-4)[0]) / 2e-4
+    assert float(both(2.0)[1]) == pytest.approx(float(exact), rel=1e-4, abs=1e-9)
+    if name == "spectrum":
+        assert float(exact) == pytest.approx(-0.27247, abs=1e-5)
+
+
+def test_a_mixed_derivative_through_a_loop():
+    """The inner derivative does not touch the call, whose rule is dropped all the same."""
+
+    def total(weight, t):
+        return jax.lax.map(lambda t: weight * IN_LOOPS["spectrum"](t), t[None]).sum()
+
+    vectors = np.linalg.eigh(with_corner(2.0).to_scipy().toarray())[1]
+    found = jax.jit(jax.grad(jax.grad(total), 1))(1.0, 2.0)
+    assert found == pytest.approx(vectors[0, 0] ** 2, rel=1e-9)

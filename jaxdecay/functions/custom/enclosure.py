@@ -18,6 +18,7 @@ from jaxdecay.functions.custom.guesses import guess
 from jaxdecay.functions.custom.intervals import Range, Rectangle
 
 CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
+CALLS |= {"as_one_call"}  # in the built-in functions, which a callable may use
 MOVES = {"broadcast_in_dim", "concatenate", "copy", "reshape", "rev", "slice", "squeeze", "stack"}
 
 ANALYTIC: dict[str, Callable[..., Rectangle]] = {
@@ -106,7 +107,7 @@ def run(
         if _is_sinc(equation) and isinstance(operands[0], Rectangle):
             results = [iv.sinc(operands[0])]
         elif equation.primitive.name in CALLS:
-            inner = params.get("jaxpr", params.get("call_jaxpr"))
+            inner = params.get("jaxpr") or params.get("call_jaxpr") or params["program"]
             results = _run_inner(inner, operands, analytic, guessing)
         elif not any(isinstance(operand, Rectangle | Range) for operand in operands):
             results = equation.primitive.bind(*operands, **params)

@@ -24,6 +24,7 @@ from jaxdecay._numerics import (
     min_or_nan,
     tiny,
 )
+from jaxdecay._rules import custom_jvp
 from jaxdecay._tracing import (
     eagerly,
     frozen,
@@ -217,7 +218,7 @@ class _SlopeSizes(Stieltjes):
         return None if self.density else super()._cauchy(like)
 
 
-@jax.custom_jvp
+@custom_jvp
 def _with_samples(f: Stieltjes, lo: Array, hi: Array) -> Stieltjes:
     """Only a derivative pays for a rule that serves the density's slope."""
     return f._sampled(lo, hi)

@@ -17,6 +17,7 @@ from jaxdecay._numerics import (
     log_abs,
     log_size,
     log_sum_exp,
+    logaddexp,
     max_or_nan,
     min_or_nan,
     tiny,
@@ -223,7 +224,7 @@ class _Slope:
         if not self.support_moves:
             return log_measure
         t = self.density.log_offset(w)
-        log_room = t - jnp.logaddexp(log_abs(self.density.start), t) + (t - w)
+        log_room = t - logaddexp(log_abs(self.density.start), t) + (t - w)
         return log_measure + 2 * log_room
 
     def as_units(self, w: Array, values: Array, log_measure: Array) -> tuple[Array, Array, Array]:

@@ -9,7 +9,16 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdecay._loops import bounded_loop
-from jaxdecay._numerics import binary_scale, division_ulps, eps, log_size, max_or_nan, norm, tiny
+from jaxdecay._numerics import (
+    binary_scale,
+    division_ulps,
+    eps,
+    log_size,
+    logaddexp,
+    max_or_nan,
+    norm,
+    tiny,
+)
 from jaxdecay._tracing import compiled
 from jaxdecay._types import Flag
 from jaxdecay.operators import NonHermitian
@@ -236,7 +245,7 @@ def _errors(
     operations *= jnp.where(contour.is_circle, 4, 4 * plan.degree * math.exp(5))
     log_flushed = jnp.log(operations) + math.log(tiny(value)) + jnp.maximum(contour.growth, 0)
     flushed = jnp.exp(log_flushed + jnp.log(units)) + len(value) * tiny(value)
-    anyhow = in_all(jnp.logaddexp(log_tail, jnp.log(rounding)))
+    anyhow = in_all(logaddexp(log_tail, jnp.log(rounding)))
     anyhow = jnp.minimum(
         anyhow, MEASURED * (norm(value, axis=0) + jnp.exp(contour.growth) * lengths)
     )

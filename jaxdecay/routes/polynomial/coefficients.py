@@ -15,6 +15,7 @@ from jaxdecay._numerics import (
     hypot,
     log_largest,
     log_size,
+    logaddexp,
     map_in_batches,
     norm,
     tiny,
@@ -184,7 +185,7 @@ def contour_coefficients(
         log_rounding = jnp.where(finite, log_max, 0) + jnp.log(
             eps(lo) * (FFT_ULPS + orders * angle)
         )
-        log_noise = jnp.logaddexp(log_rounding, jnp.log(errors.mean())) - orders * angle
+        log_noise = logaddexp(log_rounding, jnp.log(errors.mean())) - orders * angle
         half_decay = jnp.exp(-orders * angle / 2)  # in two factors, lest it underflow alone
         noise = jnp.where(finite, 2 * jnp.exp(log_noise), jnp.inf)
         return 2 * transform * half_decay * half_decay, lax.stop_gradient(noise)

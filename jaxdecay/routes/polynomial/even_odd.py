@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxdecay import quadrature
 from jaxdecay._loops import scan_down
-from jaxdecay._numerics import eps, log_size, max_or_nan, min_or_nan, tiny
+from jaxdecay._numerics import eps, log_size, logaddexp, max_or_nan, min_or_nan, tiny
 from jaxdecay.functions.gapped import Gapped, sides
 from jaxdecay.inequalities.gap_ellipse import Fold, folded_ellipse
 
@@ -113,7 +113,7 @@ def log_error(f: Gapped, lo: Array, hi: Array, degree: Array) -> Array:
     terms = jnp.abs(even[:-1]) + jnp.abs(a * odd[1:] + b * odd[:-1]) + FFT_ULPS * eps(lo) * size
     terms = terms[: k.size] + jnp.where(k == first, a * jnp.abs(odd[: k.size]), 0)
     log_rest = log_all - (k + 1 - first) * angle + math.log(4)  # with its edge, and the aliases
-    sums = jnp.logaddexp(log_size(jnp.cumsum(jnp.where(k >= first, terms, 0))), log_rest)
+    sums = logaddexp(log_size(jnp.cumsum(jnp.where(k >= first, terms, 0))), log_rest)
     return quadrature.round_up(
         jnp.fmin(log_all, min_or_nan(sums, where=k >= first, initial=jnp.inf))
     )
