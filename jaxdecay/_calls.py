@@ -133,18 +133,24 @@ def _whole_batch(operands: Sequence, axes: Sequence, *, program: ClosedJaxpr) ->
     return results, [0] * len(results)
 
 
-def call_primitive(name: str, jvp: Callable, transpose: Callable, batch: Callable) -> Primitive:
-    """Return a primitive that runs its `program`, with these rules for transformations."""
+def call_primitive(
+    name: str,
+    jvp: Callable,
+    transpose: Callable,
+    batch: Callable,
+    wrap: Callable[[Callable], Callable] = lambda rule: rule,
+) -> Primitive:
+    """Return a primitive that runs its `program`, with these rules, each put through `wrap`."""
     primitive = Primitive(name)
     primitive.multiple_results = True
-    primitive.def_impl(run_program)
+    primitive.def_impl(wrap(run_program))
     # JAX 0.12 expands its high-level primitives just before it runs or lowers a program.
-    primitive.to_lojax = run_program  # type: ignore[method-assign]
+    primitive.to_lojax = wrap(run_program)  # type: ignore[method-assign]
     primitive.def_abstract_eval(lambda *_, program, **__: program.out_avals)
-    mlir.register_lowering(primitive, mlir.lower_fun(run_program))
-    ad.primitive_jvps[primitive] = jvp
-    ad.primitive_transposes[primitive] = transpose
-    batching.primitive_batchers[primitive] = batch
+    mlir.register_lowering(primitive, wrap(mlir.lower_fun(run_program)))
+    ad.primitive_jvps[primitive] = wrap(jvp)
+    ad.primitive_transposes[primitive] = wrap(transpose)
+    batching.primitive_batchers[primitive] = wrap(batch)
     return primitive
 
 

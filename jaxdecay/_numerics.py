@@ -34,6 +34,11 @@ def eps(x: ArrayLike | DTypeLike) -> float:
     return float(_limits(x).eps)
 
 
+def is_single(x: ArrayLike | DTypeLike) -> bool:
+    """Return whether an array or a dtype has single precision."""
+    return _limits(x).bits == 32
+
+
 def tiny(x: ArrayLike | DTypeLike) -> float:
     """Return the smallest normal number, for an array or a dtype."""
     return float(_limits(x).tiny)

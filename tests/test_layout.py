@@ -15,7 +15,7 @@ LAYERS = [
     "_rules",
     "_devices _platforms _programs",
     "_numerics _tracing _rounding",
-    "_batching",
+    "_batching _double",
     "_forward _reverse",
     "_checks _boundary _loops",
     "quadrature",

@@ -35,6 +35,7 @@ class System:
         projection: If it is given, solves have the derivatives of P A P.
         real_shifts: Whether all the shifts are real.
         least_shift: It gives the least of them, for plain values. Iterations are slowest there.
+        needs_double: Whether a solver in JAX works in float64 although A is in float32.
     """
 
     A: Operator
@@ -42,6 +43,7 @@ class System:
     projection: Projection | None
     real_shifts: bool
     least_shift: Callable[[], float]
+    needs_double: bool
 
     @functools.cached_property
     def on_host(self) -> tuple[scipy.sparse.csr_array, float]:

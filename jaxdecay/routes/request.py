@@ -15,7 +15,6 @@ from jaxdecay._types import Flag, Interval, Values
 from jaxdecay.functions.base import Function, as_function
 from jaxdecay.functions.domain import admit, check_range, log_norm
 from jaxdecay.functions.on_range import range_part
-from jaxdecay.functions.sufficiency import Suffices
 from jaxdecay.operators.base import Operator
 from jaxdecay.operators.projection import Projection
 from jaxdecay.routes.tolerance import Tolerance
@@ -150,7 +149,7 @@ class Request:
     @functools.cached_property
     def ends_on_range(self) -> Interval:
         """This interval holds the eigenvalues outside the null space."""
-        return self.null_space.ends(Suffices(self.f._specialised(), self.A.dtype, is_definite=True))
+        return self.null_space.ends(self.f._specialised())
 
     @functools.cached_property
     def admitted(self) -> tuple[Function, Array, Array]:

@@ -175,7 +175,7 @@ class Diagonal(Target):
     """
 
     summed: bool
-    null: Array | None = None
+    null: Approximation | None = None
     sampling: Sampling | None = None
 
     def __post_init__(self) -> None:

@@ -22,7 +22,8 @@ from scipy.sparse import csgraph
 
 from jaxdecay._batching import unbatched_on_cpu
 from jaxdecay._checks import check_size, require
-from jaxdecay._numerics import binary_scale, eps, max_or_nan, real_dtype
+from jaxdecay._double import in_double
+from jaxdecay._numerics import binary_scale, eps, is_single, max_or_nan, real_dtype
 from jaxdecay._rounding import summing_error, tree_sum, unit_roundoff
 from jaxdecay._tracing import (
     all_ok,
@@ -36,6 +37,7 @@ from jaxdecay._tracing import (
 )
 from jaxdecay._types import Flag, Interval, Values
 from jaxdecay.factor import assembly
+from jaxdecay.functions.base import Function
 from jaxdecay.functions.sufficiency import Suffices
 from jaxdecay.operators import Banded, KroneckerSum, Matrix, Operator
 from jaxdecay.operators.colouring import graph_of
@@ -109,14 +111,30 @@ class NullSpace:
         columns = basis * (labels[:, None] == null_groups) if null_groups.size else basis
         return Subspace.of(on_device(columns), self.space.defect, np.zeros_like(labels))
 
-    def ends(self, suffices: Suffices) -> Interval:
-        """Return an interval above 0 for the other eigenvalues.
+    def ends(self, f: Function) -> Interval:
+        """Return an interval above 0 for the other eigenvalues, which suits f.
 
         If there is none: an error, or NaN.
         """
-        lo, hi, clear = _moved(interval_of(frozen(self.grounded), suffices), self.distance)
+        f, grounded = frozen((f, self.grounded))
+        if is_traced(grounded) and is_single(grounded.dtype):
+            found = _ends_in_double(grounded, f)
+        else:
+            found = interval_of(grounded, Suffices(f, grounded.dtype, is_definite=True))
+        lo, hi, clear = _moved(found, self.distance)
         ok = require(clear, lambda: refusal(float(lo), float(hi), lo.dtype))
         return Interval(poison(lo, ok), poison(hi, ok))
+
+
+@compiled()
+def _ends_in_double(grounded: Matrix, f: Function) -> Interval:
+    """The least eigenvalue of a grounded matrix falls with n, below float32's rounding."""
+
+    def certify(matrix: Matrix) -> Interval:
+        lo, hi = interval_of(matrix, Suffices(f, grounded.dtype, is_definite=True))
+        return Interval(lo.astype(np.float32), hi.astype(np.float32))  # `_moved` rounds outward
+
+    return in_double(certify, grounded)
 
 
 def refusal(least: float, size: float, dtype: DTypeLike) -> str:

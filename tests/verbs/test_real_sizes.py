@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse
-from oracles import grid_laplacian, path_eigenvalues, suitesparse, toeplitz
+from oracles import grid_laplacian, path_eigenvalues, path_laplacian, suitesparse, toeplitz
 
 import jaxdecay as jd
 from jaxdecay import functions as fn
@@ -53,23 +53,65 @@ def test_one_failed_certificate_among_thousands_of_rows_is_not_skipped():
     assert abs(value[-1] - np.linalg.inv(small.toarray() + np.eye(4))[-1, -1]) <= error < 0.01
 
 
-@pytest.mark.slow
-def test_a_value_is_nan_only_with_its_error():
-    value, error = in_float32(
-        lambda A: jd.diagonal(fn.inverse().on_range(), A), grid_laplacian(100)
-    )
-    values = np.add.outer(*[path_eigenvalues(100)] * 2).ravel()[1:]
-    is_refused = np.isnan(error) and np.isnan(value).all()
-    assert is_refused or abs(value.mean() - (1 / values).sum() / 100**2) <= error
+def mesh_modes(rows, columns):
+    """Return a grid's Laplacian, its positive eigenvalues, and its eigenvectors in the corner."""
+    paths = [scipy.sparse.csr_array(path_laplacian(n)) for n in (rows, columns)]
+    values = np.add.outer(path_eigenvalues(rows), path_eigenvalues(columns)).ravel()
+    ends = [np.linalg.eigh(path.toarray())[1][0] for path in paths]
+    return scipy.sparse.kronsum(*paths[::-1]), values[1:], np.outer(*ends).ravel()[1:]
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("graph", "exact"), [("mesh", 2833.942), ("star", np.log(2000))])
-def test_a_traced_pseudo_determinant_in_float32(graph, exact):
-    matrix = grid_laplacian(50) if graph == "mesh" else nx.laplacian_matrix(nx.star_graph(1999))
+@pytest.mark.parametrize("grid", [(50, 50), (60, 60), (40, 70), (100, 100), (2000, 2)])
+def test_a_traced_pseudo_determinant_in_float32(grid):
+    matrix, values, _ = mesh_modes(*grid)
     value, error = in_float32(lambda A: jd.trace(fn.log().on_range(), A), matrix)
-    assert abs(value - exact) <= error < np.inf
-    assert value == pytest.approx(exact, rel=1e-5, abs=5e-3)
+    assert value.dtype == np.float32
+    assert abs(value - np.log(values).sum()) <= error < 0.01
+
+
+@pytest.mark.slow
+def test_a_traced_pseudo_determinant_of_a_star_in_float32():
+    star = nx.laplacian_matrix(nx.star_graph(1999))
+    value, error = in_float32(lambda A: jd.trace(fn.log().on_range(), A), star)
+    assert abs(value - np.log(2000)) <= error < 5e-3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("verb", ["diagonal", "column"])
+@pytest.mark.parametrize("p", [-1, -0.5])
+def test_a_traced_range_of_ten_thousand_rows_in_float32(verb, p):
+    matrix, values, corner = mesh_modes(100, 100)
+    f = (fn.inverse() if p == -1 else fn.power(p)).on_range()
+    call = (lambda A: jd.diagonal(f, A)) if verb == "diagonal" else lambda A: jd.column(f, A, 0)
+    value, error = in_float32(call, matrix)
+    assert abs(value[0] - corner**2 @ values**p) <= error < 0.05 * value[0]
+
+
+@pytest.mark.slow
+def test_a_batch_of_slopes_on_a_range_in_float32():
+    matrix, values, _ = mesh_modes(100, 100)
+    rates = np.array([0.3, 1.0, 7.0], np.float32)
+
+    def slopes(A):
+        log_det = jax.value_and_grad(lambda c: jd.trace(fn.log().on_range(), c * A).value)
+        return jax.vmap(log_det)(rates)
+
+    value, slope = in_float32(slopes, matrix)
+    np.testing.assert_allclose(value, np.log(np.outer(rates, values)).sum(axis=1), atol=0.05)
+    np.testing.assert_allclose(slope, values.size / rates, rtol=1e-4)
+
+
+@pytest.mark.parametrize("shift", [1e-3, 1e-6])
+def test_the_rounding_of_a_null_vector_is_in_the_error(shift, only_route):
+    only_route("rational")
+    values, vectors = np.linalg.eigh(path_laplacian(3))
+    with jax.enable_x64(False):
+        found = jd.diagonal(fn.resolvent(-shift).on_range(), path_laplacian(3))
+    value, error = map(np.asarray, found)
+    assert (
+        abs(value - vectors[:, 1:] ** 2 @ (1 / (values[1:] + shift))).max() <= error < 1e-6 / shift
+    )
 
 
 @pytest.mark.slow

@@ -100,9 +100,11 @@ def pseudo_determinant(xp: ModuleType, grounding: Grounding, logs: Approximation
 
 
 @hosted()
-def null_weights(xp: ModuleType, space: Subspace) -> Array:
-    """Return the diagonal of the projection on the null space."""
-    return (space.basis * space.basis.conj()).real.sum(axis=1)
+def null_weights(xp: ModuleType, space: Subspace) -> Approximation:
+    """Return the diagonal of the projection on the null space, with each entry's error."""
+    weights = (space.basis * space.basis.conj()).real.sum(axis=1)
+    share = 2 * space.defect + (space.basis.shape[1] + 1) * unit_roundoff(space.basis)
+    return Approximation(weights, frozen(share * weights))
 
 
 @hosted()
@@ -113,7 +115,7 @@ def less_null_part(
 
     Between M and P M P, f(M) has `moved` by at most so much.
     """
-    value = diagonal.value - at_zero * null_weights(space)
+    value = diagonal.value - at_zero * null_weights(space).value
     rounding = (space.rounding + 64 * unit_roundoff(value)) * xp.abs(at_zero) + unit_roundoff(
         value
     ) * xp.abs(value).max()

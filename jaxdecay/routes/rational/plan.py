@@ -7,10 +7,9 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 
 from jaxdecay import _costs as costs
-from jaxdecay._numerics import eps, tiny
+from jaxdecay._numerics import eps, is_single, tiny
 from jaxdecay._tracing import frozen, host_value, is_traced, known, standard_numerics
 from jaxdecay._types import Pairs, Tol, Values
 from jaxdecay.factor import assembly
@@ -81,6 +80,8 @@ class _Solves:
             request.projection,
             self.real_poles,
             lambda: min(sum(map(float, term.shifts)) for term in self.terms),
+            # The least eigenvalue of a grounded matrix falls with n, below float32's rounding.
+            needs_double=request.ends is not None and is_single(request.A.dtype),
         )
         self._run_on_host: list[Workload] = []
 
@@ -104,7 +105,9 @@ class _Solves:
         is_exact = any(term.is_exact() for term in self.terms)
         return is_exact and not (request.is_known or request.tolerance.is_default or request.ends)
 
-    def for_diagonal(self, summed: bool, null: Array | None, by_columns: bool) -> Iterator[Route]:
+    def for_diagonal(
+        self, summed: bool, null: Approximation | None, by_columns: bool
+    ) -> Iterator[Route]:
         """Offer routes to the diagonal or the trace: from the factors,
         or else from every column.
         """
@@ -124,7 +127,7 @@ class _Solves:
         pairs: Pairs | None,
         summed: bool,
         finish: Callable[[Approximation], Approximation],
-        null: Array | None = None,
+        null: Approximation | None = None,
     ) -> Iterator[Route]:
         """Offer routes to entries on the pattern, the diagonal or its sum, by Takahashi's
         recurrence.
@@ -137,7 +140,8 @@ class _Solves:
             parts = self._parts(None if tol is None else tol / copies, summed)
             exact = all(part.fit is None for part in parts)
             # In single precision, the inverse alone cannot prove a large matrix definite.
-            unaided = exact and (kind is HostSolver or eps(request.A.dtype) < 1e-10)
+            in_double = kind is HostSolver or self.system.needs_double
+            unaided = exact and (in_double or not is_single(request.A.dtype))
             spectrum = Spectrum(-math.inf, math.inf) if unaided else self._enclosure()
             if null is not None:  # the ends hold only on the range
                 spectrum = Spectrum(0.0, math.inf)

@@ -11,7 +11,8 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxdecay import _costs as costs
-from jaxdecay._numerics import real_dtype
+from jaxdecay._double import in_double
+from jaxdecay._numerics import in_precision, norm, real_dtype
 from jaxdecay._tracing import compiled, poison
 from jaxdecay._types import AnyArray, Flag, Tree, Values
 from jaxdecay.factor.assembly import System
@@ -41,8 +42,10 @@ def times_block(
 ) -> BlockResult:
     """Return f(A) v by a solver of this kind."""
     if not issubclass(kind, HostSolver):
-        matrix, error = system.in_jax
-        return _traced_block(matrix, error, system.projection, parts, spectrum, v, hops, None, kind)
+        inputs = *system.in_jax, system.projection, parts, spectrum, v, hops, None
+        return (
+            _block_in_double(inputs, kind) if system.needs_double else _traced_block(*inputs, kind)
+        )
     solver = kind(*system.on_host)
     value, whole, each = _on_host(sums.times_block, solver, parts, spectrum, v, hops)
     dtype = np.result_type(_dtype(system.A, parts), v.dtype)
@@ -81,7 +84,7 @@ def selected(
     matrix, shift_error = system.in_jax
     may_square = wanted.may_be_indefinite and footprint(matrix, True).seconds < costs.OPTIONAL_GAP
     inputs = matrix, shift_error, parts, spectrum, wanted, ok
-    return selected_in_jax(*inputs, None, system.projection, may_square)
+    return selected_in_jax(*inputs, None, system.projection, may_square, system.needs_double)
 
 
 def selected_in_jax(
@@ -94,10 +97,13 @@ def selected_in_jax(
     stored: Stored | None,
     projection: Projection | None = None,
     may_square: bool = False,
+    needs_double: bool = False,
 ) -> Approximation:
     """Return the same by a factorisation in JAX, which may be `stored`."""
     pairs = None if wanted.pairs is None else Graph(A.shape[0], *wanted.pairs)
     inputs = A, shift_error, projection, stored, parts, spectrum, wanted.enough, wanted.null, ok
+    if needs_double:
+        return _selection_in_double(inputs, pairs, wanted.summed, may_square)
     return _traced_selection(*inputs, pairs, wanted.summed, may_square)
 
 
@@ -158,11 +164,8 @@ def rounded(value: np.ndarray, dtype: np.dtype, *errors: tuple[Values, Values]) 
     Each error comes with the value's size.
     """
     info = np.finfo(dtype)
-    lost = info.tiny * value.size**0.5
     with np.errstate(over="ignore", under="ignore"):
-        bounds = [
-            (e + info.eps * size + lost * (e > 0)) * (1 + 2 * float(info.eps)) for e, size in errors
-        ]
+        bounds = [_raised(error, size, value.size, dtype) for error, size in errors]
         value = _narrowed(value, dtype)
         overflow = 0 if np.isfinite(value).all() else np.inf
         return jax.device_put([value, *(np.asarray(b + overflow, info.dtype) for b in bounds)])
@@ -212,7 +215,7 @@ def _traced_selection(
     parts: list[PartialFractions],
     spectrum: Spectrum,
     enough: float | Array,
-    null: Array | None,
+    null: Approximation | None,
     ok: Flag,
     listed: Graph | None,
     summed: bool,
@@ -224,7 +227,7 @@ def _traced_selection(
     if pairs and position is not None:
         pairs = position[pairs[0]], position[pairs[1]]
     if null is not None and pairs is None and position is not None:
-        null = null[np.argsort(position)]
+        null = jax.tree.map(lambda x: x[np.argsort(position)], null)
     solver: TracedSolver
     if stored is not None:
         solver = StoredSolver(matrix, shift_error, stored)
@@ -240,3 +243,39 @@ def _traced_selection(
     value = _narrowed(value, _dtype(A, parts, on_diagonal=pairs is None))
     ok = ok & jnp.isfinite(error).all() & jnp.isfinite(value).all()
     return Approximation(poison(value, ok), poison(error, ok))
+
+
+@compiled("kind")
+def _block_in_double(inputs: tuple, kind: Any) -> BlockResult:
+    def run(inputs: tuple) -> BlockResult:
+        value, whole, each = _traced_block(*inputs, kind)  # type: ignore[call-arg]
+        return BlockResult(*_in_single(value, (whole, norm(value, 0)), (each, jnp.abs(value))))
+
+    return in_double(run, inputs)
+
+
+@compiled("listed", "summed", "may_square")
+def _selection_in_double(
+    inputs: tuple, listed: Graph | None, summed: bool, may_square: bool
+) -> Approximation:
+    def run(inputs: tuple) -> Approximation:
+        value, error = _traced_selection(*inputs, listed, summed, may_square)  # type: ignore[call-arg]
+        sizes = jnp.abs(value) if listed else jnp.abs(value).max()
+        return Approximation(*_in_single(value, (error, sizes)))
+
+    return in_double(run, inputs)
+
+
+def _in_single(value: Array, *errors: tuple[Array, Array]) -> list[Array]:
+    """Do as `rounded` does, in traced code. A result that overflows is NaN."""
+    single = in_precision(value, np.float32)
+    bounds = [_raised(*pair, value.size, single.dtype) for pair in jax.lax.stop_gradient(errors)]
+    fits = ~jnp.isinf(single).any()
+    return [poison(x, fits) for x in (single, *(bound.astype(np.float32) for bound in bounds))]
+
+
+def _raised(error: Values, size: Values, count: int, dtype: np.dtype) -> Values:
+    """Return the error of so many numbers of this size, once both are rounded to the dtype."""
+    info = np.finfo(dtype)
+    lost = float(info.tiny) * count**0.5
+    return (error + float(info.eps) * size + lost * (error > 0)) * (1 + 2 * float(info.eps))

@@ -41,7 +41,7 @@ class Selection(NamedTuple):
     """A selection is entries on the pattern. With no `pairs` it is the diagonal, or its sum.
 
     A log-determinant's error is made small only if it is above `enough`. The fractions' value at 0
-    is taken off with the weights `null`, if there are any.
+    is taken off with the weights `null`, if there are any; those come with their errors.
     """
 
     pairs: Pairs | None
@@ -229,8 +229,10 @@ def selected(
                 at_zero = xp.append(
                     at_zero, xp.stack([fit.constant, fit.slope * origin * (1 / scale)])
                 )
-            values = values - at_zero.sum() * null
-            errors = errors + fixed(NULL_ROUNDING * rounding * xp.abs(at_zero).sum() * null)
+            shares, share_errors = null
+            values = values - at_zero.sum() * shares
+            inexact = NULL_ROUNDING * rounding * shares + share_errors
+            errors = errors + fixed(xp.abs(at_zero).sum() * inexact)
         errors = errors + lost * (shifts.size + 2)
         moduli = xp.abs(fixed(values))
         if not summed:

@@ -252,7 +252,7 @@ def _trace(expanded: Expanded, sample: Sample) -> Array:
 
     found = sample.mean(of_block, B.dtype)
     if isinstance(B, Deflated):
-        rank = tree_sum(jnp, 1 - null_weights(B.null))
+        rank = tree_sum(jnp, 1 - null_weights(B.null).value)
         found += expanded.at_zero(sample.hops) * (rank - found[0])
     else:
         assert isinstance(B, Matrix)
@@ -268,7 +268,7 @@ def _diagonal(expanded: Expanded, sample: Sample) -> Array:
     if isinstance(B, Deflated):
         sampled = parts
         at_zero = (parts * expanded.at_zero(sample.hops)).sum(axis=1, keepdims=True)
-        known = -at_zero * null_weights(B.null)
+        known = -at_zero * null_weights(B.null).value
     else:
         assert isinstance(B, Matrix)
         sampled = parts.at[:, : EXACT_DEGREE + 1].set(0)

@@ -39,7 +39,7 @@ from jaxdecay.routes.sampled.signs import Keys
 from jaxdecay.routes.sampled.subject import Subject, entries_of, pattern_of, subject_of
 from jaxdecay.routes.targets import Diagonal, Sampling, Target
 from jaxdecay.routes.tolerance import OutOfReachError
-from jaxdecay.spectra.admission import admit_within
+from jaxdecay.spectra.admission import admit_within, admit_without_gaps
 from jaxdecay.spectra.rough_ends import may_factor
 
 NAME = "sampling"
@@ -137,8 +137,8 @@ class _Sampler:
         is_cheap = request.is_known or "gap" in request.A._claims or may_factor(entries_of(A))
         if is_cheap and not request.on_range and self.subject.offset is None:
             f, lo, hi = admit_within(f, frozen(request.A), shared)
-        else:  # no gap is looked for
-            f, lo, hi = admit(f, *shared)
+        else:
+            f, lo, hi = admit_without_gaps(f, frozen(entries_of(A)), shared)
         if request.differentiated and request.may_vary_matrix and not as_real_exponential(f):
             (shared,) = with_margins(f, (lo, hi), [shared], request.degree, shared=True)
             f, lo, hi = admit(f, *shared)
