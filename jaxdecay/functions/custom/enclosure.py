@@ -14,7 +14,7 @@ from jaxdecay._numerics import LOG_2, eps, real_dtype
 from jaxdecay._types import Tree
 from jaxdecay.functions.custom import intervals as iv
 from jaxdecay.functions.custom import real_ranges
-from jaxdecay.functions.custom.guesses import guess
+from jaxdecay.functions.custom.guesses import guess, interpolated, is_interpolation
 from jaxdecay.functions.custom.intervals import Range, Rectangle
 
 CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
@@ -106,6 +106,8 @@ def run(
         params = equation.params
         if _is_sinc(equation) and isinstance(operands[0], Rectangle):
             results = [iv.sinc(operands[0])]
+        elif guessing and not analytic and is_interpolation(equation, operands):
+            results = interpolated(equation, operands, jax.dtypes.canonicalize_dtype(float))
         elif equation.primitive.name in CALLS:
             inner = params.get("jaxpr") or params.get("call_jaxpr") or params["program"]
             results = _run_inner(inner, operands, analytic, guessing)

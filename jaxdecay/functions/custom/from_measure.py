@@ -47,7 +47,8 @@ HINT_SPACING = 24  # one node in so many marks the way to the density's features
 DOUBT = (
     "The integral of its density diverges or does not converge, or the density is NaN, has a "
     "spike or a dip between its samples, or has a heavy tail that is no single power. Check the "
-    "density, give its exact support, and give each spike and each power a term of its own."
+    "density, give its exact support, and give each spike and each power a term of its own. "
+    "Write a table with jnp.interp, so that interval arithmetic can rule out a spike."
 )
 
 

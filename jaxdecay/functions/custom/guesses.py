@@ -34,6 +34,41 @@ def guess(equation: Any, operands: list[Any], dtype: np.dtype) -> list[Any]:
     return [_unless(result, unknown) for result in results]
 
 
+def is_interpolation(equation: Any, operands: list[Any]) -> bool:
+    """Whether this is `jnp.interp` or its derivative, in a fixed real table with no period."""
+    if equation.params.get("name") != "_interp" or "remainder" in str(equation.params["jaxpr"]):
+        return False
+    is_real = all(atom.aval.dtype.kind == "f" for atom in equation.outvars)
+    varies = [isinstance(operand, Rectangle) for operand in operands[:3]]
+    return is_real and varies == [True, False, False]
+
+
+def interpolated(equation: Any, operands: list[Any], dtype: np.dtype) -> list[Rectangle]:
+    """Its extremes lie at the ends or at knots. Step by step, a knot would divide by about 0."""
+    x, knots = operands[0].real, jnp.asarray(operands[1])
+    first, last = jnp.searchsorted(knots, x.lo), jnp.searchsorted(knots, x.hi, "right") - 1
+    shapes = [atom.aval for atom in equation.invars]
+
+    def at_knot(knot: Array) -> list[Array]:
+        """Any other operand that varies is a change of x, which adds no peak of its own."""
+        others = (
+            jnp.zeros(aval.shape, aval.dtype) if isinstance(operand, Rectangle) else operand
+            for operand, aval in zip(operands[1:], shapes[1:], strict=True)
+        )
+        results = _bind(equation, [jnp.full(shapes[0].shape, knot, shapes[0].dtype), *others])
+        return [result.ravel()[0].astype(dtype) for result in results]
+
+    def highest(end: Array, table: Array) -> Array:
+        inside = _greatest_between(table, jnp.minimum(first, last), last)
+        return jnp.where(first <= last, jnp.maximum(end, inside), end)
+
+    pairs = zip(guess(equation, operands, dtype), jax.vmap(at_knot)(knots), strict=True)
+    return [
+        Rectangle(Range(-highest(-real.lo, -heights), highest(real.hi, heights)), imag)
+        for (real, imag), heights in pairs
+    ]
+
+
 def _bind(equation: Any, operands: list[Any]) -> list[Array]:
     results = equation.primitive.bind(*operands, **equation.params)
     return results if equation.primitive.multiple_results else [results]

@@ -181,6 +181,7 @@ UNFOLLOWED = {
     "loop": lambda t, *at: jax.lax.fori_loop(0, 2, lambda _, x: x + bell(t, *at) / 2, 0 * t),
     "cond": lambda t, *at: jax.lax.cond(t > 0.1, lambda: bell(t, *at), lambda: 0 * t),
     "table": lambda t, *at: jnp.interp(t, knots(*at), jnp.array([0.0, 0, 0, 0, 1, 0])),
+    "histogram": lambda t, *at: jnp.array([0.0, 0, 0, 0, 1, 1, 0])[jnp.digitize(t, knots(*at))],
     "remainder": lambda t, centre, width: bell(jnp.mod(t - centre, 64.0), 0, width),
 }
 
@@ -202,7 +203,7 @@ def test_an_operation_with_no_rule_hides_no_spike(name, dtype):
         return fn.laplace_stieltjes(lambda t: density(t, *shape))(2.0)
 
     def exact(centre, width, height):
-        t = centre + width * np.linspace(-8, 8, 4001)
+        t = centre + width * np.linspace(-8, 8, 400_000)
         with jax.enable_x64(True):
             spike = jax.jit(jax.vmap(lambda t: UNFOLLOWED[name](t, centre, width)))(t)
         return 1 / 3 + height * np.trapezoid(np.asarray(spike) * np.exp(-2 * t), t)
@@ -228,3 +229,15 @@ def test_the_cure_for_a_spike_beside_an_operation_with_no_rule():
     f = fn.laplace_stieltjes(smooth) + fn.laplace_stieltjes(spike, (1.368, 1.372))
     exact = 1 / 3 + 0.2 * np.pi**0.5 * np.exp(-2.74 + 4e-8)
     assert float(f(2.0)) == pytest.approx(exact, rel=1e-10)
+
+
+@pytest.mark.slow
+def test_a_long_table_is_served_and_hides_no_spike():
+    @jax.jit
+    def value(times, heights):
+        return fn.laplace_stieltjes(lambda t: jnp.interp(t, times, heights), (0, 4))(2.0)
+
+    times = np.linspace(0, 4, 1001)
+    assert value(times, times) == pytest.approx((1 - 9 * np.exp(-8)) / 4, rel=1e-10)
+    times[[342, 344]] = times[343] - 1e-6, times[343] + 1e-6
+    assert np.isnan(value(times, times + 1e6 * (np.arange(1001) == 343)))

@@ -10,6 +10,7 @@ from oracles import quick_if
 from jaxdecay import functions as fn
 
 laplace, cauchy = fn.laplace_stieltjes, fn.cauchy_stieltjes
+KNOTS = np.linspace(0, 4, 201)
 
 
 def of_power(a):
@@ -50,6 +51,18 @@ CASES = {
         lambda c: laplace(lambda t: 1 + jnp.where(t < 1.3, c, 0)),
         0.0,
         lambda c: 0.5 + c * box(0, 1.3),
+        2,
+    ),
+    "table": (
+        lambda c: laplace(lambda t: jnp.interp(t, KNOTS, c * KNOTS), (0, 4)),
+        0.0,
+        lambda c: c * (1 - 9 * mp.exp(-8)) / 4,
+        2,
+    ),
+    "stretched table": (
+        lambda c: laplace(lambda t: jnp.interp(c * t, KNOTS, KNOTS), (0, 4)),
+        0.75,
+        lambda c: c * (1 - 9 * mp.exp(-8)) / 4,
         2,
     ),
     "moving end": (lambda c: laplace(jnp.ones_like, (0, c)), 1.3, lambda c: box(0, c), 2),
