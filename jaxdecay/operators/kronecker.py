@@ -50,12 +50,7 @@ class KroneckerSum(Operator):
             raise ValueError("KroneckerSum needs at least one factor: KroneckerSum(M1, M2, ...).")
         flat = [part for factor in factors for part in as_any_operator(factor)._factors()]
         widest = np.result_type(*(real_dtype(factor.dtype) for factor in flat))
-        self.factors = tuple(
-            factor
-            if real_dtype(factor.dtype) == widest
-            else eagerly(Matrix._in_precision, factor, widest)
-            for factor in flat
-        )
+        self.factors = tuple(_as_factor(matrix, widest) for matrix in flat)
         self._claims = {}
 
     @property
@@ -177,6 +172,14 @@ class KroneckerSum(Operator):
 
         entries = eagerly(assemble, [t.diagonal for t in triangles], [t.values for t in triangles])
         return Triangle(*entries, *map(np.concatenate, zip(*places, strict=True)))
+
+
+def _as_factor(matrix: Matrix, dtype: np.dtype) -> Matrix:
+    """Return the matrix in this precision. What a stencil carried is sealed to its new leaves."""
+    is_open = any(claim.seal is None and claim.vectors is None for claim in matrix._claims.values())
+    if real_dtype(matrix.dtype) == dtype and not is_open:
+        return matrix
+    return eagerly(Matrix._in_precision, matrix, dtype)
 
 
 @hosted("count")

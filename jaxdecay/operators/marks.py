@@ -9,7 +9,6 @@ import zlib
 
 import numpy as np
 from jax import Array
-from jax.typing import DTypeLike
 
 from jaxdecay._tracing import on_device
 
@@ -17,7 +16,8 @@ from jaxdecay._tracing import on_device
 EMPTY_AXES = (0, 0, 0)
 
 
-def mark_of(key: object, dtype: DTypeLike, batch: tuple[int, ...] = ()) -> Array:
+def mark_of(key: object, dtype: np.dtype, batch: tuple[int, ...] = ()) -> Array:
     """Return the mark of a key, whose `repr` must be the same in every process."""
-    code = zlib.crc32(repr(key).encode()) >> 2
-    return on_device(np.zeros((*batch, *EMPTY_AXES, code), dtype))
+    with np.printoptions(legacy="1.25"):  # NumPy's numbers then print as Python's do
+        code = zlib.crc32(repr(key).encode()) >> 2
+    return on_device(np.zeros((*batch, *EMPTY_AXES, code), np.finfo(dtype).dtype))

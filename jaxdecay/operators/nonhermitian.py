@@ -52,6 +52,7 @@ class NonHermitian(Operator):
     _main: Array
     _arcs: Array
     _claims: dict[str, Claim]
+    _pattern: Array  # the mark of the graph
     _graph: Digraph = eqx.field(static=True)
     _is_band: bool = eqx.field(static=True)
 
@@ -60,6 +61,7 @@ class NonHermitian(Operator):
         if isinstance(matrix, NonHermitian):
             self._main = matrix._main
             self._arcs = matrix._arcs
+            self._pattern = matrix._pattern
             self._graph = matrix._graph
             self._is_band = matrix._is_band
             return
@@ -76,6 +78,7 @@ class NonHermitian(Operator):
             lambda: f"The matrix has NaN or infinite entries (in {main.dtype}); replace them.",
         )
         self._main, self._arcs = placed_like((poison(main, ok), arcs), [matrix])
+        self._pattern = self._graph.mark(main)
         keeps_kind = isinstance(matrix, Matrix)  # and so the meaning of a distance
         self._is_band = isinstance(matrix, Banded) if keeps_kind else self._graph.is_band
 
@@ -144,7 +147,8 @@ class NonHermitian(Operator):
 
     def _transposed(self) -> Self:
         graph, order = self._graph.turned
-        return self._with(_arcs=_picked(self._arcs, order), _graph=graph)
+        arcs = _picked(self._arcs, order)
+        return self._with(_arcs=arcs, _pattern=graph.mark(self._main), _graph=graph)
 
     def _opposites(self) -> Array:
         """For each edge of the undirected graph, its entries below and above the diagonal."""

@@ -24,6 +24,7 @@ from jaxdecay.operators.base import Coordinates, Operator, Triangle
 from jaxdecay.operators.claims import Claim
 from jaxdecay.operators.convert import asymmetry_allowed
 from jaxdecay.operators.lattice import Lattice, Offset, graph_on, is_forward, opposite
+from jaxdecay.operators.marks import mark_of
 from jaxdecay.operators.probing import probed
 from jaxdecay.operators.sparse import Sparse, as_given_operator, as_summand, joined, sparse_sum
 
@@ -58,6 +59,7 @@ class Stencil(Operator):
     _centre: Array
     _couplings: tuple[Array, ...]
     _claims: dict[str, Claim]
+    _pattern: Array  # the mark of the lattice
     _lattice: Lattice = eqx.field(static=True)
 
     _absorbs_summands = True
@@ -86,6 +88,7 @@ class Stencil(Operator):
         self._centre = poison(centre, ok)
         self._couplings = tuple(couplings)
         self._claims = {}
+        self._pattern = mark_of(self._lattice, centre.dtype)
 
     @classmethod
     @public
