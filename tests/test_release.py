@@ -70,6 +70,7 @@ CALLS = {
     "a bound": lambda n: jd.bound(HEAT, jd.Banded(chains(n)[0]), 0, 5),
     "a loop to an rtol": over_chains(lambda A: jd.entry(HEAT, A, 0, 3, rtol=1e-3)),
     "a choice of routes": over_chains(lambda A: jd.column(fn.power(-0.5), A, 0, tol=1e-70)),
+    "probing": lambda n: jd.Stencil.from_matvec(lambda u: 2 * u, (12,)).to_dense(),
     "a last resort": over_shifts,
 }
 

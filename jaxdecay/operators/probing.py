@@ -13,6 +13,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.typing import DTypeLike
 
 from jaxdecay._checks import as_count, check_size, require
+from jaxdecay._loops import in_own_program
 from jaxdecay._numerics import max_or_nan, real_dtype, tiny
 from jaxdecay._rules import custom_jvp
 from jaxdecay._tracing import (
@@ -104,7 +105,8 @@ def _hoisted(
     def images_of(captured: list[Array]) -> Array:
         given = iter(captured)
         merged = [next(given) if x is None else x for x in constants]
-        return lax.map(lambda u: jax.core.eval_jaxpr(jaxpr, merged, u)[0], probes)
+        image_of = functools.partial(jax.core.eval_jaxpr, jaxpr, merged)
+        return in_own_program(lambda: lax.map(image_of, probes)[0])
 
     return images_of, [x for x in program.consts if is_traced(x)]
 
@@ -150,7 +152,8 @@ def _zero_while(
             return _slope(of_moving, start, directions)
 
         each = np.eye(len(moving), dtype=bool)
-        oks = lax.map(lambda chosen: fits(slopes_of(chosen, frozen(captured))), each)
+        held = frozen(captured)
+        oks = in_own_program(lambda: lax.map(lambda chosen: fits(slopes_of(chosen, held)), each))
         # The same test of the slopes covers the derivatives of higher order.
         higher = _zero_while(
             fits, functools.partial(slopes_of, np.ones(len(moving), bool)), captured, zero
