@@ -237,10 +237,12 @@ def _divider_on_axis(matrix: Matrix, definite: Flag) -> Divide:
     if isinstance(definite, bool):
         return as_it_is() if definite else by_square()
     first = as_it_is()
-    # Unlike a branch, a loop is skipped under `vmap` too, unless some matrix needs it.
-    return lambda b: lax.while_loop(
-        lambda state: ~state[0], lambda _: (jnp.array(True), by_square()(b)), (definite, first(b))
-    )[1]
+
+    def divide(b: Array) -> Array:
+        x = first(b)
+        return either(~definite, lambda: jnp.where(definite, x, by_square()(b)), lambda: x)
+
+    return divide
 
 
 def _dividers_off_axis(matrix: Matrix, lift: Array) -> tuple[Divide, Divide]:

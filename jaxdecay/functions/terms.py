@@ -34,6 +34,16 @@ def parts_of_kind(f: Function, kind: type | UnionType) -> list[Any]:
     return own + [g for p in f._parts() for g in parts_of_kind(p, kind)]
 
 
+def single_pole(f: Function) -> Array | None:
+    """Return z, if f is a multiple of 1/(x − z) for a real z; and else None."""
+    if isinstance(f, Multiple):
+        return single_pole(f.function)
+    if isinstance(f, Shifted) and not jnp.iscomplexobj(f.amount):
+        inner = single_pole(f.function)
+        return None if inner is None else inner - f.amount.astype(inner.dtype)
+    return jnp.zeros((), float) if type(f) is Inverse else None
+
+
 def complex_poles(f: Function) -> list[Array]:
     """Return the shifts s, if f is a sum of multiples of 1/(x + s) for complex s; and else none."""
     shifts = []

@@ -38,9 +38,10 @@ def interval_of(A: Operator, suffices: Suffices | None = None) -> Interval:
     return add_intervals([interval_of(factor) for factor in _each_pinned(A)])
 
 
-def scaled_interval(matrix: Matrix) -> Interval:
+def scaled_interval(matrix: Matrix, suffices: Suffices | None = None) -> Interval:
     """Return an interval for D^(−1/2) M D^(−1/2), with D the diagonal of M."""
-    return attached(matrix, "scaled") or ends.certify_scaled(matrix, lambda: interval_of(matrix))
+    found = attached(matrix, "scaled")
+    return found or ends.certify_scaled(matrix, lambda: interval_of(matrix), suffices)
 
 
 def pinned(A: Kind, interval: Interval) -> Kind:

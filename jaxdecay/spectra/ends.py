@@ -26,7 +26,7 @@ from jaxdecay._types import Interval
 from jaxdecay.factor.iterative import CONJUGATE_STEPS, conjugate_gradients
 from jaxdecay.factor.traced import footprint, is_narrow
 from jaxdecay.functions.sufficiency import Suffices
-from jaxdecay.functions.terms import complex_poles
+from jaxdecay.functions.terms import complex_poles, single_pole
 from jaxdecay.operators import Banded, Matrix, Sparse
 from jaxdecay.spectra.known_ends import (
     BAND_WORK,
@@ -38,6 +38,8 @@ from jaxdecay.spectra.known_ends import (
 from jaxdecay.spectra.slopes import end_slopes, without_unused
 from jaxdecay.spectra.toeplitz import tridiagonal_ends, was_built_toeplitz
 from jaxdecay.spectra.traced_ends import gershgorin, ritz_values, search_ends, start_vector
+
+MOST_SCALED_ROWS = 2**18  # of a mesh that is factored only for its scaled interval, in about 1 GB
 
 
 def certify(matrix: Matrix, suffices: Suffices | None = None) -> Interval:
@@ -68,7 +70,8 @@ def certify(matrix: Matrix, suffices: Suffices | None = None) -> Interval:
         return _beside_poles(fixed, poles)
     work = fixed.shape[0] * fixed._narrow_width() ** 2
     if work <= QUICK_WORK and can_factor(fixed):
-        return search_ends(fixed)
+        pole = single_pole(frozen(suffices.f)._specialised()) if suffices.may_solve else None
+        return search_ends(fixed, pole)
     outer = by_discs(fixed)
     entire = suffices.is_entire
     # An entire function can do with any interval, and is not worth a large analysis.
@@ -155,15 +158,25 @@ def _following_jvp(
     return _following(*primals), slopes
 
 
-def certify_scaled(matrix: Matrix, unscaled: Callable[[], Interval]) -> Interval:
-    """Return an interval for D^(−1/2) M D^(−1/2), with D the diagonal of M."""
+def certify_scaled(
+    matrix: Matrix, unscaled: Callable[[], Interval], suffices: Suffices | None = None
+) -> Interval:
+    """Return an interval for D^(−1/2) M D^(−1/2), with D the diagonal of M.
+
+    A traced search heeds `suffices`, as in `certify`. No result needs this interval, so a large
+    mesh is not factored for it.
+    """
     bare = matrix._bare()
     terms = matrix._row_terms()
+    n = matrix.shape[0]
+    is_large = n > MOST_SCALED_ROWS and n * matrix._narrow_width() ** 2 > BAND_WORK
     if not is_traced(matrix):
-        return _scaled_on_host(bare)
+        return _scaled_on_host(bare, may_factor=not is_large)
     if matrix._has_constant_diagonal():
         return _widen(_divide_by_diagonal(bare, unscaled()), terms)
-    return _widen(certify(_jacobi_scaled(bare)), terms)
+    if is_large:
+        return scaled_by_discs(bare)
+    return _widen(certify(_jacobi_scaled(bare), suffices), terms)
 
 
 @compiled()
@@ -174,7 +187,7 @@ def scaled_by_discs(matrix: Matrix) -> Interval:
     return gershgorin(jnp.ones_like(diagonal), radii, matrix._row_terms() + 4)
 
 
-def _scaled_on_host(matrix: Matrix) -> Interval:
+def _scaled_on_host(matrix: Matrix, may_factor: bool) -> Interval:
     def weights(diagonal: np.ndarray) -> np.ndarray:
         return np.where(diagonal.real > 0, diagonal.real, 1) ** -0.5
 
@@ -189,7 +202,7 @@ def _scaled_on_host(matrix: Matrix) -> Interval:
     else:
         given = matrix.to_scipy()
         scaling = scipy.sparse.diags_array(weights(given.diagonal()))
-        lo, hi = enclose_sparse(scaling @ given @ scaling)
+        lo, hi = enclose_sparse(scaling @ given @ scaling, may_factor=may_factor)
     margin = _scaling_error(matrix.dtype, matrix._row_terms()) * max(-lo, hi)
     return outward((lo - margin, hi + margin), matrix.dtype)
 

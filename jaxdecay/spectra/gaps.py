@@ -19,7 +19,7 @@ from jaxdecay._tracing import compiled, frozen, hosted, is_traced, poison
 from jaxdecay._types import AnyArray, Flag, Interval
 from jaxdecay.factor import assembly
 from jaxdecay.factor.symbolic import MAX_FILL, pattern_of
-from jaxdecay.factor.traced import footprint, for_factoring
+from jaxdecay.factor.traced import footprint, for_factoring, is_narrow
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.domain import SINGULAR
 from jaxdecay.operators.base import Operator
@@ -38,7 +38,13 @@ def fits(A: Operator, seconds: float = math.inf) -> bool:
     """Return whether a gap can be certified in traced code,
     with factorisations shorter than this.
     """
-    return _is_dense(A) if A.grid[1:] else footprint(A._factors()[0], True).seconds < seconds
+    if A.grid[1:]:
+        return _is_dense(A)
+    (matrix,) = A._factors()
+    # Ordering a large mesh takes long itself, and its square has fronts twice as wide.
+    if not is_narrow(matrix) and 2 * costs.FRONT_ROW * A.shape[0] >= seconds:
+        return False
+    return footprint(matrix, True).seconds < seconds
 
 
 def has_small_factors(A: Operator) -> bool:

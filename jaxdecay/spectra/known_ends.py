@@ -78,8 +78,13 @@ def enclose_band(bands: np.ndarray, suffices: Suffices | None = None) -> Ends:
     return least(1), -least(-1)
 
 
-def enclose_sparse(matrix: SciPyMatrix, suffices: Suffices | None = None) -> Ends:
-    """Return both ends for a SciPy matrix. `suffices(outer, inner)` may accept a cheap interval."""
+def enclose_sparse(
+    matrix: SciPyMatrix, suffices: Suffices | None = None, may_factor: bool = True
+) -> Ends:
+    """Return both ends for a SciPy matrix. `suffices(outer, inner)` may accept a cheap interval.
+
+    Unless it `may_factor`, weighted discs stand in for a sparse factorisation.
+    """
     if not np.isfinite(matrix.data).all():
         return math.nan, math.nan
     pattern = pattern_of(matrix)
@@ -151,7 +156,7 @@ def enclose_sparse(matrix: SciPyMatrix, suffices: Suffices | None = None) -> End
         signed = sign * off + scipy.sparse.diags_array(diagonals[side])
         if n * width**2 <= BAND_WORK:
             trial = _in_band(_as_bands(signed, position, width), sure[side])
-        elif pattern.factoring_seconds(costs.OPTIONAL_ENDS) < costs.OPTIONAL_ENDS:
+        elif may_factor and pattern.factoring_seconds(costs.OPTIONAL_ENDS) < costs.OPTIONAL_ENDS:
             trial = _in_sparse(superlu.in_order(signed, pattern.elimination))
         else:
             sure[side] = _weighted_discs(

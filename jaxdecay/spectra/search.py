@@ -53,9 +53,9 @@ class Bracket(NamedTuple):
 
 
 class Search(NamedTuple):
-    """A search ends within `accuracy` of the lesser of the answer and the `spread`.
+    """A search ends within `accuracy` of the lesser of two lengths, or within `noise`.
 
-    It also ends within `noise`.
+    One is the `spread`, and the other the answer's distance from the `origin`.
 
     Far from the `floor` it divides on a log scale, which finds an end near zero in a few steps.
     """
@@ -66,9 +66,10 @@ class Search(NamedTuple):
     spread: Number
     floor: Number
     noise: Number
+    origin: Number = 0.0
 
     def allowed(self, above: Number) -> Number:
-        relative = self.accuracy * self.xp.minimum(abs(above), self.spread)
+        relative = self.accuracy * self.xp.minimum(abs(above - self.origin), self.spread)
         return self.xp.maximum(relative, 2 * self.eps * abs(above) + self.noise)
 
     def is_open(self, below: Number, above: Number) -> Number:

@@ -27,6 +27,7 @@ LANCZOS_STEPS = 40
 # Up to so many rows and this bandwidth, the CPU factors a band by running down its rows.
 SHORT_BAND, THIN_BAND = 2048, 3
 ENTRIES_AT_ONCE = 8  # below the diagonal, in each step of that loop
+POLE_ACCURACY = 1 / 64  # of an end's distance from a pole, by which a solve's error is divided
 
 
 def gershgorin(diagonal: Array, radii: Array, terms: int | Array) -> Interval:
@@ -41,10 +42,11 @@ def gershgorin(diagonal: Array, radii: Array, terms: int | Array) -> Interval:
 
 
 @compiled()
-def search_ends(matrix: Matrix) -> Interval:
+def search_ends(matrix: Matrix, pole: Array | None = None) -> Interval:
     """Return both ends of the spectrum, from outside, in traced code. It has no derivative.
 
-    M − σI has a Cholesky factorisation only if σ is below the spectrum.
+    M − σI has a Cholesky factorisation only if σ is below the spectrum. For a solve at a `pole`
+    the ends are rough, since their last digits would cost a hundred factorisations.
     """
     matrix = for_factoring(matrix)[0]
     scale = matrix._scale()
@@ -58,7 +60,8 @@ def search_ends(matrix: Matrix) -> Interval:
     estimates = signs * jnp.stack([diagonal.min(), diagonal.max()])
     is_thin = isinstance(unit, Banded) and 0 < unit.bandwidth <= THIN_BAND
     on_cpu = by_pivots if is_thin and diagonal.size <= SHORT_BAND else one_at_a_time
-    ends = lax.platform_dependent(unit, sure, estimates, cpu=on_cpu, default=many_at_once)
+    pole = None if pole is None else pole.astype(scale.dtype) / scale
+    ends = lax.platform_dependent(unit, sure, estimates, pole, cpu=on_cpu, default=many_at_once)
     # Scaling may have flushed the smallest entries, which the discs of M itself still see.
     lost = jnp.where(((given > 0) & (radii == 0)).any(), eps(ends) * jnp.abs(ends), 0)
     ends = (ends - lost - (terms + 1) * tiny(ends)) * scale - (terms + 1) * tiny(ends)
@@ -67,17 +70,20 @@ def search_ends(matrix: Matrix) -> Interval:
     return Interval(ends[0], ends[1])
 
 
-def one_at_a_time(matrix: Matrix, sure: Array, estimates: Array) -> Array:
+def one_at_a_time(
+    matrix: Matrix, sure: Array, estimates: Array, pole: Array | None = None
+) -> Array:
     """Raise the lower bounds for M and −M by few factorisations, which Lanczos' values guide."""
     signs = jnp.array([1, -1], sure.dtype)
     single = matrix._in_precision(np.dtype(np.float32))
     ritz = ritz_values(single._product(), start_vector(single))
     estimates = jnp.fmin(estimates, signs * jnp.stack(ritz).astype(sure.dtype))
-    search = _search_for(matrix, -estimates.sum())
 
     def one_end(end: tuple[Array, Array, Array]) -> Array:
         sign, sure, estimate = end
-        stride = 0.99 * search._replace(accuracy=COARSE_ACCURACY).allowed(estimate)
+        search = _search_for(matrix, -estimates.sum(), sign, pole)
+        coarse = search._replace(accuracy=max(search.accuracy, COARSE_ACCURACY))
+        stride = 0.99 * coarse.allowed(estimate)
         return search.one_at_a_time(
             _trial(matrix, sign), Bracket(sure, estimate, sure, stride)
         ).sure
@@ -85,17 +91,18 @@ def one_at_a_time(matrix: Matrix, sure: Array, estimates: Array) -> Array:
     return lax.map(one_end, (signs, sure, estimates))
 
 
-def by_pivots(matrix: Matrix, sure: Array, estimates: Array) -> Array:
+def by_pivots(matrix: Matrix, sure: Array, estimates: Array, pole: Array | None = None) -> Array:
     """Do the same for a thin band, by bisection on the signs of its pivots.
 
     A row costs a few operations on scalars, each of which under `vmap` serves the whole batch.
     """
-    search = _search_for(matrix, -sure.sum() / 4)
+    spread = -sure.sum() / 4
 
     def one_end(end: tuple[Array, Array, Array]) -> Array:
         sign, sure, estimate = end
         signed = matrix._divided(sign)
         trial = traced_trial(lambda shift: _has_positive_pivots(signed, shift))
+        search = _search_for(matrix, spread, sign, pole)
         return search.one_at_a_time(trial, Bracket(sure, estimate, sure)).sure
 
     return lax.map(one_end, (jnp.array([1, -1], sure.dtype), sure, estimates))
@@ -128,23 +135,27 @@ def _has_positive_pivots(band: Matrix, shift: Array) -> Array:
     return ~jnp.isnan(end[0, 0])
 
 
-def many_at_once(matrix: Matrix, sure: Array, estimates: Array) -> Array:
+def many_at_once(matrix: Matrix, sure: Array, estimates: Array, pole: Array | None = None) -> Array:
     """Do the same by few passes, each of which tests several shifts at both ends."""
-    search = _search_for(matrix, -sure.sum() / 4)
+    spread = -sure.sum() / 4
     entries = int(footprint(matrix).entries)
 
     def one_end(sign: Array, sure: Array, estimate: Array) -> Array:
-        return search.many_at_once(
-            _trial(matrix, sign), Bracket(sure, estimate, sure), entries
-        ).sure
+        return (
+            _search_for(matrix, spread, sign, pole)
+            .many_at_once(_trial(matrix, sign), Bracket(sure, estimate, sure), entries)
+            .sure
+        )
 
     return jax.vmap(one_end)(jnp.array([1, -1], sure.dtype), sure, estimates)
 
 
-def _search_for(matrix: Matrix, spread: Array) -> Search:
+def _search_for(matrix: Matrix, spread: Array, sign: Array, pole: Array | None) -> Search:
     sizes = jnp.abs(matrix._diagonal())
     ulp = eps(spread)
     floor = ulp * jnp.maximum(jnp.min(sizes, where=sizes > 0, initial=1), tiny(spread) ** 0.5)
+    if pole is not None:
+        return Search(jnp, ulp, POLE_ACCURACY, spread, floor, floor, sign * pole)
     entries = sizes.size * (matrix._narrow_width() + 1)
     return Search(jnp, ulp, accuracy_for(entries, ulp), spread, floor, floor)
 

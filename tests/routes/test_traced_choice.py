@@ -5,12 +5,16 @@ import mpmath as mp
 import numpy as np
 import pytest
 import scipy.sparse.csgraph
+from jax.extend.core import jaxprs_in_params
 from oracles import kronecker_sum, quick_if, random_band, toeplitz
 
 import jaxdecay as jd
 from jaxdecay import functions as fn
+from jaxdecay._tracing import standard_numerics
+from jaxdecay.factor import traced_solver
 from jaxdecay.routes.polynomial.planner import Planner
 from jaxdecay.routes.rational.decay import decayed_errors
+from jaxdecay.spectra import traced_ends
 
 N = 48
 
@@ -96,6 +100,49 @@ def test_a_solved_column_keeps_its_digits(name, no_polynomial):
     f = fn.resolvent(z) if z else fn.inverse()
     value, _ = jax.jit(lambda A: jd.column(f, A, places[2], tol=1e-70))(A)
     np.testing.assert_allclose(np.asarray(value)[places], solved(matrix, z, 2), rtol=1e-10)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("n", "pole"), [(53, 0.0), (59, -3.0), (61, 0.999)])
+def test_a_solve_does_not_search_for_the_last_digits_of_the_spectrum(n, pole, monkeypatch):
+    """Each case has a size of its own, so that it is traced anew."""
+    trials = []
+
+    def counted(matrix, shift, factor=traced_ends.lies_above):
+        jax.debug.callback(trials.append, shift)
+        return factor(matrix, shift)
+
+    monkeypatch.setattr(traced_ends, "lies_above", counted)
+    matrix = random_band(0, n, 4)
+    matrix += (1 - np.linalg.eigvalsh(matrix)[0]) * np.eye(n)
+    entry = jax.jit(lambda A: jd.entry(fn.resolvent(pole), A, 9, 2))
+    value, error = jax.block_until_ready(entry(jd.Banded.from_matrix(matrix)))
+    jax.effects_barrier()
+    assert abs(complex(value) - solved(matrix, pole, 2)[9]) <= error < 1e-10
+    assert 0 < len(trials) < 25
+
+
+def test_only_an_indefinite_matrix_is_squared(monkeypatch):
+    """XLA moves work out of a loop that never runs, so it must lie behind a branch."""
+
+    def marked(matrix, lift, square=traced_solver._squared):
+        return square(matrix, jax.lax.cbrt(lift))
+
+    def always_run(program):
+        for equation in program.eqns:
+            yield equation.primitive.name
+            if equation.primitive.name != "cond":
+                for inner in jaxprs_in_params(equation.params):
+                    yield from always_run(inner)
+
+    def divide(A, definite):
+        return traced_solver._divider_on_axis(A, definite)(np.ones((N, 1)))
+
+    monkeypatch.setattr(traced_solver, "_squared", marked)
+    A = jd.Banded.from_matrix(with_disorder([4.0, -1.0]))
+    with standard_numerics():
+        program = jax.make_jaxpr(jax.vmap(divide, (None, 0)))(A, np.ones(2, bool))
+    assert "cbrt" in str(program) and "cbrt" not in always_run(program.jaxpr)
 
 
 @pytest.mark.parametrize("s", [0.0, -0.9, -9.0, -4 + 0.5j, -4.0])

@@ -21,6 +21,7 @@ from jaxdecay.factor.traced_solver import TracedSolver, is_narrow_system
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.gapped import Gapped
 from jaxdecay.functions.powers import Inverse, Log
+from jaxdecay.functions.sufficiency import Suffices
 from jaxdecay.functions.terms import parts_of_kind
 from jaxdecay.routes.rational import running
 from jaxdecay.routes.rational.sums import PartialFractions, Selection, Spectrum
@@ -289,7 +290,8 @@ class _Solves:
             scaled = 0 < BADLY_SCALED * diagonal.min() < diagonal.max()
         scaled = scaled and not others and any(term.is_real for term in self.terms)
         gaps = tuple(term.gap for term in parts_of_kind(f, Gapped))
-        return Spectrum(lo, hi, gaps, scaled_interval(matrix).lo if scaled else None)
+        for_solve = Suffices(Inverse(), matrix.dtype, may_solve=True)
+        return Spectrum(lo, hi, gaps, scaled_interval(matrix, for_solve).lo if scaled else None)
 
 
 @standard_numerics()
