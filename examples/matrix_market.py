@@ -7,7 +7,6 @@ and 1,25 as 1.25 and 1. It also doubles a symmetric matrix whose file holds both
 import bz2
 import gzip
 import io
-import json
 import re
 import zlib
 from pathlib import Path
@@ -27,10 +26,10 @@ COMMENT_OR_PLUS = re.compile(rb"%.*|(?<!\S)\+(?=[\d.])")
 def read(path: str | Path) -> scipy.sparse.coo_array:
     """The matrix in a file. One that is named *.gz or *.bz2 is decompressed."""
     try:
-        with OPENERS.get(Path(path).suffix, open)(path, "rb") as file:
-            data = file.read()
         # Only comments hold anything but ASCII, so their code page does not matter.
-        text = io.TextIOWrapper(io.BytesIO(data), json.detect_encoding(data), "replace").read()
+        opener = OPENERS.get(Path(path).suffix, open)
+        with opener(path, "rt", encoding="utf-8-sig", errors="replace") as file:
+            text = file.read()
         return _parse(text.encode() + b"\n")  # mmread can crash on a last line with no end
     except (EOFError, zlib.error):
         raise ValueError(f"{path}: the compressed file is cut short; fetch it again.") from None
@@ -42,7 +41,8 @@ def _parse(content: bytes) -> scipy.sparse.coo_array:
     if not (found := HEADER.match(content)):
         raise ValueError(
             'it must start with a line like "%%MatrixMarket matrix coordinate real symmetric", '
-            "and then give the sizes. If it is an archive, pass the .mtx file inside."
+            "and then give the sizes. If it is in UTF-16, save it as UTF-8. If it is an archive, "
+            "pass the .mtx file inside."
         )
     # Under "integer", mmread would drop any decimals.
     banner = re.sub(rb"(unsigned-)?integer", b"real", found[1].lower())

@@ -50,13 +50,9 @@ def public(
                 result = on_each_shard(with_tracers, tracers)
             else:
                 result = with_tracers(tracers)
-            return jax.tree.map(_on_covered_platform, result)
+            return jax.tree.map(on_covered_platform, result)
 
     return call
-
-
-def _on_covered_platform(leaf: object) -> object:
-    return on_covered_platform(leaf) if isinstance(leaf, Array) else leaf
 
 
 def _tied(value: Array, inputs: list[Array], grids_fail_whole: bool) -> Array:

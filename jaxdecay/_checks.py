@@ -36,6 +36,8 @@ MAX_ENTRIES = 2**30  # numbers in one result or work array: 8 GiB in float64
 MAX_SPARSE_ENTRIES = 2**28  # stored entries of a sparse result, which also holds their indices
 MAX_DEGREE = 2**20
 MAX_DISTANCE = 2**31 - 2
+# It follows each cure that calls a method of A.
+AS_OPERATOR = "If A is not an operator, first write A = jd.Sparse.from_matrix(A)."
 
 
 def require(ok: Values, message: Callable[[], str], kind: type[Exception] = ValueError) -> Flag:

@@ -22,9 +22,10 @@ def on_covered_platform(result: Array) -> Array:
 
 
 def _checked(result: Array) -> Array:
-    device: Any = next(iter(result.sharding.addressable_devices))
-    if device.platform != "cpu":
-        _compile_for(device)
+    if isinstance(result, Array):  # a NumPy array of the caller's may just pass through
+        device: Any = next(iter(result.sharding.addressable_devices))
+        if device.platform != "cpu":
+            _compile_for(device)
     return result
 
 

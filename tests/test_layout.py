@@ -77,3 +77,8 @@ def test_no_two_classes_share_a_name():
         for name in re.findall(r"(?m)^class (\w+)", path.read_text())
     )
     assert names.most_common(1)[0][1] == 1, names.most_common(3)
+
+
+def test_the_changelog_starts_with_this_version():
+    changelog = (PACKAGE.parent / "CHANGELOG.md").read_text()
+    assert re.search(r"(?m)^## (\S+)", changelog)[1] == jaxdecay.__version__

@@ -25,3 +25,10 @@ def test_only_covered_platforms_compile(call):
         with pytest.raises(ValueError, match="CPUs and NVIDIA GPUs only"):
             traced.lower(lowering_platforms=platforms)
     assert "func.func" in traced.lower(lowering_platforms=("cpu",)).as_text()
+
+
+def test_a_batch_that_numpy_stacked_passes():
+    A = jd.Banded.toeplitz([4.0, -1.0], 8)
+    batch = jax.tree.map(lambda leaf: np.stack([leaf, leaf / 2]), A)
+    carrying = jax.vmap(lambda B: B.with_spectrum(1, 6))(batch)
+    np.testing.assert_array_equal(carrying.bands, batch.bands)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdecay._checks import require
+from jaxdecay._checks import AS_OPERATOR, require
 from jaxdecay._numerics import eps, greatest, log_largest, tiny
 from jaxdecay._tracing import compiled, frozen, holds_by_types, host_value, poison, surely
 from jaxdecay._types import Flag
@@ -37,8 +37,9 @@ def admit(f: Function, lo: Array, hi: Array) -> tuple[Function, Array, Array]:
             f"The spectrum [{a:.6g}, {b:.6g}] reaches the singularity of {f!r} at {where:.6g}: "
             f"{end} can be certified only {side} to {edge:.6g}. "
             f"{hint if abs(edge - where) <= near else ''}Shift the function with f.shift(c){wider} "
-            "or, if you know a tighter interval, attach it with A.with_spectrum(lo, hi). A pole or "
-            "a step may lie in one gap of the spectrum; jd.envelope takes that as gap=(lo, hi)."
+            "or, if you know a tighter interval, attach it with A.with_spectrum(lo, hi). "
+            f"{AS_OPERATOR} A pole or a step may lie in one gap of the spectrum; jd.envelope takes "
+            "that as gap=(lo, hi)."
             f"{SINGULAR if where == 0 and abs(a) <= near else ''}"
         )
 

@@ -70,8 +70,9 @@ def certify(matrix: Matrix, suffices: Suffices | None = None) -> Interval:
         return _beside_poles(fixed, poles)
     work = fixed.shape[0] * fixed._narrow_width() ** 2
     if work <= QUICK_WORK and can_factor(fixed):
-        pole = single_pole(frozen(suffices.f)._specialised()) if suffices.may_solve else None
-        return search_ends(fixed, pole)
+        f = frozen(suffices.f)
+        is_fixed = suffices.may_solve and not is_traced(f)  # a batch of poles shares one search
+        return search_ends(fixed, eagerly(single_pole, f._specialised()) if is_fixed else None)
     outer = by_discs(fixed)
     entire = suffices.is_entire
     # An entire function can do with any interval, and is not worth a large analysis.

@@ -12,7 +12,7 @@ from jax.typing import DTypeLike
 
 from jaxdecay import _costs as costs
 from jaxdecay._batching import in_chunks
-from jaxdecay._checks import require
+from jaxdecay._checks import AS_OPERATOR, require
 from jaxdecay._loops import either
 from jaxdecay._numerics import eps, real_dtype, tiny
 from jaxdecay._tracing import compiled, frozen, hosted, is_traced, poison
@@ -31,7 +31,7 @@ MAX_FACTOR = 4096
 CHEAP_WORK = (
     2**22
 )  # n · bandwidth² of the square, up to which a gap that may not be there is sought
-CURE = "If you know the gap, attach it with A.with_gap(lo, hi)."
+CURE = f"If you know the gap, attach it with A.with_gap(lo, hi). {AS_OPERATOR}"
 
 
 def fits(A: Operator, seconds: float = math.inf) -> bool:
@@ -88,7 +88,7 @@ def certify_gap(
     else:
         raise TypeError(
             f"{A!r} is too large to certify a gap under jit or vmap. Find one outside, by "
-            "lo, hi = jd.gap(A, point), and attach it with A.with_gap(lo, hi)."
+            f"lo, hi = jd.gap(A, point), and attach it with A.with_gap(lo, hi). {AS_OPERATOR}"
         )
     lo, hi, inside = _around(point, found.sure, dtype=real_dtype(A.dtype))
 

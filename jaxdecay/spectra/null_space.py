@@ -21,7 +21,7 @@ from jax.typing import DTypeLike
 from scipy.sparse import csgraph
 
 from jaxdecay._batching import unbatched_on_cpu
-from jaxdecay._checks import check_size, require
+from jaxdecay._checks import AS_OPERATOR, check_size, require
 from jaxdecay._double import in_double
 from jaxdecay._numerics import binary_scale, eps, is_single, max_or_nan, real_dtype
 from jaxdecay._rounding import summing_error, tree_sum, unit_roundoff
@@ -147,7 +147,7 @@ def refusal(least: float, size: float, dtype: DTypeLike) -> str:
     return (
         f"That is not the whole null space: a further eigenvalue, near {least:.3g}, cannot be told "
         f"from 0 in {np.dtype(dtype)}. Give all of it with A.with_null_space(Z); by default it is "
-        "only the constants on each component whose rows sum to 0."
+        f"only the constants on each component whose rows sum to 0. {AS_OPERATOR}"
     )
 
 

@@ -27,7 +27,7 @@ def parse(tmp_path):
 
 
 def test_every_spelling_of_the_same_file(parse):
-    encodings = ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+    encodings = ("utf-8-sig", "cp1252")
     spellings = ("1.25D+03", "1.25q3", "+1250.", ".125+004", "1250.+000", "12500.-001")
     for content in [
         *(CLEAN.encode(encoding) for encoding in encodings),
@@ -65,6 +65,7 @@ def test_every_layout_that_scipy_writes(parse):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
+        (CLEAN.encode("utf-16"), "UTF-16, save it as UTF-8"),
         (CLEAN.replace("-0.5", "-0,5"), "line 5, .*decimal comma"),
         (CLEAN.replace("2 2 3", "2 2 4") + "1 2 -0.5\n", r"one triangle.*both \(2, 1\)"),
         *((CLEAN.replace("-0.5", word), "line 5, .*1 finite") for word in ("nan", "1/2", "1 2")),

@@ -184,3 +184,24 @@ def test_a_stack_of_matrices():
     message = refusal(jd.spectrum, stack)
     found = run(message, r"them: (.*)\.", stack=stack, f=fn.exp(-1.0)).value
     np.testing.assert_allclose(found, scipy.linalg.expm(-stack)[:, 0], atol=1e-12)
+
+
+@pytest.mark.parametrize("form", ["array", "csr_array"])
+def test_a_cure_that_attaches_something_works_on_a_plain_matrix(form):
+    Z = np.array([1.0, 2.0])
+    A, f = FORMS[form]([[4.0, -2.0], [-2.0, 1.0]]), fn.inverse().on_range()
+    message = refusal(jd.trace, f, A)
+    A = run(message, r"first write A = (.*?\))\.", A=A)
+    value, error = jd.trace(f, run(message, r"with (A.with_null_space\(Z\))", A=A, Z=Z))
+    assert abs(value - 0.2) <= error < 1e-12
+
+
+def test_a_degree_cures_the_traced_diagonal_of_a_large_grid():
+    chain = jd.Banded.from_matrix(DENSE)
+
+    def diagonal(t):
+        return jd.diagonal(fn.exp(-t), jd.KroneckerSum(chain, chain), degree=24)
+
+    value, error = jax.jit(diagonal)(0.5)
+    exact = np.kron(*[scipy.linalg.expm(-0.5 * DENSE).diagonal()] * 2)
+    assert abs(value - exact).max() <= error < 1e-10

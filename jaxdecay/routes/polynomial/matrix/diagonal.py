@@ -156,7 +156,9 @@ def _on_host(B: KnownMatrix, series: Series, tol: Tol, summed: bool) -> Approxim
 def _factor_intervals(request: Request) -> list[Interval]:
     """The moments fill all the factors' intervals, though the sum may carry a narrower one."""
     intervals = [_widened(interval_of(frozen(factor))) for factor in request.A._factors()]
-    if request.may_vary_matrix or any(float(b - a) < NARROW * abs(float(b)) for a, b in intervals):
+    if request.may_vary_matrix or any(
+        float(hi) - float(lo) < NARROW * abs(float(hi)) for lo, hi in intervals
+    ):
         f, lo, hi = admit(request.admitted[0], *add_intervals(intervals))
         return with_margins(f, (lo, hi), intervals, request.degree)
     return intervals
