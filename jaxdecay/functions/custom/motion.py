@@ -38,7 +38,7 @@ def traced_parameters(function: Hoisted | None) -> Moving:
 
 
 def slope_of(function: Hoisted, moving: Moving) -> Hoisted:
-    """The derivative of a density."""
+    """The derivative of a density in the moving parameters."""
     return Hoisted(Partial(_slope, _held(function), moving), float, "density")
 
 

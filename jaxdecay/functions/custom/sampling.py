@@ -1,11 +1,8 @@
 """A caller's density as a finite sum, with the checks that stand in for a proof."""
 
-import dataclasses
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -17,15 +14,15 @@ from jaxdecay._numerics import (
     log_abs,
     log_size,
     log_sum_exp,
-    logaddexp,
     max_or_nan,
     min_or_nan,
     tiny,
 )
-from jaxdecay._tracing import detached, frozen
+from jaxdecay._tracing import detached
+from jaxdecay.functions.custom.density_slope import DensitySlope
 from jaxdecay.functions.custom.hoisted import Hoisted
-from jaxdecay.functions.custom.jumps import Pointwise, has_moving_jump
-from jaxdecay.functions.custom.motion import Motion, Moving, all_parameters, nudged, slope_of
+from jaxdecay.functions.custom.jumps import Pointwise, misses_jumps
+from jaxdecay.functions.custom.motion import Motion
 from jaxdecay.functions.custom.spikes import find_spikes
 from jaxdecay.quadrature.measures import Density, rests_on_guess
 from jaxdecay.quadrature.rules import GAUSS_POINTS, NEGLIGIBLE, adaptive
@@ -34,7 +31,6 @@ PROBES = 8  # values of x at which the sum is made to match the integral
 UNDER_SPECTRUM = 96  # panels where a Cauchy density runs beneath a spectrum off the axis
 NODE_ULPS = 64  # of an offset, which is the exponential of a rounded logarithm
 LOG_FAR = 60.0  # of an offset past which nothing but its logarithm is used
-LOG_DOMINANT = 7.0  # a slope this far above the density follows a power law of its own
 
 
 class Sampled(NamedTuple):
@@ -101,7 +97,9 @@ def sample(
     def points_at(w: Array) -> Array:
         return start + jnp.exp(density.log_offset(jnp.clip(w, *trusted)))
 
-    slope = _Slope(function, as_density, motion) if motion and any(motion.parameters) else None
+    slope = None
+    if motion and any(motion.parameters):
+        slope = DensitySlope(function, as_density, motion)
 
     def log_integrands(w: Array) -> Array:
         rows = [density.continued(w)[0], *([slope.log_measure_to_fit(w)] if slope else [])]
@@ -125,7 +123,7 @@ def sample(
     values = function(points_at(rule.nodes))
     log_units, amounts = log_measure, _signs(values)
     if slope:
-        log_units, amounts, slope_doubt = slope.as_units(rule.nodes, values, log_measure)
+        log_units, amounts, slope_doubt = slope.as_units(rule.nodes, values, log_measure, amounts)
 
     def worth_of(log_measure: Array) -> tuple[Callable[[Array], Array], Array]:
         """The greatest share of an integral in a measure on the nodes, and in a unit of a gap."""
@@ -176,7 +174,9 @@ def sample(
     def smoothness() -> Array:
         assert motion
         share, worth = worth_of(log_units)
-        first, second = _misses_jumps(function, slope, motion, inside, worth)
+        first, second = misses_jumps(
+            function, slope.first if slope else None, motion, inside, worth
+        )
         if slope:
             missed = share(log_units + log_abs(jnp.expm1(slope_doubt)))
             missed += 16 * share(jnp.where(slope_doubt > 0, log_units + at_ends, LOG_ZERO))
@@ -199,77 +199,6 @@ def sample(
         spikes,
         detached(smoothness) if motion else jnp.int32(2),
     )
-
-
-class _Slope:
-    """The slope of a density in its moving parameters, which has no derivative itself."""
-
-    def __init__(
-        self, function: Hoisted, as_density: Callable[[Pointwise], Density], motion: Motion
-    ) -> None:
-        self.first = slope_of(function, motion.parameters)
-        self.second = slope_of(self.first, motion.parameters)
-        self.density = as_density(self.leading)
-        self.support_moves = motion.support
-
-    def leading(self, points: Array) -> Array:
-        """The first derivative, or the second where that is 0."""
-        first = self.first(points)
-        values = jnp.where(first == 0, self.second(points), first)
-        return jnp.where(jnp.isfinite(values), values, 0)
-
-    def log_measure_to_fit(self, w: Array) -> Array:
-        """Where an end of the support moves with a singularity, the slope alone may diverge."""
-        log_measure = self.density.continued(w)[0]
-        if not self.support_moves:
-            return log_measure
-        t = self.density.log_offset(w)
-        log_room = t - logaddexp(log_abs(self.density.start), t) + (t - w)
-        return log_measure + 2 * log_room
-
-    def as_units(self, w: Array, values: Array, log_measure: Array) -> tuple[Array, Array, Array]:
-        """The logs of the units, the amounts, and how far each log of a slope's unit may err.
-
-        A logarithm has no derivative at 0, so where the slope is larger an amount carries it.
-        """
-        density = self.density
-        assert density.trusted is not None
-        clipped = jnp.clip(w, *density.trusted)
-        log_slope, doubt, _ = frozen(density.continued(w))
-        size = jnp.abs(frozen(self.leading(density.start + jnp.exp(density.log_offset(clipped)))))
-        # In a tail, only the density's own law follows a moving exponent or a moving end.
-        log_ratio = -2 * math.log(eps(w)) if self.support_moves else LOG_DOMINANT
-        is_larger = log_abs(size) > log_abs(frozen(values)) + jnp.where(w == clipped, 0, log_ratio)
-        is_larger &= size > tiny(size) / eps(size)
-        log_length = dataclasses.replace(density, log_mass=lambda t: t).continued(clipped)[0]
-        log_units = log_slope + (log_length - frozen(log_length))
-        amounts = values * (1 / jnp.where(is_larger, size, 1))
-        return (
-            jnp.where(is_larger, log_units, log_measure),
-            jnp.where(is_larger, amounts, _signs(values)),
-            jnp.where(is_larger, doubt, 0),
-        )
-
-
-def _misses_jumps(
-    function: Hoisted, slope: _Slope | None, motion: Motion, points: Array, log_worth: Array
-) -> tuple[Array, Array]:
-    """Whether the first derivative of the sum misses a moving jump; and whether the second does."""
-
-    def misses(part: Hoisted, moving: Moving) -> Array:
-        other = None if motion.support else nudged(part, moving)
-        return has_moving_jump(part, other, points, log_worth)
-
-    # A second derivative may be taken in any other parameter.
-    every = all_parameters(function)
-    second = misses(function, every)
-    if slope:
-        second |= misses(slope.first, every)
-    if motion.support:  # the nodes move over a kink
-        second |= has_moving_jump(
-            lambda t: jax.jvp(function, (t,), (t,))[1], None, points, log_worth
-        )
-    return misses(function, motion.parameters), second
 
 
 def _signs(values: Array) -> Array:
