@@ -210,7 +210,7 @@ def as_rectangle(value: Array, dtype: np.dtype) -> Any:
 
 
 def _apply(equation: Any, operands: list[Any], analytic: bool) -> Any:
-    name = equation.primitive.name
+    name = equation.primitive.name.removeprefix("vectorised_")  # the library's own logarithms
     params = equation.params
     if len(equation.outvars) != 1 or not hasattr(equation.outvars[0].aval, "dtype"):
         raise UnsupportedError

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jaxdecay import _elementary as elementary
 from jaxdecay import functions as fn
 from jaxdecay._tracing import standard_numerics
 from jaxdecay.functions.custom import real_ranges
@@ -23,6 +24,7 @@ from jaxdecay.functions.regions import Boxes
             + jax.nn.sigmoid(z)
         ),
         jnp.sinc,
+        lambda z: elementary.log(z + 2) * elementary.log1p(z * z),
         lambda z: jnp.log2(z + 2) * jnp.exp2(z),
     ],
 )
