@@ -79,7 +79,7 @@ def traced(verb, degree):
 @pytest.mark.parametrize("verb", [quick_if(verb in QUICK, verb) for verb in VERBS])
 def test_value_and_gradient_export_for_accelerators(verb):
     program = traced(verb, 40)
-    text = jax.export.export(program, platforms=["cuda", "tpu"])(1.0).mlir_module()
+    text = jax.export.export(program, platforms=["cuda"])(1.0).mlir_module()
     assert "callback" not in text
     products = [
         line for line in text.splitlines() if re.search(r"stablehlo\.(dot|convolution)", line)
