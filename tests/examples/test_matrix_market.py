@@ -80,7 +80,7 @@ def test_every_layout_that_scipy_writes(parse):
         (CLEAN.replace("real", "quaternion"), "quaternion"),
         ("", "must start with"),
     ],
-    ids=range(15),
+    ids=range(16),
 )
 def test_a_faulty_file_names_its_fault(parse, content, message):
     with pytest.raises(ValueError, match=message):
