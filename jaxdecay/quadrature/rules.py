@@ -220,8 +220,9 @@ def adaptive(
     )
     k, log_weights = _gauss_panels(left, right, GAUSS_POINTS)
     nodes, log_slopes = lattice.at(k)
-    error = outcome.err / min_or_nan(totals)
-    if phases is not None:  # these nodes are not quadax's, and may have met a spike that it missed
+    if phases is None:
+        error = outcome.err / min_or_nan(totals)
+    else:  # these nodes are not quadax's, and may have met a spike that it missed
         again = detached(lambda: jnp.exp(log_weights).astype(totals.dtype) @ jax.vmap(scaled)(k))
         error = outcome.err + max_or_nan(jnp.abs(again - totals))
     return Rule(nodes, log_weights + log_slopes, error=error)
