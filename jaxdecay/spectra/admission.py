@@ -43,9 +43,9 @@ def admit_within(f: Function, A: Operator, ends: Interval) -> tuple[Function, Ar
 
 def admit_without_gaps(f: Function, A: Operator, ends: Interval) -> tuple[Function, Array, Array]:
     """Do the same, but look for no gap."""
-    f, lo, hi = admit(f, *ends)
-    ok = check_semidefinite(f, A, ends.lo, lo)
-    return f, poison(lo, ok), poison(hi, ok)
+    cast, lo, hi = admit(f, *ends)
+    ok = check_semidefinite(f, A, ends.lo, lo)  # only f's own exponents may still be known
+    return cast, poison(lo, ok), poison(hi, ok)
 
 
 def _with_its_gap(f: Function, A: Operator, ends: Interval) -> Function:

@@ -22,7 +22,7 @@ MODE_ACCURACY = 1e-3  # of the weights, whose discs are sure whatever they are
 
 def may_factor(matrix: Matrix) -> bool:
     """Return whether a factorisation is within reach, without ordering the matrix for one."""
-    return _band_work(matrix) <= SEARCH_WORK
+    return band_work(matrix) <= SEARCH_WORK
 
 
 def certify_roughly(
@@ -38,7 +38,7 @@ def certify_roughly(
     """
     matrix, guess = frozen((matrix, guess))
     may_ask = is_traced(matrix) or not is_traced(frozen(suffices.f))
-    if may_search and (_band_work(matrix) <= QUICK_WORK or (may_factor(matrix) and not may_ask)):
+    if may_search and (band_work(matrix) <= QUICK_WORK or (may_factor(matrix) and not may_ask)):
         return ends.certify(matrix)
     first = _by_guess(matrix, guess)
     outer, inner = planned_either(
@@ -62,7 +62,7 @@ def _fails(suffices: Suffices, outer: Interval, inner: Interval) -> Array | bool
     return batch_maximum(~is_enough) if seen is None else not seen
 
 
-def _band_work(matrix: Matrix) -> float:
+def band_work(matrix: Matrix) -> float:
     """Return n · bandwidth². A grid needs no ordering to tell that."""
     n = matrix.shape[0]
     if isinstance(matrix, Sparse) and isinstance(matrix._graph, LatticeGraph):

@@ -19,6 +19,8 @@ from jaxdecay.functions.powers import Power
 from jaxdecay.functions.terms import parts_of_kind
 from jaxdecay.operators import Matrix, Operator
 from jaxdecay.spectra import ends
+from jaxdecay.spectra.known_ends import BAND_WORK
+from jaxdecay.spectra.rough_ends import band_work
 from jaxdecay.spectra.traced_ends import gershgorin
 
 
@@ -36,10 +38,10 @@ def check_semidefinite(f: Function, A: Operator, lo: Array, start: Array) -> Fla
 
     if known(is_in_doubt) is not None:
         ok = by_search() if is_in_doubt else np.True_
-    elif all(matrix._has_constant_diagonal() for matrix in lifted):
-        ok = ~is_in_doubt  # its rows are alike, so a search would show no more
-    else:
+    elif _is_worth_tracing_a_search(lifted):
         ok = when(is_in_doubt, by_search, jnp.array(True))
+    else:
+        ok = ~is_in_doubt
     return require(
         ok,
         lambda: (
@@ -49,6 +51,12 @@ def check_semidefinite(f: Function, A: Operator, lo: Array, start: Array) -> Fla
             f"f.shift({2 * float(start - lo):.3g})."
         ),
     )
+
+
+def _is_worth_tracing_a_search(factors: list[Matrix]) -> bool:
+    """Among rows that are alike it shows no more, and a large one reserves its memory in vain."""
+    are_alike = all(matrix._has_constant_diagonal() for matrix in factors)
+    return not are_alike and max(map(band_work, factors)) <= BAND_WORK
 
 
 @compiled(quick=True)

@@ -9,6 +9,7 @@ from oracles import grid_laplacian, path_laplacian, quick_if, random_band
 
 import jaxdecay as jd
 from jaxdecay import functions as fn
+from jaxdecay.spectra import ends
 
 
 def chain(n):
@@ -135,3 +136,11 @@ def test_a_large_row_does_not_hide_a_vector_that_is_not_null():
         A = jd.Banded([[1e5, -1, 100]]).with_null_space([0.0, 1.0, 0.0])
         with pytest.raises(ValueError, match="not in the null space"):
             jd.trace(fn.log().on_range(), A)
+
+
+@pytest.mark.parametrize(("p", "side"), [(-0.5, 12), (0.5, 300)])
+def test_a_given_interval_traces_no_search_that_is_needless_or_large(p, side, monkeypatch):
+    monkeypatch.setattr(ends, "certify", lambda *_: pytest.fail("The spectrum was searched."))
+    plate = jd.Stencil({(0, 0): np.full((side, side), 5.0), (1, 0): -1, (0, 1): -1}, (side, side))
+    product = jax.jit(lambda A: jd.apply(fn.power(p), A, np.ones(side**2), degree=2))
+    assert product.eval_shape(plate.with_spectrum(1, 9)).value.shape == (side**2,)
