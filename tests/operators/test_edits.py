@@ -97,9 +97,10 @@ def test_an_interval_can_be_given_again_after_a_traced_edit():
 
 def test_an_edit_of_the_entries_voids_a_given_gap():
     H = jd.Banded([[-1.0, 4.0]]).with_gap(-1, 4)
-    assert jd.trace(fn.step(1.5), with_entry_replaced(H, 4, 4)).value == pytest.approx(1)
-    moved = eqx.tree_at(lambda B: B.bands, H, H.bands.at[0, 1].set(1.0))
-    assert jd.trace(fn.step(1.5), moved).value == pytest.approx(2)
+    assert "gap" in repr(with_entry_replaced(H, 4, 4))
+    moved = with_entry_replaced(jd.Banded([[-2.0, 5.0]]).with_gap(-1, 4), 5, 1.6)
+    value, error = jd.entry(fn.step(1.5), moved, 1, 1, degree=400)
+    assert "gap" not in repr(moved) and abs(value) <= error < 0.1
 
 
 def reloaded(saved, template):
