@@ -4,28 +4,30 @@ Lanczos' values lie within the spectrum's ends, so one outside the interval refu
 holds for (A − c)², which is at least r² if the gap (c − r, c + r) is true.
 """
 
+import jax
 import numpy as np
 import scipy.sparse
 
 from jaxdecay._checks import require
 from jaxdecay._numerics import eps
-from jaxdecay._tracing import frozen, host_value, is_traced
+from jaxdecay._tracing import frozen, host_value, is_traced, known
 from jaxdecay._types import Flag, Interval, SciPyMatrix
 from jaxdecay.factor import assembly
-from jaxdecay.operators import Operator
+from jaxdecay.operators import Operator, Stencil
 from jaxdecay.spectra import gaps
 from jaxdecay.spectra.known_ends import EPS, ritz_estimates
 
 WORK = 2**24  # products of two numbers that the steps may take, within the next two limits
 FEWEST_STEPS, MOST_STEPS = 24, 256
+MOST_ENTRIES = 2**24  # in a matrix that is tested
 ENTRY_ULPS = 8  # of the norm: the claim may be about the entries before they were rounded
 NOISE = 1024 * EPS  # in Lanczos' values, for a norm of 1
 
 
 def check_interval(A: Operator, given: Interval) -> Flag:
-    """Refuse an interval that the spectrum is seen to leave. A traced matrix passes."""
+    """Refuse an interval that the spectrum is seen to leave. A traced or huge matrix passes."""
     A, given = frozen((A._bare(), given))
-    if is_traced(A):
+    if not _can_read(A):
         return True
     factors = [_in_double(factor.to_scipy()) for factor in A._factors()]
     lo, hi = np.sum([_discs(factor) for factor in factors], axis=0)
@@ -45,10 +47,11 @@ def check_interval(A: Operator, given: Interval) -> Flag:
 
 
 def check_gap(A: Operator, given: Interval) -> Flag:
-    """Refuse a gap that is seen to hold an eigenvalue. Traced values pass."""
-    A, given = frozen((A._bare()._flattened(), given))
-    if is_traced(A, given):
+    """Refuse a gap that is seen to hold an eigenvalue, unless it is traced or the matrix huge."""
+    A, given = frozen((A._bare(), given))
+    if is_traced(given) or not _can_read(A):
         return True
+    A = A._flattened()
     lo, hi = map(float, given)
     centre = lo / 2 + hi / 2
     size = sum(abs(_discs(_in_double(factor.to_scipy()))).max() for factor in A._factors())
@@ -63,11 +66,20 @@ def check_gap(A: Operator, given: Interval) -> Flag:
     return True
 
 
+def _can_read(A: Operator) -> bool:
+    """Return whether the entries are known to this process, and few enough to copy to its host."""
+    if isinstance(A, Stencil):  # its leaves may be single numbers
+        entries: float = A.shape[0] * A._row_terms()
+    else:
+        entries = max(map(assembly.stored_entries, A._factors()))
+    return entries <= MOST_ENTRIES and all(known(leaf) is not None for leaf in jax.tree.leaves(A))
+
+
 def _distance_to_spectrum(A: Operator, point: float, size: float) -> float:
     """Return a bound from above, given one on the `size` of A − point."""
     if gaps.has_small_factors(A):
         return float(gaps.on_host(A, point).nearest.min()) + NOISE * size
-    if not (assembly.can_assemble(A) and 0 < size < np.inf):
+    if not (assembly.stored_entries(A) <= MOST_ENTRIES and 0 < size < np.inf):
         return np.inf
     matrix = assembly.on_host(A)[0]
     moved = (matrix - point * scipy.sparse.eye_array(A.shape[0])).tocsr() / size

@@ -144,3 +144,9 @@ def test_a_given_interval_traces_no_search_that_is_needless_or_large(p, side, mo
     plate = jd.Stencil({(0, 0): np.full((side, side), 5.0), (1, 0): -1, (0, 1): -1}, (side, side))
     product = jax.jit(lambda A: jd.apply(fn.power(p), A, np.ones(side**2), degree=2))
     assert product.eval_shape(plate.with_spectrum(1, 9)).value.shape == (side**2,)
+
+
+def test_a_huge_matrix_is_not_assembled_to_test_a_claim(monkeypatch):
+    monkeypatch.setattr(jd.Operator, "to_scipy", lambda _: pytest.fail("It was assembled."))
+    plate = jd.Stencil({(0, 0): 4.0, (1, 0): -0.5, (0, 1): -0.5}, (2048, 2048))
+    assert "spectrum=[2, 6], gap=[0, 1]" in repr(plate.with_spectrum(2, 6).with_gap(0, 1))
