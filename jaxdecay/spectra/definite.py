@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxdecay._checks import require
 from jaxdecay._loops import either, when
-from jaxdecay._numerics import eps, max_or_nan, min_or_nan, norm
+from jaxdecay._numerics import eps, is_single, max_or_nan, min_or_nan, norm
 from jaxdecay._tracing import all_ok, compiled, frozen, host_value
 from jaxdecay._types import Flag, Interval
 from jaxdecay.factor import assembly
@@ -56,7 +56,7 @@ def _proved(A: Operator, is_whole: bool) -> tuple[Any, Interval, Flag]:
 
     def refusal() -> str:
         if host_value(has_factor):
-            wider = "" if eps(A.dtype) < 1e-10 else " Or use float64."
+            wider = " Or use float64." if is_single(A.dtype) else ""
             return (
                 f"The matrix is singular, or too nearly so to be proved definite in {A.dtype}. Add "
                 f"a multiple of the identity, or use f.on_range() with no factor.{wider}"
@@ -111,7 +111,7 @@ def _factor_and_prove(
         share = jnp.where(is_sound, 0.99 * (1 - 2 * weighted) * (1 - TRUSTED), 0)
         least = jnp.fmax(scaled.least, share / bounds.sum())
         # In single precision, the inverse alone cannot prove a large matrix definite.
-        if eps(lo) > 1e-10:
+        if is_single(lo):
             moved = max_or_nan(shift_error / diagonal) + 4 * eps(lo) * unit._row_sum()
             found = either(slack > least / 64, lambda: _least_by_shift(unit, factors), lambda: zero)
             least = jnp.fmax(least, found - moved)

@@ -17,6 +17,7 @@ from jaxdecay._numerics import (
     LOG_ZERO,
     eps,
     greatest,
+    is_single,
     log_abs,
     log_size,
     log_sum_exp,
@@ -166,7 +167,7 @@ class Stieltjes(Function):
     def _as_density(self, density: Pointwise) -> Density:
         # Next to an end that is not 0, a point is too rounded to sample a singular density.
         nearest = math.log(eps(self.start)) / 2
-        farthest = 40.0 if eps(self.start) > 1e-10 else 80.0
+        farthest = 40.0 if is_single(self.start) else 80.0
         left = jnp.maximum(log_abs(self.start) + nearest, -farthest)
         right = jnp.full_like(left, farthest)
         length = None

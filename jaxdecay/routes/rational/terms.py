@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdecay._numerics import eps
+from jaxdecay._numerics import eps, is_single
 from jaxdecay._tracing import frozen, holds_by_types, hosted, is_traced, known
 from jaxdecay._types import Tol
 from jaxdecay.functions.base import Function
@@ -101,7 +101,7 @@ def fitted(term: CauchyTerm, lo: Array, hi: Array, tol: Tol, poles: int | None) 
     if _is_inverse_square(term):
         return _by_differences(*frozen((term.shifts, lo, hi)))
     halved = isinstance(leaf, Power) and not is_traced(leaf) and known(leaf.p) == -0.5
-    capacity = MOST_POLES if eps(lo) < 1e-10 else MOST_POLES // 2
+    capacity = MOST_POLES // 2 if is_single(lo) else MOST_POLES
     if is_traced(lo, hi) and term.is_real:  # a batch pays for every pole, used or not
         capacity //= 2
     return fit_on(
