@@ -221,8 +221,8 @@ def as_summand(first: Operator, other: object, sign: int) -> Operator:
     """± other, as an operator that can be added to `first`."""
     if np.isscalar(other) or getattr(other, "shape", None) == ():
         raise TypeError(
-            "A number cannot be added to an operator. For A + cI, shift the function: f.shift(c). "
-            "For a real c, you may also write A + jd.Banded([c * jnp.ones(n)])."
+            "A number cannot be added to an operator. For A + cI with a real c, write "
+            "A + jd.Banded([c * jnp.ones(n)]). Or shift the function, by any c: f.shift(c)."
         )
     second = _as_operator_or_batch(other) if sign > 0 else -_as_operator_or_batch(other)
     if first.shape != second.shape:
