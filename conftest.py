@@ -9,14 +9,14 @@ from importlib.metadata import version
 
 import pytest
 
-from jaxdecay import _costs
-from jaxdecay._programs import share_of_maps
+from jaxdecay._core import costs
+from jaxdecay._jax.programs import share_of_maps
 from jaxdecay.factor import dissection, iterative, traced
 from jaxdecay.factor.superlu import HostSolver
 from jaxdecay.factor.traced_solver import TracedSolver
-from jaxdecay.routes import choice
-from jaxdecay.routes.nonhermitian import exponentials, solves
-from jaxdecay.routes.rational import plan as rational
+from jaxdecay.values import choice
+from jaxdecay.values.nonhermitian import exponentials, solves
+from jaxdecay.values.rational import plan as rational
 
 # The tests are small, so their time goes into compiling. JAXDECAY_OPTIMISE=1 compiles as users do.
 if not os.environ.get("JAXDECAY_OPTIMISE") and "XLA_FLAGS" not in os.environ:
@@ -139,8 +139,8 @@ def always_dissect(monkeypatch):
         (traced, "NARROW", -1),
         (traced, "FEW_ROWS", 0),
         (dissection, "LEAF", 3),
-        (_costs, "FRONT_ENTRY", 0.0),
-        (_costs, "FRONT_OPERATION", 0.0),
+        (costs, "FRONT_ENTRY", 0.0),
+        (costs, "FRONT_OPERATION", 0.0),
     ]:
         monkeypatch.setattr(module, name, value)
 

@@ -11,15 +11,15 @@ import scipy.sparse
 from harness import timed
 
 import jaxdecay as jd
-from jaxdecay import _costs as costs
 from jaxdecay import functions as fn
+from jaxdecay._core import costs
 from jaxdecay.factor.dissection import dissect
 from jaxdecay.factor.iterative import conjugate_gradients
 from jaxdecay.factor.superlu import HostSolver, ldl
 from jaxdecay.factor.symbolic import Pattern
-from jaxdecay.routes import choice
-from jaxdecay.routes.eigen.kernels import decompose
-from jaxdecay.routes.polynomial.matrix.windows import BandWindows, clenshaw
+from jaxdecay.values import choice
+from jaxdecay.values.eigen.kernels import decompose
+from jaxdecay.values.polynomial.matrix.windows import BandWindows, clenshaw
 
 jax.config.update("jax_enable_x64", True)
 

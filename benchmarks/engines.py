@@ -14,8 +14,8 @@ from sparsity import long_alkane
 
 import jaxdecay as jd
 from jaxdecay import functions as fn
-from jaxdecay.routes import choice
-from jaxdecay.routes.polynomial.matrix import dropping, truncation
+from jaxdecay.values import choice
+from jaxdecay.values.polynomial.matrix import dropping, truncation
 
 jax.config.update("jax_enable_x64", True)
 

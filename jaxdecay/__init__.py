@@ -2,7 +2,7 @@
 
 from jaxdecay import functions
 from jaxdecay.operators import Banded, KroneckerSum, NonHermitian, Operator, Sparse, Stencil, kron
-from jaxdecay.routes.result import Approximation
+from jaxdecay.values.result import Approximation
 from jaxdecay.verbs.apply import apply
 from jaxdecay.verbs.bound import bound, bound_surface, log_bound
 from jaxdecay.verbs.column import column

@@ -10,21 +10,15 @@ import jaxdecay
 
 PACKAGE = Path(jaxdecay.__file__).parent
 LAYERS = [
-    "_types _costs _elementary",
-    "_calls",
-    "_rules",
-    "_devices _platforms _programs",
-    "_numerics _tracing _rounding",
-    "_batching _double",
-    "_forward _reverse",
-    "_checks _boundary _loops",
-    "quadrature",
+    "_types _arrays",
+    "_jax",
+    "_core",
     "operators functions",
     "factor",
     "spectra",
-    "inequalities",
-    "routes",
     "bounds",
+    "values",
+    "computed",
     "verbs",
     "plot __init__",
 ]
@@ -62,12 +56,13 @@ def test_imports_form_no_circle():
 
 
 def test_no_rule_of_differentiation_can_be_dropped_by_a_loop():
-    plain = re.compile(r"jax\.custom_[jv][vj]p\b|jnp\.logaddexp\(|nn\.softplus")
+    plain = re.compile(r"jax\.custom_[jv][vj]p\b|@HostSafeJVP|p\.logaddexp\(|nn\.softplus")
     uses = collections.Counter(
         path.stem for path in MODULES.values() for _ in plain.findall(path.read_text())
     )
-    del uses["_rules"]
-    assert uses == {"_calls": 1, "_elementary": 1, "_numerics": 1}  # their bodies have true slopes
+    del uses["rules"]
+    # Their bodies have true slopes, or keep their rules.
+    assert uses == {"calls": 1, "elementary": 1, "slopes": 2}
 
 
 def test_no_two_classes_share_a_name():

@@ -10,7 +10,7 @@ from oracles import quick_if
 import jaxdecay as jd
 from jaxdecay import _programs
 from jaxdecay import functions as fn
-from jaxdecay.routes.nonhermitian import solves
+from jaxdecay.values.nonhermitian import solves
 
 
 @pytest.fixture

@@ -8,9 +8,9 @@ from jax import Array
 
 from jaxdecay._types import Values
 from jaxdecay.bounds import entries, surfaces
+from jaxdecay.bounds.kernels.setting import Problem, Setting
 from jaxdecay.bounds.outcome import Outcome
 from jaxdecay.bounds.problems import setting_for, spans_of
-from jaxdecay.inequalities.setting import Problem, Setting
 from jaxdecay.operators import Banded, Matrix
 from jaxdecay.operators.slabs import Slabs
 

@@ -4,13 +4,13 @@ import math
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxdecay._numerics import LOG_ZERO, eps, log_largest, tiny
-from jaxdecay.quadrature import SharedNodes
-from jaxdecay.quadrature.nodes import Time
-from jaxdecay.quadrature.rules import DEPTH
+from jaxdecay._arrays import checkpoint, lax, xp
+from jaxdecay._core.numerics import LOG_ZERO, eps, log_largest, tiny
+from jaxdecay._core.quadrature import DEPTH
+from jaxdecay.bounds.quadrature import SharedNodes
+from jaxdecay.bounds.quadrature.nodes import Time
 
 WORKSPACE = 2**21  # numbers that may be held at once besides the result, or half its size if more
 
@@ -31,23 +31,23 @@ def contract(
     count = len(shape)
     headroom = eps(dtype) ** -1.5
     total = None
-    least_power = jnp.zeros((), dtype)
+    least_power = xp.zeros((), dtype)
     for piece in pieces:
         # Scale the terms up, so that what underflows is far below any result that does not.
-        body = jnp.max(piece.log_weights, where=piece.depth == 0, initial=0)
+        body = xp.max(piece.log_weights, where=piece.depth == 0, initial=0)
         log_scale = lax.stop_gradient(body) - math.log(headroom)
         log_weights = piece.log_weights - log_scale
         lost = log_weights > 0.8 * log_largest(dtype)
-        kept_depth = jnp.min(piece.depth, where=lost, initial=jnp.maximum(piece.depth.max(), 1e4))
-        least_power = jnp.maximum(least_power, DEPTH / jnp.maximum(kept_depth, 1e-3))
-        shares = jnp.where(lost, LOG_ZERO, log_weights) / count
+        kept_depth = xp.min(piece.depth, where=lost, initial=xp.maximum(piece.depth.max(), 1e4))
+        least_power = xp.maximum(least_power, DEPTH / xp.maximum(kept_depth, 1e-3))
+        shares = xp.where(lost, LOG_ZERO, log_weights) / count
 
         scaled = _sum_over_nodes(piece.time, shares, log_tables, shape, rows_held)
         nodes = shares.size
         underflow = 2 * count * nodes * tiny(dtype) * headroom ** (1 - 1 / count)
         fits = (log_scale < log_largest(dtype) - 1) & piece.converged
-        factor = jnp.exp(jnp.where(fits, log_scale, 0)) * (1 + (nodes + 4 * count) * eps(dtype))
-        part = (scaled + underflow) * factor + jnp.where(fits, 0, jnp.inf).astype(dtype)
+        factor = xp.exp(xp.where(fits, log_scale, 0)) * (1 + (nodes + 4 * count) * eps(dtype))
+        part = (scaled + underflow) * factor + xp.where(fits, 0, xp.inf).astype(dtype)
         total = part if total is None else total + part
     assert total is not None
     return total, least_power
@@ -64,14 +64,14 @@ def _sum_over_nodes(
     last = max(range(len(shape)), key=lambda axis: (shape[axis], axis))
 
     def partial_sum(time: Time, shares: Array) -> Array:
-        tables = [jnp.exp(table + shares) for table in log_tables(time)]
+        tables = [xp.exp(table + shares) for table in log_tables(time)]
         final = tables.pop(last)
         if not tables:
             return final.sum(axis=-1)
         outer = tables[0]
         for table in tables[1:]:
             outer = outer[..., None, :] * table
-        return jnp.moveaxis(jnp.tensordot(outer, final, axes=(-1, -1)), -1, last)
+        return xp.moveaxis(xp.tensordot(outer, final, axes=(-1, -1)), -1, last)
 
     size = math.prod(shape)
     chunk = max(max(WORKSPACE, size // 2) // (size // shape[last] + rows_held), 1)
@@ -79,10 +79,10 @@ def _sum_over_nodes(
         return partial_sum(time, shares)
     chunks = -(-shares.size // chunk)
     padding = -shares.size % chunks
-    time = jax.tree.map(lambda x: jnp.pad(x, (0, padding), "edge").reshape(chunks, -1), time)
-    shares = jnp.pad(shares, (0, padding), constant_values=LOG_ZERO).reshape(chunks, -1)
+    time = jax.tree.map(lambda x: xp.pad(x, (0, padding), "edge").reshape(chunks, -1), time)
+    shares = xp.pad(shares, (0, padding), constant_values=LOG_ZERO).reshape(chunks, -1)
 
     def add(total: Array, part: tuple[Time, Array]) -> tuple[Array, None]:
-        return total + jax.checkpoint(partial_sum)(*part), None
+        return total + checkpoint(partial_sum)(*part), None
 
-    return lax.scan(add, jnp.zeros(shape, shares.dtype), (time, shares))[0]
+    return lax.scan(add, xp.zeros(shape, shares.dtype), (time, shares))[0]

@@ -8,28 +8,30 @@ import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdecay._numerics import eps, max_or_nan, min_or_nan
-from jaxdecay._tracing import compiled, frozen, host_value, is_traced
+from jaxdecay._arrays import xp
+from jaxdecay._core.kernels import compiled, kernel
+from jaxdecay._core.numerics import eps
+from jaxdecay._core.rounding import round_up
+from jaxdecay._jax.extremes import max_or_nan, min_or_nan
+from jaxdecay._jax.tracing import frozen, host_value, is_traced
 from jaxdecay._types import Index, Interval, Values
 from jaxdecay.bounds import a_priori, entries
+from jaxdecay.bounds.kernels.agmon import Agmon
+from jaxdecay.bounds.kernels.hopping import Hopping
+from jaxdecay.bounds.kernels.norm import Norm
+from jaxdecay.bounds.kernels.setting import Problem, Setting
+from jaxdecay.bounds.kernels.walk import Walk
 from jaxdecay.bounds.outcome import NotApplicableError, Outcome, exp_up
 from jaxdecay.bounds.problems import pose, setting_for
 from jaxdecay.bounds.tails import Extent
 from jaxdecay.functions.base import Function
-from jaxdecay.inequalities.agmon import Agmon
-from jaxdecay.inequalities.hopping import Hopping
-from jaxdecay.inequalities.norm import Norm
-from jaxdecay.inequalities.setting import Problem, Setting
-from jaxdecay.inequalities.walk import Walk
 from jaxdecay.operators import Operator, Sparse, Stencil, Triangle
 from jaxdecay.operators.claims import Claim
 from jaxdecay.operators.lattice import LatticeGraph
 from jaxdecay.operators.slabs import slabs_of
-from jaxdecay.quadrature import round_up
 from jaxdecay.spectra import ends
 from jaxdecay.spectra.attached import interval_of, pinned
 
@@ -63,7 +65,7 @@ def as_graph(A: Stencil) -> Sparse:
     return Sparse(kept)._carrying(**flat._claims)
 
 
-@compiled(quick=True)
+@kernel()
 def _kept(values: Array, places: np.ndarray) -> Array:
     return values[places]
 
@@ -123,10 +125,10 @@ def least_outcome(
     return functools.reduce(_lesser, outcomes)
 
 
-@compiled(quick=lambda first, _: first.values.size <= entries.QUICK)
+@compiled()
 def _lesser(first: Outcome, second: Outcome) -> Outcome:
     return first._replace(
-        values=jnp.where(second.values < first.values, second.values, first.values)
+        values=xp.where(second.values < first.values, second.values, first.values)
     )
 
 
@@ -145,7 +147,7 @@ def view_on_column(view: View, column: Index, grid: tuple[int, ...], method: str
     return reshaped(outcome, tuple(n if k in view.axes else 1 for k, n in enumerate(grid)))
 
 
-@compiled("shape", quick=True)
+@kernel("shape")
 def reshaped(outcome: Outcome, shape: tuple[int, ...]) -> Outcome:
     return outcome._replace(values=outcome.values.reshape(shape))
 
@@ -175,24 +177,24 @@ def _level_rows(diagonal: Array) -> Array:
     """Return rows whose diagonal entries rise from the least to the greatest, in equal ratios."""
     least = min_or_nan(diagonal)
     greatest = max_or_nan(diagonal)
-    levels = jnp.where(least > 0, jnp.geomspace(least, greatest, LEVELS)[1:-1], least)
-    inner = [jnp.abs(diagonal - level).argmin() for level in levels]
-    return jnp.stack([diagonal.argmin(), *inner, diagonal.argmax()]).astype(jnp.int32)
+    levels = xp.where(least > 0, xp.geomspace(least, greatest, LEVELS)[1:-1], least)
+    inner = [xp.abs(diagonal - level).argmin() for level in levels]
+    return xp.stack([diagonal.argmin(), *inner, diagonal.argmax()]).astype(xp.int32)
 
 
 @compiled()
 def _interpolated(table: Outcome, matrix: Sparse, level_rows: Array, column: Array) -> Outcome:
     diagonal = matrix._diagonal()
     levels = diagonal[level_rows]
-    hops = matrix._offsets(jnp.arange(diagonal.size, dtype=jnp.int32), column)
-    lower = sum((diagonal >= level).astype(jnp.int32) for level in levels[1:-1])
+    hops = matrix._offsets(xp.arange(diagonal.size, dtype=xp.int32), column)
+    lower = sum((diagonal >= level).astype(xp.int32) for level in levels[1:-1])
     bounds = exp_up(round_up(table.values)).ravel()
-    place = jnp.maximum(hops, 0) * LEVELS + lower
+    place = xp.maximum(hops, 0) * LEVELS + lower
     is_scaled = (levels[0] > 0) & (bounds[place + 1] < bounds[place])
-    rise = jnp.sqrt(jnp.where(is_scaled, levels[lower + 1], 1) / jnp.where(is_scaled, diagonal, 1))
+    rise = xp.sqrt(xp.where(is_scaled, levels[lower + 1], 1) / xp.where(is_scaled, diagonal, 1))
     from_above = bounds[place + 1] * rise * (1 + 4 * eps(rise))
-    values = jnp.where(is_scaled & (from_above < bounds[place]), from_above, bounds[place])
-    return table._replace(values=jnp.where((hops < 0) & table.converged, 0, values))
+    values = xp.where(is_scaled & (from_above < bounds[place]), from_above, bounds[place])
+    return table._replace(values=xp.where((hops < 0) & table.converged, 0, values))
 
 
 def tail_inputs(f: Function, A: Operator) -> tuple[Problem, Setting | list[Setting], list[Extent]]:

@@ -4,15 +4,17 @@ import contextlib
 import math
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
-from jaxdecay._numerics import log_largest, tiny
-from jaxdecay._tracing import all_ok, compiled, poison
+from jaxdecay._arrays import xp
+from jaxdecay._core.checks import all_ok
+from jaxdecay._core.kernels import kernel
+from jaxdecay._core.numerics import log_largest, tiny
+from jaxdecay._jax.derivatives import poison
+from jaxdecay.bounds.kernels import METHODS
+from jaxdecay.bounds.kernels.setting import Setting
 from jaxdecay.bounds.plan import BoundPlan
 from jaxdecay.functions.base import Function
-from jaxdecay.inequalities import METHODS
-from jaxdecay.inequalities.setting import Setting
 
 Summands = list[tuple[Array | float, BoundPlan]]
 
@@ -38,7 +40,7 @@ def plans_for(f: Function, setting: Setting, method: str) -> Summands:
     return plans
 
 
-@compiled(quick=True)
+@kernel()
 def applicable(f: Function, setting: Setting) -> dict[str, Array]:
     """Whether each method applies, leaving out those that the types alone rule out."""
     flags = {}
@@ -50,7 +52,7 @@ def applicable(f: Function, setting: Setting) -> dict[str, Array]:
 
 def outcome(values: Array, plans: Summands, converged: Array | bool) -> Outcome:
     """The values, with NaN wherever they cannot be trusted."""
-    defined = jnp.stack([plan.is_defined & ~jnp.isnan(size) for size, plan in plans]).all()
+    defined = xp.stack([plan.is_defined & ~xp.isnan(size) for size, plan in plans]).all()
     ok = _all_apply(plans) & defined & converged
     return Outcome(poison(values, ok), _all_apply(plans), ok.all())
 
@@ -59,9 +61,9 @@ def exp_up(log: Array) -> Array:
     """e^log, but never less than the smallest normal number, unless log is −inf."""
     small = log < math.log(tiny(log)) + 1e-3
     large = log > log_largest(log)
-    value = jnp.where(large, jnp.inf, jnp.exp(jnp.where(small | large, 0, log)))
-    return jnp.where(small, jnp.where(log == -jnp.inf, 0, tiny(log)), value)
+    value = xp.where(large, xp.inf, xp.exp(xp.where(small | large, 0, log)))
+    return xp.where(small, xp.where(log == -xp.inf, 0, tiny(log)), value)
 
 
 def _all_apply(plans: Summands) -> Array:
-    return jnp.asarray(all_ok(*(plan.applies() for _, plan in plans)))
+    return xp.asarray(all_ok(*(plan.applies() for _, plan in plans)))

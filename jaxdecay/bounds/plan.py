@@ -5,17 +5,15 @@ from collections.abc import Callable, Iterable, Sequence
 from types import UnionType
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
-from jaxdecay import quadrature
-from jaxdecay._loops import when
-from jaxdecay._numerics import LOG_INFINITY
-from jaxdecay._tracing import all_ok
-from jaxdecay.bounds.tables import per_distance
-from jaxdecay.functions.base import Function
-from jaxdecay.functions.domain import log_max_on
-from jaxdecay.inequalities.base import (
+from jaxdecay._arrays import xp
+from jaxdecay._core.checks import all_ok
+from jaxdecay._core.numerics import LOG_INFINITY
+from jaxdecay._core.rounding import round_up
+from jaxdecay._jax.loops import when
+from jaxdecay.bounds import quadrature
+from jaxdecay.bounds.kernels.base import (
     CauchyKernel,
     Detail,
     DirectBound,
@@ -23,10 +21,12 @@ from jaxdecay.inequalities.base import (
     Inequality,
     LaplaceKernel,
 )
-from jaxdecay.inequalities.setting import Axis, Hypotheses, Place, Setting
-from jaxdecay.quadrature import round_up
-from jaxdecay.quadrature.measures import Mixture
-from jaxdecay.quadrature.nodes import Pole, Time
+from jaxdecay.bounds.kernels.setting import Axis, Hypotheses, Place, Setting
+from jaxdecay.bounds.quadrature.nodes import Pole, Time
+from jaxdecay.bounds.tables import per_distance
+from jaxdecay.functions.base import Function
+from jaxdecay.functions.domain import log_max_on
+from jaxdecay.functions.measures import Mixture
 
 
 class AppliedInequality(NamedTuple):
@@ -38,7 +38,7 @@ class AppliedInequality(NamedTuple):
 
     def log_bound(self, *where: Any, otherwise: float = LOG_INFINITY) -> Array:
         log = self.inequality.log_bound(*where, self.hypotheses)
-        return log if self.holds is True else jnp.where(self.holds, log, otherwise)
+        return log if self.holds is True else xp.where(self.holds, log, otherwise)
 
 
 class BoundPlan:
@@ -53,7 +53,7 @@ class BoundPlan:
         self.f = f
         self.setting = setting
         self.terms = []
-        self.infinity = jnp.full_like(frame.lo, jnp.inf)
+        self.infinity = xp.full_like(frame.lo, xp.inf)
         for each in method:
             if each.name in setting.facts:
                 hypotheses = Hypotheses(
@@ -76,8 +76,8 @@ class BoundPlan:
         """Whether f and the matrix are free of NaN."""
         frame = self.setting.frame
         if self.setting.regions or not self.f._doubts():  # the interval is NaN if a parameter is
-            return ~jnp.isnan(frame.lo)
-        return ~jnp.isnan(frame.lo + self.log_max)
+            return ~xp.isnan(frame.lo)
+        return ~xp.isnan(frame.lo + self.log_max)
 
     @property
     def log_max(self) -> Array:
@@ -87,11 +87,11 @@ class BoundPlan:
             return round_up(log_max_on(self.f, frame.lo, frame.hi))
         if not self.laplace or _never_grows(self.laplace):
             return self.infinity  # nothing asks for it
-        diagonal = Place(jnp.int32(0))
+        diagonal = Place(xp.int32(0))
         axis = self.setting.whole()
         direct = self.of(DirectBound, Detail.DISTANCE)
         return least_of(
-            [self.infinity, *(t.log_bound(diagonal, axis, otherwise=jnp.inf) for t in direct)]
+            [self.infinity, *(t.log_bound(diagonal, axis, otherwise=xp.inf) for t in direct)]
         )
 
     def of(self, kind: type | UnionType, most: Detail = Detail.ENTRY) -> list[AppliedInequality]:
@@ -119,7 +119,7 @@ class BoundPlan:
                 flags.append(holds)
         if not flags or any(flag is True for flag in flags):
             return bool(flags)
-        return functools.reduce(jnp.logical_or, flags)
+        return functools.reduce(xp.logical_or, flags)
 
     def by_distance(self, offset: Array, stride: int, most: Detail = Detail.OFFSET) -> Array:
         """The least of the bounds that take the matrix as one, and look at no index.
@@ -131,7 +131,7 @@ class BoundPlan:
         axis = self.setting.whole(stride)
         frame = self.setting.frame
         direct = self.of(DirectBound, most)
-        logs = [term.log_bound(place, axis, otherwise=jnp.inf) for term in direct]
+        logs = [term.log_bound(place, axis, otherwise=xp.inf) for term in direct]
         needs_laplace: Array | bool = True
         if self.cauchy and self.of(CauchyKernel, most):
             logs.append(self._cauchy_bound(place, axis, most))
@@ -144,7 +144,7 @@ class BoundPlan:
             plain = functools.partial(self._laplace_bound, [place], [axis], Detail.DISTANCE)
             logs.append(when(needs_laplace, plain, self.infinity))
         ended = axis.steps(offset) > self.f._polynomial_degree()
-        return jnp.where(ended, -jnp.inf, least_of(logs or [self.infinity]))
+        return xp.where(ended, -xp.inf, least_of(logs or [self.infinity]))
 
     def needs_product(self) -> Array | bool:
         """False where a single matrix's Cauchy bound is surely below `by_offsets`."""
@@ -157,7 +157,7 @@ class BoundPlan:
         if not quadrature.is_real(self.laplace) or any(gain is True for gain in gains):
             return True
         unserved = ~quadrature.cauchy_converges(cauchy, self.setting.frame)
-        return functools.reduce(jnp.logical_or, gains, unserved)
+        return functools.reduce(xp.logical_or, gains, unserved)
 
     def by_offsets(self, offsets: Array) -> Array:
         """The product of the factors' Laplace kernels, under one integral."""
@@ -175,7 +175,7 @@ class BoundPlan:
             term: AppliedInequality, axis: Axis, offset: Array, span: int | None
         ) -> Array:
             return per_distance(
-                lambda o: term.log_bound(Place(o), axis, otherwise=jnp.inf), offset, span, None
+                lambda o: term.log_bound(Place(o), axis, otherwise=xp.inf), offset, span, None
             )
 
         assert self.laplace
@@ -189,7 +189,7 @@ class BoundPlan:
         axis = self.setting.axes[0]
         for term in self.of(DirectBound):
             if term.inequality.detail == Detail.ENTRY and places[0].row is not None:
-                logs.append(term.log_bound(places[0], axis, otherwise=jnp.inf))
+                logs.append(term.log_bound(places[0], axis, otherwise=xp.inf))
         if self.uses(CauchyKernel, Detail.ENTRY):
             logs.append(self._cauchy_bound(places[0], axis, Detail.ENTRY))
         if self.uses(LaplaceKernel, Detail.ENTRY):
@@ -201,20 +201,20 @@ class BoundPlan:
     ) -> Array:
         """The least of the Laplace kernels, for one factor."""
         logs = [t.log_bound(time, place, axis, otherwise=0) for t in self.kernels_for(axis, most)]
-        return least_of(logs or [jnp.zeros_like(time.log_real + place.offset)])
+        return least_of(logs or [xp.zeros_like(time.log_real + place.offset)])
 
     def jumps(self, offsets: Sequence[Array], axes: Sequence[Axis]) -> Array | None:
         """The times at which some factor's kernel jumps."""
         pairs = list(zip(offsets, axes, strict=True))
         times = [x for t in self.of(LaplaceKernel) for p in pairs for x in t.inequality.jumps(*p)]
-        return jnp.concatenate(times) if times else None
+        return xp.concatenate(times) if times else None
 
     def beyond_order(self, mixture: Mixture, log_bound: Array, d: Array) -> Array:
         """Fall back on max |f| near the diagonal of a function that grows, like log x or √x."""
         if _never_grows(mixture):
             return log_bound
-        capped = jnp.minimum(jnp.where(d > mixture.order, log_bound, jnp.inf), self.log_max)
-        return jnp.where((mixture.order >= 0) & mixture.valid, capped, log_bound)
+        capped = xp.minimum(xp.where(d > mixture.order, log_bound, xp.inf), self.log_max)
+        return xp.where((mixture.order >= 0) & mixture.valid, capped, log_bound)
 
     def _mixture(self, kind: type | UnionType) -> Mixture | None:
         return next((term.hypotheses.mixture for term in self.of(kind)), None)
@@ -252,9 +252,9 @@ def _never_grows(mixture: Mixture) -> bool:
 
 def least_of(arrays: Iterable[Array]) -> Array:
     """The minimum, entry by entry."""
-    return functools.reduce(jnp.minimum, arrays)
+    return functools.reduce(xp.minimum, arrays)
 
 
 def sum_of(arrays: Iterable[Array]) -> Array:
     """The sum, with no 0 to start it."""
-    return functools.reduce(jnp.add, arrays)
+    return functools.reduce(xp.add, arrays)

@@ -1,23 +1,25 @@
 """From a function and an operator to the checked input of the compiled bounds."""
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from jaxdecay._checks import require
-from jaxdecay._numerics import binary_scale, eps
-from jaxdecay._tracing import compiled, frozen, is_traced, known, poison
+from jaxdecay._arrays import lax, xp
+from jaxdecay._core.checks import require
+from jaxdecay._core.kernels import compiled, kernel
+from jaxdecay._core.numerics import binary_scale, eps
+from jaxdecay._jax.derivatives import poison
+from jaxdecay._jax.tracing import frozen, is_traced, known
 from jaxdecay._types import Flag, Index, Interval, Values
+from jaxdecay.bounds.kernels import METHODS
+from jaxdecay.bounds.kernels.base import Inequality
+from jaxdecay.bounds.kernels.setting import Axis, Problem, Setting
+from jaxdecay.bounds.quadrature import Frame
 from jaxdecay.bounds.symbol_ends import with_symbol_ends
 from jaxdecay.functions.base import Function, as_function
 from jaxdecay.functions.domain import widened
 from jaxdecay.functions.sufficiency import Suffices
-from jaxdecay.inequalities import METHODS
-from jaxdecay.inequalities.base import Inequality
-from jaxdecay.inequalities.setting import Axis, Problem, Setting
 from jaxdecay.operators import Banded, Matrix, NonHermitian, Operator, Sparse
 from jaxdecay.operators.slabs import Slabs
-from jaxdecay.quadrature import Frame
 from jaxdecay.spectra import ends
 from jaxdecay.spectra.admission import admit_within
 from jaxdecay.spectra.attached import add_intervals, attached, interval_of, pinned_factors
@@ -73,14 +75,14 @@ def _pose_without_symmetry(f: Function, A: Operator) -> Problem:
     return Problem(f, interval, (), general, each)
 
 
-@compiled(quick=True)
+@kernel()
 def _in_regions(
     f: Function, regions: tuple[Regions, ...], ok: Flag
 ) -> tuple[Function, Interval, Array]:
     lo, hi = added(regions).real
     f = f._in_precision(lo.dtype)
-    rounding = 2 * eps(lo) * jax.lax.stop_gradient(f._argument_shift(real=True))
-    finite = jnp.isfinite(hi - lo) & f._is_finite() & ok
+    rounding = 2 * eps(lo) * lax.stop_gradient(f._argument_shift(real=True))
+    finite = xp.isfinite(hi - lo) & f._is_finite() & ok
     return f, Interval(*(poison(x, finite) for x in widened(lo - rounding, hi + rounding))), finite
 
 
@@ -113,7 +115,7 @@ def _is_small(*inputs: object) -> bool:
     return sum(getattr(leaf, "size", 0) for leaf in jax.tree.leaves(inputs)) <= SMALL
 
 
-@compiled("readers", "strides", "shares_steps", quick=_is_small)
+@compiled("readers", "strides", "shares_steps")
 def _describe(
     f: Function,
     interval: Interval,
@@ -128,7 +130,7 @@ def _describe(
     frames = tuple(Frame.around(*widened(*each)) for each in spectra) if spectra else (frame,)
     whole = added(regions) if regions else None
     if whole:  # the real parts may span far less than the matrix's size
-        frame = frame._replace(unit=binary_scale(jnp.maximum(frame.unit / 2, whole.size)))
+        frame = frame._replace(unit=binary_scale(xp.maximum(frame.unit / 2, whole.size)))
         frames = (frame,) * len(regions)
     first_counted = len(strides) - 1 if shares_steps else 0
     axes = tuple(

@@ -5,11 +5,13 @@ from collections.abc import Callable
 import numpy as np
 from jax import Array
 
-from jaxdecay._tracing import eagerly, frozen, known, standard_numerics, surely
+from jaxdecay._core.kernels import eagerly
+from jaxdecay._jax.settings import standard_numerics
+from jaxdecay._jax.tracing import frozen, known, surely
+from jaxdecay.bounds.kernels import METHODS
+from jaxdecay.bounds.kernels.setting import Problem
 from jaxdecay.bounds.outcome import NotApplicableError, Outcome, applicable
 from jaxdecay.bounds.problems import setting_for
-from jaxdecay.inequalities import METHODS
-from jaxdecay.inequalities.setting import Problem
 from jaxdecay.spectra.numerical_range import SPECTRAL, added
 
 KRYLOV = "krylov"

@@ -8,15 +8,15 @@ Off the diagonal they lie at least 1.5 times above the walk's bound, so they nee
 import functools
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxdecay import quadrature
+from jaxdecay._arrays import lax, vmap, xp
+from jaxdecay.bounds import quadrature
+from jaxdecay.bounds.kernels.base import Detail, Inequality
+from jaxdecay.bounds.kernels.setting import Place
+from jaxdecay.bounds.kernels.walk import Walk
 from jaxdecay.bounds.plan import BoundPlan, sum_of
-from jaxdecay.inequalities.base import Detail, Inequality
-from jaxdecay.inequalities.setting import Place
-from jaxdecay.inequalities.walk import Walk
-from jaxdecay.quadrature.nodes import Time
+from jaxdecay.bounds.quadrature.nodes import Time
 
 MOST_LOST = 0.3  # in the logarithm, to the difference between the intervals
 
@@ -48,11 +48,11 @@ def by_walk_alone(plan: BoundPlan, offsets: list[Array]) -> tuple[Array, Array]:
         total, latest = quadrature.coarse_integral(plan.laplace, setting.frame, kernel, distance)
         lost = sum_of(
             # The walk's interval has the width 4w, of which the excesses are too much.
-            latest * rates.excess[0] + offset * rates.excess.sum() * jnp.exp(-rates.log_w[0]) / 4
+            latest * rates.excess[0] + offset * rates.excess.sum() * xp.exp(-rates.log_w[0]) / 4
             for offset, rates in zip(offsets, lax.stop_gradient(walk.hypotheses.facts), strict=True)
         )
-        return total, (total < jnp.inf) & (lost <= MOST_LOST) & (plan.laplace.order < 0)
+        return total, (total < xp.inf) & (lost <= MOST_LOST) & (plan.laplace.order < 0)
 
     shape = offsets[0].shape
     flat = [offset.ravel() for offset in offsets]
-    return jax.tree.map(functools.partial(jnp.reshape, shape=shape), jax.vmap(at_entry)(*flat))
+    return jax.tree.map(functools.partial(xp.reshape, shape=shape), vmap(at_entry)(*flat))

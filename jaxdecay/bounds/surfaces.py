@@ -5,23 +5,25 @@ import math
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxdecay import quadrature
-from jaxdecay._forward import in_forward_mode
-from jaxdecay._numerics import eps, map_in_batches, stored, tiny
-from jaxdecay._tracing import compiled
+from jaxdecay._arrays import lax, vmap, xp
+from jaxdecay._core.kernels import compiled
+from jaxdecay._core.numerics import eps, tiny
+from jaxdecay._core.rounding import ROUNDING_ULPS, round_up
+from jaxdecay._jax.batching import map_in_batches
+from jaxdecay._jax.forward import in_forward_mode
+from jaxdecay._jax.fusion import stored
+from jaxdecay.bounds import quadrature
 from jaxdecay.bounds.contraction import contract
+from jaxdecay.bounds.kernels.base import Detail, LaplaceKernel
+from jaxdecay.bounds.kernels.setting import Axis, Place, Setting
 from jaxdecay.bounds.outcome import Outcome, exp_up, outcome, plans_for
 from jaxdecay.bounds.plan import AppliedInequality, BoundPlan, least_of, sum_of
+from jaxdecay.bounds.quadrature.nodes import Time
 from jaxdecay.bounds.tables import table_up_to
 from jaxdecay.functions.base import Function
-from jaxdecay.inequalities.base import Detail, LaplaceKernel
-from jaxdecay.inequalities.setting import Axis, Place, Setting
 from jaxdecay.operators.kronecker import outer_sum
-from jaxdecay.quadrature import round_up
-from jaxdecay.quadrature.nodes import Time
 
 PROBE_FRACTIONS = (0, 1 / 1024, 1 / 256, 1 / 64, 1 / 16, 1 / 4, 1)
 CACHED_ROWS = 32
@@ -41,20 +43,20 @@ def on_grid(
 
     Along the axes `in_bands`, the offsets are |i − j| for every row i in turn.
     """
-    apart = outer_sum([(offset < 0).astype(jnp.int8) for offset in offsets]) > 0
-    offsets = [jnp.maximum(offset, 0) for offset in offsets]
+    apart = outer_sum([(offset < 0).astype(xp.int8) for offset in offsets]) > 0
+    offsets = [xp.maximum(offset, 0) for offset in offsets]
     plans = plans_for(f, setting, method)
     spread = []
     if column and any(plan.uses(LaplaceKernel, Detail.ENTRY) for _, plan in plans):
         places = [
-            Place(o, jnp.arange(o.size), jnp.broadcast_to(j, o.shape))
+            Place(o, xp.arange(o.size), xp.broadcast_to(j, o.shape))
             for o, j in zip(offsets, column, strict=True)
         ]
     else:
         # Work on distinct offsets, then spread them out. The first factor keeps its rows, to shard.
         spread = [axis for axis in range(1, len(spans)) if spans[axis] < offsets[axis].size]
         places = [
-            Place(jnp.arange(spans[axis], dtype=jnp.int32) if axis in spread else o)
+            Place(xp.arange(spans[axis], dtype=xp.int32) if axis in spread else o)
             for axis, o in enumerate(offsets)
         ]
     sizes = tuple(offset.size for offset in offsets)
@@ -65,19 +67,19 @@ def on_grid(
     total = sum_of(part for part, _ in parts)
     for axis in spread:
         total = (_mirrored if axis in in_bands else _gathered)(total, offsets[axis], axis)
-    converged = jnp.stack([flag for _, flag in parts]).all()
-    return outcome(jnp.where(apart, 0, total), plans, converged)
+    converged = xp.stack([flag for _, flag in parts]).all()
+    return outcome(xp.where(apart, 0, total), plans, converged)
 
 
 def _gathered(by_offset: Array, offsets: Array, axis: int) -> Array:
-    return jnp.take(by_offset, offsets, axis=axis, mode="clip")
+    return xp.take(by_offset, offsets, axis=axis, mode="clip")
 
 
 def _mirrored(by_offset: Array, offsets: Array, axis: int) -> Array:
     """The same for a band, by slices, whose gradient needs no scatter and no transposition."""
     span = by_offset.shape[axis]
-    before = jnp.flip(lax.slice_in_dim(by_offset, 1, span, axis=axis), axis)
-    both_sides = jnp.concatenate([before, by_offset], axis)
+    before = xp.flip(lax.slice_in_dim(by_offset, 1, span, axis=axis), axis)
+    both_sides = xp.concatenate([before, by_offset], axis)
     return lax.dynamic_slice_in_dim(both_sides, span - 1 - offsets[0], offsets.size, axis)
 
 
@@ -91,8 +93,8 @@ def _at_distances(table: Array, steps: list[Array], stride: int, is_last_distinc
         return table.at[outer_sum(steps)].get(mode="promise_in_bounds")
     starts = outer_sum(steps[:-1])
     length = steps[-1].size
-    repeated = jnp.repeat(table, stride)
-    rows = jax.vmap(lambda k: lax.dynamic_slice_in_dim(repeated, (k + 1) * stride - 1, length))
+    repeated = xp.repeat(table, stride)
+    rows = vmap(lambda k: lax.dynamic_slice_in_dim(repeated, (k + 1) * stride - 1, length))
     return rows(starts.ravel()).reshape(*starts.shape, length)
 
 
@@ -107,21 +109,21 @@ def _surface(
     """One summand's bounds on the grid, and whether every entry has one."""
     offsets = [place.offset for place in places]
     steps = plan.setting.steps(offsets)
-    largest = jnp.stack([step.max() for step in steps]).sum()
+    largest = xp.stack([step.max() for step in steps]).sum()
     floor = math.log(tiny(plan.infinity)) - log_size
     table = in_forward_mode(
         lambda: table_up_to(
             lambda d: plan.by_distance(d, 1), plan.setting.span(spans), largest, floor
         )
     )
-    bounded = jnp.all(table < jnp.inf, where=jnp.arange(table.size) <= largest)
+    bounded = xp.all(table < xp.inf, where=xp.arange(table.size) <= largest)
     distances = outer_sum(steps)
     stride = plan.setting.axes[-1].stride
     least = _at_distances(exp_up(round_up(log_size, table)), steps, stride, is_last_distinct)
     if plan.has_factor_bound:
         logs = plan.by_factors(offsets, spans, outer_sum)
-        least = jnp.minimum(least, exp_up(round_up(log_size, logs)))
-        bounded |= (logs < jnp.inf).all()
+        least = xp.minimum(least, exp_up(round_up(log_size, logs)))
+        bounded |= (logs < xp.inf).all()
     if plan.of(LaplaceKernel):
 
         def log_tables(time: Time) -> list[Array]:
@@ -130,7 +132,7 @@ def _surface(
 
         pieces = in_forward_mode(lambda: nodes_for(plan, sizes, floor))
         product, converged = contraction(plan, pieces, log_tables, distances, log_size)
-        least = jnp.where(least < product, least, product)
+        least = xp.where(least < product, least, product)
         bounded = bounded | converged
     return least, bounded
 
@@ -153,11 +155,11 @@ def contraction(
     converges = quadrature.laplace_converges(mixture, setting.frame)
     # Near the diagonal of a function that grows, max |f| takes over.
     grows = (mixture.order >= 0) & mixture.valid
-    nearest = jnp.where(grows, mixture.order + least_power, jnp.where(converges, -1, jnp.inf))
-    cap = jnp.where(grows, exp_up(round_up(log_size, plan.log_max)), jnp.inf)
-    total = jnp.where(distances > nearest, jnp.maximum(total, tiny(total)), jnp.inf)
-    converged = jnp.stack([piece.converged for piece in pieces]).all()
-    return jnp.minimum(total, cap), jnp.where(grows, plan.log_max < jnp.inf, converges & converged)
+    nearest = xp.where(grows, mixture.order + least_power, xp.where(converges, -1, xp.inf))
+    cap = xp.where(grows, exp_up(round_up(log_size, plan.log_max)), xp.inf)
+    total = xp.where(distances > nearest, xp.maximum(total, tiny(total)), xp.inf)
+    converged = xp.stack([piece.converged for piece in pieces]).all()
+    return xp.minimum(total, cap), xp.where(grows, plan.log_max < xp.inf, converges & converged)
 
 
 def nodes_for(
@@ -169,12 +171,12 @@ def nodes_for(
 
     def probes(time: Time) -> Array:
         offsets = [
-            jnp.array([[math.ceil(part * (n - 1))] for part in PROBE_FRACTIONS]) for n in sizes
+            xp.array([[math.ceil(part * (n - 1))] for part in PROBE_FRACTIONS]) for n in sizes
         ]
         pairs = zip(offsets, axes, strict=True)
         return sum_of(plan.heat_kernel(time, Place(offset), axis) for offset, axis in pairs)
 
-    jumps = plan.jumps([jnp.arange(n) for n in sizes], axes)
+    jumps = plan.jumps([xp.arange(n) for n in sizes], axes)
     kinked = any(term.inequality.kinked for term in plan.of(LaplaceKernel))
     rising = rising and all(term.inequality.rising for term in plan.of(LaplaceKernel))
     return quadrature.shared_nodes(
@@ -185,11 +187,11 @@ def nodes_for(
 def _kernel_table(plan: BoundPlan, time: Time, place: Place, span: int, axis: Axis) -> Array:
     """The least log kernel at each row and node, each evaluated once for each distinct value."""
     offsets = place.offset
-    distinct = jnp.arange(span, dtype=offsets.dtype) if span < offsets.size else offsets
+    distinct = xp.arange(span, dtype=offsets.dtype) if span < offsets.size else offsets
 
     def rows_of(table: Array, rows: Array) -> Array:
         return stored(
-            jnp.take(stored(table, axis.half_width), rows, axis=0, mode="clip"), axis.half_width
+            xp.take(stored(table, axis.half_width), rows, axis=0, mode="clip"), axis.half_width
         )
 
     def table(terms: list[AppliedInequality], places: Place) -> Array:
@@ -206,13 +208,13 @@ def _kernel_table(plan: BoundPlan, time: Time, place: Place, span: int, axis: Ax
     by_offset = []
     by_row = []
     if terms := groups.get(Detail.DISTANCE):
-        steps = table(terms, Place(jnp.arange(0, span + axis.stride - 1, axis.stride)))
+        steps = table(terms, Place(xp.arange(0, span + axis.stride - 1, axis.stride)))
         by_offset.append(rows_of(steps, -(-distinct // axis.stride)))
     if terms := groups.get(Detail.OFFSET):
         by_offset.append(table(terms, Place(distinct)))
     if terms := groups.get(Detail.ENTRY):
         by_row.append(table(terms, place))
-    shrink = 1 - quadrature.ROUNDING_ULPS * eps(time.log_real)
+    shrink = 1 - ROUNDING_ULPS * eps(time.log_real)
     logs = [log * shrink for log in by_row]
     if by_offset:
         least = least_of(by_offset) * shrink
@@ -224,4 +226,4 @@ def _in_cached_batches(row: Callable[[Place], Array], places: Place) -> Array:
     """Tabulate a kernel. The CPU takes a few rows at a time, so that its work fits the cache."""
     rows = jax.jit(row)  # traced once, for both platforms
     on_cpu = functools.partial(map_in_batches, rows, batch=CACHED_ROWS)
-    return lax.platform_dependent(places, cpu=on_cpu, default=jax.vmap(rows))
+    return lax.platform_dependent(places, cpu=on_cpu, default=vmap(rows))

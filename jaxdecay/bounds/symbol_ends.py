@@ -5,11 +5,12 @@ from collections.abc import Callable
 from typing import TypeGuard
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from jaxdecay._loops import either
-from jaxdecay._tracing import compiled, frozen, is_traced
+from jaxdecay._arrays import vmap, xp
+from jaxdecay._core.kernels import compiled
+from jaxdecay._jax.loops import either
+from jaxdecay._jax.tracing import frozen, is_traced
 from jaxdecay._types import Interval, Values
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.domain import largest_angle, log_max_on, widened
@@ -65,18 +66,18 @@ def _suffice(
 
     def measures(intervals: list[Interval]) -> tuple[Array, Array, Array]:
         lo, hi = widened(*add_intervals(intervals))
-        log_widths = jnp.log(jnp.stack([each.hi - each.lo for each in intervals]))
+        log_widths = xp.log(xp.stack([each.hi - each.lo for each in intervals]))
         return largest_angle(f, lo, hi), log_widths, log_max_on(f._prepared(lo, hi), lo, hi)
 
-    both = jax.tree.map(lambda *each: jnp.stack(each), outer, inner)
-    angles, log_widths, log_sizes = jax.vmap(measures)(both)
-    widening = jnp.nan_to_num(log_widths[0] - log_widths[1], posinf=1).max()
-    for_each_step = jnp.maximum(angles[1] - angles[0], widening)
+    both = jax.tree.map(lambda *each: xp.stack(each), outer, inner)
+    angles, log_widths, log_sizes = vmap(measures)(both)
+    widening = xp.nan_to_num(log_widths[0] - log_widths[1], posinf=1).max()
+    for_each_step = xp.maximum(angles[1] - angles[0], widening)
     change = (distance + 1) * for_each_step + 2 * (log_sizes[0] - log_sizes[1])
-    return jnp.stack(flags).all() & (angles[0] > 0) & (change <= NEGLIGIBLE_CHANGE)
+    return xp.stack(flags).all() & (angles[0] > 0) & (change <= NEGLIGIBLE_CHANGE)
 
 
 @compiled()
 def _searched_unless(suffices: Array, outer: Interval, matrix: Matrix) -> Interval:
     searched = either(~suffices, lambda: ends.certify(matrix), lambda: outer)
-    return jax.tree.map(functools.partial(jnp.where, suffices), outer, searched)
+    return jax.tree.map(functools.partial(xp.where, suffices), outer, searched)

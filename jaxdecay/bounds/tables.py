@@ -3,10 +3,10 @@
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxdecay._numerics import in_batches
+from jaxdecay._arrays import checkpoint, lax, vmap, xp
+from jaxdecay._jax.batching import in_batches
 from jaxdecay._types import Tree
 
 FEW = 256  # so few entries are evaluated as they come
@@ -29,26 +29,26 @@ def where_wanted(
     count = wanted.size
     batch = min(max(count // BATCHES, SMALLEST_BATCH), LARGEST_BATCH)
     if count <= FEW:
-        return jax.vmap(log_bound)(inputs)
-    evaluate = jax.jit(jax.vmap(log_bound))  # traced once, for its shape and for the loop
+        return vmap(log_bound)(inputs)
+    evaluate = jax.jit(vmap(log_bound))  # traced once, for its shape and for the loop
     batches = in_batches((inputs, wanted), batch)
     result = jax.eval_shape(evaluate, jax.tree.map(lambda x: x[0], batches[0]))
 
     def step(last: Array, part: tuple[Tree, Array]) -> tuple[Array, Array]:
         done = False if floor is None else last <= floor
-        skipped = jnp.full(result.shape, jnp.where(done, last, jnp.inf), result.dtype)
-        values = lax.cond(part[1].any() & ~jnp.asarray(done), evaluate, lambda _: skipped, part[0])
+        skipped = xp.full(result.shape, xp.where(done, last, xp.inf), result.dtype)
+        values = lax.cond(part[1].any() & ~xp.asarray(done), evaluate, lambda _: skipped, part[0])
         return lax.stop_gradient(values[-1]), values
 
-    start = jnp.full((), jnp.inf, result.dtype)
-    return lax.scan(jax.checkpoint(step), start, batches)[1].ravel()[:count]
+    start = xp.full((), xp.inf, result.dtype)
+    return lax.scan(checkpoint(step), start, batches)[1].ravel()[:count]
 
 
 def table_up_to(
     log_bound: Callable[[Array], Array], span: int, largest: Array, floor: Array | float | None
 ) -> Array:
     """`log_bound` at the distances 0 … span − 1, of which none past `largest` is wanted."""
-    distances = jnp.arange(span, dtype=jnp.int32)
+    distances = xp.arange(span, dtype=xp.int32)
     return where_wanted(log_bound, distances, distances <= largest, floor)
 
 
@@ -71,8 +71,8 @@ def per_row(
     """`log_bound` of each row of integers, evaluated once for each distinct row."""
     count = rows.shape[0]
     if count <= FEW:
-        return jax.vmap(log_bound)(rows)
-    distinct, which = jnp.unique(rows, axis=0, size=count, fill_value=0, return_inverse=True)
-    wanted = jnp.arange(count) <= which.max()
-    distinct = jnp.where(wanted[:, None], distinct, distinct[which.max()])
+        return vmap(log_bound)(rows)
+    distinct, which = xp.unique(rows, axis=0, size=count, fill_value=0, return_inverse=True)
+    wanted = xp.arange(count) <= which.max()
+    distinct = xp.where(wanted[:, None], distinct, distinct[which.max()])
     return where_wanted(log_bound, distinct, wanted, floor)[which.ravel()]

@@ -16,26 +16,26 @@ import math
 from collections.abc import Sequence
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdecay import quadrature
-from jaxdecay._elementary import log_add_exp
-from jaxdecay._numerics import LOG_HUGE, LOG_INFINITY, LOG_ZERO, log_abs, log_sum_exp
-from jaxdecay._tracing import compiled, poison
+from jaxdecay._arrays import vmap, xp
+from jaxdecay._core.kernels import compiled
+from jaxdecay._core.numerics import LOG_HUGE, LOG_INFINITY, LOG_ZERO, log_abs, log_sum_exp
+from jaxdecay._core.rounding import round_up
+from jaxdecay._jax.derivatives import poison
+from jaxdecay._jax.elementary import log_add_exp
 from jaxdecay._types import Values
+from jaxdecay.bounds import quadrature
 from jaxdecay.bounds.entries import log_bounds, log_sum
+from jaxdecay.bounds.kernels.base import Detail, LaplaceKernel
+from jaxdecay.bounds.kernels.setting import Axis, Place, Setting
 from jaxdecay.bounds.outcome import Outcome, exp_up, outcome, plans_for
 from jaxdecay.bounds.plan import BoundPlan, least_of, sum_of
+from jaxdecay.bounds.quadrature.nodes import Time
 from jaxdecay.functions.base import Function
-from jaxdecay.inequalities.base import Detail, LaplaceKernel
-from jaxdecay.inequalities.setting import Axis, Place, Setting
 from jaxdecay.operators import Banded, Matrix, NonHermitian, Sparse
 from jaxdecay.operators.slabs import Slabs
-from jaxdecay.quadrature import round_up
-from jaxdecay.quadrature.nodes import Time
 
 
 def _block_starts() -> np.ndarray:
@@ -75,24 +75,24 @@ class Extent(eqx.Module):
         """The first offset of each block past the radius, and the log of the most entries that a
         row or a column has in that block. A graph is one block.
         """
-        left = jnp.maximum(self.farthest - radius, 0)
-        edges = jnp.minimum(BLOCK_STARTS, left)
-        offsets = jnp.minimum(radius, self.farthest) + jnp.minimum(edges[:-1] + 1, left)
+        left = xp.maximum(self.farthest - radius, 0)
+        edges = xp.minimum(BLOCK_STARTS, left)
+        offsets = xp.minimum(radius, self.farthest) + xp.minimum(edges[:-1] + 1, left)
         if self.is_band:
-            return offsets, log_abs(2 * jnp.diff(edges).astype(like.dtype))
-        return offsets[:1], log_abs(jnp.where(left > 0, self.rows, 0).astype(like.dtype))[None]
+            return offsets, log_abs(2 * xp.diff(edges).astype(like.dtype))
+        return offsets[:1], log_abs(xp.where(left > 0, self.rows, 0).astype(like.dtype))[None]
 
     def cutting_constant(self, radius: Array, like: Array) -> Array:
         """L: for a band, above the Lebesgue constant of Dirichlet's kernel; for a graph, the root
         of the most entries that a row keeps.
         """
         if self.is_ring:
-            constant = 2 + jnp.log(2 * radius.astype(like.dtype) + 1)
+            constant = 2 + xp.log(2 * radius.astype(like.dtype) + 1)
         elif self.balls is None:
-            constant = 1.44 + 4 / math.pi**2 * jnp.log(2 * radius.astype(like.dtype) + 1)
+            constant = 1.44 + 4 / math.pi**2 * xp.log(2 * radius.astype(like.dtype) + 1)
         else:
-            constant = jnp.sqrt(jnp.take(self.balls, radius, mode="clip").astype(like.dtype))
-        return jnp.where(radius < self.farthest, constant, 1)
+            constant = xp.sqrt(xp.take(self.balls, radius, mode="clip").astype(like.dtype))
+        return xp.where(radius < self.farthest, constant, 1)
 
 
 @compiled("logarithm")
@@ -111,9 +111,9 @@ def beyond_radii(
         return _beyond_box(f, setting, extents, radii, logarithm)
     plans = plans_for(f, setting, "best")
     logs = [round_up(log_size, _log_tail(plan, extents, radii)) for log_size, plan in plans]
-    is_empty = (radii >= jnp.stack([extent.farthest for extent in extents])).all()
-    total = jnp.where(is_empty, -jnp.inf, log_sum(logs))
-    return outcome(total if logarithm else exp_up(total), plans, total < jnp.inf)
+    is_empty = (radii >= xp.stack([extent.farthest for extent in extents])).all()
+    total = xp.where(is_empty, -xp.inf, log_sum(logs))
+    return outcome(total if logarithm else exp_up(total), plans, total < xp.inf)
 
 
 def _beyond_box(
@@ -121,16 +121,16 @@ def _beyond_box(
 ) -> Outcome:
     """What lies outside a box is the sum of each axis's tail, cut along the axes before it."""
     like = settings[0].frame.lo
-    log_cuts = jnp.zeros_like(like)
+    log_cuts = xp.zeros_like(like)
     tails = []
     logs = []
     for setting, extent, radius in zip(settings, extents, radii, strict=True):
         tails.append(beyond_radii(f, setting, [extent], radius[None], logarithm=True))
         logs.append(tails[-1].values + log_cuts)
-        log_cuts += jnp.log(extent.cutting_constant(radius, like))
+        log_cuts += xp.log(extent.cutting_constant(radius, like))
     total = log_sum(logs)
-    applies = jnp.stack([tail.applies for tail in tails]).all()
-    converged = jnp.stack([tail.converged for tail in tails]).all()
+    applies = xp.stack([tail.applies for tail in tails]).all()
+    converged = xp.stack([tail.converged for tail in tails]).all()
     return Outcome(poison(total if logarithm else exp_up(total), converged), applies, converged)
 
 
@@ -138,36 +138,36 @@ def _log_tail(plan: BoundPlan, extents: Sequence[Extent], radii: Array) -> Array
     like = plan.infinity
     axes = plan.setting.axes
     # No entry of the tail is fewer steps than this from the diagonal.
-    first_offsets = [jnp.minimum(r, e.farthest) + 1 for r, e in zip(radii, extents, strict=True)]
-    steps = jnp.stack(plan.setting.steps(first_offsets))
-    has_tail = radii < jnp.stack([extent.farthest for extent in extents])
-    distance = jnp.min(steps, where=has_tail, initial=steps.max())
+    first_offsets = [xp.minimum(r, e.farthest) + 1 for r, e in zip(radii, extents, strict=True)]
+    steps = xp.stack(plan.setting.steps(first_offsets))
+    has_tail = radii < xp.stack([extent.farthest for extent in extents])
+    distance = xp.min(steps, where=has_tail, initial=steps.max())
 
     logs = []
     if plan.setting.regions is None:
         cuts = (e.cutting_constant(r, like) for r, e in zip(radii, extents, strict=True))
-        log_factor = jnp.log1p(functools.reduce(jnp.multiply, cuts))
+        log_factor = xp.log1p(functools.reduce(xp.multiply, cuts))
         logs.append(round_up(log_factor, plan.by_distance(distance, 1, Detail.DISTANCE)))
     if len(axes) == 1:
         offsets, log_counts = extents[0].blocks(radii[0], like)
         each = _finite(log_bounds(plan, [offsets], None, (None,), None))
         logs.append(
-            log_sum_exp(jnp.where(log_counts > -LOG_HUGE, round_up(log_counts, each), LOG_ZERO))
+            log_sum_exp(xp.where(log_counts > -LOG_HUGE, round_up(log_counts, each), LOG_ZERO))
         )
     elif plan.of(LaplaceKernel):
         assert plan.laplace
         total = _by_factors(plan, extents, radii)
-        logs.append(jnp.where(distance > plan.laplace.order, total, jnp.inf))
+        logs.append(xp.where(distance > plan.laplace.order, total, xp.inf))
     if len(axes) > 1 and plan.setting.regions is not None:
-        log_rows = sum_of(jnp.log(jnp.asarray(extent.rows, like.dtype)) for extent in extents)
+        log_rows = sum_of(xp.log(xp.asarray(extent.rows, like.dtype)) for extent in extents)
         logs.append(round_up(log_rows, plan.by_distance(distance, 1)))
     least = least_of(map(_finite, logs))
-    return jnp.where(jnp.abs(least) > LOG_HUGE, jnp.where(least > 0, jnp.inf, -jnp.inf), least)
+    return xp.where(xp.abs(least) > LOG_HUGE, xp.where(least > 0, xp.inf, -xp.inf), least)
 
 
 def _finite(log: Array) -> Array:
     """With large numbers for infinities, so that sums and derivatives stay finite."""
-    return jnp.clip(log, LOG_ZERO, LOG_INFINITY)
+    return xp.clip(log, LOG_ZERO, LOG_INFINITY)
 
 
 def _by_factors(plan: BoundPlan, extents: Sequence[Extent], radii: Array) -> Array:
@@ -190,11 +190,11 @@ def _by_factors(plan: BoundPlan, extents: Sequence[Extent], radii: Array) -> Arr
 
         assert plan.laplace
         _, extent, radius = factors[place]
-        far = jnp.minimum(radius, extent.farthest).astype(plan.infinity.dtype) + 1
+        far = xp.minimum(radius, extent.farthest).astype(plan.infinity.dtype) + 1
         total = quadrature.laplace_integral(plan.laplace, plan.setting.frame, kernel, far)
-        return jnp.where(radius < extent.farthest, _finite(total), LOG_ZERO)
+        return xp.where(radius < extent.farthest, _finite(total), LOG_ZERO)
 
-    return round_up(log_sum_exp(jnp.stack([term(place) for place in range(len(factors))])))
+    return round_up(log_sum_exp(xp.stack([term(place) for place in range(len(factors))])))
 
 
 def _factor_tail(plan: BoundPlan, time: Time, axis: Axis, extent: Extent, radius: Array) -> Array:
@@ -204,18 +204,18 @@ def _factor_tail(plan: BoundPlan, time: Time, axis: Axis, extent: Extent, radius
     def at_offset(offset: Array) -> Array:
         return plan.heat_kernel(time, Place(offset), axis, Detail.ENTRY)
 
-    by_entries = log_sum_exp(jax.vmap(at_offset, out_axes=-1)(offsets) + log_counts)
+    by_entries = log_sum_exp(vmap(at_offset, out_axes=-1)(offsets) + log_counts)
     if plan.setting.regions is not None:
         return by_entries
-    log_factor = jnp.log1p(extent.cutting_constant(radius, plan.infinity))
+    log_factor = xp.log1p(extent.cutting_constant(radius, plan.infinity))
     error = plan.heat_kernel(time, Place(offsets[0]), axis, Detail.DISTANCE)
-    return jnp.minimum(by_entries, log_factor + error)
+    return xp.minimum(by_entries, log_factor + error)
 
 
 def _factor_norm(plan: BoundPlan, time: Time, axis: Axis, extent: Extent) -> Array:
     """The kernel for its whole norm. Without symmetry, the frame may refer to another norm."""
     if plan.setting.regions is None:
-        return jnp.zeros_like(time.log_real)
-    zero = jnp.int32(0)
+        return xp.zeros_like(time.log_real)
+    zero = xp.int32(0)
     on_diagonal = plan.heat_kernel(time, Place(zero), axis, Detail.ENTRY)
     return log_add_exp(on_diagonal, _factor_tail(plan, time, axis, extent, zero))

@@ -3,15 +3,16 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from types import ModuleType
 
 import jax
 import numpy as np
 import scipy.sparse
 
-from jaxdecay._checks import MAX_SPARSE_ENTRIES
-from jaxdecay._numerics import eps
-from jaxdecay._tracing import frozen, hosted
+from jaxdecay._arrays import xp
+from jaxdecay._core.checks import MAX_SPARSE_ENTRIES
+from jaxdecay._core.kernels import kernel
+from jaxdecay._core.numerics import eps
+from jaxdecay._jax.tracing import frozen
 from jaxdecay._types import Values
 from jaxdecay.operators.base import Operator
 from jaxdecay.operators.matrix import Matrix
@@ -75,8 +76,8 @@ def assembled(A: Operator) -> Matrix:
     return A._factors()[0]._bare() if len(A.grid) == 1 else Sparse.from_matrix(A)
 
 
-@hosted()
-def assembly_error(xp: ModuleType, A: Operator, slack: Values = 0.0) -> Values:
+@kernel()
+def assembly_error(A: Operator, slack: Values = 0.0) -> Values:
     """Return the rounding in the sum of the factors' diagonals, and any other `slack`."""
     sizes = [xp.abs(factor._diagonal()).max() for factor in A._factors()]
     return (len(sizes) - 1) * eps(sizes[0]) * sum(sizes) + slack

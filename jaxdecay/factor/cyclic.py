@@ -6,11 +6,12 @@ Each level eliminates every second block at once, so N blocks take log₂ N vect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxdecay._numerics import division_ulps, eps, max_or_nan
-from jaxdecay._rounding import unit_roundoff
+from jaxdecay._arrays import lax, xp
+from jaxdecay._core.numerics import division_ulps, eps
+from jaxdecay._core.rounding import unit_roundoff
+from jaxdecay._jax.extremes import max_or_nan
 from jaxdecay.factor.dense_blocks import (
     divide_by_adjoint,
     eliminate,
@@ -50,8 +51,8 @@ class CyclicReduction(Factors):
             return
         diagonal, below = as_blocks(matrix.bands)
         self.count, self.size = count, size = diagonal.shape[:2]
-        past = (jnp.arange(count * size) >= matrix.shape[0]).reshape(count, size, 1)
-        diagonal = jnp.where(past & jnp.eye(size, dtype=bool), 1, diagonal)
+        past = (xp.arange(count * size) >= matrix.shape[0]).reshape(count, size, 1)
+        diagonal = xp.where(past & xp.eye(size, dtype=bool), 1, diagonal)
         levels = count.bit_length()
         self.shrinking: list[Level] = []
         for _ in range(min(SHRINKING_LEVELS, levels - 1) if count * size**3 > SMALL_WORK else 0):
@@ -67,22 +68,22 @@ class CyclicReduction(Factors):
 
     def roots(self) -> Array:
         factors = (level.factor for level in (*self.shrinking, self.looped))
-        return jnp.concatenate([jnp.diagonal(x, axis1=-2, axis2=-1).real.ravel() for x in factors])
+        return xp.concatenate([xp.diagonal(x, axis1=-2, axis2=-1).real.ravel() for x in factors])
 
     def slack(self) -> Array:
         own = []
         passed_on = []
         for level in lax.stop_gradient((*self.shrinking, self.looped)):
-            factor = jnp.abs(level.factor)
-            couplings = jnp.abs(level.couplings)
+            factor = xp.abs(level.factor)
+            couplings = xp.abs(level.couplings)
             columns = factor.sum(axis=-2) + couplings.sum(axis=-1)
             own.append(max_or_nan((factor * columns[..., None, :]).sum(axis=-1)))
             passed_on.append(
                 max_or_nan((couplings * columns[..., None]).sum(axis=-2), axis=(-2, -1)).sum()
             )
         roundings = self.size + 2 * self.count.bit_length() + 14 + 4 * division_ulps(own[0])
-        sums = max_or_nan(jnp.stack(own)) + 2 * jnp.stack(passed_on).sum()
-        return jnp.full(self.matrix.grid, roundings * unit_roundoff(self.matrix) * sums)
+        sums = max_or_nan(xp.stack(own)) + 2 * xp.stack(passed_on).sum()
+        return xp.full(self.matrix.grid, roundings * unit_roundoff(self.matrix) * sums)
 
     def prepare_to_divide(self) -> None:
         def inverted(level: Level) -> Level:
@@ -103,7 +104,7 @@ class CyclicReduction(Factors):
     def _sweeps(self, b: Array, forward: Callable[[Level, Array], tuple[Array, Array]]) -> Array:
         shrinking, looped = self._inverted
         eliminated = []
-        rhs = jnp.pad(b, ((0, -len(b) % self.size), (0, 0))).reshape(self.count, self.size, -1)
+        rhs = xp.pad(b, ((0, -len(b) % self.size), (0, 0))).reshape(self.count, self.size, -1)
         for level in shrinking:
             count = rhs.shape[0]
             part, rhs = forward(level, rhs)
@@ -119,7 +120,7 @@ class CyclicReduction(Factors):
             return _backward(level, part, solved[: part.shape[0]])[:fixed], None
 
         _, parts = lax.scan(down, rhs, looped)
-        solution, _ = lax.scan(up, jnp.zeros_like(rhs), (looped, parts), reverse=True)
+        solution, _ = lax.scan(up, xp.zeros_like(rhs), (looped, parts), reverse=True)
         for level, part, count in reversed(eliminated):
             solution = _backward(level, part, solution)[:count]
         return solution.reshape(-1, b.shape[1])[: len(b)]
@@ -131,27 +132,25 @@ class CyclicReduction(Factors):
             count = level.factor.shape[0]
             odd = state[0][:count]
             link = padded(state[1][: count - 1], 1, 0)
-            outer = jnp.block([[padded(odd[:-1], 1, 0), link.mT.conj()], [link, odd]])
-            sides = jnp.concatenate([identities(odd), level.couplings], axis=2)
+            outer = xp.block([[padded(odd[:-1], 1, 0), link.mT.conj()], [link, odd]])
+            sides = xp.concatenate([identities(odd), level.couplings], axis=2)
             solved = divide_by_adjoint(level.factor, sides)
-            even, across, rounding = takahashi(jnp, solved, outer, 2 * self.size)
-            left, right = jnp.split(across, 2, axis=2)
+            even, across, rounding = takahashi(xp, solved, outer, 2 * self.size)
+            left, right = xp.split(across, 2, axis=2)
             below = interleave(right.mT.conj(), padded(left[1:], 0, 1))
             # Each odd block has two even neighbours.
             error = state[2] + 2 * max_or_nan(lax.stop_gradient(rounding(top)))
             return interleave(even, odd), below, error
 
-        empty = jnp.zeros(
-            (2 * self.looped.factor.shape[1], self.size, self.size), self.matrix.dtype
-        )
-        start = empty, empty, jnp.zeros_like(top)
+        empty = xp.zeros((2 * self.looped.factor.shape[1], self.size, self.size), self.matrix.dtype)
+        start = empty, empty, xp.zeros_like(top)
         state = lax.scan(lambda *a: (restore(*a), None), start, self.looped, reverse=True)[0]
         for level in reversed(self.shrinking):
             state = restore(state, level)
         height, n = self.matrix.bands.shape
-        columns = jnp.concatenate(state[:2], axis=1).mT
-        bands = jnp.asarray(skewed(jnp, columns, height)).reshape(-1, height)[:n].T
-        return self.matrix._with(bands=bands), jnp.full(n, state[2])
+        columns = xp.concatenate(state[:2], axis=1).mT
+        bands = xp.asarray(skewed(xp, columns, height)).reshape(-1, height)[:n].T
+        return self.matrix._with(bands=bands), xp.full(n, state[2])
 
 
 def backward_error(matrix: Banded) -> float:
@@ -174,7 +173,7 @@ def _reduce(diagonal: Array, below: Array) -> tuple[Level, Array, Array]:
     even, odd = alternate(diagonal)
     below_even, below_odd = alternate(below)
     size = even.shape[-1]
-    sides = jnp.concatenate([padded(below_odd[:-1], 1, 0), below_even.mT.conj()], axis=2)
+    sides = xp.concatenate([padded(below_odd[:-1], 1, 0), below_even.mT.conj()], axis=2)
     factor, couplings = eliminate(even, sides)
     fill = _inner(couplings, couplings)
     from_next = padded(fill[1:, :, :size], 0, 1)
@@ -185,31 +184,31 @@ def _reduce(diagonal: Array, below: Array) -> tuple[Level, Array, Array]:
 def _forward(level: Level, rhs: Array) -> tuple[Array, Array]:
     even, odd = alternate(padded(rhs, 0, rhs.shape[0] % 2))
     part = _inner(level.factor, even)
-    left, right = jnp.split(_inner(level.couplings, part), 2, axis=1)
+    left, right = xp.split(_inner(level.couplings, part), 2, axis=1)
     return part, odd - right - padded(left[1:], 0, 1)
 
 
 def _backward(level: Level, part: Array, odd: Array) -> Array:
-    rest = part - level.couplings @ jnp.concatenate([padded(odd[:-1], 1, 0), odd], axis=1)
+    rest = part - level.couplings @ xp.concatenate([padded(odd[:-1], 1, 0), odd], axis=1)
     return interleave(times(level.factor, rest), odd)
 
 
 def interleave(even: Array, odd: Array) -> Array:
     """Return the blocks of both in turn."""
-    return jnp.stack([even, odd], axis=1).reshape(-1, *odd.shape[1:])
+    return xp.stack([even, odd], axis=1).reshape(-1, *odd.shape[1:])
 
 
 def filled(diagonal: Array, below: Array, *, count: int) -> tuple[Array, Array]:
     """Append uncoupled identity blocks, up to `count`."""
     missing = count - diagonal.shape[0]
     size = diagonal.shape[1]
-    identity = jnp.broadcast_to(jnp.eye(size, dtype=diagonal.dtype), (missing, size, size))
-    return jnp.concatenate([diagonal, identity]), padded(below, 0, missing)
+    identity = xp.broadcast_to(xp.eye(size, dtype=diagonal.dtype), (missing, size, size))
+    return xp.concatenate([diagonal, identity]), padded(below, 0, missing)
 
 
 def padded(blocks: Array, before: int, after: int) -> Array:
     """Return the blocks between so many blocks of zeros."""
-    return jnp.pad(blocks, ((before, after), (0, 0), (0, 0)))
+    return xp.pad(blocks, ((before, after), (0, 0), (0, 0)))
 
 
 def alternate(blocks: Array) -> tuple[Array, Array]:

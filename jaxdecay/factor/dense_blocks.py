@@ -8,13 +8,13 @@ and derivatives are matrix products.
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.scipy.linalg import solve_triangular
 
-from jaxdecay._tracing import standard_numerics
+from jaxdecay._arrays import lax, xp
+from jaxdecay._jax.settings import standard_numerics
 
 Blocks = Sequence[Array]
 
@@ -22,7 +22,7 @@ Blocks = Sequence[Array]
 def eliminate(blocks: Array, sides: Array) -> Blocks:
     """Return the Cholesky factors C of the blocks, NaN where there is none, and C⁻¹ sides."""
     if blocks.shape[-1] == 1:
-        factor = jnp.sqrt(blocks.real).astype(blocks.dtype)
+        factor = xp.sqrt(blocks.real).astype(blocks.dtype)
         return factor, sides / factor
     return _eliminate.bind(blocks, sides)
 
@@ -44,7 +44,7 @@ def solve_blocks(blocks: Array, sides: Array) -> Array:
 
 def identities(like: Array) -> Array:
     """Return an identity matrix for each block."""
-    return jnp.broadcast_to(jnp.eye(like.shape[-1], dtype=like.dtype), like.shape)
+    return xp.broadcast_to(xp.eye(like.shape[-1], dtype=like.dtype), like.shape)
 
 
 def times(x: Array, y: Array) -> Array:
@@ -72,7 +72,7 @@ def _blockwise(
     def as_one_stack(stacks: Blocks, axes: Sequence[int | None]) -> tuple[Blocks, list[int]]:
         size = next(x.shape[a] for x, a in zip(stacks, axes, strict=True) if a is not None)
         stacks = [
-            jnp.broadcast_to(x, (size, *x.shape)) if a is None else jnp.moveaxis(x, a, 0)
+            xp.broadcast_to(x, (size, *x.shape)) if a is None else xp.moveaxis(x, a, 0)
             for x, a in zip(stacks, axes, strict=True)
         ]
         flat = primitive.bind(*(lax.collapse(x, 0, 2) for x in stacks))
@@ -102,7 +102,7 @@ def _factor_slopes(_: Blocks, values: Blocks, tangents: Blocks) -> Blocks:
     adjoint = inverse_adjoint(factor)
     change = adjoint.mT.conj() @ tangents[0] @ adjoint
     # C⁻¹ dC is the lower triangle of that, with half of its diagonal.
-    lower = (jnp.tril(change) + jnp.tril(change, -1)) / 2
+    lower = (xp.tril(change) + xp.tril(change, -1)) / 2
     return factor @ lower, adjoint.mT.conj() @ tangents[1] - lower @ solved
 
 
@@ -115,7 +115,7 @@ def _solve_slopes(primals: Blocks, values: Blocks, tangents: Blocks) -> Blocks:
 
 
 def _solve_general(block: Array, side: Array) -> Blocks:
-    return [jnp.linalg.solve(block, side)]
+    return [xp.linalg.solve(block, side)]
 
 
 def _general_slopes(primals: Blocks, values: Blocks, tangents: Blocks) -> Blocks:

@@ -8,9 +8,9 @@ derivative or an error bound: a residual certifies what it solves.
 import abc
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxdecay._arrays import lax, xp
 from jaxdecay.factor import cyclic
 from jaxdecay.factor.dense_blocks import identities, solve_blocks, times
 from jaxdecay.factor.fronts import FrontTree, merged
@@ -46,7 +46,7 @@ class BlockStep(NamedTuple):
 
     @classmethod
     def of(cls, own: Array, right: Array, below: Array) -> "BlockStep":
-        both = solve_blocks(own, jnp.concatenate([identities(own), right], axis=2))
+        both = solve_blocks(own, xp.concatenate([identities(own), right], axis=2))
         return cls(both[..., : own.shape[1]], both[..., own.shape[1] :], below)
 
     def down(self, b: Array, transposed: bool) -> tuple[Array, Array]:
@@ -86,9 +86,9 @@ class _ByHalving(BlockLu):
         upper, above = as_blocks(matrix.upper.bands.astype(dtype))
         self.count, self.size = lower.shape[:2]
         padding = self.count * self.size - matrix.diagonal.size
-        diagonal = jnp.pad(matrix.diagonal, (0, padding), constant_values=1)
+        diagonal = xp.pad(matrix.diagonal, (0, padding), constant_values=1)
         own = identities(lower) * diagonal.reshape(self.count, self.size, 1)
-        blocks = own + jnp.tril(lower, -1) + jnp.tril(upper, -1).mT, below, above.mT
+        blocks = own + xp.tril(lower, -1) + xp.tril(upper, -1).mT, below, above.mT
 
         self.shrinking: list[BlockStep] = []
         while len(blocks[0]) > FEW_BLOCKS and len(self.shrinking) < SHRINKING_LEVELS:
@@ -106,14 +106,14 @@ class _ByHalving(BlockLu):
         def forward(step: BlockStep, rhs: Array) -> tuple[Array, Array]:
             even, odd = cyclic.alternate(cyclic.padded(rhs, 0, len(rhs) % 2))
             kept, taken = step.down(even, transposed)
-            left, right = jnp.split(taken, 2, axis=1)
+            left, right = xp.split(taken, 2, axis=1)
             return kept, odd - right - cyclic.padded(left[1:], 0, 1)
 
         def backward(step: BlockStep, kept: Array, odd: Array) -> Array:
-            neighbours = jnp.concatenate([cyclic.padded(odd[:-1], 1, 0), odd], axis=1)
+            neighbours = xp.concatenate([cyclic.padded(odd[:-1], 1, 0), odd], axis=1)
             return cyclic.interleave(step.up(kept, neighbours, transposed), odd)
 
-        rhs = jnp.pad(b, ((0, -len(b) % self.size), (0, 0))).reshape(self.count, self.size, -1)
+        rhs = xp.pad(b, ((0, -len(b) % self.size), (0, 0))).reshape(self.count, self.size, -1)
         stages = []
         for step in self.shrinking:
             count = len(rhs)
@@ -129,7 +129,7 @@ class _ByHalving(BlockLu):
             return backward(*stage, solved[: len(stage[1])])[:fixed], None
 
         parts = lax.scan(down, rhs, self.looped)[1]
-        solution = lax.scan(up, jnp.zeros_like(rhs), (self.looped, parts), reverse=True)[0]
+        solution = lax.scan(up, xp.zeros_like(rhs), (self.looped, parts), reverse=True)[0]
         for step, kept, count in reversed(stages):
             solution = backward(step, kept, solution)[:count]
         return solution.reshape(-1, b.shape[1])[: len(b)]
@@ -139,8 +139,8 @@ def _halved(own: Array, below: Array, above: Array) -> tuple[BlockStep, Blocks]:
     """Eliminate the even blocks. Block k of `below` and of `above` joins blocks k and k + 1."""
     blocks = _filled(own, below, above, count=len(own) + len(own) % 2)
     (even, odd), (below_even, below_odd), (above_even, above_odd) = map(cyclic.alternate, blocks)
-    right = jnp.concatenate([cyclic.padded(below_odd[:-1], 1, 0), above_even], axis=2)
-    under = jnp.concatenate([cyclic.padded(above_odd[:-1], 1, 0), below_even], axis=1)
+    right = xp.concatenate([cyclic.padded(below_odd[:-1], 1, 0), above_even], axis=2)
+    under = xp.concatenate([cyclic.padded(above_odd[:-1], 1, 0), below_even], axis=1)
     step = BlockStep.of(even, right, under)
     size = own.shape[1]
     fill = times(step.below, step.solved)
@@ -164,11 +164,11 @@ class _ByFronts(BlockLu):
         rows = tree.panels(matrix.diagonal, below, above)
         columns = tree.panels(matrix.diagonal, above, below)
         self.steps: list[BlockStep] = []
-        update = jnp.zeros(())
+        update = xp.zeros(())
         for k, (_, own, _) in enumerate(tree.shapes):
             panel = rows[k]
             under = columns[k][..., own:].mT
-            rest = jnp.zeros((), panel.dtype)
+            rest = xp.zeros((), panel.dtype)
             if k:
                 where = tree.tables.links[k - 1].in_child
                 panel += merged(update, where[..., :own], where)

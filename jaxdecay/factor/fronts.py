@@ -7,12 +7,12 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxdecay._numerics import division_ulps
-from jaxdecay._rounding import unit_roundoff
+from jaxdecay._arrays import lax, xp
+from jaxdecay._core.numerics import division_ulps
+from jaxdecay._core.rounding import unit_roundoff
 from jaxdecay.factor.dense_blocks import divide_by_adjoint, eliminate, identities, inverse_adjoint
 from jaxdecay.factor.dissection import HALVINGS, FrontShape, dissect
 from jaxdecay.factor.interface import Factors, takahashi
@@ -32,12 +32,12 @@ class FrontTree:
 
     def panels(self, diagonal: Array, below: Array, above: Array) -> list[Array]:
         """Return each level's own rows of the matrix with these entries on the edges."""
-        values = jnp.concatenate([diagonal, below, above, jnp.ones(1, below.dtype)])
+        values = xp.concatenate([diagonal, below, above, xp.ones(1, below.dtype)])
         lengths = np.cumsum([shape.fronts * shape.own * shape.size for shape in self.shapes])
         entries = take_rows(values, self.tables.sources)
-        flat = jnp.zeros(lengths[-1], values.dtype)
+        flat = xp.zeros(lengths[-1], values.dtype)
         flat = flat.at[self.tables.slots].add(entries, indices_are_sorted=True, unique_indices=True)
-        pieces = zip(jnp.split(flat, lengths[:-1]), self.shapes, strict=True)
+        pieces = zip(xp.split(flat, lengths[:-1]), self.shapes, strict=True)
         return [piece.reshape(shape.fronts, shape.own, -1) for piece, shape in pieces]
 
     def sweep(
@@ -55,21 +55,21 @@ class FrontTree:
             up: From a level, what it kept and the solution on its boundary, it gives its own.
         """
         lengths = np.cumsum([shape.fronts * shape.own for shape in self.shapes])
-        owned = jnp.split(take_rows(jnp.pad(b, ((0, 1), (0, 0))), self.tables.nodes), lengths[:-1])
+        owned = xp.split(take_rows(xp.pad(b, ((0, 1), (0, 0))), self.tables.nodes), lengths[:-1])
         parts = [x.reshape(*shape[:2], -1) for x, shape in zip(owned, self.shapes, strict=True)]
-        passed = jnp.zeros(())
+        passed = xp.zeros(())
         for k, (_, own, boundary) in enumerate(self.shapes):
             if down is not None:
-                front = jnp.pad(parts[k], ((0, 0), (0, boundary), (0, 0)))
+                front = xp.pad(parts[k], ((0, 0), (0, boundary), (0, 0)))
                 front += self.from_children(k, passed)
                 parts[k], lost = down(k, front[:, :own])
                 passed = front[:, own:] - lost
         root = self.shapes[-1]
-        outer = jnp.zeros((root.fronts, root.size - root.own, b.shape[1]), b.dtype)
+        outer = xp.zeros((root.fronts, root.size - root.own, b.shape[1]), b.dtype)
         for k in reversed(range(len(parts))):
             parts[k] = up(k, parts[k], outer)
             if k:
-                front = jnp.concatenate([parts[k], outer], axis=1)
+                front = xp.concatenate([parts[k], outer], axis=1)
                 outer = take_rows(front.reshape(-1, b.shape[1]), self.in_parents(k - 1))
         return self.by_node(parts)
 
@@ -80,17 +80,17 @@ class FrontTree:
         where = self.tables.links[level - 1].in_child
         flat = passed.reshape(-1, passed.shape[2])
         places = _starts(where, passed.shape[1]) + where
-        return functools.reduce(jnp.add, (take_rows(flat, p) for p in jnp.unstack(places, axis=1)))
+        return functools.reduce(xp.add, (take_rows(flat, p) for p in xp.unstack(places, axis=1)))
 
     def in_parents(self, level: int) -> Array:
         """Return where the boundaries of a level lie among all the rows of the next one."""
         child, parent = self.shapes[level : level + 2]
-        parents = jnp.arange(child.fronts, dtype=jnp.int32) // (child.fronts // parent.fronts)
+        parents = xp.arange(child.fronts, dtype=xp.int32) // (child.fronts // parent.fronts)
         return parents[:, None] * parent.size + self.tables.links[level].in_parent
 
     def by_node(self, owned: list[Array]) -> Array:
         """Return in the order of the nodes what the fronts hold for their own rows."""
-        rows = jnp.concatenate([part.reshape(-1, part.shape[-1]) for part in owned])
+        rows = xp.concatenate([part.reshape(-1, part.shape[-1]) for part in owned])
         return take_rows(rows, self.tables.places)
 
 
@@ -107,10 +107,10 @@ class Fronts(Factors):
             return
         diagonal, edges = matrix._entries()
         self.levels: list[tuple[Array, Array]] = []
-        update = jnp.zeros(())
+        update = xp.zeros(())
         for k, panel in enumerate(tree.panels(diagonal, edges, edges.conj())):
             own = self.shapes[k].own
-            rest = jnp.zeros((), panel.dtype)
+            rest = xp.zeros((), panel.dtype)
             if k:
                 where = tables.links[k - 1].in_child
                 panel += merged(update, where[..., :own], where)
@@ -120,14 +120,14 @@ class Fronts(Factors):
             self.levels.append((factor, couplings))
 
     def roots(self) -> Array:
-        diagonals = (jnp.diagonal(factor, axis1=1, axis2=2) for factor, _ in self.levels)
-        return jnp.concatenate([each.real.ravel() for each in diagonals])
+        diagonals = (xp.diagonal(factor, axis1=1, axis2=2) for factor, _ in self.levels)
+        return xp.concatenate([each.real.ravel() for each in diagonals])
 
     def slack(self) -> Array:
         rows = []
-        passed = jnp.zeros(())
+        passed = xp.zeros(())
         for k, level in enumerate(lax.stop_gradient(self.levels)):
-            moduli = jnp.abs(jnp.concatenate([level[0].mT, level[1]], 2))
+            moduli = xp.abs(xp.concatenate([level[0].mT, level[1]], 2))
             own = self.shapes[k].own
             rounding = _roundings(self.shapes, own, moduli.dtype) * unit_roundoff(level[0])
             sums = moduli.mT @ (rounding * moduli.sum(axis=2, keepdims=True))
@@ -153,28 +153,28 @@ class Fronts(Factors):
         return inverse @ (kept - couplings @ outer)
 
     def invert(self, top: Array) -> tuple[Sparse, Array]:
-        outer = jnp.zeros((1, 1, 1), self.matrix.dtype)
-        inherited = jnp.zeros(1, top.dtype)
+        outer = xp.zeros((1, 1, 1), self.matrix.dtype)
+        inherited = xp.zeros(1, top.dtype)
         panels: list[Array] = []
         errors: list[Array] = []
         for k in reversed(range(len(self.levels))):
             factor, couplings = self.levels[k]
             shape = self.shapes[k]
-            solved = divide_by_adjoint(factor, jnp.concatenate([identities(factor), couplings], 2))
-            inner, across, rounding = takahashi(jnp, solved, outer, shape.size)
+            solved = divide_by_adjoint(factor, xp.concatenate([identities(factor), couplings], 2))
+            inner, across, rounding = takahashi(xp, solved, outer, shape.size)
             inherited += lax.stop_gradient(rounding(top))
-            panel = jnp.concatenate([inner, across], axis=2)
+            panel = xp.concatenate([inner, across], axis=2)
             panels.insert(0, panel.ravel())
-            errors.insert(0, jnp.repeat(inherited, shape.own)[:, None])
+            errors.insert(0, xp.repeat(inherited, shape.own)[:, None])
             if k:
-                below = jnp.concatenate([across.mT.conj(), outer], axis=2)
-                whole = jnp.concatenate([panel, below], axis=1).ravel()
+                below = xp.concatenate([across.mT.conj(), outer], axis=2)
+                whole = xp.concatenate([panel, below], axis=1).ravel()
                 rows, columns = self.tree.in_parents(k - 1), self.tables.links[k - 1].in_parent
                 outer = take_rows(whole, rows[:, :, None] * shape.size + columns[:, None])
-                inherited = jnp.repeat(inherited, len(outer) // shape.fronts)
-        stored = take_rows(jnp.concatenate(panels), self.tables.lower)
-        diagonal, edges = jnp.split(stored, self.matrix.grid)
-        edges = jnp.where(self.tables.mirrored, edges.conj(), edges)
+                inherited = xp.repeat(inherited, len(outer) // shape.fronts)
+        stored = take_rows(xp.concatenate(panels), self.tables.lower)
+        diagonal, edges = xp.split(stored, self.matrix.grid)
+        edges = xp.where(self.tables.mirrored, edges.conj(), edges)
         return self.matrix._with(_main=diagonal.real, _lower=edges), self.tree.by_node(errors)[:, 0]
 
     def prepare_to_divide(self) -> None:
@@ -202,7 +202,7 @@ def _roundings(shapes: list[FrontShape], own: int, dtype: np.dtype) -> float:
 def _starts(where: Array, length: int) -> Array:
     """Return where each child begins, if it has so many rows."""
     count, children = where.shape[:2]
-    return length * jnp.arange(count * children, dtype=jnp.int32).reshape(count, children, 1)
+    return length * xp.arange(count * children, dtype=xp.int32).reshape(count, children, 1)
 
 
 def merged(updates: Array, rows: Array, columns: Array) -> Array:
@@ -213,4 +213,4 @@ def merged(updates: Array, rows: Array, columns: Array) -> Array:
         take_rows(updates.ravel(), rows[:, r, :, None] + columns[:, r, None])
         for r in range(rows.shape[1])
     )
-    return functools.reduce(jnp.add, each)
+    return functools.reduce(xp.add, each)

@@ -14,8 +14,8 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxdecay._numerics import max_or_nan
-from jaxdecay._rounding import summing_error, tree_sum, unit_roundoff
+from jaxdecay._core.rounding import summing_error, tree_sum, unit_roundoff
+from jaxdecay._jax.extremes import max_or_nan
 from jaxdecay._types import Flag, Pairs, Tree, Values
 from jaxdecay.factor.assembly import System
 from jaxdecay.operators import Matrix

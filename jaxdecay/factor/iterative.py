@@ -4,13 +4,14 @@ import math
 from collections.abc import Callable
 from types import ModuleType
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxdecay import _costs as costs
-from jaxdecay._numerics import eps, max_or_nan, tiny
-from jaxdecay._tracing import poison
+from jaxdecay._arrays import lax, xp
+from jaxdecay._core import costs
+from jaxdecay._core.numerics import eps, tiny
+from jaxdecay._jax.derivatives import poison
+from jaxdecay._jax.extremes import max_or_nan
 from jaxdecay._types import Flag, SciPyMatrix, Values
 from jaxdecay.factor.assembly import System, stored_entries
 from jaxdecay.factor.superlu import HostSolver
@@ -130,12 +131,12 @@ class TracedIterativeSolver(TracedSolver):
         diagonal = matrix._diagonal() + moved
 
         def divide(_: object, b: Array) -> Array:
-            x, _, left = conjugate_gradients(jnp, lambda x: product(x) + moved * x, diagonal, b)
+            x, _, left = conjugate_gradients(xp, lambda x: product(x) + moved * x, diagonal, b)
             return poison(x, left <= eps(b) ** 0.5)  # no residual certifies a derivative
 
         return lax.custom_linear_solve(
             lambda x: self._varying_product(x) + shift * x,
-            v.astype(jnp.result_type(matrix.dtype, v)),
+            v.astype(xp.result_type(matrix.dtype, v)),
             divide,
             lambda _, b: divide(_, b.conj()).conj(),
         )

@@ -6,11 +6,10 @@ projection takes off it. Y is 0 but for its derivatives, so to second order
     (G − Δ)⁻¹ = R + RΔR + RΔRΔR,     log det (G − Δ) = log det G − tr RΔ − tr (RΔ)²/2.
 """
 
-import jax.numpy as jnp
 from jax import Array
 
-from jaxdecay._numerics import with_derivatives_of
-from jaxdecay._tracing import up_to_order
+from jaxdecay._arrays import xp
+from jaxdecay._jax.derivatives import up_to_order, with_derivatives_of
 from jaxdecay._types import Pairs, Values
 from jaxdecay.factor.traced_solver import Ends, TracedSolver
 from jaxdecay.operators import Matrix
@@ -36,7 +35,7 @@ class ProjectedSolver(TracedSolver):
         ZRZ = self._inner(self.Z, RZ)
         ZRY = self._inner(self.Z, RY)
         YRY = self._inner(self.Y, RY)
-        first = 2 * jnp.trace(ZRY, axis1=1, axis2=2).sum()
+        first = 2 * xp.trace(ZRY, axis1=1, axis2=2).sum()
         second = (ZRY * ZRY.mT + ZRZ * YRY.mT).sum()
         return with_derivatives_of(value, value - (first + second).real), error
 
@@ -45,27 +44,27 @@ class ProjectedSolver(TracedSolver):
     ) -> tuple[Array, Array]:
         value, errors = super().inverse(shift, shift_error, ends, pairs)
         RZ, RY = self._solved(shift)
-        adjoint_RZ, adjoint_RY = self._solved(shift.conj()) if jnp.iscomplexobj(shift) else (RZ, RY)
+        adjoint_RZ, adjoint_RY = self._solved(shift.conj()) if xp.iscomplexobj(shift) else (RZ, RY)
 
         def once_more(x: Array) -> Array:
             """Return (R + RΔR) u, from x = R u."""
-            along_z = self.space.combined(jnp, RZ, self._inner(self.Y, x))
-            return x + along_z + self.space.combined(jnp, RY, self._inner(self.Z, x))
+            along_z = self.space.combined(xp, RZ, self._inner(self.Y, x))
+            return x + along_z + self.space.combined(xp, RY, self._inner(self.Z, x))
 
         change = self._entries_of(pairs, (once_more(RZ), adjoint_RY), (once_more(RY), adjoint_RZ))
-        change = change if jnp.iscomplexobj(value) else change.real
+        change = change if xp.iscomplexobj(value) else change.real
         return with_derivatives_of(value, value + change), errors
 
     def _solved(self, shift: Array) -> list[Array]:
         """Return RZ and RY."""
-        both = self.solve(shift, jnp.hstack([self.Z, self.Y]), not jnp.iscomplexobj(shift))
-        return jnp.split(both, 2, axis=1)
+        both = self.solve(shift, xp.hstack([self.Z, self.Y]), not xp.iscomplexobj(shift))
+        return xp.split(both, 2, axis=1)
 
     def _inner(self, left: Array, right: Array) -> Array:
-        return self.space.inner_products(jnp, left, right)
+        return self.space.inner_products(xp, left, right)
 
     @staticmethod
     def _entries_of(pairs: Pairs | None, *products: tuple[Array, Array]) -> Array:
         """Return entries of Σ U V* over the products (U, V); each pair lies within one group."""
         i, j = pairs or (slice(None), slice(None))
-        return jnp.stack([(U[i] * V[j].conj()).sum(axis=1) for U, V in products]).sum(axis=0)
+        return xp.stack([(U[i] * V[j].conj()).sum(axis=1) for U, V in products]).sum(axis=0)

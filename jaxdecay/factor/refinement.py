@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxdecay._numerics import eps, max_or_nan, tiny
+from jaxdecay._arrays import lax, xp
+from jaxdecay._core.numerics import eps, tiny
+from jaxdecay._jax.extremes import max_or_nan
 
 MOST_REFINEMENTS = 100
 
@@ -25,7 +26,7 @@ def refined(
     State = tuple[Array, Array, Array]
 
     def excess(x: Array, r: Array) -> Array:
-        x, r, given = (max_or_nan(jnp.abs(each), axis=0) for each in (x, r, b))
+        x, r, given = (max_or_nan(xp.abs(each), axis=0) for each in (x, r, b))
         return r / ((terms + 4) * (eps(b) * (row_sum * x + given) + tiny(b) / eps(b)))
 
     def unfinished(state: State) -> Array:
@@ -36,5 +37,5 @@ def refined(
         x = state[1] + correction(state[2])
         return state[0] + 1, x, residual(x)
 
-    _, x, r = lax.while_loop(unfinished, refine, (jnp.int32(0), jnp.zeros_like(b), b))
+    _, x, r = lax.while_loop(unfinished, refine, (xp.int32(0), xp.zeros_like(b), b))
     return x, excess(x, r) <= 4

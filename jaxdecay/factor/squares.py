@@ -3,11 +3,11 @@
 import functools
 from collections.abc import Callable
 
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax import Array, lax
+from jax import Array
 
+from jaxdecay._arrays import lax, xp
 from jaxdecay._types import AnyArray
 from jaxdecay.operators import Banded, Matrix, Sparse
 from jaxdecay.operators.colouring import coloured
@@ -30,7 +30,7 @@ def two_hops(graph: Graph) -> Graph:
 
 def nodes_of(matrix: Matrix) -> AnyArray:
     """Return every index. For a band they are computed, so that the program holds no table."""
-    return (np if isinstance(matrix, Sparse) else jnp).arange(matrix.shape[0], dtype=np.int32)
+    return (np if isinstance(matrix, Sparse) else xp).arange(matrix.shape[0], dtype=np.int32)
 
 
 def probed(
@@ -54,7 +54,7 @@ def probed(
         return nodes % count if seen is None else seen[nodes]
 
     colours = lax.optimization_barrier(colour(nodes_of(matrix)))
-    block = multiply((colours[:, None] == jnp.arange(count)).astype(matrix.dtype))
+    block = multiply((colours[:, None] == xp.arange(count)).astype(matrix.dtype))
 
     def at(rows: AnyArray, columns: AnyArray) -> Array:
         places = lax.optimization_barrier(rows * count + colour(columns))  # lest XLA fold it
@@ -70,12 +70,12 @@ def with_square(matrix: Matrix) -> tuple[Matrix, Matrix]:
     at = probed(matrix, lambda block: multiply(multiply(block)))
     if isinstance(matrix, Banded):
         height = min(2 * matrix.bandwidth + 1, every.size)
-        square = at(jnp.arange(height)[:, None] + every, every)
-        wider = jnp.pad(matrix.bands, ((0, height - len(matrix.bands)), (0, 0)))
+        square = at(xp.arange(height)[:, None] + every, every)
+        wider = xp.pad(matrix.bands, ((0, height - len(matrix.bands)), (0, 0)))
         return matrix._with(bands=wider), matrix._with(bands=square.at[0].set(square[0].real))
     assert isinstance(matrix, Sparse)
     graph = two_hops(matrix._graph)
     rows, columns = graph.rows, graph.columns
-    edges = jnp.where(matrix._stores(rows, columns), matrix._at(rows, columns), 0)
+    edges = xp.where(matrix._stores(rows, columns), matrix._at(rows, columns), 0)
     same = Sparse._on(graph, matrix._main, edges)
     return same, same._with(_main=at(every, every).real, _lower=at(rows, columns))

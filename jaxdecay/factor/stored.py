@@ -8,11 +8,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxdecay._rules import custom_jvp
-from jaxdecay._tracing import standard_numerics
+from jaxdecay._arrays import lax, xp
+from jaxdecay._jax.rules import custom_jvp
+from jaxdecay._jax.settings import standard_numerics
 from jaxdecay._types import Flag, Pairs, Values
 from jaxdecay.factor.traced import by_parts, factorise
 from jaxdecay.factor.traced_solver import Ends, TracedSolver, trace_of_product
@@ -74,11 +74,11 @@ class StoredSolver(TracedSolver):
             def refine(_: Array, x: Array) -> Array:
                 return x + weights * by_factors(weights * (b - product(x)))
 
-            return lax.fori_loop(0, 2, refine, jnp.zeros_like(b))
+            return lax.fori_loop(0, 2, refine, xp.zeros_like(b))
 
         return lax.custom_linear_solve(
             self.multiply,
-            v.astype(jnp.result_type(self.matrix.dtype, v)),
+            v.astype(xp.result_type(self.matrix.dtype, v)),
             divide,
             lambda _, b: divide(_, b.conj()).conj(),
         )
@@ -97,7 +97,7 @@ class StoredSolver(TracedSolver):
         if pairs is None:
             return inverse._diagonal(), relative * sizes * sizes
         i, j = pairs
-        return inverse._at(i, j), jnp.maximum(relative[i], relative[j]) * sizes[i] * sizes[j]
+        return inverse._at(i, j), xp.maximum(relative[i], relative[j]) * sizes[i] * sizes[j]
 
 
 def _slopes_by(recompute: Callable[[Matrix, Any], Any], stored_result: Callable) -> Callable:

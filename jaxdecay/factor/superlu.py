@@ -10,8 +10,8 @@ import scipy.sparse
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import SuperLU, splu
 
-from jaxdecay import _costs as costs
-from jaxdecay._rounding import unit_roundoff
+from jaxdecay._core import costs
+from jaxdecay._core.rounding import unit_roundoff
 from jaxdecay._types import Flag, Pairs, SciPyMatrix, Tree, Values
 from jaxdecay.factor.assembly import NO_FACTOR, System, TooLargeError
 from jaxdecay.factor.host_inverse import selected_inverse

@@ -10,7 +10,7 @@ import scipy.sparse
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import spilu
 
-from jaxdecay import _costs as costs
+from jaxdecay._core import costs
 from jaxdecay._types import SciPyMatrix
 from jaxdecay.factor.bisection import is_dense_row
 from jaxdecay.operators.graph import narrow_order

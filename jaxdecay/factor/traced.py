@@ -4,12 +4,12 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxdecay import _costs as costs
-from jaxdecay._numerics import eps, tiny
+from jaxdecay._arrays import lax, xp
+from jaxdecay._core import costs
+from jaxdecay._core.numerics import eps, tiny
 from jaxdecay.factor import cyclic, fronts, squares
 from jaxdecay.factor.dissection import dissect
 from jaxdecay.factor.interface import Factors
@@ -86,7 +86,7 @@ def lies_above(matrix: Matrix, shift: Array) -> Array:
         lowered = (matrix._diagonal() - shift) * (1 - margin) - 2 * tiny(shift) / eps(shift)
         return is_definite(matrix._with_diagonal(lowered))
     sizes = matrix._diagonal() - shift - tiny(shift) / eps(shift)
-    weights = 1 / jnp.sqrt(sizes)
+    weights = 1 / xp.sqrt(sizes)
     State = tuple[Array, Array, Array]  # the passes that remain, the lowering, and the verdict
 
     def factor_lowered(state: State) -> State:
@@ -95,10 +95,10 @@ def lies_above(matrix: Matrix, shift: Array) -> Array:
         succeeded = (factors.roots() > 0).all()
         slack = factors.slack() + 4 * eps(sizes)
         proved = succeeded & (slack <= lowering).all()
-        return jnp.where(succeeded, passes - 1, 0), SLACK_MARGIN * slack, proved
+        return xp.where(succeeded, passes - 1, 0), SLACK_MARGIN * slack, proved
 
     # The first pass only measures the slack.
-    start = jnp.int32(2), jnp.zeros_like(sizes), jnp.array(False)
+    start = xp.int32(2), xp.zeros_like(sizes), xp.array(False)
     return lax.while_loop(lambda state: state[0] > 0, factor_lowered, start)[2]
 
 
@@ -113,8 +113,8 @@ def by_parts(divide: Callable[[Array], Array], matrix: Matrix) -> Callable[[Arra
     """Extend a division by this matrix to complex blocks, if the matrix is real."""
 
     def extended(b: Array) -> Array:
-        if jnp.iscomplexobj(b) and matrix.dtype.kind != "c":
-            return lax.complex(*jnp.split(divide(jnp.hstack([b.real, b.imag])), 2, axis=1))
+        if xp.iscomplexobj(b) and matrix.dtype.kind != "c":
+            return lax.complex(*xp.split(divide(xp.hstack([b.real, b.imag])), 2, axis=1))
         return divide(b)
 
     return extended
@@ -126,7 +126,7 @@ def safely_shifted(matrix: Matrix, shift: Array, is_proved: Array) -> Matrix:
     If `lies_above` has accepted the shift, it then has factors. Any other is raised by a few ulps.
     """
     safe = 2 * min(_backward_error(matrix), USEFUL_MARGIN)
-    raised = (matrix._diagonal() - shift) * (1 + jnp.where(is_proved, safe, 8 * eps(shift)))
+    raised = (matrix._diagonal() - shift) * (1 + xp.where(is_proved, safe, 8 * eps(shift)))
     return matrix._with_diagonal(raised + 2 * tiny(shift) / eps(shift))
 
 

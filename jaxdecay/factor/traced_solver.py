@@ -6,14 +6,17 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxdecay import _costs as costs
-from jaxdecay._loops import either
-from jaxdecay._numerics import binary_scale, eps, max_or_nan
-from jaxdecay._rounding import unit_roundoff
-from jaxdecay._rules import custom_jvp
-from jaxdecay._tracing import detached, poison, standard_numerics
+from jaxdecay._arrays import lax, xp
+from jaxdecay._core import costs
+from jaxdecay._core.numerics import binary_scale, eps
+from jaxdecay._core.rounding import unit_roundoff
+from jaxdecay._jax.derivatives import detached, poison
+from jaxdecay._jax.extremes import max_or_nan
+from jaxdecay._jax.loops import either
+from jaxdecay._jax.rules import custom_jvp
+from jaxdecay._jax.settings import standard_numerics
 from jaxdecay._types import Flag, Pairs, Tree, Values
 from jaxdecay.factor import squares
 from jaxdecay.factor.assembly import NO_FACTOR, System, TooLargeError
@@ -96,7 +99,7 @@ class TracedSolver(Solver):
 
     def solve(self, shift: Array, v: Array, definite: Flag) -> Array:
         scale, unit, lift = lax.stop_gradient(self._in_units(shift))
-        if jnp.iscomplexobj(shift):
+        if xp.iscomplexobj(shift):
             divide, divide_transposed = _dividers_off_axis(unit, lift)
         else:
             divide = _divider_on_axis(unit, definite)
@@ -106,7 +109,7 @@ class TracedSolver(Solver):
 
         return lax.custom_linear_solve(
             lambda x: self._varying_product(x) + shift * x,
-            v.astype(jnp.result_type(self.matrix.dtype, shift, v)),
+            v.astype(xp.result_type(self.matrix.dtype, shift, v)),
             lambda _, b: divide(b) / scale,
             lambda _, b: divide_transposed(b) / scale,
         )
@@ -123,19 +126,19 @@ class TracedSolver(Solver):
     def inverse(
         self, shift: Array, shift_error: Array, ends: Ends, pairs: Pairs | None
     ) -> tuple[Array, Array]:
-        if jnp.iscomplexobj(shift):
+        if xp.iscomplexobj(shift):
             return self._inverse_by_square(shift, shift_error, pairs)
         if not self.may_square:
             return super().inverse(shift, shift_error, ends, pairs)
         # A failed factorisation is NaN, which must not reach the gradient of the other one.
         matrix, own_shift = _held_unless_definite(self.matrix, shift)
         value, errors = TracedSolver(matrix, 0.0).inverse(own_shift, shift_error, ends, pairs)
-        failed = ~jnp.isfinite(value).all()
+        failed = ~xp.isfinite(value).all()
 
         def by_square() -> tuple[Array, Array]:
             matrix, own_shift = _held_unless(failed, (self.matrix, shift))
             second = TracedSolver(matrix, 0.0)._inverse_by_square(own_shift, shift_error, pairs)
-            return jnp.where(failed, second[0], value), jnp.where(failed, second[1], errors)
+            return xp.where(failed, second[0], value), xp.where(failed, second[1], errors)
 
         return either(failed, by_square, lambda: (value, errors))
 
@@ -145,14 +148,14 @@ class TracedSolver(Solver):
         if shifts.size == 1:
             return term(shifts[0], weights[0])
         term = jax.jit(term)  # traced once, for its shape and for the loop
-        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, shifts[0], weights[0]))
+        zeros = jax.tree.map(xp.zeros_like, jax.eval_shape(term, shifts[0], weights[0]))
 
         @jax.checkpoint  # the gradient then holds one factorisation at a time
         def unless_unused(shift: Array, weight: Array, is_used: Array) -> tuple:
             return lax.cond(is_used, term, lambda *_: zeros, shift, weight)
 
         def add(sums: tuple, pole: tuple[Array, ...]) -> tuple[tuple, None]:
-            return jax.tree.map(jnp.add, sums, unless_unused(*pole)), None
+            return jax.tree.map(xp.add, sums, unless_unused(*pole)), None
 
         return lax.scan(add, zeros, (shifts, weights, used))[0]
 
@@ -165,7 +168,7 @@ class TracedSolver(Solver):
     def _in_units(self, shift: Array) -> tuple[Array, Matrix, Array]:
         """Return a power of two s, and (M + Re shift)/s and Im shift/s."""
         moved = _moved(self.matrix, shift.real)
-        scale = binary_scale(jnp.maximum(moved._scale() / 2, jnp.abs(shift.imag)))
+        scale = binary_scale(xp.maximum(moved._scale() / 2, xp.abs(shift.imag)))
         per = 1 / scale
         # XLA would square a constant's two factors apart, and one of them may overflow.
         lift = lax.optimization_barrier(shift.imag * per)
@@ -179,27 +182,27 @@ class TracedSolver(Solver):
         Here N = M + Re shift and b = Im shift.
         """
         scale, unit, lift = self._in_units(shift)
-        fixed, height = lax.stop_gradient((unit, jnp.abs(lift)))
+        fixed, height = lax.stop_gradient((unit, xp.abs(lift)))
         row_sum = fixed._row_sum() + height
         entry_error = shift_error * (1 / scale) + (self.terms + 4) * unit_roundoff(unit) * row_sum
         square = TracedSolver(_squared(unit, lift), 0.0)
-        zero = jnp.zeros_like(scale)
+        zero = xp.zeros_like(scale)
         scaled = square._scaled(
-            zero, entry_error * (2 * row_sum + entry_error), (height**2, jnp.inf), zero + 1
+            zero, entry_error * (2 * row_sum + entry_error), (height**2, xp.inf), zero + 1
         )
         selected = scaled.factor.invert(scaled.top, None)
         times_inverse = selected.entries._congruence(scaled.weights)._product()
 
         def multiply(block: Array) -> Array:
             image = times_inverse(block)
-            return unit._product()(image) - (1j * lift * image if jnp.iscomplexobj(shift) else 0)
+            return unit._product()(image) - (1j * lift * image if xp.iscomplexobj(shift) else 0)
 
         i, j = pairs or (squares.nodes_of(unit),) * 2
         relative, sizes = square._errors(scaled, selected)
-        spread = fixed._edge_moduli()(sizes) + (jnp.abs(fixed._diagonal()) + height) * sizes
+        spread = fixed._edge_moduli()(sizes) + (xp.abs(fixed._diagonal()) + height) * sizes
         errors = (max_or_nan(relative) * spread + 2 * entry_error * max_or_nan(sizes))[i] * sizes[j]
         value = squares.probed(unit, multiply)(i, j)
-        value = value if pairs or jnp.iscomplexobj(shift) else value.real
+        value = value if pairs or xp.iscomplexobj(shift) else value.real
         return value * (1 / scale), 1.01 * errors * (1 / scale)
 
 
@@ -212,23 +215,23 @@ def as_cholesky(factors: Factors) -> Cholesky:
         return Selected(inverse._diagonal(), rounding, entries)
 
     roots = factors.roots()
-    definite = jnp.where((roots > 0).all(), 1, jnp.nan)
+    definite = xp.where((roots > 0).all(), 1, xp.nan)
     return Cholesky(roots**2 * definite, factors.slack() * definite, invert)
 
 
 def _divider_on_axis(matrix: Matrix, definite: Flag) -> Divide:
     """Return the division by a Hermitian matrix. Only an indefinite one is squared."""
     product = matrix._product()
-    sign = jnp.sign(matrix._diagonal()[0])
+    sign = xp.sign(matrix._diagonal()[0])
 
     def as_it_is() -> Divide:
         inverse = divider(matrix._divided(sign))
         return lambda b: lax.fori_loop(
-            0, 2, lambda _, x: x + sign * inverse(b - product(x)), jnp.zeros_like(b)
+            0, 2, lambda _, x: x + sign * inverse(b - product(x)), xp.zeros_like(b)
         )
 
     def by_square() -> Divide:
-        inverse = divider(_squared(matrix, jnp.zeros_like(sign)))
+        inverse = divider(_squared(matrix, xp.zeros_like(sign)))
         sizes = matrix._row_sum(), matrix._row_terms()
         return lambda b: poison(
             *refined(lambda x: b - product(x), lambda r: product(inverse(r)), b, *sizes, fewest=3)
@@ -240,7 +243,7 @@ def _divider_on_axis(matrix: Matrix, definite: Flag) -> Divide:
 
     def divide(b: Array) -> Array:
         x = first(b)
-        return either(~definite, lambda: jnp.where(definite, x, by_square()(b)), lambda: x)
+        return either(~definite, lambda: xp.where(definite, x, by_square()(b)), lambda: x)
 
     return divide
 
@@ -250,9 +253,9 @@ def _dividers_off_axis(matrix: Matrix, lift: Array) -> tuple[Divide, Divide]:
 
     The factors are those for a lift of at least √ε, which bounds their growth.
     """
-    least = jnp.where(lift < 0, -1, 1) * jnp.maximum(jnp.abs(lift), eps(lift) ** 0.5)
+    least = xp.where(lift < 0, -1, 1) * xp.maximum(xp.abs(lift), eps(lift) ** 0.5)
     factors = eliminated(TwoSided(matrix._diagonal() + 1j * least, matrix, matrix._transposed()))
-    sizes = matrix._row_sum() + jnp.abs(lift), matrix._row_terms()
+    sizes = matrix._row_sum() + xp.abs(lift), matrix._row_terms()
 
     def dividing(transposed: bool) -> Divide:
         product = (matrix._transposed() if transposed else matrix)._product()
@@ -280,7 +283,7 @@ def _squared(matrix: Matrix, lift: Array) -> Matrix:
 
 
 def _held_unless(free: Array, tree: Tree) -> Tree:
-    return jax.tree.map(lambda x: jnp.where(free, x, lax.stop_gradient(x)), tree)
+    return jax.tree.map(lambda x: xp.where(free, x, lax.stop_gradient(x)), tree)
 
 
 @custom_jvp
@@ -295,10 +298,10 @@ def _held_jvp(
     primals: tuple[Matrix, Array], tangents: tuple[Matrix, Array]
 ) -> tuple[tuple[Matrix, Array], tuple[Matrix, Array]]:
     moved = _moved(*lax.stop_gradient(primals))
-    sign = jnp.sign(moved._diagonal()[0])
-    weights = 1 / jnp.sqrt(sign * moved._diagonal())
+    sign = xp.sign(moved._diagonal()[0])
+    weights = 1 / xp.sqrt(sign * moved._diagonal())
     definite = is_definite(moved._congruence(weights)._divided(sign))
-    kept = jax.tree.map(lambda x: jnp.where(definite, x, 0), tangents)
+    kept = jax.tree.map(lambda x: xp.where(definite, x, 0), tangents)
     return _held_unless_definite(*primals), kept
 
 
@@ -307,7 +310,7 @@ def _log_determinant(
     matrix: Matrix, shift: Array, shift_error: Array, ends: Ends, enough: Values
 ) -> tuple[Array, Array]:
     solver = TracedSolver(matrix, 0.0)
-    scaled = solver._scaled(shift, shift_error, ends, jnp.ones_like(shift))
+    scaled = solver._scaled(shift, shift_error, ends, xp.ones_like(shift))
     return solver._logs(scaled, enough, inverts=False)
 
 
@@ -320,10 +323,10 @@ def _log_determinant_jvp(
     """The derivative is tr(M⁻¹ dM), which takes the inverse on the pattern alone."""
     matrix, shift, shift_error, ends, enough = primals
     solver = TracedSolver(matrix, 0.0)
-    scaled = solver._scaled(shift, shift_error, ends, jnp.ones_like(shift))
+    scaled = solver._scaled(shift, shift_error, ends, xp.ones_like(shift))
     selected = scaled.factor.invert(scaled.top, None)
     known = scaled.factor._replace(invert=lambda *_: selected)
     value, error = solver._logs(scaled._replace(factor=known), enough)
     inverse = selected.entries._congruence(scaled.weights)
     slope = trace_of_product(inverse, _moved(tangents[0], tangents[1]))
-    return (value, error), (slope, jnp.zeros_like(error))
+    return (value, error), (slope, xp.zeros_like(error))

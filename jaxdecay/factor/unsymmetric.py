@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from jaxdecay._rounding import unit_roundoff
+from jaxdecay._core.rounding import unit_roundoff
 from jaxdecay._types import SciPyMatrix
 from jaxdecay.factor.assembly import NO_FACTOR, TooLargeError
 from jaxdecay.factor.superlu import HostSolver

@@ -7,17 +7,19 @@ from collections.abc import Callable
 from typing import ClassVar
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxdecay._boundary import public
-from jaxdecay._checks import as_inexact, as_scalar, require
-from jaxdecay._numerics import eps, in_precision, log_size, map_in_batches, tiny
-from jaxdecay._tracing import compiled, shown
+from jaxdecay._arrays import lax, xp
+from jaxdecay._core.boundary import public
+from jaxdecay._core.checks import as_inexact, as_scalar, require
+from jaxdecay._core.kernels import kernel
+from jaxdecay._core.numerics import eps, in_precision, log_size, tiny
+from jaxdecay._jax.batching import map_in_batches
+from jaxdecay._jax.tracing import shown
 from jaxdecay._types import AnyArray, Module, Numbers
+from jaxdecay.functions.measures import Mixture
 from jaxdecay.functions.regions import Region, Singularity
-from jaxdecay.quadrature.measures import Mixture
 
 Moved = Callable[[Array], Array | float]
 
@@ -136,9 +138,9 @@ class Function(Module):
         is asked of each term apart, since their errors do not cancel as their values may.
         """
         values = self._value(x)
-        fixed = jax.lax.stop_gradient(values)
-        ulps = VALUE_ULPS + jnp.abs(log_size(fixed))
-        return values, eps(x) * ulps * jnp.abs(fixed) + moved(fixed) + tiny(x)
+        fixed = lax.stop_gradient(values)
+        ulps = VALUE_ULPS + xp.abs(log_size(fixed))
+        return values, eps(x) * ulps * xp.abs(fixed) + moved(fixed) + tiny(x)
 
     def _singularities(self) -> list[Singularity]:
         return []
@@ -194,7 +196,7 @@ class Function(Module):
         def cast(field: object) -> object:
             if isinstance(field, Function):
                 return field._in_precision(dtype)
-            return in_precision(field, dtype) if isinstance(field, jax.Array) else field
+            return in_precision(field, dtype) if isinstance(field, AnyArray) else field
 
         return self._map_fields(cast)
 
@@ -211,8 +213,8 @@ class Function(Module):
         return None
 
     def _is_finite(self) -> Array:
-        flags = [jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(self)]
-        return jnp.stack([jnp.array(True), *flags]).all()
+        flags = [xp.isfinite(leaf).all() for leaf in jax.tree.leaves(self)]
+        return xp.stack([xp.array(True), *flags]).all()
 
     def _divergence_message(self) -> str:
         causes = dict.fromkeys(self._doubts()) or ["Its integral diverges or does not converge."]
@@ -231,10 +233,6 @@ class Function(Module):
         """Whether `on_range` stands anywhere in it."""
         return any(part._mentions_range() for part in self._parts())
 
-    def _is_cheap(self) -> bool:
-        """Whether a bound on it takes no long integral."""
-        return not self._doubts() and all(part._is_cheap() for part in self._parts())
-
     def _doubts(self) -> list[str]:
         """What can be wrong with the caller's own functions in it, with the cures."""
         return [doubt for part in self._parts() for doubt in part._doubts()]
@@ -252,11 +250,6 @@ class Function(Module):
         return jax.tree.map(change, self, is_leaf=lambda node: node is not self)
 
 
-def is_cheap(f: Function, *_: object, **__: object) -> bool:
-    """For `compiled`: whether a program on f and a few numbers is quick."""
-    return f._is_cheap()
-
-
 def as_function(f: object, on_range: bool = False) -> Function:
     """`f`, if it is one of the library's functions; `on_range` only if the caller serves that."""
     if not isinstance(f, Function):
@@ -272,19 +265,19 @@ def as_function(f: object, on_range: bool = False) -> Function:
     return f
 
 
-@compiled()
+@kernel()
 def _evaluate(f: Function, x: Array) -> tuple[Array, Array]:
     f = f._in_precision(x.dtype)
 
     def between(lo: Array, hi: Array, x: Array) -> tuple[Array, Array]:
         g = f._prepared(lo, hi)
-        converged = jnp.asarray(g._relative_error()) < max(WORST_ERROR, 10 * eps(x) ** 0.5)
-        return jnp.where(converged, g._value(x), jnp.nan), converged
+        converged = xp.asarray(g._relative_error()) < max(WORST_ERROR, 10 * eps(x) ** 0.5)
+        return xp.where(converged, g._value(x), xp.nan), converged
 
-    if not jnp.iscomplexobj(x):
-        return between(x.min(), x.max(), x) if x.size else (f._value(x), jnp.array(True))
+    if not (x.size and f._doubts()):
+        return f._value(x), xp.array(True)
+    if not xp.iscomplexobj(x):
+        return between(x.min(), x.max(), x)
     # Off the axis, each point needs a sum of its own.
-    points = x.ravel()
-    batch = 8 if f._doubts() else points.size
-    values, converged = map_in_batches(lambda z: between(z, z, z), points, batch)
+    values, converged = map_in_batches(lambda z: between(z, z, z), x.ravel(), batch=8)
     return values.reshape(x.shape), converged.all()

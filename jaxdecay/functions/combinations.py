@@ -4,16 +4,16 @@ import itertools
 import math
 from collections.abc import Callable
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
-from jaxdecay._numerics import LOG_ZERO, eps, log_size, logaddexp, tiny
-from jaxdecay._tracing import shown
+from jaxdecay._arrays import lax, xp
+from jaxdecay._core.numerics import LOG_ZERO, eps, log_size, tiny
+from jaxdecay._jax.slopes import logaddexp
+from jaxdecay._jax.tracing import shown
+from jaxdecay.functions import measures
 from jaxdecay.functions.base import COMBINATIONS, MAX_CAUCHY_ORDER, Function, Moved
+from jaxdecay.functions.measures import Mixture
 from jaxdecay.functions.regions import Boxes, Region, Singularity
-from jaxdecay.quadrature import measures
-from jaxdecay.quadrature.measures import Mixture
 
 
 class Sum(Function):
@@ -48,7 +48,7 @@ class Sum(Function):
         return first and second and measures.added(first, second)
 
     def _polynomial_degree(self) -> Array | float:
-        return _of_degrees(jnp.maximum, self.first, self.second)
+        return _of_degrees(xp.maximum, self.first, self.second)
 
     def _summands(self) -> list[tuple[Array | float, Function]]:
         return self.first._summands() + self.second._summands()
@@ -79,7 +79,7 @@ class Product(Function):
         return first and second and measures.convolved(first, second)
 
     def _polynomial_degree(self) -> Array | float:
-        return _of_degrees(jnp.add, self.first, self.second)
+        return _of_degrees(xp.add, self.first, self.second)
 
     def _cauchy(self, like: Array) -> Mixture | None:
         first = _times_polynomial(self.first, self.second, like)
@@ -87,20 +87,17 @@ class Product(Function):
         if not (first and second):
             return first or second
         # Only the values tell which factor is the polynomial.
-        use_first = jnp.asarray(first.valid)
-        far = 2 * (jnp.abs(like) + self._argument_shift())
+        use_first = xp.asarray(first.valid)
+        far = 2 * (xp.abs(like) + self._argument_shift())
 
         def unless(unused: Array, mixture: Mixture) -> Mixture:
             """With no weight, and out of the spectrum's way."""
-            moved = measures.shifted_cauchy(mixture, jnp.where(unused, far, 0))
-            return measures.scaled(moved, jnp.where(unused, LOG_ZERO, 0))
+            moved = measures.shifted_cauchy(mixture, xp.where(unused, far, 0))
+            return measures.scaled(moved, xp.where(unused, LOG_ZERO, 0))
 
         mixed = measures.added(unless(~use_first, first), unless(use_first, second))
-        order = jnp.where(use_first, first.order, second.order)
+        order = xp.where(use_first, first.order, second.order)
         return mixed._replace(order=order, valid=use_first | second.valid)
-
-    def _is_cheap(self) -> bool:
-        return False
 
     def _factors(self) -> list[Function | Array]:
         return self.first._factors() + self.second._factors()
@@ -182,21 +179,21 @@ class Shifted(Function):
         return mixture and measures.shifted_laplace(mixture, self.amount)
 
     def _cauchy(self, like: Array) -> Mixture | None:
-        mixture = self.function._cauchy(jnp.abs(like + self.amount).astype(like.dtype))
+        mixture = self.function._cauchy(xp.abs(like + self.amount).astype(like.dtype))
         return mixture and measures.shifted_cauchy(mixture, self.amount)
 
     def _needs_ellipse(self, lo: Array) -> Array | bool:
-        return jnp.iscomplexobj(self.amount) or self.function._needs_ellipse(lo + self.amount)
+        return xp.iscomplexobj(self.amount) or self.function._needs_ellipse(lo + self.amount)
 
     def _polynomial_degree(self) -> Array | float:
         return self.function._polynomial_degree()
 
     def _argument_shift(self, real: bool = False) -> Array | float:
-        own = jnp.abs(self.amount.real if real else self.amount)
+        own = xp.abs(self.amount.real if real else self.amount)
         return own + self.function._argument_shift(real)
 
     def _centred(self, height: Array | None = None) -> Function:
-        if jnp.iscomplexobj(self.amount):
+        if xp.iscomplexobj(self.amount):
             height = self.amount.imag if height is None else height + self.amount.imag
         return Shifted(self.function._centred(height), self.amount)
 
@@ -208,7 +205,7 @@ class Shifted(Function):
 
 
 def _size(values: Array) -> Array:
-    return jnp.abs(jax.lax.stop_gradient(values))
+    return xp.abs(lax.stop_gradient(values))
 
 
 def _rounded_product(
@@ -234,10 +231,10 @@ def _times_polynomial(polynomial: Function, other: Function, like: Array) -> Mix
     valid = mixture.valid & (degree + mixture.order < MAX_CAUCHY_ORDER)
 
     def log_weight(s: Array) -> Array:
-        blur = 2 * eps(s) * jnp.abs(s)
+        blur = 2 * eps(s) * xp.abs(s)
         return polynomial._log_max(Boxes(-s.real - blur, -s.real + blur, -s.imag, -s.imag))
 
-    weighted = measures.weighted_cauchy(mixture, log_weight, jnp.where(valid, degree, 0))
+    weighted = measures.weighted_cauchy(mixture, log_weight, xp.where(valid, degree, 0))
     return weighted._replace(valid=valid)
 
 

@@ -1,14 +1,17 @@
 """Whether a spectrum lies in a function's domain, and how far it lies from a singularity."""
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdecay._checks import AS_OPERATOR, require
-from jaxdecay._numerics import eps, greatest, log_largest, tiny
-from jaxdecay._tracing import compiled, frozen, holds_by_types, host_value, poison, surely
+from jaxdecay._arrays import xp
+from jaxdecay._core.checks import AS_OPERATOR, require
+from jaxdecay._core.kernels import by_types, kernel
+from jaxdecay._core.numerics import eps, log_largest, tiny
+from jaxdecay._jax.derivatives import poison
+from jaxdecay._jax.extremes import greatest
+from jaxdecay._jax.tracing import frozen, host_value, surely
 from jaxdecay._types import Flag
-from jaxdecay.functions.base import Function, is_cheap
+from jaxdecay.functions.base import Function
 from jaxdecay.functions.exponential import as_real_exponential
 from jaxdecay.functions.regions import Ellipse
 
@@ -50,50 +53,56 @@ def admit(f: Function, lo: Array, hi: Array) -> tuple[Function, Array, Array]:
 
 def largest_angle(f: Function, lo: Array, hi: Array) -> Array:
     """The θ up to which f is analytic in the ellipses around [lo, hi]; large but finite if all."""
-    limit = jnp.full_like(lo, 0.4 * log_largest(lo))
+    limit = xp.full_like(lo, 0.4 * log_largest(lo))
     for singularity in f._singularities():
         angle = singularity.angle(lo, hi)
-        limit = jnp.where(singularity.removable & (angle == 0), limit, jnp.minimum(limit, angle))
+        limit = xp.where(singularity.removable & (angle == 0), limit, xp.minimum(limit, angle))
     return limit
 
 
 def log_max_on(f: Function, lo: Array, hi: Array, angle: Array | None = None) -> Array:
-    """An upper bound on log |f| over an ellipse around [lo, hi], or over the interval itself."""
-    ellipse = Ellipse(lo, hi, jnp.zeros_like(lo) if angle is None else angle)
-    return greatest(jnp.ravel(f._log_max(ellipse)))
+    """An upper bound on log |f| over an ellipse around [lo, hi], or over the interval itself.
+
+    It broadcasts over the ends and the angle.
+    """
+    angle = xp.zeros_like(lo) if angle is None else angle
+    if not f._doubts():
+        return greatest(f._log_max(Ellipse(lo, hi, angle)), axis=0)
+    # A caller's own function takes one ellipse at a time.
+    return xp.vectorize(lambda *each: greatest(xp.ravel(f._log_max(Ellipse(*each)))))(lo, hi, angle)
 
 
 def widened(lo: Array, hi: Array) -> tuple[Array, Array]:
     """The interval, at least a few ulps wide, so that dividing by its width is safe."""
-    size = jnp.maximum(jnp.abs(lo), jnp.abs(hi))
-    least = 4 * eps(lo) * jnp.where(size > tiny(lo) / eps(lo), size, eps(lo))
-    return lo, hi + jnp.where(hi - lo < least, 2 * least, 0)
+    size = xp.maximum(xp.abs(lo), xp.abs(hi))
+    least = 4 * eps(lo) * xp.where(size > tiny(lo) / eps(lo), size, eps(lo))
+    return lo, hi + xp.where(hi - lo < least, 2 * least, 0)
 
 
-@compiled(quick=True)
+@kernel()
 def _fit(
     f: Function, lo: Array, hi: Array
 ) -> tuple[Function, Array, Array, Flag, Flag, tuple[Array, Array]]:
     f = f._in_precision(lo.dtype)._centred()
     # A matrix that is semidefinite to this accuracy counts as semidefinite.
-    slack = eps(lo) ** (2 / 3) * jnp.maximum(jnp.abs(lo), jnp.abs(hi))
+    slack = eps(lo) ** (2 / 3) * xp.maximum(xp.abs(lo), xp.abs(hi))
     rounding = eps(lo) * f._argument_shift(real=True)
     lo, hi = lo - rounding, hi + rounding
     for s in f._singularities():
         ends_there = s.closed & (s.point.imag == 0) & (lo >= s.point.real - slack - rounding)
-        lo = jnp.where(ends_there & (lo < s.point.real), s.point.real, lo)
+        lo = xp.where(ends_there & (lo < s.point.real), s.point.real, lo)
     lo, hi = widened(lo, hi)
-    clear = jnp.array(True)
-    point = jnp.zeros_like(lo)
-    cut = jnp.array(False)
+    clear = xp.array(True)
+    point = xp.zeros_like(lo)
+    cut = xp.array(False)
     for s in f._singularities():
         real = s.point.real
         hit = (s.point.imag == 0) & (lo <= real) & (s.cut | (real <= hi))
-        hit = hit & ~jnp.asarray(s.removable | s.in_gap | (s.closed & (lo == real)))
+        hit = hit & ~xp.asarray(s.removable | s.in_gap | (s.closed & (lo == real)))
         clear = clear & ~hit
-        point = jnp.where(hit, real, point)
-        cut = jnp.where(hit, s.cut, cut)
-    finite = jnp.isfinite(hi - lo) & f._is_finite()
+        point = xp.where(hit, real, point)
+        cut = xp.where(hit, s.cut, cut)
+    finite = xp.isfinite(hi - lo) & f._is_finite()
     return f, poison(lo, finite & clear), poison(hi, finite & clear), finite, clear, (point, cut)
 
 
@@ -118,14 +127,14 @@ def check_range(f: Function, log_size: Array, ends: tuple[Array, Array] | None =
 
 def takes_complex_values(f: Function, lo: Array, hi: Array) -> bool:
     """Whether f does on the real axis, by its types alone."""
-    return holds_by_types(_is_complex, f, lo, hi)
+    return by_types(_is_complex, f, lo, hi)
 
 
 def _is_complex(f: Function, lo: Array, hi: Array) -> bool:
-    return jnp.iscomplexobj(f._prepared(lo, hi)._value(lo[None]))
+    return xp.iscomplexobj(f._prepared(lo, hi)._value(lo[None]))
 
 
-@compiled(quick=is_cheap)
+@kernel()
 def log_norm(f: Function, lo: Array, hi: Array) -> Array:
     """log of an upper bound on ‖f(A)‖, for a spectrum in [lo, hi]."""
     return log_max_on(f._prepared(lo, hi), lo, hi)

@@ -4,20 +4,21 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxdecay._checks import as_scalar
-from jaxdecay._elementary import polynomial
-from jaxdecay._numerics import hypot, log_abs, log_size, tiny
-from jaxdecay._tracing import surely
+from jaxdecay._arrays import xp
+from jaxdecay._core.checks import as_scalar
+from jaxdecay._core.numerics import log_abs, log_size, tiny
+from jaxdecay._jax.elementary import polynomial
+from jaxdecay._jax.slopes import hypot
+from jaxdecay._jax.tracing import surely
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.combinations import Shifted
+from jaxdecay.functions.measures import Atoms, Density, Mixture
 from jaxdecay.functions.regions import Region, Singularity
 from jaxdecay.functions.step import step
-from jaxdecay.quadrature.measures import Atoms, Density, Mixture
 
 PHI1_SERIES = [1 / math.factorial(k + 1) for k in range(16)]
 # The poles of the Fermi function in blocks: the first twenty singly, then blocks that grow by 1/4.
@@ -28,16 +29,16 @@ class Exp(Function):
     scale: Array
 
     def _value(self, x: Array) -> Array:
-        return jnp.exp(self.scale * x)
+        return xp.exp(self.scale * x)
 
     def _log_max(self, region: Region) -> Array:
         return region.greatest_real(self.scale)
 
     def _laplace(self, like: Array) -> Mixture:
-        return Mixture((Atoms(-self.scale[None], jnp.zeros(1, like.dtype)),))
+        return Mixture((Atoms(-self.scale[None], xp.zeros(1, like.dtype)),))
 
     def _needs_ellipse(self, lo: Array) -> bool:
-        return jnp.iscomplexobj(self.scale)
+        return xp.iscomplexobj(self.scale)
 
 
 class Phi1(Function):
@@ -50,25 +51,25 @@ class Phi1(Function):
         # |φ₁(z)| ≤ φ₁(Re z) = e^(Re z) φ₁(−Re z)
         exponent = region.greatest_real(self.scale)
         rising = exponent > 0
-        falling = jnp.where(rising, -exponent, exponent)
-        return jnp.where(rising, exponent, 0) + log_size(phi1_value(falling))
+        falling = xp.where(rising, -exponent, exponent)
+        return xp.where(rising, exponent, 0) + log_size(phi1_value(falling))
 
     def _laplace(self, like: Array) -> Mixture | None:
-        if jnp.iscomplexobj(self.scale):
+        if xp.iscomplexobj(self.scale):
             return None
-        length = jnp.maximum(jnp.abs(self.scale), tiny(like) ** 0.75)
-        start = jnp.minimum(-self.scale, 0)
-        return Mixture((Density(start, lambda t: t - jnp.log(length), length),))
+        length = xp.maximum(xp.abs(self.scale), tiny(like) ** 0.75)
+        start = xp.minimum(-self.scale, 0)
+        return Mixture((Density(start, lambda t: t - xp.log(length), length),))
 
     def _needs_ellipse(self, lo: Array) -> bool:
-        return jnp.iscomplexobj(self.scale)
+        return xp.iscomplexobj(self.scale)
 
 
 class Sin(Function):
     scale: Array
 
     def _value(self, x: Array) -> Array:
-        return jnp.sin(self.scale * x)
+        return xp.sin(self.scale * x)
 
     def _weights(self) -> Array:
         return self.scale
@@ -77,7 +78,7 @@ class Sin(Function):
         return Cos(self.scale)  # times x, which the extra terms of a derivative cover
 
     def _log_max(self, region: Region) -> Array:
-        return _log_max_wave(self.scale, region, jnp.sin, crest=np.pi / 2)
+        return _log_max_wave(self.scale, region, xp.sin, crest=np.pi / 2)
 
     def _laplace(self, like: Array) -> Mixture:
         return _two_waves(self.scale, like)
@@ -87,10 +88,10 @@ class Cos(Function):
     scale: Array
 
     def _value(self, x: Array) -> Array:
-        return jnp.cos(self.scale * x)
+        return xp.cos(self.scale * x)
 
     def _log_max(self, region: Region) -> Array:
-        return _log_max_wave(self.scale, region, jnp.cos, crest=0.0)
+        return _log_max_wave(self.scale, region, xp.cos, crest=0.0)
 
     def _laplace(self, like: Array) -> Mixture:
         return _two_waves(self.scale, like)
@@ -104,19 +105,19 @@ class FermiDirac(Function):
     def _value(self, x: Array) -> Array:
         z = self.beta * (x - self.mu)
         empty = z.real > 0
-        small = jnp.exp(jnp.where(empty, -z, z))
-        return jnp.where(empty, small, 1) / (1 + small)
+        small = xp.exp(xp.where(empty, -z, z))
+        return xp.where(empty, small, 1) / (1 + small)
 
     def _log_max(self, region: Region) -> Array:
         # |1 + e^(u+iv)|² = (e^u + cos v)² + sin² v falls as |v| grows to π.
         boxes = region.shifted(-self.mu).boxes()
-        v = jnp.minimum(jnp.abs(self.beta) * boxes.greatest_imag(), np.pi)
+        v = xp.minimum(xp.abs(self.beta) * boxes.greatest_imag(), np.pi)
         least = -boxes.greatest_real(-self.beta)
         greatest = boxes.greatest_real(self.beta)
-        u = jnp.clip(log_abs(jnp.maximum(-jnp.cos(v), 0)), least, greatest)
-        large = jnp.maximum(u, 0)
-        real = jnp.exp(u - large) + jnp.exp(-large) * jnp.cos(v)
-        imag = jnp.where(v < np.pi, jnp.exp(-large) * jnp.sin(v), 0)
+        u = xp.clip(log_abs(xp.maximum(-xp.cos(v), 0)), least, greatest)
+        large = xp.maximum(u, 0)
+        real = xp.exp(u - large) + xp.exp(-large) * xp.cos(v)
+        imag = xp.where(v < np.pi, xp.exp(-large) * xp.sin(v), 0)
         return -large - log_abs(hypot(real, imag))
 
     def _singularities(self) -> list[Singularity]:
@@ -127,36 +128,34 @@ class FermiDirac(Function):
         # f = 1/2 − Σ 1/(β (x − μ − iω)) over ω = ±(2n + 1)π/β. Each block of poles is moved to
         # its nearest one, which can only raise a kernel. The last block stands for all the rest.
         counts = np.append(np.diff(POLE_BLOCKS), 4 * POLE_BLOCKS[-1])
-        heights = jnp.asarray((2 * POLE_BLOCKS + 1) * np.pi, like.dtype) / self._steepness()
-        log_weights = jnp.asarray(np.log(counts), like.dtype) - jnp.log(self._steepness())
+        heights = xp.asarray((2 * POLE_BLOCKS + 1) * np.pi, like.dtype) / self._steepness()
+        log_weights = xp.asarray(np.log(counts), like.dtype) - xp.log(self._steepness())
         poles = (Atoms(-self.mu + side * 1j * heights, log_weights) for side in (1, -1))
         return Mixture(tuple(poles), order=0.0, in_place=False)
 
     def _argument_shift(self, real: bool = False) -> Array:
-        return jnp.abs(self.mu)
+        return xp.abs(self.mu)
 
     def _centred(self, height: Array | None = None) -> Function:
         if height is None:
             return self
         period = 2 * np.pi / self._steepness()
-        return Shifted(self, -1j * period * jnp.round(height / period))
+        return Shifted(self, -1j * period * xp.round(height / period))
 
     def _steepness(self) -> Array:
-        return jnp.maximum(jnp.abs(self.beta), tiny(self.beta) ** 0.5)
+        return xp.maximum(xp.abs(self.beta), tiny(self.beta) ** 0.5)
 
 
 def phi1_value(z: Array) -> Array:
     """(e^z − 1)/z, with its derivatives accurate near 0."""
-    small = jnp.abs(z) < 0.5
-    large = jnp.where(small, 1, z)
-    return jnp.where(
-        small, polynomial(PHI1_SERIES, jnp.where(small, z, 0)), jnp.expm1(large) / large
-    )
+    small = xp.abs(z) < 0.5
+    large = xp.where(small, 1, z)
+    return xp.where(small, polynomial(PHI1_SERIES, xp.where(small, z, 0)), xp.expm1(large) / large)
 
 
 def _two_waves(scale: Array, like: Array) -> Mixture:
-    positions = 1j * jnp.stack([scale, -scale])
-    return Mixture((Atoms(positions, jnp.full(2, -math.log(2), like.dtype)),))
+    positions = 1j * xp.stack([scale, -scale])
+    return Mixture((Atoms(positions, xp.full(2, -math.log(2), like.dtype)),))
 
 
 def _log_max_wave(
@@ -166,13 +165,13 @@ def _log_max_wave(
     boxes = region.boxes()
     first = -boxes.greatest_real(-scale)
     last = boxes.greatest_real(scale)
-    v = jnp.maximum(region.greatest_real(1j * scale), region.greatest_real(-1j * scale))
-    v = jnp.maximum(v, 0)
-    has_crest = jnp.floor((last - crest) / np.pi) >= jnp.ceil((first - crest) / np.pi)
-    rounding = 2 * jnp.finfo(v.dtype).eps * jnp.maximum(jnp.abs(first), jnp.abs(last))
-    at_ends = jnp.maximum(jnp.abs(wave(first)), jnp.abs(wave(last))) + rounding
-    height = jnp.where(has_crest, 1, jnp.minimum(at_ends, 1))
-    return v + log_size(hypot(height * jnp.exp(-v), jnp.expm1(-2 * v) / 2))
+    v = xp.maximum(region.greatest_real(1j * scale), region.greatest_real(-1j * scale))
+    v = xp.maximum(v, 0)
+    has_crest = xp.floor((last - crest) / np.pi) >= xp.ceil((first - crest) / np.pi)
+    rounding = 2 * xp.finfo(v.dtype).eps * xp.maximum(xp.abs(first), xp.abs(last))
+    at_ends = xp.maximum(xp.abs(wave(first)), xp.abs(wave(last))) + rounding
+    height = xp.where(has_crest, 1, xp.minimum(at_ends, 1))
+    return v + log_size(hypot(height * xp.exp(-v), xp.expm1(-2 * v) / 2))
 
 
 def exp(scale: ArrayLike = 1.0) -> Function:
@@ -280,6 +279,6 @@ def fermi_dirac(mu: Any, beta: Any) -> Function:
 def as_real_exponential(f: Function) -> tuple[Array, Array | float] | None:
     """(scale, c) if f is e^(scale·(x + c)) with both real."""
     inner, shift = (f.function, f.amount) if isinstance(f, Shifted) else (f, 0.0)
-    if isinstance(inner, Exp) and not (jnp.iscomplexobj(inner.scale) or jnp.iscomplexobj(shift)):
+    if isinstance(inner, Exp) and not (xp.iscomplexobj(inner.scale) or xp.iscomplexobj(shift)):
         return inner.scale, shift
     return None

@@ -4,20 +4,21 @@ import functools
 from collections.abc import Callable
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 from jax import Array
 
-from jaxdecay._numerics import eps, greatest
-from jaxdecay._tracing import compiled, surely
+from jaxdecay._arrays import xp
+from jaxdecay._core.kernels import kernel
+from jaxdecay._core.numerics import eps
+from jaxdecay._jax.extremes import greatest
+from jaxdecay._jax.tracing import surely
 from jaxdecay._types import Interval
 from jaxdecay.functions.base import Function, Moved
 from jaxdecay.functions.combinations import Sum
 from jaxdecay.functions.domain import log_max_on, widened
+from jaxdecay.functions.measures import Mixture
 from jaxdecay.functions.powers import Power
 from jaxdecay.functions.regions import Ellipse, Region, Singularity
 from jaxdecay.functions.terms import parts_of_kind, terms_of
-from jaxdecay.quadrature.measures import Mixture
 
 
 class Gapped(Function):
@@ -46,13 +47,13 @@ class Gapped(Function):
         if not isinstance(region, Ellipse):
             return whole
         pieces = sides(self.gap, region.lo, region.hi)
-        outside = greatest(jax.vmap(log_max_on, (None, 0, 0))(self.function, *pieces))
-        return jnp.where(region.angle == 0, outside, whole)
+        outside = greatest(log_max_on(self.function, *pieces), axis=0)
+        return xp.where(region.angle == 0, outside, whole)
 
     def _singularities(self) -> list[Singularity]:
         lo, hi = self.gap
         return [
-            s._replace(in_gap=(lo < s.point.real) & (s.point.real < hi) & ~jnp.asarray(s.cut))
+            s._replace(in_gap=(lo < s.point.real) & (s.point.real < hi) & ~xp.asarray(s.cut))
             for s in self.function._singularities()
         ]
 
@@ -65,9 +66,6 @@ class Gapped(Function):
     def _needs_ellipse(self, lo: Array) -> Array | bool:
         return not self.needed and self.function._needs_ellipse(lo)
 
-    def _is_cheap(self) -> bool:
-        return False
-
     def _summands(self) -> list[tuple[Array | float, Function]]:
         parts = self.function._summands()
         return [(log, Gapped(g, self.gap, self.point, self.needed)) for log, g in parts]
@@ -75,10 +73,10 @@ class Gapped(Function):
 
 def sides(gap: Interval, lo: Array, hi: Array) -> tuple[Array, Array]:
     """The starts and the ends of the two pieces of [lo, hi]; an empty one repeats the other."""
-    starts = jnp.stack([lo, jnp.clip(gap.hi, lo, hi)])
-    ends = jnp.stack([jnp.clip(gap.lo, lo, hi), hi])
-    empty = jnp.stack([gap.lo < lo, gap.hi > hi])
-    return widened(jnp.where(empty, starts[::-1], starts), jnp.where(empty, ends[::-1], ends))
+    starts = xp.stack([lo, xp.clip(gap.hi, lo, hi)])
+    ends = xp.stack([xp.clip(gap.lo, lo, hi), hi])
+    empty = xp.stack([gap.lo < lo, gap.hi > hi])
+    return widened(xp.where(empty, starts[::-1], starts), xp.where(empty, ends[::-1], ends))
 
 
 def with_gaps(f: Function, wrap: Callable[[Function], Function]) -> Function:
@@ -97,24 +95,24 @@ def _may_use_gap(f: Function) -> bool:
     return f._has_isolated_singularity or any(map(_may_use_gap, f._parts()))
 
 
-@compiled(quick=True)
+@kernel()
 def nearest_singularity(f: Function, lo: Array, hi: Array) -> tuple[Array, Array]:
     """Of the isolated ones over [lo, hi], the real part and the height; inf if there is none."""
     f = f._in_precision(lo.dtype)._centred()
     listed = f._singularities()
     rounding = eps(lo) * f._argument_shift(real=True)
-    points = jnp.array([s.point.real for s in listed], lo.dtype)
-    heights = [jnp.where(s.cut | s.removable, jnp.inf, jnp.abs(s.point.imag)) for s in listed]
+    points = xp.array([s.point.real for s in listed], lo.dtype)
+    heights = [xp.where(s.cut | s.removable, xp.inf, xp.abs(s.point.imag)) for s in listed]
     start, end = widened(lo - rounding, hi + rounding)
-    over = jnp.where((start <= points) & (points <= end), jnp.array(heights, lo.dtype), jnp.inf)
+    over = xp.where((start <= points) & (points <= end), xp.array(heights, lo.dtype), xp.inf)
     return points[over.argmin()], over.min()
 
 
-@compiled("needed", quick=True)
+@kernel("needed")
 def gapped(f: Function, gap: Interval, point: Array, needed: bool) -> Gapped:
     """The gap is drawn in by the rounding of f's shifts. One that misses the point is empty."""
-    rounding = 2 * eps(point) * jnp.asarray(f._argument_shift(real=True), point.dtype)
+    rounding = 2 * eps(point) * xp.asarray(f._argument_shift(real=True), point.dtype)
     lo, hi = gap.lo + rounding, gap.hi - rounding
     misses = (point <= lo) | (hi <= point)
-    gap = Interval(jnp.where(misses, point, lo), jnp.where(misses, point, hi))
+    gap = Interval(xp.where(misses, point, lo), xp.where(misses, point, hi))
     return Gapped(f, gap, point, needed)

@@ -1,8 +1,8 @@
 """A function that acts on the range of a semidefinite matrix alone."""
 
-import jax.numpy as jnp
 from jax import Array
 
+from jaxdecay._arrays import xp
 from jaxdecay.functions.base import COMBINATIONS, Function
 from jaxdecay.functions.combinations import Multiple, Product, Sum
 from jaxdecay.functions.regions import Region
@@ -20,7 +20,7 @@ class OnRange(Function):
         )
 
     def _value(self, x: Array) -> Array:
-        return jnp.where(x == 0, 0, self.function._value(jnp.where(x == 0, 1, x)))
+        return xp.where(x == 0, 0, self.function._value(xp.where(x == 0, 1, x)))
 
     def _log_max(self, region: Region) -> Array:
         return self.function._log_max(region)

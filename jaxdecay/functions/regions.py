@@ -3,13 +3,13 @@
 import math
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdecay._elementary import cosh, sinh
-from jaxdecay._numerics import eps, hypot
-from jaxdecay.quadrature.nodes import ellipse_angle
+from jaxdecay._arrays import xp
+from jaxdecay._core.numerics import asinh_exp, eps, leading, log_abs, modulus_plus_real
+from jaxdecay._jax.elementary import cosh, sinh
+from jaxdecay._jax.slopes import hypot, logarithm
 
 ARCS = 128  # a multiple of 4, so that each arc is monotone and its end points span its box
 ARC_ENDS = np.linspace(-np.pi / 2, 3 * np.pi / 2, ARCS + 1)
@@ -30,7 +30,7 @@ class Singularity(NamedTuple):
 
     def angle(self, lo: Array, hi: Array) -> Array:
         """The θ of the first ellipse around [lo, hi] to touch it."""
-        real = jnp.where(self.cut, jnp.minimum(self.point.real, (lo + hi) / 2), self.point.real)
+        real = xp.where(self.cut, xp.minimum(self.point.real, (lo + hi) / 2), self.point.real)
         return ellipse_angle(lo - real, hi - real, self.point.imag, (hi - lo) / 2)
 
 
@@ -64,24 +64,24 @@ class Boxes(NamedTuple):
 
     def least_imag(self) -> Array:
         """The least |Im z| in each box."""
-        return jnp.maximum(jnp.maximum(self.bottom, -self.top), 0)
+        return xp.maximum(xp.maximum(self.bottom, -self.top), 0)
 
     def greatest_imag(self) -> Array:
         """The greatest |Im z| in each box."""
-        return jnp.maximum(self.top, -self.bottom)
+        return xp.maximum(self.top, -self.bottom)
 
     def least_modulus(self) -> Array:
         """The least |z| in each box."""
-        return hypot(jnp.maximum(jnp.maximum(self.left, -self.right), 0), self.least_imag())
+        return hypot(xp.maximum(xp.maximum(self.left, -self.right), 0), self.least_imag())
 
     def greatest_modulus(self) -> Array:
         """The greatest |z| in each box."""
-        return hypot(jnp.maximum(self.right, -self.left), self.greatest_imag())
+        return hypot(xp.maximum(self.right, -self.left), self.greatest_imag())
 
     def greatest_real(self, factor: Array) -> Array:
         """The greatest Re(factor·z) in each box."""
-        along = jnp.where(factor.real > 0, self.right, self.left) * factor.real
-        return along - jnp.where(factor.imag > 0, self.bottom, self.top) * factor.imag
+        along = xp.where(factor.real > 0, self.right, self.left) * factor.real
+        return along - xp.where(factor.imag > 0, self.bottom, self.top) * factor.imag
 
 
 class Ellipse(NamedTuple):
@@ -103,37 +103,40 @@ class Ellipse(NamedTuple):
     def coordinates(self, phases: Array) -> tuple[Array, Array]:
         """The real and imaginary parts of the points at these phases; `lo` is near phase π."""
         width = self.hi - self.lo
-        outward = width * sinh(self.angle / 2) ** 2 * jnp.cos(phases)
+        outward = width * sinh(self.angle / 2) ** 2 * xp.cos(phases)
         # Measure from the nearer focus, which keeps relative accuracy at an end near zero.
-        real = jnp.where(
-            jnp.cos(phases) < 0,
-            self.lo + (width * jnp.sin((phases - np.pi) / 2) ** 2 + outward),
-            self.hi - (width * jnp.sin(phases / 2) ** 2 - outward),
+        real = xp.where(
+            xp.cos(phases) < 0,
+            self.lo + (width * xp.sin((phases - np.pi) / 2) ** 2 + outward),
+            self.hi - (width * xp.sin(phases / 2) ** 2 - outward),
         )
-        height = jnp.sin(jnp.where(jnp.cos(phases) < 0, np.pi - phases, phases))
+        height = xp.sin(xp.where(xp.cos(phases) < 0, np.pi - phases, phases))
         return real, self.lift + width / 2 * sinh(self.angle) * height
 
     def greatest_real(self, factor: Array) -> Array:
         """Upper bounds on Re(factor·z) on each arc; none is above the maximum on the curve."""
         in_boxes = self.boxes().greatest_real(factor)
-        if not jnp.iscomplexobj(factor):
+        if not xp.iscomplexobj(factor):
             return in_boxes
         lo, hi, angle, lift = self
         swing = hypot(factor.real * cosh(angle), factor.imag * sinh(angle))
         on_curve = factor.real * (lo + hi) / 2 - factor.imag * lift + (hi - lo) / 2 * swing
-        return jnp.where(angle > 0, jnp.minimum(in_boxes, on_curve), in_boxes)
+        return xp.where(angle > 0, xp.minimum(in_boxes, on_curve), in_boxes)
 
     def boxes(self, phases: Array | None = None) -> Boxes:
-        """Boxes that cover the curve, one for each arc. Given `phases` hold all of `ARC_ENDS`."""
+        """Boxes that cover the curve, one for each arc along a first axis.
+
+        Any `phases` that are given must hold all of `ARC_ENDS`.
+        """
         if phases is None:
-            phases = jnp.asarray(ARC_ENDS, self.lo.dtype)
+            phases = leading(ARC_ENDS, self.lo + self.angle)
         real, imag = self.coordinates(phases)
-        left, right = jnp.minimum(real[:-1], real[1:]), jnp.maximum(real[:-1], real[1:])
+        left, right = xp.minimum(real[:-1], real[1:]), xp.maximum(real[:-1], real[1:])
         return Boxes(
-            left - eps(real) * jnp.abs(left),
-            right + eps(real) * jnp.abs(right),
-            jnp.minimum(imag[:-1], imag[1:]),
-            jnp.maximum(imag[:-1], imag[1:]),
+            left - eps(real) * xp.abs(left),
+            right + eps(real) * xp.abs(right),
+            xp.minimum(imag[:-1], imag[1:]),
+            xp.maximum(imag[:-1], imag[1:]),
         )
 
 
@@ -142,4 +145,11 @@ Region = Ellipse | Boxes
 
 def log_interpolation_error(log_size: Array, angle: Array, nodes: int) -> Array:
     """In N Chebyshev points, 4F e^(−Nθ)/(1 − e^(−θ)), if |f| ≤ F on the ellipse of angle θ."""
-    return math.log(4) + log_size - nodes * angle - jnp.log(-jnp.expm1(-angle))
+    return math.log(4) + log_size - nodes * angle - xp.log(-xp.expm1(-angle))
+
+
+def ellipse_angle(to_lo: Array, to_hi: Array, imag: Array, half_width: Array) -> Array:
+    """The θ of the Bernstein ellipse through z, given lo − Re z, hi − Re z and Im z."""
+    # The distances to the foci exceed the width by 4·half_width·sinh²(θ/2).
+    excess = modulus_plus_real(to_lo, imag) + modulus_plus_real(-to_hi, imag)
+    return 2 * asinh_exp((log_abs(excess) - logarithm(4 * half_width)) / 2)

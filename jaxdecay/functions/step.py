@@ -1,11 +1,11 @@
 """The step function, whose value at a matrix is a spectral projector."""
 
-import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxdecay._checks import as_scalar
-from jaxdecay._numerics import LOG_ZERO
+from jaxdecay._arrays import xp
+from jaxdecay._core.checks import as_scalar
+from jaxdecay._core.numerics import LOG_ZERO
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.combinations import Shifted
 from jaxdecay.functions.regions import Region, Singularity
@@ -18,19 +18,19 @@ class Step(Function):
     _has_isolated_singularity = True
 
     def _value(self, x: Array) -> Array:
-        return ((1 + jnp.sign(self.mu - x.real)) / 2).astype(x.dtype)
+        return ((1 + xp.sign(self.mu - x.real)) / 2).astype(x.dtype)
 
     def _log_max(self, region: Region) -> Array:
         boxes = region.boxes()
         jumps = (boxes.right >= self.mu) & (boxes.top > boxes.bottom)
-        logs = jnp.where(boxes.left > self.mu, LOG_ZERO, jnp.where(jumps, -LOG_ZERO, 0))
+        logs = xp.where(boxes.left > self.mu, LOG_ZERO, xp.where(jumps, -LOG_ZERO, 0))
         return logs + 0 * boxes.left  # NaN stays NaN
 
     def _singularities(self) -> list[Singularity]:
         return [Singularity(self.mu)]
 
     def _argument_shift(self, real: bool = False) -> Array:
-        return jnp.abs(self.mu)
+        return xp.abs(self.mu)
 
     def _centred(self, height: Array | None = None) -> Function:
         return self if height is None else Shifted(self, -1j * height)

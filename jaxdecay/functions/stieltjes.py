@@ -2,31 +2,22 @@
 
 import math
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import erf, i1e
 from jax.typing import ArrayLike
 
-from jaxdecay._checks import as_scalar, require
-from jaxdecay._elementary import log1p, polynomial
-from jaxdecay._numerics import (
-    LOG_ZERO,
-    eps,
-    hypot,
-    log_abs,
-    log_size,
-    logaddexp,
-    modulus_plus_real,
-    reciprocal,
-    tiny,
-)
-from jaxdecay._tracing import eagerly, poison
+from jaxdecay._arrays import special, xp
+from jaxdecay._core.checks import as_scalar, is_at_least, require
+from jaxdecay._core.kernels import on_device
+from jaxdecay._core.numerics import LOG_ZERO, eps, log_abs, log_size, modulus_plus_real, tiny
+from jaxdecay._jax.derivatives import poison
+from jaxdecay._jax.elementary import log1p, polynomial
+from jaxdecay._jax.slopes import hypot, logaddexp, reciprocal
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.exponential import phi1_value
+from jaxdecay.functions.measures import Atoms, Density, Mixture
 from jaxdecay.functions.powers import InverseRoot
 from jaxdecay.functions.regions import Region, Singularity
-from jaxdecay.quadrature.measures import Atoms, Density, Mixture
 
 LOG1P_SERIES = [(-1) ** k / (k + 1) for k in range(18)]
 E1_SERIES = [0.0] + [(-1) ** (k + 1) / (k * math.factorial(k)) for k in range(1, 24)]
@@ -42,16 +33,16 @@ class Log1pInverse(Function):
         return log_size(self._value(point)) + log_factor
 
     def _singularities(self) -> list[Singularity]:
-        return [Singularity(jnp.asarray(0.0), cut=True)]
+        return [Singularity(xp.asarray(0.0), cut=True)]
 
     def _laplace(self, like: Array) -> Mixture:
         def log_mass(t: Array) -> Array:  # 1 − e^(−τ)
-            return jnp.log(-jnp.expm1(-jnp.exp(jnp.clip(t, -40, 5)))) + jnp.minimum(t + 40, 0)
+            return xp.log(-xp.expm1(-xp.exp(xp.clip(t, -40, 5)))) + xp.minimum(t + 40, 0)
 
-        return Mixture((Density(jnp.zeros_like(like), log_mass, log_scale=0.0),))
+        return Mixture((Density(xp.zeros_like(like), log_mass, log_scale=0.0),))
 
     def _cauchy(self, like: Array) -> Mixture:
-        density = Density(jnp.zeros_like(like), lambda t: t, jnp.ones_like(like))
+        density = Density(xp.zeros_like(like), lambda t: t, xp.ones_like(like))
         return Mixture((density,), sharpest=True)
 
     def _needs_ellipse(self, lo: Array) -> bool:
@@ -62,22 +53,22 @@ class ExpInverse(Function):
     _has_isolated_singularity = True
 
     def _value(self, x: Array) -> Array:
-        return jnp.exp(reciprocal(x))
+        return xp.exp(reciprocal(x))
 
     def _log_max(self, region: Region) -> Array:
         boxes = region.boxes()
-        inverse = jnp.exp(jnp.minimum(-log_abs(boxes.least_modulus()), math.log(-LOG_ZERO)))
-        return jnp.where(boxes.right > 0, inverse, 0)
+        inverse = xp.exp(xp.minimum(-log_abs(boxes.least_modulus()), math.log(-LOG_ZERO)))
+        return xp.where(boxes.right > 0, inverse, 0)
 
     def _singularities(self) -> list[Singularity]:
-        return [Singularity(jnp.asarray(0.0))]
+        return [Singularity(xp.asarray(0.0))]
 
     def _laplace(self, like: Array) -> Mixture:
         def log_mass(t: Array) -> Array:  # √τ I₁(2√τ)
-            root = jnp.exp(jnp.clip(t, -40, 100) / 2)
-            return jnp.log(root * i1e(2 * root)) + 2 * root + jnp.minimum(t + 40, 0)
+            root = xp.exp(xp.clip(t, -40, 100) / 2)
+            return xp.log(root * special.i1e(2 * root)) + 2 * root + xp.minimum(t + 40, 0)
 
-        zero = jnp.zeros_like(like)
+        zero = xp.zeros_like(like)
         return Mixture((Atoms(zero[None], zero[None]), Density(zero, log_mass, log_scale=0.0)))
 
     def _needs_ellipse(self, lo: Array) -> Array:
@@ -86,24 +77,24 @@ class ExpInverse(Function):
 
 class Log1pRatio(Function):
     def _value(self, x: Array) -> Array:
-        small = jnp.abs(x) < 0.1
-        large = jnp.where(small, 1, x)
-        series = polynomial(LOG1P_SERIES, jnp.where(small, x, 0))
-        return jnp.where(small, series, log1p(large) / large)
+        small = xp.abs(x) < 0.1
+        large = xp.where(small, 1, x)
+        series = polynomial(LOG1P_SERIES, xp.where(small, x, 0))
+        return xp.where(small, series, log1p(large) / large)
 
     def _log_max(self, region: Region) -> Array:
-        point, log_factor = cut_majorant(region.shifted(jnp.ones_like(region.lo)))
+        point, log_factor = cut_majorant(region.shifted(xp.ones_like(region.lo)))
         return log_size(self._value(point - 1)) + log_factor
 
     def _singularities(self) -> list[Singularity]:
-        return [Singularity(jnp.asarray(-1.0), cut=True)]
+        return [Singularity(xp.asarray(-1.0), cut=True)]
 
     def _laplace(self, like: Array) -> Mixture:
-        zero = jnp.zeros_like(like)
+        zero = xp.zeros_like(like)
         return Mixture((Density(zero, lambda t: t + _log_scaled_e1(t), rate=1.0, log_scale=0.0),))
 
     def _cauchy(self, like: Array) -> Mixture:
-        density = Density(jnp.ones_like(like), lambda t: -logaddexp(0, -t), log_scale=0.0)
+        density = Density(xp.ones_like(like), lambda t: -logaddexp(0, -t), log_scale=0.0)
         return Mixture((density,), sharpest=True)
 
     def _needs_ellipse(self, lo: Array) -> bool:
@@ -114,38 +105,36 @@ class ExpSqrtRatio(Function):
     t: Array
 
     def _value(self, x: Array) -> Array:
-        root = jnp.sqrt(x)
+        root = xp.sqrt(x)
         return -self.t / root * phi1_value(-self.t * root)
 
     def _weights(self) -> Array:
         return self.t
 
     def _with_slopes(self) -> Function:
-        return self + InverseRoot(
-            eagerly(jnp.asarray, -0.5, dtype=self.t.dtype)
-        )  # the slope at t = 0
+        return self + InverseRoot(on_device(self.t.dtype.type(-0.5)))  # the slope at t = 0
 
     def _log_max(self, region: Region) -> Array:
         # |f(z)| = t |φ₁(−t√z)| / √|z|, and |φ₁(−w)| is at most φ₁(−Re w) and 2/|w|.
         boxes = region.boxes()
-        root = jnp.exp(log_abs(boxes.least_modulus()) / 2)
-        real_root = jnp.exp(log_abs(modulus_plus_real(boxes.left, boxes.least_imag()) / 2) / 2)
-        log_phi1 = jnp.minimum(
+        root = xp.exp(log_abs(boxes.least_modulus()) / 2)
+        real_root = xp.exp(log_abs(modulus_plus_real(boxes.left, boxes.least_imag()) / 2) / 2)
+        log_phi1 = xp.minimum(
             log_size(phi1_value(-self.t * real_root)), math.log(2) - log_size(self.t * root)
         )
         return self._log_t() - log_abs(root) + log_phi1
 
     def _singularities(self) -> list[Singularity]:
-        return [Singularity(jnp.zeros_like(self.t), cut=True)]
+        return [Singularity(xp.zeros_like(self.t), cut=True)]
 
     def _laplace(self, like: Array) -> Mixture:
         log_half = self._log_t() - math.log(2)
 
-        def log_mass(t: Array) -> Array:  # τ erf(t/(2√τ))
+        def log_mass(t: Array) -> Array:  # τ special.erf(t/(2√τ))
             z = log_half - t / 2
-            return t + jnp.log(erf(jnp.exp(jnp.clip(z, -20, 3)))) + jnp.minimum(z + 20, 0)
+            return t + xp.log(special.erf(xp.exp(xp.clip(z, -20, 3)))) + xp.minimum(z + 20, 0)
 
-        return Mixture((Density(jnp.zeros_like(like), log_mass, log_scale=2 * log_half),))
+        return Mixture((Density(xp.zeros_like(like), log_mass, log_scale=2 * log_half),))
 
     def _cauchy(self, like: Array) -> Mixture:
         log_t = self._log_t()
@@ -155,12 +144,12 @@ class ExpSqrtRatio(Function):
             # |sin(t√s)|/π. Past the first lobes the mean of |sin| serves, which errs upward
             # against a kernel that is convex and falling.
             z = log_t + t / 2
-            lobes = log_size(jnp.sin(jnp.exp(jnp.clip(z, -20, last)))) + jnp.minimum(z + 20, 0)
-            return jnp.where(z < last, lobes, math.log(2 / math.pi)) - math.log(math.pi)
+            lobes = log_size(xp.sin(xp.exp(xp.clip(z, -20, last)))) + xp.minimum(z + 20, 0)
+            return xp.where(z < last, lobes, math.log(2 / math.pi)) - math.log(math.pi)
 
-        phases = jnp.asarray(np.arange(1, 3 * SINE_LOBES + 1) * np.pi / 3, like.dtype)
-        kinks = jnp.exp(jnp.minimum(2 * (jnp.log(phases) - log_t), 80))
-        zero = jnp.zeros_like(like)
+        phases = xp.asarray(np.arange(1, 3 * SINE_LOBES + 1) * np.pi / 3, like.dtype)
+        kinks = xp.exp(xp.minimum(2 * (xp.log(phases) - log_t), 80))
+        zero = xp.zeros_like(like)
         return Mixture(
             (Density(zero, log_mass, log_scale=-2 * log_t, kinks=kinks),), in_place=False
         )
@@ -183,21 +172,21 @@ def cut_majorant(region: Region) -> tuple[Array, Array]:
     right = (boxes.left > 0) & (region.lift == 0)
     corner = boxes.left, boxes.least_imag()
     log_cosine = (log_abs(modulus_plus_real(*corner)) - log_size(2 * hypot(*corner))) / 2
-    point = jnp.where(right, boxes.left, jnp.exp(log_size(boxes.least_modulus())))
-    return point, jnp.where(right, 0, -log_cosine)
+    point = xp.where(right, boxes.left, xp.exp(log_size(boxes.least_modulus())))
+    return point, xp.where(right, 0, -log_cosine)
 
 
 def _log_scaled_e1(t: Array) -> Array:
     """log(e^τ E₁(τ)) at τ = e^t: the series up to τ = 2, then the continued fraction."""
     near = t < math.log(2)
-    small_t = jnp.where(near, t, 0)
-    small = jnp.exp(small_t)
-    series = small + jnp.log(polynomial(E1_SERIES, small) - np.euler_gamma - small_t)
-    large = jnp.exp(jnp.where(near, 1, jnp.minimum(t, 40)))
+    small_t = xp.where(near, t, 0)
+    small = xp.exp(small_t)
+    series = small + xp.log(polynomial(E1_SERIES, small) - np.euler_gamma - small_t)
+    large = xp.exp(xp.where(near, 1, xp.minimum(t, 40)))
     fraction = large + 61
     for k in range(30, 0, -1):
         fraction = large + (2 * k - 1) - k * k / fraction
-    return jnp.where(near, series, -jnp.log(fraction) - jnp.maximum(t - 40, 0))
+    return xp.where(near, series, -xp.log(fraction) - xp.maximum(t - 40, 0))
 
 
 def log1p_inverse() -> Function:
@@ -256,5 +245,5 @@ def exp_sqrt_ratio(t: ArrayLike) -> Function:
         -0.37844
     """
     t = as_scalar(t, "t", real=True)
-    ok = require(eagerly(jnp.greater_equal, t, 0), lambda: f"t must be 0 or more; got {t}.")
+    ok = require(is_at_least(t, 0.0), lambda: f"t must be 0 or more; got {t}.")
     return ExpSqrtRatio(poison(t, ok))

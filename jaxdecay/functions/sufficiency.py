@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
-from jaxdecay._tracing import compiled, frozen, holds_by_types
+from jaxdecay._arrays import vmap, xp
+from jaxdecay._core.kernels import by_types, kernel
+from jaxdecay._jax.tracing import frozen
 from jaxdecay._types import Values
-from jaxdecay.functions.base import Function, is_cheap
+from jaxdecay.functions.base import Function
 from jaxdecay.functions.domain import largest_angle, log_max_on, widened
 
 MORE_TERMS = 1.25  # the factor by which the degree may grow
@@ -29,27 +29,27 @@ class Suffices(NamedTuple):
     """
 
     f: Function
-    dtype: jnp.dtype
+    dtype: xp.dtype
     more_terms: float = MORE_TERMS
     is_definite: bool = False
     may_solve: bool = False
 
     def __call__(self, outer: Ends, inner: Ends) -> Array:
-        options = self.more_terms, self.is_definite, jnp.finfo(self.dtype).dtype
+        options = self.more_terms, self.is_definite, xp.finfo(self.dtype).dtype
         return _suffices(frozen(self.f), outer, inner, *options)
 
     @property
     def is_entire(self) -> bool:
-        return not self.is_definite and holds_by_types(_is_entire, frozen(self.f))
+        return not self.is_definite and by_types(_is_entire, frozen(self.f))
 
 
 def _is_entire(f: Function) -> bool:
     return not f._singularities()
 
 
-@compiled("is_definite", "dtype", quick=is_cheap)
+@kernel("is_definite", "dtype")
 def _suffices(
-    f: Function, outer: Ends, inner: Ends, more_terms: float, is_definite: bool, dtype: jnp.dtype
+    f: Function, outer: Ends, inner: Ends, more_terms: float, is_definite: bool, dtype: xp.dtype
 ) -> Array:
     f = f._in_precision(dtype)._centred()
 
@@ -57,7 +57,7 @@ def _suffices(
         lo, hi = widened(*ends)
         return hi - lo, largest_angle(f, lo, hi), log_max_on(f._prepared(lo, hi), lo, hi)
 
-    widths, angles, logs = jax.vmap(measures)(jnp.array([outer, inner], dtype))
+    widths, angles, logs = vmap(measures)(xp.array([outer, inner], dtype))
     converges = (angles[0] > 0) & (angles[0] * more_terms >= angles[1])
     if is_definite:
         converges &= outer[0] > 0

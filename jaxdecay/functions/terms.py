@@ -3,9 +3,9 @@
 from types import UnionType
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
+from jaxdecay._arrays import xp
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.combinations import Multiple, Product, Shifted, Sum
 from jaxdecay.functions.powers import Inverse
@@ -38,10 +38,10 @@ def single_pole(f: Function) -> Array | None:
     """Return z, if f is a multiple of 1/(x − z) for a real z; and else None."""
     if isinstance(f, Multiple):
         return single_pole(f.function)
-    if isinstance(f, Shifted) and not jnp.iscomplexobj(f.amount):
+    if isinstance(f, Shifted) and not xp.iscomplexobj(f.amount):
         inner = single_pole(f.function)
         return None if inner is None else inner - f.amount.astype(inner.dtype)
-    return jnp.zeros((), float) if type(f) is Inverse else None
+    return xp.zeros((), float) if type(f) is Inverse else None
 
 
 def complex_poles(f: Function) -> list[Array]:
@@ -53,4 +53,4 @@ def complex_poles(f: Function) -> list[Array]:
         if not isinstance(term, Shifted) or type(term.function) is not Inverse:
             return []
         shifts.append(term.amount)
-    return shifts if all(map(jnp.iscomplexobj, shifts)) else []
+    return shifts if all(map(xp.iscomplexobj, shifts)) else []

@@ -1,13 +1,15 @@
 """The Gaussian: a smooth window on the spectrum."""
 
-import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxdecay._checks import as_scalar, require
-from jaxdecay._elementary import sinh
-from jaxdecay._numerics import eps, reciprocal
-from jaxdecay._tracing import eagerly, host_value, poison
+from jaxdecay._arrays import xp
+from jaxdecay._core.checks import as_scalar, is_at_least, require
+from jaxdecay._core.numerics import eps, tiny
+from jaxdecay._jax.derivatives import poison
+from jaxdecay._jax.elementary import sinh
+from jaxdecay._jax.slopes import reciprocal
+from jaxdecay._jax.tracing import host_value
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.regions import Boxes, Region
 
@@ -19,14 +21,14 @@ class Gaussian(Function):
     width: Array
 
     def _value(self, x: Array) -> Array:
-        return jnp.exp(-(((x - self.centre) * reciprocal(self.width)) ** 2) / 2)
+        return xp.exp(-(((x - self.centre) * reciprocal(self.width)) ** 2) / 2)
 
     def _log_max(self, region: Region) -> Array:
         # log |f| = (v² − u²)/2 at u + iv, measured from the centre in widths.
         moved = region.shifted(-self.centre)
         boxes = moved.boxes()
         in_boxes = self._log_size(
-            jnp.maximum(jnp.maximum(boxes.left, -boxes.right), 0), boxes.greatest_imag()
+            xp.maximum(xp.maximum(boxes.left, -boxes.right), 0), boxes.greatest_imag()
         )
         if isinstance(moved, Boxes):
             return in_boxes
@@ -35,23 +37,23 @@ class Gaussian(Function):
         # tighter than the boxes, which are many widths across if the window is narrow.
         middle = (lo + hi) / 2
         half = (hi - lo) / 2
-        share = jnp.tanh(angle) ** 2
+        share = xp.tanh(angle) ** 2
         height = self._in_widths(half * sinh(angle))
-        offset = jnp.minimum(self._in_widths(jnp.abs(middle)), FARTHEST / 10)
-        rise = (height + self._in_widths(jnp.abs(lift))) ** 2 * (1 + 8 * eps(lo))
+        offset = xp.minimum(self._in_widths(xp.abs(middle)), FARTHEST / 10)
+        rise = (height + self._in_widths(xp.abs(lift))) ** 2 * (1 + 8 * eps(lo))
         vertex = (rise - offset**2 * share / (1 + share) * (1 - 8 * eps(lo))) / 2
-        return jnp.where(angle > 0, jnp.minimum(in_boxes, vertex), in_boxes)
+        return xp.where(angle > 0, xp.minimum(in_boxes, vertex), in_boxes)
 
     def _argument_shift(self, real: bool = False) -> Array:
-        return jnp.abs(self.centre)
+        return xp.abs(self.centre)
 
     def _log_size(self, real: Array, imag: Array) -> Array:
-        u = jnp.minimum(self._in_widths(real), FARTHEST / 10)
+        u = xp.minimum(self._in_widths(real), FARTHEST / 10)
         v = self._in_widths(imag)
         return (v * v * (1 + 8 * eps(v)) - u * u * (1 - 8 * eps(u))) / 2
 
     def _in_widths(self, length: Array) -> Array:
-        return jnp.minimum(length, FARTHEST * self.width) / self.width
+        return xp.minimum(length, FARTHEST * self.width) / self.width
 
 
 def gaussian(centre: ArrayLike, width: ArrayLike) -> Function:
@@ -76,6 +78,6 @@ def gaussian(centre: ArrayLike, width: ArrayLike) -> Function:
     centre = as_scalar(centre, "centre", real=True)
     width = as_scalar(width, "width", real=True)
     ok = require(
-        eagerly(jnp.greater, width, 0), lambda: f"width must be positive; got {host_value(width)}."
+        is_at_least(width, tiny(width)), lambda: f"width must be positive; got {host_value(width)}."
     )
     return Gaussian(centre, poison(width, ok))

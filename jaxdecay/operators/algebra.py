@@ -4,18 +4,18 @@ import functools
 import itertools
 import math
 import operator
-from types import ModuleType
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import Array
 from jax.experimental.sparse import BCOO, BCSR
 
-from jaxdecay._boundary import public
-from jaxdecay._checks import MAX_SPARSE_ENTRIES, all_finite, as_inexact, check_size, require
-from jaxdecay._tracing import compiled, hosted, is_traced, known, on_device
+from jaxdecay._arrays import xp
+from jaxdecay._core.boundary import public
+from jaxdecay._core.checks import MAX_SPARSE_ENTRIES, all_finite, as_inexact, check_size, require
+from jaxdecay._core.kernels import compiled, kernel, on_device
+from jaxdecay._jax.tracing import is_traced, known
 from jaxdecay._types import AnyArray, MatrixLike, Values
 from jaxdecay.operators.banded import Banded
 from jaxdecay.operators.base import Operator, Triangle
@@ -163,49 +163,47 @@ def _band_congruence(A: Banded, B: Banded, width: int) -> Array:
     """Columns 2 width + 1 apart share no row, so one product reads them all."""
     n = A.shape[0]
     period = min(2 * width + 1, n)
-    columns = jnp.arange(n)
-    combs = (columns[:, None] % period == jnp.arange(period)).astype(
-        jnp.result_type(A.dtype, B.dtype)
+    columns = xp.arange(n)
+    combs = (columns[:, None] % period == xp.arange(period)).astype(
+        xp.result_type(A.dtype, B.dtype)
     )
     outer = B._product()
     images = outer(A._product()(outer(combs)))
-    rows = jnp.arange(width + 1)[:, None] + columns
+    rows = xp.arange(width + 1)[:, None] + columns
     bands = images.at[rows, columns % period].get(mode="fill", fill_value=0)
     return bands.at[0].set(bands[0].real)
 
 
-def _both_ways(xp: ModuleType, A: Stencil, lattice: Lattice) -> dict[Offset, Values]:
+def _both_ways(A: Stencil, lattice: Lattice) -> dict[Offset, Values]:
     """Return the coefficients at all offsets, each 0 where its entry leaves the grid."""
     found = {}
-    for offset, coefficient in A._forward(xp, lattice.periodic).items():
-        found[offset] = lattice.masked(xp, coefficient, offset)
-        found[opposite(offset)] = lattice.shifted(xp, found[offset], offset).conj()
+    for offset, coefficient in A._forward(lattice.periodic).items():
+        found[offset] = lattice.masked(coefficient, offset)
+        found[opposite(offset)] = lattice.shifted(found[offset], offset).conj()
     return found
 
 
-@hosted("lattice")
-def _stencil_congruence(
-    xp: ModuleType, A: Stencil, B: Stencil, lattice: Lattice
-) -> dict[Offset, Array]:
+@kernel("lattice")
+def _stencil_congruence(A: Stencil, B: Stencil, lattice: Lattice) -> dict[Offset, Array]:
     def product(left: dict[Offset, Values], right: dict[Offset, Values]) -> dict[Offset, Values]:
         total: dict[Offset, Values] = {}
         for (second, outer), (first, inner) in itertools.product(left.items(), right.items()):
             offset = tuple(map(operator.add, first, second))
-            term = lattice.shifted(xp, outer, opposite(first)) * inner
+            term = lattice.shifted(outer, opposite(first)) * inner
             total[offset] = total.get(offset, 0) + term
         return {offset: x for offset, x in total.items() if lattice.has_entries(offset)}
 
-    outer = _both_ways(xp, B, lattice)
-    whole = product(outer, product(_both_ways(xp, A, lattice), outer))
+    outer = _both_ways(B, lattice)
+    whole = product(outer, product(_both_ways(A, lattice), outer))
     centre = (0,) * len(lattice.grid)
     return {centre: whole[centre].real} | {o: x for o, x in whole.items() if is_forward(o)}
 
 
-@hosted()
-def _stencil_kron(xp: ModuleType, A: Stencil, B: Stencil) -> dict[Offset, Array]:
+@kernel()
+def _stencil_kron(A: Stencil, B: Stencil) -> dict[Offset, Array]:
     found = {}
-    right = _both_ways(xp, B, B._lattice)
-    for first, outer in A._forward(xp, A.periodic).items():
+    right = _both_ways(B, B._lattice)
+    for first, outer in A._forward(A.periodic).items():
         for second, inner in right.items():
             if is_forward(first + second) or not any(first + second):
                 found[first + second] = outer[(..., *(None,) * len(second))] * inner
@@ -231,9 +229,9 @@ def _sparse_kron(A: Operator, B: Operator) -> Sparse:
     return Sparse(Triangle(*_kron_values(left[:2], right[:2], whole.values), rows, columns))
 
 
-@hosted()
+@kernel()
 def _kron_values(
-    xp: ModuleType, left: tuple[Array, Array], right: tuple[Array, Array], whole: Array
+    left: tuple[Array, Array], right: tuple[Array, Array], whole: Array
 ) -> tuple[Array, Array]:
     edges = xp.append(xp.outer(left[1], whole), xp.outer(left[0], right[1]))
     return xp.outer(left[0], right[0]).ravel().astype(edges.real.dtype), edges
@@ -274,8 +272,8 @@ def _entries_of(B: Any) -> _Rectangle:
     return _Rectangle(entries.shape, entries.row, entries.col, as_inexact(entries.data, "B"))
 
 
-@hosted()
-def _picked(xp: ModuleType, values: Array, places: AnyArray) -> Array:
+@kernel()
+def _picked(values: Array, places: AnyArray) -> Array:
     return values[places]
 
 
@@ -314,11 +312,11 @@ def _patterns(A: Positions, B: Positions) -> tuple[Positions, Positions, Graph]:
     return Positions.of(B.shape, *middle.tocoo().coords), Positions.of((size, size), *lower), graph
 
 
-@hosted()
-def _conjugate(xp: ModuleType, values: Array) -> Array:
+@kernel()
+def _conjugate(values: Array) -> Array:
     return values.conj()
 
 
-@hosted("n")
-def _diagonal_and_edges(xp: ModuleType, entries: Array, n: int) -> tuple[Array, Array]:
+@kernel("n")
+def _diagonal_and_edges(entries: Array, n: int) -> tuple[Array, Array]:
     return xp.array(entries[:n].real), entries[n:]

@@ -2,18 +2,19 @@
 
 import weakref
 from collections.abc import Callable
-from types import ModuleType
 from typing import Self
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxdecay._boundary import public
-from jaxdecay._checks import as_count, as_inexact, check_size, require
-from jaxdecay._numerics import max_or_nan
-from jaxdecay._tracing import all_ok, hosted, is_traced, poison
+from jaxdecay._arrays import lax, xp
+from jaxdecay._core.boundary import public
+from jaxdecay._core.checks import all_ok, as_count, as_inexact, check_size, require
+from jaxdecay._core.kernels import kernel
+from jaxdecay._jax.derivatives import poison
+from jaxdecay._jax.extremes import max_or_nan
+from jaxdecay._jax.tracing import is_traced
 from jaxdecay._types import AnyArray, MatrixLike, Numbers, Values
 from jaxdecay.operators.bands import band_product, without_tails
 from jaxdecay.operators.base import Operator, Triangle
@@ -159,7 +160,7 @@ class Banded(Matrix):
         return self.bands.shape[:-2]
 
     @property
-    def dtype(self) -> jnp.dtype:
+    def dtype(self) -> xp.dtype:
         return self.bands.dtype
 
     @property
@@ -190,7 +191,7 @@ class Banded(Matrix):
     def _extended(self, n: int) -> Self:
         if n == self.grid[0]:
             return self
-        return self._with(bands=without_tails(jnp.tile(self.bands[:, :1], (1, n))))
+        return self._with(bands=without_tails(xp.tile(self.bands[:, :1], (1, n))))
 
     def _diagonal(self) -> Array:
         return self.bands[0].real
@@ -202,7 +203,7 @@ class Banded(Matrix):
         return self._diagonal(), without_tails(self.bands)[1:]
 
     def _with_entries(self, diagonal: Array, below: Array) -> Self:
-        return self._with(bands=jnp.vstack([diagonal, below]))
+        return self._with(bands=xp.vstack([diagonal, below]))
 
     def _stores(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         return abs(rows - columns) <= self.bandwidth
@@ -210,7 +211,7 @@ class Banded(Matrix):
     def _at(self, rows: np.ndarray, columns: np.ndarray) -> Array:
         places = abs(rows - columns) * self.grid[0] + np.minimum(rows, columns)
         below = take_rows(self.bands.ravel(), places)
-        return jnp.where(rows < columns, below.conj(), below)
+        return xp.where(rows < columns, below.conj(), below)
 
     def _triangle(self) -> Triangle:
         n = self.grid[0]
@@ -225,7 +226,7 @@ class Banded(Matrix):
         return self._with(bands=self.bands.at[0].add(-shift) / scale)
 
     def _congruence(self, weights: Array) -> Self:
-        rows = jnp.arange(self.bandwidth + 1)[:, None] + jnp.arange(self.grid[0])
+        rows = xp.arange(self.bandwidth + 1)[:, None] + xp.arange(self.grid[0])
         return self._with(bands=self.bands * weights * weights.at[rows].get(mode="clip"))
 
     def _row_terms(self) -> int:
@@ -245,14 +246,14 @@ class Banded(Matrix):
 
     def _hopping(self) -> Array:
         if self.bandwidth == 0:
-            return jnp.zeros(1, self.bands.real.dtype)
-        return max_or_nan(jnp.abs(without_tails(self.bands)[1:]), axis=1)
+            return xp.zeros(1, self.bands.real.dtype)
+        return max_or_nan(xp.abs(without_tails(self.bands)[1:]), axis=1)
 
     def _window(self, j: Array, degree: int) -> tuple[Self, Array]:
         n = self.grid[0]
         reach = degree * self.bandwidth
         size = min(2 * reach + self.bandwidth + 1, n)
-        start = jnp.clip(j - min(reach, n), 0, n - size)
+        start = xp.clip(j - min(reach, n), 0, n - size)
         return self._with(bands=lax.dynamic_slice_in_dim(self.bands, start, size, axis=1)), start
 
 
@@ -268,18 +269,18 @@ def restore_corners(A: Operator, corners: list[Banded | None]) -> None:
             factor._remember_corner(corner)
 
 
-@hosted()
-def _unpack(xp: ModuleType, bands: Array, band: AnyArray, columns: AnyArray) -> tuple[Array, Array]:
+@kernel()
+def _unpack(bands: Array, band: AnyArray, columns: AnyArray) -> tuple[Array, Array]:
     return bands[0].real, bands[band, columns]
 
 
-@hosted("n")
-def _tiled(xp: ModuleType, column: Array, n: int) -> Array:
+@kernel("n")
+def _tiled(column: Array, n: int) -> Array:
     return xp.tile(column[:n, None], (1, n))
 
 
-@hosted()
-def _clean(xp: ModuleType, bands: Array) -> tuple[Array, Array, Array]:
+@kernel()
+def _clean(bands: Array) -> tuple[Array, Array, Array]:
     """Zeros outside the matrix and a real diagonal; whether it is finite, and was real."""
     n = bands.shape[1]
     bands = xp.where(xp.arange(min(len(bands), n))[:, None] + xp.arange(n) < n, bands[:n], 0)
@@ -290,12 +291,12 @@ def _clean(xp: ModuleType, bands: Array) -> tuple[Array, Array, Array]:
     return xp.vstack([bands[0].real, bands[1:]]), xp.isfinite(bands).all(), real
 
 
-@hosted("coupled")
-def _separation(xp: ModuleType, i: Array, j: Array, coupled: bool) -> Array:
+@kernel("coupled")
+def _separation(i: Array, j: Array, coupled: bool) -> Array:
     return xp.asarray(abs(i - j) if coupled else -xp.asarray(i != j, np.int32))
 
 
-@hosted()
-def _added_bands(xp: ModuleType, first: Array, second: Array) -> Array:
+@kernel()
+def _added_bands(first: Array, second: Array) -> Array:
     height = max(len(first), len(second))
     return xp.add(*(xp.pad(bands, ((0, height - len(bands)), (0, 0))) for bands in (first, second)))

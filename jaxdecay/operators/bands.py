@@ -3,11 +3,10 @@
 from collections.abc import Callable
 from types import ModuleType
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxdecay._numerics import fold
+from jaxdecay._arrays import lax, vmap, xp
+from jaxdecay._jax.loops import fold
 from jaxdecay._types import AnyArray
 
 # Dense blocks beat diagonals from this bandwidth; on the CPU, only from this many vectors too.
@@ -17,8 +16,8 @@ WIDE, MANY = 16, 4
 def without_tails(bands: Array) -> Array:
     """`bands` with zeros in the places that lie outside the matrix."""
     count, n = bands.shape
-    inside = jnp.arange(count)[:, None] + jnp.arange(n)[None, :] < n
-    return jnp.where(inside, bands, 0)
+    inside = xp.arange(count)[:, None] + xp.arange(n)[None, :] < n
+    return xp.where(inside, bands, 0)
 
 
 def band_product(bands: Array) -> Callable[[Array], Array]:
@@ -26,11 +25,11 @@ def band_product(bands: Array) -> Callable[[Array], Array]:
     width = bands.shape[0] - 1
     n = bands.shape[1]
     diagonal = bands[0].real.astype(bands.dtype)
-    padded = jnp.pad(without_tails(bands)[1:], ((0, 0), (width, 0)))
+    padded = xp.pad(without_tails(bands)[1:], ((0, 0), (width, 0)))
     if width >= WIDE:
         main, below = as_blocks(bands.at[0].set(bands[0].real))
-        before = jnp.pad(below[:-1], ((1, 0), (0, 0), (0, 0)))
-        panels = jnp.concatenate([before, main, below.mT.conj()], axis=2)
+        before = xp.pad(below[:-1], ((1, 0), (0, 0), (0, 0)))
+        panels = xp.concatenate([before, main, below.mT.conj()], axis=2)
 
     def multiply(v: Array) -> Array:
         if width < WIDE or v.size == 0:
@@ -41,14 +40,14 @@ def band_product(bands: Array) -> Callable[[Array], Array]:
 
     def by_blocks(v: Array) -> Array:
         count, size, _ = panels.shape
-        wide = jnp.pad(v.reshape(n, -1), ((size, (count + 1) * size - n), (0, 0)))
+        wide = xp.pad(v.reshape(n, -1), ((size, (count + 1) * size - n), (0, 0)))
         rows = wide.reshape(count + 2, size, -1)
-        product = panels @ jnp.concatenate([rows[:-2], rows[1:-1], rows[2:]], axis=1)
+        product = panels @ xp.concatenate([rows[:-2], rows[1:-1], rows[2:]], axis=1)
         return product.reshape(count * size, -1)[:n].reshape(v.shape)
 
     def by_bands(v: Array) -> Array:
         spread = (n,) + (1,) * (v.ndim - 1)
-        wide = jnp.pad(v, [(width, width)] + [(0, 0)] * (v.ndim - 1))
+        wide = xp.pad(v, [(width, width)] + [(0, 0)] * (v.ndim - 1))
 
         def add_band(k: int | Array, total: Array) -> Array:
             band = padded[k - 1]
@@ -66,9 +65,9 @@ def band_product(bands: Array) -> Callable[[Array], Array]:
 def upper_bands(bands: Array) -> Array:
     """The other triangle, by columns: entry [k, j] is M[j − k, j], or 0 outside the matrix."""
     count, n = bands.shape
-    padded = jnp.pad(bands.conj(), ((0, 0), (count, 0)))
-    shift = jax.vmap(lambda band, k: lax.dynamic_slice_in_dim(band, count - k, n))
-    return shift(padded, jnp.arange(count))
+    padded = xp.pad(bands.conj(), ((0, 0), (count, 0)))
+    shift = vmap(lambda band, k: lax.dynamic_slice_in_dim(band, count - k, n))
+    return shift(padded, xp.arange(count))
 
 
 def as_blocks(bands: Array) -> tuple[Array, Array]:
@@ -80,12 +79,12 @@ def as_blocks(bands: Array) -> tuple[Array, Array]:
     n = bands.shape[1]
     size = block_size(width, n)
     count = -(-n // size)
-    padded = jnp.pad(without_tails(bands), ((0, 2 * size - width), (0, count * size - n)))
+    padded = xp.pad(without_tails(bands), ((0, 2 * size - width), (0, count * size - n)))
     # Reading each column one place shorter than it is stored shifts column c down by c rows.
     columns = padded.T.reshape(count, -1)[:, : 2 * size * size].reshape(count, size, 2 * size)
     panel = columns.mT
     lower = panel[:, :size]
-    return lower + jnp.tril(lower, -1).mT.conj(), panel[:, size:]
+    return lower + xp.tril(lower, -1).mT.conj(), panel[:, size:]
 
 
 def block_size(width: int, n: int) -> int:

@@ -4,20 +4,20 @@ import abc
 import dataclasses
 import math
 from collections.abc import Callable
-from types import ModuleType
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxdecay._boundary import public
-from jaxdecay._checks import (
+from jaxdecay._arrays import xp
+from jaxdecay._core.boundary import public
+from jaxdecay._core.checks import (
     all_finite,
+    all_ok,
     as_inexact,
     as_interval,
     as_scalar,
@@ -26,8 +26,9 @@ from jaxdecay._checks import (
     check_size,
     require,
 )
-from jaxdecay._numerics import eps, in_precision, real_dtype
-from jaxdecay._tracing import all_ok, compiled, host_value, hosted, known, on_device
+from jaxdecay._core.kernels import compiled, kernel, on_device
+from jaxdecay._core.numerics import eps, in_precision, real_dtype
+from jaxdecay._jax.tracing import host_value, known
 from jaxdecay._types import AnyArray, Flag, Index, Interval, MatrixLike, Module, Numbers
 from jaxdecay.operators.claims import Claim
 from jaxdecay.operators.cures import refusal_without_symmetry
@@ -73,6 +74,7 @@ class Operator(Module):
     _factored: ClassVar[Callable[..., Claim]]  # and `spectra.definite` this claim
     _without_symmetry: ClassVar[Callable[..., Any]]  # and `nonhermitian` this conversion
     _congruence_with: ClassVar[Callable[..., Any]]  # and `algebra` this product
+    _has_axes: ClassVar[bool] = False  # a radius is then a tuple, even for one axis
     _absorbs_summands: ClassVar[bool] = False  # a sum then takes its kind, in either order
 
     __array_ufunc__ = None  # lets a NumPy array on the left reach __rmul__ and __rmatmul__
@@ -84,7 +86,7 @@ class Operator(Module):
 
     @property
     @abc.abstractmethod
-    def dtype(self) -> jnp.dtype:
+    def dtype(self) -> xp.dtype:
         """The dtype of the entries."""
 
     @property
@@ -158,7 +160,7 @@ class Operator(Module):
     def __mul__(self, c: ArrayLike) -> Self:
         if isinstance(c, Operator) or np.ndim(c) > 0 or scipy.sparse.issparse(c):
             raise TypeError("An operator takes * with one number; for a product write A @ v.")
-        if jnp.iscomplexobj(c) and self._is_hermitian:
+        if xp.iscomplexobj(c) and self._is_hermitian:
             raise TypeError(
                 "A complex multiple is not Hermitian. Move the factor into the function: "
                 "e^(-itA) is fn.exp(-1j * t) of A. For a sum, write c * NonHermitian(A)."
@@ -418,6 +420,14 @@ class Operator(Module):
         """Return the operator whose `grid` is the sizes of its Kronecker factors."""
         return self
 
+    def _as_graph(self) -> "Operator":
+        """Return the same, as the bounds by distance view it."""
+        return self
+
+    def _slabs(self, together: bool) -> tuple[Any, ...]:
+        """Return the further view that a stencil has: one band for each axis of its grid."""
+        return ()
+
     def _flat_index(self, index: Index) -> Index:
         """Return an index on this operator's grid as one on that operator's."""
         return index
@@ -449,7 +459,7 @@ class Operator(Module):
             )
 
     def _transposed(self) -> Self:
-        return jax.tree.map(jnp.conj, self._bare())
+        return jax.tree.map(xp.conj, self._bare())
 
     def _coordinates(self) -> Coordinates:
         """All the stored entries, on both sides of the diagonal."""
@@ -543,39 +553,37 @@ def _multiply_by_adjoint(operator: Operator, v: Array) -> Array:
     return operator._transposed()._product()(v.conj()).conj()
 
 
-@hosted()
-def _flat_diagonal(xp: ModuleType, factors: list[Any]) -> Array:
+@kernel()
+def _flat_diagonal(factors: list[Any]) -> Array:
     total = xp.array(factors[0]._diagonal())
     for factor in factors[1:]:
         total = (total[:, None] + factor._diagonal()).ravel()
     return total
 
 
-@hosted()
-def _both_sides(xp: ModuleType, diagonal: Array, values: Array) -> Array:
+@kernel()
+def _both_sides(diagonal: Array, values: Array) -> Array:
     return xp.concatenate([values, diagonal, values.conj()])
 
 
 @compiled("n")
 def _scattered(rows: AnyArray, columns: AnyArray, values: Array, n: int) -> Array:
-    return jnp.zeros((n, n), values.dtype).at[rows, columns].add(values)
+    return xp.zeros((n, n), values.dtype).at[rows, columns].add(values)
 
 
-@hosted()
-def _multiples(xp: ModuleType, leaves: list[Array], c: Array) -> list[Array]:
+@kernel()
+def _multiples(leaves: list[Array], c: Array) -> list[Array]:
     return [(leaf * c).astype(leaf.dtype) for leaf in leaves]
 
 
 @compiled()
 def _densify(diagonal: Array, values: Array, rows: AnyArray, columns: AnyArray) -> Array:
-    dense = jnp.diag(diagonal).astype(values.dtype)
+    dense = xp.diag(diagonal).astype(values.dtype)
     return dense.at[rows, columns].set(values).at[columns, rows].set(values.conj())
 
 
-@hosted()
-def _holds_diagonal(
-    xp: ModuleType, factors: list[Any], ends: Interval
-) -> tuple[Array, Array, Array]:
+@kernel()
+def _holds_diagonal(factors: list[Any], ends: Interval) -> tuple[Array, Array, Array]:
     diagonals = [factor._diagonal() for factor in factors]
     least, greatest = xp.array([(d.min(), d.max()) for d in diagonals]).sum(axis=0)
     slack = 2 * eps(least) * sum(xp.abs(d).max() for d in diagonals) * (len(diagonals) - 1)

@@ -14,7 +14,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxdecay._tracing import compiled, frozen, known, on_device, poison
+from jaxdecay._core.kernels import compiled, on_device
+from jaxdecay._jax.derivatives import poison
+from jaxdecay._jax.tracing import frozen, known
 from jaxdecay._types import AnyArray, Flag, Interval, Values
 from jaxdecay.operators.marks import mark_of
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from jaxdecay._checks import MAX_SPARSE_ENTRIES, check_size
+from jaxdecay._core.checks import MAX_SPARSE_ENTRIES, check_size
 from jaxdecay.operators.base import Operator
 from jaxdecay.operators.graph import Graph
 from jaxdecay.operators.sparse import Sparse

@@ -1,30 +1,22 @@
 """Reading a caller's matrix, in any form, as `Coordinates` or as a checked `Triangle`."""
 
-from types import ModuleType
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax import Array, lax
+from jax import Array
 from jax.experimental.sparse import BCOO, BCSR, JAXSparse
 from jax.typing import DTypeLike
 from scipy.sparse.linalg import LinearOperator
 
-from jaxdecay._checks import MAX_SPARSE_ENTRIES, as_inexact, check_size, require
-from jaxdecay._numerics import eps
-from jaxdecay._rules import custom_jvp
-from jaxdecay._tracing import (
-    all_ok,
-    eagerly,
-    host_value,
-    hosted,
-    is_traced,
-    known,
-    on_device,
-    poison,
-    standard_numerics,
-)
+from jaxdecay._arrays import lax, xp
+from jaxdecay._core.checks import MAX_SPARSE_ENTRIES, all_ok, as_inexact, check_size, require
+from jaxdecay._core.kernels import eagerly, kernel, on_device
+from jaxdecay._core.numerics import eps
+from jaxdecay._jax.derivatives import poison
+from jaxdecay._jax.rules import custom_jvp
+from jaxdecay._jax.settings import standard_numerics
+from jaxdecay._jax.tracing import host_value, is_traced, known
 from jaxdecay._types import AnyArray, Flag, MatrixLike, Values
 from jaxdecay.operators.base import Coordinates, Operator, Triangle
 from jaxdecay.operators.cures import for_asymmetry, refuse_other_kinds
@@ -34,16 +26,6 @@ from jaxdecay.operators.matrix_free import read_by_products
 def asymmetry_allowed(dtype: DTypeLike) -> float:
     """The relative asymmetry that counts as rounding: 2e-12 in float64, 6e-6 in float32."""
     return eps(dtype) ** 0.75
-
-
-def added_at(
-    xp: ModuleType, target: Values, places: Values, values: Values, operation: str = "add"
-) -> Values:
-    """A new `target` with `values` added at `places`, which may repeat; or for "max", taken."""
-    if xp is not np:
-        return getattr(target.at[places], operation)(values)
-    (np.add if operation == "add" else np.maximum).at(target, places, values)
-    return target
 
 
 def read_triangle(matrix: MatrixLike) -> Triangle:
@@ -110,14 +92,14 @@ def _watched_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tup
     Reverse mode meets the 0 first, and so takes the band as given. It has to: NaN passed back to
     the entries outside would also spoil the gradient of t * M, for an M within the band.
     """
-    outside = jnp.where(primals[2], 0, jnp.stack([tangents[1].real, tangents[1].imag]))
+    outside = xp.where(primals[2], 0, xp.stack([tangents[1].real, tangents[1].imag]))
     # A loop, since XLA would merge the factors of a plain product.
-    outside = lax.fori_loop(0, 3, lambda _, x: x * jnp.finfo(x.dtype).max, outside)
+    outside = lax.fori_loop(0, 3, lambda _, x: x * xp.finfo(x.dtype).max, outside)
     return _watched(*primals), tangents[0] + 0 * outside.sum()
 
 
-@hosted()
-def _split(xp: ModuleType, data: Array, kept: Array, inside: Array) -> tuple[Array, Array]:
+@kernel()
+def _split(data: Array, kept: AnyArray, inside: AnyArray) -> tuple[Array, Values]:
     return data[kept], (inside | (data == 0)).all()
 
 
@@ -246,9 +228,8 @@ def _size(shape: tuple[int, ...]) -> int:
     return int(shape[0])
 
 
-@hosted("n")
+@kernel("n")
 def _average(
-    xp: ModuleType,
     data: Array,
     slots: AnyArray,
     is_lower: AnyArray,
@@ -262,22 +243,22 @@ def _average(
     Then whether none is, and whether all are finite.
     """
     lower, upper = (
-        added_at(xp, xp.zeros(low.size, data.dtype), slots, xp.where(side, data, 0))
+        xp.zeros(low.size, data.dtype).at[slots].add(xp.where(side, data, 0))
         for side in (is_lower, is_upper)
     )
     size = xp.maximum(xp.abs(lower), xp.abs(upper))
     gap = xp.abs(lower - upper.conj())
-    row_size = added_at(xp, xp.zeros(n, size.dtype), low, size, "max")
-    row_size = xp.sqrt(added_at(xp, row_size, high, size, "max"))
+    row_size = xp.zeros(n, size.dtype).at[low].max(size)
+    row_size = xp.sqrt(row_size.at[high].max(size))
     faulty = gap > asymmetry_allowed(data.dtype) * row_size[low] * row_size[high]
     mean = lower + (upper.conj() - lower) / 2
     return mean, xp.where(faulty, gap, 0), ~faulty.any(), xp.isfinite(data).all()
 
 
-@hosted("width")
+@kernel("width")
 def pack_bands(
-    xp: ModuleType, diagonal: Array, values: Array, rows: AnyArray, columns: AnyArray, width: int
+    diagonal: Array, values: Array, rows: AnyArray, columns: AnyArray, width: int
 ) -> Array:
     """Band storage from a diagonal and the entries below it."""
     below = xp.zeros((width, diagonal.size), values.dtype)
-    return xp.vstack([diagonal, added_at(xp, below, (rows - columns - 1, columns), values)])
+    return xp.vstack([diagonal, below.at[rows - columns - 1, columns].add(values)])

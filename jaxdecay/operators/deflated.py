@@ -1,14 +1,14 @@
 """A semidefinite matrix with its null space moved into the rest of its spectrum."""
 
 from collections.abc import Callable
-from types import ModuleType
 from typing import Self
 
-import jax.numpy as jnp
 from jax import Array
 
-from jaxdecay._rounding import unit_roundoff
-from jaxdecay._tracing import eagerly, frozen, hosted
+from jaxdecay._arrays import xp
+from jaxdecay._core.kernels import eagerly, kernel
+from jaxdecay._core.rounding import unit_roundoff
+from jaxdecay._jax.tracing import frozen
 from jaxdecay.operators.base import Operator, Triangle
 from jaxdecay.operators.claims import Claim
 from jaxdecay.operators.convert import read_triangle
@@ -33,7 +33,7 @@ class Deflated(Operator):
         return self.matrix.grid
 
     @property
-    def dtype(self) -> jnp.dtype:
+    def dtype(self) -> xp.dtype:
         return self.null.basis.dtype
 
     def _description(self) -> list[str]:
@@ -46,16 +46,16 @@ class Deflated(Operator):
         return (self,)
 
     def _triangle(self) -> Triangle:
-        return read_triangle(eagerly(lambda A: A @ jnp.eye(A.shape[0], dtype=A.dtype), self))
+        return read_triangle(eagerly(lambda A: A @ xp.eye(A.shape[0], dtype=A.dtype), self))
 
     def _product(self) -> Callable[[Array], Array]:
         product = self.matrix._product()
 
         def multiply(v: Array) -> Array:
             block = v.reshape(len(v), -1)
-            inside = self.null.part_of(jnp, block)
+            inside = self.null.part_of(xp, block)
             image = product(block - inside)
-            return (image - self.null.part_of(jnp, image) + self.level * inside).reshape(v.shape)
+            return (image - self.null.part_of(xp, image) + self.level * inside).reshape(v.shape)
 
         return multiply
 
@@ -70,7 +70,7 @@ class Deflated(Operator):
     def _row_sum(self) -> Array:
         """The sum also covers the basis' defect, which acts like a rounding."""
         share = 6 * self.null.defect / (self._row_terms() * unit_roundoff(self.level))
-        return (self.matrix._row_sum() + jnp.abs(self.level)) * (1 + share)
+        return (self.matrix._row_sum() + xp.abs(self.level)) * (1 + share)
 
 
 def deflated(matrix: Matrix, null: Subspace, grounded: Matrix) -> Deflated:
@@ -78,7 +78,7 @@ def deflated(matrix: Matrix, null: Subspace, grounded: Matrix) -> Deflated:
     return Deflated(matrix=matrix, null=null, level=_level(grounded), _claims={})
 
 
-@hosted()
-def _level(xp: ModuleType, grounded: Matrix) -> Array:
+@kernel()
+def _level(grounded: Matrix) -> Array:
     """A diagonal entry lies within the spectrum's ends."""
     return frozen(grounded._diagonal()).max()

@@ -3,13 +3,14 @@
 import functools
 import hashlib
 
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax import Array, lax
+from jax import Array
 from scipy.sparse import csgraph
 
-from jaxdecay._tracing import compiled, is_traced
+from jaxdecay._arrays import lax, xp
+from jaxdecay._core.kernels import compiled
+from jaxdecay._jax.tracing import is_traced
 from jaxdecay._types import AnyArray, Values
 from jaxdecay.operators.marks import mark_of
 
@@ -164,20 +165,20 @@ def _look_up(table: AnyArray, which: AnyArray, targets: Array) -> Array:
 @compiled("graph")
 def _traced_distances(graph: Graph, sources: Array, which: AnyArray, targets: Array) -> Array:
     """Breadth-first search as a loop of vectorised steps, one for each hop."""
-    tails, heads = map(jnp.asarray, graph.arcs)
+    tails, heads = map(xp.asarray, graph.arcs)
 
     def spread(state: tuple[Array, Array]) -> tuple[Array, Array]:
         hops, level = state
-        reached = jnp.zeros(graph.n, bool).at[heads].max(hops[tails] == level)
-        return jnp.where(reached & (hops < 0), level + 1, hops), level + 1
+        reached = xp.zeros(graph.n, bool).at[heads].max(hops[tails] == level)
+        return xp.where(reached & (hops < 0), level + 1, hops), level + 1
 
     def record(k: Array, found: Array) -> Array:
-        start = jnp.full(graph.n, -1, jnp.int32).at[sources[k]].set(0), jnp.int32(0)
+        start = xp.full(graph.n, -1, xp.int32).at[sources[k]].set(0), xp.int32(0)
         hops, _ = lax.while_loop(lambda state: (state[0] == state[1]).any(), spread, start)
-        return jnp.where(which == k, hops[targets], found)
+        return xp.where(which == k, hops[targets], found)
 
-    shape = jnp.broadcast_shapes(which.shape, targets.shape)
-    return lax.fori_loop(0, sources.size, record, jnp.zeros(shape, jnp.int32))
+    shape = xp.broadcast_shapes(which.shape, targets.shape)
+    return lax.fori_loop(0, sources.size, record, xp.zeros(shape, xp.int32))
 
 
 def narrow_order(marks: scipy.sparse.csr_array) -> tuple[np.ndarray, int]:

@@ -3,17 +3,18 @@
 import math
 import operator
 from collections.abc import Callable
-from types import ModuleType
 from typing import Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdecay._checks import MAX_SPARSE_ENTRIES, check_size
-from jaxdecay._numerics import real_dtype
-from jaxdecay._tracing import eagerly, hosted, is_traced, known, standard_numerics
+from jaxdecay._arrays import xp
+from jaxdecay._core.checks import MAX_SPARSE_ENTRIES, check_size
+from jaxdecay._core.kernels import eagerly, kernel
+from jaxdecay._core.numerics import real_dtype
+from jaxdecay._jax.settings import standard_numerics
+from jaxdecay._jax.tracing import is_traced, known
 from jaxdecay._types import MatrixLike
 from jaxdecay.operators.base import Coordinates, Operator, Triangle
 from jaxdecay.operators.claims import Claim
@@ -44,6 +45,7 @@ class KroneckerSum(Operator):
     factors: tuple[Matrix, ...]
     """These are the summands M1, M2, …, as operators."""
     _claims: dict[str, Claim]
+    _has_axes = True
 
     def __init__(self, *factors: MatrixLike) -> None:
         if not factors:
@@ -62,7 +64,7 @@ class KroneckerSum(Operator):
         return max(factor._batch_shape for factor in self.factors)
 
     @property
-    def dtype(self) -> jnp.dtype:
+    def dtype(self) -> xp.dtype:
         return np.result_type(*(factor.dtype for factor in self.factors))
 
     @property
@@ -85,7 +87,7 @@ class KroneckerSum(Operator):
         return KroneckerSum(*map(operator.add, self.factors, second._factors()))
 
     def _times(self, c: Array) -> Self:
-        kind = Operator._without_symmetry if jnp.iscomplexobj(c) else lambda factor: factor
+        kind = Operator._without_symmetry if xp.iscomplexobj(c) else lambda factor: factor
         return self._with(factors=self._for_each_factor(lambda factor: kind(factor)._times(c)))
 
     def _transposed(self) -> Self:
@@ -105,7 +107,7 @@ class KroneckerSum(Operator):
         def multiply(v: Array) -> Array:
             block = v.reshape(self.grid + v.shape[1:])
             terms = [
-                jnp.moveaxis(product(jnp.moveaxis(block, axis, 0)), 0, axis)
+                xp.moveaxis(product(xp.moveaxis(block, axis, 0)), 0, axis)
                 for axis, product in enumerate(products)
             ]
             return sum(terms[1:], terms[0]).reshape(v.shape)
@@ -126,7 +128,7 @@ class KroneckerSum(Operator):
         return max(factor._row_terms() for factor in self.factors) + len(self.factors) - 1
 
     def _row_sum(self) -> Array:
-        return jnp.stack([factor._row_sum() for factor in self.factors]).sum()
+        return xp.stack([factor._row_sum() for factor in self.factors]).sum()
 
     def _spread(
         self, axis: int, rows: np.ndarray, columns: np.ndarray
@@ -167,8 +169,8 @@ class KroneckerSum(Operator):
 
         @standard_numerics()
         def assemble(diagonals: list[Array], values: list[Array]) -> tuple[Array, Array]:
-            repeated = [jnp.repeat(v, count) for v, count in zip(values, copies, strict=True)]
-            return outer_sum(diagonals).ravel(), jnp.concatenate(repeated)
+            repeated = [xp.repeat(v, count) for v, count in zip(values, copies, strict=True)]
+            return outer_sum(diagonals).ravel(), xp.concatenate(repeated)
 
         entries = eagerly(assemble, [t.diagonal for t in triangles], [t.values for t in triangles])
         return Triangle(*entries, *map(np.concatenate, zip(*places, strict=True)))
@@ -182,8 +184,8 @@ def _as_factor(matrix: Matrix, dtype: np.dtype) -> Matrix:
     return eagerly(Matrix._in_precision, matrix, dtype)
 
 
-@hosted("count")
-def _repeated(xp: ModuleType, values: Array, count: int) -> Array:
+@kernel("count")
+def _repeated(values: Array, count: int) -> Array:
     return xp.repeat(values, count)
 
 

@@ -11,11 +11,11 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdecay._checks import MAX_DEGREE
+from jaxdecay._arrays import xp
+from jaxdecay._core.checks import MAX_DEGREE
 from jaxdecay._types import AnyArray
 from jaxdecay.operators.banded import Banded
 from jaxdecay.operators.colouring import balls_in, greedy_colours
@@ -52,13 +52,13 @@ class Ladder(eqx.Module):
 
     def colouring(self, rung: Array) -> Array:
         """Return each node's colour."""
-        key = jnp.asarray(self.keys)[rung]
+        key = xp.asarray(self.keys)[rung]
         if self.grid is None:
-            return key.astype(jnp.int32)
-        count = jnp.asarray(self.colours)[rung]
-        coordinates = jnp.indices(self.grid, jnp.int32, sparse=True)
+            return key.astype(xp.int32)
+        count = xp.asarray(self.colours)[rung]
+        coordinates = xp.indices(self.grid, xp.int32, sparse=True)
         terms = [k % count * factor for k, factor in zip(coordinates, key, strict=True)]
-        return functools.reduce(jnp.add, terms).ravel() % count
+        return functools.reduce(xp.add, terms).ravel() % count
 
 
 def ladder_up_to(matrix: Matrix, most: int) -> Ladder:

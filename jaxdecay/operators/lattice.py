@@ -9,14 +9,13 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from types import ModuleType
 from typing import TypeAlias
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxdecay._tracing import hosted
+from jaxdecay._arrays import lax, xp
+from jaxdecay._core.kernels import kernel
 from jaxdecay._types import Values
 from jaxdecay.operators.graph import Graph
 
@@ -73,7 +72,7 @@ class Lattice:
         """Return the shape of the `used` points."""
         return [part.stop - part.start for part in self.used(offset)]
 
-    def masked(self, xp: ModuleType, coefficient: Values, offset: Offset) -> Values:
+    def masked(self, coefficient: Values, offset: Offset) -> Values:
         """Return the coefficient with zeros in its unused places."""
         for axis, (n, used) in enumerate(zip(self.grid, self.used(offset), strict=True)):
             if used != slice(0, n):
@@ -83,7 +82,7 @@ class Lattice:
                 )
         return coefficient
 
-    def shifted(self, xp: ModuleType, x: Values, offset: Offset) -> Values:
+    def shifted(self, x: Values, offset: Offset) -> Values:
         """Return the array whose entry k is x[k − offset], or 0 if that is off the grid.
 
         An axis of length 1 stands for equal entries, and stays as it is.
@@ -93,12 +92,9 @@ class Lattice:
                 continue
             if self.periodic[axis]:
                 x = xp.roll(x, step, axis)
-            elif xp is jnp:  # a negative padding cuts
+            else:  # a negative padding cuts
                 padding = [(step, -step, 0) if k == axis else (0, 0, 0) for k in range(x.ndim)]
                 x = lax.pad(x, x.dtype.type(0), padding)
-            else:
-                x = np.roll(x, step, axis)
-                np.moveaxis(x, axis, 0)[slice(step) if step > 0 else slice(step, None)] = 0
         return x
 
     def product(self, diagonal: Array, couplings: Sequence[Array]) -> Callable[[Array], Array]:
@@ -109,8 +105,8 @@ class Lattice:
             spread = (..., *(None,) * (v.ndim - 1))
             total = diagonal[spread] * block
             for offset, coupling in zip(self.offsets, couplings, strict=True):
-                total += self.shifted(jnp, coupling[spread] * block, offset)
-                total += coupling.conj()[spread] * self.shifted(jnp, block, opposite(offset))
+                total += self.shifted(coupling[spread] * block, offset)
+                total += coupling.conj()[spread] * self.shifted(block, opposite(offset))
             return total.reshape(v.shape)
 
         return multiply
@@ -121,7 +117,7 @@ class Lattice:
         ahead = np.roll(index, opposite(offset), tuple(range(len(self.grid))))
         return ahead[self.used(offset)].ravel(), index[self.used(offset)].ravel()
 
-    def separations(self, xp: ModuleType, axis: int, i: Values, j: Values) -> Values:
+    def separations(self, axis: int, i: Values, j: Values) -> Values:
         """Return the offsets between coordinates along one axis, the short way round a ring."""
         apart = abs(i - j)
         return xp.minimum(apart, self.grid[axis] - apart) if self.periodic[axis] else apart
@@ -175,14 +171,14 @@ class LatticeGraph(Graph):
     def max_degree(self) -> int:
         return 2 * len(self.lattice.offsets)
 
-    def packed(self, xp: ModuleType, couplings: Sequence[Values], dtype: np.dtype) -> Values:
+    def packed(self, couplings: Sequence[Values], dtype: np.dtype) -> Values:
         """Return the entries at the edges, from the coefficients."""
         lattice = self.lattice
         pieces = [
             xp.broadcast_to(coupling, lattice.grid)[lattice.used(offset)].ravel()
             for offset, coupling in zip(lattice.offsets, couplings, strict=True)
         ]
-        return self._oriented(xp, xp.concatenate([xp.zeros(0, dtype), *pieces]))
+        return self._oriented(xp.concatenate([xp.zeros(0, dtype), *pieces]))
 
     def pieces(self, values: Array) -> list[Array]:
         sizes = [math.prod(self.lattice.shape_at(offset)) for offset in self.lattice.offsets]
@@ -192,23 +188,23 @@ class LatticeGraph(Graph):
     def at_ends(self, x: Array) -> tuple[Array, Array]:
         lattice = self.lattice
         x = x.reshape(lattice.grid)
-        ahead = [lattice.shifted(jnp, x, opposite(offset)) for offset in lattice.offsets]
-        return self.packed(jnp, ahead, x.dtype), self.packed(jnp, [x] * len(ahead), x.dtype)
+        ahead = [lattice.shifted(x, opposite(offset)) for offset in lattice.offsets]
+        return self.packed(ahead, x.dtype), self.packed([x] * len(ahead), x.dtype)
 
     def product(self, main: Array, values: Array) -> Callable[[Array], Array]:
         """Return the product with the matrix that has this diagonal and these edges' values."""
         lattice = self.lattice
         couplings = []
-        pieces = self.pieces(self._oriented(jnp, values))
+        pieces = self.pieces(self._oriented(values))
         for offset, piece in zip(lattice.offsets, pieces, strict=False):
             used = lattice.used(offset)
             padding = [
                 (part.start, n - part.stop) for part, n in zip(used, lattice.grid, strict=True)
             ]
-            couplings.append(jnp.pad(piece.reshape(lattice.shape_at(offset)), padding))
+            couplings.append(xp.pad(piece.reshape(lattice.shape_at(offset)), padding))
         return lattice.product(main.astype(values.dtype).reshape(lattice.grid), couplings)
 
-    def _oriented(self, xp: ModuleType, values: Values) -> Values:
+    def _oriented(self, values: Values) -> Values:
         """Conjugate the entries that lie above the diagonal, since a graph keeps those below."""
         lattice = self.lattice
         is_below = not any(lattice.periodic) and all(map(is_forward, lattice.offsets))
@@ -236,15 +232,15 @@ def graph_on(lattice: Lattice, has_constant_diagonal: bool) -> LatticeGraph:
     return LatticeGraph(lattice, has_constant_diagonal)
 
 
-@hosted("lattice", "is_star")
-def _hops(xp: ModuleType, i: Values, j: Values, lattice: Lattice, is_star: bool) -> Values:
+@kernel("lattice", "is_star")
+def _hops(i: Values, j: Values, lattice: Lattice, is_star: bool) -> Values:
     """A star moves along one axis at a time, and a box along all at once."""
     total = xp.zeros(np.broadcast_shapes(i.shape, j.shape), np.int32)
     is_apart = False
     for axis in reversed(range(len(lattice.grid))):
         i, row = xp.divmod(i, lattice.grid[axis])
         j, column = xp.divmod(j, lattice.grid[axis])
-        offset = lattice.separations(xp, axis, row, column)
+        offset = lattice.separations(axis, row, column)
         if reach := lattice.reach[axis]:
             steps = -(-offset // reach)
             total = total + steps if is_star else xp.maximum(total, steps)

@@ -10,7 +10,7 @@ import zlib
 import numpy as np
 from jax import Array
 
-from jaxdecay._tracing import on_device
+from jaxdecay._core.kernels import on_device
 
 # The leading axes are empty too, so that any sharding of a grid divides them.
 EMPTY_AXES = (0, 0, 0)

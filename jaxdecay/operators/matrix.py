@@ -5,11 +5,12 @@ from collections.abc import Callable
 from typing import Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdecay._numerics import binary_scale, max_or_nan
+from jaxdecay._arrays import xp
+from jaxdecay._core.numerics import binary_scale
+from jaxdecay._jax.extremes import max_or_nan
 from jaxdecay._types import Values
 from jaxdecay.operators.base import Operator
 
@@ -47,20 +48,20 @@ class Matrix(Operator):
 
     def _edge_moduli(self) -> Callable[[Array], Array]:
         """The product with |M| less its diagonal."""
-        edges = self._with_diagonal(jnp.zeros_like(self._diagonal()))
-        return jax.tree.map(jnp.abs, edges)._product()
+        edges = self._with_diagonal(xp.zeros_like(self._diagonal()))
+        return jax.tree.map(xp.abs, edges)._product()
 
     def _radii(self) -> Array:
         """Those of Gershgorin's discs."""
-        return self._edge_moduli()(jnp.ones_like(self._diagonal()))
+        return self._edge_moduli()(xp.ones_like(self._diagonal()))
 
     def _scale(self) -> Array:
         """A power of two near the largest entry."""
-        return binary_scale(jnp.stack([abs(x).max(initial=0) for x in self._entries()]))
+        return binary_scale(xp.stack([abs(x).max(initial=0) for x in self._entries()]))
 
     def _row_sum(self) -> Array:
-        moduli = jax.tree.map(jnp.abs, self._bare())
-        return max_or_nan(moduli._product()(jnp.ones_like(self._diagonal())))
+        moduli = jax.tree.map(xp.abs, self._bare())
+        return max_or_nan(moduli._product()(xp.ones_like(self._diagonal())))
 
     @property
     @abc.abstractmethod

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
-from jaxdecay._numerics import eps
+from jaxdecay._core.numerics import eps
 
 
 def read_by_products(operator: LinearOperator, width: int) -> scipy.sparse.coo_array:

@@ -1,23 +1,25 @@
 """Square matrices of any symmetry."""
 
 from collections.abc import Callable
-from types import ModuleType
 from typing import Self
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxdecay._checks import all_finite, require
-from jaxdecay._devices import placed_like
-from jaxdecay._numerics import fold, max_or_nan
-from jaxdecay._tracing import host_value, hosted, is_traced, poison
+from jaxdecay._arrays import lax, xp
+from jaxdecay._core.checks import all_finite, require
+from jaxdecay._core.kernels import kernel
+from jaxdecay._jax.derivatives import poison
+from jaxdecay._jax.devices import placed_like
+from jaxdecay._jax.extremes import max_or_nan
+from jaxdecay._jax.loops import fold
+from jaxdecay._jax.tracing import host_value, is_traced
 from jaxdecay._types import AnyArray, MatrixLike, Values
 from jaxdecay.operators.banded import Banded
 from jaxdecay.operators.base import Coordinates, Operator, Triangle
 from jaxdecay.operators.claims import Claim
-from jaxdecay.operators.convert import added_at, pack_bands, read_coordinates
+from jaxdecay.operators.convert import pack_bands, read_coordinates
 from jaxdecay.operators.cures import refusal_without_symmetry
 from jaxdecay.operators.digraph import Digraph, arranged
 from jaxdecay.operators.graph import Graph
@@ -91,7 +93,7 @@ class NonHermitian(Operator):
         return self._main.shape[:-1]
 
     @property
-    def dtype(self) -> jnp.dtype:
+    def dtype(self) -> xp.dtype:
         return self._main.dtype
 
     @property
@@ -182,8 +184,8 @@ class NonHermitian(Operator):
         graph = self._graph
         n = self._graph.n
         if graph.diagonals.size >= DENSE_FROM and graph.rows.size >= DENSE_FILL * n * n:
-            dense = jnp.diag(self._main).at[graph.arcs].set(self._arcs, unique_indices=True)
-            return lambda v: jnp.tensordot(dense, v, 1)
+            dense = xp.diag(self._main).at[graph.arcs].set(self._arcs, unique_indices=True)
+            return lambda v: xp.tensordot(dense, v, 1)
         if graph.rows.size >= DIAGONAL_FILL * n * graph.diagonals.size:
             return self._product_by_slices()
         return sparse_product(graph, self._main, self._arcs)
@@ -196,10 +198,10 @@ class NonHermitian(Operator):
 
         def multiply(v: Array) -> Array:
             spread = (n,) + (1,) * (v.ndim - 1)
-            wide = jnp.pad(v, [(below, above)] + [(0, 0)] * (v.ndim - 1))
+            wide = xp.pad(v, [(below, above)] + [(0, 0)] * (v.ndim - 1))
 
             def add(m: int | Array, total: Array) -> Array:
-                start = starts[m] if isinstance(m, int) else jnp.asarray(starts)[m]
+                start = starts[m] if isinstance(m, int) else xp.asarray(starts)[m]
                 return total + table[m].reshape(spread) * lax.dynamic_slice_in_dim(wide, start, n)
 
             return fold(add, 0, starts.size, self._main.reshape(spread) * v)
@@ -214,7 +216,7 @@ class NonHermitian(Operator):
         return self._graph.max_degree + 1
 
     def _row_sum(self) -> Array:
-        return max_or_nan(jnp.abs(self._main) + self._line_sums(jnp.abs(self._arcs))[0])
+        return max_or_nan(xp.abs(self._main) + self._line_sums(xp.abs(self._arcs))[0])
 
     def _line_terms(self) -> Array:
         """The most nonzeros in a row or column, the diagonal included. Only they are rounded."""
@@ -222,54 +224,50 @@ class NonHermitian(Operator):
 
     def _line_sums(self, weights: Array) -> Array:
         """Of one real weight for each arc, by rows and by columns: shape (2, n)."""
-        zeros = jnp.zeros(self._graph.n, weights.dtype)
+        zeros = xp.zeros(self._graph.n, weights.dtype)
         lines = self._graph.arcs
-        return jnp.stack([zeros.at[line].add(weights) for line in lax.optimization_barrier(lines)])
+        return xp.stack([zeros.at[line].add(weights) for line in lax.optimization_barrier(lines)])
 
 
 Operator._without_symmetry = NonHermitian
 
 
-@hosted("n", "count")
-def _gathered(
-    xp: ModuleType, values: Array, slots: AnyArray, n: int, count: int
-) -> tuple[Array, Array]:
-    total = added_at(xp, xp.zeros(n + count, values.dtype), slots, values)
+@kernel("n", "count")
+def _gathered(values: Array, slots: AnyArray, n: int, count: int) -> tuple[Array, Array]:
+    total = xp.zeros(n + count, values.dtype).at[slots].add(values)
     return total[:n], total[n:]
 
 
-@hosted()
-def _picked(xp: ModuleType, arcs: Array, places: AnyArray) -> Array:
+@kernel()
+def _picked(arcs: Array, places: AnyArray) -> Array:
     padded = xp.pad(arcs, (0, 1))
     # The barrier keeps the compiler from folding what depends on the pattern alone.
-    return padded[places] if xp is np else take_rows(padded, lax.optimization_barrier(places))
+    return take_rows(padded, lax.optimization_barrier(places))
 
 
-@hosted()
-def _scaled(xp: ModuleType, main: Array, arcs: Array, c: Array) -> tuple[Array, Array]:
+@kernel()
+def _scaled(main: Array, arcs: Array, c: Array) -> tuple[Array, Array]:
     dtype = np.result_type(main.dtype, np.complex64) if xp.iscomplexobj(c) else main.dtype
     return (main * c).astype(dtype), (arcs * c).astype(dtype)
 
 
-@hosted("imaginary")
-def _halves(xp: ModuleType, main: Array, pairs: Array, imaginary: bool) -> tuple[Array, Array]:
+@kernel("imaginary")
+def _halves(main: Array, pairs: Array, imaginary: bool) -> tuple[Array, Array]:
     below, above = pairs[0] / 2, pairs[1].conj() / 2
     if imaginary:
         return xp.array(main.imag), (below - above) * np.complex64(-1j)
     return xp.array(main.real), below + above
 
 
-@hosted()
+@kernel()
 def _dilated(
-    xp: ModuleType, main: Array, arcs: Array, shift: Array, order: AnyArray, is_below: AnyArray
+    main: Array, arcs: Array, shift: Array, order: AnyArray, is_below: AnyArray
 ) -> tuple[Array, Array]:
     values = xp.concatenate([main + shift, arcs])[order]
     return xp.zeros(2 * main.size, main.real.dtype), xp.where(is_below, values, values.conj())
 
 
-@hosted("widths")
-def _band_offsets(
-    xp: ModuleType, i: Array, j: Array, hops: Array | int, widths: tuple[int, int]
-) -> Array:
+@kernel("widths")
+def _band_offsets(i: Array, j: Array, hops: Array | int, widths: tuple[int, int]) -> Array:
     apart = (hops < 0) | ((i > j) & (widths[0] == 0)) | ((i < j) & (widths[1] == 0))
     return xp.asarray(xp.where(apart, -1, abs(i - j)), np.int32)

@@ -1,12 +1,12 @@
 """The result of `truncate` for a function with complex values."""
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import Array
 
-from jaxdecay._tracing import compiled
+from jaxdecay._arrays import xp
+from jaxdecay._core.kernels import compiled
 from jaxdecay._types import Numbers
 from jaxdecay.operators import Matrix
 
@@ -28,7 +28,7 @@ class ComplexPair(eqx.Module):
         return self.real.grid
 
     @property
-    def dtype(self) -> jnp.dtype:
+    def dtype(self) -> xp.dtype:
         """The complex dtype of the entries."""
         return np.result_type(self.real.dtype, np.complex64)
 

@@ -6,25 +6,21 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.typing import DTypeLike
 
-from jaxdecay._checks import as_count, check_size, require
-from jaxdecay._loops import in_own_program
-from jaxdecay._numerics import max_or_nan, real_dtype, tiny
-from jaxdecay._rules import custom_jvp
-from jaxdecay._tracing import (
-    all_ok,
-    compiled,
-    frozen,
-    host_value,
-    is_traced,
-    poison,
-    standard_numerics,
-)
+from jaxdecay._arrays import lax, vmap, xp
+from jaxdecay._core.checks import all_ok, as_count, check_size, require
+from jaxdecay._core.kernels import compiled
+from jaxdecay._core.numerics import real_dtype, tiny
+from jaxdecay._jax.derivatives import poison
+from jaxdecay._jax.extremes import max_or_nan
+from jaxdecay._jax.loops import in_own_program
+from jaxdecay._jax.rules import custom_jvp
+from jaxdecay._jax.settings import standard_numerics
+from jaxdecay._jax.tracing import frozen, host_value, is_traced
 from jaxdecay._types import AnyArray, Tree
 from jaxdecay.operators.convert import asymmetry_allowed
 from jaxdecay.operators.cures import refuse_pytree_operator
@@ -144,9 +140,9 @@ def _zero_while(
             def of_moving(varied: dict[int, Array]) -> Array:
                 return images_of([varied.get(k, x) for k, x in enumerate(captured)])
 
-            start = {k: jnp.asarray(captured[k]) for k in moving}
+            start = {k: xp.asarray(captured[k]) for k in moving}
             directions = {
-                k: jnp.where(flag, _noise(k + 1, x.shape, x.dtype), jnp.zeros_like(x))
+                k: xp.where(flag, _noise(k + 1, x.shape, x.dtype), xp.zeros_like(x))
                 for flag, (k, x) in zip(chosen, start.items(), strict=True)
             }
             return _slope(of_moving, start, directions)
@@ -158,8 +154,8 @@ def _zero_while(
         higher = _zero_while(
             fits, functools.partial(slopes_of, np.ones(len(moving), bool)), captured, zero
         )
-        changes = jnp.array([jnp.sum(tangents[1][k]).real for k in moving], zero.dtype)
-        return tied(*primals), jnp.sum(poison(jnp.full(oks.shape, higher), oks) * changes)
+        changes = xp.array([xp.sum(tangents[1][k]).real for k in moving], zero.dtype)
+        return tied(*primals), xp.sum(poison(xp.full(oks.shape, higher), oks) * changes)
 
     return tied(zero, captured)
 
@@ -196,7 +192,7 @@ def _on_grid(
         refuse_pytree_operator(matvec.__self__)  # type: ignore[attr-defined]
         shape = in_structure().shape  # a lineax operator checks both
         dtype = dtype or in_structure().dtype
-    given = jax.ShapeDtypeStruct(shape, dtype or jnp.result_type(float), weak_type=dtype is None)
+    given = jax.ShapeDtypeStruct(shape, dtype or xp.result_type(float), weak_type=dtype is None)
     cure = "For a function of flat vectors, pass lambda u: matvec(u.ravel()).reshape(grid)."
     try:
         with standard_numerics():
@@ -214,7 +210,7 @@ def _on_grid(
 
 def _colour_grid(colours: tuple[tuple[int, ...], ...], offset: Offset) -> Array:
     """Return the colour of the point k + offset, at each k."""
-    total = jnp.zeros((), jnp.int32)
+    total = xp.zeros((), xp.int32)
     for own, step in zip(colours, offset, strict=True):
         total = total[..., None] * (max(own) + 1) + np.roll(np.array(own, np.int32), -step)
     return total
@@ -225,8 +221,8 @@ def _probes(colours: tuple[tuple[int, ...], ...], dtype: np.dtype) -> Array:
     """Return the indicator of each colour, and then a test vector with no pattern."""
     grid = _colour_grid(colours, (0,) * len(colours))
     count = math.prod(max(own) + 1 for own in colours)
-    combs = jax.vmap(lambda colour: grid == colour)(jnp.arange(count)).astype(dtype)
-    return jnp.concatenate([combs, _noise(0, grid.shape, dtype)[None]])
+    combs = vmap(lambda colour: grid == colour)(xp.arange(count)).astype(dtype)
+    return xp.concatenate([combs, _noise(0, grid.shape, dtype)[None]])
 
 
 @compiled("lattice", "colours", "dtype", "pooled")
@@ -251,25 +247,25 @@ def _from_images(
     every = [centre, *lattice.offsets, *map(opposite, lattice.offsets)]
     # rows[o][k] is A[k, k + o].
     rows = {
-        o: lattice.masked(jnp, jnp.take_along_axis(images, _colour_grid(colours, o)[None], 0)[0], o)
+        o: lattice.masked(xp.take_along_axis(images, _colour_grid(colours, o)[None], 0)[0], o)
         for o in every
     }
     fixed = frozen(rows)
     test = _noise(0, lattice.grid, dtype)
-    sizes = sum(map(jnp.abs, fixed.values())) + tiny(images)
+    sizes = sum(map(xp.abs, fixed.values())) + tiny(images)
     if pooled:
-        sizes = jnp.maximum(sizes, jnp.mean(sizes))
-    product = sum(fixed[o] * lattice.shifted(jnp, test, opposite(o)) for o in every)
-    misfit = max_or_nan(jnp.abs(frozen(images[-1]) - product) / sizes)
+        sizes = xp.maximum(sizes, xp.mean(sizes))
+    product = sum(fixed[o] * lattice.shifted(test, opposite(o)) for o in every)
+    misfit = max_or_nan(xp.abs(frozen(images[-1]) - product) / sizes)
 
     found = {}
-    asymmetry = jnp.zeros_like(misfit)
+    asymmetry = xp.zeros_like(misfit)
     for offset in [centre, *lattice.offsets]:
         back = opposite(offset)
-        below = lattice.shifted(jnp, rows[back], back)
+        below = lattice.shifted(rows[back], back)
         gap = rows[offset].conj() - below
         found[offset] = below + gap / 2
-        scale = jnp.maximum(sizes, lattice.shifted(jnp, sizes, back))
-        asymmetry = jnp.maximum(asymmetry, max_or_nan(jnp.abs(frozen(gap)) / scale))
+        scale = xp.maximum(sizes, lattice.shifted(sizes, back))
+        asymmetry = xp.maximum(asymmetry, max_or_nan(xp.abs(frozen(gap)) / scale))
     found[centre] = found[centre].real + 0 * misfit  # so that a NaN anywhere shows
     return found, misfit, asymmetry

@@ -8,10 +8,10 @@ import functools
 from collections.abc import Callable
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jaxdecay._arrays import lax, xp
 from jaxdecay._types import AnyArray
 from jaxdecay.operators.graph import Graph
 
@@ -36,7 +36,7 @@ def sparse_product(graph: Graph, main: Array, values: Array) -> Callable[[Array]
     """The map v ↦ M v along the first axis, for M with this diagonal and these edges' values."""
     # Where XLA honours it, the barrier keeps the compiler from folding gathers of the pattern.
     pattern = lax.optimization_barrier(gathers_for(graph))
-    weights = jnp.concatenate([*graph.on_arcs(values), jnp.zeros(1, values.dtype)])
+    weights = xp.concatenate([*graph.on_arcs(values), xp.zeros(1, values.dtype)])
     head, pieces = ((t[0], take_rows(weights, t[1])) for t in (pattern.head, pattern.pieces))
 
     def terms(sources: Array, factors: Array, v: Array) -> list[Array]:
@@ -50,22 +50,22 @@ def sparse_product(graph: Graph, main: Array, values: Array) -> Callable[[Array]
 
     def in_fixed_order(total: Array, parts: Array) -> Array:
         # A GPU adds colliding updates in any order, so first sum each row's pieces into one.
-        owners = jnp.asarray(pattern.owners)
+        owners = xp.asarray(pattern.owners)
 
         def double(k: Array, parts: Array) -> Array:
-            later = jnp.arange(owners.size) + (1 << k)
+            later = xp.arange(owners.size) + (1 << k)
             same = owners.at[later].get(mode="fill", fill_value=-1) == owners
-            return parts + jnp.where(_spread(same, parts), parts.at[later].get(mode="clip"), 0)
+            return parts + xp.where(_spread(same, parts), parts.at[later].get(mode="clip"), 0)
 
         parts = lax.fori_loop(0, pattern.doublings, double, parts)
-        first = _spread(jnp.diff(owners, prepend=-1) > 0, parts)
-        return scattered(total, jnp.where(first, parts, 0))
+        first = _spread(xp.diff(owners, prepend=-1) > 0, parts)
+        return scattered(total, xp.where(first, parts, 0))
 
     def multiply(v: Array) -> Array:
         total = sum(terms(*head, v), _spread(main.astype(values.dtype), v) * v)
         if pattern.owners.size == 0:
             return total
-        parts = functools.reduce(jnp.add, terms(*pieces, v))
+        parts = functools.reduce(xp.add, terms(*pieces, v))
         return lax.platform_dependent(total, parts, cpu=scattered, default=in_fixed_order)
 
     return multiply
@@ -98,7 +98,7 @@ def gathers_for(graph: Graph) -> Gathers:
 
 
 def take_rows(v: Array, indices: AnyArray) -> Array:
-    return jnp.asarray(v).at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return xp.asarray(v).at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _spread(factors: Array, v: Array) -> Array:

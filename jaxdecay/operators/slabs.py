@@ -6,18 +6,17 @@ matrix, and the band of its blocks' norms bounds it along that axis. docs/method
 
 import functools
 from collections.abc import Callable
-from types import ModuleType
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdecay._numerics import eps, max_or_nan, min_or_nan, tiny
-from jaxdecay._tracing import compiled, hosted
+from jaxdecay._arrays import xp
+from jaxdecay._core.kernels import compiled, kernel
+from jaxdecay._core.numerics import eps, tiny
+from jaxdecay._jax.extremes import max_or_nan, min_or_nan
 from jaxdecay._types import Values
 from jaxdecay.operators.banded import Banded
-from jaxdecay.operators.convert import added_at
 from jaxdecay.operators.lattice import Lattice, Offset
 from jaxdecay.operators.stencil import Stencil
 
@@ -64,7 +63,7 @@ class Slabs(Banded):
     def _hopping(self) -> Array:
         """Around a ring, the last places of a band are used too."""
         largest = max_or_nan(self.bands[1:], axis=1)
-        return jnp.zeros(self._stride, self.dtype).at[np.array(self.steps, int) - 1].set(largest)
+        return xp.zeros(self._stride, self.dtype).at[np.array(self.steps, int) - 1].set(largest)
 
     def _banded(self) -> tuple[Array, None]:
         return _filled(self.bands, steps=self.steps), None
@@ -79,15 +78,15 @@ class Slabs(Banded):
         return (farthest + 1) // 2 if self.is_ring else farthest
 
 
-@hosted("steps")
-def _filled(xp: ModuleType, bands: Array, steps: tuple[int, ...]) -> Array:
+@kernel("steps")
+def _filled(bands: Array, steps: tuple[int, ...]) -> Array:
     rows = np.array([0, *steps])
-    return added_at(xp, xp.zeros((rows[-1] + 1, bands.shape[1]), bands.dtype), rows, bands)
+    return xp.zeros((rows[-1] + 1, bands.shape[1]), bands.dtype).at[rows].add(bands)
 
 
-@hosted("lattice", "axis")
-def _around_ring(xp: ModuleType, i: Array, j: Array, lattice: Lattice, axis: int) -> Array:
-    return xp.asarray(lattice.separations(xp, axis, i, j))
+@kernel("lattice", "axis")
+def _around_ring(i: Array, j: Array, lattice: Lattice, axis: int) -> Array:
+    return xp.asarray(lattice.separations(axis, i, j))
 
 
 @compiled("together")
@@ -100,24 +99,24 @@ def slabs_of(A: Stencil, together: bool) -> tuple[Slabs, ...]:
     lattice = A._lattice
     axes = range(len(lattice.grid))
     centre = A._centre
-    moduli = dict(zip(lattice.offsets, map(jnp.abs, A._couplings), strict=True))
+    moduli = dict(zip(lattice.offsets, map(xp.abs, A._couplings), strict=True))
     largest = {offset: max_or_nan(x) for offset, x in moduli.items()}
-    zero = jnp.zeros((), centre.dtype)
+    zero = xp.zeros((), centre.dtype)
     rounding = (2 * len(moduli) + 4) * eps(centre)
 
     def widened(radius: Array) -> Array:
-        return radius + rounding * (radius + jnp.abs(centre)) + 2 * len(moduli) * tiny(centre)
+        return radius + rounding * (radius + xp.abs(centre)) + 2 * len(moduli) * tiny(centre)
 
     def by_slab(reduce: Callable[..., Array], x: Array, axis: int) -> Array:
         others = tuple(k for k in axes if k != axis)
-        return jnp.broadcast_to(reduce(x, axis=others), lattice.grid[axis])
+        return xp.broadcast_to(reduce(x, axis=others), lattice.grid[axis])
 
     greatest = functools.partial(by_slab, max_or_nan)
     least = functools.partial(by_slab, min_or_nan)
-    sides = (x + lattice.shifted(jnp, x, offset) for offset, x in moduli.items())
+    sides = (x + lattice.shifted(x, offset) for offset, x in moduli.items())
     radii = widened(sum(sides, zero))
     corners = [largest[offset] == 0 for offset in moduli if np.count_nonzero(offset) > 1]
-    are_independent = jnp.array([True, *corners]).all() | (not together)
+    are_independent = xp.array([True, *corners]).all() | (not together)
 
     def along(axis: int) -> Slabs:
         n = lattice.grid[axis]
@@ -125,21 +124,21 @@ def slabs_of(A: Stencil, together: bool) -> tuple[Slabs, ...]:
         for offset in (offset for offset in moduli if offset[axis]):
             parts = int(np.count_nonzero(offset)) if together else 1
             if parts > 1 or lattice.periodic[axis]:
-                weight = jnp.full(n, largest[offset] / parts)
+                weight = xp.full(n, largest[offset] / parts)
             else:
                 weight = _from_lower_slab(greatest(moduli[offset], axis), offset, axis)
             step = parts * abs(offset[axis])
             weights[step] = weights.get(step, 0) + weight
         within = [2 * largest[offset] for offset in moduli if not (together or offset[axis])]
         spread = widened(sum(within, zero)) if within else zero
-        discs = jnp.stack([least(centre - radii, axis), greatest(centre + radii, axis)])
+        discs = xp.stack([least(centre - radii, axis), greatest(centre + radii, axis)])
         steps = tuple(sorted(weights))
         scale = 1 + rounding if lattice.has_corners else 1
         is_uniform = all(x.shape[axis] == 1 for x in (centre, *moduli.values()))
         return Slabs._unchecked(
-            jnp.stack([discs[0], *(weights[step] * scale for step in steps)]),
+            xp.stack([discs[0], *(weights[step] * scale for step in steps)]),
             discs=discs,
-            diagonal_ends=jnp.stack([min_or_nan(centre - spread), max_or_nan(centre + spread)]),
+            diagonal_ends=xp.stack([min_or_nan(centre - spread), max_or_nan(centre + spread)]),
             has_walk=are_independent & (not lattice.periodic[axis]),
             steps=steps,
             lattice=lattice,
@@ -153,4 +152,4 @@ def slabs_of(A: Stencil, together: bool) -> tuple[Slabs, ...]:
 
 def _from_lower_slab(weights: Array, offset: Offset, axis: int) -> Array:
     """A coefficient stands at its column's slab, and a band's entry at the lower of the two."""
-    return jnp.roll(weights, offset[axis]) if offset[axis] < 0 else weights
+    return xp.roll(weights, offset[axis]) if offset[axis] < 0 else weights

@@ -1,22 +1,22 @@
 """Hermitian matrices of any sparsity pattern: what any other matrix, and any mixed sum, becomes."""
 
 from collections.abc import Callable, Sequence
-from types import ModuleType
 from typing import Self
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxdecay._boundary import public
-from jaxdecay._checks import check_precision
-from jaxdecay._numerics import binary_scale, eps, max_or_nan
-from jaxdecay._tracing import hosted
+from jaxdecay._arrays import lax, xp
+from jaxdecay._core.boundary import public
+from jaxdecay._core.checks import check_precision
+from jaxdecay._core.kernels import kernel
+from jaxdecay._core.numerics import binary_scale, eps
+from jaxdecay._jax.extremes import max_or_nan
 from jaxdecay._types import AnyArray, MatrixLike, Values
 from jaxdecay.operators.base import Coordinates, Operator, Triangle
 from jaxdecay.operators.claims import Claim
-from jaxdecay.operators.convert import added_at, pack_bands, read_triangle
+from jaxdecay.operators.convert import pack_bands, read_triangle
 from jaxdecay.operators.graph import Graph, union
 from jaxdecay.operators.lattice import LatticeGraph
 from jaxdecay.operators.matrix import Matrix
@@ -91,7 +91,7 @@ class Sparse(Matrix):
         return self._main.shape[:-1]
 
     @property
-    def dtype(self) -> jnp.dtype:
+    def dtype(self) -> xp.dtype:
         return self._lower.dtype
 
     @property
@@ -124,9 +124,9 @@ class Sparse(Matrix):
 
     def _at(self, rows: np.ndarray, columns: np.ndarray) -> Array:
         below = take_rows(
-            jnp.concatenate(self._entries()), self._graph.places(rows, columns).clip(0)
+            xp.concatenate(self._entries()), self._graph.places(rows, columns).clip(0)
         )
-        return jnp.where(rows < columns, below.conj(), below)
+        return xp.where(rows < columns, below.conj(), below)
 
     def _triangle(self) -> Triangle:
         return Triangle(self._main, self._lower, self._graph.rows, self._graph.columns)
@@ -137,7 +137,7 @@ class Sparse(Matrix):
         return sparse_product(self._graph, self._main, self._lower)
 
     def _affine(self, shift: Array, scale: Array) -> Self:
-        lower = jnp.concatenate([piece / scale for piece in self._graph.pieces(self._lower)])
+        lower = xp.concatenate([piece / scale for piece in self._graph.pieces(self._lower)])
         return self._with(_main=(self._main - shift) / scale, _lower=lower)
 
     def _congruence(self, weights: Array) -> Self:
@@ -155,7 +155,7 @@ class Sparse(Matrix):
         return self._graph.diameter
 
     def _window(self, j: Array, degree: int) -> tuple[Self, Array]:
-        return self, jnp.zeros_like(j)
+        return self, xp.zeros_like(j)
 
     def _hopping(self) -> Array:
         """Half of max_k (N v)_k / v_k, which for any v > 0 is at least the norm of N = |edges|.
@@ -170,7 +170,7 @@ class Sparse(Matrix):
             ratio = max_or_nan(image / v)
             return (image + (ratio / 4 + eps(v)) * v) / (ratio + eps(v)), ratio
 
-        ratios = lax.scan(step, jnp.ones_like(self._main), length=POWER_STEPS)[1]
+        ratios = lax.scan(step, xp.ones_like(self._main), length=POWER_STEPS)[1]
         return ratios[-1:] * scale * (1 + (self._row_terms() + 4) * eps(scale)) / 2
 
     def _narrow_width(self) -> int:
@@ -184,10 +184,8 @@ class Sparse(Matrix):
         return pack_bands(*entries, *below, width=width), position
 
 
-@hosted()
-def _reordered(
-    xp: ModuleType, main: Array, lower: Array, order: AnyArray, stays: AnyArray
-) -> tuple[Array, Array]:
+@kernel()
+def _reordered(main: Array, lower: Array, order: AnyArray, stays: AnyArray) -> tuple[Array, Array]:
     return main[order], xp.where(stays, lower, lower.conj())
 
 
@@ -236,8 +234,8 @@ def joined(summands: list[Coordinates]) -> Coordinates:
     return Coordinates(summands[0].n, np.concatenate(rows), np.concatenate(columns), _join(values))
 
 
-@hosted()
-def _join(xp: ModuleType, pieces: Sequence[Array]) -> Array:
+@kernel()
+def _join(pieces: Sequence[Array]) -> Array:
     return xp.concatenate(pieces)
 
 
@@ -253,9 +251,8 @@ def sparse_sum(first: Operator, second: Operator) -> Operator:
     return Sparse._on(graph, main, lower)
 
 
-@hosted("count")
+@kernel("count")
 def _added_entries(
-    xp: ModuleType,
     mains: tuple[Array, Array],
     lowers: tuple[Array, Array],
     places: Sequence[np.ndarray | None],
@@ -263,5 +260,5 @@ def _added_entries(
 ) -> tuple[Array, Array]:
     total = xp.zeros(count, xp.result_type(*lowers))
     for values, at in zip(lowers, places, strict=True):
-        total = total + values if at is None else added_at(xp, total, at, values)
+        total = total + values if at is None else total.at[at].add(values)
     return mains[0] + mains[1], total

@@ -8,13 +8,13 @@ import functools
 from typing import NamedTuple, Self
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import Array
 
-from jaxdecay._checks import MAX_SPARSE_ENTRIES, check_size
-from jaxdecay._tracing import compiled
+from jaxdecay._arrays import xp
+from jaxdecay._core.checks import MAX_SPARSE_ENTRIES, check_size
+from jaxdecay._core.kernels import compiled
 from jaxdecay._types import AnyArray
 from jaxdecay.operators.graph import Graph
 
@@ -77,7 +77,7 @@ class _Tiles(eqx.Module):
     shape: tuple[int, int, int] = eqx.field(static=True)
 
     def filled(self, values: Array) -> Array:
-        flat = jnp.zeros(np.prod(self.shape), values.dtype)
+        flat = xp.zeros(np.prod(self.shape), values.dtype)
         return flat.at[self.places].add(values).reshape(self.shape)
 
 
@@ -95,7 +95,7 @@ def _multiplied(a: Array, b: Array, plan: _Plan) -> Array:
     i, j, k = plan.pairs
     left, right = plan.left.filled(a)[i], plan.right.filled(b)[j]
     terms = left * right if left.shape[2] == 1 else left @ right
-    return jnp.zeros(plan.wanted.shape, terms.dtype).at[k].add(terms).ravel()[plan.wanted.places]
+    return xp.zeros(plan.wanted.shape, terms.dtype).at[k].add(terms).ravel()[plan.wanted.places]
 
 
 @functools.lru_cache(maxsize=8)

@@ -4,20 +4,21 @@ import dataclasses
 import functools
 import operator
 from collections.abc import Callable, Mapping, Sequence
-from types import ModuleType
 from typing import Any, Self
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxdecay._boundary import public
-from jaxdecay._checks import MAX_SPARSE_ENTRIES, as_inexact, check_size, require
-from jaxdecay._numerics import max_or_nan, real_dtype
-from jaxdecay._tracing import all_ok, hosted, poison
+from jaxdecay._arrays import xp
+from jaxdecay._core.boundary import public
+from jaxdecay._core.checks import MAX_SPARSE_ENTRIES, all_ok, as_inexact, check_size, require
+from jaxdecay._core.kernels import kernel
+from jaxdecay._core.numerics import real_dtype
+from jaxdecay._jax.derivatives import poison
+from jaxdecay._jax.extremes import max_or_nan
 from jaxdecay._types import Index, MatrixLike, Values
 from jaxdecay.operators import stencil_input
 from jaxdecay.operators.base import Coordinates, Operator, Triangle
@@ -63,6 +64,7 @@ class Stencil(Operator):
     _lattice: Lattice = eqx.field(static=True)
 
     _absorbs_summands = True
+    _has_axes = True
 
     def __init__(
         self,
@@ -79,7 +81,7 @@ class Stencil(Operator):
         self._lattice = dataclasses.replace(bare, offsets=offsets)
         arrays = [diagonal, *(given[offset] for offset in offsets)]
         with jax.numpy_dtype_promotion("standard"):
-            dtype = jnp.result_type(*arrays)
+            dtype = xp.result_type(*arrays)
         centre, couplings, finite, real = _cleaned(arrays, lattice=self._lattice, dtype=dtype)
         ok = all_ok(
             require(finite, lambda: "The coefficients hold NaN or infinite values; replace them."),
@@ -195,7 +197,7 @@ class Stencil(Operator):
         return {(0,) * len(self.grid): self._centre, **dict(couplings)}
 
     @property
-    def dtype(self) -> jnp.dtype:
+    def dtype(self) -> xp.dtype:
         return self._couplings[0].dtype if self._couplings else self._centre.dtype
 
     def _description(self) -> list[str]:
@@ -207,7 +209,6 @@ class Stencil(Operator):
         return (self,)
 
     def _diagonal(self) -> Array:
-        xp = np if isinstance(self._centre, np.ndarray) else jnp
         return xp.broadcast_to(self._centre, self.grid).ravel()
 
     def _flattened(self) -> Sparse:
@@ -260,8 +261,8 @@ class Stencil(Operator):
         return 2 * len(self._couplings) + 1
 
     def _row_sum(self) -> Array:
-        moduli = jax.tree.map(jnp.abs, self._bare())
-        return max_or_nan(moduli._product()(jnp.ones_like(self._diagonal())))
+        moduli = jax.tree.map(xp.abs, self._bare())
+        return max_or_nan(moduli._product()(xp.ones_like(self._diagonal())))
 
     def _plus(self, other: object, sign: int) -> Operator:
         second = as_summand(self, other, sign)
@@ -272,28 +273,28 @@ class Stencil(Operator):
         total = _summed([self._bare(), fitted], periodic=periodic)
         return Stencil(total, self.grid, periodic)
 
-    def _forward(self, xp: ModuleType, periodic: tuple[bool, ...]) -> dict[Offset, Values]:
+    def _forward(self, periodic: tuple[bool, ...]) -> dict[Offset, Values]:
         """Return the coefficients at forward offsets, for a grid with at least these rings."""
         lattice = self._lattice
         found = {(0,) * len(self.grid): self._centre}
         for offset, coupling in zip(lattice.offsets, self._couplings, strict=True):
             if periodic != lattice.periodic:
-                coupling = lattice.masked(xp, coupling, offset)
+                coupling = lattice.masked(coupling, offset)
             if is_forward(offset):
                 found[offset] = coupling
             else:
-                found[opposite(offset)] = lattice.shifted(xp, coupling, offset).conj()
+                found[opposite(offset)] = lattice.shifted(coupling, offset).conj()
         return found
 
 
-@hosted()
-def _with_loops(xp: ModuleType, diagonal: Array, loops: list[Array]) -> Array:
+@kernel()
+def _with_loops(diagonal: Array, loops: list[Array]) -> Array:
     return diagonal + 2 * sum(loop.real for loop in loops)
 
 
-@hosted("lattice", "dtype")
+@kernel("lattice", "dtype")
 def _cleaned(
-    xp: ModuleType, arrays: list[Array], lattice: Lattice, dtype: np.dtype
+    arrays: list[Array], lattice: Lattice, dtype: np.dtype
 ) -> tuple[Array, list[Array], Array, Array]:
     """Bring the coefficients to one dtype and rank, and clear their unused places.
 
@@ -309,24 +310,22 @@ def _cleaned(
     )
     for k, offset in enumerate(lattice.offsets):
         varying = tuple(0 if n == 1 else o for o, n in zip(offset, couplings[k].shape, strict=True))
-        couplings[k] = lattice.masked(xp, couplings[k], varying)
+        couplings[k] = lattice.masked(couplings[k], varying)
     finite = xp.stack([xp.isfinite(x).all() for x in (diagonal, *couplings)]).all()
     sizes = functools.reduce(xp.maximum, map(xp.abs, (diagonal, *couplings)))
     real = ~(xp.abs(diagonal.imag) > asymmetry_allowed(dtype) * sizes).any()
     return diagonal.real.astype(real_dtype(dtype)), couplings, finite, real
 
 
-@hosted("graph")
-def _packed(
-    xp: ModuleType, centre: Array, couplings: Sequence[Array], graph: Any
-) -> tuple[Array, Array]:
+@kernel("graph")
+def _packed(centre: Array, couplings: Sequence[Array], graph: Any) -> tuple[Array, Array]:
     dtype = couplings[0].dtype if couplings else centre.dtype
-    return xp.broadcast_to(centre, graph.lattice.grid).flatten(), graph.packed(xp, couplings, dtype)
+    return xp.broadcast_to(centre, graph.lattice.grid).flatten(), graph.packed(couplings, dtype)
 
 
-@hosted("lattice")
+@kernel("lattice")
 def _unpacked(
-    xp: ModuleType, centre: Array, couplings: Sequence[Array], lattice: Lattice
+    centre: Array, couplings: Sequence[Array], lattice: Lattice
 ) -> tuple[Array, list[tuple[Array, Array]]]:
     entries = [
         xp.broadcast_to(coupling, lattice.grid)[lattice.used(offset)].flatten()
@@ -335,9 +334,7 @@ def _unpacked(
     return xp.broadcast_to(centre, lattice.grid).flatten(), [(x, x.conj()) for x in entries]
 
 
-@hosted("periodic")
-def _summed(
-    xp: ModuleType, stencils: list[Stencil], periodic: tuple[bool, ...]
-) -> dict[Offset, Array]:
-    first, second = (stencil._forward(xp, periodic) for stencil in stencils)
+@kernel("periodic")
+def _summed(stencils: list[Stencil], periodic: tuple[bool, ...]) -> dict[Offset, Array]:
+    first, second = (stencil._forward(periodic) for stencil in stencils)
     return {offset: first.get(offset, 0) + second.get(offset, 0) for offset in first | second}

@@ -2,21 +2,17 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from types import ModuleType
 from typing import Any
 
 import numpy as np
 from jax import Array
 
-from jaxdecay._checks import MAX_ENTRIES, as_count, as_inexact, check_size
-from jaxdecay._tracing import (
-    host_value,
-    hosted,
-    is_traced,
-)
+from jaxdecay._arrays import xp
+from jaxdecay._core.checks import MAX_ENTRIES, as_count, as_inexact, check_size
+from jaxdecay._core.kernels import kernel
+from jaxdecay._jax.tracing import host_value, is_traced
 from jaxdecay._types import AnyArray, Values
 from jaxdecay.operators.base import Operator
-from jaxdecay.operators.convert import added_at
 from jaxdecay.operators.kronecker import KroneckerSum
 from jaxdecay.operators.lattice import Lattice, Offset, opposite
 
@@ -109,9 +105,8 @@ def read(A: Operator, grid: tuple[int, ...]) -> tuple[Coefficients, tuple[bool, 
     return dict(zip(names, table, strict=True)), tuple(map(bool, periodic))
 
 
-@hosted("grid", "count")
+@kernel("grid", "count")
 def _scattered(
-    xp: ModuleType,
     diagonal: Array,
     values: Array,
     kept: AnyArray,
@@ -122,12 +117,12 @@ def _scattered(
     count: int,
 ) -> list[Array]:
     entries = xp.where(is_turned, values[kept].conj(), values[kept])
-    table = added_at(xp, xp.zeros((count, diagonal.size), values.dtype), (slots, starts), entries)
+    table = xp.zeros((count, diagonal.size), values.dtype).at[slots, starts].add(entries)
     return [diagonal.reshape(grid), *(row.reshape(grid) for row in table)]
 
 
-@hosted()
-def _along_axes(xp: ModuleType, axes: list[Coefficients]) -> Coefficients:
+@kernel()
+def _along_axes(axes: list[Coefficients]) -> Coefficients:
     """Return the coefficients of a Kronecker sum, from those of each factor along its own axis."""
     total: dict[Offset, Values] = {}
     for axis, coefficients in enumerate(axes):

@@ -6,9 +6,8 @@ from typing import Self
 import equinox as eqx
 import numpy as np
 
-from jaxdecay._rounding import unit_roundoff
+from jaxdecay._core.rounding import unit_roundoff
 from jaxdecay._types import AnyArray, Values
-from jaxdecay.operators.convert import added_at
 
 CHUNK = 16  # rows that one stage of a sum adds up, which bounds its rounding
 
@@ -54,7 +53,7 @@ class Subspace(eqx.Module):
         terms = left.conj()[:, :, None] * right[:, None, :]
         counts = [*map(len, self.stages[1:]), self.groups]
         for stage, count in zip(self.stages, counts, strict=True):
-            terms = added_at(xp, xp.zeros((count, *terms.shape[1:]), terms.dtype), stage, terms)
+            terms = xp.zeros((count, *terms.shape[1:]), terms.dtype).at[stage].add(terms)
         return terms
 
     def combined(self, xp: ModuleType, vectors: Values, weights: Values) -> Values:

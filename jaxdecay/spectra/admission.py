@@ -3,12 +3,14 @@
 import functools
 import math
 
-import jax.numpy as jnp
 from jax import Array
 
-from jaxdecay import _costs as costs
-from jaxdecay._numerics import eps
-from jaxdecay._tracing import compiled, frozen, host_value, is_traced, known, poison
+from jaxdecay._arrays import xp
+from jaxdecay._core import costs
+from jaxdecay._core.kernels import compiled
+from jaxdecay._core.numerics import eps
+from jaxdecay._jax.derivatives import poison
+from jaxdecay._jax.tracing import frozen, host_value, is_traced, known
 from jaxdecay._types import Interval
 from jaxdecay.functions.base import Function, as_function
 from jaxdecay.functions.domain import admit
@@ -97,7 +99,7 @@ def _by_values(
 
 def _may_be_on_axis(f: Function) -> bool:
     """Return False if the types show that the singularities lie off the real axis."""
-    if isinstance(f, FermiDirac | Exp) or jnp.iscomplexobj(getattr(f, "amount", 0.0)):
+    if isinstance(f, FermiDirac | Exp) or xp.iscomplexobj(getattr(f, "amount", 0.0)):
         return False
     return any(map(_may_be_on_axis, f._parts())) if f._parts() else True
 

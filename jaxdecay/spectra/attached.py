@@ -1,10 +1,10 @@
 """An operator's interval: the one that it carries, or else one certified now."""
 
-from types import ModuleType
 from typing import TypeVar
 
-from jaxdecay._numerics import eps
-from jaxdecay._tracing import hosted
+from jaxdecay._arrays import xp
+from jaxdecay._core.kernels import kernel
+from jaxdecay._core.numerics import eps
 from jaxdecay._types import Interval
 from jaxdecay.functions.sufficiency import Suffices
 from jaxdecay.operators import KroneckerSum, Matrix, Operator, Stencil
@@ -86,8 +86,8 @@ Operator._check_interval = refutation.check_interval
 Operator._check_gap = refutation.check_gap
 
 
-@hosted()
-def add_intervals(xp: ModuleType, intervals: list[Interval]) -> Interval:
+@kernel()
+def add_intervals(intervals: list[Interval]) -> Interval:
     """Return the sum of intervals, rounded outward."""
     los, his = (xp.stack(ends) for ends in zip(*intervals, strict=True))
     rounding = (len(intervals) - 1) * eps(los)

@@ -9,12 +9,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxdecay._batching import unbatched_on_cpu
-from jaxdecay._numerics import binary_scale, eps, real_dtype
-from jaxdecay._rules import custom_jvp
-from jaxdecay._tracing import standard_numerics, up_to_order
+from jaxdecay._arrays import lax, vmap, xp
+from jaxdecay._core.numerics import binary_scale, eps, real_dtype
+from jaxdecay._jax.batching import unbatched_on_cpu
+from jaxdecay._jax.derivatives import up_to_order
+from jaxdecay._jax.rules import custom_jvp
+from jaxdecay._jax.settings import standard_numerics
 from jaxdecay._types import AnyArray, Flag, SciPyMatrix, Values
 from jaxdecay.factor import superlu
 from jaxdecay.factor.squares import with_square
@@ -77,7 +79,7 @@ def _perturbed(values: Array, vectors: Array, matrix: Array) -> Array:
     matrix = up_to_order(2, matrix)
     change = vectors.conj().T @ ((matrix - lax.stop_gradient(matrix)) * (1 / unit)) @ vectors
     gaps = (values[:, None] - values) * (1 / unit)
-    pushes = jnp.where(jnp.abs(gaps) > 4 * values.size * eps(values), 1 / gaps, 0)
+    pushes = xp.where(xp.abs(gaps) > 4 * values.size * eps(values), 1 / gaps, 0)
     return values + unit * (change.diagonal() + (pushes * change * change.conj()).sum(axis=1)).real
 
 
@@ -142,11 +144,11 @@ def side_by_side(matrix: Matrix, wanted: Flag) -> Array:
 def all_at_once(matrix: Matrix, wanted: Flag) -> Array:
     """Search by several shifts on both sides in each pass, which is the fewest launches."""
     run = functools.partial(Search.many_at_once, entries=int(footprint(matrix, True).entries))
-    return jax.vmap(_one_side(matrix, wanted, run))(_signs(matrix))
+    return vmap(_one_side(matrix, wanted, run))(_signs(matrix))
 
 
 def _signs(matrix: Matrix) -> Array:
-    return jnp.array([-1, 1], real_dtype(matrix.dtype))
+    return xp.array([-1, 1], real_dtype(matrix.dtype))
 
 
 def _one_side(
@@ -157,9 +159,9 @@ def _one_side(
     ulp = eps(scale)
     entries = matrix.shape[0] * (matrix._narrow_width() + 1)
     margin = (2 * matrix._row_terms() + 18) * ulp * row_sum**2  # the rounding in N² − tN
-    near = jnp.sqrt(margin) / 4
-    search = Search(jnp, ulp, accuracy_for(entries, ulp), math.inf, near, 0.0)
-    start = Bracket(near, jnp.where(wanted, 2 * row_sum, near), jnp.zeros_like(near))
+    near = xp.sqrt(margin) / 4
+    search = Search(xp, ulp, accuracy_for(entries, ulp), math.inf, near, 0.0)
+    start = Bracket(near, xp.where(wanted, 2 * row_sum, near), xp.zeros_like(near))
 
     def distance(sign: Array) -> Array:
         trial = traced_trial(lambda t: lies_above(quadratic(squares, sign * t), margin))
@@ -180,17 +182,17 @@ def _by_cholesky_jvp(
         at_eigenvalue = (t > 0) & (t <= row_sum)
 
         def or_identity(matrix: Matrix) -> Matrix:
-            kept = jax.tree.map(lambda x: jnp.where(at_eigenvalue, x, 0), matrix)
+            kept = jax.tree.map(lambda x: xp.where(at_eigenvalue, x, 0), matrix)
             return kept._with_diagonal(kept._diagonal() + ~at_eigenvalue)
 
         # The quadratic's own lowest vector may belong to an eigenvalue just across 0.
         signed = primals[0]._divided(sign * scale), same._divided(sign), square
         unit, first, second = map(or_identity, signed)
-        vector = nearest_vector(unit, jnp.where(at_eigenvalue, t, 0), (first, second))
-        vector = jnp.where(at_eigenvalue, vector, 0)
-        return sign * jnp.sum(vector.conj() * tangents[0]._product()(vector)).real
+        vector = nearest_vector(unit, xp.where(at_eigenvalue, t, 0), (first, second))
+        vector = xp.where(at_eigenvalue, vector, 0)
+        return sign * xp.sum(vector.conj() * tangents[0]._product()(vector)).real
 
-    return distances, jax.vmap(slope)(_signs(primals[0]), distances / scale)
+    return distances, vmap(slope)(_signs(primals[0]), distances / scale)
 
 
 def _squared(matrix: Matrix) -> tuple[Array, Squares, Array]:

@@ -3,13 +3,15 @@
 import math
 from typing import Any
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxdecay._checks import require
-from jaxdecay._loops import either, when
-from jaxdecay._numerics import eps, is_single, max_or_nan, min_or_nan, norm
-from jaxdecay._tracing import all_ok, compiled, frozen, host_value
+from jaxdecay._arrays import lax, xp
+from jaxdecay._core.checks import all_ok, require
+from jaxdecay._core.kernels import compiled, kernel
+from jaxdecay._core.numerics import eps, is_single, norm
+from jaxdecay._jax.extremes import max_or_nan, min_or_nan
+from jaxdecay._jax.loops import either, when
+from jaxdecay._jax.tracing import frozen, host_value
 from jaxdecay._types import Flag, Interval
 from jaxdecay.factor import assembly
 from jaxdecay.factor.interface import TRUSTED, Factors
@@ -69,7 +71,7 @@ def _proved(A: Operator, is_whole: bool) -> tuple[Any, Interval, Flag]:
     return stored, interval, all_ok(finite, require(_is_proved(interval), refusal))
 
 
-@compiled(quick=True)
+@kernel()
 def _is_proved(interval: Interval) -> Array:
     return interval.lo > 0
 
@@ -92,15 +94,15 @@ def _factor_and_prove(
     solver = TracedSolver(matrix, 0.0)
     diagonal = matrix._diagonal()
     discs = gershgorin(diagonal, matrix._radii(), matrix._row_terms())
-    lo = jnp.maximum(discs.lo - shift_error, -jnp.inf if given_lo is None else given_lo)
+    lo = xp.maximum(discs.lo - shift_error, -xp.inf if given_lo is None else given_lo)
     hi = discs.hi + 2 * shift_error
-    weights = 1 / jnp.sqrt(diagonal)
+    weights = 1 / xp.sqrt(diagonal)
     unit = matrix._congruence(weights)
     factors = factorise(unit)
     factors.prepare_to_divide()
     triangle = TriangularFactor(factors.state(), weights)
-    zero = jnp.zeros_like(lo)
-    scaled = solver._scaled(zero, shift_error, (lo, jnp.inf), zero + 1, as_cholesky(factors))
+    zero = xp.zeros_like(lo)
+    scaled = solver._scaled(zero, shift_error, (lo, xp.inf), zero + 1, as_cholesky(factors))
     slack = max_or_nan(scaled.factor.slack)
 
     def by_inverse() -> tuple[Stored, Array]:
@@ -108,13 +110,13 @@ def _factor_and_prove(
         bounds = selected.diagonal * (1 + selected.rounding)
         weighted = (scaled.factor.slack * bounds).sum()
         is_sound = (weighted < TRUSTED) & (max_or_nan(selected.rounding) < TRUSTED)
-        share = jnp.where(is_sound, 0.99 * (1 - 2 * weighted) * (1 - TRUSTED), 0)
-        least = jnp.fmax(scaled.least, share / bounds.sum())
+        share = xp.where(is_sound, 0.99 * (1 - 2 * weighted) * (1 - TRUSTED), 0)
+        least = xp.fmax(scaled.least, share / bounds.sum())
         # In single precision, the inverse alone cannot prove a large matrix definite.
         if is_single(lo):
             moved = max_or_nan(shift_error / diagonal) + 4 * eps(lo) * unit._row_sum()
             found = either(slack > least / 64, lambda: _least_by_shift(unit, factors), lambda: zero)
-            least = jnp.fmax(least, found - moved)
+            least = xp.fmax(least, found - moved)
 
         factor = scaled.factor._replace(invert=lambda *_: selected)
         sharper = scaled._replace(factor=factor, least=least)
@@ -122,17 +124,17 @@ def _factor_and_prove(
         inverse = selected.entries._congruence(weights)._entries()
         errors = solver._errors(sharper, selected)
         by_scaling = least * min_or_nan(diagonal) * (1 - 8 * eps(lo))
-        lower = jnp.fmax(jnp.maximum(lo, by_scaling), share / (bounds * weights * weights).sum())
-        is_proved = (is_sound | (slack < TRUSTED * least)) & ~jnp.isnan(lo)
+        lower = xp.fmax(xp.maximum(lo, by_scaling), share / (bounds * weights * weights).sum())
+        is_proved = (is_sound | (slack < TRUSTED * least)) & ~xp.isnan(lo)
         stored = Stored(triangle, log_determinant, inverse, *errors, least)
-        return stored, jnp.where(is_proved, lower, 0)
+        return stored, xp.where(is_proved, lower, 0)
 
     if is_whole:
         stored, lower = by_inverse()
-        return stored, Interval(lower, hi), ~jnp.isnan(slack)
-    is_doubtful = ~(slack < TRUSTED * scaled.least) & ~jnp.isnan(slack)
-    lower = when(is_doubtful, lambda: by_inverse()[1], jnp.where(jnp.isnan(slack), 0, lo))
-    return triangle, Interval(lower, hi), ~jnp.isnan(slack)
+        return stored, Interval(lower, hi), ~xp.isnan(slack)
+    is_doubtful = ~(slack < TRUSTED * scaled.least) & ~xp.isnan(slack)
+    lower = when(is_doubtful, lambda: by_inverse()[1], xp.where(xp.isnan(slack), 0, lo))
+    return triangle, Interval(lower, hi), ~xp.isnan(slack)
 
 
 def _least_by_shift(unit: Matrix, factors: Factors) -> Array:
@@ -143,4 +145,4 @@ def _least_by_shift(unit: Matrix, factors: Factors) -> Array:
 
     image = lax.fori_loop(0, INVERSE_ITERATIONS, iterate, start_vector(unit)[:, None])
     shift = 0.5 / norm(image)
-    return jnp.where(lies_above(unit, shift), shift, 0)
+    return xp.where(lies_above(unit, shift), shift, 0)

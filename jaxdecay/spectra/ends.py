@@ -4,24 +4,20 @@ import functools
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax import Array, lax
+from jax import Array
 
-from jaxdecay import _costs as costs
-from jaxdecay._loops import batch_maximum, either
-from jaxdecay._numerics import binary_scale, eps, max_or_nan, min_or_nan, tiny
-from jaxdecay._rules import custom_jvp
-from jaxdecay._tracing import (
-    compiled,
-    eagerly,
-    frozen,
-    is_traced,
-    poison,
-    standard_numerics,
-    surely,
-)
+from jaxdecay._arrays import lax, xp
+from jaxdecay._core import costs
+from jaxdecay._core.kernels import compiled, eagerly
+from jaxdecay._core.numerics import binary_scale, eps, tiny
+from jaxdecay._jax.derivatives import poison
+from jaxdecay._jax.extremes import max_or_nan, min_or_nan
+from jaxdecay._jax.loops import batch_maximum, either
+from jaxdecay._jax.rules import custom_jvp
+from jaxdecay._jax.settings import standard_numerics
+from jaxdecay._jax.tracing import frozen, is_traced, surely
 from jaxdecay._types import Interval
 from jaxdecay.factor.iterative import CONJUGATE_STEPS, conjugate_gradients
 from jaxdecay.factor.traced import footprint, is_narrow
@@ -94,7 +90,7 @@ def _beside_poles(matrix: Matrix, poles: list[Array]) -> Interval:
 
 @compiled()
 def _are_off_axis(poles: list[Array]) -> Array:
-    return ~batch_maximum(jnp.stack([pole.imag == 0 for pole in poles]).any())
+    return ~batch_maximum(xp.stack([pole.imag == 0 for pole in poles]).any())
 
 
 def _known_by_formula(matrix: Banded) -> Interval:
@@ -107,7 +103,7 @@ def _by_formula(matrix: Banded) -> Interval:
     """Return the ends of a tridiagonal Toeplitz matrix. Only one that was edited needs a search."""
     ends, holds = tridiagonal_ends(matrix.bands, n=matrix.shape[0])
     searched = either(~holds, lambda: search_ends(matrix), lambda: ends)
-    return jax.tree.map(functools.partial(jnp.where, holds), ends, searched)
+    return jax.tree.map(functools.partial(xp.where, holds), ends, searched)
 
 
 def certify_unless(enough: Array, outer: Interval, matrix: Matrix) -> Interval:
@@ -155,7 +151,7 @@ def _following_jvp(
         cheap, moves = jax.jvp(by_discs, (matrix,), (change,))
         slack = eps(interval.lo) ** 0.5 * (cheap.hi - cheap.lo)
         ends = zip(moves, cheap, interval, strict=True)
-        slopes = Interval(*(poison(move, jnp.abs(a - b) <= slack) for move, a, b in ends))
+        slopes = Interval(*(poison(move, xp.abs(a - b) <= slack) for move, a, b in ends))
     return _following(*primals), slopes
 
 
@@ -184,8 +180,8 @@ def certify_scaled(
 def scaled_by_discs(matrix: Matrix) -> Interval:
     """Return a cheap interval for the scaled matrix, from Gershgorin's discs for D⁻¹M."""
     diagonal = matrix._diagonal()
-    radii = matrix._radii() / jnp.where(diagonal > 0, diagonal, 1)
-    return gershgorin(jnp.ones_like(diagonal), radii, matrix._row_terms() + 4)
+    radii = matrix._radii() / xp.where(diagonal > 0, diagonal, 1)
+    return gershgorin(xp.ones_like(diagonal), radii, matrix._row_terms() + 4)
 
 
 def _scaled_on_host(matrix: Matrix, may_factor: bool) -> Interval:
@@ -208,7 +204,7 @@ def _scaled_on_host(matrix: Matrix, may_factor: bool) -> Interval:
     return outward((lo - margin, hi + margin), matrix.dtype)
 
 
-def _scaling_error(dtype: jnp.dtype, terms: int) -> float:
+def _scaling_error(dtype: xp.dtype, terms: int) -> float:
     """Return the rounding of Jacobi scaling, relative to the norm.
 
     Every entry meets a few roundings, and ‖|M|‖ is at most √terms ‖M‖.
@@ -224,10 +220,8 @@ def by_discs(matrix: Matrix) -> Interval:
     radii = matrix._radii()
     discs = gershgorin(diagonal, radii, terms)
     weyl = gershgorin(diagonal, 2 * matrix._hopping().sum(), terms)
-    finite = jnp.where((jnp.isfinite(diagonal) & jnp.isfinite(radii)).all(), 0, jnp.nan)
-    return Interval(
-        jnp.maximum(discs.lo, weyl.lo) + finite, jnp.minimum(discs.hi, weyl.hi) + finite
-    )
+    finite = xp.where((xp.isfinite(diagonal) & xp.isfinite(radii)).all(), 0, xp.nan)
+    return Interval(xp.maximum(discs.lo, weyl.lo) + finite, xp.minimum(discs.hi, weyl.hi) + finite)
 
 
 @compiled()
@@ -247,9 +241,9 @@ def by_lowest_mode(
     """Improve both intervals by a step of inverse iteration, if the matrix is like a Laplacian."""
     diagonal = matrix._diagonal()
     edges = matrix._edge_moduli()
-    start = (jnp.ones_like(diagonal) if guess is None else guess)[:, None]
+    start = (xp.ones_like(diagonal) if guess is None else guess)[:, None]
     weights = conjugate_gradients(
-        jnp, lambda x: diagonal[:, None] * x - edges(x), diagonal, start, CONJUGATE_STEPS, accuracy
+        xp, lambda x: diagonal[:, None] * x - edges(x), diagonal, start, CONJUGATE_STEPS, accuracy
     )[0][:, 0]
     return by_weights(matrix, outer, inner, weights)
 
@@ -264,12 +258,10 @@ def by_weights(
     lo, hi = gershgorin(matrix._diagonal(), radii, matrix._row_terms() + 3)
     estimate = (weights @ matrix._product()(weights)).real / (weights @ weights)
     narrowed = Interval(
-        jnp.where(usable & (lo > outer.lo), lo, outer.lo),
-        jnp.where(usable & (hi < outer.hi), hi, outer.hi),
+        xp.where(usable & (lo > outer.lo), lo, outer.lo),
+        xp.where(usable & (hi < outer.hi), hi, outer.hi),
     )
-    return narrowed, inner._replace(
-        lo=jnp.where(usable & (estimate < inner.lo), estimate, inner.lo)
-    )
+    return narrowed, inner._replace(lo=xp.where(usable & (estimate < inner.lo), estimate, inner.lo))
 
 
 @compiled()
@@ -286,19 +278,19 @@ def search_unless(enough: Array, outer: Interval, matrix: Matrix) -> Interval:
 @compiled()
 def _jacobi_scaled(matrix: Matrix) -> Matrix:
     diagonal = matrix._diagonal()
-    return matrix._congruence(jax.lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1)))
+    return matrix._congruence(lax.rsqrt(xp.where(diagonal > 0, diagonal, 1)))
 
 
 @compiled()
 def _divide_by_diagonal(matrix: Matrix, interval: Interval) -> Interval:
     diagonal = matrix._diagonal()
-    sizes = jnp.where(diagonal > 0, diagonal, 1)
+    sizes = xp.where(diagonal > 0, diagonal, 1)
     return Interval(min_or_nan(interval.lo / sizes), max_or_nan(interval.hi / sizes))
 
 
 @compiled("terms")
 def _widen(interval: Interval, terms: int) -> Interval:
-    margin = _scaling_error(interval.hi.dtype, terms) * jnp.maximum(-interval.lo, interval.hi)
+    margin = _scaling_error(interval.hi.dtype, terms) * xp.maximum(-interval.lo, interval.hi)
     return Interval(interval.lo - margin, interval.hi + margin)
 
 

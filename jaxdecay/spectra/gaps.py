@@ -5,17 +5,19 @@ from collections.abc import Callable, Sequence
 from types import ModuleType
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxdecay import _costs as costs
-from jaxdecay._batching import in_chunks
-from jaxdecay._checks import AS_OPERATOR, require
-from jaxdecay._loops import either
-from jaxdecay._numerics import eps, real_dtype, tiny
-from jaxdecay._tracing import compiled, frozen, hosted, is_traced, poison
+from jaxdecay._arrays import xp
+from jaxdecay._core import costs
+from jaxdecay._core.checks import AS_OPERATOR, require
+from jaxdecay._core.kernels import compiled, kernel
+from jaxdecay._core.numerics import eps, real_dtype, tiny
+from jaxdecay._jax.batching import in_chunks
+from jaxdecay._jax.derivatives import poison
+from jaxdecay._jax.loops import either
+from jaxdecay._jax.tracing import frozen, is_traced
 from jaxdecay._types import AnyArray, Flag, Interval
 from jaxdecay.factor import assembly
 from jaxdecay.factor.symbolic import MAX_FILL, pattern_of
@@ -163,21 +165,19 @@ def _traced(
     def search() -> clearance.Clearance:
         factors = [matrix._extended(n) for matrix, n in zip(extremes, sizes, strict=True)]
         if factors[1:]:
-            return _by_eigenvalues(jnp, factors, lambda M: M.to_dense(), point)
+            return _by_eigenvalues(xp, factors, lambda M: M.to_dense(), point)
         matrix = for_factoring(factors[0])[0]
         sure = clearance.by_cholesky(matrix._with_diagonal(matrix._diagonal() - point), wanted)
         return clearance.Clearance(sure, sure)
 
-    no_gap = clearance.Clearance(*jnp.zeros((2, 2), point.dtype))
+    no_gap = clearance.Clearance(*xp.zeros((2, 2), point.dtype))
     found = either(wanted, search, lambda: no_gap)
     # An element of a batch gets the same result whatever the others want.
-    return jax.tree.map(lambda x: jnp.where(wanted, x, 0), found)
+    return jax.tree.map(lambda x: xp.where(wanted, x, 0), found)
 
 
-@hosted("dtype")
-def _around(
-    xp: ModuleType, point: Array, sure: Array, dtype: DTypeLike
-) -> tuple[Array, Array, Array]:
+@kernel("dtype")
+def _around(point: Array, sure: Array, dtype: DTypeLike) -> tuple[Array, Array, Array]:
     """Return the gap's ends, rounded inward, and whether the point lies between them.
 
     If it does not, both ends are the point.

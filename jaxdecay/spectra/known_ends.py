@@ -13,8 +13,8 @@ import scipy.linalg
 import scipy.sparse
 from jax.typing import DTypeLike
 
-from jaxdecay import _costs as costs
-from jaxdecay._rounding import unit_roundoff
+from jaxdecay._core import costs
+from jaxdecay._core.rounding import unit_roundoff
 from jaxdecay._types import SciPyMatrix
 from jaxdecay.factor import superlu
 from jaxdecay.factor.iterative import CONJUGATE_STEPS, conjugate_gradients

@@ -13,35 +13,28 @@ from types import ModuleType
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax import Array, lax
+from jax import Array
 from jax.typing import DTypeLike
 from scipy.sparse import csgraph
 
-from jaxdecay._batching import unbatched_on_cpu
-from jaxdecay._checks import AS_OPERATOR, check_size, require
-from jaxdecay._double import in_double
-from jaxdecay._numerics import binary_scale, eps, is_single, max_or_nan, real_dtype
-from jaxdecay._rounding import summing_error, tree_sum, unit_roundoff
-from jaxdecay._tracing import (
-    all_ok,
-    compiled,
-    frozen,
-    host_value,
-    hosted,
-    is_traced,
-    on_device,
-    poison,
-)
+from jaxdecay._arrays import lax, xp
+from jaxdecay._core.checks import AS_OPERATOR, all_ok, check_size, require
+from jaxdecay._core.kernels import compiled, kernel, on_device
+from jaxdecay._core.numerics import binary_scale, eps, is_single, real_dtype
+from jaxdecay._core.rounding import summing_error, tree_sum, unit_roundoff
+from jaxdecay._jax.batching import unbatched_on_cpu
+from jaxdecay._jax.derivatives import poison
+from jaxdecay._jax.double import in_double
+from jaxdecay._jax.extremes import max_or_nan
+from jaxdecay._jax.tracing import frozen, host_value, is_traced
 from jaxdecay._types import Flag, Interval, Values
 from jaxdecay.factor import assembly
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.sufficiency import Suffices
 from jaxdecay.operators import Banded, KroneckerSum, Matrix, Operator
 from jaxdecay.operators.colouring import graph_of
-from jaxdecay.operators.convert import added_at
 from jaxdecay.operators.subspace import Subspace
 from jaxdecay.spectra.attached import interval_of
 
@@ -172,8 +165,8 @@ def _given(A: Operator) -> Array | None:
     )
 
 
-@hosted()
-def _kronecker(xp: ModuleType, bases: list[Array]) -> Array:
+@kernel()
+def _kronecker(bases: list[Array]) -> Array:
     return functools.reduce(xp.kron, [Z.reshape(len(Z), -1) for Z in bases])
 
 
@@ -199,21 +192,21 @@ def _constants(matrix: Matrix) -> Found:
     )
 
 
-@hosted("terms")
+@kernel("terms")
 def _flagged(
-    xp: ModuleType, sums: Array, matrix: Matrix, labels: Array, sizes: Array, terms: int
+    sums: Array, matrix: Matrix, labels: Array, sizes: Array, terms: int
 ) -> tuple[Array, Array, Array]:
     diagonal = matrix._diagonal()
     off = (sums[:, 0] > SUMMING_ULPS * (terms + 2) * eps(diagonal) * xp.abs(diagonal)).astype(
         sums.dtype
     )
-    null = added_at(xp, xp.zeros(sizes.size, sums.dtype), labels, off) == 0
+    null = xp.zeros(sizes.size, sums.dtype).at[labels].add(off) == 0
     pivots = xp.where(null, 1 / sizes.astype(sums.dtype), 0).astype(sums.dtype)
     # ‖MZ‖ is the largest root mean square of a null component's row sums.
     sums = xp.where(null[labels], sums[:, 0], 0)
     peak = max_or_nan(sums)
     shares = xp.maximum(sums / xp.where(peak > 0, peak, 1), eps(sums)) ** 2
-    mean_squares = added_at(xp, xp.zeros_like(pivots), labels, shares) * pivots
+    mean_squares = xp.zeros_like(pivots).at[labels].add(shares) * pivots
     raised = mean_squares.max() * (1 + 2 * (labels.size + 8) * eps(sums))
     is_summed_well = labels.size * eps(sums) < 1 / 4
     residual = peak * xp.sqrt(xp.minimum(raised, 1)) if is_summed_well else peak
@@ -235,8 +228,8 @@ def _spanned(Z: Array, matrix: Matrix) -> Found:
     return space, rows, pivots, residual, all_ok(ok, require(null, not_null))
 
 
-@hosted("dtype")
-def _orthonormal(xp: ModuleType, Z: Array, dtype: DTypeLike) -> tuple[Array, ...]:
+@kernel("dtype")
+def _orthonormal(Z: Array, dtype: DTypeLike) -> tuple[Array, ...]:
     """Orthonormalise the columns of Z.
 
     Returns:
@@ -251,7 +244,7 @@ def _orthonormal(xp: ModuleType, Z: Array, dtype: DTypeLike) -> tuple[Array, ...
     wide = np.result_type(dtype, float) if xp is np else dtype
     Z = Z.reshape(len(Z), -1)
     Z = (Z / (xp.abs(Z).max(axis=0) + np.finfo(Z.dtype).tiny)).astype(wide)
-    qr: Callable = np.linalg.qr if xp is np else unbatched_on_cpu(jnp.linalg.qr)
+    qr: Callable = np.linalg.qr if xp is np else unbatched_on_cpu(xp.linalg.qr)
     basis, triangle = qr(Z)
     basis = basis.astype(dtype).astype(wide)
     whole = Subspace.of(basis, 0.0, np.zeros(len(Z), int))
@@ -300,9 +293,9 @@ def _image(matrix: Matrix, Z: Array) -> Array:
 
 @compiled()
 def _traced_image(matrix: Matrix, Z: Array) -> Array:
-    sizes = matrix._edge_moduli()(jnp.abs(Z)) + jnp.abs(matrix._diagonal()[:, None] * Z)
+    sizes = matrix._edge_moduli()(xp.abs(Z)) + xp.abs(matrix._diagonal()[:, None] * Z)
     image = matrix._product()(Z)
-    return jnp.abs(image) + (matrix._row_terms() + 1) * unit_roundoff(image) * sizes
+    return xp.abs(image) + (matrix._row_terms() + 1) * unit_roundoff(image) * sizes
 
 
 @compiled()
@@ -312,17 +305,17 @@ def _traced_row_sums(matrix: Matrix, ones: Array) -> Array:
     The entries are split into multiples of one small unit, which add exactly, and remainders.
     """
     unit = 2 * eps(ones) * binary_scale(matrix._row_sum())
-    coarse = jax.tree.map(lambda x: jnp.round(x / unit) * unit, matrix)
-    remainder = jax.tree.map(jnp.subtract, matrix, coarse)
-    sizes = remainder._edge_moduli()(ones) + jnp.abs(remainder._diagonal())[:, None]
+    coarse = jax.tree.map(lambda x: xp.round(x / unit) * unit, matrix)
+    remainder = jax.tree.map(xp.subtract, matrix, coarse)
+    sizes = remainder._edge_moduli()(ones) + xp.abs(remainder._diagonal())[:, None]
     sums = lax.optimization_barrier(coarse._product()(ones)) + remainder._product()(ones)
     flushed = 2 * matrix._row_terms() * np.finfo(ones.dtype).tiny * (matrix._radii() > 0)[:, None]
-    split = 1.001 * jnp.abs(sums) + (matrix._row_terms() + 1) * unit_roundoff(sums) * sizes
-    return jnp.fmin(split + flushed, _traced_image(matrix, ones))
+    split = 1.001 * xp.abs(sums) + (matrix._row_terms() + 1) * unit_roundoff(sums) * sizes
+    return xp.fmin(split + flushed, _traced_image(matrix, ones))
 
 
-@hosted()
-def _is_null(xp: ModuleType, image: Array, matrix: Matrix) -> tuple[Array, Array, Array]:
+@kernel()
+def _is_null(image: Array, matrix: Matrix) -> tuple[Array, Array, Array]:
     peak = max_or_nan(image) + np.finfo(image.dtype).tiny
     size = max_or_nan(xp.abs(matrix._diagonal()))
     residual = 1.001 * peak * xp.sqrt(((image / peak) ** 2).sum())
@@ -332,13 +325,13 @@ def _is_null(xp: ModuleType, image: Array, matrix: Matrix) -> tuple[Array, Array
     return residual, size, (residual <= share * size) & (image <= by_row[:, None]).all()
 
 
-@hosted()
-def _distance(xp: ModuleType, residual: Array, summing: Array) -> Array:
+@kernel()
+def _distance(residual: Array, summing: Array) -> Array:
     return (NEARBY * (residual + summing)).astype(residual.dtype)
 
 
-@hosted()
-def _grounding(xp: ModuleType, matrix: Matrix, rows: Array, pivots: Array, ok: Flag) -> Grounding:
+@kernel()
+def _grounding(matrix: Matrix, rows: Array, pivots: Array, ok: Flag) -> Grounding:
     """A zero pivot marks a group that is not null. Each sum on the diagonal is exact."""
     diagonal = frozen(matrix._diagonal())
     used = pivots > 0
@@ -346,14 +339,14 @@ def _grounding(xp: ModuleType, matrix: Matrix, rows: Array, pivots: Array, ok: F
     amounts = xp.where(diagonal[rows] > 0, diagonal[rows], largest).astype(diagonal.dtype)
     logs = xp.where(used, xp.log(amounts) + xp.log(xp.where(used, pivots, 1)), 0)
     sizes = xp.where(used, xp.abs(xp.log(amounts)) + xp.abs(logs) + 8, 0)
-    added = added_at(xp, xp.zeros_like(diagonal), rows, xp.where(used, amounts, 0))
+    added = xp.zeros_like(diagonal).at[rows].add(xp.where(used, amounts, 0))
     error = (summing_error(logs) + 4 * eps(logs)) * frozen(sizes).sum()
     spoiled = xp.where(ok, 0, xp.nan).astype(diagonal.dtype)
     return Grounding((added + spoiled)[None], tree_sum(xp, logs), error, used.sum())
 
 
-@hosted()
-def _moved(xp: ModuleType, ends: Interval, distance: Array) -> tuple[Array, Array, Array]:
+@kernel()
+def _moved(ends: Interval, distance: Array) -> tuple[Array, Array, Array]:
     lo = ends.lo * (1 - 2 * eps(ends.lo)) - distance
     hi = ends.hi * (1 + 2 * eps(ends.lo)) + distance
     return lo, hi, lo > 0

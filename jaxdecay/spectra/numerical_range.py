@@ -7,12 +7,13 @@ Each norm sees its own region: Gershgorin's discs by rows for the ∞-norm and b
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxdecay._numerics import eps, greatest, hypot, least, max_or_nan, tiny
-from jaxdecay._tracing import compiled
+from jaxdecay._arrays import lax, vmap, xp
+from jaxdecay._core.kernels import compiled, kernel
+from jaxdecay._core.numerics import eps, tiny
+from jaxdecay._jax.extremes import greatest, least, max_or_nan
+from jaxdecay._jax.slopes import hypot
 from jaxdecay._types import Interval
 from jaxdecay.operators import NonHermitian
 from jaxdecay.spectra.traced_ends import gershgorin
@@ -46,14 +47,14 @@ class Regions(NamedTuple):
         return lax.stop_gradient(max_or_nan(self.radii))
 
 
-@compiled(quick=True)
+@kernel()
 def box_extents(real: Interval, imag: Interval, radii: Array) -> Array:
     """Return the extents of the numerical range, from the spectra of the rounded H and K.
 
     The `radii` are A's line sums, which bound that rounding.
     """
     rounding = eps(radii) * lax.stop_gradient(radii.max())
-    return jnp.stack([real.hi, -real.lo, imag.hi, -imag.lo]) + rounding + 4 * tiny(radii)
+    return xp.stack([real.hi, -real.lo, imag.hi, -imag.lo]) + rounding + 4 * tiny(radii)
 
 
 def disc_extents(diagonal: Array, radii: Array, terms: int | Array) -> Array:
@@ -61,9 +62,9 @@ def disc_extents(diagonal: Array, radii: Array, terms: int | Array) -> Array:
 
     def of_one(radii: Array) -> Array:
         parts = (gershgorin(part, radii, terms) for part in (diagonal.real, diagonal.imag))
-        return jnp.stack([end for lo, hi in parts for end in (hi, -lo)])
+        return xp.stack([end for lo, hi in parts for end in (hi, -lo)])
 
-    return jax.vmap(of_one)(radii)
+    return vmap(of_one)(radii)
 
 
 def middle(extents: Array) -> Array:
@@ -77,24 +78,24 @@ def enclosing_radii(diagonal: Array, radii: Array, centres: Array, terms: int | 
     There is one for each row of `radii`.
     """
     apart = diagonal - centres[:, None]
-    sizes = hypot(apart.real, apart.imag) if jnp.iscomplexobj(apart) else jnp.abs(apart)
+    sizes = hypot(apart.real, apart.imag) if xp.iscomplexobj(apart) else xp.abs(apart)
     found = greatest(sizes + radii)
     return found * (1 + (terms + 6) * eps(found)) + terms * tiny(found)
 
 
 def weights_of(z: Array) -> Array:
     """Return weights whose product with a region's extents bounds Re(z·x) on that region."""
-    return jnp.maximum(jnp.stack([z.real, -z.real, -z.imag, z.imag], axis=-1), 0)
+    return xp.maximum(xp.stack([z.real, -z.real, -z.imag, z.imag], axis=-1), 0)
 
 
 @compiled()
 def regions_of(A: NonHermitian, real: Interval, imag: Interval) -> Regions:
     """Return A's regions, from intervals for the spectra of H and K."""
-    radii = A._line_sums(jnp.abs(A._arcs))
+    radii = A._line_sums(xp.abs(A._arcs))
     terms = A._line_terms()
     discs = disc_extents(A._main, radii, terms)
     centres = middle(discs)
-    extents = jnp.vstack([discs, box_extents(real, imag, radii)])
+    extents = xp.vstack([discs, box_extents(real, imag, radii)])
     return Regions(extents, centres, enclosing_radii(A._main, radii, centres, terms))
 
 
@@ -102,11 +103,11 @@ def added(parts: Sequence[Regions]) -> Regions:
     """Return the regions of a Kronecker sum, rounded outward."""
     if len(parts) == 1:
         return parts[0]
-    extents, centres, radii = (jnp.stack(each) for each in zip(*parts, strict=True))
+    extents, centres, radii = (xp.stack(each) for each in zip(*parts, strict=True))
     share = len(parts) * eps(radii)
     fixed = lax.stop_gradient((extents, centres, radii))
     return Regions(
-        extents.sum(0) + share * jnp.abs(fixed[0]).sum(0),
+        extents.sum(0) + share * xp.abs(fixed[0]).sum(0),
         centres.sum(0),
-        radii.sum(0) + share * (jnp.abs(fixed[1]) + fixed[2]).sum(0),
+        radii.sum(0) + share * (xp.abs(fixed[1]) + fixed[2]).sum(0),
     )

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 import scipy.sparse
 
-from jaxdecay._checks import require
-from jaxdecay._numerics import eps
-from jaxdecay._tracing import frozen, host_value, is_traced, known
+from jaxdecay._core.checks import require
+from jaxdecay._core.numerics import eps
+from jaxdecay._jax.tracing import frozen, host_value, is_traced, known
 from jaxdecay._types import Flag, Interval, SciPyMatrix
 from jaxdecay.factor import assembly
 from jaxdecay.operators import Operator, Stencil

@@ -3,11 +3,12 @@
 It serves a route that is itself far cheaper than a factorisation.
 """
 
-import jax.numpy as jnp
 from jax import Array
 
-from jaxdecay._loops import batch_maximum, planned_either
-from jaxdecay._tracing import compiled, frozen, is_traced, known
+from jaxdecay._arrays import xp
+from jaxdecay._core.kernels import compiled
+from jaxdecay._jax.loops import batch_maximum, planned_either
+from jaxdecay._jax.tracing import frozen, is_traced, known
 from jaxdecay._types import Interval
 from jaxdecay.functions.sufficiency import Suffices
 from jaxdecay.operators import Matrix, Sparse
@@ -52,7 +53,7 @@ def certify_roughly(
     if not is_traced(matrix):
         return ends.certify(matrix, suffices) if is_poor else outer
     if may_factor(matrix) and ends.can_factor(matrix):
-        return ends.search_unless(jnp.logical_not(is_poor), outer, matrix)
+        return ends.search_unless(xp.logical_not(is_poor), outer, matrix)
     return outer
 
 
@@ -74,5 +75,5 @@ def band_work(matrix: Matrix) -> float:
 @compiled()
 def _by_guess(matrix: Matrix, guess: Array | None) -> tuple[Interval, Interval]:
     """Return a sure interval, and one that the spectrum spans."""
-    weights = jnp.ones_like(matrix._diagonal()) if guess is None else guess
+    weights = xp.ones_like(matrix._diagonal()) if guess is None else guess
     return ends.by_weights(matrix, ends.by_discs(matrix), ends.by_ritz(matrix), weights)

@@ -9,9 +9,9 @@ from collections.abc import Callable
 from types import ModuleType, SimpleNamespace
 from typing import Any, NamedTuple, TypeAlias
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+
+from jaxdecay._arrays import lax, vmap, xp
 
 # Up to this many stored entries the search runs to the last digit, so that its result is a smooth
 # function of the matrix. Past it the search stops at the relative accuracy below.
@@ -98,15 +98,15 @@ class Search(NamedTuple):
         That is the fewest launches on a GPU.
         """
         count = min(max(BATCH_ENTRIES // entries, 1), MOST_SHIFTS)
-        shares = jnp.arange(1, count + 1, dtype=start.sure.dtype) / (count + 1)
+        shares = xp.arange(1, count + 1, dtype=start.sure.dtype) / (count + 1)
 
         def step(state: Bracket) -> Bracket:
             shifts = self._between(state.below, state.above, shares)
-            proved = jax.vmap(lambda shift: trial(shift)[0])(shifts)
+            proved = vmap(lambda shift: trial(shift)[0])(shifts)
             return state._replace(
-                below=jnp.where(proved > -jnp.inf, shifts, state.below).max(),
-                above=jnp.where(proved > -jnp.inf, state.above, shifts).min(),
-                sure=jnp.maximum(state.sure, proved.max()),
+                below=xp.where(proved > -xp.inf, shifts, state.below).max(),
+                above=xp.where(proved > -xp.inf, state.above, shifts).min(),
+                sure=xp.maximum(state.sure, proved.max()),
                 steps=state.steps + 1,
             )
 
@@ -117,7 +117,7 @@ class Search(NamedTuple):
             return self.is_open(state.below, state.above) & (state.steps < MAX_STEPS)
 
         if self.xp is not ON_HOST:
-            stride = jnp.asarray(state.stride, state.sure.dtype)
+            stride = xp.asarray(state.stride, state.sure.dtype)
             return lax.while_loop(unfinished, step, state._replace(stride=stride))
         state = Bracket(*map(float, state))  # several times as fast as NumPy's scalars
         while unfinished(state):
@@ -140,4 +140,4 @@ def accuracy_for(entries: int, eps: float) -> float:
 
 def traced_trial(succeeds: Callable[[Array], Array]) -> Trial:
     """Return a trial that proves the shift itself, and estimates nothing."""
-    return lambda shift: (jnp.where(succeeds(shift), shift, -jnp.inf), math.inf, 0.0)
+    return lambda shift: (xp.where(succeeds(shift), shift, -xp.inf), math.inf, 0.0)

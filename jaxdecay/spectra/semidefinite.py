@@ -5,14 +5,16 @@ A small row may hide a true negative eigenvalue behind that. So each diagonal en
 share of its own row, and the matrix counts as semidefinite only if that makes it so.
 """
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdecay._checks import require
-from jaxdecay._loops import when
-from jaxdecay._numerics import eps, max_or_nan, min_or_nan
-from jaxdecay._tracing import compiled, frozen, host_value, is_traced, known, surely
+from jaxdecay._arrays import xp
+from jaxdecay._core.checks import require
+from jaxdecay._core.kernels import kernel
+from jaxdecay._core.numerics import eps
+from jaxdecay._jax.extremes import max_or_nan, min_or_nan
+from jaxdecay._jax.loops import when
+from jaxdecay._jax.tracing import frozen, host_value, is_traced, known, surely
 from jaxdecay._types import Flag
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.powers import Power
@@ -39,7 +41,7 @@ def check_semidefinite(f: Function, A: Operator, lo: Array, start: Array) -> Fla
     if known(is_in_doubt) is not None:
         ok = by_search() if is_in_doubt else np.True_
     elif _is_worth_tracing_a_search(lifted):
-        ok = when(is_in_doubt, by_search, jnp.array(True))
+        ok = when(is_in_doubt, by_search, xp.array(True))
     else:
         ok = ~is_in_doubt
     return require(
@@ -59,7 +61,7 @@ def _is_worth_tracing_a_search(factors: list[Matrix]) -> bool:
     return not are_alike and max(map(band_work, factors)) <= BAND_WORK
 
 
-@compiled(quick=True)
+@kernel()
 def _lifted(factors: list[Matrix], lo: Array, start: Array) -> tuple[list[Matrix], Array, Array]:
     """Raise the factors' diagonals.
 
@@ -71,24 +73,24 @@ def _lifted(factors: list[Matrix], lo: Array, start: Array) -> tuple[list[Matrix
     share = eps(lo) ** (2 / 3)
     lifted = []
     by_end = lo
-    by_discs = by_diagonal = jnp.zeros_like(lo)
+    by_discs = by_diagonal = xp.zeros_like(lo)
     for matrix in factors:
         diagonal = matrix._diagonal()
         radii = matrix._radii()
         terms = matrix._row_terms()
-        sizes = jnp.abs(diagonal) + radii
-        lift = share * jnp.minimum(sizes, terms * (jnp.abs(diagonal) + jnp.abs(start)))
+        sizes = xp.abs(diagonal) + radii
+        lift = share * xp.minimum(sizes, terms * (xp.abs(diagonal) + xp.abs(start)))
         by_end += min_or_nan(lift)
         by_discs += gershgorin(diagonal + lift, radii, terms).lo
         by_diagonal += min_or_nan(diagonal + lift)
         # An empty row has no factorisation, and only its diagonal entry matters.
-        lift = jnp.where(sizes > 0, lift, max_or_nan(lift))
+        lift = xp.where(sizes > 0, lift, max_or_nan(lift))
         lifted.append(matrix._with_diagonal(diagonal + lift))
-    goal = start - share * jnp.abs(start)
+    goal = start - share * xp.abs(start)
     is_in_doubt = (start > lo) & (by_end < goal) & (by_discs < goal)
-    return lifted, jnp.where(by_diagonal < goal, jnp.inf, goal), is_in_doubt
+    return lifted, xp.where(by_diagonal < goal, xp.inf, goal), is_in_doubt
 
 
-@compiled(quick=True)
+@kernel()
 def _reach(lower_ends: list[Array], goal: Array) -> Array:
-    return jnp.stack(lower_ends).sum() >= goal
+    return xp.stack(lower_ends).sum() >= goal

@@ -4,14 +4,17 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxdecay._loops import either
-from jaxdecay._numerics import eps, norm
-from jaxdecay._rules import custom_jvp
-from jaxdecay._tracing import compiled, eagerly, frozen, is_traced, standard_numerics, up_to_order
+from jaxdecay._arrays import lax, vmap, xp
+from jaxdecay._core.kernels import compiled, eagerly
+from jaxdecay._core.numerics import eps, norm
+from jaxdecay._jax.derivatives import up_to_order
+from jaxdecay._jax.loops import either
+from jaxdecay._jax.rules import custom_jvp
+from jaxdecay._jax.settings import standard_numerics
+from jaxdecay._jax.tracing import frozen, is_traced
 from jaxdecay._types import Interval
 from jaxdecay.factor.traced import divider, for_factoring, safely_shifted
 from jaxdecay.operators import Banded, Matrix
@@ -41,14 +44,14 @@ def end_slopes(matrix: Matrix, interval: Interval, change: Matrix) -> Interval:
 
 @compiled()
 def _traced_vectors(matrix: Matrix, lo: Array, hi: Array) -> Array:
-    at_end = jax.vmap(lambda sign, end: nearest_vector(matrix._divided(sign), sign * end, None))
-    return at_end(jnp.array([1, -1], lo.dtype), jnp.stack([lo, hi]))
+    at_end = vmap(lambda sign, end: nearest_vector(matrix._divided(sign), sign * end, None))
+    return at_end(xp.array([1, -1], lo.dtype), xp.stack([lo, hi]))
 
 
 @compiled()
 def _slopes(vectors: list[Array], change: Matrix) -> Interval:
-    block = jnp.stack(vectors, axis=1)
-    return Interval(*jnp.sum(block.conj() * change._product()(block), axis=0).real)
+    block = xp.stack(vectors, axis=1)
+    return Interval(*xp.sum(block.conj() * change._product()(block), axis=0).real)
 
 
 def without_unused(bands: Array | np.ndarray) -> np.ndarray:
@@ -96,11 +99,11 @@ def _resolvent(
     """
     if squares is not None:
         definite = quadratic(squares, shift)
-        inner = _resolvent(definite, jnp.zeros_like(shift), is_proved, None)
+        inner = _resolvent(definite, xp.zeros_like(shift), is_proved, None)
         multiply = matrix._product()
         return lambda v: inner(multiply(v)) * (matrix._scale() / definite._scale())
     shift = shift / matrix._scale()
-    shift = shift - 4 * eps(shift) * jnp.abs(shift) - eps(shift) ** 2
+    shift = shift - 4 * eps(shift) * xp.abs(shift) - eps(shift) ** 2
     divide = divider(safely_shifted(matrix._divided(matrix._scale()), shift, is_proved))
     return lambda v: divide(v[:, None])[:, 0]
 
@@ -121,24 +124,24 @@ def _approach(matrix: Matrix, end: Array, squares: Squares | None) -> _Approach:
 
         v = lax.fori_loop(0, INVERSE_ITERATIONS, iterate, state.vector)
         image = multiply(v)
-        quotient = jnp.vdot(v, image).real
+        quotient = xp.vdot(v, image).real
         residual = norm(image - quotient * v) * scale
-        succeeded = ~jnp.isnan(quotient)
-        below = jnp.where(succeeded, state.trial, state.below)
-        above = jnp.fmin(state.above, jnp.where(succeeded, quotient * scale, state.trial))
-        v = jnp.where(succeeded | is_first, v, state.vector)
-        size = jnp.abs(v) ** 2 @ jnp.abs(matrix._diagonal()) + jnp.abs(above)
+        succeeded = ~xp.isnan(quotient)
+        below = xp.where(succeeded, state.trial, state.below)
+        above = xp.fmin(state.above, xp.where(succeeded, quotient * scale, state.trial))
+        v = xp.where(succeeded | is_first, v, state.vector)
+        size = xp.abs(v) ** 2 @ xp.abs(matrix._diagonal()) + xp.abs(above)
         if squares is not None:  # rounding the square moves an eigenvalue λ by ε‖M‖²/λ
             size = scale * (scale / above)
         resolution = eps(end) ** RESOLUTION * size
-        trial = jnp.fmax((below + above) / 2, above - 2 * residual - resolution / 2)
+        trial = xp.fmax((below + above) / 2, above - 2 * residual - resolution / 2)
         is_open = above - below > resolution
-        is_first = jnp.where(succeeded, is_first, state.is_first)
+        is_first = xp.where(succeeded, is_first, state.is_first)
         return _Approach(v, below, is_first, above, trial, is_open, state.passes + 1)
 
-    yes = jnp.array(True)
-    infinite = jnp.full_like(end, jnp.inf)
-    start = _Approach(start_vector(matrix), end, yes, infinite, end, yes, jnp.int32(0))
+    yes = xp.array(True)
+    infinite = xp.full_like(end, xp.inf)
+    start = _Approach(start_vector(matrix), end, yes, infinite, end, yes, xp.int32(0))
     return lax.while_loop(lambda s: s.is_open & (s.passes < MAX_PASSES), one_pass, start)
 
 
@@ -151,10 +154,10 @@ def nearest_vector(matrix: Matrix, end: Array, squares: Squares | None) -> Array
 
     def by_formula() -> tuple[Array, Array, Array]:
         assert isinstance(fixed, Banded)
-        return tridiagonal_lowest_vector(fixed.bands), end, jnp.array(True)
+        return tridiagonal_lowest_vector(fixed.bands), end, xp.array(True)
 
     if squares is None and was_built_toeplitz(fixed) and fixed.bandwidth == 1:
-        found = either(~is_toeplitz(jnp, fixed.bands), by_inverse_iteration, by_formula)
+        found = either(~is_toeplitz(fixed.bands), by_inverse_iteration, by_formula)
     else:
         found = by_inverse_iteration()
     return _turning(jax.tree.map(lambda x: up_to_order(1, x), matrix), *found, squares)
@@ -175,7 +178,7 @@ def _turning_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     vector = _turning(*primals)
 
     def project(v: Array) -> Array:
-        return v - vector * jnp.sum(vector.conj() * v)
+        return v - vector * xp.sum(vector.conj() * v)
 
     pushed = tangents[0]._divided(matrix._scale())._product()(vector)
     return vector, -project(_resolvent(matrix, shift, is_proved, squares)(project(pushed)))

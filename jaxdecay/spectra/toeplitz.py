@@ -5,15 +5,16 @@ check that its diagonals are still constant.
 """
 
 import math
-from types import ModuleType
 from typing import NamedTuple, TypeGuard
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxdecay._numerics import eps, max_or_nan, min_or_nan, real_dtype, tiny
-from jaxdecay._tracing import compiled, frozen, hosted
+from jaxdecay._arrays import lax, xp
+from jaxdecay._core.kernels import compiled, kernel
+from jaxdecay._core.numerics import eps, real_dtype, tiny
+from jaxdecay._jax.extremes import max_or_nan, min_or_nan
+from jaxdecay._jax.tracing import frozen
 from jaxdecay._types import Interval, Values
 from jaxdecay.operators import Banded, Matrix
 
@@ -33,14 +34,14 @@ def was_built_toeplitz(matrix: Matrix) -> TypeGuard[Banded]:
     return isinstance(matrix, Banded) and matrix._toeplitz and matrix.bandwidth > 0
 
 
-def is_toeplitz(xp: ModuleType, bands: Values) -> Values:
+def is_toeplitz(bands: Values) -> Values:
     """Return whether each diagonal is constant, and so free of NaN."""
     unused = np.add.outer(*map(np.arange, bands.shape)) >= bands.shape[1]
     return ((bands == bands[:, :1]) | unused).all()
 
 
-@hosted("n")
-def tridiagonal_ends(xp: ModuleType, bands: Array, n: int) -> tuple[Interval, Array]:
+@kernel("n")
+def tridiagonal_ends(bands: Array, n: int) -> tuple[Interval, Array]:
     """Return δ ± 2|w| cos(π/(n + 1)), rounded outward, and whether these bands are Toeplitz.
 
     They may be those of a corner of the matrix.
@@ -51,7 +52,7 @@ def tridiagonal_ends(xp: ModuleType, bands: Array, n: int) -> tuple[Interval, Ar
     size = frozen(xp.maximum(4 * xp.abs(diagonal), xp.abs(diagonal) + 3 * total))
     rounding = eps(total) * size * (total > 0) + 4 * tiny(total)
     reach = total * math.cos(math.pi / (n + 1)) + rounding.astype(total.dtype)
-    return Interval(diagonal - reach, diagonal + reach), is_toeplitz(xp, bands)
+    return Interval(diagonal - reach, diagonal + reach), is_toeplitz(bands)
 
 
 def tridiagonal_lowest_vector(bands: Array) -> Array:
@@ -62,9 +63,9 @@ def tridiagonal_lowest_vector(bands: Array) -> Array:
     entry = bands[1, 0]
     rows = np.arange(1, n + 1)
     wave = (np.sin(np.pi * rows / (n + 1)) * (2 / (n + 1)) ** 0.5).astype(real_dtype(bands))
-    if jnp.iscomplexobj(entry):
-        return wave * jnp.exp(1j * jnp.angle(-entry) * rows.astype(wave.dtype))
-    return jnp.where((entry > 0) & (rows % 2 == 1), -wave, wave)
+    if xp.iscomplexobj(entry):
+        return wave * xp.exp(1j * xp.angle(-entry) * rows.astype(wave.dtype))
+    return xp.where((entry > 0) & (rows % 2 == 1), -wave, wave)
 
 
 @compiled("n")
@@ -80,25 +81,25 @@ def symbol_ends(bands: Array, n: int) -> SymbolEnds:
     offsets = np.arange(height)
     # The mean of a diagonal spreads the derivative over its entries. Its value is the first's.
     used = np.add.outer(offsets, np.arange(length)) < length
-    changes = jnp.where(used, bands - lax.stop_gradient(bands), 0).sum(axis=1)
+    changes = xp.where(used, bands - lax.stop_gradient(bands), 0).sum(axis=1)
     column = lax.stop_gradient(bands[:, 0]) + changes / (length - offsets).astype(real.dtype)
     column = column * np.where(offsets > 0, 2, 1).astype(real.dtype)
 
     samples = min(4 * n, MOST_SAMPLES)
-    spacing = (2 if jnp.iscomplexobj(bands) else 1) * np.pi / samples
+    spacing = (2 if xp.iscomplexobj(bands) else 1) * np.pi / samples
     phases = np.outer(np.arange(samples + 1) * spacing, offsets)
 
     def extremes(column: Array) -> Interval:
         values = np.cos(phases).astype(real.dtype) @ column.real
-        if jnp.iscomplexobj(column):
+        if xp.iscomplexobj(column):
             values += np.sin(phases).astype(real.dtype) @ column.imag
         return Interval(min_or_nan(values), max_or_nan(values))
 
-    sizes = jnp.abs(column)
+    sizes = xp.abs(column)
     margin = sizes @ (offsets**2 * spacing**2 / 8).astype(real.dtype)
     margin += (2 * height + 6) * (eps(sizes) * lax.stop_gradient(sizes.sum()) + tiny(sizes))
     lo, hi = extremes(column)
     angles = offsets * np.pi / (n + 1)
     overlaps = (n + 1 - offsets) * np.cos(angles) + np.sin(angles) / np.tan(np.pi / (n + 1))
     inner = extremes(lax.stop_gradient(column) * (overlaps / (n + 1)).astype(real.dtype))
-    return SymbolEnds(Interval(lo - margin, hi + margin), inner, is_toeplitz(jnp, bands))
+    return SymbolEnds(Interval(lo - margin, hi + margin), inner, is_toeplitz(bands))

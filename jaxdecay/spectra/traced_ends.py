@@ -2,15 +2,15 @@
 
 from collections.abc import Callable
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxdecay._batching import unbatched_on_cpu
-from jaxdecay._numerics import eps, max_or_nan, min_or_nan, norm, tiny
-from jaxdecay._rounding import unit_roundoff
-from jaxdecay._tracing import compiled
+from jaxdecay._arrays import lax, vmap, xp
+from jaxdecay._core.kernels import compiled
+from jaxdecay._core.numerics import eps, norm, tiny
+from jaxdecay._core.rounding import unit_roundoff
+from jaxdecay._jax.batching import unbatched_on_cpu
+from jaxdecay._jax.extremes import max_or_nan, min_or_nan
 from jaxdecay._types import Interval
 from jaxdecay.factor.traced import footprint, for_factoring, lies_above
 from jaxdecay.operators import Banded, Matrix
@@ -34,8 +34,8 @@ def gershgorin(diagonal: Array, radii: Array, terms: int | Array) -> Interval:
     """Return the hull of the discs, rounded outward; each radius is a sum of at most `terms`
     moduli.
     """
-    rounding = eps(radii) * ((terms + 2) * radii + jnp.where(radii > 0, jnp.abs(diagonal), 0))
-    rounding += jnp.where(radii > 0, terms * tiny(radii), 0)  # for entries that are flushed
+    rounding = eps(radii) * ((terms + 2) * radii + xp.where(radii > 0, xp.abs(diagonal), 0))
+    rounding += xp.where(radii > 0, terms * tiny(radii), 0)  # for entries that are flushed
     return Interval(
         min_or_nan(diagonal - (radii + rounding)), max_or_nan(diagonal + (radii + rounding))
     )
@@ -55,18 +55,18 @@ def search_ends(matrix: Matrix, pole: Array | None = None) -> Interval:
     diagonal = unit._diagonal()
     radii = unit._radii()
     given = matrix._radii()
-    signs = jnp.array([1, -1], diagonal.dtype)
-    sure = signs * jnp.stack(gershgorin(diagonal, radii, terms - 1))
-    estimates = signs * jnp.stack([diagonal.min(), diagonal.max()])
+    signs = xp.array([1, -1], diagonal.dtype)
+    sure = signs * xp.stack(gershgorin(diagonal, radii, terms - 1))
+    estimates = signs * xp.stack([diagonal.min(), diagonal.max()])
     is_thin = isinstance(unit, Banded) and 0 < unit.bandwidth <= THIN_BAND
     on_cpu = by_pivots if is_thin and diagonal.size <= SHORT_BAND else one_at_a_time
     pole = None if pole is None else pole.astype(scale.dtype) / scale
     ends = lax.platform_dependent(unit, sure, estimates, pole, cpu=on_cpu, default=many_at_once)
     # Scaling may have flushed the smallest entries, which the discs of M itself still see.
-    lost = jnp.where(((given > 0) & (radii == 0)).any(), eps(ends) * jnp.abs(ends), 0)
+    lost = xp.where(((given > 0) & (radii == 0)).any(), eps(ends) * xp.abs(ends), 0)
     ends = (ends - lost - (terms + 1) * tiny(ends)) * scale - (terms + 1) * tiny(ends)
-    discs = signs * jnp.stack(gershgorin(matrix._diagonal(), given, terms - 1))
-    ends = jnp.where(jnp.isfinite(diagonal + radii).all(), signs * jnp.fmax(ends, discs), jnp.nan)
+    discs = signs * xp.stack(gershgorin(matrix._diagonal(), given, terms - 1))
+    ends = xp.where(xp.isfinite(diagonal + radii).all(), signs * xp.fmax(ends, discs), xp.nan)
     return Interval(ends[0], ends[1])
 
 
@@ -74,10 +74,10 @@ def one_at_a_time(
     matrix: Matrix, sure: Array, estimates: Array, pole: Array | None = None
 ) -> Array:
     """Raise the lower bounds for M and −M by few factorisations, which Lanczos' values guide."""
-    signs = jnp.array([1, -1], sure.dtype)
+    signs = xp.array([1, -1], sure.dtype)
     single = matrix._in_precision(np.dtype(np.float32))
     ritz = ritz_values(single._product(), start_vector(single))
-    estimates = jnp.fmin(estimates, signs * jnp.stack(ritz).astype(sure.dtype))
+    estimates = xp.fmin(estimates, signs * xp.stack(ritz).astype(sure.dtype))
 
     def one_end(end: tuple[Array, Array, Array]) -> Array:
         sign, sure, estimate = end
@@ -105,7 +105,7 @@ def by_pivots(matrix: Matrix, sure: Array, estimates: Array, pole: Array | None 
         search = _search_for(matrix, spread, sign, pole)
         return search.one_at_a_time(trial, Bracket(sure, estimate, sure)).sure
 
-    return lax.map(one_end, (jnp.array([1, -1], sure.dtype), sure, estimates))
+    return lax.map(one_end, (xp.array([1, -1], sure.dtype), sure, estimates))
 
 
 def _has_positive_pivots(band: Matrix, shift: Array) -> Array:
@@ -122,17 +122,17 @@ def _has_positive_pivots(band: Matrix, shift: Array) -> Array:
     def eliminate(taken: Taken, entries: tuple[Array, list[Array]]) -> tuple[Taken, None]:
         lowered = (entries[0] - shift) * lowering - 2 * tiny(shift) / eps(shift)
         pivot = lowered - taken[0, 0].real
-        pivot = jnp.where(pivot > 0, pivot, jnp.nan)
+        pivot = xp.where(pivot > 0, pivot, xp.nan)
         column = [entry - taken.get((i + 1, 0), 0) for i, entry in enumerate(entries[1])]
         return {
             (i, j): taken.get((i + 1, j + 1), 0) + column[i] * (column[j].conj() / pivot)
             for i, j in taken
         }, None
 
-    start = {(i, j): jnp.zeros((), below.dtype) for i in range(width) for j in range(i + 1)}
+    start = {(i, j): xp.zeros((), below.dtype) for i in range(width) for j in range(i + 1)}
     rows_at_once = max(ENTRIES_AT_ONCE // width**2, 1)
     end = lax.scan(eliminate, start, (diagonal, list(below)), unroll=rows_at_once)[0]
-    return ~jnp.isnan(end[0, 0])
+    return ~xp.isnan(end[0, 0])
 
 
 def many_at_once(matrix: Matrix, sure: Array, estimates: Array, pole: Array | None = None) -> Array:
@@ -147,17 +147,17 @@ def many_at_once(matrix: Matrix, sure: Array, estimates: Array, pole: Array | No
             .sure
         )
 
-    return jax.vmap(one_end)(jnp.array([1, -1], sure.dtype), sure, estimates)
+    return vmap(one_end)(xp.array([1, -1], sure.dtype), sure, estimates)
 
 
 def _search_for(matrix: Matrix, spread: Array, sign: Array, pole: Array | None) -> Search:
-    sizes = jnp.abs(matrix._diagonal())
+    sizes = xp.abs(matrix._diagonal())
     ulp = eps(spread)
-    floor = ulp * jnp.maximum(jnp.min(sizes, where=sizes > 0, initial=1), tiny(spread) ** 0.5)
+    floor = ulp * xp.maximum(xp.min(sizes, where=sizes > 0, initial=1), tiny(spread) ** 0.5)
     if pole is not None:
-        return Search(jnp, ulp, POLE_ACCURACY, spread, floor, floor, sign * pole)
+        return Search(xp, ulp, POLE_ACCURACY, spread, floor, floor, sign * pole)
     entries = sizes.size * (matrix._narrow_width() + 1)
-    return Search(jnp, ulp, accuracy_for(entries, ulp), spread, floor, floor)
+    return Search(xp, ulp, accuracy_for(entries, ulp), spread, floor, floor)
 
 
 def _trial(matrix: Matrix, sign: Array) -> Trial:
@@ -167,8 +167,8 @@ def _trial(matrix: Matrix, sign: Array) -> Trial:
 
 def start_vector(matrix: Matrix) -> Array:
     """Return a fixed unit vector with no pattern that a matrix is likely to share."""
-    index = jnp.arange(1, matrix.shape[0] + 1, dtype=jnp.uint32)
-    hashed = (index * index + 40503 * index) * jnp.uint32(2654435761)
+    index = xp.arange(1, matrix.shape[0] + 1, dtype=xp.uint32)
+    hashed = (index * index + 40503 * index) * xp.uint32(2654435761)
     vector = (hashed >> 8).astype(matrix.dtype) / 2**24 - 0.45
     return vector / norm(vector)
 
@@ -186,17 +186,17 @@ def ritz_values(
     ) -> tuple[tuple[Array, Array, Array], tuple[Array, Array]]:
         previous, current, beta = state
         image = multiply(current) - beta * previous
-        alpha = jnp.vdot(current, image).real
+        alpha = xp.vdot(current, image).real
         image = image - alpha * current
-        beta = jnp.sqrt(jnp.vdot(image, image).real)
+        beta = xp.sqrt(xp.vdot(image, image).real)
         alive = beta > eps(beta) ** 0.5
-        following = jnp.where(alive, image / beta, current)
-        beta = jnp.where(alive, beta, 0)
+        following = xp.where(alive, image / beta, current)
+        beta = xp.where(alive, beta, 0)
         return (current, following, beta), (alpha, beta)
 
-    state = (start, start, jnp.zeros((), start.real.dtype))
+    state = (start, start, xp.zeros((), start.real.dtype))
     alphas, betas = lax.scan(step, state, length=min(steps, start.size))[1]
-    projected = jnp.diag(alphas) + jnp.diag(betas[:-1], -1)
-    values = unbatched_on_cpu(lambda x: jnp.linalg.eigvalsh(x, symmetrize_input=False))(projected)
-    noise = 64 * eps(values) * jnp.abs(values).max()
+    projected = xp.diag(alphas) + xp.diag(betas[:-1], -1)
+    values = unbatched_on_cpu(lambda x: xp.linalg.eigvalsh(x, symmetrize_input=False))(projected)
+    noise = 64 * eps(values) * xp.abs(values).max()
     return Interval(values[0] + noise, values[-1] - noise)

@@ -4,25 +4,27 @@ import math
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from jaxdecay._boundary import public
-from jaxdecay._calls import as_one_call
-from jaxdecay._checks import check_finite, check_precision
-from jaxdecay._numerics import eps, in_precision, log_size, norm
-from jaxdecay._tracing import compiled, eagerly, frozen, is_traced, known, with_planned_derivative
+from jaxdecay._arrays import xp
+from jaxdecay._core.boundary import public
+from jaxdecay._core.checks import check_finite, check_precision
+from jaxdecay._core.kernels import compiled, eagerly
+from jaxdecay._core.numerics import eps, in_precision, log_size, norm
+from jaxdecay._jax.calls import as_one_call
+from jaxdecay._jax.derivatives import with_planned_derivative
+from jaxdecay._jax.tracing import frozen, is_traced, known
 from jaxdecay._types import MatrixLike, Numbers, Tol, Values
 from jaxdecay.functions.base import Function
 from jaxdecay.operators.banded import corners_of, restore_corners
 from jaxdecay.operators.base import Operator
 from jaxdecay.operators.sparse import as_any_operator
-from jaxdecay.routes.choice import solve
-from jaxdecay.routes.polynomial.degrees import log_tolerance
-from jaxdecay.routes.request import TRACED_DEGREE, Request
-from jaxdecay.routes.result import Approximation, lengths
-from jaxdecay.routes.targets import Multiplied
-from jaxdecay.routes.tolerance import Tolerance
+from jaxdecay.values.choice import solve
+from jaxdecay.values.polynomial.degrees import log_tolerance
+from jaxdecay.values.request import TRACED_DEGREE, Request
+from jaxdecay.values.result import Approximation, lengths
+from jaxdecay.values.targets import Multiplied
+from jaxdecay.values.tolerance import Tolerance
 
 
 @public
@@ -122,4 +124,4 @@ def _log_longest(v: Array, tol: Tol) -> float | Array:
 @compiled()
 def _traced_log_longest(v: Array, floor: float | Array) -> Array:
     length = log_size(norm(v, axis=0).max(initial=0))
-    return jnp.maximum(length, jnp.minimum(floor, 0).astype(length.dtype))
+    return xp.maximum(length, xp.minimum(floor, 0).astype(length.dtype))

@@ -5,17 +5,17 @@ import functools
 import numpy as np
 from jax import Array
 
-from jaxdecay._boundary import public
-from jaxdecay._checks import as_degree, as_entries, as_index, check_size
-from jaxdecay._tracing import poison
+from jaxdecay._core.boundary import public
+from jaxdecay._core.checks import as_degree, as_entries, as_index, check_size
+from jaxdecay._jax.derivatives import poison
 from jaxdecay._types import Index, Indices, MatrixLike
 from jaxdecay.bounds import a_priori, on_stencil
-from jaxdecay.bounds.krylov_method import tightened
+from jaxdecay.bounds.kernels.setting import Problem
 from jaxdecay.bounds.outcome import Outcome
 from jaxdecay.bounds.problems import pose
 from jaxdecay.bounds.refusals import KRYLOV, check_method, explained
+from jaxdecay.computed.tightening import tightened
 from jaxdecay.functions.base import Function
-from jaxdecay.inequalities.setting import Problem
 from jaxdecay.operators import Operator, Stencil
 from jaxdecay.operators.sparse import as_given_operator
 

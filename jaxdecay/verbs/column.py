@@ -1,15 +1,15 @@
 """The verb `column`."""
 
-from jaxdecay._boundary import public
-from jaxdecay._checks import as_columns, check_size
+from jaxdecay._core.boundary import public
+from jaxdecay._core.checks import as_columns, check_size
 from jaxdecay._types import Indices, MatrixLike, Tol
 from jaxdecay.functions.base import Function
 from jaxdecay.operators.sparse import as_given_operator
-from jaxdecay.routes.choice import solve
-from jaxdecay.routes.request import TRACED_DEGREE, Request
-from jaxdecay.routes.result import Approximation, lengths
-from jaxdecay.routes.targets import Columns
-from jaxdecay.routes.tolerance import Tolerance
+from jaxdecay.values.choice import solve
+from jaxdecay.values.request import TRACED_DEGREE, Request
+from jaxdecay.values.result import Approximation, lengths
+from jaxdecay.values.targets import Columns
+from jaxdecay.values.tolerance import Tolerance
 
 
 @public

@@ -1,19 +1,19 @@
 """The verb `degree`."""
 
-from jaxdecay._boundary import public
-from jaxdecay._checks import MAX_DEGREE
-from jaxdecay._tracing import frozen, is_traced
+from jaxdecay._core.boundary import public
+from jaxdecay._core.checks import MAX_DEGREE
+from jaxdecay._jax.tracing import frozen, is_traced
 from jaxdecay._types import MatrixLike, Tol
 from jaxdecay.functions.base import Function
 from jaxdecay.operators.sparse import as_operator
-from jaxdecay.routes.polynomial.degrees import (
+from jaxdecay.spectra.admission import admit_on
+from jaxdecay.values.polynomial.degrees import (
     LEAST_DEGREE,
     Approximand,
     least_degree,
     log_tolerance,
     too_slow_error,
 )
-from jaxdecay.spectra.admission import admit_on
 
 
 @public

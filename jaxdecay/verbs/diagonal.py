@@ -3,18 +3,18 @@
 import numpy as np
 from jax import Array
 
-from jaxdecay._boundary import public
-from jaxdecay._checks import as_count, as_scalar, check_size, require
-from jaxdecay._tracing import known
+from jaxdecay._core.boundary import public
+from jaxdecay._core.checks import as_count, as_scalar, check_size, require
+from jaxdecay._jax.tracing import known
 from jaxdecay._types import AnyArray, Flag, MatrixLike, Tol, Values
 from jaxdecay.functions.base import Function
 from jaxdecay.operators.sparse import as_operator
-from jaxdecay.routes.choice import solve
-from jaxdecay.routes.request import Request
-from jaxdecay.routes.result import Approximation
-from jaxdecay.routes.sampled.signs import spent
-from jaxdecay.routes.targets import Diagonal, Sampling
-from jaxdecay.routes.tolerance import Tolerance
+from jaxdecay.values.choice import solve
+from jaxdecay.values.request import Request
+from jaxdecay.values.result import Approximation
+from jaxdecay.values.sampled.signs import spent
+from jaxdecay.values.targets import Diagonal, Sampling
+from jaxdecay.values.tolerance import Tolerance
 
 MAX_PROBES = 2**24
 

@@ -1,20 +1,19 @@
 """The verb `entry`."""
 
-import jax.numpy as jnp
-
-from jaxdecay._boundary import public
-from jaxdecay._checks import as_entries
-from jaxdecay._tracing import all_ok, frozen, is_traced
+from jaxdecay._arrays import xp
+from jaxdecay._core.boundary import public
+from jaxdecay._core.checks import all_ok, as_entries
+from jaxdecay._jax.tracing import frozen, is_traced
 from jaxdecay._types import Flag, Indices, Interval, MatrixLike, Tol
 from jaxdecay.functions.base import Function, as_function
 from jaxdecay.operators.base import Operator
 from jaxdecay.operators.sparse import as_given_operator
-from jaxdecay.routes.choice import solve
-from jaxdecay.routes.request import TRACED_DEGREE, Request
-from jaxdecay.routes.result import Approximation
-from jaxdecay.routes.targets import Entries
-from jaxdecay.routes.tolerance import Tolerance
 from jaxdecay.spectra.attached import attached, interval_of, pinned
+from jaxdecay.values.choice import solve
+from jaxdecay.values.request import TRACED_DEGREE, Request
+from jaxdecay.values.result import Approximation
+from jaxdecay.values.targets import Entries
+from jaxdecay.values.tolerance import Tolerance
 
 
 @public
@@ -87,4 +86,4 @@ def _shared_interval(A: Operator) -> tuple[Interval, Flag]:
     ends = interval_of(A)
     if not is_traced(ends) or attached(A) is None:
         return ends, True
-    return A._claims["spectrum"].interval, ~jnp.isnan(ends.lo)
+    return A._claims["spectrum"].interval, ~xp.isnan(ends.lo)

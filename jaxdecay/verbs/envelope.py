@@ -1,25 +1,25 @@
 """The bound that knows no matrix."""
 
-from types import ModuleType
-
 import jax
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxdecay._boundary import public
-from jaxdecay._checks import as_distance, as_inexact, as_interval, require
-from jaxdecay._numerics import real_dtype
-from jaxdecay._tracing import frozen, hosted, poison, surely
+from jaxdecay._core.boundary import public
+from jaxdecay._core.checks import as_distance, as_inexact, as_interval, require
+from jaxdecay._core.kernels import kernel
+from jaxdecay._core.numerics import real_dtype
+from jaxdecay._jax.derivatives import poison
+from jaxdecay._jax.tracing import frozen, surely
 from jaxdecay._types import Interval, Numbers
 from jaxdecay.bounds.entries import at_entries
+from jaxdecay.bounds.kernels.setting import Problem
 from jaxdecay.bounds.outcome import NotApplicableError, Outcome
 from jaxdecay.bounds.problems import setting_for
 from jaxdecay.bounds.refusals import KRYLOV, check_method, explained
 from jaxdecay.functions.base import Function, as_function
 from jaxdecay.functions.domain import admit
 from jaxdecay.functions.gapped import gapped, nearest_singularity, with_gaps
-from jaxdecay.inequalities.setting import Problem
 
 
 @public
@@ -87,6 +87,6 @@ def envelope(
     return poison(explained(run, problem, method), in_range)
 
 
-@hosted()
-def _leaves_room(xp: ModuleType, ends: Interval, gap: Interval) -> Array:
+@kernel()
+def _leaves_room(ends: tuple[Array, Array], gap: Interval) -> Array:
     return ~((gap[0] < ends[0]) & (ends[1] < gap[1]))

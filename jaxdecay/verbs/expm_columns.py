@@ -1,19 +1,27 @@
 """The verb `expm_columns`."""
 
-from jaxdecay._boundary import public
-from jaxdecay._checks import all_finite, as_columns, as_inexact, check_finite, check_size, require
-from jaxdecay._numerics import in_precision
-from jaxdecay._tracing import eagerly, frozen
+from jaxdecay._core.boundary import public
+from jaxdecay._core.checks import (
+    all_finite,
+    as_columns,
+    as_inexact,
+    check_finite,
+    check_size,
+    require,
+)
+from jaxdecay._core.kernels import eagerly
+from jaxdecay._core.numerics import in_precision
+from jaxdecay._jax.tracing import frozen
 from jaxdecay._types import Indices, Interval, MatrixLike, Numbers, Tol
 from jaxdecay.functions.exponential import exp
 from jaxdecay.operators import Operator
 from jaxdecay.operators.sparse import as_given_operator
-from jaxdecay.routes.choice import solve
-from jaxdecay.routes.request import TRACED_DEGREE, Request
-from jaxdecay.routes.result import Approximation, lengths
-from jaxdecay.routes.targets import HeatColumns
-from jaxdecay.routes.tolerance import Tolerance
 from jaxdecay.spectra.attached import interval_of, pinned_factors
+from jaxdecay.values.choice import solve
+from jaxdecay.values.request import TRACED_DEGREE, Request
+from jaxdecay.values.result import Approximation, lengths
+from jaxdecay.values.targets import HeatColumns
+from jaxdecay.values.tolerance import Tolerance
 
 
 @public

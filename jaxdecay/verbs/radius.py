@@ -8,21 +8,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdecay._boundary import public
-from jaxdecay._checks import check_tolerance, require
-from jaxdecay._numerics import eps
-from jaxdecay._tracing import frozen, hosted, is_traced, known
+from jaxdecay._arrays import xp
+from jaxdecay._core.boundary import public
+from jaxdecay._core.checks import check_tolerance, require
+from jaxdecay._core.kernels import kernel
+from jaxdecay._core.numerics import eps
+from jaxdecay._jax.tracing import frozen, is_traced, known
 from jaxdecay._types import AnyArray, Flag, MatrixLike, Tol, Values
 from jaxdecay.bounds import on_stencil
+from jaxdecay.bounds.kernels.hopping import Hopping
+from jaxdecay.bounds.kernels.norm import Norm
+from jaxdecay.bounds.kernels.setting import Problem
+from jaxdecay.bounds.kernels.walk import Walk
 from jaxdecay.bounds.outcome import NotApplicableError
 from jaxdecay.bounds.problems import pose, setting_for
 from jaxdecay.bounds.reach import search_radii, search_tail_radii
 from jaxdecay.bounds.refusals import why_not
 from jaxdecay.functions.base import Function
-from jaxdecay.inequalities.hopping import Hopping
-from jaxdecay.inequalities.norm import Norm
-from jaxdecay.inequalities.setting import Problem
-from jaxdecay.inequalities.walk import Walk
 from jaxdecay.operators.banded import Banded
 from jaxdecay.operators.base import Operator
 from jaxdecay.operators.kronecker import KroneckerSum
@@ -31,7 +33,7 @@ from jaxdecay.operators.pair import ComplexPair
 from jaxdecay.operators.slabs import slabs_of
 from jaxdecay.operators.sparse import as_given_operator
 from jaxdecay.operators.stencil import Stencil
-from jaxdecay.routes.tolerance import OutOfReachError
+from jaxdecay.values.tolerance import OutOfReachError
 from jaxdecay.verbs.truncate import truncate
 
 ERROR_SHARE = 1 / 16  # of `tol`, for the error of the computed entries
@@ -90,7 +92,7 @@ def radius(
         A._check_usable('method="krylov"')
     ok = check_tolerance(tol)
     seen = known(tol)
-    log_tol = jnp.log(jnp.asarray(tol)) if seen is None else math.log(seen)
+    log_tol = xp.log(xp.asarray(tol)) if seen is None else math.log(seen)
     f, A = frozen((f, A))
     if norm == "max":
         problem = on_stencil.posed(f, A) if isinstance(A, Stencil) else pose(f, A)
@@ -129,10 +131,8 @@ def _searched(problem: Problem, log_tol: Values, ok: Flag) -> tuple[Array, Array
     return search_radii(problem.f, setting_for(problem, "best"), farthest, passes, log_tol, ok)
 
 
-@hosted()
-def _least_radii(
-    xp: ModuleType, hops: Array, reach: AnyArray, alone: list[Array], together: list[Array]
-) -> Array:
+@kernel()
+def _least_radii(hops: Array, reach: AnyArray, alone: list[Array], together: list[Array]) -> Array:
     """A view that found no bound has the radius −1, and so has bad input in `hops`."""
     found = xp.stack([xp.concatenate(alone), *together])
     least = xp.where(found < 0, hops * reach, xp.minimum(found, hops * reach)).min(axis=0)

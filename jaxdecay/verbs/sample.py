@@ -5,12 +5,12 @@ from collections.abc import Sequence
 
 from jax import Array
 
-from jaxdecay._boundary import public
-from jaxdecay._checks import as_count, check_size
+from jaxdecay._core.boundary import public
+from jaxdecay._core.checks import as_count, check_size
 from jaxdecay._types import MatrixLike
 from jaxdecay.operators.sparse import as_operator
-from jaxdecay.routes.rational.factored import draws
-from jaxdecay.routes.sampled.signs import spent
+from jaxdecay.values.rational.factored import draws
+from jaxdecay.values.sampled.signs import spent
 
 
 @public

@@ -3,9 +3,9 @@
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxdecay._boundary import public
-from jaxdecay._checks import as_scalar
-from jaxdecay._tracing import surely
+from jaxdecay._core.boundary import public
+from jaxdecay._core.checks import as_scalar
+from jaxdecay._jax.tracing import surely
 from jaxdecay._types import Interval, MatrixLike
 from jaxdecay.operators.sparse import as_operator
 from jaxdecay.spectra.attached import interval_of

@@ -1,14 +1,15 @@
 """The verb `tail_bound`."""
 
-from types import ModuleType
 from typing import Any
 
 import numpy as np
 from jax import Array
 
-from jaxdecay._boundary import public
-from jaxdecay._checks import as_distance
-from jaxdecay._tracing import all_ok, hosted, poison
+from jaxdecay._arrays import xp
+from jaxdecay._core.boundary import public
+from jaxdecay._core.checks import all_ok, as_distance
+from jaxdecay._core.kernels import kernel
+from jaxdecay._jax.derivatives import poison
 from jaxdecay._types import Flag, Indices, MatrixLike, Values
 from jaxdecay.bounds.on_stencil import tail_inputs
 from jaxdecay.bounds.refusals import explained
@@ -64,6 +65,6 @@ def _as_radii(radius: Any, count: int) -> tuple[Values, Flag]:
     return _stacked(list(radii)), all_ok(*flags)
 
 
-@hosted()
-def _stacked(xp: ModuleType, radii: list[Array]) -> Array:
+@kernel()
+def _stacked(radii: list[Array]) -> Array:
     return xp.maximum(xp.stack(radii), 0)

@@ -1,20 +1,20 @@
 """The verb `truncate`."""
 
-from jaxdecay._boundary import public
-from jaxdecay._checks import MAX_SPARSE_ENTRIES, as_count, check_size
+from jaxdecay._core.boundary import public
+from jaxdecay._core.checks import MAX_SPARSE_ENTRIES, as_count, check_size
 from jaxdecay._types import MatrixLike, Tol
 from jaxdecay.factor.assembly import stored_entries
 from jaxdecay.functions.base import Function, as_function
 from jaxdecay.operators.kronecker import KroneckerSum
 from jaxdecay.operators.sparse import as_given_operator, as_operator
 from jaxdecay.operators.stencil import Stencil
-from jaxdecay.routes.choice import solve
-from jaxdecay.routes.polynomial.matrix import budget
-from jaxdecay.routes.request import TRACED_DEGREE, Request
-from jaxdecay.routes.result import Approximation
-from jaxdecay.routes.targets import Truncated
-from jaxdecay.routes.tolerance import Tolerance
-from jaxdecay.routes.trimming import lower_norm
+from jaxdecay.values.choice import solve
+from jaxdecay.values.polynomial.matrix import budget
+from jaxdecay.values.request import TRACED_DEGREE, Request
+from jaxdecay.values.result import Approximation
+from jaxdecay.values.targets import Truncated
+from jaxdecay.values.tolerance import Tolerance
+from jaxdecay.values.trimming import lower_norm
 
 
 @public

@@ -15,7 +15,7 @@ from oracles import quick_if, suitesparse
 
 import jaxdecay as jd
 from jaxdecay import functions as fn
-from jaxdecay._tracing import standard_numerics
+from jaxdecay._jax.settings import standard_numerics
 from jaxdecay.factor import bisection, symbolic
 from jaxdecay.factor.dissection import Dissection, dissect
 from jaxdecay.factor.fronts import Fronts, backward_error

@@ -9,14 +9,14 @@ import pytest
 from oracles import FUNCTIONS, Precise, quick_if, toeplitz
 
 import jaxdecay as jd
-from jaxdecay import _elementary as elementary
 from jaxdecay import functions as fn
-from jaxdecay._numerics import logarithm
-from jaxdecay._tracing import standard_numerics
+from jaxdecay._core.rounding import ROUNDING_ULPS
+from jaxdecay._jax import elementary
+from jaxdecay._jax.settings import standard_numerics
+from jaxdecay._jax.slopes import logarithm
 from jaxdecay.factor.interface import LOG_ULPS
 from jaxdecay.functions.base import VALUE_ULPS
 from jaxdecay.functions.custom.intervals import ELEMENTARY_ULPS
-from jaxdecay.quadrature import ROUNDING_ULPS
 
 DTYPES = [np.float64, np.float32]
 

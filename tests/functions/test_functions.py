@@ -9,8 +9,8 @@ from oracles import FUNCTIONS
 
 import jaxdecay as jd
 from jaxdecay import functions as fn
-from jaxdecay._tracing import standard_numerics
-from jaxdecay.quadrature.measures import Atoms
+from jaxdecay._jax.settings import standard_numerics
+from jaxdecay.functions.measures import Atoms
 
 POINTS = np.array([1e-3, 0.05, 0.7, 4.0, 30.0])
 

@@ -11,9 +11,9 @@ from oracles import Precise, dense_function, kronecker_sum, quick_if, random_ban
 
 import jaxdecay as jd
 from jaxdecay import functions as fn
-from jaxdecay._tracing import standard_numerics
-from jaxdecay.routes.polynomial.matrix import budget
+from jaxdecay._jax.settings import standard_numerics
 from jaxdecay.spectra import clearance
+from jaxdecay.values.polynomial.matrix import budget
 
 N = 600
 ONES = np.ones(N)

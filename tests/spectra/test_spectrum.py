@@ -11,7 +11,7 @@ from oracles import Precise, random_band, suitesparse, toeplitz
 
 import jaxdecay as jd
 from jaxdecay import functions as fn
-from jaxdecay._tracing import standard_numerics
+from jaxdecay._jax.settings import standard_numerics
 from jaxdecay.spectra import ends as certifier
 from jaxdecay.spectra.traced_ends import many_at_once
 

@@ -24,7 +24,7 @@ from trials import CASES, LONG, Trial
 
 import jaxdecay as jd
 from jaxdecay import functions as fn
-from jaxdecay.routes.tolerance import OutOfReachError
+from jaxdecay.values.tolerance import OutOfReachError
 
 # The share of its cases that a built-in function must answer, in float64 and otherwise.
 LEAST_ANSWERED = {True: 0.8, False: 0.6}

@@ -18,9 +18,9 @@ import jaxdecay as jd
 from jaxdecay import functions as fn
 from jaxdecay.bounds import on_stencil
 from jaxdecay.factor import traced
-from jaxdecay.routes.polynomial.scheme import TINY_MATRIX
-from jaxdecay.routes.targets import MAX_DENSE
 from jaxdecay.spectra import gaps, known_ends, search
+from jaxdecay.values.polynomial.scheme import TINY_MATRIX
+from jaxdecay.values.targets import MAX_DENSE
 
 
 def band(n, width=1):

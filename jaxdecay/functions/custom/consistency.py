@@ -4,7 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdecay._numerics import LOG_ZERO, eps, hypot, min_or_nan, real_dtype, tiny
+from jaxdecay._core.numerics import LOG_ZERO, eps, real_dtype, tiny
+from jaxdecay._jax.extremes import min_or_nan
+from jaxdecay._jax.slopes import hypot
 from jaxdecay._types import Values
 from jaxdecay.functions.custom.hoisted import Hoisted
 from jaxdecay.functions.custom.intervals import Rectangle

@@ -7,12 +7,13 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdecay._numerics import eps, log_abs, logaddexp, tiny
-from jaxdecay._tracing import frozen
+from jaxdecay._core.numerics import eps, log_abs, tiny
+from jaxdecay._jax.slopes import logaddexp
+from jaxdecay._jax.tracing import frozen
 from jaxdecay.functions.custom.hoisted import Hoisted
 from jaxdecay.functions.custom.jumps import Pointwise
 from jaxdecay.functions.custom.motion import Motion, slope_of
-from jaxdecay.quadrature.measures import Density
+from jaxdecay.functions.measures import Density
 
 LOG_DOMINANT = 7.0  # a slope this far above the density follows a power law of its own
 

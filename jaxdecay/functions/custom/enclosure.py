@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn, Literal, Var
 
-from jaxdecay._numerics import LOG_2, eps, real_dtype
+from jaxdecay._core.numerics import LOG_2, eps, real_dtype
 from jaxdecay._types import Tree
 from jaxdecay.functions.custom import intervals as iv
 from jaxdecay.functions.custom import real_ranges

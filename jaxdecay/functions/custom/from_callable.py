@@ -10,25 +10,17 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxdecay._checks import as_scalars
-from jaxdecay._loops import when
-from jaxdecay._numerics import (
-    LOG_ZERO,
-    binary_scale,
-    eps,
-    hypot,
-    log_largest,
-    log_size,
-    max_or_nan,
-    tiny,
-)
-from jaxdecay._tracing import frozen
+from jaxdecay._core.checks import as_scalars
+from jaxdecay._core.numerics import LOG_ZERO, binary_scale, eps, log_largest, log_size, tiny
+from jaxdecay._jax.extremes import max_or_nan
+from jaxdecay._jax.loops import when
+from jaxdecay._jax.slopes import hypot
+from jaxdecay._jax.tracing import frozen
 from jaxdecay.functions.base import Function, Moved
 from jaxdecay.functions.custom.consistency import SAMPLES, is_consistent, rounding_of
 from jaxdecay.functions.custom.hoisted import Hoisted
 from jaxdecay.functions.custom.motion import traced_parameters, with_slopes
-from jaxdecay.functions.regions import Boxes, Ellipse, Region, Singularity
-from jaxdecay.quadrature.nodes import ellipse_angle
+from jaxdecay.functions.regions import Boxes, Ellipse, Region, Singularity, ellipse_angle
 
 CROWD = 128  # more towards each singularity
 # The ellipses θ = widest · sigmoid(z), which crowd towards the interval and the singularity.

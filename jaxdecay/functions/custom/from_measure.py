@@ -12,37 +12,23 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 
-from jaxdecay._checks import as_scalar, as_scalars, require
-from jaxdecay._numerics import (
-    LOG_ZERO,
-    eps,
-    greatest,
-    is_single,
-    log_abs,
-    log_size,
-    log_sum_exp,
-    map_in_batches,
-    min_or_nan,
-    tiny,
-)
-from jaxdecay._rules import custom_jvp
-from jaxdecay._tracing import (
-    eagerly,
-    frozen,
-    is_traced,
-    poison,
-    poison_derivatives,
-    standard_numerics,
-    surely,
-)
+from jaxdecay._core.checks import as_scalar, as_scalars, require
+from jaxdecay._core.kernels import eagerly
+from jaxdecay._core.numerics import LOG_ZERO, eps, is_single, log_abs, log_size, log_sum_exp, tiny
+from jaxdecay._jax.batching import map_in_batches
+from jaxdecay._jax.derivatives import poison, poison_derivatives
+from jaxdecay._jax.extremes import greatest, min_or_nan
+from jaxdecay._jax.rules import custom_jvp
+from jaxdecay._jax.settings import standard_numerics
+from jaxdecay._jax.tracing import frozen, is_traced, surely
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.custom.hoisted import Hoisted
 from jaxdecay.functions.custom.jumps import Pointwise
 from jaxdecay.functions.custom.motion import Motion, traced_parameters
 from jaxdecay.functions.custom.sampling import Sampled, sample
+from jaxdecay.functions.measures import Atoms, Density, Mixture, rests_on_guess
 from jaxdecay.functions.regions import Region, Singularity
 from jaxdecay.functions.stieltjes import cut_majorant
-from jaxdecay.quadrature.measures import Atoms, Density, Mixture, rests_on_guess
 
 HINT_SPACING = 24  # one node in so many marks the way to the density's features for other rules
 DOUBT = (

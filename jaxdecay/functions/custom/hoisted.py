@@ -13,9 +13,11 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Literal
 
-from jaxdecay._batching import unbatched_on_cpu
-from jaxdecay._numerics import in_precision
-from jaxdecay._tracing import is_traced, standard_numerics
+from jaxdecay._core.kernels import NeedsJax
+from jaxdecay._core.numerics import in_precision
+from jaxdecay._jax.batching import unbatched_on_cpu
+from jaxdecay._jax.settings import standard_numerics
+from jaxdecay._jax.tracing import is_traced
 from jaxdecay._types import Result
 from jaxdecay.functions.custom import enclosure
 from jaxdecay.functions.custom.inspection import is_analytic_in_form, without_prints
@@ -90,7 +92,7 @@ class Program:
         return Program(*self.recipe)
 
 
-class Hoisted(eqx.Module):
+class Hoisted(eqx.Module, NeedsJax):
     """A scalar callable whose own arrays and traced closure are laid open as pytree leaves."""
 
     arrays: object

@@ -8,8 +8,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdecay import _elementary as elementary
-from jaxdecay._numerics import eps, hypot, tiny
+from jaxdecay._core.numerics import eps, tiny
+from jaxdecay._jax import elementary
+from jaxdecay._jax.slopes import hypot
 
 DIVISION_ULPS = 3
 ELEMENTARY_ULPS = 8  # exp, log, sin and the like

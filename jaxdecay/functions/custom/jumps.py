@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdecay._numerics import eps, log_abs
+from jaxdecay._core.numerics import eps, log_abs
 from jaxdecay.functions.custom.hoisted import Hoisted
 from jaxdecay.functions.custom.motion import Motion, Moving, all_parameters, nudged
 

@@ -13,8 +13,9 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxdecay._numerics import eps
-from jaxdecay._tracing import eagerly, frozen, is_traced
+from jaxdecay._core.kernels import eagerly
+from jaxdecay._core.numerics import eps
+from jaxdecay._jax.tracing import frozen, is_traced
 from jaxdecay.functions.custom.hoisted import Hoisted
 
 Moving = tuple[bool, ...]  # a flag for each leaf of a callable

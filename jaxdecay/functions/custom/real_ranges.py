@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import jax.scipy.special
 from jax import Array
 
-from jaxdecay._numerics import LOG_2
+from jaxdecay._core.numerics import LOG_2
 from jaxdecay.functions.custom.intervals import DIVISION_ULPS, ELEMENTARY_ULPS, Range, hull
 
 

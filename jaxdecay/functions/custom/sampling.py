@@ -6,26 +6,17 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdecay._numerics import (
-    LOG_ZERO,
-    eps,
-    hypot,
-    log1mexp,
-    log_abs,
-    log_size,
-    log_sum_exp,
-    max_or_nan,
-    min_or_nan,
-    tiny,
-)
-from jaxdecay._tracing import detached
+from jaxdecay._core.numerics import LOG_ZERO, eps, log1mexp, log_abs, log_size, log_sum_exp, tiny
+from jaxdecay._core.quadrature import GAUSS_POINTS, NEGLIGIBLE, adaptive
+from jaxdecay._jax.derivatives import detached
+from jaxdecay._jax.extremes import max_or_nan, min_or_nan
+from jaxdecay._jax.slopes import hypot
 from jaxdecay.functions.custom.density_slope import DensitySlope
 from jaxdecay.functions.custom.hoisted import Hoisted
 from jaxdecay.functions.custom.jumps import Pointwise, misses_jumps
 from jaxdecay.functions.custom.motion import Motion
 from jaxdecay.functions.custom.spikes import find_spikes
-from jaxdecay.quadrature.measures import Density, rests_on_guess
-from jaxdecay.quadrature.rules import GAUSS_POINTS, NEGLIGIBLE, adaptive
+from jaxdecay.functions.measures import Density, rests_on_guess
 
 PROBES = 8  # values of x at which the sum is made to match the integral
 UNDER_SPECTRUM = 96  # panels where a Cauchy density runs beneath a spectrum off the axis

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdecay._numerics import LOG_ZERO, eps, log_abs, log_size, tiny
+from jaxdecay._core.numerics import LOG_ZERO, eps, log_abs, log_size, tiny
 from jaxdecay.functions.custom.hoisted import Hoisted
 from jaxdecay.functions.regions import Boxes
 

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxdecay import _elementary as elementary
 from jaxdecay import functions as fn
-from jaxdecay._tracing import standard_numerics
+from jaxdecay._jax import elementary
+from jaxdecay._jax.settings import standard_numerics
 from jaxdecay.functions.custom import real_ranges
 from jaxdecay.functions.custom.intervals import Range
 from jaxdecay.functions.regions import Boxes

@@ -1,0 +1,1 @@
+"""What every layer shares: running a kernel, checks of input, arithmetic, rules and costs."""

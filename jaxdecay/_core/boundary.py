@@ -1,0 +1,85 @@
+"""What every public call owes to its caller's devices and derivatives."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdecay._jax.devices import is_varying, on_each_shard, placed_like
+from jaxdecay._jax.platforms import on_covered_platform
+from jaxdecay._jax.rules import custom_jvp
+from jaxdecay._jax.settings import standard_numerics, without_debugging
+from jaxdecay._jax.tracing import frozen, is_traced
+from jaxdecay._types import Params, Result
+
+
+def public(
+    function: Callable[Params, Result], grids_fail_whole: bool = False
+) -> Callable[Params, Result]:
+    """Wrap a public call, so that its result lives where the inputs do.
+
+    A NaN in that result has NaN derivatives in all the inputs. A platform that the margins do not
+    cover is refused.
+
+    If `grids_fail_whole`, a result with several axes is NaN throughout or nowhere. A gradient then
+    reads one entry of it, where it would otherwise have to form them all.
+    """
+
+    @functools.wraps(function)
+    def call(*args: Params.args, **kwargs: Params.kwargs) -> Result:
+        leaves, structure = jax.tree.flatten((args, kwargs))
+        tracers: dict[int, Array] = {
+            k: leaf for k, leaf in enumerate(leaves) if isinstance(leaf, jax.core.Tracer)
+        }
+
+        def with_tracers(tracers: dict[int, Array]) -> Result:
+            args, kwargs = jax.tree.unflatten(
+                structure, (dict(enumerate(leaves)) | tracers).values()
+            )
+            result = function(*args, **kwargs)
+            inputs = [x for x in tracers.values() if jnp.issubdtype(x.dtype, jnp.inexact)]
+            return jax.tree.map(lambda value: _tied(value, inputs, grids_fail_whole), result)
+
+        # Planning reads known values on the host.
+        with jax.transfer_guard("allow"), without_debugging():
+            if not tracers:
+                result = placed_like(function(*args, **kwargs), leaves)
+            elif any(map(is_varying, tracers.values())):
+                result = on_each_shard(with_tracers, tracers)
+            else:
+                result = with_tracers(tracers)
+            return jax.tree.map(on_covered_platform, result)
+
+    return call
+
+
+def _tied(value: Array, inputs: list[Array], grids_fail_whole: bool) -> Array:
+    """Known values have been checked, so only a traced one can be NaN."""
+    may_be_nan = is_traced(frozen(value)) and jnp.issubdtype(value.dtype, jnp.inexact)
+    if not (may_be_nan and inputs):
+        return value
+    read = value[(0,) * value.ndim] if grids_fail_whole and value.ndim > 1 else value
+    return _nan_with_derivatives(value, read, inputs)
+
+
+@custom_jvp
+def _nan_with_derivatives(value: Array, read: Array, inputs: list[Array]) -> Array:
+    """Return `value`. If it is NaN, its derivatives are NaN too, though masks would make them 0."""
+    return value
+
+
+@functools.partial(_nan_with_derivatives.defjvp, symbolic_zeros=True)
+@standard_numerics()
+def _nan_jvp(
+    primals: tuple[Array, Array, list[Array]], tangents: tuple[Any, Any, list[Any]]
+) -> tuple[Array, Array]:
+    value = _nan_with_derivatives(*primals)
+    bad = jnp.isnan(primals[1])
+    zero = jax.custom_derivatives.SymbolicZero
+    change = jnp.zeros_like(value) if isinstance(tangents[0], zero) else tangents[0]
+    moved = sum(jnp.sum(jnp.real(t)) for t in tangents[2] if not isinstance(t, zero))
+    spoiled = (jnp.where(bad.any(), jnp.nan, 0) * moved).astype(value.dtype)
+    return value, change + jnp.where(bad, spoiled, 0)

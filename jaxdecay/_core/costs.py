@@ -1,0 +1,89 @@
+"""Every estimate of time, in seconds on two CPU cores, warm and in float64.
+
+They only rank the routes, so a factor of two hardly matters. The comment beside each rate is the
+work that measures it; `python benchmarks/costs.py` repeats that work and prints both numbers.
+"""
+
+import math
+
+# These are policy, not measurements.
+COMPILE = 0.25  # what a route that compiles is charged: a few seconds, spread over ten calls
+FITTING = DIAGONALISING = 1.2 * COMPILE
+DISSECTING = 40 * COMPILE  # all of it, since for plain values SuperLU compiles nothing
+LONGEST_ON_HOST = 2.0  # a kernel that would take NumPy longer is compiled
+STIFF = 5e-3  # what steps may take longer than squaring, for the digits that they certify
+SAMPLING = 4 * COMPILE
+RIVAL = 5.0  # a traced route that is slower than this is not compiled beside sampling
+TRACED_SHARE = 0.01  # of each of these, for a traced call, which is run many times
+BRANCHING = 8e-3  # a traced route that is faster gets no polynomial compiled beside it
+UNRETRIED = 0.01  # for a traced route that may certify fewer digits, since nothing retries
+ITERATING = 0.05  # so that conjugate gradients are not tried where a factorisation is quick
+LONG_SERIES = 2 * COMPILE  # one that keeps the digits of tiny terms
+TINY_ENTRIES = 1.0  # the most that a traced call spends to keep digits that it may not need
+LONG_CALL = 120.0  # a call that is expected to take longer warns first
+OPTIONAL_COLUMNS = 20.0  # the most for computed entries, where another bound can stand in
+OPTIONAL_ENDS, OPTIONAL_GAP = 30.0, 5.0  # the most for one factorisation in such a search
+
+STEP = 1e-6  # a term of `apply` on 32 rows
+PRODUCT_ENTRY = 1e-9  # the same on a million tridiagonal rows, for each entry that it reads
+SAMPLED_ENTRY = 5e-10  # the same for a block of probes on a 64³ grid
+ELEMENTWISE = 1e-9  # NumPy's product and sum of two arrays that fit the cache, for each entry
+IN_BLOCK = 1e-10  # NumPy's products of 32 × 32 blocks, for each multiplication
+IN_SPARSE = 5e-10  # SciPy's product of a grid's matrix with 64 columns, for each multiplication
+MOMENT_ENTRY = 3e-10  # a Kronecker sum's trace from moments, for each update of one
+GAP_SERIES = 2e-8  # the 4,096 coefficients of a step across a gap, for each pair of them
+CONTOURS = 1e-2  # the coefficients of 1/x that keep their digits, for a traced degree
+WINDOW_STEP = 3e-5  # a step of a window of 32 rows, which is all Python's overhead
+
+SUPERLU_CALL = 5e-4  # a certified factorisation of 32 rows
+SUPERLU_ROW = 2e-6  # ordering a path of 100,000 nodes, for each row
+SUPERLU_ENTRY = 2e-7  # a certified factorisation of a 200 × 200 grid, for each entry of L
+SUPERLU_OPERATION = 5e-10  # the same of a 24³ cube, for each multiplication
+SOLVE_ENTRY = 1e-8  # a solve and its residual on that grid, for each entry of L
+CONJUGATE_ENTRY = 1e-9  # a step of conjugate gradients on it, for each entry of M and the vectors
+BAND_ENTRY = 4e-8  # log det under `jit` on 100,000 tridiagonal rows, for each entry
+BAND_OPERATION = 1e-9  # the same at a bandwidth of 128, for each n · bandwidth²
+FRONT_ENTRY = 2e-8  # the same on a 200 × 200 grid, for each entry of a front
+FRONT_OPERATION = 1e-10  # the same on a 24³ cube, for each own row times those entries
+FRONT_ROW = 5e-6  # the same on that grid, for each row
+
+DENSE_PRODUCT = 3e-11  # a product of two matrices of 1,000 rows, for each n³
+EIGH_CUBE = 2e-10  # `eigh` on 1,500 rows with the check of its result, for each n³
+EIGEN_VALUE = 1e-7  # `trace` of a 100³ Kronecker sum, for each eigenvalue
+
+# These are counts of the work above.
+INVERSE_DIAGONAL = 4  # factorisations
+COMPLEX_ELIMINATION = 4  # factorisations
+DENSE_DERIVATIVE = 4  # diagonalisations
+UNKNOWN_STEPS = 2000  # of conjugate gradients on traced values
+RESIDUAL_ENTRIES = 8  # what a residual adds to the factor's entries, for each row
+
+
+def chebyshev(degree: float, entries: float) -> float:
+    """Return the time of a Chebyshev recurrence that reads so many entries in each step."""
+    return degree * (STEP + PRODUCT_ENTRY * entries)
+
+
+def sparse_factorisation(entries: float, operations: float) -> float:
+    """Return the time of one factorisation with so many entries and multiplications."""
+    return SUPERLU_ENTRY * entries + SUPERLU_OPERATION * operations
+
+
+def conjugate_step(n: int, entries: float) -> float:
+    """Return the time of one step of conjugate gradients, for one column."""
+    return WINDOW_STEP + CONJUGATE_ENTRY * (entries + RESIDUAL_ENTRIES * n)
+
+
+def band_cholesky(n: int, width: int) -> float:
+    """Return the time of one block Cholesky factorisation in JAX."""
+    return 1e-4 + n * (width + 1) * (BAND_ENTRY + BAND_OPERATION * width)
+
+
+def eigh(sizes: tuple[int, ...]) -> float:
+    """Return the time to diagonalise real matrices of these sizes."""
+    return EIGH_CUBE * math.fsum(float(n) ** 3 for n in sizes)
+
+
+def dense_product(n: int) -> float:
+    """Return the time of a product of two dense matrices."""
+    return STEP + DENSE_PRODUCT * float(n) ** 3

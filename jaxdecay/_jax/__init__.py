@@ -1,0 +1,1 @@
+"""Each primitive, and each workaround for JAX or XLA, with its reason."""

@@ -1,0 +1,111 @@
+"""Derivatives that are planned apart from the value, held constant, or cut off with NaN."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from jaxdecay._arrays import on_host, xp
+from jaxdecay._jax.rules import custom_jvp
+from jaxdecay._jax.settings import without_debugging
+from jaxdecay._jax.tracing import frozen, is_traced
+from jaxdecay._types import Result, Tree
+
+
+def with_planned_derivative(run: Callable[[Tree, bool], Result], inputs: Tree) -> Result:
+    """Return `run(inputs, False)`, whose derivative is that of `run(inputs, True)`.
+
+    Under `jit`, JAX may ask for the derivative long after this call has returned. So `run` must not
+    close over a tracer. It sees the leaves of `inputs` that are not tracers as they are.
+    """
+    leaves, structure = jax.tree.flatten(inputs)
+    tracers = {id(leaf): leaf for leaf in leaves if is_traced(leaf)}
+    places = {k: list(tracers).index(id(x)) for k, x in enumerate(leaves) if is_traced(x)}
+    others = [None if k in places else leaf for k, leaf in enumerate(leaves)]
+
+    def call(given: list[Array], differentiated: bool) -> Result:
+        merged = [given[places[k]] if k in places else leaf for k, leaf in enumerate(others)]
+        with jax.transfer_guard("allow"), without_debugging():
+            return run(jax.tree.unflatten(structure, merged), differentiated)
+
+    @custom_jvp
+    def value(given: list[Array]) -> Result:
+        return call(given, False)
+
+    @functools.partial(value.defjvp, symbolic_zeros=True)
+    def derivative(primals: tuple[list], tangents: tuple[list]) -> tuple[Result, Result]:
+        changes = {
+            k: change
+            for k, change in enumerate(tangents[0])
+            if not isinstance(change, SymbolicZero) and change.dtype.kind in "fc"
+        }
+
+        def of_varied(varied: dict[int, Array]) -> Result:
+            return call(list((dict(enumerate(primals[0])) | varied).values()), True)
+
+        return jax.jvp(of_varied, ({k: primals[0][k] for k in changes},), (changes,))
+
+    return value(list(tracers.values()))
+
+
+def detached(compute: Callable[[], Result]) -> Result:
+    """Return `compute()` with all that it closes over held constant,
+    so it is never differentiated.
+    """
+    if on_host():
+        return compute()
+    converted, captured = jax.closure_convert(compute)
+    return converted(*frozen(captured))
+
+
+def poison(value: Array, ok: Array | bool) -> Array:
+    """Return `value` where `ok`, and elsewhere NaN with NaN derivatives."""
+    if ok is True:
+        return value
+    factor = xp.where(ok, 1.0, xp.nan).astype(value.dtype)
+    return value * xp.broadcast_to(factor, value.shape)
+
+
+@custom_jvp
+def poison_derivatives(value: Array, ok: Array) -> Array:
+    """Return `value`, with NaN derivatives unless `ok`."""
+    return xp.where(ok, value, value)  # so that a batch of flags gives a batch of values
+
+
+poison_derivatives.defjvp(lambda xs, ts: (poison_derivatives(*xs), poison(ts[0], xs[1])))
+
+
+@functools.partial(custom_jvp, nondiff_argnums=(0,))
+def up_to_order(order: int, x: Array) -> Array:
+    """Return `x`, with NaN derivatives past this order, for an expansion that stops there."""
+    return x
+
+
+@up_to_order.defjvp
+def _up_to_order_jvp(order: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    return up_to_order(order, *primals), tangents[0] * _constant(1, order - 1, *primals)
+
+
+@functools.partial(custom_jvp, nondiff_argnums=(0, 1))
+def _constant(value: int, order: int, x: Array) -> Array:
+    """Return the value, as a function of x whose derivatives are 0 up to this order, then NaN."""
+    return xp.where(x == 0, value, value).astype(x.dtype)  # so that a batch gives a batch
+
+
+@_constant.defjvp
+def _constant_jvp(value: int, order: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    slope = _constant(0, order - 1, *primals) if order else xp.nan
+    return _constant(value, order, *primals), tangents[0] * slope
+
+
+@custom_jvp
+def with_derivatives_of(value: Array, other: Array) -> Array:
+    """Return `value`, with the derivatives of `other`,
+    which `jit` computes only if they are taken.
+    """
+    return value
+
+
+with_derivatives_of.defjvp(lambda primals, tangents: (with_derivatives_of(*primals), tangents[1]))

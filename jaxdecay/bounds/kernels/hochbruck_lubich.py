@@ -1,0 +1,35 @@
+"""The paper's Laplace kernel."""
+
+import math
+
+from jax import Array
+
+from jaxdecay._arrays import xp
+from jaxdecay._core.numerics import LOG_2
+from jaxdecay.bounds.kernels.base import Detail, LaplaceKernel
+from jaxdecay.bounds.kernels.setting import Axis, Hypotheses, Place
+from jaxdecay.bounds.quadrature.nodes import Time
+
+
+class HochbruckLubich(LaplaceKernel):
+    """With y = |τ| h/2, for real τ and m ≥ 2 (Benzi and Simoncini, Theorem 4.2):
+
+    10 exp(−m²/(5y)) if 2√y ≤ m ≤ 2y;  (10/y) e^(−y) (e y/m)^m if m ≥ 2y;  otherwise 1.
+    """
+
+    detail = Detail.OFFSET
+    real_only = True
+
+    def log_bound(self, time: Time, place: Place, axis: Axis, hypotheses: Hypotheses) -> Array:
+        m = axis.fraction(place.offset)
+        log_m = xp.log(xp.maximum(m, 2))
+        log_y = time.log_real + xp.log(axis.half_width / 2)
+        y = xp.exp(xp.minimum(log_y, log_m))
+        far = -log_y - y + m * (1 + log_y - log_m)
+        middle = -xp.exp(2 * log_m - xp.maximum(log_y, 0)) / 5
+        decayed = math.log(10) + xp.where(log_y + LOG_2 <= log_m, far, middle)
+        return xp.where((m < 2) | (2 * log_m < log_y + 2 * LOG_2), 0, decayed)
+
+    def jumps(self, offset: Array, axis: Axis) -> list[Array]:
+        m = axis.fraction(offset).ravel()
+        return [xp.concatenate([m, m * m / 2]) / axis.half_width]

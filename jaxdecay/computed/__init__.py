@@ -1,0 +1,1 @@
+"""Bounds and radii from certified values."""
