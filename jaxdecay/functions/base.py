@@ -13,7 +13,7 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxdecay._arrays import lax, xp
 from jaxdecay._core.boundary import public
 from jaxdecay._core.checks import as_inexact, as_scalar, require
-from jaxdecay._core.kernels import kernel
+from jaxdecay._core.kernels import NeedsJax, kernel
 from jaxdecay._core.numerics import eps, in_precision, log_size, tiny
 from jaxdecay._jax.batching import map_in_batches
 from jaxdecay._jax.tracing import shown
@@ -233,6 +233,10 @@ class Function(Module):
         """Whether `on_range` stands anywhere in it."""
         return any(part._mentions_range() for part in self._parts())
 
+    def _is_callers_own(self) -> bool:
+        """Whether a part of it is. Such a part runs in JAX alone, on one region at a time."""
+        return isinstance(self, NeedsJax) or any(part._is_callers_own() for part in self._parts())
+
     def _doubts(self) -> list[str]:
         """What can be wrong with the caller's own functions in it, with the cures."""
         return [doubt for part in self._parts() for doubt in part._doubts()]
@@ -274,7 +278,7 @@ def _evaluate(f: Function, x: Array) -> tuple[Array, Array]:
         converged = xp.asarray(g._relative_error()) < max(WORST_ERROR, 10 * eps(x) ** 0.5)
         return xp.where(converged, g._value(x), xp.nan), converged
 
-    if not (x.size and f._doubts()):
+    if not (x.size and f._is_callers_own()):
         return f._value(x), xp.array(True)
     if not xp.iscomplexobj(x):
         return between(x.min(), x.max(), x)

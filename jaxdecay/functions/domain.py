@@ -66,9 +66,8 @@ def log_max_on(f: Function, lo: Array, hi: Array, angle: Array | None = None) ->
     It broadcasts over the ends and the angle.
     """
     angle = xp.zeros_like(lo) if angle is None else angle
-    if not f._doubts():
+    if not f._is_callers_own():
         return greatest(f._log_max(Ellipse(lo, hi, angle)), axis=0)
-    # A caller's own function takes one ellipse at a time.
     return xp.vectorize(lambda *each: greatest(xp.ravel(f._log_max(Ellipse(*each)))))(lo, hi, angle)
 
 

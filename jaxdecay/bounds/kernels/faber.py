@@ -76,7 +76,7 @@ class Analysis(NamedTuple):
         return round_up(log_max_on(self.surveyed, -one, one, round_up(first + angle)))
 
     def _log_max_in_boxes(self, angle: Array) -> Array:
-        if self.f._doubts() and angle.ndim:  # a caller's own density takes one curve at a time
+        if self.f._is_callers_own() and angle.ndim:
             return xp.vectorize(self._log_max_in_boxes)(angle)
         return greatest(xp.atleast_1d(self.f._log_max(self.oval.boxes(angle))), axis=0)
 

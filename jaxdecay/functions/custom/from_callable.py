@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxdecay._core.checks import as_scalars
+from jaxdecay._core.kernels import NeedsJax
 from jaxdecay._core.numerics import LOG_ZERO, binary_scale, eps, log_largest, log_size, tiny
 from jaxdecay._jax.extremes import max_or_nan
 from jaxdecay._jax.loops import when
@@ -63,7 +64,7 @@ class Survey(NamedTuple):
         return jnp.where(inside, chord, -LOG_ZERO) + 0 * self.log_maxima[0]
 
 
-class Analytic(Function):
+class Analytic(Function, NeedsJax):
     function: Hoisted
     points: Array
     branch_points: Array

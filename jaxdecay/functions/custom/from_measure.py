@@ -13,7 +13,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 
 from jaxdecay._core.checks import as_scalar, as_scalars, require
-from jaxdecay._core.kernels import eagerly
+from jaxdecay._core.kernels import NeedsJax, eagerly
 from jaxdecay._core.numerics import LOG_ZERO, eps, is_single, log_abs, log_size, log_sum_exp, tiny
 from jaxdecay._jax.batching import map_in_batches
 from jaxdecay._jax.derivatives import poison, poison_derivatives
@@ -39,7 +39,7 @@ DOUBT = (
 )
 
 
-class Stieltjes(Function):
+class Stieltjes(Function, NeedsJax):
     """∫ kernel(x, s) dμ(s), with μ a density on [start, end] plus atoms."""
 
     density: Hoisted | None

@@ -13,7 +13,6 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Literal
 
-from jaxdecay._core.kernels import NeedsJax
 from jaxdecay._core.numerics import in_precision
 from jaxdecay._jax.batching import unbatched_on_cpu
 from jaxdecay._jax.settings import standard_numerics
@@ -92,7 +91,7 @@ class Program:
         return Program(*self.recipe)
 
 
-class Hoisted(eqx.Module, NeedsJax):
+class Hoisted(eqx.Module):
     """A scalar callable whose own arrays and traced closure are laid open as pytree leaves."""
 
     arrays: object
