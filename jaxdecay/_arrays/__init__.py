@@ -12,10 +12,12 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.scipy.special
+import numpy as np
 
 from jaxdecay._arrays import host_lax, host_numpy, host_special
+from jaxdecay._arrays.host_array import HostArray
 
-__all__ = ["checkpoint", "lax", "on_host", "running", "special", "vmap", "xp"]
+__all__ = ["checkpoint", "lax", "namespace_of", "on_host", "running", "special", "vmap", "xp"]
 
 _ON_HOST = contextvars.ContextVar("on_host", default=False)
 
@@ -33,6 +35,15 @@ def running(*, in_numpy: bool) -> Iterator[None]:
         yield
     finally:
         _ON_HOST.reset(token)
+
+
+def namespace_of(x: object) -> Any:
+    """Return `xp`, or NumPy itself for an ordinary NumPy array.
+
+    It is for code that also serves SciPy's solvers, which keep float64 where JAX has it off.
+    """
+    is_ordinary = isinstance(x, np.ndarray | np.generic) and not isinstance(x, HostArray)
+    return np if is_ordinary else xp
 
 
 class _Namespace:

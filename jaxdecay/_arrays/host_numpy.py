@@ -14,7 +14,12 @@ broadcast_shapes, finfo, issubdtype = np.broadcast_shapes, jnp.finfo, jnp.issubd
 iscomplexobj, ndim, shape = np.iscomplexobj, np.ndim, np.shape
 
 fft = SimpleNamespace(fft=functools.partial(applied, np.fft.fft))
-linalg = SimpleNamespace(eigh=functools.partial(applied, np.linalg.eigh))
+linalg = SimpleNamespace(
+    **{
+        name: functools.partial(applied, getattr(np.linalg, name))
+        for name in ("eigh", "eigvalsh", "inv", "norm", "qr", "solve")
+    }
+)
 
 
 def result_type(*operands: Any) -> np.dtype:

@@ -33,6 +33,8 @@ IN_SPARSE = 5e-10  # SciPy's product of a grid's matrix with 64 columns, for eac
 MOMENT_ENTRY = 3e-10  # a Kronecker sum's trace from moments, for each update of one
 GAP_SERIES = 2e-8  # the 4,096 coefficients of a step across a gap, for each pair of them
 CONTOURS = 1e-2  # the coefficients of 1/x that keep their digits, for a traced degree
+HOST_STEP = 1.5e-4  # a term of a plain `apply` on 32 rows, which runs in NumPy
+HOST_ENTRY = 4e-9  # the same on 100,000 tridiagonal rows, for each entry that it reads
 WINDOW_STEP = 3e-5  # a step of a window of 32 rows, which is all Python's overhead
 
 SUPERLU_CALL = 5e-4  # a certified factorisation of 32 rows
@@ -62,6 +64,11 @@ RESIDUAL_ENTRIES = 8  # what a residual adds to the factor's entries, for each r
 def chebyshev(degree: float, entries: float) -> float:
     """Return the time of a Chebyshev recurrence that reads so many entries in each step."""
     return degree * (STEP + PRODUCT_ENTRY * entries)
+
+
+def host_products(count: float, entries: float) -> float:
+    """Return NumPy's time for so many products that each read so many entries."""
+    return count * (HOST_STEP + HOST_ENTRY * entries)
 
 
 def sparse_factorisation(entries: float, operations: float) -> float:

@@ -2,12 +2,11 @@
 
 import math
 from collections.abc import Callable
-from types import ModuleType
 
 import numpy as np
 from jax import Array
 
-from jaxdecay._arrays import lax, xp
+from jaxdecay._arrays import lax, namespace_of, xp
 from jaxdecay._core import costs
 from jaxdecay._core.numerics import eps, tiny
 from jaxdecay._jax.derivatives import poison
@@ -25,7 +24,6 @@ TRIAL_SHARE = 1 / 4
 
 
 def conjugate_gradients(
-    xp: ModuleType,
     multiply: Callable[[Values], Values],
     diagonal: Values,
     b: Values,
@@ -36,6 +34,7 @@ def conjugate_gradients(
 
     It stops at that `accuracy`, by default the precision. M is definite, of either sign.
     """
+    xp = namespace_of(b)
     scale = xp.abs(diagonal).max()
     peaks = xp.abs(b).max(axis=0) + tiny(b)
     weights = (scale / diagonal)[:, None]
@@ -61,7 +60,7 @@ def conjugate_gradients(
     r = b / peaks
     state = xp.zeros_like(r), r, weights * r, inner(r, weights * r), 0
     first = xp.abs(state[3])
-    if xp is np:
+    if isinstance(b, np.ndarray):
         while unfinished(state):
             state = step(state)
     else:
@@ -82,7 +81,6 @@ def trial_steps(matrix: SciPyMatrix, shift: float, most: int) -> float:
     )
     with np.errstate(all="ignore"):
         _, steps, left = conjugate_gradients(
-            np,
             lambda x: matrix @ x + shift * x,
             matrix.diagonal().real + shift,
             b,
@@ -109,7 +107,7 @@ class IterativeSolver(HostSolver):
     def solve(self, shift: Values, v: Values, definite: Flag) -> Values:
         v = v.astype(np.result_type(v, self.matrix.dtype))
         return conjugate_gradients(
-            np, lambda x: self.multiply(x) + shift * x, self.diagonal + shift, v
+            lambda x: self.multiply(x) + shift * x, self.diagonal + shift, v
         )[0]
 
 
@@ -131,7 +129,7 @@ class TracedIterativeSolver(TracedSolver):
         diagonal = matrix._diagonal() + moved
 
         def divide(_: object, b: Array) -> Array:
-            x, _, left = conjugate_gradients(xp, lambda x: product(x) + moved * x, diagonal, b)
+            x, _, left = conjugate_gradients(lambda x: product(x) + moved * x, diagonal, b)
             return poison(x, left <= eps(b) ** 0.5)  # no residual certifies a derivative
 
         return lax.custom_linear_solve(

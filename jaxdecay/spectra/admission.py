@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxdecay._arrays import xp
 from jaxdecay._core import costs
-from jaxdecay._core.kernels import compiled
+from jaxdecay._core.kernels import kernel
 from jaxdecay._core.numerics import eps
 from jaxdecay._jax.derivatives import poison
 from jaxdecay._jax.tracing import frozen, host_value, is_traced, known
@@ -104,6 +104,6 @@ def _may_be_on_axis(f: Function) -> bool:
     return any(map(_may_be_on_axis, f._parts())) if f._parts() else True
 
 
-@compiled()
+@kernel()
 def _is_wanted(height: Array, ends: Interval) -> Array:
     return height < LOW * (ends.hi - ends.lo)

@@ -3,20 +3,19 @@
 import functools
 import math
 from collections.abc import Callable
-from types import ModuleType
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdecay._arrays import lax, vmap, xp
+from jaxdecay._arrays import lax, namespace_of, vmap, xp
 from jaxdecay._core.numerics import binary_scale, eps, real_dtype
 from jaxdecay._jax.batching import unbatched_on_cpu
 from jaxdecay._jax.derivatives import up_to_order
 from jaxdecay._jax.rules import custom_jvp
 from jaxdecay._jax.settings import standard_numerics
+from jaxdecay._jax.tracing import frozen, is_traced
 from jaxdecay._types import AnyArray, Flag, SciPyMatrix, Values
 from jaxdecay.factor import superlu
 from jaxdecay.factor.squares import with_square
@@ -40,20 +39,23 @@ class Clearance(NamedTuple):
     nearest: AnyArray
 
 
-def by_eigenvalues(xp: ModuleType, factors: list[Values], terms: int, point: Values) -> Clearance:
+def by_eigenvalues(factors: list[Values], terms: int, point: Values) -> Clearance:
     """Find the clearance for a Kronecker sum of dense matrices, with at most `terms` entries a row.
 
     If MV − VΛ = R, the eigenvalues of M are those of Λ to within 2‖R‖/σmin(V) (Kahan).
     """
-    fixed = (lambda x: x) if xp is np else lax.stop_gradient
-    eigh: Callable = np.linalg.eigh if xp is np else unbatched_on_cpu(jnp.linalg.eigh)
+    xp = namespace_of(factors[0])
     spectra = []
     error = 0.0
-    size = xp.abs(fixed(point))
+    size = xp.abs(frozen(point))
     for matrix in factors:
-        values, vectors = eigh(fixed(matrix))
-        spectra.append(values if xp is np else _perturbed(values, vectors, matrix))
-        matrix = fixed(matrix)
+        if is_traced(matrix):
+            values, vectors = unbatched_on_cpu(xp.linalg.eigh)(frozen(matrix))
+            spectra.append(_perturbed(values, vectors, matrix))
+        else:
+            values, vectors = xp.linalg.eigh(matrix)
+            spectra.append(values)
+        matrix = frozen(matrix)
         n = len(matrix)
         row_sum = xp.abs(matrix).sum(axis=0).max() + xp.finfo(values.dtype).tiny
         residual = xp.linalg.norm((matrix @ vectors - vectors * values) / row_sum)
@@ -72,9 +74,7 @@ def by_eigenvalues(xp: ModuleType, factors: list[Values], terms: int, point: Val
 
 
 def _perturbed(values: Array, vectors: Array, matrix: Array) -> Array:
-    """Return the eigenvalues to second order in the matrix, which stays finite where some are
-    equal.
-    """
+    """Return the eigenvalues to second order in the matrix; finite where some are equal."""
     unit = binary_scale(values)
     matrix = up_to_order(2, matrix)
     change = vectors.conj().T @ ((matrix - lax.stop_gradient(matrix)) * (1 / unit)) @ vectors
@@ -160,7 +160,7 @@ def _one_side(
     entries = matrix.shape[0] * (matrix._narrow_width() + 1)
     margin = (2 * matrix._row_terms() + 18) * ulp * row_sum**2  # the rounding in N² − tN
     near = xp.sqrt(margin) / 4
-    search = Search(xp, ulp, accuracy_for(entries, ulp), math.inf, near, 0.0)
+    search = Search(ulp, accuracy_for(entries, ulp), math.inf, near, 0.0)
     start = Bracket(near, xp.where(wanted, 2 * row_sum, near), xp.zeros_like(near))
 
     def distance(sign: Array) -> Array:

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxdecay._arrays import lax, xp
 from jaxdecay._core import costs
-from jaxdecay._core.kernels import compiled, eagerly
+from jaxdecay._core.kernels import compiled, eagerly, kernel
 from jaxdecay._core.numerics import binary_scale, eps, tiny
 from jaxdecay._jax.derivatives import poison
 from jaxdecay._jax.extremes import max_or_nan, min_or_nan
@@ -19,6 +19,7 @@ from jaxdecay._jax.rules import custom_jvp
 from jaxdecay._jax.settings import standard_numerics
 from jaxdecay._jax.tracing import frozen, is_traced, surely
 from jaxdecay._types import Interval
+from jaxdecay.factor.assembly import stored_entries
 from jaxdecay.factor.iterative import CONJUGATE_STEPS, conjugate_gradients
 from jaxdecay.factor.traced import footprint, is_narrow
 from jaxdecay.functions.sufficiency import Suffices
@@ -88,7 +89,7 @@ def _beside_poles(matrix: Matrix, poles: list[Array]) -> Interval:
     return search_unless(_are_off_axis(poles), outer, matrix)
 
 
-@compiled()
+@kernel()
 def _are_off_axis(poles: list[Array]) -> Array:
     return ~batch_maximum(xp.stack([pole.imag == 0 for pole in poles]).any())
 
@@ -125,9 +126,7 @@ def can_factor(matrix: Matrix) -> bool:
 
 
 def following(matrix: Matrix, interval: Interval, scaled: bool = False) -> Interval:
-    """Return a certified interval,
-    with the derivatives of the matrix's ends in place of its own.
-    """
+    """Return a certified interval, with the derivatives of the matrix's own ends."""
     if not is_traced(matrix):
         return frozen(interval)
     return _following(_jacobi_scaled(matrix) if scaled else matrix, frozen(interval))
@@ -176,7 +175,7 @@ def certify_scaled(
     return _widen(certify(_jacobi_scaled(bare), suffices), terms)
 
 
-@compiled()
+@kernel()
 def scaled_by_discs(matrix: Matrix) -> Interval:
     """Return a cheap interval for the scaled matrix, from Gershgorin's discs for D⁻¹M."""
     diagonal = matrix._diagonal()
@@ -212,7 +211,7 @@ def _scaling_error(dtype: xp.dtype, terms: int) -> float:
     return 6 * eps(dtype) * terms**0.5
 
 
-@compiled()
+@kernel()
 def by_discs(matrix: Matrix) -> Interval:
     """Return the better ends of Gershgorin's discs and of Weyl's bound from the edges' norm."""
     diagonal = matrix._diagonal()
@@ -224,7 +223,12 @@ def by_discs(matrix: Matrix) -> Interval:
     return Interval(xp.maximum(discs.lo, weyl.lo) + finite, xp.minimum(discs.hi, weyl.hi) + finite)
 
 
-@compiled()
+def products_seconds(count: int) -> Callable[..., float]:
+    """Return the estimate for a kernel that multiplies its first argument by so many vectors."""
+    return lambda matrix, *_, **__: costs.host_products(count, stored_entries(matrix))
+
+
+@kernel(seconds=products_seconds(FEW_STEPS))
 def by_ritz(matrix: Matrix) -> Interval:
     """Return an interval that the spectrum spans."""
     multiply = matrix._product()
@@ -234,7 +238,7 @@ def by_ritz(matrix: Matrix) -> Interval:
     return Interval(lo * scale, hi * scale)
 
 
-@compiled("accuracy")
+@kernel("accuracy", seconds=products_seconds(CONJUGATE_STEPS))
 def by_lowest_mode(
     matrix: Matrix, outer: Interval, inner: Interval, guess: Array | None, accuracy: float
 ) -> tuple[Interval, Interval]:
@@ -243,7 +247,7 @@ def by_lowest_mode(
     edges = matrix._edge_moduli()
     start = (xp.ones_like(diagonal) if guess is None else guess)[:, None]
     weights = conjugate_gradients(
-        xp, lambda x: diagonal[:, None] * x - edges(x), diagonal, start, CONJUGATE_STEPS, accuracy
+        lambda x: diagonal[:, None] * x - edges(x), diagonal, start, CONJUGATE_STEPS, accuracy
     )[0][:, 0]
     return by_weights(matrix, outer, inner, weights)
 
@@ -275,20 +279,20 @@ def search_unless(enough: Array, outer: Interval, matrix: Matrix) -> Interval:
     return search(enough, outer, matrix)
 
 
-@compiled()
+@kernel()
 def _jacobi_scaled(matrix: Matrix) -> Matrix:
     diagonal = matrix._diagonal()
     return matrix._congruence(lax.rsqrt(xp.where(diagonal > 0, diagonal, 1)))
 
 
-@compiled()
+@kernel()
 def _divide_by_diagonal(matrix: Matrix, interval: Interval) -> Interval:
     diagonal = matrix._diagonal()
     sizes = xp.where(diagonal > 0, diagonal, 1)
     return Interval(min_or_nan(interval.lo / sizes), max_or_nan(interval.hi / sizes))
 
 
-@compiled("terms")
+@kernel("terms")
 def _widen(interval: Interval, terms: int) -> Interval:
     margin = _scaling_error(interval.hi.dtype, terms) * xp.maximum(-interval.lo, interval.hi)
     return Interval(interval.lo - margin, interval.hi + margin)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from types import ModuleType
 
 import jax
 import numpy as np
@@ -30,16 +29,13 @@ from jaxdecay.spectra import clearance
 
 SMALL = 256  # rows up to which all eigenvalues cost less than a search
 MAX_FACTOR = 4096
-CHEAP_WORK = (
-    2**22
-)  # n · bandwidth² of the square, up to which a gap that may not be there is sought
+# n · bandwidth² of the square, up to which a gap that may not be there is sought
+CHEAP_WORK = 2**22
 CURE = f"If you know the gap, attach it with A.with_gap(lo, hi). {AS_OPERATOR}"
 
 
 def fits(A: Operator, seconds: float = math.inf) -> bool:
-    """Return whether a gap can be certified in traced code,
-    with factorisations shorter than this.
-    """
+    """Return whether traced code can certify a gap, with factorisations shorter than this."""
     if A.grid[1:]:
         return _is_dense(A)
     (matrix,) = A._factors()
@@ -62,9 +58,7 @@ def is_cheap_to_search(A: Operator) -> bool:
 
 
 def may_pay(A: Operator, point: float, distance: float, radius: float) -> bool:
-    """Return whether to search a known operator for a gap that reaches `distance`
-    from the point.
-    """
+    """Return whether to search a known operator for a gap that reaches so far from the point."""
     if A.grid[1:] or A.shape[0] <= SMALL:
         return has_small_factors(A)
     matrix = A.to_scipy()
@@ -127,15 +121,12 @@ def _is_dense(A: Operator) -> bool:
 
 
 def _by_eigenvalues(
-    xp: ModuleType,
     factors: Sequence[Matrix],
     densify: Callable[[Matrix], AnyArray],
     point: Array | np.float64,
 ) -> clearance.Clearance:
     dense = sorted((densify(factor) for factor in factors), key=len)
-    return clearance.by_eigenvalues(
-        xp, dense, max(factor._row_terms() for factor in factors), point
-    )
+    return clearance.by_eigenvalues(dense, max(factor._row_terms() for factor in factors), point)
 
 
 def on_host(A: Operator, point: float) -> clearance.Clearance:
@@ -144,7 +135,7 @@ def on_host(A: Operator, point: float) -> clearance.Clearance:
     if _is_dense(A) and (A.grid[1:] or A.shape[0] <= SMALL):
         double = np.result_type(A.dtype, float)
         return _by_eigenvalues(
-            np, A._factors(), lambda M: M.to_scipy().toarray().astype(double), np.float64(point)
+            A._factors(), lambda M: M.to_scipy().toarray().astype(double), np.float64(point)
         )
     if assembly.can_assemble(A):
         matrix, shift_error = assembly.on_host(A)
@@ -165,7 +156,7 @@ def _traced(
     def search() -> clearance.Clearance:
         factors = [matrix._extended(n) for matrix, n in zip(extremes, sizes, strict=True)]
         if factors[1:]:
-            return _by_eigenvalues(xp, factors, lambda M: M.to_dense(), point)
+            return _by_eigenvalues(factors, lambda M: M.to_dense(), point)
         matrix = for_factoring(factors[0])[0]
         sure = clearance.by_cholesky(matrix._with_diagonal(matrix._diagonal() - point), wanted)
         return clearance.Clearance(sure, sure)

@@ -23,7 +23,6 @@ from jaxdecay.functions.sufficiency import Suffices
 from jaxdecay.spectra.search import (
     COARSE_ACCURACY,
     EXACT_SEARCH_ENTRIES,
-    ON_HOST,
     Bracket,
     Search,
     Trial,
@@ -171,9 +170,7 @@ def enclose_sparse(
 def _unscaled(
     end: float, scale: float, diagonal: np.ndarray, radii: np.ndarray, terms: int
 ) -> float:
-    """Return a lower end for M, from one for M/scale,
-    whose smallest entries may have underflowed.
-    """
+    """Return a lower end for M from one for M/scale, whose least entries may have underflowed."""
     if np.min(radii, where=radii > 0, initial=np.inf) < TINY * scale:
         end -= EPS * abs(end)
     with np.errstate(over="ignore", invalid="ignore"):
@@ -218,9 +215,7 @@ def _band_margin(bands: np.ndarray) -> float:
 def _search_for(diagonal: np.ndarray, spread: float, accuracy: float) -> Search:
     sizes = np.abs(diagonal)
     floor = EPS * max(float(np.min(sizes, where=sizes > 0, initial=1)), TINY**0.5)
-    return Search(
-        ON_HOST, EPS, accuracy, float(spread), floor, floor * (1 if accuracy < 1e-9 else 1024)
-    )
+    return Search(EPS, accuracy, float(spread), floor, floor * (1 if accuracy < 1e-9 else 1024))
 
 
 def _in_band(bands: np.ndarray, sure: float) -> Trial:
@@ -280,9 +275,7 @@ def _by_inverse(
 def ritz_estimates(
     multiply: Callable[[np.ndarray], np.ndarray], n: int, dtype: DTypeLike, steps: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return estimates of the least eigenvalues of M and −M, and how far each moved in the last
-    steps.
-    """
+    """Return estimates of the least eigenvalues of M and −M, and how far each moved of late."""
     current = _start(n).astype(dtype)
     current /= np.linalg.norm(current)
     previous = current
@@ -336,7 +329,6 @@ def _inverse_iterates(diagonal: np.ndarray, edges: SciPyMatrix) -> Iterator[np.n
     for _ in range(INVERSE_ITERATES * (diagonal.min() > 0)):
         with np.errstate(all="ignore"):
             weights, _, left = conjugate_gradients(
-                np,
                 lambda x: diagonal[:, None] * x - edges @ x,
                 diagonal,
                 weights,

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from jax import Array
 
 from jaxdecay._arrays import lax, vmap, xp
-from jaxdecay._core.kernels import compiled, kernel
+from jaxdecay._core.kernels import kernel
 from jaxdecay._core.numerics import eps, tiny
 from jaxdecay._jax.extremes import greatest, least, max_or_nan
 from jaxdecay._jax.slopes import hypot
@@ -35,9 +35,7 @@ class Regions(NamedTuple):
 
     @property
     def real(self) -> Interval:
-        """This interval holds the real parts of the eigenvalues, and bounds e^(tA) for every real
-        t.
-        """
+        """This interval holds the eigenvalues' real parts, and bounds e^(tA) for every real t."""
         best = least(self.extents, 0)
         return Interval(-best[1], best[0])
 
@@ -88,7 +86,7 @@ def weights_of(z: Array) -> Array:
     return xp.maximum(xp.stack([z.real, -z.real, -z.imag, z.imag], axis=-1), 0)
 
 
-@compiled()
+@kernel()
 def regions_of(A: NonHermitian, real: Interval, imag: Interval) -> Regions:
     """Return A's regions, from intervals for the spectra of H and K."""
     radii = A._line_sums(xp.abs(A._arcs))

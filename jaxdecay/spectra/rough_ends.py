@@ -6,7 +6,7 @@ It serves a route that is itself far cheaper than a factorisation.
 from jax import Array
 
 from jaxdecay._arrays import xp
-from jaxdecay._core.kernels import compiled
+from jaxdecay._core.kernels import kernel
 from jaxdecay._jax.loops import batch_maximum, planned_either
 from jaxdecay._jax.tracing import frozen, is_traced, known
 from jaxdecay._types import Interval
@@ -14,7 +14,7 @@ from jaxdecay.functions.sufficiency import Suffices
 from jaxdecay.operators import Matrix, Sparse
 from jaxdecay.operators.lattice import LatticeGraph
 from jaxdecay.spectra import ends
-from jaxdecay.spectra.known_ends import QUICK_WORK
+from jaxdecay.spectra.known_ends import FEW_STEPS, QUICK_WORK
 
 MANY_MORE_TERMS = 4.0  # an interval that costs more than this factor is worth a search
 SEARCH_WORK = 2**38  # n · bandwidth² up to which traced code holds such a search
@@ -72,7 +72,7 @@ def band_work(matrix: Matrix) -> float:
     return n * float(matrix._narrow_width()) ** 2
 
 
-@compiled()
+@kernel(seconds=ends.products_seconds(FEW_STEPS))
 def _by_guess(matrix: Matrix, guess: Array | None) -> tuple[Interval, Interval]:
     """Return a sure interval, and one that the spectrum spans."""
     weights = xp.ones_like(matrix._diagonal()) if guess is None else guess

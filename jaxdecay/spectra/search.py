@@ -1,12 +1,12 @@
 """The one search for the last shift at which a Cholesky factorisation succeeds.
 
 It finds each end of a spectrum, and each side of a traced gap. It knows its factoriser only as a
-`Trial`, and runs on Python's floats or, given `jax.numpy`, in a traced loop.
+`Trial`, and runs on Python's floats or in a traced loop.
 """
 
 import math
 from collections.abc import Callable
-from types import ModuleType, SimpleNamespace
+from types import SimpleNamespace
 from typing import Any, NamedTuple, TypeAlias
 
 from jax import Array
@@ -25,7 +25,8 @@ Number: TypeAlias = Any  # a float on the host, else a traced scalar
 # At a shift: the bound that it proves, or −inf; and an estimate from above, with its uncertainty.
 Trial: TypeAlias = Callable[[Number], tuple[Number, Number, Number]]
 
-ON_HOST = SimpleNamespace(
+# A step on floats is a hundred times as fast as one on arrays.
+ON_FLOATS = SimpleNamespace(
     where=lambda condition, yes, no: yes if condition else no,
     maximum=max,
     minimum=min,
@@ -60,7 +61,6 @@ class Search(NamedTuple):
     Far from the `floor` it divides on a log scale, which finds an end near zero in a few steps.
     """
 
-    xp: ModuleType | SimpleNamespace
     eps: float
     accuracy: float
     spread: Number
@@ -68,16 +68,21 @@ class Search(NamedTuple):
     noise: Number
     origin: Number = 0.0
 
+    @property
+    def _namespace(self) -> Any:
+        return ON_FLOATS if isinstance(self.floor, float) else xp
+
     def allowed(self, above: Number) -> Number:
-        relative = self.accuracy * self.xp.minimum(abs(above - self.origin), self.spread)
-        return self.xp.maximum(relative, 2 * self.eps * abs(above) + self.noise)
+        xp = self._namespace
+        relative = self.accuracy * xp.minimum(abs(above - self.origin), self.spread)
+        return xp.maximum(relative, 2 * self.eps * abs(above) + self.noise)
 
     def is_open(self, below: Number, above: Number) -> Number:
         return above - below > self.allowed(above)
 
     def one_at_a_time(self, trial: Trial, start: Bracket) -> Bracket:
         """Bisect, but jump to just below each new estimate. That is the least work."""
-        xp = self.xp
+        xp = self._namespace
 
         def step(state: Bracket) -> Bracket:
             below, above, sure, stride, steps = state
@@ -116,7 +121,7 @@ class Search(NamedTuple):
         def unfinished(state: Bracket) -> Number:
             return self.is_open(state.below, state.above) & (state.steps < MAX_STEPS)
 
-        if self.xp is not ON_HOST:
+        if self._namespace is xp:
             stride = xp.asarray(state.stride, state.sure.dtype)
             return lax.while_loop(unfinished, step, state._replace(stride=stride))
         state = Bracket(*map(float, state))  # several times as fast as NumPy's scalars
@@ -125,7 +130,7 @@ class Search(NamedTuple):
         return state
 
     def _between(self, below: Number, above: Number, share: Number) -> Number:
-        xp = self.xp
+        xp = self._namespace
         first = xp.arcsinh(below / self.floor)
         last = xp.arcsinh(above / self.floor)
         geometric = self.floor * xp.sinh(first + (last - first) * share)

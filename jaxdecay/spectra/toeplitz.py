@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxdecay._arrays import lax, xp
-from jaxdecay._core.kernels import compiled, kernel
+from jaxdecay._core.kernels import kernel
 from jaxdecay._core.numerics import eps, real_dtype, tiny
 from jaxdecay._jax.extremes import max_or_nan, min_or_nan
 from jaxdecay._jax.tracing import frozen
@@ -56,9 +56,7 @@ def tridiagonal_ends(bands: Array, n: int) -> tuple[Interval, Array]:
 
 
 def tridiagonal_lowest_vector(bands: Array) -> Array:
-    """Return the unit eigenvector of the least eigenvalue: half a sine wave, with the entry's
-    phase.
-    """
+    """Return the lowest unit eigenvector: half a sine wave, with the entry's phase."""
     n = bands.shape[1]
     entry = bands[1, 0]
     rows = np.arange(1, n + 1)
@@ -68,7 +66,7 @@ def tridiagonal_lowest_vector(bands: Array) -> Array:
     return xp.where((entry > 0) & (rows % 2 == 1), -wave, wave)
 
 
-@compiled("n")
+@kernel("n")
 def symbol_ends(bands: Array, n: int) -> SymbolEnds:
     """Return the ends of the symbol δ + 2 Re Σ t_k e^(−ikφ), whose range holds the spectrum.
 

@@ -31,9 +31,7 @@ POLE_ACCURACY = 1 / 64  # of an end's distance from a pole, by which a solve's e
 
 
 def gershgorin(diagonal: Array, radii: Array, terms: int | Array) -> Interval:
-    """Return the hull of the discs, rounded outward; each radius is a sum of at most `terms`
-    moduli.
-    """
+    """Return the hull of the discs, rounded outward. Each radius sums at most `terms` moduli."""
     rounding = eps(radii) * ((terms + 2) * radii + xp.where(radii > 0, xp.abs(diagonal), 0))
     rounding += xp.where(radii > 0, terms * tiny(radii), 0)  # for entries that are flushed
     return Interval(
@@ -155,9 +153,9 @@ def _search_for(matrix: Matrix, spread: Array, sign: Array, pole: Array | None) 
     ulp = eps(spread)
     floor = ulp * xp.maximum(xp.min(sizes, where=sizes > 0, initial=1), tiny(spread) ** 0.5)
     if pole is not None:
-        return Search(xp, ulp, POLE_ACCURACY, spread, floor, floor, sign * pole)
+        return Search(ulp, POLE_ACCURACY, spread, floor, floor, sign * pole)
     entries = sizes.size * (matrix._narrow_width() + 1)
-    return Search(xp, ulp, accuracy_for(entries, ulp), spread, floor, floor)
+    return Search(ulp, accuracy_for(entries, ulp), spread, floor, floor)
 
 
 def _trial(matrix: Matrix, sign: Array) -> Trial:
@@ -197,6 +195,6 @@ def ritz_values(
     state = (start, start, xp.zeros((), start.real.dtype))
     alphas, betas = lax.scan(step, state, length=min(steps, start.size))[1]
     projected = xp.diag(alphas) + xp.diag(betas[:-1], -1)
-    values = unbatched_on_cpu(lambda x: xp.linalg.eigvalsh(x, symmetrize_input=False))(projected)
+    values = unbatched_on_cpu(xp.linalg.eigvalsh)(projected + xp.diag(betas[:-1], 1))
     noise = 64 * eps(values) * xp.abs(values).max()
     return Interval(values[0] + noise, values[-1] - noise)
