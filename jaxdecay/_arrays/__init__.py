@@ -50,8 +50,9 @@ class _Namespace:
     def __init__(self, in_jax: ModuleType, in_numpy: ModuleType) -> None:
         self._modules = in_jax, in_numpy
 
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._modules[_ON_HOST.get()], name)
+    def __getattribute__(self, name: str) -> Any:
+        """Unlike `__getattr__`, this wastes no time on a lookup that fails."""
+        return getattr(object.__getattribute__(self, "_modules")[_ON_HOST.get()], name)
 
 
 if TYPE_CHECKING:

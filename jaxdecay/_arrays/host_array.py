@@ -2,7 +2,7 @@
 
 Plain NumPy differs in three ways that would break a kernel. `x += y` changes the caller's x. An
 integer array or a constant widens float32 to float64, and then `eps(x)` understates the rounding
-so far. And an index out of range raises, where JAX clamps it.
+so far. And an index out of range raises, where JAX clamps it or drops the update.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -19,7 +19,8 @@ class HostArray(np.ndarray):
     """This NumPy array is never changed in place, and keeps its precision as JAX's would."""
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
-        return applied(getattr(ufunc, method), *inputs, **options)
+        function = ufunc if method == "__call__" else getattr(ufunc, method)
+        return applied(function, *inputs, **options)
 
     def __getitem__(self, index: Any) -> Any:
         values = self.view(np.ndarray)
@@ -70,32 +71,50 @@ def plain(value: Any) -> Any:
 
 def applied(function: Callable[..., Any], *args: Any, **options: Any) -> Any:
     """Call one of NumPy's functions, and round its result to the precision that JAX's has."""
-    result = function(*map(plain, args), **{name: plain(x) for name, x in options.items()})
-    bits = _greatest_bits((*args, options.get("dtype")))
-    if isinstance(result, list | tuple):
+    operands, bits = _unwrapped(args)
+    if options:
+        bits = max(bits, _unwrapped([options.get("dtype")])[1])
+        options = {name: plain(x) for name, x in options.items()}
+    result = function(*operands, **options)
+    if isinstance(result, (list, tuple)):
         return [_rounded(part, bits) for part in result]
     return _rounded(result, bits)
 
 
-def _greatest_bits(operands: Iterable[Any]) -> int:
-    """Return the precision of the widest floating array or dtype that is not weak, or 0."""
-    bits = 0
+def _unwrapped(operands: Iterable[Any]) -> tuple[list[Any], int]:
+    """Return the `plain` operands, and the precision of the widest that is not weak, or 0.
+
+    Every operation passes through here, so the usual types come first.
+    """
+    found = []
+    greatest = 0
     for operand in operands:
-        if isinstance(operand, np.ndarray | np.generic):
-            code = "" if type(operand) is WeakArray else operand.dtype.char
-        elif isinstance(operand, np.dtype | type):
-            code = np.dtype(operand).char
-        else:
-            bits = max(bits, _greatest_bits(operand) if type(operand) in (list, tuple) else 0)
-            continue
-        bits = max(bits, BITS.get(code, 0))
-    return bits
+        kind = type(operand)
+        bits = 0
+        if kind is HostArray:
+            operand = operand.view(np.ndarray)
+            bits = BITS.get(operand.dtype.char, 0)
+        elif kind is float or kind is int:
+            pass
+        elif kind is WeakArray:
+            operand = operand.view(np.ndarray)
+        elif kind is list or kind is tuple:
+            parts, bits = _unwrapped(operand)
+            operand = kind(parts)
+        elif isinstance(operand, (np.ndarray, np.generic)):
+            bits = BITS.get(operand.dtype.char, 0)
+        elif isinstance(operand, (np.dtype, type)):
+            bits = BITS.get(np.dtype(operand).char, 0)
+        found.append(operand)
+        if bits > greatest:
+            greatest = bits
+    return found, greatest
 
 
 def _rounded(result: Any, bits: int) -> Any:
     result = np.asarray(result)
     code = result.dtype.char
-    if code in SINGLE and (bits == 32 or not jax.config.jax_enable_x64):  # type: ignore[attr-defined]
+    if code in SINGLE and (bits == 32 or not jax.enable_x64.value):
         result = result.astype(SINGLE[code])
     return result.view(WeakArray if bits == 0 and code in BITS else HostArray)
 
@@ -114,17 +133,18 @@ class _Selection(NamedTuple):
     array: HostArray
     places: tuple
 
-    def get(self, **_: Any) -> Any:
-        """Return the entries, with each index clamped to its axis."""
-        is_axis = [part is not None and part is not Ellipsis for part in self.places]
-        clamped = []
-        axis = 0
-        for part, counts in zip(self.places, is_axis, strict=True):
-            if counts and not isinstance(part, slice):
-                part = np.clip(part, -self.array.shape[axis], self.array.shape[axis] - 1)
-            axis += self.array.ndim - sum(is_axis) if part is Ellipsis else counts
-            clamped.append(part)
-        return np.asarray(plain(self.array)[tuple(clamped)]).view(type(self.array))
+    def get(self, mode: str | None = None, fill_value: Any = np.nan, **_: Any) -> Any:
+        """Return the entries. An index out of range is clamped, or gives the `fill_value`."""
+        values = plain(self.array)
+        try:
+            found = values[self.places]
+        except IndexError:
+            if mode == "fill":
+                padded, places = self._with_spare_places(fill_value)
+                found = padded[places]
+            else:
+                found = values[self._moved(lambda index, n: np.clip(index, -n, n - 1))[0]]
+        return np.asarray(found).view(type(self.array))
 
     def set(self, values: Any, **_: Any) -> Any:
         return self._updated(np.ndarray.__setitem__, values)
@@ -138,7 +158,44 @@ class _Selection(NamedTuple):
     def max(self, values: Any, **_: Any) -> Any:
         return self._updated(np.maximum.at, values)
 
+    def min(self, values: Any, **_: Any) -> Any:
+        return self._updated(np.minimum.at, values)
+
     def _updated(self, update: Callable[..., Any], values: Any) -> Any:
+        """An update out of range is dropped."""
         copy = np.array(self.array)
-        update(copy, self.places, np.asarray(plain(values), copy.dtype))
+        values = np.asarray(plain(values), copy.dtype)
+        try:
+            update(copy, self.places, values)
+        except IndexError:
+            padded, places = self._with_spare_places(0)
+            update(padded, places, values)
+            copy = padded[tuple(map(slice, copy.shape))]
         return copy.view(type(self.array))
+
+    def _with_spare_places(self, filler: Any) -> tuple[np.ndarray, tuple]:
+        """Return a copy with a place at the end of each indexed axis, for all that miss it."""
+
+        def redirected(index: Any, n: int) -> np.ndarray:
+            return np.where((-n <= index) & (index < n), np.mod(index, max(n, 1)), n)
+
+        places, axes = self._moved(redirected)
+        widths = [(0, int(axis in axes)) for axis in range(self.array.ndim)]
+        return np.pad(plain(self.array), widths, constant_values=filler), places
+
+    def _moved(self, move: Callable[[Any, int], Any]) -> tuple[tuple, list[int]]:
+        """Return the places with `move(index, length)` for each integer index, and their axes."""
+        named = sum(part is not None and part is not Ellipsis for part in self.places)
+        places = []
+        axes = []
+        axis = 0
+        for part in self.places:
+            if part is Ellipsis:
+                axis += self.array.ndim - named
+            elif part is not None:
+                if not isinstance(part, slice):
+                    part = move(np.asarray(part), self.array.shape[axis])
+                    axes.append(axis)
+                axis += 1
+            places.append(part)
+        return tuple(places), axes

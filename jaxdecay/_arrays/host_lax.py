@@ -1,12 +1,15 @@
 """What the kernels use of `jax.lax` and `jax.vmap`, on the host. Its loops are Python's."""
 
 import builtins
+import functools
 import operator
 from collections.abc import Callable, Sequence
+from types import SimpleNamespace
 from typing import Any
 
 import jax
 import numpy as np
+import scipy.linalg
 
 from jaxdecay._arrays import host_numpy as xp
 from jaxdecay._arrays.host_array import applied, as_host
@@ -46,7 +49,12 @@ def while_loop(goes_on: Callable, step: Callable, carry: Any) -> Any:
 
 
 def scan(
-    step: Callable, carry: Any, inputs: Any = None, length: int | None = None, reverse: bool = False
+    step: Callable,
+    carry: Any,
+    inputs: Any = None,
+    length: int | None = None,
+    reverse: bool = False,
+    unroll: int = 1,
 ) -> tuple[Any, Any]:
     carry, inputs = jax.tree.map(as_host, (carry, inputs))
     count = len(jax.tree.leaves(inputs)[0]) if length is None else length
@@ -88,10 +96,15 @@ def vmap(function: Callable, in_axes: Any = 0, out_axes: Any = 0) -> Callable:
 
 def _window(shape: Sequence[int], starts: Sequence[Any], sizes: Sequence[int]) -> tuple[slice, ...]:
     """As in XLA, a window that would pass an end is moved inside."""
-    firsts = (
-        min(max(int(k), 0), n - size) for k, n, size in zip(starts, shape, sizes, strict=True)
-    )
-    return tuple(slice(k, k + size) for k, size in zip(firsts, sizes, strict=True))
+    window = []
+    for start, n, size in zip(builtins.map(int, starts), shape, sizes, strict=True):
+        first = min(max(start + n * (start < 0), 0), n - size)
+        window.append(slice(first, first + size))
+    return tuple(window)
+
+
+def dynamic_slice(x: Any, starts: Sequence[Any], sizes: Sequence[int]) -> Any:
+    return x[_window(x.shape, starts, sizes)]
 
 
 def dynamic_slice_in_dim(x: Any, start: Any, size: int, axis: int = 0) -> Any:
@@ -100,6 +113,10 @@ def dynamic_slice_in_dim(x: Any, start: Any, size: int, axis: int = 0) -> Any:
 
 def dynamic_update_slice(x: Any, update: Any, starts: Sequence[Any]) -> Any:
     return x.at[_window(x.shape, starts, update.shape)].set(update)
+
+
+def dynamic_update_slice_in_dim(x: Any, update: Any, start_index: Any, axis: int) -> Any:
+    return dynamic_update_slice(x, update, [start_index if k == axis else 0 for k in range(x.ndim)])
 
 
 def dynamic_update_index_in_dim(x: Any, update: Any, index: Any, axis: int) -> Any:
@@ -122,6 +139,36 @@ def complex(real: Any, imag: Any) -> Any:
         return z
 
     return applied(joined, real, imag)
+
+
+def _accumulated(combine: np.ufunc, x: Any, axis: int = 0, reverse: bool = False) -> Any:
+    found = combine.accumulate(xp.flip(x, axis) if reverse else as_host(x), axis)
+    return xp.flip(found, axis) if reverse else found
+
+
+cumsum = functools.partial(_accumulated, np.add)
+cummax = functools.partial(_accumulated, np.maximum)
+cummin = functools.partial(_accumulated, np.minimum)
+rem = xp.fmod
+
+
+def associative_scan(combine: Callable, x: Any, reverse: bool = False, axis: int = 0) -> Any:
+    """Scan one array, in a logarithmic number of passes."""
+    order = slice(None, None, -1 if reverse else 1)
+    x = xp.moveaxis(x, axis, 0)[order]
+    for stride in 2 ** np.arange((len(x) - 1).bit_length()):
+        x = xp.concatenate([x[:stride], combine(x[:-stride], x[stride:])])
+    return xp.moveaxis(x[order], 0, axis)
+
+
+def _triangular_solve(matrix: Any, b: Any, *, left_side: bool) -> Any:
+    """Divide by an upper triangle. If that is singular the result is not finite, as in JAX."""
+    assert left_side
+    solve = scipy.linalg.get_blas_funcs("trsm", (matrix, b))
+    return applied(solve, 1, matrix, b)
+
+
+linalg = SimpleNamespace(triangular_solve=_triangular_solve)
 
 
 def rsqrt(x: Any) -> Any:

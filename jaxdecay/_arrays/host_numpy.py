@@ -1,11 +1,13 @@
 """`jax.numpy` on the host: NumPy's own functions, on arrays that follow JAX's rules."""
 
 import functools
+from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import scipy.special
 
 from jaxdecay._arrays.host_array import WeakArray, applied
 
@@ -13,13 +15,31 @@ from jaxdecay._arrays.host_array import WeakArray, applied
 broadcast_shapes, finfo, issubdtype = np.broadcast_shapes, jnp.finfo, jnp.issubdtype
 iscomplexobj, ndim, shape = np.iscomplexobj, np.ndim, np.shape
 
+
+def _or_nan(decompose: Callable[..., Any]) -> Callable[..., Any]:
+    """Where NumPy would raise for a matrix that is not finite, JAX gives NaN."""
+
+    def call(matrix: np.ndarray) -> Any:
+        if np.isfinite(matrix).all():
+            return decompose(matrix)
+        found = decompose(np.zeros_like(matrix))
+        return [x * np.nan for x in found] if isinstance(found, tuple) else found * np.nan
+
+    return functools.partial(applied, call)
+
+
 fft = SimpleNamespace(fft=functools.partial(applied, np.fft.fft))
 linalg = SimpleNamespace(
-    **{
-        name: functools.partial(applied, getattr(np.linalg, name))
-        for name in ("eigh", "eigvalsh", "inv", "norm", "qr", "solve")
-    }
+    eigh=_or_nan(np.linalg.eigh),
+    eigvalsh=_or_nan(np.linalg.eigvalsh),
+    qr=_or_nan(np.linalg.qr),
+    norm=functools.partial(applied, np.linalg.norm),
 )
+
+
+def log1p(x: Any) -> Any:
+    """NumPy's own forms 1 + x for a complex x, and so loses the digits of a small one."""
+    return applied(scipy.special.log1p if iscomplexobj(x) else np.log1p, x)
 
 
 def result_type(*operands: Any) -> np.dtype:

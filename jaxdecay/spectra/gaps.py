@@ -17,7 +17,7 @@ from jaxdecay._jax.batching import in_chunks
 from jaxdecay._jax.derivatives import poison
 from jaxdecay._jax.loops import either
 from jaxdecay._jax.tracing import frozen, is_traced
-from jaxdecay._types import AnyArray, Flag, Interval
+from jaxdecay._types import AnyArray, Flag, Interval, Values
 from jaxdecay.factor import assembly
 from jaxdecay.factor.symbolic import MAX_FILL, pattern_of
 from jaxdecay.factor.traced import footprint, for_factoring, is_narrow
@@ -168,7 +168,7 @@ def _traced(
 
 
 @kernel("dtype")
-def _around(point: Array, sure: Array, dtype: DTypeLike) -> tuple[Array, Array, Array]:
+def _around(point: Array, sure: Values, dtype: DTypeLike) -> tuple[Array, Array, Array]:
     """Return the gap's ends, rounded inward, and whether the point lies between them.
 
     If it does not, both ends are the point.

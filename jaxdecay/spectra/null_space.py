@@ -166,7 +166,7 @@ def _given(A: Operator) -> Array | None:
 
 
 @kernel()
-def _kronecker(bases: list[Array]) -> Array:
+def _kronecker(bases: list[Values]) -> Array:
     return functools.reduce(xp.kron, [Z.reshape(len(Z), -1) for Z in bases])
 
 
@@ -194,7 +194,7 @@ def _constants(matrix: Matrix) -> Found:
 
 @kernel("terms")
 def _flagged(
-    sums: Array, matrix: Matrix, labels: Array, sizes: Array, terms: int
+    sums: Array, matrix: Matrix, labels: Values, sizes: Values, terms: int
 ) -> tuple[Array, Array, Array]:
     diagonal = matrix._diagonal()
     off = (sums[:, 0] > SUMMING_ULPS * (terms + 2) * eps(diagonal) * xp.abs(diagonal)).astype(

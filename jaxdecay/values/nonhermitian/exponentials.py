@@ -145,7 +145,7 @@ def _reached(graph: Graph, sources: bytes) -> np.ndarray:
 
 
 @kernel()
-def _less(log_tol: Array, log_factor: Array, like: Array) -> Array:
+def _less(log_tol: Values, log_factor: Array, like: Array) -> Array:
     return xp.asarray(log_tol - log_factor, like.dtype)
 
 
