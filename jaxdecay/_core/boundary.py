@@ -35,22 +35,22 @@ def public(
             k: leaf for k, leaf in enumerate(leaves) if isinstance(leaf, jax.core.Tracer)
         }
 
-        def with_tracers(tracers: dict[int, Array]) -> Result:
-            args, kwargs = jax.tree.unflatten(
-                structure, (dict(enumerate(leaves)) | tracers).values()
-            )
-            result = function(*args, **kwargs)
+        def tied(result: Result, tracers: dict[int, Array]) -> Result:
             inputs = [x for x in tracers.values() if jnp.issubdtype(x.dtype, jnp.inexact)]
             return jax.tree.map(lambda value: _tied(value, inputs, grids_fail_whole), result)
+
+        def on_shard(own: dict[int, Array]) -> Result:
+            args, kwargs = jax.tree.unflatten(structure, (dict(enumerate(leaves)) | own).values())
+            return tied(function(*args, **kwargs), own)
 
         # Planning reads known values on the host.
         with jax.transfer_guard("allow"), without_debugging():
             if not tracers:
                 result = placed_like(function(*args, **kwargs), leaves)
             elif any(map(is_varying, tracers.values())):
-                result = on_each_shard(with_tracers, tracers)
+                result = on_each_shard(on_shard, tracers)
             else:
-                result = with_tracers(tracers)
+                result = tied(function(*args, **kwargs), tracers)
             return jax.tree.map(on_covered_platform, result)
 
     return call

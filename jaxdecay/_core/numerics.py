@@ -8,6 +8,8 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxdecay._arrays import lax, xp
+from jaxdecay._core import costs
+from jaxdecay._core.kernels import kernel
 from jaxdecay._jax import elementary
 from jaxdecay._jax.slopes import hypot, logarithm, reciprocal
 from jaxdecay._types import AnyArray
@@ -64,6 +66,12 @@ def in_precision(x: AnyArray, dtype: DTypeLike) -> Array:
     if xp.iscomplexobj(x):
         return xp.asarray(x, xp.complex64 if real == xp.float32 else xp.complex128)
     return xp.asarray(x, real)
+
+
+@kernel("dtype", seconds=lambda x, dtype: costs.ELEMENTWISE * x.size)
+def converted(x: AnyArray, dtype: DTypeLike) -> Array:
+    """Return `in_precision` from outside a kernel, with nothing compiled for a known array."""
+    return in_precision(x, dtype)
 
 
 def log_abs(x: Array) -> Array:

@@ -35,7 +35,7 @@ def in_chunks(function: Callable[..., Result]) -> Callable[..., Result]:
     """
 
     def call(*args: Any) -> Result:
-        return function(*args) if on_host() else bind_call(_chunked, function, *args, singly=False)
+        return bind_call(_chunked, function, *args, singly=False)
 
     return call
 
@@ -115,7 +115,7 @@ _chunked = call_primitive("in_chunks", _chunked_jvp, _chunked_transpose, _chunke
 def map_in_batches(function: Callable[[Tree], Result], inputs: Tree, batch: int) -> Result:
     """Run `vmap` over the leading axis, `batch` rows at a time, with `function` compiled once."""
     count = jax.tree.leaves(inputs)[0].shape[0]
-    if count <= batch:
+    if on_host() or count <= batch:
         return vmap(function)(inputs)
     outputs = lax.map(vmap(function), in_batches(inputs, batch))
     return jax.tree.map(lambda y: lax.collapse(y, 0, 2)[:count], outputs)

@@ -11,6 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
+from jaxdecay._arrays import on_host
 from jaxdecay._types import Result, Tree
 
 
@@ -28,6 +29,8 @@ def bind_call(
     primitive: Primitive, function: Callable[..., Result], *args: Any, **params: bool
 ) -> Any:
     """Trace the function, and pass all that it closes over to the primitive as arguments."""
+    if on_host():
+        return function(*args)
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
     program = traced.jaxpr
 

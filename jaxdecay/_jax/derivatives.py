@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 
 import jax
+import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
@@ -51,9 +52,7 @@ def with_planned_derivative(run: Callable[[Tree, bool], Result], inputs: Tree) -
 
 
 def detached(compute: Callable[[], Result]) -> Result:
-    """Return `compute()` with all that it closes over held constant,
-    so it is never differentiated.
-    """
+    """Return `compute()` with all that it closes over held constant."""
     if on_host():
         return compute()
     converted, captured = jax.closure_convert(compute)
@@ -62,7 +61,7 @@ def detached(compute: Callable[[], Result]) -> Result:
 
 def poison(value: Array, ok: Array | bool) -> Array:
     """Return `value` where `ok`, and elsewhere NaN with NaN derivatives."""
-    if ok is True:
+    if ok is True or (isinstance(ok, np.ndarray | np.bool_) and ok.all()):
         return value
     factor = xp.where(ok, 1.0, xp.nan).astype(value.dtype)
     return value * xp.broadcast_to(factor, value.shape)
@@ -102,8 +101,9 @@ def _constant_jvp(value: int, order: int, primals: tuple, tangents: tuple) -> tu
 
 @custom_jvp
 def with_derivatives_of(value: Array, other: Array) -> Array:
-    """Return `value`, with the derivatives of `other`,
-    which `jit` computes only if they are taken.
+    """Return `value`, with the derivatives of `other`.
+
+    Under `jit`, `other` is computed only if they are taken.
     """
     return value
 

@@ -57,6 +57,8 @@ def in_own_program(compute: Callable[[], Result], is_detached: bool = False) -> 
     the programs that it calls. No release reaches those, and a new closure never finds them again.
     `detached` would keep them too, so this can hold constant all that `compute` closes over.
     """
+    if on_host():
+        return compute()
     explicit, constants = hoisted(compute)
     return jax.jit(explicit)(frozen(constants) if is_detached else constants)
 
@@ -66,7 +68,7 @@ def when(needed: Flag, compute: Callable[[], Array], otherwise: Array) -> Array:
 
     A batch runs it only if any of it must.
     """
-    if isinstance(needed, bool):
+    if isinstance(needed, bool) or on_host():
         return compute() if needed else otherwise
     return xp.where(needed, lax.cond(batch_maximum(needed), compute, lambda: otherwise), otherwise)
 
@@ -167,8 +169,12 @@ def scan_down(
     The inputs past it are zeros, which must leave the carry as it is. So are the outputs there.
     """
     length = len(jax.tree.leaves(inputs)[0])
+    if on_host():
+        used = max(min(int(last) + 1, length), 1)
+        carry, found = lax.scan(step, carry, jax.tree.map(lambda x: x[:used], inputs), reverse=True)
+        return carry, jax.tree.map(lambda x: _padded(x, length - used), found)
     block = 2 * BLOCK_STEPS
-    inputs = jax.tree.map(lambda x: xp.pad(x, [(0, block)] + [(0, 0)] * (x.ndim - 1)), inputs)
+    inputs = jax.tree.map(lambda x: _padded(x, block), inputs)
     count = (batch_maximum(xp.minimum(last, length - 1).astype(xp.int32)) // block + 1) * block
 
     def two_steps(k: Array, state: tuple[Tree, Result]) -> tuple[Tree, Result]:
@@ -183,6 +189,10 @@ def scan_down(
     return carry, jax.tree.map(lambda x: x[:length], outputs)
 
 
+def _padded(x: Array, rows: int) -> Array:
+    return xp.pad(x, [(0, rows)] + [(0, 0)] * (x.ndim - 1))
+
+
 def reversible_loop(
     step: Callable[[Array, Tree], Tree], steps: Array, capacity: int, carry: Tree
 ) -> Tree:
@@ -190,6 +200,8 @@ def reversible_loop(
 
     The blocks form a tree, whose idle branches are skipped and whose others are computed again.
     """
+    if on_host():
+        return lax.fori_loop(0, steps, step, carry)
 
     def run(first: Array, carry: Tree, size: int) -> Tree:
         part = 1 if size <= BLOCK_STEPS else BLOCK_STEPS

@@ -64,9 +64,7 @@ class Programs:
 
 
 def share_of_maps() -> float:
-    """Return the share of its allowed memory maps that the process holds, or 0 if the system has no
-    limit.
-    """
+    """Return the share of its allowed memory maps that the process holds; 0 with no limit."""
     try:
         return MAPS.read_bytes().count(b"\n") / int(MAP_LIMIT.read_text())
     except OSError:

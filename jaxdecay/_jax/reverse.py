@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.interpreters import ad
 
+from jaxdecay._arrays import on_host
 from jaxdecay._jax.calls import call_primitive, replaced, with_zeros
 from jaxdecay._jax.settings import standard_numerics
 from jaxdecay._types import Result, Tree
@@ -57,6 +58,8 @@ def with_pull_back(
             input that varies. It returns the cotangents of those inputs, and None for the others.
         inputs: A pytree of arrays.
     """
+    if on_host():
+        return run(inputs)
     leaves, structure = jax.tree.flatten(inputs)
     program, shapes = jax.make_jaxpr(run, return_shape=True)(inputs)
     result_structure = jax.tree.structure(shapes)
@@ -86,6 +89,8 @@ def with_pull_back(
 
 def hoisted(function: Callable[..., Result], *args: Any) -> tuple[Callable[..., Result], list]:
     """Return the function with a first argument for all that it closes over, and that argument."""
+    if on_host():
+        return lambda _, *given: function(*given), []
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
     program = traced.jaxpr
     structure = jax.tree.structure(shapes)

@@ -23,6 +23,8 @@ def keeping_rules(function: Callable[..., Result]) -> Callable[..., Result]:
 
     @functools.wraps(function)
     def call(*args: Any) -> Result:
+        if on_host():
+            return function(*args)
         leaves, structure = jax.tree.flatten(args)
         traced = [k for k, leaf in enumerate(leaves) if isinstance(leaf, jax.core.Tracer)]
         if not traced:

@@ -16,6 +16,8 @@ def is_traced(*trees: object) -> bool:
 
 def frozen(tree: Result) -> Result:
     """Return the same values with no derivative. Known values stay known under `jit`."""
+    if not is_traced(tree):
+        return tree
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
 
 
@@ -33,9 +35,7 @@ def host_value(value: object) -> np.ndarray:
 
 
 def surely(test: Callable[[np.ndarray], object], value: object) -> bool:
-    """Return whether the value is known and passes the test,
-    so a known case can take a short cut.
-    """
+    """Return whether the value is known and passes the test."""
     seen = known(value)
     return seen is not None and bool(test(seen))
 

@@ -12,13 +12,15 @@ from jax import Array
 from jax.experimental.sparse import BCOO, BCSR
 
 from jaxdecay._arrays import xp
+from jaxdecay._core import costs
 from jaxdecay._core.boundary import public
 from jaxdecay._core.checks import MAX_SPARSE_ENTRIES, all_finite, as_inexact, check_size, require
-from jaxdecay._core.kernels import compiled, kernel, on_device
+from jaxdecay._core.kernels import kernel, on_device
 from jaxdecay._jax.tracing import is_traced, known
-from jaxdecay._types import AnyArray, MatrixLike, Values
+from jaxdecay._types import MatrixLike, Values
 from jaxdecay.operators.banded import Banded
 from jaxdecay.operators.base import Operator, Triangle
+from jaxdecay.operators.convert import entries_at
 from jaxdecay.operators.cures import refuse_other_kinds
 from jaxdecay.operators.graph import Graph
 from jaxdecay.operators.kronecker import KroneckerSum
@@ -158,19 +160,23 @@ def _check_stencil_congruence(A: Operator, B: Operator, grid: tuple[int, ...]) -
         check_size(len(offsets) * each, "The congruence", "Use a smaller grid.")
 
 
-@compiled("width")
+def _band_congruence_seconds(A: Banded, B: Banded, width: int) -> float:
+    return costs.ELEMENTWISE * (2 * width + 1) * (A._product_entries() + 2 * B._product_entries())
+
+
+@kernel("width", seconds=_band_congruence_seconds)
 def _band_congruence(A: Banded, B: Banded, width: int) -> Array:
     """Columns 2 width + 1 apart share no row, so one product reads them all."""
     n = A.shape[0]
     period = min(2 * width + 1, n)
     columns = xp.arange(n)
     combs = (columns[:, None] % period == xp.arange(period)).astype(
-        xp.result_type(A.dtype, B.dtype)
+        np.result_type(A.dtype, B.dtype)
     )
     outer = B._product()
     images = outer(A._product()(outer(combs)))
     rows = xp.arange(width + 1)[:, None] + columns
-    bands = images.at[rows, columns % period].get(mode="fill", fill_value=0)
+    bands = images.at[rows, columns % period].get(mode="clip")  # `Banded` clears the tails
     return bands.at[0].set(bands[0].real)
 
 
@@ -261,7 +267,7 @@ def _entries_of(B: Any) -> _Rectangle:
             )
         kept = np.flatnonzero((indices < B.shape).all(axis=1))
         rows, columns = indices[kept].T
-        return _Rectangle(B.shape, rows, columns, _picked(as_inexact(B.data, "B"), kept))
+        return _Rectangle(B.shape, rows, columns, entries_at(as_inexact(B.data, "B"), kept))
     if is_traced(B):  # a zero may have a derivative
         B = as_inexact(B, "B")
         rows, columns = np.divmod(np.arange(B.size), B.shape[-1])
@@ -270,11 +276,6 @@ def _entries_of(B: Any) -> _Rectangle:
         raise ValueError(f"B must be an operator or a matrix; got shape {np.shape(B)}.")
     entries = scipy.sparse.coo_array(B)
     return _Rectangle(entries.shape, entries.row, entries.col, as_inexact(entries.data, "B"))
-
-
-@kernel()
-def _picked(values: Array, places: AnyArray) -> Array:
-    return values[places]
 
 
 def _sparse_congruence(A: Operator, B: _Rectangle) -> Sparse:

@@ -1,8 +1,7 @@
 """Hermitian band matrices."""
 
-import weakref
 from collections.abc import Callable
-from typing import Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import numpy as np
@@ -14,7 +13,7 @@ from jaxdecay._core.checks import all_ok, as_count, as_inexact, check_size, requ
 from jaxdecay._core.kernels import kernel
 from jaxdecay._jax.derivatives import poison
 from jaxdecay._jax.extremes import max_or_nan
-from jaxdecay._jax.tracing import is_traced
+from jaxdecay._jax.tracing import surely
 from jaxdecay._types import AnyArray, MatrixLike, Numbers, Values
 from jaxdecay.operators.bands import band_product, without_tails
 from jaxdecay.operators.base import Operator, Triangle
@@ -28,10 +27,6 @@ from jaxdecay.operators.convert import (
 from jaxdecay.operators.matrix import Matrix
 from jaxdecay.operators.products import take_rows
 from jaxdecay.operators.sparse import as_summand, sparse_sum
-
-# For the traced bands of each living Toeplitz matrix, by their id: the bands of its leading corner.
-# An edit, or the boundary of a transformation, makes other bands, which are not listed.
-_corners: dict[int, Array] = {}
 
 
 class Banded(Matrix):
@@ -58,6 +53,10 @@ class Banded(Matrix):
     """These are the diagonals, as the constructor takes them."""
     _claims: dict[str, Claim]
     _toeplitz: bool = eqx.field(static=True)
+
+    # The bands of `_toeplitz_corner`. A slot is no part of the pytree, so whatever takes the leaves
+    # apart forgets it: an edit, or the boundary of a transformation. It can never be stale.
+    __slots__ = ("_corner",)
 
     def __init__(self, bands: Numbers) -> None:
         bands = as_inexact(bands, "bands")
@@ -102,10 +101,8 @@ class Banded(Matrix):
         if column.ndim != 1 or column.size == 0:
             raise ValueError(f"column must have shape (bandwidth + 1,); got {column.shape}.")
         check_size(min(column.size, n) * n, "The bands", "For a grid use KroneckerSum.")
-        matrix = cls(_tiled(column, n=n))._with(_toeplitz=True)
-        if is_traced(matrix):
-            matrix._remember_corner(cls(_tiled(column, n=matrix.bandwidth + 1)))
-        return matrix
+        corner = cls(_toeplitz_bands(column, n=min(column.size, n))).bands
+        return cls._unchecked(_toeplitz_bands(corner, n=n), _toeplitz=True)._knowing(corner)
 
     @classmethod
     @public
@@ -175,23 +172,45 @@ class Banded(Matrix):
         if not isinstance(second, Banded):
             return sparse_sum(self, second)
         bands = _added_bands(self.bands, second.bands)
-        return self._with(bands=bands, _toeplitz=self._toeplitz and second._toeplitz)
+        total = self._with(bands=bands, _toeplitz=self._toeplitz and second._toeplitz)
+        corners = self._known_corner(), second._known_corner()
+        return total if any(x is None for x in corners) else total._knowing(_added_corners(corners))
+
+    def _times(self, c: Array) -> Self:
+        multiple = super()._times(c)
+        if (corner := self._known_corner()) is None:
+            return multiple
+        return multiple._knowing(self._with(bands=corner)._times(c).bands)
+
+    def _with(self, **fields: object) -> Self:
+        return super()._with(**fields)._knowing(None if "bands" in fields else self._known_corner())
+
+    def _knowing(self, corner: Array | None) -> Self:
+        """Give a matrix that has just been made the bands of its corner."""
+        object.__setattr__(self, "_corner", corner)
+        return self
+
+    def _known_corner(self) -> Array | None:
+        return getattr(self, "_corner", None)
+
+    def __getstate__(self) -> dict[str, object]:
+        """Leave the slot out of a copy or a pickle, which could not set it on a frozen class."""
+        return self.__dict__
 
     def _has_constant_diagonal(self) -> bool:
         return self._toeplitz
 
     def _toeplitz_corner(self) -> Self | None:
-        corner = _corners.get(id(self.bands))
-        return None if corner is None else self._with(bands=corner)
+        corner = self._known_corner()
+        return None if corner is None else self._with(bands=corner)._knowing(corner)
 
-    def _remember_corner(self, corner: "Banded") -> None:
-        _corners[id(self.bands)] = corner.bands
-        weakref.finalize(self.bands, _corners.pop, id(self.bands), None)
+    def _is_surely_toeplitz(self) -> bool:
+        return self._known_corner() is not None or surely(_has_constant_rows, self.bands)
 
     def _extended(self, n: int) -> Self:
         if n == self.grid[0]:
             return self
-        return self._with(bands=without_tails(xp.tile(self.bands[:, :1], (1, n))))
+        return self._with(bands=_toeplitz_bands(self.bands, n=n))
 
     def _diagonal(self) -> Array:
         return self.bands[0].real
@@ -257,16 +276,31 @@ class Banded(Matrix):
         return self._with(bands=lax.dynamic_slice_in_dim(self.bands, start, size, axis=1)), start
 
 
-def corners_of(A: Operator) -> list[Banded | None]:
-    """Return the corners of A's Toeplitz factors, to take them across a transformation."""
-    return [m._toeplitz_corner() if isinstance(m, Banded) else None for m in A._factors()]
+class Packed(NamedTuple):
+    """An operator with the corners of its Toeplitz factors among the leaves.
+
+    In this form the library takes them across a transformation of its own, which edits nothing.
+    """
+
+    operator: Operator
+    corners: list[Array | None]
+
+    @classmethod
+    def of(cls, A: Operator) -> Self:
+        return cls(A, [m._known_corner() if isinstance(m, Banded) else None for m in A._factors()])
+
+    def unpacked(self) -> Operator:
+        A = self.operator
+        factors = tuple(
+            m if corner is None else m._carrying()._knowing(corner)
+            for m, corner in zip(A._factors(), self.corners, strict=True)
+        )
+        return factors[0] if A._factors()[0] is A else A._with(factors=factors, _claims=A._claims)
 
 
-def restore_corners(A: Operator, corners: list[Banded | None]) -> None:
-    """Tie the corners to A again, on the other side of that transformation."""
-    for factor, corner in zip(A._factors(), corners, strict=True):
-        if corner is not None:
-            factor._remember_corner(corner)
+def _has_constant_rows(bands: np.ndarray) -> bool:
+    n = bands.shape[-1]
+    return all((band[: n - k] == band[0]).all() for k, band in enumerate(bands))
 
 
 @kernel()
@@ -275,8 +309,16 @@ def _unpack(bands: Array, band: AnyArray, columns: AnyArray) -> tuple[Array, Arr
 
 
 @kernel("n")
-def _tiled(column: Array, n: int) -> Array:
-    return xp.tile(column[:n, None], (1, n))
+def _toeplitz_bands(first: Array, n: int) -> Array:
+    """Return the bands of n rows, from their first column or from other bands that start so."""
+    column = first.reshape(len(first), -1)[:n, :1]
+    return without_tails(xp.broadcast_to(column, (len(column), n)))
+
+
+@kernel()
+def _added_corners(corners: tuple[Any, Any]) -> Array:
+    column = _added_bands(*(corner[:, :1] for corner in corners))
+    return _toeplitz_bands(column, n=len(column))
 
 
 @kernel()

@@ -5,11 +5,11 @@ from types import ModuleType
 
 from jax import Array
 
-from jaxdecay._arrays import lax, vmap, xp
+from jaxdecay._arrays import lax, on_host, vmap, xp
 from jaxdecay._jax.loops import fold
 from jaxdecay._types import AnyArray
 
-# Dense blocks beat diagonals from this bandwidth; on the CPU, only from this many vectors too.
+# Dense blocks beat diagonals from this bandwidth; on XLA's CPU, only from this many vectors too.
 WIDE, MANY = 16, 4
 
 
@@ -34,7 +34,7 @@ def band_product(bands: Array) -> Callable[[Array], Array]:
     def multiply(v: Array) -> Array:
         if width < WIDE or v.size == 0:
             return by_bands(v)
-        if v.size >= MANY * n:
+        if on_host() or v.size >= MANY * n:
             return by_blocks(v)
         return lax.platform_dependent(v, cpu=by_bands, default=by_blocks)
 

@@ -14,6 +14,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxdecay._arrays import xp
+from jaxdecay._core import costs
 from jaxdecay._core.boundary import public
 from jaxdecay._core.checks import (
     all_finite,
@@ -26,13 +27,15 @@ from jaxdecay._core.checks import (
     check_size,
     require,
 )
-from jaxdecay._core.kernels import compiled, kernel, on_device
-from jaxdecay._core.numerics import eps, in_precision, real_dtype
+from jaxdecay._core.kernels import kernel, on_device
+from jaxdecay._core.numerics import converted, eps, real_dtype
 from jaxdecay._jax.tracing import host_value, known
 from jaxdecay._types import AnyArray, Flag, Index, Interval, MatrixLike, Module, Numbers
 from jaxdecay.operators.claims import Claim
 from jaxdecay.operators.cures import refusal_without_symmetry
 from jaxdecay.operators.marks import mark_of
+
+REPEATS = 1000  # of a product, among which a compilation is shared
 
 
 class Triangle(NamedTuple):
@@ -170,7 +173,7 @@ class Operator(Module):
     __rmul__ = __mul__
 
     def __truediv__(self, c: ArrayLike) -> Self:
-        return self * (1 / c)
+        return self * (_reciprocal(c) if isinstance(c, Array) else 1 / c)
 
     def __neg__(self) -> Self:
         return self * -1.0
@@ -458,6 +461,10 @@ class Operator(Module):
                 "one. Wrap it in jax.vmap, as in jax.vmap(lambda A: jd.bound(f, A, i, j))(batch)."
             )
 
+    def _product_entries(self) -> float:
+        """The entries that a product with one vector reads, for an estimate of its time."""
+        return self.shape[0] * self._row_terms()
+
     def _transposed(self) -> Self:
         return jax.tree.map(xp.conj, self._bare())
 
@@ -489,7 +496,7 @@ class Operator(Module):
 
         def cast(node: Any) -> Any:
             is_factor = isinstance(node, Operator)
-            return node._in_precision(dtype) if is_factor else in_precision(node, dtype)
+            return node._in_precision(dtype) if is_factor else converted(node, dtype)
 
         bare = self._with()
         claims = {}
@@ -538,17 +545,22 @@ class Operator(Module):
         """An upper bound on the sum of the moduli of those terms, for v of ones."""
 
 
-@compiled()
+def _product_seconds(operator: Operator, v: Array) -> float:
+    """A product is seldom alone, so it is charged as a step of an iteration."""
+    return REPEATS * costs.ELEMENTWISE * operator._product_entries() * (v.size / operator.shape[0])
+
+
+@kernel(seconds=_product_seconds)
 def _multiply(operator: Operator, v: Array) -> Array:
     return operator._product()(v)
 
 
-@compiled()
+@kernel(seconds=_product_seconds)
 def _multiply_from_left(operator: Operator, v: Array) -> Array:
     return operator._transposed()._product()(v.T).T
 
 
-@compiled()
+@kernel(seconds=_product_seconds)
 def _multiply_by_adjoint(operator: Operator, v: Array) -> Array:
     return operator._transposed()._product()(v.conj()).conj()
 
@@ -566,9 +578,14 @@ def _both_sides(diagonal: Array, values: Array) -> Array:
     return xp.concatenate([values, diagonal, values.conj()])
 
 
-@compiled("n")
+@kernel("n", seconds=lambda *_, n: costs.ELEMENTWISE * n * n)
 def _scattered(rows: AnyArray, columns: AnyArray, values: Array, n: int) -> Array:
     return xp.zeros((n, n), values.dtype).at[rows, columns].add(values)
+
+
+@kernel()
+def _reciprocal(c: Array) -> Array:
+    return 1 / c
 
 
 @kernel()
@@ -576,7 +593,7 @@ def _multiples(leaves: list[Array], c: Array) -> list[Array]:
     return [(leaf * c).astype(leaf.dtype) for leaf in leaves]
 
 
-@compiled()
+@kernel(seconds=lambda diagonal, *_: costs.ELEMENTWISE * diagonal.size**2)
 def _densify(diagonal: Array, values: Array, rows: AnyArray, columns: AnyArray) -> Array:
     dense = xp.diag(diagonal).astype(values.dtype)
     return dense.at[rows, columns].set(values).at[columns, rows].set(values.conj())

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from jaxdecay._arrays import lax, xp
 from jaxdecay._core.checks import MAX_SPARSE_ENTRIES, all_ok, as_inexact, check_size, require
-from jaxdecay._core.kernels import eagerly, kernel, on_device
+from jaxdecay._core.kernels import kernel, on_device
 from jaxdecay._core.numerics import eps
 from jaxdecay._jax.derivatives import poison
 from jaxdecay._jax.rules import custom_jvp
@@ -96,6 +96,12 @@ def _watched_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tup
     # A loop, since XLA would merge the factors of a plain product.
     outside = lax.fori_loop(0, 3, lambda _, x: x * xp.finfo(x.dtype).max, outside)
     return _watched(*primals), tangents[0] + 0 * outside.sum()
+
+
+@kernel()
+def entries_at(values: Array, places: AnyArray) -> Array:
+    """Return `values[places]`, with nothing compiled for known values."""
+    return values[places]
 
 
 @kernel()
@@ -210,7 +216,7 @@ def _jax_entries(matrix: JAXSparse) -> tuple[int, np.ndarray, np.ndarray, Array]
         rows = np.searchsorted(starts, np.arange(indices.size), side="right") - 1
         indices = np.stack([rows, indices], axis=1)
     kept = np.flatnonzero((indices < n).all(axis=1))  # both pad with indices out of range
-    data = eagerly(lambda values: values[kept], as_inexact(matrix.data, "The matrix"))
+    data = entries_at(as_inexact(matrix.data, "The matrix"), kept)
     return n, indices[kept, 0], indices[kept, 1], data
 
 

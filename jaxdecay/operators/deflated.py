@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from typing import Self
 
+import numpy as np
 from jax import Array
 
 from jaxdecay._arrays import xp
-from jaxdecay._core.kernels import eagerly, kernel
+from jaxdecay._core.kernels import kernel
 from jaxdecay._core.rounding import unit_roundoff
 from jaxdecay._jax.tracing import frozen
 from jaxdecay.operators.base import Operator, Triangle
@@ -46,7 +47,7 @@ class Deflated(Operator):
         return (self,)
 
     def _triangle(self) -> Triangle:
-        return read_triangle(eagerly(lambda A: A @ xp.eye(A.shape[0], dtype=A.dtype), self))
+        return read_triangle(self @ np.eye(self.shape[0], dtype=self.dtype))
 
     def _product(self) -> Callable[[Array], Array]:
         product = self.matrix._product()

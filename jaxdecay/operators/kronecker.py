@@ -11,9 +11,8 @@ from jax import Array
 
 from jaxdecay._arrays import xp
 from jaxdecay._core.checks import MAX_SPARSE_ENTRIES, check_size
-from jaxdecay._core.kernels import eagerly, kernel
+from jaxdecay._core.kernels import kernel
 from jaxdecay._core.numerics import real_dtype
-from jaxdecay._jax.settings import standard_numerics
 from jaxdecay._jax.tracing import is_traced, known
 from jaxdecay._types import MatrixLike
 from jaxdecay.operators.base import Coordinates, Operator, Triangle
@@ -124,6 +123,9 @@ class KroneckerSum(Operator):
         moved = (factor._affine(c, scale) for factor, c in zip(self.factors, shifts, strict=True))
         return self._with(factors=tuple(moved))
 
+    def _product_entries(self) -> float:
+        return sum(m._product_entries() * (self.shape[0] // m.shape[0]) for m in self.factors)
+
     def _row_terms(self) -> int:
         return max(factor._row_terms() for factor in self.factors) + len(self.factors) - 1
 
@@ -166,13 +168,8 @@ class KroneckerSum(Operator):
         triangles = [factor._triangle() for factor in self.factors]
         copies = self._copies([triangle.rows.size for triangle in triangles])
         places = [self._spread(axis, t.rows, t.columns) for axis, t in enumerate(triangles)]
-
-        @standard_numerics()
-        def assemble(diagonals: list[Array], values: list[Array]) -> tuple[Array, Array]:
-            repeated = [xp.repeat(v, count) for v, count in zip(values, copies, strict=True)]
-            return outer_sum(diagonals).ravel(), xp.concatenate(repeated)
-
-        entries = eagerly(assemble, [t.diagonal for t in triangles], [t.values for t in triangles])
+        diagonals, values = [t.diagonal for t in triangles], [t.values for t in triangles]
+        entries = _assembled(diagonals, values, copies=tuple(copies))
         return Triangle(*entries, *map(np.concatenate, zip(*places, strict=True)))
 
 
@@ -181,7 +178,15 @@ def _as_factor(matrix: Matrix, dtype: np.dtype) -> Matrix:
     is_open = any(claim.seal is None and claim.vectors is None for claim in matrix._claims.values())
     if real_dtype(matrix.dtype) == dtype and not is_open:
         return matrix
-    return eagerly(Matrix._in_precision, matrix, dtype)
+    return matrix._in_precision(dtype)
+
+
+@kernel("copies")
+def _assembled(
+    diagonals: list[Array], values: list[Array], copies: tuple[int, ...]
+) -> tuple[Array, Array]:
+    repeated = [xp.repeat(v, count) for v, count in zip(values, copies, strict=True)]
+    return outer_sum(diagonals).ravel(), xp.concatenate(repeated)
 
 
 @kernel("count")

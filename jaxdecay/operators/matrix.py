@@ -30,10 +30,19 @@ class Matrix(Operator):
         return False
 
     def _toeplitz_corner(self) -> Self | None:
-        """Its first bandwidth + 1 rows and columns, if it is surely Toeplitz and was built in this
-        trace. They hold all its distinct entries, so a batch that reads them does no work in n.
+        """Its first bandwidth + 1 rows and columns, if it still knows the column that built it.
+
+        They hold all its distinct entries, with their derivatives. So a batch that reads them does
+        no work in n.
         """
         return None
+
+    def _is_surely_toeplitz(self) -> bool:
+        """Whether it is a band that knows its column, or whose known diagonals are constant.
+
+        In the second case a derivative may still vary along a diagonal.
+        """
+        return False
 
     def _extremes(self) -> Self:
         """The least matrix at hand that has the same extreme entries on each diagonal."""

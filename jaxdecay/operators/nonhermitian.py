@@ -212,6 +212,9 @@ class NonHermitian(Operator):
         main = (self._main - shift) / scale
         return self._with(_main=main, _arcs=(self._arcs / scale).astype(main.dtype))
 
+    def _product_entries(self) -> float:
+        return self._main.size + self._arcs.size
+
     def _row_terms(self) -> int:
         return self._graph.max_degree + 1
 

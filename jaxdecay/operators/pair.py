@@ -6,7 +6,8 @@ import scipy.sparse
 from jax import Array
 
 from jaxdecay._arrays import xp
-from jaxdecay._core.kernels import compiled
+from jaxdecay._core import costs
+from jaxdecay._core.kernels import kernel
 from jaxdecay._types import Numbers
 from jaxdecay.operators import Matrix
 
@@ -52,6 +53,6 @@ class ComplexPair(eqx.Module):
         return f"{self.real!r} + 1j * {self.imag!r}"
 
 
-@compiled()
+@kernel(seconds=lambda real, _: costs.ELEMENTWISE * real.size)
 def _combine(real: Array, imag: Array) -> Array:
     return real + 1j * imag

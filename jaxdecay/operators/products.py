@@ -9,9 +9,11 @@ from collections.abc import Callable
 
 import equinox as eqx
 import numpy as np
+import scipy.sparse
 from jax import Array
 
-from jaxdecay._arrays import lax, xp
+from jaxdecay._arrays import lax, on_host, xp
+from jaxdecay._arrays.host_array import applied
 from jaxdecay._types import AnyArray
 from jaxdecay.operators.graph import Graph
 
@@ -34,6 +36,8 @@ class Gathers(eqx.Module):
 
 def sparse_product(graph: Graph, main: Array, values: Array) -> Callable[[Array], Array]:
     """The map v ↦ M v along the first axis, for M with this diagonal and these edges' values."""
+    if on_host():
+        return _product_by_scipy(graph, xp.concatenate([main, *graph.on_arcs(values)]))
     # Where XLA honours it, the barrier keeps the compiler from folding gathers of the pattern.
     pattern = lax.optimization_barrier(gathers_for(graph))
     weights = xp.concatenate([*graph.on_arcs(values), xp.zeros(1, values.dtype)])
@@ -69,6 +73,18 @@ def sparse_product(graph: Graph, main: Array, values: Array) -> Callable[[Array]
         return lax.platform_dependent(total, parts, cpu=scattered, default=in_fixed_order)
 
     return multiply
+
+
+def _product_by_scipy(graph: Graph, entries: Array) -> Callable[[Array], Array]:
+    """NumPy fuses nothing, so the gathers would take ten times as long."""
+    every = np.arange(graph.n, dtype=np.int32)
+    places = tuple(np.append(every, ends) for ends in graph.arcs)
+    matrix = scipy.sparse.csr_array((np.asarray(entries), places), (graph.n, graph.n))
+
+    def multiply(_: np.ndarray, v: np.ndarray) -> np.ndarray:
+        return (matrix @ v.reshape(graph.n, -1)).reshape(v.shape)
+
+    return functools.partial(applied, multiply, entries)  # they count towards the precision
 
 
 @functools.lru_cache(maxsize=4)

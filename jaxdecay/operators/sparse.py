@@ -145,6 +145,9 @@ class Sparse(Matrix):
         lower = self._lower * at_rows * at_columns
         return self._with(_main=self._main * weights * weights, _lower=lower)
 
+    def _product_entries(self) -> float:
+        return self._main.size + 2 * self._lower.size
+
     def _row_terms(self) -> int:
         return self._graph.max_degree + 1
 
@@ -258,7 +261,7 @@ def _added_entries(
     places: Sequence[np.ndarray | None],
     count: int,
 ) -> tuple[Array, Array]:
-    total = xp.zeros(count, xp.result_type(*lowers))
+    total = xp.zeros(count, np.result_type(*(values.dtype for values in lowers)))
     for values, at in zip(lowers, places, strict=True):
         total = total + values if at is None else total.at[at].add(values)
     return mains[0] + mains[1], total

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 from jaxdecay._jax.derivatives import with_planned_derivative
-from jaxdecay.operators.banded import corners_of, restore_corners
+from jaxdecay.operators.banded import Packed
 from jaxdecay.values.eigen import plan as eigen
 from jaxdecay.values.nonhermitian import plan as nonhermitian
 from jaxdecay.values.on_range import plan as on_range
@@ -62,12 +62,12 @@ def solve(request: Request, target: Target) -> Approximation:
     target_type = type(target)
 
     def run(inputs: tuple, differentiated: bool) -> Approximation:
-        request_fields, target_fields, corners = inputs
-        planned = Request(**request_fields | {"for_value_alone": not differentiated})
-        restore_corners(planned.A, corners)
-        return _run_cheapest(planned, target_type(**target_fields))
+        request_fields, target_fields = inputs
+        changes = {"A": request_fields["A"].unpacked(), "for_value_alone": not differentiated}
+        return _run_cheapest(Request(**request_fields | changes), target_type(**target_fields))
 
-    return with_planned_derivative(run, (_fields(request), _fields(target), corners_of(request.A)))
+    request_fields = _fields(request) | {"A": Packed.of(request.A)}
+    return with_planned_derivative(run, (request_fields, _fields(target)))
 
 
 def _fields(instance: Any) -> dict[str, Any]:
@@ -119,12 +119,13 @@ def offered_routes(request: Request, target: Target) -> list[Route]:
             "ask jd.entry for the entries that you need, or sample with key=... and probes=...."
         )
     if not routes:
+        or_sample = (
+            " Or sample: pass key=... and probes=...." if isinstance(target, Diagonal) else ""
+        )
         raise TypeError(
             "Only a probed polynomial serves here, and its degree fixes a shape; but that depends "
             "on values traced by jit or vmap. Pass degree=..., for instance jd.degree(f, A, tol) "
-            "on typical values outside; .error then tells what it achieved."
-            + " Or sample: pass key=... and probes=...."
-            * isinstance(target, Diagonal)
+            f"on typical values outside; .error then tells what it achieved.{or_sample}"
         )
     return routes
 

@@ -9,14 +9,14 @@ from jax import Array
 from jaxdecay._arrays import xp
 from jaxdecay._core.boundary import public
 from jaxdecay._core.checks import check_finite, check_precision
-from jaxdecay._core.kernels import compiled, eagerly
-from jaxdecay._core.numerics import eps, in_precision, log_size, norm
+from jaxdecay._core.kernels import compiled
+from jaxdecay._core.numerics import converted, eps, log_size, norm
 from jaxdecay._jax.calls import as_one_call
 from jaxdecay._jax.derivatives import with_planned_derivative
 from jaxdecay._jax.tracing import frozen, is_traced, known
 from jaxdecay._types import MatrixLike, Numbers, Tol, Values
 from jaxdecay.functions.base import Function
-from jaxdecay.operators.banded import corners_of, restore_corners
+from jaxdecay.operators.banded import Packed
 from jaxdecay.operators.base import Operator
 from jaxdecay.operators.sparse import as_any_operator
 from jaxdecay.values.choice import solve
@@ -87,13 +87,13 @@ def apply(
         return _multiply(f, A, v, tolerance, options)
 
     def run(inputs: tuple, differentiated: bool) -> Approximation:
-        f, A, v, tolerance, corners = inputs
-        restore_corners(A, corners)
+        f, packed, v, tolerance = inputs
+        A = packed.unpacked()
         if differentiated:  # a gradient need not trace the value's program too
             return _multiply(f, A, v, tolerance, options)
         return as_one_call(lambda v: _multiply(f, A, v, tolerance, options), v)
 
-    return with_planned_derivative(run, (f, A, v, tolerance, corners_of(A)))
+    return with_planned_derivative(run, (f, Packed.of(A), v, tolerance))
 
 
 def _multiply(
@@ -108,8 +108,8 @@ def _multiply(
 def _in_one_precision(A: Operator, v: Array) -> tuple[Operator, Array]:
     check_precision(v.dtype, "v")
     if jax.typeof(v).weak_type or eps(v) > eps(A.dtype):
-        return A, eagerly(in_precision, v, A.dtype)
-    return eagerly(Operator._in_precision, A, v.dtype) if eps(v) < eps(A.dtype) else A, v
+        return A, converted(v, A.dtype)
+    return A._in_precision(v.dtype) if eps(v) < eps(A.dtype) else A, v
 
 
 def _log_longest(v: Array, tol: Tol) -> float | Array:
