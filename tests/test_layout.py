@@ -29,12 +29,31 @@ MODULES = {
 }
 
 
+# Methods whose work lies in a module that imports theirs. Each imports it in its own body.
+UPWARD = {
+    "with_spectrum": {"jaxdecay.spectra.attached", "jaxdecay.spectra.refutation"},
+    "with_gap": {"jaxdecay.spectra.refutation"},
+    "with_cholesky": {"jaxdecay.spectra.definite"},
+    "congruence": {"jaxdecay.operators.algebra.congruence"},
+    "sparse_sum": {"jaxdecay.operators.nonhermitian.NonHermitian"},
+}
+
+
+def names_imported(node, function=None):
+    """Each import under the node, with the name of the function that it is in."""
+    if isinstance(node, ast.Import | ast.ImportFrom):
+        prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+        yield from ((prefix + alias.name, function) for alias in node.names)
+    for child in ast.iter_child_nodes(node):
+        yield from names_imported(
+            child, node.name if isinstance(node, ast.FunctionDef) else function
+        )
+
+
 def imports(path):
-    """Every import, those inside functions and for type checkers too."""
-    for node in ast.walk(ast.parse(path.read_text())):
-        if isinstance(node, ast.Import | ast.ImportFrom):
-            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-            yield from (prefix + alias.name for alias in node.names)
+    """Every import but the `UPWARD` ones; those inside functions and for type checkers too."""
+    found = names_imported(ast.parse(path.read_text()))
+    return [name for name, function in found if name not in UPWARD.get(function, ())]
 
 
 def test_imports_run_one_way():
@@ -53,6 +72,11 @@ def test_imports_form_no_circle():
         for module, path in MODULES.items()
     }
     assert set(MODULES) <= set(graphlib.TopologicalSorter(graph).static_order())
+
+
+def test_no_module_patches_a_class_of_another():
+    for path in MODULES.values():
+        assert not re.findall(r"(?m)^[A-Z]\w+\.\w+ = .*", path.read_text()), path
 
 
 def test_no_rule_of_differentiation_can_be_dropped_by_a_loop():

@@ -2,16 +2,15 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdecay._jax.derivatives import nan_with_derivatives
 from jaxdecay._jax.devices import is_varying, on_each_shard, placed_like
 from jaxdecay._jax.platforms import on_covered_platform
-from jaxdecay._jax.rules import custom_jvp
-from jaxdecay._jax.settings import standard_numerics, without_debugging
+from jaxdecay._jax.settings import without_debugging
 from jaxdecay._jax.tracing import frozen, is_traced
 from jaxdecay._types import Params, Result
 
@@ -62,24 +61,4 @@ def _tied(value: Array, inputs: list[Array], grids_fail_whole: bool) -> Array:
     if not (may_be_nan and inputs):
         return value
     read = value[(0,) * value.ndim] if grids_fail_whole and value.ndim > 1 else value
-    return _nan_with_derivatives(value, read, inputs)
-
-
-@custom_jvp
-def _nan_with_derivatives(value: Array, read: Array, inputs: list[Array]) -> Array:
-    """Return `value`. If it is NaN, its derivatives are NaN too, though masks would make them 0."""
-    return value
-
-
-@functools.partial(_nan_with_derivatives.defjvp, symbolic_zeros=True)
-@standard_numerics()
-def _nan_jvp(
-    primals: tuple[Array, Array, list[Array]], tangents: tuple[Any, Any, list[Any]]
-) -> tuple[Array, Array]:
-    value = _nan_with_derivatives(*primals)
-    bad = jnp.isnan(primals[1])
-    zero = jax.custom_derivatives.SymbolicZero
-    change = jnp.zeros_like(value) if isinstance(tangents[0], zero) else tangents[0]
-    moved = sum(jnp.sum(jnp.real(t)) for t in tangents[2] if not isinstance(t, zero))
-    spoiled = (jnp.where(bad.any(), jnp.nan, 0) * moved).astype(value.dtype)
-    return value, change + jnp.where(bad, spoiled, 0)
+    return nan_with_derivatives(value, read, inputs)

@@ -18,9 +18,6 @@ from jaxdecay._jax.calls import (
     as_function_of,
     bind_call,
     call_primitive,
-    program_jvp,
-    transposed,
-    with_zeros,
 )
 from jaxdecay._types import Result, Tree
 
@@ -48,19 +45,6 @@ def unbatched_on_cpu(function: Callable[..., Result]) -> Callable[..., Result]:
     """
     in_turn = functools.partial(bind_call, _chunked, function, singly=True)
     return lambda *args: lax.platform_dependent(*args, cpu=in_turn, default=function)
-
-
-def _chunked_jvp(primals: Sequence, tangents: Sequence, program: ClosedJaxpr, singly: bool) -> Any:
-    results = _chunked.bind(*primals, program=program, singly=singly)
-    changes = bind_call(_chunked, lambda: program_jvp(primals, tangents, program)[1], singly=singly)
-    return with_zeros(results, changes)
-
-
-def _chunked_transpose(
-    cotangents: Sequence, *operands: Any, program: ClosedJaxpr, singly: bool
-) -> Any:
-    pull_back = functools.partial(transposed, jax.linear_transpose, cotangents, operands, program)
-    return bind_call(_chunked, pull_back, singly=singly)
 
 
 def _chunked_batch(operands: Sequence, axes: Sequence, program: ClosedJaxpr, singly: bool) -> Any:
@@ -109,7 +93,7 @@ def _largest_array(program: Jaxpr) -> int:
     return largest
 
 
-_chunked = call_primitive("in_chunks", _chunked_jvp, _chunked_transpose, _chunked_batch)
+_chunked = call_primitive("in_chunks", batch=_chunked_batch)
 
 
 def map_in_batches(function: Callable[[Tree], Result], inputs: Tree, batch: int) -> Result:

@@ -123,6 +123,58 @@ def noting_motion(result: Tree, moving: set[int]) -> Tree:
     return identity(result)
 
 
+def _jvp_inside(primitive: Primitive, primals: Sequence, tangents: Sequence, **params: Any) -> Any:
+    results = primitive.bind(*primals, **params)
+    program = params.pop("program")
+    changes = bind_call(primitive, lambda: program_jvp(primals, tangents, program)[1], **params)
+    return with_zeros(results, changes)
+
+
+def _transpose_inside(
+    primitive: Primitive, cotangents: Sequence, *operands: Any, program: ClosedJaxpr, **params: Any
+) -> Any:
+    pull_back = functools.partial(transposed, jax.linear_transpose, cotangents, operands, program)
+    return bind_call(primitive, pull_back, **params)
+
+
+def _batch_inside(
+    primitive: Primitive, operands: Sequence, axes: Sequence, program: ClosedJaxpr, **params: Any
+) -> Any:
+    mapped = jax.vmap(jaxpr_as_fun(program), tuple(axes))
+    results = bind_call(primitive, mapped, *operands, **params)
+    return results, [0] * len(results)
+
+
+def call_primitive(
+    name: str,
+    *,
+    jvp: Callable | None = None,
+    transpose: Callable | None = None,
+    batch: Callable | None = None,
+    wrap: Callable[[Callable], Callable] = lambda rule: rule,
+) -> Primitive:
+    """Return a primitive that runs its `program`, with these rules, each put through `wrap`.
+
+    A rule that is left out transforms the program, and puts the result inside another such call.
+    A reverse derivative then saves only the inputs.
+    """
+    primitive = Primitive(name)
+    primitive.multiple_results = True
+    primitive.def_impl(wrap(run_program))
+    # JAX 0.12 expands its high-level primitives just before it runs or lowers a program.
+    primitive.to_lojax = wrap(run_program)  # type: ignore[method-assign]
+    primitive.def_abstract_eval(lambda *_, program, **__: program.out_avals)
+    mlir.register_lowering(primitive, wrap(mlir.lower_fun(run_program)))
+
+    def rule(given: Callable | None, default: Callable) -> Callable:
+        return wrap(given or functools.partial(default, primitive))
+
+    ad.primitive_jvps[primitive] = rule(jvp, _jvp_inside)
+    ad.primitive_transposes[primitive] = rule(transpose, _transpose_inside)
+    batching.primitive_batchers[primitive] = rule(batch, _batch_inside)
+    return primitive
+
+
 def _whole_jvp(primals: Sequence, tangents: Sequence, *, program: ClosedJaxpr) -> Any:
     return with_zeros(*program_jvp(primals, tangents, program))
 
@@ -131,30 +183,4 @@ def _whole_transpose(cotangents: Sequence, *operands: Any, program: ClosedJaxpr)
     return transposed(lambda *at: jax.vjp(*at)[1], cotangents, operands, program)
 
 
-def _whole_batch(operands: Sequence, axes: Sequence, *, program: ClosedJaxpr) -> Any:
-    results = bind_call(_whole, jax.vmap(jaxpr_as_fun(program), tuple(axes)), *operands)
-    return results, [0] * len(results)
-
-
-def call_primitive(
-    name: str,
-    jvp: Callable,
-    transpose: Callable,
-    batch: Callable,
-    wrap: Callable[[Callable], Callable] = lambda rule: rule,
-) -> Primitive:
-    """Return a primitive that runs its `program`, with these rules, each put through `wrap`."""
-    primitive = Primitive(name)
-    primitive.multiple_results = True
-    primitive.def_impl(wrap(run_program))
-    # JAX 0.12 expands its high-level primitives just before it runs or lowers a program.
-    primitive.to_lojax = wrap(run_program)  # type: ignore[method-assign]
-    primitive.def_abstract_eval(lambda *_, program, **__: program.out_avals)
-    mlir.register_lowering(primitive, wrap(mlir.lower_fun(run_program)))
-    ad.primitive_jvps[primitive] = wrap(jvp)
-    ad.primitive_transposes[primitive] = wrap(transpose)
-    batching.primitive_batchers[primitive] = wrap(batch)
-    return primitive
-
-
-_whole = call_primitive("as_one_call", _whole_jvp, _whole_transpose, _whole_batch)
+_whole = call_primitive("as_one_call", jvp=_whole_jvp, transpose=_whole_transpose)

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
@@ -10,7 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxdecay._arrays import on_host, xp
 from jaxdecay._jax.rules import custom_jvp
-from jaxdecay._jax.settings import without_debugging
+from jaxdecay._jax.settings import standard_numerics, without_debugging
 from jaxdecay._jax.tracing import frozen, is_traced
 from jaxdecay._types import Result, Tree
 
@@ -74,6 +75,28 @@ def poison_derivatives(value: Array, ok: Array) -> Array:
 
 
 poison_derivatives.defjvp(lambda xs, ts: (poison_derivatives(*xs), poison(ts[0], xs[1])))
+
+
+@custom_jvp
+def nan_with_derivatives(value: Array, read: Array, inputs: list[Array]) -> Array:
+    """Return `value`, whose derivatives in all the `inputs` are NaN where `read` is.
+
+    JAX gives a derivative of 0 to a NaN that a mask has chosen, or that no input leads to.
+    """
+    return value
+
+
+@functools.partial(nan_with_derivatives.defjvp, symbolic_zeros=True)
+@standard_numerics()
+def _nan_jvp(
+    primals: tuple[Array, Array, list[Array]], tangents: tuple[Any, Any, list[Any]]
+) -> tuple[Array, Array]:
+    value = nan_with_derivatives(*primals)
+    bad = xp.isnan(primals[1])
+    change = xp.zeros_like(value) if isinstance(tangents[0], SymbolicZero) else tangents[0]
+    moved = sum(xp.sum(xp.real(t)) for t in tangents[2] if not isinstance(t, SymbolicZero))
+    spoiled = (xp.where(bad.any(), xp.nan, 0) * moved).astype(value.dtype)
+    return value, change + xp.where(bad, spoiled, 0)
 
 
 @functools.partial(custom_jvp, nondiff_argnums=(0,))

@@ -4,16 +4,13 @@ JAX would round the work's types to 32 bits whenever it batches, differentiates 
 it is one primitive, all of whose rules run with 64-bit types on.
 """
 
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-from jaxdecay._jax.calls import bind_call, call_primitive, program_jvp, transposed, with_zeros
+from jaxdecay._jax.calls import bind_call, call_primitive
 from jaxdecay._jax.settings import standard_numerics
 from jaxdecay._types import Result
 
@@ -32,22 +29,6 @@ def in_double(function: Callable[..., Result], *args: Any) -> Result:
         return bind_call(_double, lambda *given: function(*jax.tree.map(widened, given)), *args)
 
 
-def _jvp(primals: Sequence[Array], tangents: Sequence, program: ClosedJaxpr) -> tuple:
-    results = _double.bind(*primals, program=program)
-    changes = bind_call(_double, lambda: program_jvp(primals, tangents, program)[1])
-    return with_zeros(results, changes)
-
-
-def _transpose(cotangents: Sequence, *operands: Any, program: ClosedJaxpr) -> list:
-    pull_back = functools.partial(transposed, jax.linear_transpose, cotangents, operands, program)
-    return bind_call(_double, pull_back)
-
-
-def _batch(operands: Sequence[Array], axes: Sequence, program: ClosedJaxpr) -> tuple:
-    results = bind_call(_double, jax.vmap(jaxpr_as_fun(program), tuple(axes)), *operands)
-    return results, [0] * len(results)
-
-
 def _with_64_bits(rule: Callable) -> Callable:
     def call(*args: object, **kwargs: object) -> object:
         with jax.enable_x64(True):
@@ -56,4 +37,4 @@ def _with_64_bits(rule: Callable) -> Callable:
     return call
 
 
-_double = call_primitive("in_double", _jvp, _transpose, _batch, _with_64_bits)
+_double = call_primitive("in_double", wrap=_with_64_bits)

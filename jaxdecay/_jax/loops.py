@@ -23,7 +23,10 @@ BRANCHES = 16  # at each of its nodes
 
 
 def batch_maximum(count: Array) -> Array:
-    """Return the count, or under `vmap` its maximum, so that a branch on it is still skipped."""
+    """Return the count, or under `vmap` its maximum, so that a branch on it is still skipped.
+
+    Equinox's `unvmap_max` does the same, but raises on an empty batch.
+    """
     return count if on_host() else _batch_maximum(count)
 
 
@@ -199,6 +202,8 @@ def reversible_loop(
     """Run at least so many steps, in whole blocks, in a form that JAX can differentiate in reverse.
 
     The blocks form a tree, whose idle branches are skipped and whose others are computed again.
+    Equinox's bounded `while_loop` has no blocks, and so branches at every step. Its second
+    derivatives reserve 1.5 to 4 times the memory.
     """
     if on_host():
         return lax.fori_loop(0, steps, step, carry)

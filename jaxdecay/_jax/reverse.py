@@ -244,4 +244,4 @@ def _batch(operands: Sequence, axes: Sequence, program: ClosedJaxpr, rules: _Rul
     return _bind(mapped(jaxpr_as_fun(program), *stack_axes), batched, *stacks), on_results
 
 
-_call = call_primitive("with_pull_back", _jvp, _transpose, _batch)
+_call = call_primitive("with_pull_back", jvp=_jvp, transpose=_transpose, batch=_batch)

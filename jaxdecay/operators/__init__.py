@@ -2,8 +2,9 @@
 
 from jaxdecay.operators.algebra import kron
 from jaxdecay.operators.banded import Banded
-from jaxdecay.operators.base import Operator, Triangle
+from jaxdecay.operators.base import Operator
 from jaxdecay.operators.kronecker import KroneckerSum
+from jaxdecay.operators.listing import Triangle
 from jaxdecay.operators.matrix import Matrix
 from jaxdecay.operators.nonhermitian import NonHermitian
 from jaxdecay.operators.sparse import Sparse

@@ -19,12 +19,13 @@ from jaxdecay._core.kernels import kernel, on_device
 from jaxdecay._jax.tracing import is_traced, known
 from jaxdecay._types import MatrixLike, Values
 from jaxdecay.operators.banded import Banded
-from jaxdecay.operators.base import Operator, Triangle
+from jaxdecay.operators.base import Operator
 from jaxdecay.operators.convert import entries_at
 from jaxdecay.operators.cures import refuse_other_kinds
 from jaxdecay.operators.graph import Graph
 from jaxdecay.operators.kronecker import KroneckerSum
 from jaxdecay.operators.lattice import Lattice, Offset, is_forward, opposite
+from jaxdecay.operators.listing import Triangle
 from jaxdecay.operators.sparse import Sparse, as_given_operator
 from jaxdecay.operators.sparse_matmul import Positions, marks_of_product, matmul
 from jaxdecay.operators.stencil import Stencil
@@ -88,9 +89,6 @@ def congruence(A: Operator, B: object) -> Operator:
     if isinstance(A, Banded) and offsets.size >= BAND_FILL * places:
         return Banded.from_matrix(result)
     return result
-
-
-Operator._congruence_with = congruence
 
 
 def _check_rows(A: Operator, shape: tuple[int, ...]) -> None:

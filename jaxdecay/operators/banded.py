@@ -16,7 +16,7 @@ from jaxdecay._jax.extremes import max_or_nan
 from jaxdecay._jax.tracing import surely
 from jaxdecay._types import AnyArray, MatrixLike, Numbers, Values
 from jaxdecay.operators.bands import band_product, without_tails
-from jaxdecay.operators.base import Operator, Triangle
+from jaxdecay.operators.base import Operator
 from jaxdecay.operators.claims import Claim
 from jaxdecay.operators.convert import (
     asymmetry_allowed,
@@ -24,6 +24,7 @@ from jaxdecay.operators.convert import (
     read_band,
     read_triangle,
 )
+from jaxdecay.operators.listing import Triangle
 from jaxdecay.operators.matrix import Matrix
 from jaxdecay.operators.products import take_rows
 from jaxdecay.operators.sparse import as_summand, sparse_sum

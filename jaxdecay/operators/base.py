@@ -1,12 +1,10 @@
 """What every operator offers, to the user and to the rest of the package."""
 
 import abc
-import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self, cast
 
-import equinox as eqx
 import jax
 import numpy as np
 import scipy.sparse
@@ -14,7 +12,6 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxdecay._arrays import xp
-from jaxdecay._core import costs
 from jaxdecay._core.boundary import public
 from jaxdecay._core.checks import (
     all_finite,
@@ -28,35 +25,25 @@ from jaxdecay._core.checks import (
     require,
 )
 from jaxdecay._core.kernels import kernel, on_device
-from jaxdecay._core.numerics import converted, eps, real_dtype
-from jaxdecay._jax.tracing import host_value, known
-from jaxdecay._types import AnyArray, Flag, Index, Interval, MatrixLike, Module, Numbers
+from jaxdecay._core.numerics import real_dtype
+from jaxdecay._jax.tracing import known
+from jaxdecay._types import Flag, Index, Interval, MatrixLike, Numbers
+from jaxdecay.operators.carrier import Carrier
 from jaxdecay.operators.claims import Claim
 from jaxdecay.operators.cures import refusal_without_symmetry
+from jaxdecay.operators.listing import (
+    Coordinates,
+    Triangle,
+    both_sides,
+    dense_from_coordinates,
+    dense_from_triangle,
+    flat_diagonal,
+)
 from jaxdecay.operators.marks import mark_of
-
-REPEATS = 1000  # of a product, among which a compilation is shared
-
-
-class Triangle(NamedTuple):
-    """A Hermitian matrix as its real diagonal and the entries below it; indices are on the host."""
-
-    diagonal: Array
-    values: Array
-    rows: np.ndarray
-    columns: np.ndarray
+from jaxdecay.operators.multiplying import multiply, multiply_by_adjoint, multiply_from_left
 
 
-class Coordinates(NamedTuple):
-    """Any matrix as a list of entries, which add up where a position repeats."""
-
-    n: int
-    rows: np.ndarray
-    columns: np.ndarray
-    values: Array
-
-
-class Operator(Module):
+class Operator(Carrier):
     """Any operator: a `Banded`, `Sparse`, `Stencil`, `NonHermitian` or `KroneckerSum`.
 
     `c * A`, `A / c`, `-A`, `A + B` and `A - B` are operators too, with nothing attached; for a
@@ -69,14 +56,6 @@ class Operator(Module):
         (True, (3, 3), (3,))
     """
 
-    _claims: eqx.AbstractVar[dict[str, Claim]]  # "spectrum", "scaled", "gap", "null", "cholesky"
-
-    _certify: ClassVar[Callable[..., Any]]  # the layer above, `spectra.attached`, provides it
-    _check_interval: ClassVar[Callable[..., Flag]]  # and these two checks
-    _check_gap: ClassVar[Callable[..., Flag]]
-    _factored: ClassVar[Callable[..., Claim]]  # and `spectra.definite` this claim
-    _without_symmetry: ClassVar[Callable[..., Any]]  # and `nonhermitian` this conversion
-    _congruence_with: ClassVar[Callable[..., Any]]  # and `algebra` this product
     _has_axes: ClassVar[bool] = False  # a radius is then a tuple, even for one axis
     _absorbs_summands: ClassVar[bool] = False  # a sum then takes its kind, in either order
 
@@ -116,7 +95,7 @@ class Operator(Module):
                 "A.congruence(B); for A², that with A = Banded([jnp.ones(n)]). For A ⊗ B write "
                 "jd.kron(A, B), and for the product with a vector, A @ (B @ v)."
             )
-        return _multiply(self, self._as_operand(v))
+        return multiply(self, self._as_operand(v))
 
     def __rmatmul__(self, v: Numbers) -> Array:
         """The product of a vector of shape `(n,)`, or a block of shape `(k, n)`, with A."""
@@ -125,7 +104,7 @@ class Operator(Module):
         n = self.shape[0]
         if v.ndim not in (1, 2) or v.shape[-1] != n:
             raise ValueError(f"In v @ A, v must have shape ({n},) or (k, {n}); got {v.shape}.")
-        return _multiply_from_left(self, v)
+        return multiply_from_left(self, v)
 
     def matvec(self, v: Numbers) -> np.ndarray:
         """Multiply on the host, so that SciPy's solvers take an operator as it is.
@@ -155,7 +134,7 @@ class Operator(Module):
             >>> jd.NonHermitian([[0.0, 2.0], [0.0, 0.0]]).rmatvec([1.0, 0.0]).tolist()
             [0.0, 2.0]
         """
-        return np.array(_multiply_by_adjoint(self, self._as_operand(v)))
+        return np.array(multiply_by_adjoint(self, self._as_operand(v)))
 
     matmat = __call__ = matvec  # lobpcg calls it
     rmatmat = rmatvec
@@ -207,7 +186,7 @@ class Operator(Module):
         """
         self._check_single()
         check_size(self.shape[0], "The diagonal", "Take the diagonal of each factor.")
-        return _flat_diagonal([factor._bare() for factor in self._factors()])
+        return flat_diagonal([factor._bare() for factor in self._factors()])
 
     @public
     def congruence(self, B: MatrixLike) -> "Operator":
@@ -231,7 +210,9 @@ class Operator(Module):
             >>> jd.Banded([jnp.full(100, 0.5)]).congruence(G)
             Banded(n=100, bandwidth=2, dtype=float64)
         """
-        return type(self)._congruence_with(self, B)
+        from jaxdecay.operators.algebra import congruence  # it needs every subclass
+
+        return congruence(self, B)
 
     def to_dense(self) -> Array:
         """Form the whole matrix. Its values may be traced.
@@ -246,8 +227,8 @@ class Operator(Module):
         self._check_single()
         check_size(self.shape[0] ** 2, "The dense matrix", "Use to_scipy() or A @ v instead.")
         if self._is_hermitian:
-            return _densify(*self._triangle())
-        return _scattered(*self._coordinates()[1:], n=self.shape[0])
+            return dense_from_triangle(*self._triangle())
+        return dense_from_coordinates(*self._coordinates()[1:], n=self.shape[0])
 
     def to_scipy(self) -> scipy.sparse.csr_array:
         """Convert the operator for SciPy. Its values must not be traced.
@@ -293,25 +274,21 @@ class Operator(Module):
             >>> print(*jd.spectrum(M))
             2.0 6.0
         """
+        from jaxdecay.spectra import attached, refutation  # a layer above: it searches operators
+
         self._check_usable("with_spectrum")
         self._check_single()
         if lo is None and hi is None:
             others = {name: self._claims.get(name) for name in ("gap", "null", "cholesky")}
-            return type(self)._certify(self)._carrying(**others)
+            return cast(Self, attached.certified(self))._carrying(**others)
         if lo is None or hi is None:
             raise TypeError("with_spectrum takes both lo and hi, or neither.")
         given = Interval(*as_interval(lo, hi, self.dtype))
-        holds, least, greatest = _holds_diagonal([f._bare() for f in self._factors()], given)
-        finite = self._check_entries()
-        ok = require(
-            holds,
-            lambda: (
-                f"[{host_value(lo)}, {host_value(hi)}] cannot hold the spectrum: the diagonal "
-                f"entries span [{host_value(least)}, {host_value(greatest)}]. Widen it, or call "
-                "with_spectrum() to have one certified."
-            ),
+        ok = all_ok(
+            self._check_entries(),
+            refutation.check_diagonal(self, given, shown=(lo, hi)),
+            refutation.check_interval(self, given),
         )
-        ok = all_ok(finite, ok, type(self)._check_interval(self, given))
         claim = Claim.sealed("spectrum", given, self._bare(), ok, is_certified=False)
         return self._carrying(spectrum=claim, scaled=None)
 
@@ -337,10 +314,12 @@ class Operator(Module):
             >>> jd.Banded([[-1.0, 2.0]]).with_gap(-1, 2)
             Banded(n=2, bandwidth=0, dtype=float64, gap=[-1, 2])
         """
+        from jaxdecay.spectra import refutation  # a layer above, since it iterates on operators
+
         self._check_usable("with_gap")
         self._check_single()
         given = Interval(*as_interval(lo, hi, self.dtype, inward=True))
-        ok = all_ok(self._check_entries(), type(self)._check_gap(self, given))
+        ok = all_ok(self._check_entries(), refutation.check_gap(self, given))
         return self._carrying(gap=Claim.sealed("gap", given, self._bare(), ok, is_certified=False))
 
     @public
@@ -392,9 +371,11 @@ class Operator(Module):
             >>> print(f"{jd.trace(fn.log(), Q).value:.6f}")
             131.770294
         """
+        from jaxdecay.spectra import definite  # a layer above, since it factors operators
+
         self._check_usable("with_cholesky")
         self._check_single()
-        return self._carrying(cholesky=type(self)._factored(self))
+        return self._carrying(cholesky=definite.factored(self))
 
     def __repr__(self) -> str:
         parts = [*self._description(), *["cholesky"] * ("cholesky" in self._claims)]
@@ -404,20 +385,6 @@ class Operator(Module):
                 if (ends := self._claimed(name)) is not None:
                     parts.append(f"{name}=[{ends.lo:.6g}, {ends.hi:.6g}]")
         return f"{type(self).__name__}({', '.join(parts)})"
-
-    def _with(self, **fields: object) -> Self:
-        """A copy with these fields replaced, unchecked, and with nothing attached."""
-        fields = {"_claims": {}} | fields
-        changed = object.__new__(type(self))
-        for field in dataclasses.fields(self):
-            object.__setattr__(
-                changed, field.name, fields.get(field.name, getattr(self, field.name))
-            )
-        return changed
-
-    def _bare(self) -> Self:
-        """The entries alone, with nothing attached."""
-        return self._with()
 
     def _flattened(self) -> "Operator":
         """Return the operator whose `grid` is the sizes of its Kronecker factors."""
@@ -434,19 +401,6 @@ class Operator(Module):
     def _flat_index(self, index: Index) -> Index:
         """Return an index on this operator's grid as one on that operator's."""
         return index
-
-    def _times(self, c: Array) -> Self:
-        leaves, structure = jax.tree.flatten(self._with())
-        return jax.tree.unflatten(structure, _multiples(leaves, c))
-
-    def _carrying(self, **claims: Claim | None) -> Self:
-        """A copy with these claims added, or for None removed."""
-        merged = self._claims | claims
-        return self._with(_claims={name: c for name, c in merged.items() if c is not None})
-
-    def _claimed(self, name: str) -> Interval | None:
-        """The interval of that name. If an edit has voided it: None, or under tracing NaN."""
-        return self._claims[name].read(self._bare()) if name in self._claims else None
 
     def _check_usable(self, call: str) -> None:
         """For a call that needs a Hermitian matrix."""
@@ -474,7 +428,7 @@ class Operator(Module):
         every = np.arange(diagonal.size)
         # In this order each row's columns rise, which spares SciPy a sort.
         places = np.concatenate([rows, every, columns]), np.concatenate([columns, every, rows])
-        return Coordinates(diagonal.size, *places, _both_sides(diagonal, values))
+        return Coordinates(diagonal.size, *places, both_sides(diagonal, values))
 
     def _check_entries(self) -> Flag:
         """An optimiser's step changes the entries without passing a constructor's checks."""
@@ -490,27 +444,6 @@ class Operator(Module):
             n = self.shape[0]
             raise ValueError(f"v must have shape ({n},) or ({n}, k); got {v.shape}.")
         return v
-
-    def _in_precision(self, dtype: np.dtype) -> Self:
-        """The operator in another precision. Its intervals stay true only if that is no lower."""
-
-        def cast(node: Any) -> Any:
-            is_factor = isinstance(node, Operator)
-            return node._in_precision(dtype) if is_factor else converted(node, dtype)
-
-        bare = self._with()
-        claims = {}
-        entries = jax.tree.map(
-            cast, bare, is_leaf=lambda node: node is not bare and isinstance(node, Operator)
-        )
-        for name, claim in self._claims.items():
-            if claim.vectors is not None:
-                claims[name] = claim
-            elif claim.factor is None and (ends := self._claimed(name)) is not None:
-                claims[name] = Claim.sealed(
-                    name, jax.tree.map(cast, ends), entries._bare(), is_certified=claim.is_certified
-                )
-        return entries._with(_claims=claims)
 
     @abc.abstractmethod
     def _plus(self, other: object, sign: int) -> "Operator":
@@ -545,63 +478,6 @@ class Operator(Module):
         """An upper bound on the sum of the moduli of those terms, for v of ones."""
 
 
-def _product_seconds(operator: Operator, v: Array) -> float:
-    """A product is seldom alone, so it is charged as a step of an iteration."""
-    return REPEATS * costs.ELEMENTWISE * operator._product_entries() * (v.size / operator.shape[0])
-
-
-@kernel(seconds=_product_seconds)
-def _multiply(operator: Operator, v: Array) -> Array:
-    return operator._product()(v)
-
-
-@kernel(seconds=_product_seconds)
-def _multiply_from_left(operator: Operator, v: Array) -> Array:
-    return operator._transposed()._product()(v.T).T
-
-
-@kernel(seconds=_product_seconds)
-def _multiply_by_adjoint(operator: Operator, v: Array) -> Array:
-    return operator._transposed()._product()(v.conj()).conj()
-
-
-@kernel()
-def _flat_diagonal(factors: list[Any]) -> Array:
-    total = xp.array(factors[0]._diagonal())
-    for factor in factors[1:]:
-        total = (total[:, None] + factor._diagonal()).ravel()
-    return total
-
-
-@kernel()
-def _both_sides(diagonal: Array, values: Array) -> Array:
-    return xp.concatenate([values, diagonal, values.conj()])
-
-
-@kernel("n", seconds=lambda *_, n: costs.ELEMENTWISE * n * n)
-def _scattered(rows: AnyArray, columns: AnyArray, values: Array, n: int) -> Array:
-    return xp.zeros((n, n), values.dtype).at[rows, columns].add(values)
-
-
 @kernel()
 def _reciprocal(c: Array) -> Array:
     return 1 / c
-
-
-@kernel()
-def _multiples(leaves: list[Array], c: Array) -> list[Array]:
-    return [(leaf * c).astype(leaf.dtype) for leaf in leaves]
-
-
-@kernel(seconds=lambda diagonal, *_: costs.ELEMENTWISE * diagonal.size**2)
-def _densify(diagonal: Array, values: Array, rows: AnyArray, columns: AnyArray) -> Array:
-    dense = xp.diag(diagonal).astype(values.dtype)
-    return dense.at[rows, columns].set(values).at[columns, rows].set(values.conj())
-
-
-@kernel()
-def _holds_diagonal(factors: list[Any], ends: Interval) -> tuple[Array, Array, Array]:
-    diagonals = [factor._diagonal() for factor in factors]
-    least, greatest = xp.array([(d.min(), d.max()) for d in diagonals]).sum(axis=0)
-    slack = 2 * eps(least) * sum(xp.abs(d).max() for d in diagonals) * (len(diagonals) - 1)
-    return (ends.lo <= least + slack) & (greatest - slack <= ends.hi), least, greatest

@@ -18,8 +18,9 @@ from jaxdecay._jax.rules import custom_jvp
 from jaxdecay._jax.settings import standard_numerics
 from jaxdecay._jax.tracing import host_value, is_traced, known
 from jaxdecay._types import AnyArray, Flag, MatrixLike, Values
-from jaxdecay.operators.base import Coordinates, Operator, Triangle
+from jaxdecay.operators.base import Operator
 from jaxdecay.operators.cures import for_asymmetry, refuse_other_kinds
+from jaxdecay.operators.listing import Coordinates, Triangle
 from jaxdecay.operators.matrix_free import read_by_products
 
 

@@ -10,9 +10,10 @@ from jaxdecay._arrays import xp
 from jaxdecay._core.kernels import kernel
 from jaxdecay._core.rounding import unit_roundoff
 from jaxdecay._jax.tracing import frozen
-from jaxdecay.operators.base import Operator, Triangle
+from jaxdecay.operators.base import Operator
 from jaxdecay.operators.claims import Claim
 from jaxdecay.operators.convert import read_triangle
+from jaxdecay.operators.listing import Triangle
 from jaxdecay.operators.matrix import Matrix
 from jaxdecay.operators.sparse import as_summand, sparse_sum
 from jaxdecay.operators.subspace import Subspace

@@ -15,10 +15,12 @@ from jaxdecay._core.kernels import kernel
 from jaxdecay._core.numerics import real_dtype
 from jaxdecay._jax.tracing import is_traced, known
 from jaxdecay._types import MatrixLike
-from jaxdecay.operators.base import Coordinates, Operator, Triangle
+from jaxdecay.operators.base import Operator
 from jaxdecay.operators.claims import Claim
 from jaxdecay.operators.cures import refusal_without_symmetry
+from jaxdecay.operators.listing import Coordinates, Triangle
 from jaxdecay.operators.matrix import Matrix
+from jaxdecay.operators.nonhermitian import NonHermitian
 from jaxdecay.operators.sparse import as_any_operator, as_summand, joined, sparse_sum
 
 
@@ -86,7 +88,7 @@ class KroneckerSum(Operator):
         return KroneckerSum(*map(operator.add, self.factors, second._factors()))
 
     def _times(self, c: Array) -> Self:
-        kind = Operator._without_symmetry if xp.iscomplexobj(c) else lambda factor: factor
+        kind: Callable = NonHermitian if xp.iscomplexobj(c) else lambda factor: factor
         return self._with(factors=self._for_each_factor(lambda factor: kind(factor)._times(c)))
 
     def _transposed(self) -> Self:

@@ -17,12 +17,13 @@ from jaxdecay._jax.loops import fold
 from jaxdecay._jax.tracing import host_value, is_traced
 from jaxdecay._types import AnyArray, MatrixLike, Values
 from jaxdecay.operators.banded import Banded
-from jaxdecay.operators.base import Coordinates, Operator, Triangle
+from jaxdecay.operators.base import Operator
 from jaxdecay.operators.claims import Claim
 from jaxdecay.operators.convert import pack_bands, read_coordinates
 from jaxdecay.operators.cures import refusal_without_symmetry
 from jaxdecay.operators.digraph import Digraph, arranged
 from jaxdecay.operators.graph import Graph
+from jaxdecay.operators.listing import Coordinates, Triangle
 from jaxdecay.operators.matrix import Matrix
 from jaxdecay.operators.products import sparse_product, take_rows
 from jaxdecay.operators.sparse import Sparse, as_summand, joined
@@ -230,9 +231,6 @@ class NonHermitian(Operator):
         zeros = xp.zeros(self._graph.n, weights.dtype)
         lines = self._graph.arcs
         return xp.stack([zeros.at[line].add(weights) for line in lax.optimization_barrier(lines)])
-
-
-Operator._without_symmetry = NonHermitian
 
 
 @kernel("n", "count")

@@ -14,11 +14,12 @@ from jaxdecay._core.kernels import kernel
 from jaxdecay._core.numerics import binary_scale, eps
 from jaxdecay._jax.extremes import max_or_nan
 from jaxdecay._types import AnyArray, MatrixLike, Values
-from jaxdecay.operators.base import Coordinates, Operator, Triangle
+from jaxdecay.operators.base import Operator
 from jaxdecay.operators.claims import Claim
 from jaxdecay.operators.convert import pack_bands, read_triangle
 from jaxdecay.operators.graph import Graph, union
 from jaxdecay.operators.lattice import LatticeGraph
+from jaxdecay.operators.listing import Coordinates, Triangle
 from jaxdecay.operators.matrix import Matrix
 from jaxdecay.operators.products import sparse_product, take_rows
 
@@ -245,7 +246,9 @@ def _join(pieces: Sequence[Array]) -> Array:
 def sparse_sum(first: Operator, second: Operator) -> Operator:
     """The sum on the union of the patterns, whatever cancels."""
     if not (first._is_hermitian and second._is_hermitian):
-        return Operator._without_symmetry(first) + second
+        from jaxdecay.operators.nonhermitian import NonHermitian  # it is built on this module
+
+        return NonHermitian(first) + second
     left, right = (A if isinstance(A, Sparse) else Sparse(A._triangle()) for A in (first, second))
     graph, *places = union(left._graph, right._graph)
     main, lower = _added_entries(

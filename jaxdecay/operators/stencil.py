@@ -21,10 +21,11 @@ from jaxdecay._jax.derivatives import poison
 from jaxdecay._jax.extremes import max_or_nan
 from jaxdecay._types import Index, MatrixLike, Values
 from jaxdecay.operators import stencil_input
-from jaxdecay.operators.base import Coordinates, Operator, Triangle
+from jaxdecay.operators.base import Operator
 from jaxdecay.operators.claims import Claim
 from jaxdecay.operators.convert import asymmetry_allowed
 from jaxdecay.operators.lattice import Lattice, Offset, graph_on, is_forward, opposite
+from jaxdecay.operators.listing import Coordinates, Triangle
 from jaxdecay.operators.marks import mark_of
 from jaxdecay.operators.probing import probed
 from jaxdecay.operators.sparse import Sparse, as_given_operator, as_summand, joined, sparse_sum

@@ -9,7 +9,7 @@ from jaxdecay._types import Interval
 from jaxdecay.functions.sufficiency import Suffices
 from jaxdecay.operators import KroneckerSum, Matrix, Operator, Stencil
 from jaxdecay.operators.claims import Claim
-from jaxdecay.spectra import ends, refutation
+from jaxdecay.spectra import ends
 
 Kind = TypeVar("Kind", bound=Operator)
 
@@ -79,11 +79,6 @@ def certified(A: Operator) -> Operator:
     if A._has_constant_diagonal():
         return fresh
     return fresh._carrying(scaled=Claim.sealed("scaled", scaled_interval(fresh), A._bare()))
-
-
-Operator._certify = certified
-Operator._check_interval = refutation.check_interval
-Operator._check_gap = refutation.check_gap
 
 
 @kernel()

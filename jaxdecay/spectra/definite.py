@@ -36,9 +36,6 @@ def factored(A: Operator) -> Claim:
     return Claim.sealed("cholesky", interval, A._bare(), ok, factor=stored)
 
 
-Operator._factored = factored
-
-
 def triangle_of(A: Operator) -> tuple[TriangularFactor, Flag]:
     """Return only what a draw needs of that factorisation, and whether A is proved definite."""
     triangle, _, ok = _proved(A, is_whole=False)

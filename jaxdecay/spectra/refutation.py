@@ -4,11 +4,17 @@ Lanczos' values lie within the spectrum's ends, so one outside the interval refu
 holds for (A − c)², which is at least r² if the gap (c − r, c + r) is true.
 """
 
+from typing import Any
+
 import jax
 import numpy as np
 import scipy.sparse
+from jax import Array
+from jax.typing import ArrayLike
 
+from jaxdecay._arrays import xp
 from jaxdecay._core.checks import require
+from jaxdecay._core.kernels import kernel
 from jaxdecay._core.numerics import eps
 from jaxdecay._jax.tracing import frozen, host_value, is_traced, known
 from jaxdecay._types import Flag, Interval, SciPyMatrix
@@ -24,12 +30,33 @@ ENTRY_ULPS = 8  # of the norm: the claim may be about the entries before they we
 NOISE = 1024 * EPS  # in Lanczos' values, for a norm of 1
 
 
+def check_diagonal(A: Operator, given: Interval, shown: tuple[ArrayLike, ArrayLike]) -> Flag:
+    """Refuse an interval that misses a diagonal entry. `shown` has its ends before rounding."""
+    holds, least, greatest = _holds_diagonal([factor._bare() for factor in A._factors()], given)
+    return require(
+        holds,
+        lambda: (
+            f"[{host_value(shown[0])}, {host_value(shown[1])}] cannot hold the spectrum: the "
+            f"diagonal entries span [{host_value(least)}, {host_value(greatest)}]. Widen it, or "
+            "call with_spectrum() to have one certified."
+        ),
+    )
+
+
+@kernel()
+def _holds_diagonal(factors: list[Any], ends: Interval) -> tuple[Array, Array, Array]:
+    diagonals = [factor._diagonal() for factor in factors]
+    least, greatest = xp.array([(d.min(), d.max()) for d in diagonals]).sum(axis=0)
+    slack = 2 * eps(least) * sum(xp.abs(d).max() for d in diagonals) * (len(diagonals) - 1)
+    return (ends.lo <= least + slack) & (greatest - slack <= ends.hi), least, greatest
+
+
 def check_interval(A: Operator, given: Interval) -> Flag:
     """Refuse an interval that the spectrum is seen to leave. A traced or huge matrix passes."""
     A, given = frozen((A._bare(), given))
     if not _can_read(A):
         return True
-    factors = [_in_double(factor.to_scipy()) for factor in A._factors()]
+    factors = [assembly.on_host(factor)[0] for factor in A._factors()]
     lo, hi = np.sum([_discs(factor) for factor in factors], axis=0)
     slack = ENTRY_ULPS * eps(given.lo) * max(-lo, hi)
     if not is_traced(given) and float(given.lo) <= lo + slack and hi - slack <= float(given.hi):
@@ -54,7 +81,7 @@ def check_gap(A: Operator, given: Interval) -> Flag:
     A = A._flattened()
     lo, hi = map(float, given)
     centre = lo / 2 + hi / 2
-    size = sum(abs(_discs(_in_double(factor.to_scipy()))).max() for factor in A._factors())
+    size = float(_row_sum(A))
     slack = ENTRY_ULPS * eps(given.lo) * size
     distance = _distance_to_spectrum(A, centre, size + abs(centre))
     if distance + slack < hi / 2 - lo / 2:
@@ -64,6 +91,11 @@ def check_gap(A: Operator, given: Interval) -> Flag:
             "jd.gap(A, point)."
         )
     return True
+
+
+@kernel()
+def _row_sum(A: Operator) -> Array:
+    return A._row_sum()
 
 
 def _can_read(A: Operator) -> bool:
@@ -104,7 +136,3 @@ def _discs(matrix: SciPyMatrix) -> np.ndarray:
 
 def _steps(entries: int) -> int:
     return int(np.clip(WORK // max(entries, 1), FEWEST_STEPS, MOST_STEPS))
-
-
-def _in_double(matrix: SciPyMatrix) -> SciPyMatrix:
-    return matrix.astype(np.result_type(matrix.dtype, float), copy=False)
