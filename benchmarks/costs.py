@@ -1,4 +1,4 @@
-"""Measure the rates in `jaxdecay/_costs.py` again: `python benchmarks/costs.py`."""
+"""Measure the rates in `jaxdecay/_core/costs.py` again: `python benchmarks/costs.py`."""
 
 import functools
 from collections.abc import Callable, Iterator
@@ -38,20 +38,30 @@ def by_route(name: str, verb: Callable[..., object], *args: object) -> object:
         return verb(*args)
 
 
+def compiling(work: Callable[[], object]) -> Callable[[], object]:
+    """The same work, with no loop left to NumPy."""
+    return mock.patch.object(costs, "LONGEST_ON_HOST", -1.0)(work)
+
+
 def workloads() -> Iterator[tuple[str, Callable[[], object], float]]:
     """The name of a rate, the work that measures it, and how many units that holds."""
     heat, small, long, ones = fn.exp(-1.0), chain(32), chain(10**6), jnp.ones(10**6)
-    yield "STEP", lambda: jd.apply(heat, small, np.ones(32), degree=4000), 4000
-    yield "PRODUCT_ENTRY", lambda: jd.apply(heat, long, ones, degree=30), 30 * 5e6
+    short = functools.partial(jd.apply, fn.cos(1.0), small, np.ones(32), degree=4000)
+    yield "STEP", compiling(short), 4000
+    yield "PRODUCT_ENTRY", compiling(lambda: jd.apply(heat, long, ones, degree=30)), 30 * 5e6
+    yield "HOST_STEP", short, 4000
+    middling = functools.partial(jd.apply, heat, chain(10**5), np.ones(10**5), degree=100)
+    yield "HOST_ENTRY", middling, 100 * 5e5
+    yield "HOST_SERIES", lambda: jd.column(fn.inverse(), small, 0, degree=31), 1
     x, blocks = np.ones(2**14), np.ones((64, 32, 32))
     yield "ELEMENTWISE", lambda: x * x + x, x.size
     yield "IN_BLOCK", lambda: blocks @ blocks, 32 * blocks.size
     square, cube, columns = grid(200, 2), grid(24, 3), np.ones((40_000, 64))
     yield "IN_SPARSE", lambda: square.matrix @ columns, 64 * square.matrix.nnz
     pair = jd.KroneckerSum(*[chain(200)] * 2)
-    yield "MOMENT_ENTRY", lambda: jd.trace(heat, pair, degree=60), 2 * 200 * 61**3
+    yield "MOMENT_ENTRY", compiling(lambda: jd.trace(heat, pair, degree=60)), 2 * 200 * 61**3
     gapped = jd.Banded([[-1.0, 1.0] * 16]).with_spectrum(-1, 1).with_gap(-0.01, 0.01)
-    yield "GAP_SERIES", lambda: jd.column(fn.step(0.0), gapped, 0, degree=4095), 4096**2
+    yield "GAP_SERIES", compiling(lambda: jd.column(fn.step(0.0), gapped, 0, degree=4095)), 4096**2
     digits = jax.jit(lambda A: jd.column(fn.inverse(), A, 0, tol=1e-70, method="chebyshev"))
     yield "CONTOURS", lambda: digits(small), 1
     (window,) = BandWindows(np.asarray(small.bands) / 8, 1000, 0)
@@ -65,9 +75,7 @@ def workloads() -> Iterator[tuple[str, Callable[[], object], float]]:
     yield "SUPERLU_OPERATION", lambda: ldl(cube.ordered), counts @ counts
     v = columns[:, :8]
     yield "SOLVE_ENTRY", lambda: square.residual(0.0, 0.0, square.solve(0.0, v, True), v), 8 * fill
-    steps = functools.partial(
-        conjugate_gradients, np, square.multiply, square.diagonal, v[:, :1], 10
-    )
+    steps = functools.partial(conjugate_gradients, square.multiply, square.diagonal, v[:, :1], 10)
     yield "CONJUGATE_ENTRY", steps, 10 * (square.matrix.nnz + costs.RESIDUAL_ENTRIES * 200**2)
     log_det = jax.jit(lambda A: jd.trace(fn.log(), A))
     narrow, wide, dense = chain(10**5), chain(4096, 128), chain(1500)
@@ -82,7 +90,11 @@ def workloads() -> Iterator[tuple[str, Callable[[], object], float]]:
     yield "EIGH_CUBE", lambda: decompose(dense), 1500**3
     yield "DENSE_PRODUCT", functools.partial(jax.jit(jnp.dot), *jnp.ones((2, 1000, 1000))), 1e9
     lattice = jd.KroneckerSum(*[chain(100)] * 3)
-    yield "EIGEN_VALUE", lambda: by_route("eigen", jd.trace, fn.cos(100.0), lattice), 10**6
+    yield (
+        "EIGEN_VALUE",
+        compiling(lambda: by_route("eigen", jd.trace, fn.cos(100.0), lattice)),
+        10**6,
+    )
 
 
 if __name__ == "__main__":

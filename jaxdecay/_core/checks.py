@@ -19,9 +19,9 @@ from jax.experimental.sparse import JAXSparse
 from jax.sharding import Sharding
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxdecay._arrays import xp
+from jaxdecay._arrays import namespace_of, xp
 from jaxdecay._core.kernels import eagerly, kernel, on_device
-from jaxdecay._core.numerics import eps, real_dtype, tiny
+from jaxdecay._core.numerics import eps, in_precision, real_dtype, tiny
 from jaxdecay._jax.derivatives import poison
 from jaxdecay._jax.settings import standard_numerics
 from jaxdecay._jax.tracing import is_traced, known
@@ -85,6 +85,12 @@ def _to_float(x: Values) -> Array:
     return x.astype(float)
 
 
+@kernel("dtype")
+def to_precision(x: Array, dtype: DTypeLike) -> Array:
+    """Return `in_precision`, with nothing compiled for known values."""
+    return in_precision(x, dtype)
+
+
 @kernel()
 def all_finite(tree: object) -> Array:
     """Return whether no leaf holds a NaN or an infinity."""
@@ -115,8 +121,12 @@ def as_scalar(value: object, name: str, *, real: bool = False) -> Array:
 def as_scalars(numbers: Iterable[ArrayLike], name: str, real: bool = False) -> Array:
     """Return a vector of finite numbers, from any iterable or from one number."""
     listed = numbers if np.iterable(numbers) else [numbers]
-    with standard_numerics():
-        return eagerly(jnp.array, [as_scalar(number, name, real=real) for number in listed])
+    return _stacked([as_scalar(number, name, real=real) for number in listed])
+
+
+@kernel()
+def _stacked(scalars: list[Array]) -> Array:
+    return xp.array(scalars)
 
 
 def as_interval(
@@ -281,9 +291,7 @@ def _wrap(index: Any, n: int, name: str) -> tuple[AnyArray, Flag]:
 
 
 def _sharding_across_devices(value: Any) -> Sharding | None:
-    """Return the sharding of a concrete array that is spread out, to restore after a check on the
-    host.
-    """
+    """Return the sharding of a known array that is spread out, to restore after a check."""
     concrete = isinstance(value, Array) and not is_traced(value)
     return value.sharding if concrete and not value.is_fully_replicated else None
 
@@ -301,8 +309,8 @@ def check_precision(dtype: DTypeLike, name: str) -> None:
 def as_columns(j: Indices, grid: tuple[int, ...], name: str) -> tuple[Index, Flag]:
     """Return `as_index`, with the parts broadcast."""
     parts, in_range = as_index(j, grid, name)
-    on_host = all(isinstance(part, np.ndarray) for part in parts)
-    return tuple((np if on_host else jnp).broadcast_arrays(*parts)), in_range
+    shape = np.broadcast_shapes(*(part.shape for part in parts))
+    return tuple(namespace_of(part).broadcast_to(part, shape) for part in parts), in_range
 
 
 def all_ok(*flags: Array | bool) -> Array | bool:

@@ -9,8 +9,9 @@ import math
 # These are policy, not measurements.
 COMPILE = 0.25  # what a route that compiles is charged: a few seconds, spread over ten calls
 FITTING = DIAGONALISING = 1.2 * COMPILE
-DISSECTING = 40 * COMPILE  # all of it, since for plain values SuperLU compiles nothing
+HOST_SHARE = 0.2  # of those two, for a route that runs in NumPy, and so only has to plan
 LONGEST_ON_HOST = 2.0  # a kernel that would take NumPy longer is compiled
+DISSECTING = 40 * COMPILE  # all of it, since for plain values SuperLU compiles nothing
 STIFF = 5e-3  # what steps may take longer than squaring, for the digits that they certify
 SAMPLING = 4 * COMPILE
 RIVAL = 5.0  # a traced route that is slower than this is not compiled beside sampling
@@ -35,6 +36,7 @@ GAP_SERIES = 2e-8  # the 4,096 coefficients of a step across a gap, for each pai
 CONTOURS = 1e-2  # the coefficients of 1/x that keep their digits, for a traced degree
 HOST_STEP = 1.5e-4  # a term of a plain `apply` on 32 rows, which runs in NumPy
 HOST_ENTRY = 4e-9  # the same on 100,000 tridiagonal rows, for each entry that it reads
+HOST_SERIES = 2e-2  # a plain series of 1/x at degree 31, with coefficients that keep their digits
 WINDOW_STEP = 3e-5  # a step of a window of 32 rows, which is all Python's overhead
 
 SUPERLU_CALL = 5e-4  # a certified factorisation of 32 rows
@@ -57,6 +59,7 @@ EIGEN_VALUE = 1e-7  # `trace` of a 100³ Kronecker sum, for each eigenvalue
 INVERSE_DIAGONAL = 4  # factorisations
 COMPLEX_ELIMINATION = 4  # factorisations
 DENSE_DERIVATIVE = 4  # diagonalisations
+HOST_SLOWNESS = 4  # runs of a compiled loop over large arrays, for one in NumPy
 UNKNOWN_STEPS = 2000  # of conjugate gradients on traced values
 RESIDUAL_ENTRIES = 8  # what a residual adds to the factor's entries, for each row
 

@@ -48,7 +48,7 @@ def kernel(
                 return function(*args, **kwargs)
             given = dict(zip(names, args, strict=False)) | kwargs
             fixed = {name: given.pop(name) for name in static if name in given}
-            leaves, structure = jax.tree.flatten(given, lambda node: isinstance(node, NeedsJax))
+            leaves, structure = _flattened(given)
             if not _can_run_on_host(leaves) or (seconds and not _are_on_cpu(leaves)):
                 return in_jax(*args, **kwargs)
             if seconds and seconds(*args, **kwargs) > costs.LONGEST_ON_HOST:
@@ -60,6 +60,16 @@ def kernel(
         return call
 
     return decorate
+
+
+def suits_numpy(*args: object) -> bool:
+    """Return whether a kernel with `seconds` would run in NumPy on these, if its work is small."""
+    leaves = _flattened(args)[0]
+    return _can_run_on_host(leaves) and _are_on_cpu(leaves)
+
+
+def _flattened(tree: object) -> tuple[list[Any], Any]:
+    return jax.tree.flatten(tree, lambda node: isinstance(node, NeedsJax))
 
 
 def _can_run_on_host(leaves: list[Any]) -> bool:
@@ -114,7 +124,7 @@ def on_device(value: object) -> Any:
 
 def by_types(ask: Callable[..., Result], *args: object) -> Result:
     """Return `ask(*args)`, which looks at types only, and so may be given any values."""
-    leaves, structure = jax.tree.flatten(args, lambda node: isinstance(node, NeedsJax))
+    leaves, structure = _flattened(args)
     if any(isinstance(leaf, NeedsJax) for leaf in leaves):
         return _traced_answer.eval_shape(ask, args).value
     with running(in_numpy=True), np.errstate(all="ignore"):

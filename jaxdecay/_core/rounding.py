@@ -2,12 +2,11 @@
 
 import math
 from collections.abc import Iterable
-from types import ModuleType
 
 import numpy as np
 from jax import Array
 
-from jaxdecay._arrays import lax, xp
+from jaxdecay._arrays import lax, namespace_of, xp
 from jaxdecay._core.numerics import LOG_HUGE, eps
 from jaxdecay._types import Values
 
@@ -20,8 +19,9 @@ def tree_depth(n: int) -> int:
     return math.ceil(math.log(max(n, 1), RADIX) - 1e-9)
 
 
-def tree_sum(xp: ModuleType, x: Values) -> Values:
+def tree_sum(x: Values) -> Values:
     """Return the sum of a vector. It errs by at most `summing_error` of the sum of the moduli."""
+    xp = namespace_of(x)
     while x.size > 1:
         x = xp.pad(x, (0, -x.size % RADIX)).reshape(-1, RADIX).sum(axis=1)
     return x[0]
@@ -38,8 +38,7 @@ def unit_roundoff(x: Values) -> float:
 
 
 def with_flushing(lengths: Values, terms: int, dtype: np.dtype) -> Values:
-    """Return lengths of vectors, raised so that an ulp of each covers `terms` products flushed to
-    0.
+    """Return vectors' lengths, raised so that an ulp of each covers `terms` flushed products.
 
     A large f(A) magnifies what a short vector loses in that way.
     """
@@ -49,12 +48,10 @@ def with_flushing(lengths: Values, terms: int, dtype: np.dtype) -> Values:
     )
 
 
-def product_of(xp: ModuleType, factors: Iterable[Values], one: Values) -> tuple[Values, Values]:
-    """Return the product,
-    and what it may have lost as a factor or a partial product underflowed.
-    """
+def product_of(factors: Iterable[Values], one: Values) -> tuple[Values, Values]:
+    """Return the product, and what it may have lost as a factor or a part of it underflowed."""
     product = one
-    lost = xp.zeros_like(one)
+    lost = 0 * one
     info = np.finfo(one.dtype)
 
     def flushed(x: Values) -> Values:

@@ -135,7 +135,7 @@ class CyclicReduction(Factors):
             outer = xp.block([[padded(odd[:-1], 1, 0), link.mT.conj()], [link, odd]])
             sides = xp.concatenate([identities(odd), level.couplings], axis=2)
             solved = divide_by_adjoint(level.factor, sides)
-            even, across, rounding = takahashi(xp, solved, outer, 2 * self.size)
+            even, across, rounding = takahashi(solved, outer, 2 * self.size)
             left, right = xp.split(across, 2, axis=2)
             below = interleave(right.mT.conj(), padded(left[1:], 0, 1))
             # Each odd block has two even neighbours.

@@ -161,7 +161,7 @@ class Fronts(Factors):
             factor, couplings = self.levels[k]
             shape = self.shapes[k]
             solved = divide_by_adjoint(factor, xp.concatenate([identities(factor), couplings], 2))
-            inner, across, rounding = takahashi(xp, solved, outer, shape.size)
+            inner, across, rounding = takahashi(solved, outer, shape.size)
             inherited += lax.stop_gradient(rounding(top))
             panel = xp.concatenate([inner, across], axis=2)
             panels.insert(0, panel.ravel())

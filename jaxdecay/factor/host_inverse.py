@@ -67,7 +67,7 @@ def selected_inverse(
                 del inverses[above]
         sides = np.hstack([np.eye(size), panel[:, size:]])
         solved = scipy.linalg.solve_triangular(panel[:, :size], sides, check_finite=False)
-        inner, across, rounding = takahashi(np, solved, outer, front.size)
+        inner, across, rounding = takahashi(solved, outer, front.size)
         diagonal[a:b] = inner.diagonal().real
         errors[k] += rounding(top)
         if (own := asked[k]).size:

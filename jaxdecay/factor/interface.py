@@ -8,12 +8,12 @@ for some H + E, with |x*Ex| ≤ Σ slackₖ |xₖ|². So if t is max slack / λm
 import abc
 import functools
 from collections.abc import Callable
-from types import ModuleType
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from jax import Array
 
+from jaxdecay._arrays import namespace_of
 from jaxdecay._core.rounding import summing_error, tree_sum, unit_roundoff
 from jaxdecay._jax.extremes import max_or_nan
 from jaxdecay._types import Flag, Pairs, Tree, Values
@@ -26,9 +26,7 @@ LOWERING, ALIKE = 3.2, 1.1  # in units of the slack; the second bounds the lower
 
 
 class Selected(NamedTuple):
-    """This is the diagonal of (H + E)⁻¹, a bound on its relative rounding,
-    and any other entries.
-    """
+    """This is the diagonal of (H + E)⁻¹, its relative rounding, and any other entries."""
 
     diagonal: Values
     rounding: Values
@@ -49,9 +47,7 @@ class Cholesky(NamedTuple):
 
 
 class ScaledFactor(NamedTuple):
-    """This is the factor of H, the weights that make H,
-    and numbers below and above H's spectrum.
-    """
+    """This is the factor of H, the weights that make H, and numbers around H's spectrum."""
 
     factor: Cholesky
     weights: Values
@@ -105,7 +101,6 @@ class Solver(abc.ABC):
 
     Attributes:
         name: What a message calls it.
-        xp: NumPy on the host, and else `jax.numpy`.
         iterates: Whether it solves with no factorisation.
         diagonal: That of the matrix.
         terms: How many products each row sums.
@@ -113,7 +108,6 @@ class Solver(abc.ABC):
     """
 
     name: ClassVar[str]
-    xp: ModuleType
     iterates: ClassVar[bool] = False
     diagonal: Values
     terms: Values
@@ -175,10 +169,8 @@ class Solver(abc.ABC):
         return x
 
     def residual(self, shift: Values, shift_error: Values, x: Values, v: Values) -> Values:
-        """Return a bound on |v − (M + s) x|, entry by entry,
-        for s within `shift_error` of `shift`.
-        """
-        xp = self.xp
+        """Bound each entry of |v − (M + s) x|, for s within `shift_error` of `shift`."""
+        xp = namespace_of(self.diagonal)
         shift, x, v, diagonal = self.fixed((shift, x, v, self.diagonal))
         precise = self.precise(x)
         computed = self.fixed(v - self.multiply(precise) - shift * precise)
@@ -196,8 +188,7 @@ class Solver(abc.ABC):
     def log_determinant(
         self, shift: Values, shift_error: Values, ends: tuple[Values, Values], enough: Values
     ) -> tuple[Values, Values]:
-        """Return log det (M + shift), and its error, or NaN unless that matrix is surely positive
-        definite.
+        """Return log det (M + shift) and its error; NaN unless it is surely positive definite.
 
         The spectrum of M is within `ends`, which may be infinite. An error above `enough` is
         brought down by more work.
@@ -207,7 +198,7 @@ class Solver(abc.ABC):
     def _logs(
         self, scaled: ScaledFactor, enough: Values, inverts: bool = True, lowers: bool = True
     ) -> tuple[Values, Values]:
-        xp = self.xp
+        xp = namespace_of(self.diagonal)
         factor, weights, least, top, lowered = scaled
         logs = xp.concatenate([xp.log(factor.pivots), -2 * xp.log(weights)])
         rounding = (summing_error(logs) + 2 * LOG_ULPS * unit_roundoff(logs)) * xp.abs(logs).sum()
@@ -231,7 +222,7 @@ class Solver(abc.ABC):
             noise = summing_error(drops) * xp.abs(drops) + 2 * LOG_ULPS * unit_roundoff(drops) * (
                 1 + xp.abs(drops)
             )
-            fall = tree_sum(xp, drops) + 1.01 * noise.sum()
+            fall = tree_sum(drops) + 1.01 * noise.sum()
             sound = (lower.slack <= ALIKE * factor.slack).all() & (fall >= 0)
             return xp.where(sound, xp.minimum(first, fall), first)
 
@@ -240,7 +231,7 @@ class Solver(abc.ABC):
             is_large = error > (xp.maximum(enough, 1) if inverts else enough)
             error = self.when(is_large, bracketed, error)
         error = error + self.fixed(rounding)
-        return tree_sum(xp, logs), xp.where(error < xp.inf, error, xp.nan)
+        return tree_sum(logs), xp.where(error < xp.inf, error, xp.nan)
 
     def inverse(
         self, shift: Values, shift_error: Values, ends: tuple[Values, Values], pairs: Pairs | None
@@ -250,7 +241,7 @@ class Solver(abc.ABC):
         The `pairs` are on the pattern, or None for the diagonal. A relative error in the quadratic
         form moves the entry Zᵢⱼ by at most that share of √(Zᵢᵢ Zⱼⱼ).
         """
-        xp = self.xp
+        xp = namespace_of(self.diagonal)
         sign = self.fixed(xp.sign(self.diagonal[0] + shift))
         scaled = self._scaled(shift, shift_error, ends, sign)
         selected = scaled.factor.invert(scaled.top, pairs)
@@ -264,7 +255,7 @@ class Solver(abc.ABC):
 
     def _errors(self, scaled: ScaledFactor, selected: Selected) -> tuple[Values, Values]:
         """Return each row's relative error in the inverse, and the root of its diagonal entry."""
-        xp = self.xp
+        xp = namespace_of(self.diagonal)
         slack = scaled.factor.slack
         inverse = self.fixed(selected.diagonal)
         weighted = self.over_component(slack * inverse * (1 + selected.rounding))
@@ -280,7 +271,7 @@ class Solver(abc.ABC):
         sign: Values,
         at_hand: Cholesky | None = None,
     ) -> ScaledFactor:
-        xp = self.xp
+        xp = namespace_of(self.diagonal)
         moved, (lo, hi) = self.fixed((shift, ends))
         sizes = sign * (self.fixed(self.diagonal) + moved)
         weights = 1 / xp.sqrt(sizes)
@@ -305,7 +296,7 @@ class Solver(abc.ABC):
 
 
 def takahashi(
-    xp: ModuleType, solved: Values, outer: Values, terms: int
+    solved: Values, outer: Values, terms: int
 ) -> tuple[Values, Values, Callable[[Values], Values]]:
     """Take one step back through an elimination, from the inverse on S to that on a block J.
 
@@ -318,6 +309,7 @@ def takahashi(
     An error Δ in the step changes Zᵢᵢ by y*Δy, where y is eᵢ after the eliminations before it,
     and ‖y‖² ≤ ‖H‖ Zᵢᵢ. Since |Zₖₗ| ≤ √(Zₖₖ Zₗₗ), |Δ| is below a matrix of rank one.
     """
+    xp = namespace_of(solved)
     size = solved.shape[-2]
     own = solved[..., :size]
     coupling = solved[..., size:]

@@ -36,9 +36,7 @@ class Ldl(NamedTuple):
 
 
 def in_order(matrix: SciPyMatrix, elimination: Elimination) -> scipy.sparse.csc_array:
-    """Return the matrix in double precision,
-    with its rows and columns in the order of elimination.
-    """
+    """Return the matrix in double precision, and in the order of elimination."""
     order = elimination.order
     return scipy.sparse.csc_array(
         matrix[order][:, order], dtype=np.result_type(matrix.dtype, float)
@@ -70,8 +68,7 @@ def ldl(matrix: scipy.sparse.csc_array) -> Ldl | None:
 
 
 def factored(matrix: scipy.sparse.csc_array, pivoting: float) -> SuperLU | None:
-    """Return SuperLU's factors in the order given, or None if the matrix is singular to working
-    precision.
+    """Return SuperLU's factors in the order given, or None if it finds the matrix singular.
 
     SuperLU corrupts its memory on a pattern that is singular whatever the values, and SciPy's sums
     drop zeros. So every diagonal entry is stored here, and nothing else calls it.
@@ -112,7 +109,6 @@ class HostSolver(Solver):
     """This solver runs SuperLU, for a matrix whose values are known."""
 
     name = "sparse factorisations"
-    xp = np
     pivoting = 0.01  # in an indefinite matrix, the least pivot beside the rest of its column
 
     def __init__(self, matrix: SciPyMatrix, shift_error: float = 0.0) -> None:

@@ -5,7 +5,6 @@ import math
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jaxdecay._arrays import lax, xp
@@ -55,7 +54,6 @@ class TracedSolver(Solver):
     """
 
     name = "factorisations in JAX"
-    xp = jnp
 
     def __init__(
         self,

@@ -103,14 +103,16 @@ class Ellipse(NamedTuple):
     def coordinates(self, phases: Array) -> tuple[Array, Array]:
         """The real and imaginary parts of the points at these phases; `lo` is near phase π."""
         width = self.hi - self.lo
-        outward = width * sinh(self.angle / 2) ** 2 * xp.cos(phases)
+        cosines = xp.cos(phases)
+        is_left = cosines < 0
+        outward = width * sinh(self.angle / 2) ** 2 * cosines
         # Measure from the nearer focus, which keeps relative accuracy at an end near zero.
         real = xp.where(
-            xp.cos(phases) < 0,
+            is_left,
             self.lo + (width * xp.sin((phases - np.pi) / 2) ** 2 + outward),
             self.hi - (width * xp.sin(phases / 2) ** 2 - outward),
         )
-        height = xp.sin(xp.where(xp.cos(phases) < 0, np.pi - phases, phases))
+        height = xp.sin(xp.where(is_left, np.pi - phases, phases))
         return real, self.lift + width / 2 * sinh(self.angle) * height
 
     def greatest_real(self, factor: Array) -> Array:

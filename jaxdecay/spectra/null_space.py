@@ -7,9 +7,8 @@ definite just if that was the whole null space, and then, with α what was added
     M⁺ = P G⁻¹ P,     pdet M = det G / (Πα |det Z_g|²),     λ₊(M) ≥ λmin(G).
 """
 
+import contextlib
 import functools
-from collections.abc import Callable
-from types import ModuleType
 from typing import NamedTuple
 
 import jax
@@ -19,7 +18,7 @@ from jax import Array
 from jax.typing import DTypeLike
 from scipy.sparse import csgraph
 
-from jaxdecay._arrays import lax, xp
+from jaxdecay._arrays import lax, on_host, xp
 from jaxdecay._core.checks import AS_OPERATOR, all_ok, check_size, require
 from jaxdecay._core.kernels import compiled, kernel, on_device
 from jaxdecay._core.numerics import binary_scale, eps, is_single, real_dtype
@@ -45,9 +44,7 @@ NEARBY = 4  # times ‖MZ‖; half of it reaches P M P, and the rest M less its 
 
 
 class Grounding(NamedTuple):
-    """This holds what is added to the diagonal, log(Πα |det Z_g|²) with its error,
-    and the nullity.
-    """
+    """This holds what the diagonal gains, log(Πα |det Z_g|²) with its error, and the nullity."""
 
     added: Array
     log_factor: Array
@@ -214,7 +211,8 @@ def _flagged(
 
 
 def _spanned(Z: Array, matrix: Matrix) -> Found:
-    basis, defect, rows, pivots, independent = _orthonormal(Z, dtype=matrix.dtype)
+    with contextlib.nullcontext() if is_traced(Z) else jax.enable_x64(True):
+        basis, defect, rows, pivots, independent = _orthonormal(Z, dtype=matrix.dtype)
     ok = require(independent, lambda: "The columns of Z are dependent, or 0; leave those out.")
     residual, size, null = _is_null(_image(*frozen((matrix, basis))), frozen(matrix))
 
@@ -230,7 +228,7 @@ def _spanned(Z: Array, matrix: Matrix) -> Found:
 
 @kernel("dtype")
 def _orthonormal(Z: Array, dtype: DTypeLike) -> tuple[Array, ...]:
-    """Orthonormalise the columns of Z.
+    """Orthonormalise the columns of Z; on the host, in double precision.
 
     Returns:
         The basis.
@@ -241,25 +239,22 @@ def _orthonormal(Z: Array, dtype: DTypeLike) -> tuple[Array, ...]:
     """
     real = real_dtype(dtype)
     dtype = np.result_type(dtype, np.complex64 if Z.dtype.kind == "c" else real)
-    wide = np.result_type(dtype, float) if xp is np else dtype
+    wide = np.result_type(dtype, float) if on_host() else dtype
     Z = Z.reshape(len(Z), -1)
     Z = (Z / (xp.abs(Z).max(axis=0) + np.finfo(Z.dtype).tiny)).astype(wide)
-    qr: Callable = np.linalg.qr if xp is np else unbatched_on_cpu(xp.linalg.qr)
-    basis, triangle = qr(Z)
+    basis, triangle = unbatched_on_cpu(xp.linalg.qr)(Z)
     basis = basis.astype(dtype).astype(wide)
     whole = Subspace.of(basis, 0.0, np.zeros(len(Z), int))
     count = basis.shape[1]
     misfit = xp.abs(frozen(whole.coefficients(xp, basis)[0]) - xp.eye(count, dtype=wide))
     defect = misfit.sum() + whole.rounding
-    rows, pivots = _pivoted_rows(xp, basis)
+    rows, pivots = _pivoted_rows(basis)
     independent = (xp.abs(triangle.diagonal()) > 64 * eps(Z) * xp.linalg.norm(Z, axis=0)).all()
     return basis.astype(dtype), defect.astype(real), rows, pivots.astype(real), independent
 
 
-def _pivoted_rows(xp: ModuleType, basis: Values) -> tuple[Values, Values]:
-    """Return the rows that Gram–Schmidt with pivoting picks from a basis,
-    and their squared pivots.
-    """
+def _pivoted_rows(basis: Values) -> tuple[Values, Values]:
+    """Return the rows that Gram–Schmidt with pivoting picks, and their squared pivots."""
     count = basis.shape[1]
 
     def pick(state: tuple[Values, Values], _: None) -> tuple[tuple, tuple]:
@@ -271,14 +266,7 @@ def _pivoted_rows(xp: ModuleType, basis: Values) -> tuple[Values, Values]:
         return (remaining, projector - xp.outer(direction.conj(), direction) / pivot), (row, pivot)
 
     state = (xp.abs(frozen(basis)) ** 2).sum(axis=1), xp.eye(count, dtype=basis.dtype)
-    if xp is not np:
-        return lax.scan(pick, state, length=count)[1]
-    picked = []
-    for _ in range(count):
-        state, found = pick(state, None)
-        picked.append(found)
-    rows, pivots = map(np.array, zip(*picked, strict=True))
-    return rows, pivots
+    return lax.scan(pick, state, length=count)[1]
 
 
 def _image(matrix: Matrix, Z: Array) -> Array:
@@ -342,7 +330,7 @@ def _grounding(matrix: Matrix, rows: Array, pivots: Array, ok: Flag) -> Groundin
     added = xp.zeros_like(diagonal).at[rows].add(xp.where(used, amounts, 0))
     error = (summing_error(logs) + 4 * eps(logs)) * frozen(sizes).sum()
     spoiled = xp.where(ok, 0, xp.nan).astype(diagonal.dtype)
-    return Grounding((added + spoiled)[None], tree_sum(xp, logs), error, used.sum())
+    return Grounding((added + spoiled)[None], tree_sum(logs), error, used.sum())
 
 
 @kernel()

@@ -1,11 +1,11 @@
 """Which columns to compute for a list of entries."""
 
-from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
+from jaxdecay._arrays import namespace_of
 from jaxdecay._jax.tracing import is_traced
 from jaxdecay._types import Index
 
@@ -24,9 +24,7 @@ class EntryColumns(NamedTuple):
 def planned(
     rows: Index, columns: Index, shape: tuple[int, ...], either: bool
 ) -> tuple[EntryColumns, str]:
-    """Return the plan with the fewest sources, and whether they are "columns", "rows" or
-    "diagonal".
-    """
+    """Return the plan with the fewest sources, and their kind: "columns", "rows" or "diagonal"."""
 
     def distinct(index: Any) -> tuple[Any, np.ndarray]:
         found: Any
@@ -61,9 +59,9 @@ def planned(
     places[order] = np.arange(which.size) + shifts[which[order]]
     asked = np.zeros(repeats.sum() * length, int)
     asked[places] = np.arange(which.size)
-    xp: ModuleType = jnp if is_traced(targets) else np
+    spread = (namespace_of(part).broadcast_to(part, shape).ravel() for part in targets)
     return EntryColumns(
         tuple(part[np.repeat(np.arange(counts.size), repeats)] for part in sources),
-        tuple(xp.broadcast_to(part, shape).ravel()[asked.reshape(-1, length)] for part in targets),
+        tuple(part[asked.reshape(-1, length)] for part in spread),
         places.reshape(shape),
     ), side

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxdecay._core import costs
 from jaxdecay._core.checks import all_ok, as_degree
+from jaxdecay._core.kernels import suits_numpy
 from jaxdecay._jax.tracing import frozen, host_value, is_traced
 from jaxdecay._types import Flag, Interval, Values
 from jaxdecay.functions.base import Function, as_function
@@ -153,9 +154,7 @@ class Request:
 
     @functools.cached_property
     def admitted(self) -> tuple[Function, Array, Array]:
-        """This is f in the precision of A, checked against its spectrum, and the interval to work
-        on.
-        """
+        """This is f, in A's precision and checked against its spectrum, and the interval."""
         if self.ends is not None:
             return admit(self.f, *self.ends())
         is_free = self.degree is None and self.method in (None, RATIONAL)
@@ -173,6 +172,21 @@ class Request:
     def charge(self, compiling: float) -> float:
         """Return what so long a compilation adds to a route's cost."""
         return compiling * (1 if self.is_known else costs.TRACED_SHARE)
+
+    @functools.cached_property
+    def suits_numpy(self) -> bool:
+        """Small work runs in NumPy, and compiles nothing."""
+        return self.is_plain and suits_numpy(self.inputs)
+
+    def set_up(self, compiling: float) -> float:
+        """Return the `charge` for a route that runs in NumPy where it can."""
+        return compiling * costs.HOST_SHARE if self.suits_numpy else self.charge(compiling)
+
+    def known_seconds(self, compiling: float, compiled: float, in_numpy: float) -> float:
+        """Return the cost of known work that takes so long `compiled`, and so long `in_numpy`."""
+        if self.suits_numpy and in_numpy <= costs.LONGEST_ON_HOST:
+            return self.set_up(compiling) + in_numpy
+        return compiling + compiled
 
     @functools.cached_property
     def log_size(self) -> Array:

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxdecay._core import costs
 from jaxdecay._jax.loops import planned_either
-from jaxdecay._jax.tracing import frozen
+from jaxdecay._jax.tracing import host_value
 from jaxdecay._types import Tree
 from jaxdecay.values.result import Approximation
 from jaxdecay.values.tolerance import OutOfReachError
@@ -53,9 +53,7 @@ class Route(NamedTuple):
         return self._replace(seconds=self.refine(), refine=self.refine_again, refine_again=None)
 
     def delayed(self, seconds: float) -> "Route":
-        """Return the same route,
-        with so much added to each estimate that is made before it runs.
-        """
+        """Return the same route, with so much added to each estimate made before it runs."""
 
         def later(estimate: Callable[[], float] | None) -> Callable[[], float] | None:
             return estimate and (lambda: estimate() + seconds)
@@ -136,7 +134,7 @@ def cheapest_when_run(adaptive: Route, others: list[Route]) -> Approximation:
 def _shortfall(miss: OutOfReachError) -> float:
     if miss.result is None:
         return math.inf
-    return float(np.nan_to_num(np.max(frozen(miss.result.error)), nan=math.inf))
+    return float(np.nan_to_num(host_value(miss.result.error).max(), nan=math.inf))
 
 
 def _warn_of_long_call(route: Route, cure: str) -> None:

@@ -69,24 +69,20 @@ class Tolerance(NamedTuple):
         return np.maximum(tol, rtol * size)
 
     def first(self, ceiling: Callable[[], float]) -> Tol:
-        """Return the absolute tolerance to try first, given a rough upper bound on the result's
-        size.
-        """
+        """Return the absolute tolerance to try first, given a rough bound on the result's size."""
         if self.rtol is None or self.is_traced:
             return self.tol if self.rtol is None else self.rtol
         info = np.finfo(float)
         return float(np.clip(self.absolute(FIRST_GUESS * ceiling()), info.tiny, info.max))
 
     def allowed(self, result: Approximation) -> Any:
-        """Return the error allowed in this result, or None where there is no telling,
-        or no demand.
-        """
+        """Return the error allowed in this result; None if there is no telling, or no demand."""
         error = known(result.error)
         if self.is_default or self.is_traced or error is None:
             return None
         if self.rtol is None:
             return self.absolute(np.zeros_like(error, float))
-        size = np.asarray(self.size(frozen(result.value)), float)
+        size = np.asarray(self.size(_seen(result.value)), float)
         return self.absolute(np.maximum(size - error, 0))
 
     def met_by(self, result: Approximation) -> bool:
@@ -106,6 +102,12 @@ class Tolerance(NamedTuple):
             f"{'; for a result near 0, pass tol too' * (self.tol is None)}.",
             result,
         )
+
+
+def _seen(value: Any) -> Any:
+    """Return a known operator as it is, and a known array on the host, where no size compiles."""
+    value = frozen(value)
+    return np.asarray(value) if isinstance(value, Array) and not is_traced(value) else value
 
 
 def to_tolerance(

@@ -8,9 +8,8 @@ from jaxdecay._core.checks import (
     check_finite,
     check_size,
     require,
+    to_precision,
 )
-from jaxdecay._core.kernels import eagerly
-from jaxdecay._core.numerics import in_precision
 from jaxdecay._jax.tracing import frozen
 from jaxdecay._types import Indices, Interval, MatrixLike, Numbers, Tol
 from jaxdecay.functions.exponential import exp
@@ -70,7 +69,7 @@ def expm_columns(
     """
     given = as_given_operator(A)
     A = given._flattened()
-    taus = eagerly(in_precision, as_inexact(taus, "taus"), A.dtype)
+    taus = to_precision(as_inexact(taus, "taus"), A.dtype)
     check_finite(taus, "taus")
     js, in_range = as_columns(js, given.grid, "js")
     js = given._flat_index(js)

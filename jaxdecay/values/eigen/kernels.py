@@ -1,5 +1,6 @@
 """f(A) from the eigenvectors of a small matrix, or of each factor of a Kronecker sum."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,8 @@ import scipy.sparse
 from jax import Array
 
 from jaxdecay._arrays import lax, xp
-from jaxdecay._core.kernels import compiled, kernel
+from jaxdecay._core import costs
+from jaxdecay._core.kernels import kernel
 from jaxdecay._core.numerics import eps, norm, tiny
 from jaxdecay._core.rounding import round_up, summing_error, tree_sum, with_flushing
 from jaxdecay._jax.batching import unbatched_on_cpu
@@ -85,7 +87,7 @@ def decompose(factor: Matrix) -> Eigen:
     return Eigen(values, vectors, *(values.dtype.type(1.01 * size) for size in sizes))
 
 
-@compiled()
+@kernel(seconds=lambda factor: costs.eigh(factor.grid))
 def decompose_in_jax(factor: Matrix) -> Eigen:
     """Diagonalise a matrix whose values may be traced. The result has no derivative."""
     factor = lax.stop_gradient(factor)
@@ -140,7 +142,13 @@ class _Diagonalised:
         )
 
 
-@compiled()
+def _host_seconds(eigens: list[Eigen], columns: int) -> float:
+    sizes = [eigen.values.size for eigen in eigens]
+    each_row = costs.HOST_SLOWNESS * costs.EIGEN_VALUE + 2 * costs.IN_BLOCK * columns * sum(sizes)
+    return each_row * math.prod(sizes)
+
+
+@kernel(seconds=lambda f, lo, hi, eigens, varied, v, *_: _host_seconds(eigens, v.shape[1]))
 def times_block(
     f: Function,
     lo: Array,
@@ -166,7 +174,7 @@ def times_block(
     return Approximation(poison(value.reshape(v.shape), ~xp.isnan(error)), error)
 
 
-@compiled("summed")
+@kernel("summed", seconds=lambda f, lo, hi, eigens, *_: _host_seconds(eigens, 1))
 def on_diagonal(
     f: Function,
     lo: Array,
@@ -183,7 +191,7 @@ def on_diagonal(
     error = diagonalised.error
     if summed:
         error = value.size * error + summing_error(value) * xp.abs(lax.stop_gradient(value)).sum()
-        value = tree_sum(xp, value.ravel())
+        value = tree_sum(value.ravel())
     else:
         value = along_all([xp.abs(V) ** 2 for V in diagonalised.vectors], value).ravel()
     if varied is not None:

@@ -74,7 +74,7 @@ def routes(
         costs.DENSE_DERIVATIVE if request.may_vary_matrix else 1
     )
     each_row = costs.EIGEN_VALUE + costs.EIGH_CUBE * (block.columns if block else 1) * sum(sizes)
-    set_up = request.charge(costs.DIAGONALISING)
+    set_up = request.set_up(costs.DIAGONALISING)
     if not request.is_known and null_space is None:
         set_up += costs.UNRETRIED
     yield Route("eigenvectors", set_up + factor * costs.eigh(sizes) + each_row * A.shape[0], run)

@@ -26,8 +26,7 @@ def residual_error(
     hi: Array,
     complete: bool = True,
 ) -> Array:
-    """Return the error of V f(Λ) V* v for v of norm 1 in the span of V, from ‖AV − VΛ‖ and ‖V*V −
-    I‖.
+    """Return the error of V f(Λ) V* v for a unit v in V's span, from ‖AV − VΛ‖ and ‖V*V − I‖.
 
     In A's eigenvectors, f(A) V − V f(Λ) is the residual times the divided differences f[a, λ],
     entry by entry. So its Frobenius norm is at most the residual's times the largest of them. If
@@ -67,9 +66,7 @@ def _scales(dtype: np.dtype) -> np.ndarray:
 
 
 def _edges(f: Function, lo: Array, hi: Array) -> Array:
-    """Return cells that cover [lo, hi],
-    and shrink towards its ends and towards each singularity.
-    """
+    """Return cells that cover [lo, hi], and shrink towards its ends and each singularity."""
     steps = (hi - lo) * _scales(lo.dtype)
     parts = [xp.linspace(lo, hi, EVEN_CELLS + 1), lo + steps, hi - steps]
     for singularity in f._singularities():
@@ -80,8 +77,7 @@ def _edges(f: Function, lo: Array, hi: Array) -> Array:
 def _moves(
     f: Function, log_factor: Array | float, left: Array, right: Array, reach: Array
 ) -> tuple[Array, Array]:
-    """Return for each cell, bounds on reach · |f[x, y]| with x in it and y in any cell, and on
-    |f(x)|.
+    """Bound reach · |f[x, y]| and |f(x)| for each cell, with x in it and y in any cell.
 
     If |f| ≤ M within ρ of x, Schwarz's lemma gives |f[x, y]| ≤ (M + |f(x)|)/ρ for y within ρ.
     Further out, it is at most (|f(x)| + |f(y)|)/|x − y|. Both are scaled by e^log_factor.
@@ -97,9 +93,12 @@ def _moves(
 
     def size(radius: Array, left: Array, right: Array) -> Array:
         box = Boxes(*(x[None] for x in (left - radius, right + radius, -radius, radius)))
-        return xp.exp(round_up(log_factor, max_or_nan(f._log_max(box))))
+        return xp.exp(round_up(log_factor, f._log_max(box).reshape(radius.shape)))
 
-    maxima = lax.map(lambda row: vmap(size)(row, left, right), radii)
+    if f._is_callers_own():
+        maxima = lax.map(lambda row: vmap(size)(row, left, right), radii)
+    else:
+        maxima = size(radii, left, right)
     sizes = maxima[-1]
     apart = xp.maximum(left[:, None] - right, left - right[:, None])
 

@@ -1,13 +1,12 @@
 """Balancing: the similarity D⁻¹AD by powers of two, which undoes the units of the states."""
 
-from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
 from jaxdecay._arrays import xp
-from jaxdecay._core.kernels import compiled, kernel
+from jaxdecay._core.kernels import kernel
 from jaxdecay._core.numerics import binary_scale, eps, tiny
 from jaxdecay._jax.extremes import max_or_nan
 from jaxdecay._jax.loops import either, fold
@@ -45,20 +44,20 @@ def balanced(A: NonHermitian) -> Balanced:
     return Balanced(_similar(A, units), units)
 
 
-def _line_sums(xp: ModuleType, A: NonHermitian, moduli: Array) -> list[Array]:
+def _line_sums(A: NonHermitian, moduli: Array) -> list[Array]:
     """Return the sums by rows and by columns, with the diagonal."""
     return [xp.abs(A._main).at[line].add(moduli) for line in A._graph.arcs]
 
 
 @kernel()
 def _may_gain(A: NonHermitian) -> Array:
-    rows, columns = _line_sums(xp, A, xp.abs(A._arcs))
+    rows, columns = _line_sums(A, xp.abs(A._arcs))
     larger = xp.maximum(rows, columns)
     is_uneven = larger > LEAST_GAIN * xp.minimum(rows, columns)
     return (is_uneven & (larger > LEAST_GAIN * xp.abs(A._main).max())).any()
 
 
-@compiled()
+@kernel()
 def _units(A: NonHermitian, may_gain: Array) -> Array:
     """Osborne's iteration, for all rows at once. Half steps keep neighbours from overshooting."""
     rows, columns = A._graph.arcs
@@ -67,7 +66,7 @@ def _units(A: NonHermitian, may_gain: Array) -> Array:
     least = tiny(moduli) ** 0.25
 
     def sums_for(units: Array) -> list[Array]:
-        return _line_sums(xp, A, moduli * (units[columns] / units[rows]))
+        return _line_sums(A, moduli * (units[columns] / units[rows]))
 
     def sweep(_: Array, units: Array) -> Array:
         by_row, by_column = sums_for(units)
@@ -86,18 +85,18 @@ def _units(A: NonHermitian, may_gain: Array) -> Array:
     return xp.where(may_gain, either(may_gain, found, lambda: ones), 1)
 
 
-@compiled()
+@kernel()
 def _similar(A: NonHermitian, units: Array) -> NonHermitian:
     rows, columns = A._graph.arcs
     return A._with(_arcs=A._arcs * (units[columns] / units[rows]))
 
 
-@compiled()
+@kernel()
 def _divided(v: Array, units: Array) -> Array:
     return v * (1 / units)[:, None]
 
 
-@compiled()
+@kernel()
 def _multiplied(result: BlockResult, units: Array) -> BlockResult:
     value, by_column, by_entry = result
     lost = tiny(units) * (units < 1).any()

@@ -11,7 +11,7 @@ from scipy.sparse import csgraph
 from jaxdecay._arrays import vmap, xp
 from jaxdecay._core import costs
 from jaxdecay._core.checks import MAX_DEGREE
-from jaxdecay._core.kernels import compiled, kernel
+from jaxdecay._core.kernels import kernel
 from jaxdecay._core.numerics import eps, norm, tiny
 from jaxdecay._jax.batching import in_chunks
 from jaxdecay._jax.derivatives import poison
@@ -37,6 +37,8 @@ ALWAYS_SQUARED = FUSED  # up to so many rows, no steps are compiled
 MOST_KNOWN_STATES, MOST_TRACED_STATES = 4096, 2048
 FEW_STATES = 64  # so few are not searched for those that v can reach
 PRODUCTS_TO_START = 18  # dense ones, for the series and its error
+PRODUCTS_TO_PLAN = 80  # on the host, as long as a schedule and the shortest series take
+PASSES_TO_SQUARE = 200  # over a dense matrix on the host, for about twenty squarings
 
 
 class Exponentials:
@@ -159,7 +161,23 @@ def _is_stiff(
     return size * per_product > costs.STIFF + by_squaring
 
 
-@compiled("is_phi1", "degree", "max_degree")
+def _stepping_seconds(
+    A: NonHermitian, measures: Measures, scale: Array, shift: Array, v: Array, *_: object
+) -> float:
+    """Return NumPy's time. Poisson's series takes about as many products as the norm."""
+    main = host_value(A._main)
+    size = float(abs(main - main.mean()).max()) + float(host_value(measures.radii).max())
+    products = (2 * size * abs(host_value(scale)).astype(float) + PRODUCTS_TO_PLAN).sum()
+    return costs.host_products(products, (A._arcs.size + 3 * len(v)) * v.shape[1])
+
+
+def _squaring_seconds(A: NonHermitian, states: States | None, scale: Array, *_: object) -> float:
+    """Return NumPy's time. Its products are as fast as XLA's, but not the work around them."""
+    n = states.nodes.size if states else A.shape[0]
+    return scale.size * costs.host_products(PASSES_TO_SQUARE, n * n)
+
+
+@kernel("is_phi1", "degree", "max_degree", seconds=_stepping_seconds)
 def _stepped(
     A: NonHermitian,
     measures: Measures,
@@ -185,7 +203,7 @@ def _stepped(
     return product, is_done | skips
 
 
-@compiled("is_phi1")
+@kernel("is_phi1", seconds=_squaring_seconds)
 def _squared(
     A: NonHermitian,
     states: States | None,
@@ -222,7 +240,7 @@ def _wants_squaring(stepped: BlockResult, v: Array, is_tame: Array, log_tol: Arr
     return (is_loose | xp.isinf(stepped.by_column)).any()
 
 
-@compiled("is_phi1")
+@kernel("is_phi1", seconds=lambda stepped, wanted, *args: _squaring_seconds(*args))
 def _or_squared(
     stepped: BlockResult,
     wanted: Array,
@@ -258,7 +276,7 @@ def _finished(product: BlockResult) -> BlockResult:
     return BlockResult(poison(value, spread), poison(by_column, ok), poison(by_entry, spread))
 
 
-@compiled()
+@kernel()
 def _measured(A: NonHermitian, scales: list[Array]) -> tuple[Measures, list[Interval], Array]:
     """Measure A by its discs alone.
 

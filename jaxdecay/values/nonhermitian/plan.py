@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxdecay._arrays import lax, xp
 from jaxdecay._core.checks import all_finite, require
-from jaxdecay._core.kernels import compiled, eagerly, kernel, on_device
+from jaxdecay._core.kernels import kernel, on_device
 from jaxdecay._core.numerics import eps, norm, real_dtype, tiny
 from jaxdecay._core.rounding import product_of
 from jaxdecay._jax.tracing import frozen, is_traced
@@ -41,7 +41,7 @@ from jaxdecay.values.tolerance import MEASURED
 def routes(request: Request, target: Target) -> list[Route]:
     """Offer the route to columns, products and entries."""
     f = request.f._specialised()
-    terms = unwrapped_terms(eagerly(type(f)._in_precision, f, request.A.dtype))
+    terms = unwrapped_terms(_in_precision(f, request.A.dtype))
     if request.on_range:
         raise refusal_without_symmetry("f.on_range()")
     for term in terms:
@@ -140,10 +140,13 @@ def _zero(A: Operator) -> Array:
 
 
 def _slack(request: Request, shifts: tuple[Array, ...]) -> Array:
-    """Return how far the diagonal moves by rounding the shifts, their sum,
-    and a Kronecker sum's.
-    """
+    """Return how far the diagonal moves by rounding the shifts and the sums on it."""
     return assembly_error(frozen(request.A._bare()), _shift_error(frozen(shifts), _zero(request.A)))
+
+
+@kernel("dtype")
+def _in_precision(f: Function, dtype: np.dtype) -> Function:
+    return f._in_precision(dtype)
 
 
 @kernel()
@@ -165,7 +168,7 @@ def _folded(
         The shift.
         The log of the factor by which the term's error enters the result.
     """
-    factor, vanished = product_of(xp, multipliers, zero + 1)
+    factor, vanished = product_of(multipliers, zero + 1)
     log_factor = xp.log(count * abs(factor) + tiny(zero)).astype(zero.dtype)
     return (factor, vanished), sum(shifts, zero), log_factor
 
@@ -180,7 +183,7 @@ def _negated(taus: Array) -> Array:
     return -taus.ravel()
 
 
-@compiled()
+@kernel()
 def _combined(
     parts: list[BlockResult], factors: list[tuple[Array, Array]], ulps: int
 ) -> BlockResult:

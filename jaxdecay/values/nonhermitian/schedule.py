@@ -154,7 +154,7 @@ def schedule(
     log_tails = min_or_nan(log_sizes - (degrees + 1)[:, None] * levels, axis=1)
 
     log_rounding = log_bound + log_steps + overshoot / steps + _log_rounding(each, steps)
-    fits = degrees <= xp.where(each.is_circle, CAPACITY, ELLIPSE_CAPACITY)
+    fits = xp.isfinite(steps) & (degrees <= xp.where(each.is_circle, CAPACITY, ELLIPSE_CAPACITY))
     stiff = xp.min(products, where=keeps_digits, initial=xp.inf) > STIFF
     fits &= ~M.monotone | each.is_circle | (stiff & (log_rounding < log_tol - LOG_2))
     least = xp.min(log_rounding, where=fits, initial=xp.inf)
@@ -206,9 +206,7 @@ def _contours(M: Exponent) -> Contour:
 
 
 def amplification(order: Array, squash: Array) -> Array:
-    """Return the sum of the norms by which the errors of the earlier terms reach that of this
-    order.
-    """
+    """Return the sum of the norms by which the earlier terms' errors reach this order's."""
     return 2 * order * xp.minimum(order / 2 + 1, 1 / (1 - xp.abs(squash)))
 
 

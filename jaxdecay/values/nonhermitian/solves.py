@@ -162,7 +162,7 @@ def _inverted_on_host(A: NonHermitian, shift: Array, shift_error: float, v: Arra
     x = X @ given
     for _ in range(REFINEMENTS):
         x += X @ (given - dense @ x)
-    errors = inverse_errors(np, dense, X, shift_error, x, given) * given.any(axis=0)
+    errors = inverse_errors(dense, X, shift_error, x, given) * given.any(axis=0)
     dtype = np.result_type(A.dtype, shift.dtype, given.dtype)
     return BlockResult(*rounded(x, dtype, (lengths(errors, 0), lengths(x, 0)), (errors, abs(x))))
 

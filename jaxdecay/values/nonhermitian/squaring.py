@@ -12,13 +12,12 @@ import numpy as np
 from jax import Array
 
 from jaxdecay._arrays import lax, xp
-from jaxdecay._core.kernels import compiled
 from jaxdecay._core.numerics import binary_scale, eps, norm, tiny
 from jaxdecay._core.rounding import unit_roundoff
 from jaxdecay._jax.derivatives import with_derivatives_of
 from jaxdecay._jax.extremes import max_or_nan
 from jaxdecay._jax.loops import batch_maximum, bounded_loop
-from jaxdecay._jax.tracing import frozen
+from jaxdecay._jax.tracing import frozen, is_traced
 from jaxdecay._types import AnyArray
 from jaxdecay.operators import NonHermitian
 from jaxdecay.values.result import BlockResult
@@ -48,7 +47,6 @@ def states_among(A: NonHermitian, nodes: np.ndarray) -> States:
     return States(nodes.astype(np.int32), arcs, place[rows[arcs]], place[columns[arcs]])
 
 
-@compiled("is_phi1")
 def squared_times(
     A: NonHermitian,
     states: States | None,
@@ -140,10 +138,12 @@ def exponential(M: Array, slack: Array) -> tuple[Array, Array, Array]:
     errors = _series_errors(xp.abs(fixed), unit_roundoff(Z), slack * share)
     start = first_power(fixed), errors, _two_norm(errors), _growth(fixed, slack * share)
     power, errors, in_norm, _ = lax.fori_loop(0, count, _square_with_errors, start)
-    differentiable = bounded_loop(square, count, MOST_SQUARINGS, first_power(Z)).dense()
     last = unit_roundoff(Z) * xp.abs(power.x)
     failed = xp.where(fits, 0, xp.inf)
-    value = with_derivatives_of(power.dense(), differentiable)
+    value = power.dense()
+    if is_traced(Z):
+        differentiable = bounded_loop(square, count, MOST_SQUARINGS, first_power(Z))
+        value = with_derivatives_of(value, differentiable.dense())
     return value, errors + _diagonal_matrix(last) + failed, in_norm + max_or_nan(last) + failed
 
 

@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 
 from jaxdecay._arrays import lax, xp
-from jaxdecay._core.kernels import compiled
 from jaxdecay._core.numerics import binary_scale, division_ulps, eps, log_size, norm, tiny
 from jaxdecay._jax.extremes import max_or_nan
 from jaxdecay._jax.loops import bounded_loop
@@ -50,7 +49,6 @@ class Measures(NamedTuple):
     slack: Array | float = 0.0
 
 
-@compiled("is_phi1", "degree", "max_degree")
 def exponential_times(
     A: NonHermitian,
     measures: Measures,
@@ -145,8 +143,7 @@ def _bordered(
 
 
 def _weights(plan: Schedule) -> tuple[Array, Array]:
-    """Return a step's coefficients, divided by e^(top/steps), and a bound on the sum of their
-    errors.
+    """Return a step's coefficients over e^(top/steps), and a bound on the sum of their errors.
 
     On a circle, that bound also holds for the relative error of each.
     """

@@ -5,13 +5,12 @@ Each gives a result with a finite error only where its certificate holds.
 
 import math
 from collections.abc import Callable
-from types import ModuleType
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxdecay._arrays import lax, xp
+from jaxdecay._arrays import lax, namespace_of, xp
 from jaxdecay._core.kernels import compiled
 from jaxdecay._core.numerics import binary_scale, eps, norm, tiny
 from jaxdecay._core.rounding import unit_roundoff
@@ -33,14 +32,13 @@ from jaxdecay.values.tolerance import MEASURED
 REFINEMENTS = 2
 
 
-def inverse_errors(
-    xp: ModuleType, A: Values, X: Values, slack: Values, x: Values, v: Values
-) -> Values:
+def inverse_errors(A: Values, X: Values, slack: Values, x: Values, v: Values) -> Values:
     """Return a bound on each entry of A⁻¹v − x, or inf. X is any approximate inverse.
 
     With R = |I − XA| and y = |X||v − Ax|, the error e has e ≤ y + Re. So if Rw ≤ θw for some w > 0
     and θ < 1, then e ≤ y + Rw · max(y/w)/(1 − θ). The diagonal of A may be off by `slack`.
     """
+    xp = namespace_of(A)
     n = len(A)
     rounding = (n + 6) * unit_roundoff(x)
     lost = 4 * n * np.finfo(x.dtype).tiny
@@ -81,7 +79,7 @@ def by_dense_inverse(A: NonHermitian, shift: Array, slack: Array, v: Array) -> B
 
     b = v.astype(xp.result_type(dense, v))
     x = lax.custom_linear_solve(lambda x: dense @ x, b, dividing(fixed, X), dividing(fixed.T, X.T))
-    by_entry = inverse_errors(xp, fixed, X, slack, *frozen((x, b)))
+    by_entry = inverse_errors(fixed, X, slack, *frozen((x, b)))
     by_entry = xp.where((frozen(b) == 0).all(axis=0) & xp.isfinite(by_entry), 0, by_entry)
     by_column = xp.where(xp.isfinite(by_entry).all(axis=0), norm(by_entry, axis=0), xp.inf)
     return BlockResult(x, MEASURED * by_column, by_entry)

@@ -137,7 +137,7 @@ def as_diagonal(entries: Approximation, summed: bool) -> Approximation:
     if not summed:
         return Approximation(value, max_or_nan(errors))
     rounding = summing_error(value) * xp.abs(frozen(value)).sum()
-    return Approximation(tree_sum(xp, value), 1.001 * (errors.sum() + rounding))
+    return Approximation(tree_sum(value), 1.001 * (errors.sum() + rounding))
 
 
 @kernel()
@@ -150,7 +150,7 @@ def multiplied(result: Approximation, multipliers: tuple[Array, ...]) -> Approxi
         c.astype(xp.result_type(real, xp.complex64) if c.dtype.kind == "c" else real)
         for c in multipliers
     )
-    factor, vanished = product_of(xp, factors, xp.ones((), real))
+    factor, vanished = product_of(factors, xp.ones((), real))
     value = factor * result.value
     error = xp.abs(factor) * result.error + vanished * (xp.abs(result.value) + result.error)
     error += 4 * len(multipliers) * unit_roundoff(value) * xp.abs(value) + 2 * tiny(error)

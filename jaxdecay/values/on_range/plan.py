@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxdecay._arrays import vmap, xp
+from jaxdecay._arrays import xp
 from jaxdecay._core import costs
 from jaxdecay._core.checks import require
-from jaxdecay._core.kernels import compiled, kernel, on_device
+from jaxdecay._core.kernels import kernel, on_device
 from jaxdecay._jax.derivatives import poison, poison_derivatives
 from jaxdecay._jax.extremes import min_or_nan
 from jaxdecay._jax.tracing import frozen, is_traced, surely
@@ -206,9 +206,7 @@ class _OnRange:
         return self._wrapped(found, corrected, self._multiplied, finish)
 
     def _beside_null_space(self, found: Iterable[Route], cancels: bool) -> Iterable[Route]:
-        """Guard the routes by solves with M + s, whose 1/s on the null space may swamp a
-        derivative.
-        """
+        """Guard the solves with M + s, whose 1/s on the null space may swamp a derivative."""
         shifts = [term.shifts for term in self.terms if isinstance(term.leaf, Inverse)]
         if self.request.is_plain or not any(shifts):
             return found
@@ -278,9 +276,7 @@ class _OnRange:
         )
 
     def _projection(self, grounded: bool) -> Projection | None:
-        """Return the projection for the grounded or the singular matrix, if it may have
-        derivatives.
-        """
+        """Return the projection for the grounded or the singular matrix, if that may vary."""
         if not self.request.may_vary_matrix:
             return None
         added = self.null.grounding.added
@@ -333,7 +329,7 @@ def _from_diagonal(lo: Array, grounded: Matrix, terms: int) -> tuple[Array, Arra
     return lo, 2 * terms * frozen(grounded._diagonal()).max(), lo > 0
 
 
-@compiled()
+@kernel()
 def _at_zero(f: Function, lo: Array, hi: Array, distance: Array) -> tuple[Array, Array]:
     """Return f(0), and a bound on how far f(M) moves if M moves by the distance.
 
@@ -341,7 +337,7 @@ def _at_zero(f: Function, lo: Array, hi: Array, distance: Array) -> tuple[Array,
     """
     fixed, lo, hi = frozen((f._prepared(lo, hi), lo - distance, hi + distance))
     angles = xp.geomspace(1e-4, 1, 16, dtype=lo.dtype)
-    sizes = xp.exp(vmap(lambda angle: log_max_on(fixed, lo, hi, angle))(angles))
+    sizes = xp.exp(log_max_on(fixed, lo, hi, angles))
     slopes = sizes * xp.cosh(angles) / (2 * xp.sinh(angles / 2) ** 2) ** 2
     return f._prepared(lo, hi)._value(xp.zeros(1, lo.dtype))[0], 2.1 * min_or_nan(slopes) * (
         distance / (hi - lo)

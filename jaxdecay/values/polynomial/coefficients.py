@@ -2,11 +2,10 @@
 
 import math
 
-import jax
 import numpy as np
 from jax import Array
 
-from jaxdecay._arrays import lax, special, vmap, xp
+from jaxdecay._arrays import lax, special, xp
 from jaxdecay._core.minimise import minimise_roughly
 from jaxdecay._core.numerics import eps, log_largest, log_size, norm, tiny
 from jaxdecay._jax.batching import map_in_batches
@@ -137,28 +136,25 @@ def contour_coefficients(
 
     def choose_ellipses() -> tuple[Array, Array]:
         widest = largest_angle(f, lo, hi) * (1 - 16 * eps(lo)) - gap
+        aimed = xp.ceil(last * xp.linspace(0, 1, ELLIPSES - 1, dtype=lo.dtype)[1:] ** 2)
 
-        def for_order(k: Array) -> tuple[Array, Array]:
-            def cost(z: Array) -> Array:
-                angle = xp.maximum(widest, 0) * special.expit(z)
-                log_max = log_max_on(f, lo, hi, angle + gap)
-                overflows = log_max > 0.8 * log_largest(lo)
-                return xp.where(overflows, xp.inf, log_max - k * angle - log_size(angle))
+        def cost(z: Array) -> Array:
+            angle = xp.maximum(widest, 0) * special.expit(z)
+            log_max = log_max_on(f, lo, hi, angle + gap)
+            overflows = log_max > 0.8 * log_largest(lo)
+            return xp.where(overflows, xp.inf, log_max - aimed * angle - log_size(angle))
 
-            z, least = minimise_roughly(cost, xp.full_like(lo, -24), xp.full_like(lo, 4))
-            angle = xp.where((widest > 0) & (least < xp.inf), widest * special.expit(z), 0)
-            return angle, xp.where(angle > 0, log_max_on(f, lo, hi, angle + gap), xp.inf)
-
-        aimed = last * xp.linspace(0, 1, ELLIPSES - 1, dtype=lo.dtype)[1:] ** 2
-        angles, log_maxima = vmap(for_order)(xp.ceil(aimed))
+        z, least = minimise_roughly(cost, xp.full_like(aimed, -24), xp.full_like(aimed, 4))
+        angles = xp.where((widest > 0) & (least < xp.inf), widest * special.expit(z), 0)
+        log_maxima = xp.where(angles > 0, log_max_on(f, lo, hi, angles + gap), xp.inf)
         size = xp.maximum(xp.maximum(-lo, hi), 1)
         modest = xp.minimum(angles[0], xp.arcsinh(MODEST * size / (hi - lo)))
         log_maxima = xp.append(log_maxima, xp.stack([log_maxima[0], log_max_on(f, lo, hi)]))
         return xp.append(angles, xp.stack([modest, 0])), log_maxima
 
     angles, log_maxima = detached(choose_ellipses)
-    coarse = vmap(lambda angle: Ellipse(lo, hi, angle).coordinates(phases[:: points // 64]))
-    slopes = log_slopes(f, lax.complex(*coarse(angles))) if varies_weights else None
+    coarse = Ellipse(lo, hi, angles[:, None]).coordinates(phases[:: points // 64])
+    slopes = log_slopes(f, lax.complex(*coarse)) if varies_weights else None
     if slopes is not None:  # an overflow would make a gradient NaN, even on an unused ellipse
         overflows = (slopes > 0.8 * log_largest(lo)).any(axis=0) & (angles > 0)
         angles = xp.where(overflows, 0, angles)
@@ -200,5 +196,5 @@ def contour_coefficients(
     # The aliasing of all the interval's coefficients together: charge it to the last of them.
     final = xp.max(orders, where=(best == ELLIPSES - 1) & (orders <= last), initial=-1)
     noise += xp.where(orders == final, aliasing, 0)
-    is_complex = xp.iscomplexobj(jax.eval_shape(f._value, lo[None]))
+    is_complex = xp.iscomplexobj(f._value(lo[None]))
     return coefficients if is_complex else coefficients.real, noise

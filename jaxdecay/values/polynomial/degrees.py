@@ -8,9 +8,10 @@ from typing import Any, Self, TypeAlias
 import equinox as eqx
 from jax import Array
 
-from jaxdecay._arrays import lax, xp
+from jaxdecay._arrays import lax, on_host, xp
+from jaxdecay._core import costs
 from jaxdecay._core.checks import MAX_DEGREE, check_tolerance, require
-from jaxdecay._core.kernels import compiled
+from jaxdecay._core.kernels import kernel
 from jaxdecay._core.numerics import eps, tiny
 from jaxdecay._jax.extremes import max_or_nan
 from jaxdecay._jax.tracing import frozen, is_traced, known
@@ -25,6 +26,8 @@ LogTolerance: TypeAlias = Array | float | None  # None, or NaN, asks for the wor
 
 DERIVATIVES = 2  # each order takes one more term, as it does of a Taylor series
 LEAST_DEGREE = 3  # on a very narrow spectrum the value needs less, but two derivatives need this
+FIRST_TRIAL, LONGEST_STRIDE = 16, 8  # a degree, and the most that one trial multiplies it by
+MOST_SECANTS = 12  # after so many trials, the rest are halvings
 
 
 class Approximand(eqx.Module):
@@ -60,6 +63,10 @@ class Approximand(eqx.Module):
         excess = xp.asarray(self.log_excess, self.lo.dtype)
         log_size = log_max_on(f, self.lo, self.hi)
         return log_size, lambda k: log_tail(f, self.lo, self.hi, k, self.is_varied, excess)
+
+    def host_seconds(self) -> float:
+        """Return NumPy's time to find a degree."""
+        return costs.HOST_SERIES
 
     def check_range(self, log_size: Array) -> None:
         """Refuse a function of this size if it overflows."""
@@ -103,7 +110,7 @@ def too_slow_error(f: Function) -> OutOfReachError:
     )
 
 
-@compiled("differentiated")
+@kernel("differentiated", seconds=lambda approximand, *_: approximand.host_seconds())
 def _search(
     approximand: Approximand, log_tol: Array | float, differentiated: bool
 ) -> tuple[Array, Array, Array]:
@@ -134,17 +141,42 @@ def _bisect(
     Given the `log_rounding`, it serves a derivative too, down to that.
     """
 
-    def is_enough(degree: Array) -> Array:
+    def tails_and_allowed(degree: Array) -> tuple[Array, Array]:
         k = degree.astype(log_tol.dtype)
         allowed = log_tol
         if log_rounding is not None:  # by Markov's inequality, its tail is up to k² times as large
             allowed = xp.minimum(log_tol, xp.maximum(log_tol - 2 * xp.log1p(k), log_rounding))
-        return (log_tail_past(k) <= allowed).all()
+        return log_tail_past(k), allowed
+
+    if on_host():
+        return xp.asarray(_by_secants(tails_and_allowed), xp.int32)
 
     def halve(_: Array, span: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (span[0] + span[1] + 1) // 2
-        enough = is_enough(middle)
+        enough = xp.less_equal(*tails_and_allowed(middle)).all()
         return xp.where(enough, span[0], middle), xp.where(enough, middle, span[1])
 
     start = xp.int32(-1), xp.int32(MAX_DEGREE + 1)
     return lax.fori_loop(0, MAX_DEGREE.bit_length() + 1, halve, start)[1]
+
+
+def _by_secants(tails_and_allowed: Callable[[Array], tuple[Array, Array]]) -> int:
+    """Find the same degree in a few trials, since a tail's logarithm is nearly linear in it.
+
+    A compiled loop gains nothing by that: a batch, and a GPU, need a fixed count of steps.
+    """
+    low, high = -1, MAX_DEGREE + 1
+    degree = FIRST_TRIAL
+    trials: list[tuple[int, float]] = []
+    while high - low > 1:
+        tails, allowed = tails_and_allowed(xp.asarray(degree, xp.int32))
+        low, high = (low, degree) if (tails <= allowed).all() else (degree, high)
+        trials.append((degree, float(xp.max(tails - allowed, initial=-xp.inf))))
+        guess = (low + high + 1) // 2 if high <= MAX_DEGREE else LONGEST_STRIDE * low
+        if 2 <= len(trials) <= MOST_SECANTS:
+            (before, earlier), (_, excess) = trials[-2:]
+            slope = (excess - earlier) / (degree - before)
+            if -math.inf < slope < 0 and low <= (root := degree - excess / slope) <= high:
+                guess = min(math.ceil(root), LONGEST_STRIDE * max(low, FIRST_TRIAL))
+        degree = min(max(guess, low + 1), high - 1)
+    return high

@@ -8,9 +8,9 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from jax import Array
 
-from jaxdecay._arrays import lax, xp
+from jaxdecay._arrays import lax, on_host, xp
 from jaxdecay._core.checks import check_size
-from jaxdecay._core.kernels import compiled
+from jaxdecay._core.kernels import kernel
 from jaxdecay._core.numerics import eps
 from jaxdecay._jax.batching import in_batches, map_in_batches
 from jaxdecay._jax.derivatives import poison
@@ -28,7 +28,7 @@ from jaxdecay.values.polynomial.recurrence import doubling, recurrence
 from jaxdecay.values.polynomial.rounding import errors_by_distance, normalised, underflow
 from jaxdecay.values.polynomial.scheme import Expansion, Scheme, Switch
 from jaxdecay.values.polynomial.series import CAPACITIES, Series
-from jaxdecay.values.polynomial.vectors import product_seconds
+from jaxdecay.values.polynomial.timing import host_seconds, prefers_block, product_seconds
 from jaxdecay.values.request import Request
 from jaxdecay.values.result import Approximation, checked
 from jaxdecay.values.route import Route
@@ -46,7 +46,7 @@ def routes(request: Request, target: Entries) -> Iterator[Route]:
     single = (A._factors()[0] if len(A.grid) == 1 else A)._bare()
     admitted = functools.cache(lambda: _admitted(request, target.shared))
 
-    def kernel(scheme: Scheme, _: Tol) -> Approximation:
+    def run(scheme: Scheme, _: Tol) -> Approximation:
         f, lo, hi, shared = admitted()
         check_size(_window_size(A, scheme.capacity), "A column", "Raise tol, or use jd.bound.")
         if shared is not None and not scheme.is_adaptive:  # a batch gets the cheap coefficients
@@ -57,11 +57,12 @@ def routes(request: Request, target: Entries) -> Iterator[Route]:
         return checked(f, _entries(single, expansion, shared, scheme, plan, hops, side, request.ok))
 
     job = Job(
-        kernel,
+        run,
         lambda degree: product_seconds(A, degree, plan.sources[0].size, from_units=True),
         UNDROPPED_CUT,
         lambda: Approximand(*admitted()[:3]),
         by_entry=True,
+        host_seconds=lambda degree: host_seconds(A, degree, plan.sources[0].size, True),
     )
     most = request.max_degree
     while most > CAPACITIES[0] and _window_size(A, most) > max(MAX_WINDOW, _window_size(A, 0)):
@@ -85,9 +86,7 @@ def _admitted(
 
 
 def _known_hops(A: Operator, plan: EntryColumns, needed: bool) -> np.ndarray | int:
-    """Return the hops within the factors that are graphs,
-    if `needed` or cheap to find, or else 0.
-    """
+    """Return the hops within the factors that are graphs; 0 unless `needed`, or cheap to find."""
     if not (needed or plan.sources[0].size <= LARGEST_BATCH):
         return 0
     hops = np.zeros(plan.targets[0].shape, np.int32)
@@ -107,7 +106,13 @@ def _window_size(A: Operator, degree: int) -> int:
     )
 
 
-@compiled("side")
+def _host_seconds(
+    A: Operator, expansion: object, shared: object, scheme: Scheme, plan: EntryColumns, *_: object
+) -> float:
+    return host_seconds(A, scheme.known_degree, plan.sources[0].size, True)
+
+
+@kernel("side", seconds=_host_seconds)
 def _entries(
     A: Operator,
     expansion: Expansion,
@@ -146,7 +151,9 @@ def _from_series(
     mismatch = lax.stop_gradient(2 * xp.maximum(abs(start - lo), abs(end - hi)) / (hi - lo))
     rounding = rounding._replace(mapping=rounding.mapping + MEASURED * mismatch)
     degree = coefficients.size - 1
-    size = _window_size(A, degree)
+    count = plan.sources[0].size
+    in_blocks = isinstance(B, Sparse) or (on_host() and count > 1 and prefers_block(B, degree))
+    size = A.shape[0] if in_blocks else _window_size(A, degree)
 
     def from_columns(B: Operator, sources: Array, targets: Array) -> Array:
         """Return the entries for flat sources of shape (k,) and targets of shape (k, length)."""
@@ -178,12 +185,12 @@ def _from_series(
         )
         return from_columns(window, sources[None], targets[None])[0]
 
-    count = plan.sources[0].size
-    batch = int(np.clip(BATCH_ENTRIES // size, 1, LARGEST_BATCH))
+    batch = int(np.clip(BATCH_ENTRIES // size, 1, count if on_host() else LARGEST_BATCH))
     if count == 0:
         values = xp.zeros((0, 1), xp.result_type(B.dtype, coefficients))
-    elif isinstance(B, Sparse):
-        blocks = in_batches((plan.sources[0], plan.targets[0]), batch)
+    elif in_blocks:
+        flat = [xp.ravel_multi_index(index, A.grid, mode="clip") for index in plan[:2]]
+        blocks = in_batches(flat, batch)
         values = lax.map(lambda block: from_columns(B, *block), blocks)
         values = values.reshape(-1, values.shape[-1])[:count]
     else:
@@ -215,8 +222,9 @@ def _by_doubling(
     steps: int | Array | None,
     horizon: Array,
 ) -> Array:
-    """Return Σ c_k ⟨v, T_k(B) v⟩ for unit vectors, in half the products: T_(j+k) = 2 T_j T_k −
-    T_(j−k).
+    """Return Σ c_k ⟨v, T_k(B) v⟩ for unit vectors, in half the products.
+
+    That is by T_(j+k) = 2 T_j T_k − T_(j−k).
     """
     root = math.isqrt(len(v) - 1) + 1
     side = min(range(-(-2 * root // 3), root + 1), key=lambda k: -len(v) % k)  # to pad least

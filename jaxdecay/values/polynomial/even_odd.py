@@ -7,7 +7,6 @@ g and h are analytic around [δ², 1], where their Chebyshev series converge lik
 
 import math
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -22,14 +21,13 @@ from jaxdecay.functions.gapped import Gapped, sides
 
 GAP_NOISE = 2.0**-9  # what rounding may grow to inside the gap, as a share of the size of f
 OVERSAMPLING = 4
+SECANT = 4  # roundings of a node
 SUMMED_ORDERS = 2048  # `log_error` sums this many computed coefficients
 FFT_ULPS = 8
 
 
 def _parts(fold: Fold, count: int) -> tuple[Array, Array]:
-    """Return the coefficients of g and h, as two rows of `count`,
-    and the mean size of the samples.
-    """
+    """Return the coefficients of g and h, as two rows of `count`, and the samples' mean size."""
     half_angles = xp.asarray(np.cos(_angles(count) / 2), fold.delta.dtype)
     y = xp.sqrt(fold.delta**2 + (1 - fold.delta**2) * half_angles**2)
     x = fold.centre + fold.radius * xp.stack([y, -y])
@@ -43,9 +41,7 @@ def _parts(fold: Fold, count: int) -> tuple[Array, Array]:
 def coefficients(
     f: Gapped, lo: Array, hi: Array, capacity: int, degree: Array, is_adaptive: bool
 ) -> Array:
-    """Return the Chebyshev coefficients on [lo, hi] of a polynomial of this degree, padded with
-    zeros.
-    """
+    """Return the Chebyshev coefficients on [lo, hi] at this degree, padded with zeros."""
     f = Gapped(f.function, *lax.stop_gradient((f.gap, f.point)), f.needed)
     fold = Fold.of(f, lo, hi)
     count = 2 ** max(capacity.bit_length(), 5)
@@ -72,8 +68,7 @@ def coefficients(
 def misfit(
     f: Gapped, lo: Array, hi: Array, series: Array, tail: Array, degree: Array | None
 ) -> Array:
-    """Return a bound on |p − f| outside the gap, if some q of p's degree is within `tail` on each
-    side.
+    """Bound |p − f| outside the gap, if on each side some q of p's degree is within `tail`.
 
     On N Chebyshev nodes, a polynomial p − q of degree K reaches cos(Kπ/2N) of its maximum or more
     (Ehlich and Zeller).
@@ -84,8 +79,11 @@ def misfit(
     rounding_error = 4 * eps(lo) * xp.maximum(-lo, hi)  # of a node, and of its image in [−1, 1]
     p = _clenshaw(series[None], xp.clip((x - (lo + hi) / 2) / ((hi - lo) / 2), -1, 1), degree)[0]
     values, rounding = f._rounded(x)
-    slopes = xp.abs(jax.jvp(f._value, (x,), (xp.ones_like(x),))[1])
-    rounding += 2 * slopes * (rounding_error + eps(lo) * f._argument_shift())
+    # Rounding a node moves f by at most twice its slope. Secants over a few roundings give that,
+    # on whichever side f is defined.
+    stride = SECANT * (rounding_error + eps(lo) * f._argument_shift())
+    rises = xp.abs(f._value(xp.stack([x - stride, x + stride])) - values)
+    rounding += 2 / SECANT * xp.fmax(*rises)
     # Clenshaw's b_k is at most Σ (j − k + 1) |c_j| and brings three roundings; and |T_k′| ≤ k².
     k = xp.arange(series.size, dtype=lo.dtype)
     weights = 2 * eps(lo) * (k + 1) * (k + 2) + k * k * rounding_error / ((hi - lo) / 2)
@@ -98,9 +96,7 @@ def misfit(
 
 
 def log_error(f: Gapped, lo: Array, hi: Array, degree: Array) -> Array:
-    """Return the log of a bound on the error of the exact series of g and h, cut at this degree in
-    x.
-    """
+    """Bound the log of the error of the exact series of g and h, cut at this degree in x."""
     fold = Fold.of(f, lo, hi)
     first = xp.floor((degree + 1) / 2)
     log_all, angle = folded_ellipse(fold, first)

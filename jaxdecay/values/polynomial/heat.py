@@ -8,7 +8,8 @@ import equinox as eqx
 from jax import Array
 
 from jaxdecay._arrays import lax, vmap, xp
-from jaxdecay._core.kernels import compiled, kernel
+from jaxdecay._core import costs
+from jaxdecay._core.kernels import kernel
 from jaxdecay._core.numerics import eps, norm, tiny
 from jaxdecay._jax.extremes import max_or_nan
 from jaxdecay._types import Flag, Index, Interval
@@ -21,13 +22,12 @@ from jaxdecay.values.polynomial.degrees import Approximand
 from jaxdecay.values.polynomial.iterate import Family, placed
 from jaxdecay.values.polynomial.scheme import Scheme
 from jaxdecay.values.polynomial.series import log_tail
+from jaxdecay.values.polynomial.timing import STEPS_TO_START, host_seconds
 from jaxdecay.values.result import Approximation, finished
 
 
 def unit_heat(taus: Array, interval: Interval) -> tuple[Function, Array, Array, Array]:
-    """Return the stacked functions e^(−τ(x − anchor)) of size 1, their interval,
-    and the anchors.
-    """
+    """Return the stack of e^(−τ(x − anchor)), each of size 1; its interval; and the anchors."""
     lo, hi = widened(*lax.stop_gradient(interval))
     anchors = xp.where(taus.real >= 0, lo, hi)
     return Shifted(Exp(-taus), -anchors), lo, hi, anchors
@@ -53,6 +53,9 @@ class HeatKernels(Approximand):
 
         return log_sizes, log_tails
 
+    def host_seconds(self) -> float:
+        return self.taus.size * len(self.intervals) * costs.HOST_SERIES
+
     def check_range(self, log_size: Array) -> None:
         check_range(self.f, log_size)
 
@@ -63,7 +66,25 @@ def log_heat_norm(kernels: HeatKernels) -> Array:
     return max_or_nan(kernels.measured()[0], initial=-xp.inf)
 
 
-@compiled()
+def heat_host_seconds(
+    A: Operator, times: int, columns: int, degree: int, method: str | None
+) -> float:
+    """Return NumPy's time for `heat_columns`, which takes its series and its columns in turn."""
+    series = times * len(A.grid) * costs.host_products(degree + 4 * STEPS_TO_START, 0)
+    each = sum(host_seconds(factor, degree, 1, True, method) for factor in A._factors())
+    if method in ("lanczos", "dense"):
+        each += times * len(A.grid) * costs.HOST_SERIES
+    adding = costs.host_products(1, degree * sum(A.grid) + A.shape[0])
+    return series + columns * (each + times * adding)
+
+
+def _host_seconds(
+    A: Operator, intervals: object, taus: Array, js: Index, ok: Flag, scheme: Scheme
+) -> float:
+    return heat_host_seconds(A, taus.size, js[0].size, scheme.known_degree, scheme.method)
+
+
+@kernel(seconds=_host_seconds)
 def heat_columns(
     A: Operator,
     intervals: list[Interval],
@@ -89,7 +110,7 @@ def heat_columns(
         error = ulps * eps(times) * length
         for family, factor, j in zip(families, factors, index, strict=True):
             window, own_error, start = family.within(capacity).column(factor, (j,))
-            product = product[..., None] * xp.expand_dims(window, range(1, product.ndim))
+            product = product[..., None] * xp.expand_dims(window, tuple(range(1, product.ndim)))
             own_length = norm(window, axis=1)
             error = error * (own_length + own_error) + length * own_error
             length = length * own_length

@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
-from jaxdecay._arrays import lax, vmap, xp
-from jaxdecay._core.kernels import compiled
+from jaxdecay._arrays import lax, on_host, vmap, xp
+from jaxdecay._core.kernels import kernel
 from jaxdecay._core.numerics import eps, norm
 from jaxdecay._core.rounding import with_flushing
 from jaxdecay._jax.batching import in_chunks
+from jaxdecay._jax.tracing import is_traced
 from jaxdecay._types import Flag, Index, Tree
 from jaxdecay.functions.base import Function
 from jaxdecay.operators import KroneckerSum, Operator
@@ -21,7 +22,9 @@ from jaxdecay.values.polynomial.recurrence import recurrence
 from jaxdecay.values.polynomial.rounding import Rounding, normalised, term_errors, underflow
 from jaxdecay.values.polynomial.scheme import Expansion, Scheme
 from jaxdecay.values.polynomial.series import Series
-from jaxdecay.values.result import Approximation, as_operand, finished
+from jaxdecay.values.polynomial.timing import host_seconds, prefers_block
+from jaxdecay.values.result import Approximation, as_operand, as_rows, finished
+from jaxdecay.values.targets import unit_columns
 
 
 def unit_in_window(
@@ -76,9 +79,7 @@ class Family(NamedTuple):
         return self._replace(series=self.series.cut(capacity), scheme=scheme)
 
     def apply(self, A: Operator, v: Array) -> tuple[Array, Array]:
-        """Return the products with a block, of shape (functions, n, columns), and each column's
-        error.
-        """
+        """Return a block's products, of shape (functions, n, columns), and each column's error."""
         v, lengths = v.astype(xp.result_type(A.dtype, v)), norm(v, axis=0)
         reaches = with_flushing(lengths, len(v) * A._row_terms(), v.dtype)
         method = self.scheme.method_for(A)
@@ -101,9 +102,7 @@ class Family(NamedTuple):
         )
 
     def column(self, A: Operator, j: tuple[Array, ...]) -> tuple[Array, Array, list[Array]]:
-        """Return column j on a window, of shape (functions, *window), its errors,
-        and its corner.
-        """
+        """Return column j on a window, shaped (functions, *window), its errors and its corner."""
         # Lanczos' residual looks one step further than its polynomial.
         reach = self.scheme.capacity + (self.scheme.method == "lanczos")
         whole = self.scheme.method_for(A) not in ("chebyshev", "lanczos")
@@ -127,7 +126,8 @@ class Family(NamedTuple):
 
     def _by_eigenvectors(self, A: Operator, v: Array) -> tuple[Array, Array]:
         eigens = [decompose_in_jax(factor) for factor in A._factors()]
-        return self.each(lambda g: times_block(g, self.lo, self.hi, eigens, A, v))
+        varied = A if is_traced(A) else None
+        return self.each(lambda g: times_block(g, self.lo, self.hi, eigens, varied, v))
 
     def _by_lanczos(
         self, A: Operator, v: Array, lengths: Array, reference: Array, known_error: Array
@@ -158,11 +158,22 @@ def placed(window: Array, corner: list[Array], grid: tuple[int, ...]) -> Array:
     return lax.dynamic_update_slice(xp.zeros(grid, window.dtype), window, corner).ravel()
 
 
-@compiled()
+def _columns_seconds(_: Expansion, A: Operator, j: Index, ok: Flag, scheme: Scheme) -> float:
+    return host_seconds(A, scheme.known_degree, j[0].size, True, scheme.method)
+
+
+def _product_seconds(_: Expansion, A: Operator, v: Array, ok: Flag, scheme: Scheme) -> float:
+    return host_seconds(A, scheme.known_degree, v.size // len(v), False, scheme.method)
+
+
+@kernel(seconds=_columns_seconds)
 def iterate_columns(
     expansion: Expansion, A: Operator, j: Index, ok: Flag, scheme: Scheme
 ) -> Approximation:
     family = Family.of_one(expansion, scheme)
+    if on_host() and j[0].size != 1 and prefers_block(A, scheme.known_degree):
+        value, error = family.apply(A, unit_columns(A, j))
+        return as_rows(Approximation(value[0], error[0]), ok, shape=j[0].shape)
 
     def at_capacity(capacity: int) -> tuple[Array, Array]:
         def one(index: tuple[Any, ...]) -> tuple[Array, Array]:
@@ -176,7 +187,7 @@ def iterate_columns(
     return finished(*scheme.at_least_capacity(at_capacity, A), ok)
 
 
-@compiled()
+@kernel(seconds=_product_seconds)
 def iterate_product(
     expansion: Expansion, A: Operator, v: Array, ok: Flag, scheme: Scheme
 ) -> Approximation:

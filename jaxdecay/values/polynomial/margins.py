@@ -10,7 +10,7 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxdecay._arrays import vmap, xp
+from jaxdecay._arrays import on_host, vmap, xp
 from jaxdecay._core.kernels import kernel
 from jaxdecay._core.minimise import minimise_roughly
 from jaxdecay._core.numerics import eps
@@ -57,7 +57,7 @@ def _with_margins(
         return xp.minimum(xp.nan_to_num((hi - lo) / 2 * xp.sinh(angle)), xp.maximum(size, 1))
 
     margins = share * vmap(smooth_length)(xp.stack(whole))
-    down, up = _least_in_batch(margins, parts) if shared else margins
+    down, up = _least_in_batch(margins, parts) if shared and not on_host() else margins
 
     def widen(lo: Array, hi: Array) -> Interval:
         missing = xp.where(hi - lo < down + up, 1 - (hi - lo) / (down + up), 0)

@@ -16,7 +16,7 @@ from jaxdecay._core.numerics import eps, real_dtype
 from jaxdecay._jax.derivatives import poison, with_derivatives_of
 from jaxdecay._jax.loops import in_own_program
 from jaxdecay._jax.settings import standard_numerics
-from jaxdecay._jax.tracing import frozen, is_traced, known
+from jaxdecay._jax.tracing import frozen, host_value, is_traced, known
 from jaxdecay._types import Flag, Tol, Values
 from jaxdecay.functions.exponential import as_real_exponential
 from jaxdecay.values.polynomial.degrees import (
@@ -28,7 +28,7 @@ from jaxdecay.values.polynomial.degrees import (
     too_slow_error,
 )
 from jaxdecay.values.polynomial.scheme import Scheme, Switch
-from jaxdecay.values.polynomial.series import CAPACITIES, series_seconds
+from jaxdecay.values.polynomial.series import CAPACITIES, series_host_seconds, series_seconds
 from jaxdecay.values.polynomial.slopes import all_weights
 from jaxdecay.values.request import Mode, Request
 from jaxdecay.values.result import Approximation
@@ -59,6 +59,7 @@ class Job(NamedTuple):
         log_scale: The log of the factor from the series' error to the result's, such as ‖v‖.
         log_norm: It gives the log of a bound on ‖f(A)‖, if that is not the request's.
         by_entry: Whether a relative tolerance is each entry's own, however small that is.
+        host_seconds: The same as `seconds` for NumPy, if the kernel can run there.
     """
 
     kernel: Callable[[Scheme, Tol], Approximation]
@@ -68,6 +69,7 @@ class Job(NamedTuple):
     log_scale: Values = 0.0
     log_norm: Callable[[], Array] | None = None
     by_entry: bool = False
+    host_seconds: Callable[[int], float] | None = None
 
 
 class Planner:
@@ -146,11 +148,19 @@ class Planner:
 
     def known_route(self, accepts_miss: bool = False) -> Route:
         """Return the route for a tolerance, a function and an interval that are all known."""
+        request, job = self.request, self.job
 
         def seconds() -> float:
-            return costs.COMPILE + self._seconds(self.known_degree(self.first_known_tolerance()))
+            degree = self.known_degree(self.first_known_tolerance())
+            in_numpy = math.inf
+            if job.host_seconds and request.suits_numpy:
+                in_numpy = series_host_seconds(job.approximand().f, degree) + job.host_seconds(
+                    degree
+                )
+            return request.known_seconds(costs.COMPILE, self._seconds(degree), in_numpy)
 
-        return Route(NAME, costs.COMPILE, functools.partial(self._run_known, accepts_miss), seconds)
+        floor = request.set_up(costs.COMPILE) if request.suits_numpy else costs.COMPILE
+        return Route(NAME, floor, functools.partial(self._run_known, accepts_miss), seconds)
 
     def first_known_tolerance(self) -> float | None:
         """Return the absolute tolerance of the first attempt."""
@@ -184,7 +194,7 @@ class Planner:
                 raise
             # Rounding has passed the tolerance. Only polynomials keep the digits of tiny entries.
             noise = eps(miss.result.error) * self._ceiling()
-            is_ordinary = np.max(frozen(miss.result.error)) <= ORDINARY_ULPS * noise
+            is_ordinary = host_value(miss.result.error).max() <= ORDINARY_ULPS * noise
             if is_ordinary or np.min(tolerance.allowed(miss.result)) <= noise / ORDINARY_ULPS:
                 return miss.result
             raise

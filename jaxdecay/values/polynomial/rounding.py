@@ -1,12 +1,11 @@
 """Bounds on the rounding of the Chebyshev recurrence, and on the error of its result."""
 
-from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
-from jaxdecay._arrays import lax, xp
+from jaxdecay._arrays import lax, namespace_of, xp
 from jaxdecay._core.numerics import division_ulps, eps, tiny
 from jaxdecay._types import Values
 from jaxdecay.operators import Operator
@@ -38,9 +37,7 @@ class Rounding(NamedTuple):
 
 
 def normalised(A: Operator, lo: Array, hi: Array) -> tuple[Operator, Rounding]:
-    """Return B = (A − centre)/half-width, whose spectrum lies in [−1, 1], and the rounding in using
-    it.
-    """
+    """Return B = (A − centre)/half-width, with its spectrum in [−1, 1], and its rounding."""
     lo, hi = lax.stop_gradient((lo, hi))
     centre = (lo + hi) / 2
     half_width = (hi - lo) / 2
@@ -91,14 +88,14 @@ def underflow(series: Series, n: int) -> Array:
 
 
 def clenshaw_error(
-    xp: ModuleType, coefficients: Values, dropped: Values, rounding: Rounding, lines: Values
+    coefficients: Values, dropped: Values, rounding: Rounding, lines: Values
 ) -> Values:
-    """Return the error of Clenshaw's recurrence for Σ c_k T_k(B), if step k dropped a norm of
-    dropped[k].
+    """Return the error of Clenshaw's Σ c_k T_k(B), if step k dropped a norm of dropped[k].
 
     It bounds the 2-norm if no row of the work has more than `lines` entries. With `lines` = 1 it
     bounds each column's, for norms measured by columns.
     """
+    xp = namespace_of(coefficients)
     sizes = abs(coefficients)
     dropped = MEASURED * dropped
     info = np.finfo(sizes.dtype)  # which may be wider than JAX allows

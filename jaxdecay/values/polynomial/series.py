@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxdecay._arrays import lax, vmap, xp
 from jaxdecay._core import costs
-from jaxdecay._core.kernels import compiled
+from jaxdecay._core.kernels import kernel
 from jaxdecay._core.minimise import minimise_roughly
 from jaxdecay._core.numerics import LOG_2, LOG_INFINITY, LOG_ZERO, eps, log1mexp, log_sum_exp
 from jaxdecay._core.rounding import round_up
@@ -68,7 +68,18 @@ def series_seconds(f: Function, degree: Values) -> Values:
     return terms and costs.GAP_SERIES * terms * degree * degree
 
 
-@compiled("capacity", "relative", "varies_weights")
+def series_host_seconds(f: Function, capacity: int) -> float:
+    """Return NumPy's time for `expand`. An exponential's coefficients take a step each."""
+    each = costs.HOST_STEP if as_real_exponential(f) else costs.HOST_SERIES / 1024
+    return each * capacity + series_seconds(f, capacity)
+
+
+@kernel(
+    "capacity",
+    "relative",
+    "varies_weights",
+    seconds=lambda f, lo, hi, degree, capacity, *_: series_host_seconds(f, capacity),
+)
 def padded_series(
     f: Function,
     lo: Array,
@@ -223,10 +234,10 @@ def log_tail(
         if atomic or closed:
             log_h = xp.log((hi - lo) / 2 * frame.per_unit)
 
-            def kernel(time: Time) -> Array:
+            def heat_tail(time: Time) -> Array:
                 return xp.minimum(bessel_tail(time.log_real + log_h, first), 0)
 
-            total = quadrature.laplace_integral(mixture, frame, kernel, first)
+            total = quadrature.laplace_integral(mixture, frame, heat_tail, first)
             usable = (first > mixture.order) & xp.isinf(f._polynomial_degree())
             least = xp.minimum(least, xp.where(usable, total + log_excess, xp.inf))
     # A product with a polynomial has only its Cauchy mixture there.

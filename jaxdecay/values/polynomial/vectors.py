@@ -11,24 +11,28 @@ from jax import Array
 from jaxdecay._arrays import xp
 from jaxdecay._core import costs
 from jaxdecay._core.checks import MAX_DEGREE, check_size
-from jaxdecay._core.kernels import compiled, kernel
+from jaxdecay._core.kernels import kernel
 from jaxdecay._jax.derivatives import with_derivatives_of
 from jaxdecay._jax.extremes import max_or_nan
 from jaxdecay._jax.tracing import frozen
 from jaxdecay._types import Interval, Tol, Values
-from jaxdecay.factor.assembly import stored_entries
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.domain import widened
 from jaxdecay.functions.exponential import Exp, as_real_exponential
-from jaxdecay.operators import Banded, Operator
 from jaxdecay.spectra.attached import add_intervals
 from jaxdecay.values.eigen import plan as eigen
 from jaxdecay.values.polynomial.degrees import Approximand, log_tolerance, too_slow_error
-from jaxdecay.values.polynomial.heat import HeatKernels, heat_columns, log_heat_norm
+from jaxdecay.values.polynomial.heat import (
+    HeatKernels,
+    heat_columns,
+    heat_host_seconds,
+    log_heat_norm,
+)
 from jaxdecay.values.polynomial.iterate import iterate_columns, iterate_product
 from jaxdecay.values.polynomial.margins import admitted_with_margins, with_margins
 from jaxdecay.values.polynomial.planner import Job, Planner
 from jaxdecay.values.polynomial.scheme import Scheme
+from jaxdecay.values.polynomial.timing import host_seconds, product_seconds
 from jaxdecay.values.request import Request
 from jaxdecay.values.result import Approximation, checked
 from jaxdecay.values.route import Route
@@ -38,19 +42,6 @@ from jaxdecay.values.targets import MAX_DENSE, Columns, HeatColumns, Multiplied
 # through Chebyshev's.
 SHARES = {"chebyshev": 1 / 4, "lanczos": 1 / 8}
 SLOW_DEGREE = 2**15  # past this, and 32 n, even a caller's method gives way to eigenvectors
-
-
-def product_seconds(A: Operator, degree: Values, columns: int, from_units: bool = False) -> Values:
-    """Return the rough time of a recurrence.
-
-    From a unit vector, it stays in a window of each band.
-    """
-    entries = stored_entries(A) + 2 * A.shape[0]
-    for factor in A._factors():
-        if from_units and isinstance(factor, Banded):
-            share = (2.0 * degree + 1) * factor._stride / factor.shape[0]
-            entries *= share + (1 - share) * (share > 1)
-    return costs.chebyshev(degree, entries * columns)
 
 
 def for_columns(request: Request, target: Columns) -> Iterator[Route]:
@@ -66,6 +57,7 @@ def for_columns(request: Request, target: Columns) -> Iterator[Route]:
         run,
         lambda degree: product_seconds(A, degree, target.j[0].size, from_units=True),
         lambda: Approximand(*admitted()),
+        host_seconds=lambda degree: host_seconds(A, degree, target.j[0].size, True, request.method),
     )
     return iteration.routes(eigen.routes(request, target))
 
@@ -85,6 +77,7 @@ def for_product(request: Request, target: Multiplied) -> Iterator[Route]:
         lambda degree: product_seconds(A, degree, columns),
         lambda: Approximand(*admitted()),
         log_scale=target.log_length,
+        host_seconds=lambda degree: host_seconds(A, degree, columns, False, request.method),
     )
     return iteration.routes(eigen.routes(request, target), operand_size=target.v.size)
 
@@ -124,15 +117,20 @@ def for_heat(request: Request, target: HeatColumns) -> Iterator[Route]:
     dense = []
     if max(A.grid) <= MAX_DENSE:
         cubes = costs.DENSE_DERIVATIVE * taus.size * costs.eigh(A.grid)
-        dense.append(Route("eigenvectors", 2 * costs.COMPILE + cubes, by_eigenvectors))
+        in_numpy = heat_host_seconds(A, taus.size, columns, 0, "dense")
+        dense_seconds = request.known_seconds(2 * costs.COMPILE, cubes, in_numpy)
+        dense.append(Route("eigenvectors", dense_seconds, by_eigenvectors))
     log_norm = functools.partial(log_heat_norm, kernels)
-    iteration = _Iteration(request, run, seconds, lambda: kernels, log_norm=log_norm)
+    in_steps = functools.partial(heat_host_seconds, A, taus.size, columns, method=request.method)
+    iteration = _Iteration(
+        request, run, seconds, lambda: kernels, log_norm=log_norm, host_seconds=in_steps
+    )
     yield from iteration.routes(dense, sizes=A.grid)
     if request.is_known and request.method is None and request.degree is None:
         yield from dense
 
 
-@compiled()
+@kernel()
 def _with_margins(taus: Array, intervals: list[Interval]) -> list[Interval]:
     fastest = Exp(1j * xp.abs(taus).max(initial=0))
     return with_margins(fastest, widened(*add_intervals(intervals)), intervals, None)

@@ -1,9 +1,8 @@
 """The error of a solve far from its right-hand side, where the inverse has decayed."""
 
-from types import ModuleType
-
 import numpy as np
 
+from jaxdecay._arrays import namespace_of
 from jaxdecay._core.rounding import unit_roundoff
 from jaxdecay._jax.extremes import max_or_nan, min_or_nan
 from jaxdecay._types import Values
@@ -12,7 +11,7 @@ POWERS = 1.01  # covers the rounding of each power, and of the few products afte
 
 
 def decayed_errors(
-    xp: ModuleType, r: Values, hops: Values, ends: tuple[Values, Values], s: Values, slack: Values
+    r: Values, hops: Values, ends: tuple[Values, Values], s: Values, slack: Values
 ) -> Values:
     """Return a bound on each entry of |(M + s)⁻¹| r, or infinity if −s may lie between the `ends`.
 
@@ -20,6 +19,7 @@ def decayed_errors(
     The `hops`, shaped like r, differ by at most 1 along an edge. So qᵈ ≤ wᵢ/wₖ for the weights
     w = max(q^hops, floor), and entry i is at most C wᵢ Σ rₖ/wₖ. The true shift is within `slack`.
     """
+    xp = namespace_of(r)
     lo, hi = ends
     unit = unit_roundoff(r)
     down = 1 - 16 * unit

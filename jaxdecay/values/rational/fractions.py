@@ -4,15 +4,15 @@ The poles are Zolotarev's, on the ray that holds the measure. The weights are a 
 which nobody needs to trust: its error is enclosed afterwards, panel by panel.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
-from jaxdecay._arrays import lax, vmap, xp
-from jaxdecay._core.kernels import compiled
+from jaxdecay._arrays import lax, xp
+from jaxdecay._core.kernels import kernel
 from jaxdecay._core.numerics import binary_scale, eps, tiny
 from jaxdecay._jax.batching import in_chunks, unbatched_on_cpu
 from jaxdecay._jax.derivatives import detached
@@ -55,7 +55,7 @@ class Fit(NamedTuple):
     like: Array
 
 
-@compiled("capacity", "is_varied")
+@kernel("capacity", "is_varied")
 def fit_on(
     f: Function,
     shifts: tuple[Array, ...],
@@ -67,8 +67,7 @@ def fit_on(
     capacity: int,
     is_varied: bool,
 ) -> Fit:
-    """Return the fit of f(x + the sum of `shifts`) on [lo, hi],
-    within `tol` or with `count` poles.
+    """Return the fit of f(x + Σ `shifts`) on [lo, hi], within `tol` or with `count` poles.
 
     If f `is_varied`, a small size counts as 1, since its slope in a parameter may not be small.
     """
@@ -108,9 +107,8 @@ def _fit(
         digits = xp.fmin(log_size - xp.log(xp.asarray(tol, dtype)), -math.log(eps(lo)))
         edges, poles, used = _layout(f, lo, hi, margin, digits, count, share, capacity, two_rays)
         left, right = edges[:-1], edges[1:]
-        angle = xp.minimum(0.9 * vmap(lambda *a: largest_angle(f, *a))(left, right), WIDEST_ANGLE)
-        on_ellipses = vmap(vmap(lambda *a: log_max_on(f, *a)), (None, None, 0))
-        sizes, beyond = xp.exp(on_ellipses(left, right, xp.stack([0 * angle, angle])))
+        angle = xp.minimum(0.9 * largest_angle(f, left, right), WIDEST_ANGLE)
+        sizes, beyond = xp.exp(log_max_on(f, left, right, xp.stack([0 * angle, angle])))
         # Rounding a shift inside f moves it by its slope, which Cauchy's estimate bounds.
         lift = f._argument_shift()
         moved = beyond * (lift / ((right - left) * xp.sinh(angle / 2) ** 2))
@@ -145,7 +143,7 @@ def _fit(
     # On each panel, f and the fit are close to their interpolants, whose difference is sampled.
     fixed, sampled = lax.stop_gradient((weights, values))
     moduli = xp.abs(basis) @ xp.abs(fixed)
-    to_poles = vmap(lambda pole: Singularity(pole).angle(edges[:-1], edges[1:]))(poles)
+    to_poles = Singularity(poles[:, None]).angle(edges[:-1], edges[1:])
     to_poles = xp.minimum(min_or_nan(to_poles, axis=0), WIDEST_ANGLE / 0.9)
     growth = 1 + 2 * xp.cosh(0.9 * to_poles) / (xp.cosh(to_poles) - xp.cosh(0.9 * to_poles))
     beyond = growth * (max_or_nan(moduli, axis=1) + xp.abs(fixed[1]) * (widths / unit))
@@ -244,7 +242,8 @@ def _least_squares(basis: Array, values: Array, row_weights: Array, damping: Arr
     Q, R = unbatched_on_cpu(xp.linalg.qr)(xp.concatenate([matrix / peaks, xp.diag(damping)]))
     target = (values * row_weights[:, None]).ravel()
     weights = xp.zeros(peaks.size, xp.result_type(matrix, target))
+    divide = functools.partial(lax.linalg.triangular_solve, left_side=True)
     for _ in range(2):
         rest = Q[: target.size].T.conj() @ (target - matrix @ weights)
-        weights += unbatched_on_cpu(solve_triangular)(R.astype(rest.dtype), rest) / peaks
+        weights += unbatched_on_cpu(divide)(R.astype(rest.dtype), rest[:, None])[:, 0] / peaks
     return weights

@@ -86,6 +86,7 @@ class _Solves:
             needs_double=request.ends is not None and is_single(request.A.dtype),
         )
         self._run_on_host: list[Workload] = []
+        self._plain_parts = functools.cache(self._new_parts)
 
     def for_block(self, block: Block) -> Iterator[Route]:
         build = functools.cache(block.build)
@@ -110,9 +111,7 @@ class _Solves:
     def for_diagonal(
         self, summed: bool, null: Approximation | None, by_columns: bool
     ) -> Iterator[Route]:
-        """Offer routes to the diagonal or the trace: from the factors,
-        or else from every column.
-        """
+        """Offer routes to the diagonal or the trace: from the factors, or from every column."""
         n = self.request.A.shape[0]
         copies = n if summed else 1
 
@@ -131,9 +130,7 @@ class _Solves:
         finish: Callable[[Approximation], Approximation],
         null: Approximation | None = None,
     ) -> Iterator[Route]:
-        """Offer routes to entries on the pattern, the diagonal or its sum, by Takahashi's
-        recurrence.
-        """
+        """Offer Takahashi's recurrence for entries on the pattern, the diagonal or its sum."""
         request = self.request
         n = self.request.A.shape[0]
         copies = n if summed else 1
@@ -173,7 +170,7 @@ class _Solves:
     ) -> Iterator[Route]:
         request = self.request
         system = self.system
-        fitting = 0 if self._is_exact(workload) else request.charge(costs.FITTING)
+        fitting = 0 if self._is_exact(workload) else request.set_up(costs.FITTING)
 
         def seconds(kind: type[Solver], set_up: float) -> float:
             if kind is TracedSolver and workload in self._run_on_host:
@@ -266,6 +263,12 @@ class _Solves:
         )
 
     def _parts(self, tol: Tol, summed: bool = False) -> list[PartialFractions]:
+        """A plain call runs with the fits that it made to count the poles."""
+        if self.request.is_plain:
+            return self._plain_parts(None if tol is None else float(tol), summed)
+        return self._new_parts(tol, summed)
+
+    def _new_parts(self, tol: Tol, summed: bool) -> list[PartialFractions]:
         parts = []
         for term in self.terms:
             fit = None

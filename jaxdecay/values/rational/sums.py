@@ -1,11 +1,11 @@
 """Sums of shifted solves, with their errors. The same code runs on the host and when traced."""
 
-from types import ModuleType
 from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
 
+from jaxdecay._arrays import namespace_of
 from jaxdecay._core.rounding import product_of, summing_error, tree_sum, unit_roundoff
 from jaxdecay._jax.extremes import max_or_nan, min_or_nan
 from jaxdecay._types import Pairs, Values
@@ -64,7 +64,7 @@ class _Expanded(NamedTuple):
 
 
 def _expand(solver: Solver, part: PartialFractions, count: int) -> _Expanded:
-    xp = solver.xp
+    xp = namespace_of(solver.diagonal)
     real = solver.diagonal.dtype
 
     def cast(x: Values) -> Values:
@@ -73,7 +73,7 @@ def _expand(solver: Solver, part: PartialFractions, count: int) -> _Expanded:
     zero = xp.zeros((), real)
     fit = part.fit
     origin = sum(map(cast, part.shifts), zero)
-    multiplier, vanished = product_of(xp, map(cast, part.multipliers), zero + 1)
+    multiplier, vanished = product_of(map(cast, part.multipliers), zero + 1)
     eps = float(np.finfo(real).eps)
     shift_error = (
         eps * len(part.shifts) * sum(map(xp.abs, solver.fixed([*map(cast, part.shifts)])), zero)
@@ -112,7 +112,7 @@ def times_block(
     ‖r‖/dist(−s, spectrum), and its entry i by at most ‖W^(−1/2) r‖/√Wᵢ. With the `hops` of
     a `Block`, the errors at an exact pole decay as the entries do.
     """
-    xp = solver.xp
+    xp = namespace_of(solver.diagonal)
     fixed = solver.fixed
     lo, hi, gaps, alpha = fixed(spectrum)
     diagonal = fixed(solver.diagonal)
@@ -138,20 +138,20 @@ def times_block(
                 beside = xp.maximum(beside, xp.minimum(-s.real - gap[0], gap[1] + s.real))
             distance = xp.hypot(xp.maximum(beside, 0), s.imag) * (1 - 16 * unit) - slack
             distance = xp.where(distance > 0, distance * (1 / scale), xp.nan)
-            whole = _norms(xp, r) / distance
+            whole = _norms(r) / distance
             inverse = xp.ones_like(diagonal) / distance
             each = whole + 0 * r
             if alpha is not None and is_real:
                 below = alpha * diagonal * (1 - 4 * unit) + s * (1 - 4 * unit * xp.sign(s)) - slack
                 holds = (alpha > 0) & (min_or_nan(diagonal) > 0) & (min_or_nan(below) > 0)
                 roots = xp.sqrt(xp.where(holds, below * (1 / scale), distance))[:, None]
-                energy = _norms(xp, r / roots)
+                energy = _norms(r / roots)
                 whole = xp.minimum(whole, energy / xp.sqrt(distance))
                 each = xp.minimum(whole, energy / roots)
                 inverse = xp.minimum(inverse, roots[:, 0] ** -2)
             if hops is not None and part.fit is None:
-                each = xp.minimum(each, decayed_errors(xp, r, hops, (lo, hi), s, slack))
-            return weight * x, w * (whole + _norms(xp, sizes)), w * (each + sizes), w * inverse
+                each = xp.minimum(each, decayed_errors(r, hops, (lo, hi), s, slack))
+            return weight * x, w * (whole + _norms(sizes)), w * (each + sizes), w * inverse
 
         value, whole, each, majorant = solver.total(one_pole, shifts, weights, used)
         if part.fit is not None:
@@ -165,8 +165,8 @@ def times_block(
             linear = (rounding + solver.terms * 3 * unit) * product + shift_error * moduli
             linear = (linear + solver.terms * lost) * per + rounding * origin * moduli
             sizes = rounding * level * moduli + slope * (linear + lost)
-            missed = fit.uniform * _norms(xp, moduli)
-            whole = whole + _norms(xp, sizes) + missed
+            missed = fit.uniform * _norms(moduli)
+            whole = whole + _norms(sizes) + missed
             if is_real:  # |f − fit| ≤ εh makes the error at most ε √(h(M)ᵢᵢ h(M)ⱼⱼ)
                 farthest = origin + xp.maximum(hi, -lo) * per
                 roots = xp.sqrt(majorant + level + slope * farthest)[:, None]
@@ -185,11 +185,9 @@ def times_block(
 def selected(
     solver: Solver, parts: list[PartialFractions], spectrum: Spectrum, wanted: Selection
 ) -> tuple[Values, Values]:
-    """Return entries of f(M) with their errors, the diagonal with its largest, or the trace with
-    one.
-    """
+    """Return entries of f(M) with an error each, or its diagonal or its trace with one."""
     pairs, summed, enough, _, null = wanted
-    xp = solver.xp
+    xp = namespace_of(solver.diagonal)
     fixed = solver.fixed
     ends = (spectrum.lo, spectrum.hi)
     unit = unit_roundoff(solver.diagonal)
@@ -238,14 +236,15 @@ def selected(
         if not summed:
             errors = size * errors + vanished * moduli
             return multiplier * values, errors if pairs else max_or_nan(errors)
-        errors = size * tree_sum(xp, errors + summing_error(values) * moduli)
-        return multiplier * tree_sum(xp, values), 1.001 * (errors + (vanished * moduli).sum())
+        errors = size * tree_sum(errors + summing_error(values) * moduli)
+        return multiplier * tree_sum(values), 1.001 * (errors + (vanished * moduli).sum())
 
     value, error = map(sum, zip(*map(one_part, parts), strict=True))
     return value, error + lost * solver.diagonal.size
 
 
-def _norms(xp: ModuleType, moduli: Values) -> Values:
+def _norms(moduli: Values) -> Values:
     """Return the 2-norm of each column, free of underflow."""
+    xp = namespace_of(moduli)
     peak = xp.maximum(moduli.max(axis=0), np.finfo(moduli.dtype).tiny)
     return peak * xp.sqrt(((moduli / peak) ** 2).sum(axis=0))

@@ -253,11 +253,11 @@ def _trace(expanded: Expanded, sample: Sample) -> Array:
 
     found = sample.mean(of_block, B.dtype)
     if isinstance(B, Deflated):
-        rank = tree_sum(xp, 1 - null_weights(B.null).value)
+        rank = tree_sum(1 - null_weights(B.null).value)
         found += expanded.at_zero(sample.hops) * (rank - found[0])
     else:
         assert isinstance(B, Matrix)
-        exact = vmap(lambda row: tree_sum(xp, row))(_low_diagonals(B))
+        exact = vmap(lambda row: tree_sum(row))(_low_diagonals(B))
         found = found.at[: EXACT_DEGREE + 1].set(exact)
     return (coefficients * found).sum()
 

@@ -38,7 +38,7 @@ def moments(
 
 def inner(left: Array, right: Array) -> Array:
     """Return the real part of the inner product of two blocks."""
-    return tree_sum(xp, (left.conj() * right).real.ravel())
+    return tree_sum((left.conj() * right).real.ravel())
 
 
 def inner_rounding(block: jax.ShapeDtypeStruct) -> float:

@@ -142,7 +142,7 @@ def _where_it_helps(weights: Array, scaled: Interval, given: Interval) -> tuple[
 def _logs(weights: Array) -> Approximation:
     logs = -2 * xp.log(weights)
     sizes = xp.abs(frozen(logs)).sum() + 2 * logs.size
-    return Approximation(tree_sum(xp, logs), (summing_error(logs) + 2 * eps(logs)) * sizes)
+    return Approximation(tree_sum(logs), (summing_error(logs) + 2 * eps(logs)) * sizes)
 
 
 @kernel()

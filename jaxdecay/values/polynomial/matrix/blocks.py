@@ -1,12 +1,12 @@
-"""Band matrices as diagonals of square blocks, in NumPy or in JAX: `xp` is either module.
+"""Band matrices as diagonals of square blocks, for the windows on the host and for the tiles.
 
 In an array X of shape (2h + 1, count, m, m), X[a, t] is the block in block column t that lies
 a − h blocks below the diagonal. Its *level* is |a − h|. A narrow band has m = 1.
 """
 
-from types import ModuleType
 from typing import Any
 
+from jaxdecay._arrays import namespace_of
 from jaxdecay._jax.extremes import max_or_nan
 from jaxdecay._types import AnyArray
 from jaxdecay.operators import Banded, Operator
@@ -21,9 +21,7 @@ FILL = 8  # a pattern counts as a band if that holds at most this many times its
 
 
 def width_as_band(A: Operator) -> int | None:
-    """Return the bandwidth of a single matrix in its best order,
-    unless that band is mostly empty.
-    """
+    """Return a single matrix's bandwidth in its best order, unless that band is mostly empty."""
     if isinstance(A, Banded):
         return A.bandwidth
     if len(A.grid) > 1:
@@ -34,19 +32,16 @@ def width_as_band(A: Operator) -> int | None:
 
 
 def block_shape(width: int) -> tuple[int, int]:
-    """Return the size of the blocks for this bandwidth, and the highest level that the band
-    reaches.
-    """
+    """Return the size of the blocks for this bandwidth, and the highest level of the band."""
     if width < NARROW:
         return 1, width
     levels = max(min(-(-width // GOOD_BLOCK), 4), -(-width // LARGEST_BLOCK))
     return max(-(-width // levels), LEAST_BLOCK), levels
 
 
-def as_block_diagonals(xp: ModuleType, bands: AnyArray, before: int, after: int) -> AnyArray:
-    """Return a matrix in band storage as block diagonals,
-    between so many block columns of zeros.
-    """
+def as_block_diagonals(bands: AnyArray, before: int, after: int) -> AnyArray:
+    """Return band storage as block diagonals, between so many block columns of zeros."""
+    xp = namespace_of(bands)
     width = bands.shape[0] - 1
     n = bands.shape[1]
     m, levels = block_shape(width)
@@ -65,8 +60,9 @@ def as_block_diagonals(xp: ModuleType, bands: AnyArray, before: int, after: int)
     return xp.pad(blocks, ((0, 0), (before, after), (0, 0), (0, 0)))
 
 
-def as_diagonals(xp: ModuleType, X: AnyArray) -> Any:
+def as_diagonals(X: AnyArray) -> Any:
     """Split the blocks into diagonals: row w + r holds the entries (c + r, c), for |r| ≤ w."""
+    xp = namespace_of(X)
     height, count, m, _ = X.shape
     if m == 1:
         return X[:, :, 0, 0]
@@ -75,10 +71,9 @@ def as_diagonals(xp: ModuleType, X: AnyArray) -> Any:
     return skewed(xp, padded, (height + 1) * m - 1).reshape(count * m, -1).T
 
 
-def level_norms(xp: ModuleType, X: Any) -> Any:
-    """Return a bound on the 2-norm of each block diagonal of X: the largest of
-    its blocks' norms.
-    """
+def level_norms(X: Any) -> Any:
+    """Bound the 2-norm of each block diagonal of X by the largest of its blocks' norms."""
+    xp = namespace_of(X)
     if X.shape[-1] == 1:
         return max_or_nan(abs(X), axis=(1, 2, 3))
     return xp.sqrt(max_or_nan(xp.einsum("atij,atij->ati", X, X.conj()).real.sum(axis=2), axis=1))

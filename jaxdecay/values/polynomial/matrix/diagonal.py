@@ -10,7 +10,7 @@ from jax import Array
 from jaxdecay._arrays import lax, vmap, xp
 from jaxdecay._core import costs
 from jaxdecay._core.checks import MAX_ENTRIES, check_size
-from jaxdecay._core.kernels import compiled, eagerly, on_device
+from jaxdecay._core.kernels import eagerly, kernel, on_device
 from jaxdecay._core.numerics import eps
 from jaxdecay._core.rounding import summing_error, tree_sum
 from jaxdecay._jax.derivatives import poison
@@ -60,7 +60,7 @@ def routes(request: Request, target: Diagonal) -> Iterator[Route]:
             return admit(request.admitted[0], *add_intervals(intervals()))
         return admitted_with_margins(request, request.degree)
 
-    def kernel(scheme: Scheme, tol: Tol) -> Approximation:
+    def run(scheme: Scheme, tol: Tol) -> Approximation:
         degree = scheme.known_degree
         if is_sum:
             result = _from_factors(request, admitted(), intervals(), degree, target.summed)
@@ -82,11 +82,12 @@ def routes(request: Request, target: Diagonal) -> Iterator[Route]:
         return dropping_seconds(A._factors()[0], admitted()[1:], degree, True, each, series)
 
     job = Job(
-        kernel,
+        run,
         seconds,
         share if is_sum else budget.planned_share(request, share),
         lambda: Approximand(*admitted()),
         log_scale=math.log(copies),
+        host_seconds=functools.partial(_host_seconds, A) if is_sum else seconds,
     )
     planner = Planner(request, job)
     yield planner.route()
@@ -135,6 +136,10 @@ def _seconds(A: Operator, degree: int) -> float:
     )
     merging = (len(factors) - 1) * (degree + 1)
     return costs.MOMENT_ENTRY * (degree + 1) ** 2 * (merging + sum(probes))
+
+
+def _host_seconds(A: Operator, degree: int) -> float:
+    return costs.host_products(len(A.grid) * degree, 0) + costs.HOST_SLOWNESS * _seconds(A, degree)
 
 
 def _on_host(B: KnownMatrix, series: Series, tol: Tol, summed: bool) -> Approximation:
@@ -201,20 +206,20 @@ def _measure(
 
 
 def _sums(rows: Array) -> Array:
-    return vmap(lambda row: tree_sum(xp, row))(rows)
+    return vmap(lambda row: tree_sum(row))(rows)
 
 
-@compiled()
+@kernel()
 def _widened(interval: Interval) -> Interval:
     return Interval(*widened(*interval))
 
 
-@compiled()
+@kernel()
 def _normalised(factor: Matrix, interval: Interval) -> tuple[Operator, Rounding]:
     return normalised(factor, *interval)
 
 
-@compiled("summed")
+@kernel("summed")
 def _as_measure(rows: Array, interval: Interval, rounding: Rounding, summed: bool) -> Measure:
     moments = rows.real
     n = moments.shape[1]
@@ -222,14 +227,14 @@ def _as_measure(rows: Array, interval: Interval, rounding: Rounding, summed: boo
     return Measure(_sums(moments)[:, None] / n if summed else moments, interval, rounding, summing)
 
 
-@compiled()
+@kernel()
 def _scaled(mean: Array, error: Array, n: float | None) -> Approximation:
     if n is not None:
         mean, error = n * mean[0], n * (error + eps(error) * xp.abs(lax.stop_gradient(mean[0])))
     return Approximation(poison(mean, ~xp.isnan(error)), error)
 
 
-@compiled()
+@kernel()
 def _for_probing(
     A: Operator, series: Series, lo: Array, hi: Array
 ) -> tuple[Operator, Array, Array]:
@@ -238,7 +243,7 @@ def _for_probing(
     return B, len(parts) * error, parts
 
 
-@compiled("summed")
+@kernel("summed")
 def _finished(
     rows: Array | list[Array],
     errors: Array,

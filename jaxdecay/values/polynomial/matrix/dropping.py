@@ -66,7 +66,7 @@ class KnownMatrix:
         step = unit * (2 * (terms + 2 * (wide.kind == "c")) * moduli + 1)
         mapping = unit * (abs(centre) / half + 1 + 3 * moduli)
         if len(A.grid) > 1:  # the factors' diagonals were added in their own precision
-            sizes = sum(float(np.abs(factor._diagonal()).max()) for factor in A._factors())
+            sizes = sum(float(abs(factor.to_scipy().diagonal()).max()) for factor in A._factors())
             mapping += len(A.grid) * eps(A.dtype) * sizes / half
         self.rounding = Rounding(step, mapping)  # type: ignore[arg-type]
 
@@ -75,7 +75,7 @@ class KnownMatrix:
     ) -> float:
         """Return `clenshaw_error`, plus that of storing the result in the caller's precision."""
         stored = lines**0.5 * 2 * eps(self.dtype) * np.abs(coefficients).sum()
-        computed = clenshaw_error(np, coefficients.astype(float), dropped, self.rounding, lines)
+        computed = clenshaw_error(coefficients.astype(float), dropped, self.rounding, lines)
         return float(computed + stored + 2 * lines * tiny(self.dtype))
 
     def _columns(
@@ -114,7 +114,7 @@ class KnownMatrix:
         bands = np.zeros((0, self.n), self.dtype)
         dropped = np.zeros(coefficients.size)
         for window, X in self._columns(coefficients, error_budget, dropped):
-            halves = as_diagonals(np, X)[:, : self.n - window.first]
+            halves = as_diagonals(X)[:, : self.n - window.first]
             first = window.first
             halves /= 2
             middle = len(halves) // 2
@@ -169,7 +169,7 @@ class KnownMatrix:
         pieces.clear()
         matrix = scipy.sparse.csr_array((values, places), (self.n, self.n))
         if self.norm == "2":
-            matrix = scipy.sparse.tril(matrix / 2 + matrix.conj().T / 2, format="csr")
+            matrix = scipy.sparse.tril(matrix * 0.5 + matrix.conj().T * 0.5, format="csr")
         return matrix, self.error(coefficients, dropped, int(np.clip(lines.max(), 1, self.n))), lost
 
 

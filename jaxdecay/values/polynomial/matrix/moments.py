@@ -5,13 +5,15 @@ measures of the two rows. Weights on K + 1 Chebyshev points that match a measure
 stand in for it exactly, if p has degree K.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
 from jaxdecay._arrays import lax, xp
-from jaxdecay._core.kernels import compiled
+from jaxdecay._core import costs
+from jaxdecay._core.kernels import kernel
 from jaxdecay._core.numerics import eps, tiny
 from jaxdecay._jax.extremes import max_or_nan
 from jaxdecay._types import Interval
@@ -21,9 +23,7 @@ from jaxdecay.values.polynomial.series import Series
 
 
 class Measure(NamedTuple):
-    """A measure is given by its moments on `interval`, of shape (K + 1, *rows),
-    and their rounding.
-    """
+    """A measure is given by its moments on `interval`, of shape (K + 1, *rows)."""
 
     moments: Array
     interval: Interval
@@ -31,7 +31,13 @@ class Measure(NamedTuple):
     summing: Array
 
 
-@compiled()
+def _host_seconds(measures: list[Measure], series: Series, _: Interval) -> float:
+    terms = series.coefficients.size
+    rows = math.prod(measure.moments.size // terms for measure in measures)
+    return costs.host_products(len(measures) * terms, terms**2) + costs.IN_BLOCK * terms * rows
+
+
+@kernel(seconds=_host_seconds)
 def mean_of_sum(measures: list[Measure], series: Series, whole: Interval) -> tuple[Array, Array]:
     """Return the mean of the series on `whole`, for each row of the sum, and its error."""
     coefficients = series.coefficients

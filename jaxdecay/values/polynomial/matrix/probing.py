@@ -8,13 +8,15 @@ import scipy.sparse
 from jax import Array
 
 from jaxdecay._arrays import xp
+from jaxdecay._core import costs
 from jaxdecay._core.checks import MAX_SPARSE_ENTRIES, check_size
 from jaxdecay._types import AnyArray
+from jaxdecay.factor.assembly import stored_entries
 from jaxdecay.operators import Operator
 from jaxdecay.operators.colouring import Probes, balls_in, coloured, graph_of
 from jaxdecay.operators.graph import Graph
 from jaxdecay.values.polynomial.matrix.budget import CURE
-from jaxdecay.values.polynomial.matrix.sweeps import sweep
+from jaxdecay.values.polynomial.matrix.sweeps import Work, sweep
 from jaxdecay.values.polynomial.recurrence import recurrence
 from jaxdecay.values.polynomial.rounding import normalised, term_errors, underflow
 from jaxdecay.values.polynomial.series import Series
@@ -64,7 +66,10 @@ def probed_entries(
     count = int(colours.max()) + 1
     blocks = -(-count // int(np.clip(BLOCK_ENTRIES // (colours.size * len(coefficients)), 8, 64)))
     inputs = (B, coefficients, colours, rows, colours[columns])
-    return sweep(_empty, _probe, _store, inputs, -(-count // blocks), blocks, progress)
+    width = -(-count // blocks)
+    entries = (stored_entries(B) + 2 * len(coefficients) * colours.size) * width
+    work = Work(blocks, costs.host_products(blocks * coefficients.shape[1], entries))
+    return sweep(_empty, _probe, _store, inputs, width, work, progress)
 
 
 def _check_balls(A: Operator, hops: int) -> None:

@@ -4,13 +4,13 @@ import collections
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 from jax import Array
 
 from jaxdecay._arrays import checkpoint, lax
-from jaxdecay._core.kernels import compiled
+from jaxdecay._core.kernels import kernel
 from jaxdecay._types import Result, Tree
 from jaxdecay.values.route import counted
 
@@ -21,24 +21,32 @@ Inputs = TypeVar("Inputs")
 Static = TypeVar("Static")
 
 
+class Work(NamedTuple):
+    """This is the number of pieces, and the time that NumPy would take for them all."""
+
+    pieces: int
+    host_seconds: float
+
+
 def sweep(
     empty: Callable[[Inputs, Static], Tree],
     piece: Callable[[Array, Inputs, Static], Result],
     store: Callable[[Tree, Array, Result, Inputs, Static], Tree],
     inputs: Inputs,
     layout: Static,
-    count: int,
+    work: Work,
     progress: bool,
 ) -> Tree:
-    """Run `store` on the pieces 0 … count − 1, from `empty(inputs, layout)`. `layout` is static."""
+    """Run `store` on the pieces 0, 1, …, from `empty(inputs, layout)`. `layout` is static."""
+    count, seconds = work
     steps = (empty, piece, store)
     if not progress:
-        return _run(None, 0, inputs, steps, layout, count)
+        return _run(None, 0, inputs, steps, layout, count, seconds)
     total: Any = None
     stride = -(-count // UPDATES)
     for first in counted(range(0, count, stride), progress):
         length = min(stride, count - first)
-        total = jax.block_until_ready(_run(total, first, inputs, steps, layout, length))
+        total = jax.block_until_ready(_run(total, first, inputs, steps, layout, length, seconds))
     return total
 
 
@@ -57,7 +65,7 @@ def in_threads(work: Callable[[Tree], Result], pieces: Any, progress: bool) -> I
         yield from (future.result() for future in waiting)
 
 
-@compiled("steps", "layout", "length")
+@kernel("steps", "layout", "length", seconds=lambda *args: args[-1])
 def _run(
     total: Tree | None,
     first: int,
@@ -65,6 +73,7 @@ def _run(
     steps: tuple[Callable, ...],
     layout: object,
     length: int,
+    _host_seconds: float,
 ) -> Tree:
     empty, piece, store = steps
 

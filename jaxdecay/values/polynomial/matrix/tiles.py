@@ -1,16 +1,16 @@
 """A polynomial of a band matrix at a fixed working width, traceably, in tiles of columns."""
 
 import functools
-from types import ModuleType
 from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxdecay._arrays import lax, vmap, xp
+from jaxdecay._arrays import lax, namespace_of, vmap, xp
+from jaxdecay._core import costs
 from jaxdecay._core.checks import check_size
-from jaxdecay._core.kernels import compiled
+from jaxdecay._core.kernels import kernel
 from jaxdecay._core.numerics import binary_scale
 from jaxdecay._jax.extremes import max_or_nan
 from jaxdecay._jax.loops import scan_down
@@ -24,7 +24,7 @@ from jaxdecay.values.polynomial.matrix.blocks import (
     level_norms,
 )
 from jaxdecay.values.polynomial.matrix.budget import CURE, real_parts
-from jaxdecay.values.polynomial.matrix.sweeps import sweep
+from jaxdecay.values.polynomial.matrix.sweeps import Work, sweep
 from jaxdecay.values.polynomial.rounding import Rounding, clenshaw_error, normalised
 from jaxdecay.values.tolerance import MEASURED
 
@@ -60,13 +60,11 @@ class Bands(NamedTuple):
 
 
 def band_form(A: Operator, lo: Array, hi: Array) -> tuple[Array, Rounding, np.ndarray | None]:
-    """Return the bands of A on [−1, 1], their rounding, and where each row of a `Sparse` lies in
-    them.
-    """
+    """Return the bands of A on [−1, 1], their rounding, and the places of a `Sparse`'s rows."""
     return *_band_form(A, lo, hi), None if isinstance(A, Banded) else graph_of(A).narrow_order[0]
 
 
-@compiled()
+@kernel()
 def _band_form(A: Operator, lo: Array, hi: Array) -> tuple[Array, Rounding]:
     B, rounding = normalised(A, lo, hi)
     return B._factors()[0]._banded()[0], rounding
@@ -82,9 +80,9 @@ def band_polynomial(
     progress: bool,
     steps: Array | None = None,
 ) -> Bands:
-    """Return Σ c_k T_k(B) up to the offset `kept`, or for None its diagonal, dropping past
-    `working`.
+    """Return Σ c_k T_k(B) up to the offset `kept`, or for None its diagonal.
 
+    Entries past the offset `working` are dropped on the way.
     If `steps` is given, it is the degree, and the coefficients past it are 0.
     """
     width = bands.shape[0] - 1
@@ -109,12 +107,24 @@ def band_polynomial(
     return Bands(totals[0], totals[1], *errors)
 
 
-def mirroring_growth(xp: ModuleType, reach: Values, norm: str) -> Values:
+def mirroring_growth(reach: Values, norm: str) -> Values:
     """Return how much mirroring a lower triangle of this bandwidth can grow its norm."""
+    xp = namespace_of(reach)
     return 3 + 2 * xp.log(xp.maximum(reach, 1)) if norm == "2" else 1.0
 
 
-@compiled("cpu", "accelerator")
+def _host_seconds(
+    bands: Array, coefficients: Array, steps: object, cpu: Layout, *_: object
+) -> float:
+    size, stride = block_shape(cpu.width)
+    tiles = -(-bands.shape[1] // (cpu.run * size))
+    height = 2 * cpu.levels + 1
+    entries = height * cpu.run * size * size * (2 * stride + 2)
+    calls = (1 + xp.iscomplexobj(coefficients)) * coefficients.size + height
+    return tiles * costs.host_products(calls * (stride + 1), entries / (stride + 1))
+
+
+@kernel("cpu", "accelerator", seconds=_host_seconds)
 def _on_platform(
     bands: Array, coefficients: Array, steps: Array | None, cpu: Layout, accelerator: Layout
 ) -> Totals:
@@ -130,13 +140,19 @@ def _swept(
     n = bands.shape[1]
     columns = layout.run * block_shape(layout.width)[0]
     inputs = *_prepared(bands, coefficients, layout), steps
-    kept, beyond, dropped = sweep(_empty, _tile, _store, inputs, layout, -(-n // columns), progress)
-    return [part[:, :n] for part in kept], beyond, dropped
+    work = Work(-(-n // columns), _host_seconds(bands, coefficients, steps, layout))
+    kept, beyond, dropped = sweep(_empty, _tile, _store, inputs, layout, work, progress)
+    return _cut(kept, n), beyond, dropped
 
 
-@compiled("layout")
+@kernel("n")
+def _cut(parts: list[Array], n: int) -> list[Array]:
+    return [part[:, :n] for part in parts]
+
+
+@kernel("layout")
 def _prepared(bands: Array, coefficients: Array, layout: Layout) -> tuple[Array, Array]:
-    blocks = as_block_diagonals(xp, bands, _margin(layout), _margin(layout))
+    blocks = as_block_diagonals(bands, _margin(layout), _margin(layout))
     return xp.asarray(blocks), xp.stack(real_parts(coefficients))
 
 
@@ -149,7 +165,7 @@ def _first(number: Array, blocks: Array, layout: Layout) -> Array:
     return xp.minimum(number * layout.run, blocks.shape[1] - 2 * _margin(layout) - layout.run)
 
 
-@compiled("norm")
+@kernel("norm")
 def _errors(
     norms: Array,
     coefficients: Array,
@@ -162,8 +178,8 @@ def _errors(
     reach = xp.minimum(xp.asarray(degree, norms.dtype) * width, n - 1)
     lines = 4 * (reach + 1) if norm == "2" else 1  # two triangles, of reach + 1 entries a row
     parts = xp.stack(real_parts(coefficients))
-    dropped = mirroring_growth(xp, reach, norm) * norms.sum(axis=2)
-    errors = vmap(lambda c, lost: clenshaw_error(xp, c, lost, rounding, lines))(parts, dropped)
+    dropped = mirroring_growth(reach, norm) * norms.sum(axis=2)
+    errors = vmap(lambda c, lost: clenshaw_error(c, lost, rounding, lines))(parts, dropped)
     return lax.stop_gradient((errors, dropped.sum(axis=1)))
 
 
@@ -220,7 +236,7 @@ def _tile(number: Array, inputs: TileInputs, layout: Layout) -> Totals:
             return state, xp.zeros(0, parts.dtype)
         lost = lax.stop_gradient(xp.concatenate([product[:rim], product[rim + height :]]))
         returns = kept is not None or k * width > levels * size
-        return state, xp.where(returns, level_norms(xp, lost.reshape(-1, run, size, size)), 0)
+        return state, xp.where(returns, level_norms(lost.reshape(-1, run, size, size)), 0)
 
     def polynomial(coefficients: Array) -> tuple[Array, Array, Array]:
         scale = binary_scale(coefficients)
@@ -236,7 +252,7 @@ def _tile(number: Array, inputs: TileInputs, layout: Layout) -> Totals:
         if kept is None:
             lower = scale * xp.diagonal(X[levels], axis1=1, axis2=2).reshape(1, -1)
         else:
-            lower = scale * as_diagonals(xp, X)[(levels + 1) * size - 1 :]
+            lower = scale * as_diagonals(X)[(levels + 1) * size - 1 :]
         if xp.iscomplexobj(lower):
             lower = lower.at[0].set(lower[0].real)
         wanted, further = xp.split(lower, [(kept or 0) + 1])

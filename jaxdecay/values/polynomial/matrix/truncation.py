@@ -10,7 +10,7 @@ from jax import Array
 from jaxdecay._arrays import xp
 from jaxdecay._core import costs
 from jaxdecay._core.checks import as_degree
-from jaxdecay._core.kernels import compiled
+from jaxdecay._core.kernels import kernel
 from jaxdecay._jax.derivatives import poison
 from jaxdecay._jax.extremes import max_or_nan
 from jaxdecay._jax.settings import standard_numerics
@@ -72,7 +72,7 @@ def _within_tolerance(request: Request, norm: str) -> Route:
     def series_for(degree: int, tol: float | None) -> Series:
         return budget.shortened(budget.series_of(*admitted(), degree), tol and share * tol, request)
 
-    def kernel(scheme: Scheme, tol: Tol) -> Approximation:
+    def run(scheme: Scheme, tol: Tol) -> Approximation:
         f, lo, hi = admitted()
         series = series_for(scheme.known_degree, tol)
         if suits_host(f, A, lo, hi):
@@ -90,12 +90,12 @@ def _within_tolerance(request: Request, norm: str) -> Route:
         if not request.is_plain:
             return costs.COMPILE + matrix_seconds(A, degree, diagonal=False)
         ends = admitted()[1:]
-        return costs.COMPILE + dropping_seconds(A, ends, degree, False, tol, lambda: series)
+        dropping = dropping_seconds(A, ends, degree, False, tol, lambda: series)
+        return request.set_up(costs.COMPILE) + dropping
 
     planned = budget.planned_share(request, share)
-    planner = Planner(
-        request, Job(kernel, lambda _: 0.0, planned, lambda: Approximand(*admitted()))
-    )
+    job = Job(run, lambda _: 0.0, planned, lambda: Approximand(*admitted()))
+    planner = Planner(request, job._replace(host_seconds=job.seconds))
     return planner.known_route()._replace(refine_again=from_coefficients)
 
 
@@ -108,7 +108,7 @@ def _at_given_shape(request: Request, target: Truncated) -> Approximation:
     may_rise = request.degree is None and radius is not None and not request.tolerance.is_default
     f, lo, hi = admitted_with_margins(request, None if may_rise else least)
 
-    def kernel(scheme: Scheme, _: Tol) -> Approximation:
+    def run(scheme: Scheme, _: Tol) -> Approximation:
         steps = None
         if scheme.is_adaptive:
             series = scheme.expansion(f, lo, hi).series
@@ -119,17 +119,17 @@ def _at_given_shape(request: Request, target: Truncated) -> Approximation:
         shape = radius, target.norm, request.progress, steps
         return checked(f, _of_fixed_shape(request.A, series, lo, hi, *shape))
 
-    planner = Planner(request, Job(kernel, lambda _: 0.0, CUT, lambda: Approximand(f, lo, hi)))
+    planner = Planner(request, Job(run, lambda _: 0.0, CUT, lambda: Approximand(f, lo, hi)))
     most = max(least, request.max_degree)
     if not may_rise:
-        return kernel(planner.fixed_scheme(least), None)
+        return run(planner.fixed_scheme(least), None)
     if request.is_known:
         needed = planner.degree_for(log_tolerance(planner.first_known_tolerance()))
-        return kernel(planner.fixed_scheme(min(max(least, needed), most)), None)
+        return run(planner.fixed_scheme(min(max(least, needed), most)), None)
     with standard_numerics():
         needed = planner.degree_for(planner.first_log_tolerance)
         degree = xp.where(xp.isnan(lo), 0, xp.clip(needed, least, most))
-    return kernel(planner.adaptive_scheme(degree, most, False), None)
+    return run(planner.adaptive_scheme(degree, most, False), None)
 
 
 def _shape_for(
@@ -237,18 +237,16 @@ def _from_band(
     return as_result([Sparse(Triangle(*part, *below)) for part in parts], error)
 
 
-@compiled("norm")
+@kernel("norm")
 def _error(errors: Array, beyond: Array, series: Series, norm: str) -> Array:
     return budget.uniform_error(series) + (errors + norm_of_bands(beyond, norm)).sum()
 
 
-@compiled()
+@kernel()
 def _picked(
     result: Bands, position: AnyArray, rows: AnyArray, columns: AnyArray
 ) -> tuple[list[tuple[Array, Array]], Array]:
-    """Return the diagonal and these entries of each part, and the largest that is left on each
-    band.
-    """
+    """Return each part's diagonal and these entries, and the largest left on each band."""
     bands = xp.stack(result.kept)
     at = slice(None), abs(rows - columns), xp.minimum(rows, columns)
     values = xp.where(rows > columns, bands[at], bands[at].conj())
@@ -257,14 +255,14 @@ def _picked(
     return parts, xp.concatenate([left, result.beyond], axis=1)
 
 
-@compiled()
+@kernel()
 def _poisoned(series: Series, ok: Flag) -> Series:
     """Bad input shows in every entry, if it shows in the coefficients."""
     ok = ok & ~xp.isnan(budget.uniform_error(series))
     return series._replace(coefficients=poison(series.coefficients, ok))
 
 
-@compiled("norm")
+@kernel("norm")
 def _for_probing(
     A: Operator, series: Series, lo: Array, hi: Array, longest: int, norm: str
 ) -> tuple[Operator, Array, Array]:
@@ -278,6 +276,6 @@ def _for_probing(
     return B, budget.uniform_error(series) + len(parts) * triangles * rounding, parts
 
 
-@compiled("n")
+@kernel("n")
 def _split(entries: Array, n: int) -> list[tuple[Array, Array]]:
     return [(part[:n].real, part[n:]) for part in entries]

@@ -36,7 +36,7 @@ def widened_to(
     parts = real_parts(np.asarray(frozen(series.coefficients)))
     seen = jax.tree.map(np.asarray, frozen(rounding))
     error_budget = remaining(
-        tol, series, sum(clenshaw_error(np, c, 0.0, seen, 1) for c in parts)
+        tol, series, sum(clenshaw_error(c, 0.0, seen, 1) for c in parts)
     ) / len(parts)
     reach = min(degree // (1 + (norm == "diagonal")) * width, n - 1)
     # One window on the host gives a first guess.
@@ -48,10 +48,10 @@ def widened_to(
     window = list(pilot)[len(pilot) // 2]
     working = 0
     kept = 0
-    allowance = DROPPED * error_budget / (degree + 1) / mirroring_growth(np, reach, norm)
+    allowance = DROPPED * error_budget / (degree + 1) / mirroring_growth(np.float64(reach), norm)
     for part in parts + (slopes or []):
         X = clenshaw(window, part, allowance, False)[0]
-        maxima = np.abs(as_diagonals(np, X)).max(axis=1)
+        maxima = np.abs(as_diagonals(X)).max(axis=1)
         working = max(working, len(X) // 2 * pilot.size)
         kept = max(kept, bands_to_keep(maxima[maxima.size // 2 :], error_budget / 4, norm))
     margin = DERIVATIVES * width * (slopes is not None)

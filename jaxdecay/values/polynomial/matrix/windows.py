@@ -68,7 +68,7 @@ class BandWindows:
         columns = max(CACHED_ENTRIES // (2 * self.margin * self.size + 1), LEAST_COLUMNS)
         self.run = -(-self.count // -(-n // columns))
         self.twice = np.ascontiguousarray(
-            as_block_diagonals(np, 2 * bands, self.margin, self.margin + self.run)
+            as_block_diagonals(2 * bands, self.margin, self.margin + self.run)
         )
         self.row_sum = np.abs(self.twice).sum(axis=(0, 2)).max() / 2
         self.overlap = min(len(self), 2 * -(-self.margin // self.run) + 1)
@@ -110,7 +110,7 @@ class BandWindow:
         np.einsum("tii->ti", X[len(X) // 2])[...] += factor
 
     def norm(self, X: np.ndarray, level: int) -> float:
-        return level_norms(np, self.within(X, level)[:: 2 * level]).sum()
+        return level_norms(self.within(X, level)[:: 2 * level]).sum()
 
     def twice_product(self, X: np.ndarray, level: int) -> np.ndarray:
         width = level * self.size
