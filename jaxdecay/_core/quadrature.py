@@ -4,29 +4,34 @@ The integrands here have one bump, of any width, inside a known *core* interval,
 exponentially beyond it. A rule spaces its nodes evenly over the bump and lets the spacing grow
 geometrically on either side. Its nodes are piecewise constant in the integrand's parameters, so
 the derivative of the sum is the sum of the derivatives.
+
+The nodes lie along a first axis. Any further axes are those of the core, with a rule for each place.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import numpy as np
 import quadax
 from jax import Array
 
 from jaxdecay._arrays import lax, vmap, xp
-from jaxdecay._core.numerics import LOG_ZERO, eps, log_abs, log_sum_exp
+from jaxdecay._core.numerics import eps, leading, log_abs, log_sum_exp
 from jaxdecay._jax.derivatives import detached
 from jaxdecay._jax.extremes import max_or_nan, min_or_nan
+from jaxdecay._types import Values
 
 LogIntegrand = Callable[[Array], Array]
-Span = tuple[Array, Array]
+Span = tuple[Array, Array] | Array  # two ends
 
 DEPTH = 11.0  # the evenly spaced part reaches e^(−DEPTH) of the peak
 TAIL_STEPS = 36
 TAIL_GROWTH = 2.5  # steps over which the spacing of a tail grows e-fold
 NEWTON_STEPS = 3
 ZOOM_POINTS = 24
-THIN_SPAN = 3.5  # spacings; `narrow` returns k + 1 of them around a bump of k samples
+MOST_ZOOMS = 5  # a peak narrows like 1/√distance, and each zoom magnifies up to twelve times
 NEGLIGIBLE = -13.0  # log of the share below which an end node shows convergence
 ADAPTIVE_STEPS = 176
 REFINEMENTS = 260
@@ -36,32 +41,21 @@ GAUSS_POINTS = 12  # in each panel of an adaptive rule
 class Rule(NamedTuple):
     """∫ e^g ≈ Σ e^(g(nodes) + log_weights), with the nodes in increasing order.
 
-    `signs` turns the same terms into an estimate of the error, and `error` is a relative error
-    already known.
+    `signs` turns the same terms into the change from a rule with half the nodes, and `error` is a
+    relative error that is already known.
     """
 
     nodes: Array
     log_weights: Array
-    signs: np.ndarray | float = 0.0
+    signs: Array | float = 0.0
     error: Array | float = 0.0
-
-    def log_total(self, log_values: Array) -> Array:
-        """The log of the sum plus its estimated error; +inf if a tail has not died out."""
-        terms = log_values + self.log_weights
-        peak = lax.stop_gradient(terms.max())
-        readings = np.stack(np.broadcast_arrays(np.ones(terms.size), self.signs), axis=1)
-        plain, estimate = xp.exp(terms - peak) @ readings.astype(terms.dtype)
-        total = plain * (1 + self.error) + xp.abs(estimate)
-        open_ended = (xp.maximum(terms[0], terms[-1]) > peak + NEGLIGIBLE) & (peak > LOG_ZERO / 2)
-        return xp.where(open_ended, xp.inf, peak + xp.log(total))
 
 
 class NodeLattice(NamedTuple):
     """A smooth map from k to the line: even steps over `window` for 0 ≤ k ≤ `steps`, then tails."""
 
     window: Span
-    steps: int
-    tail_steps: int = TAIL_STEPS
+    steps: Values
 
     @property
     def step(self) -> Array:
@@ -70,21 +64,23 @@ class NodeLattice(NamedTuple):
 
     @property
     def indices(self) -> np.ndarray:
-        return np.arange(
-            -self.tail_steps, self.steps + self.tail_steps + 1, dtype=self.window[0].dtype
-        )
+        """These are all the k, for a count of steps that is not traced."""
+        left = self.window[0]
+        k = np.arange(-TAIL_STEPS, self.steps + TAIL_STEPS + 1, dtype=left.dtype)
+        return k.reshape(-1, *(1,) * left.ndim)
 
-    def at(self, k: Array | np.ndarray) -> tuple[Array, Array]:
-        """The point for each k, and the log of the map's derivative there."""
-        rising = xp.exp((k - self.steps) / TAIL_GROWTH)
-        falling = xp.exp(-k / TAIL_GROWTH)
+    def at(self, k: Values) -> tuple[Array, Array]:
+        """Return the point for each k, and the log of the map's derivative there."""
+        library = k.__array_namespace__()  # so that constants are worked out before compiling
+        rising = library.exp((k - self.steps) / TAIL_GROWTH)
+        falling = library.exp(-k / TAIL_GROWTH)
         points = self.window[0] + self.step * (k + TAIL_GROWTH * (rising - falling))
-        return points, xp.log(self.step) + xp.log1p(rising + falling)
+        return points, xp.log(self.step) + library.log(1 + rising + falling)
 
     def index_of(self, points: Array) -> Array:
-        """The inverse of `at`, held within the tails."""
-        known = self.at(self.indices)[0]
+        """Return the inverse of `at`, held within the tails."""
         indices = self.indices
+        known = self.at(indices)[0]
         points = xp.clip(points, known[0], known[-1])
         k = xp.interp(points, known, indices)
         for _ in range(NEWTON_STEPS):
@@ -93,72 +89,79 @@ class NodeLattice(NamedTuple):
         return xp.clip(k, indices[0], indices[-1])
 
 
+class Bump(NamedTuple):
+    """The `span` where an integrand matters, its greatest sample, and how many samples lie there."""
+
+    span: Array
+    peak: Array
+    samples: Array
+
+
 def whole_numbers(core: Span) -> Span:
-    """`core` rounded outward, so that it does not move with the parameters."""
-    return xp.floor(lax.stop_gradient(core[0])), xp.ceil(lax.stop_gradient(core[1]))
+    """Return `core` rounded outward, so that it does not move with the parameters."""
+    left, right = xp.broadcast_arrays(*lax.stop_gradient(core))
+    return xp.floor(left), xp.ceil(right)
 
 
-def narrow(log_integrand: LogIntegrand, span: Array, count: int) -> Array:
-    """The part of `span`, a pair, where `count` samples come within e^(−DEPTH) of their peak."""
-    fractions = np.linspace(0, 1, count, dtype=span.dtype)
-    values = log_integrand(span[0] + (span[1] - span[0]) * fractions)
+def narrowed(
+    log_integrand: LogIntegrand, span: Array, count: int, floors: Array | None = None
+) -> Bump:
+    """Return the part of `span`, a pair, where `count` samples come within e^(−DEPTH) of their peak.
+
+    On each side, a level among the two `floors` stands in for the peak if it is lower.
+    """
+    left, right = span
+    fractions = leading(np.linspace(0, 1, count), left)
+    values = log_integrand(left + (right - left) * fractions)
+    peak = values.max(axis=0)
+    levels = peak if floors is None else xp.minimum(peak, floors[:, None])
     # One more sample on either side; the right end is found as a minimum too.
-    reach = np.stack([fractions - fractions[1], -fractions - fractions[1]])
-    low = values < values.max() - DEPTH
-    signs = np.array([1, -1], span.dtype)
-    ends = signs * xp.min(xp.where(low, 1, reach), axis=1)
-    return span[0] + (span[1] - span[0]) * xp.clip(ends, 0, 1)
+    signs = leading(np.array([1, -1]), left)
+    reach = signs[:, None] * fractions - 1 / (count - 1)
+    ends = signs * xp.where(values < levels - DEPTH, 1, reach).min(axis=1)
+    samples = xp.round((ends[1] - ends[0]) * (count - 1)) - 1
+    return Bump(left + (right - left) * xp.clip(ends, 0, 1), peak, samples)
 
 
-def find_bump(log_integrand: LogIntegrand, core: Span, zooms: int) -> Span:
-    """Where in `core` the integrand is near its peak. Each zoom magnifies up to twelve times."""
+def find_bump(
+    log_integrand: LogIntegrand, core: Span, least_samples: int = ZOOM_POINTS // 2
+) -> Bump:
+    """Return where in `core` the integrand is near its peak.
 
-    def search() -> Array:
-        start = xp.stack(whole_numbers(core))
-        return lax.fori_loop(
-            0, zooms, lambda _, span: narrow(log_integrand, span, ZOOM_POINTS), start
-        )
-
-    left, right = detached(search)
-    return left, right
-
-
-def find_bump_lazily(log_integrand: LogIntegrand, core: Span, zooms: int) -> Span:
-    """Return where in `core` the integrand is near its peak, after at most so many zooms.
-
-    It zooms again only while the bump holds fewer than three samples. So the span is rougher than
-    that of `find_bump`, and a wide bump costs one zoom.
+    Each place zooms in until its bump holds so many samples. The result has no derivative.
     """
 
-    def is_too_thin(state: tuple[Array, Array, Array]) -> Array:
-        done, spacing, span = state
-        return (done < zooms) & (span[1] - span[0] < THIN_SPAN * spacing)
+    def is_open(state: tuple[Array, Bump]) -> Array:
+        zooms, bump = state
+        return (zooms < MOST_ZOOMS) & (bump.samples < least_samples).any()
 
-    def zoom(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        done, _, span = state
-        spacing = (span[1] - span[0]) / (ZOOM_POINTS - 1)
-        return done + 1, spacing, narrow(log_integrand, span, ZOOM_POINTS)
+    def zoom(state: tuple[Array, Bump]) -> tuple[Array, Bump]:
+        zooms, bump = state
+        keep = functools.partial(xp.where, bump.samples >= least_samples)
+        return zooms + 1, jax.tree.map(keep, bump, narrowed(log_integrand, bump.span, ZOOM_POINTS))
 
-    def search() -> Array:
-        start = xp.stack(whole_numbers(core))
-        return lax.while_loop(is_too_thin, zoom, (xp.int32(0), start[1] - start[0], start))[2]
+    def search() -> Bump:
+        span = xp.stack(whole_numbers(core))
+        zeros = xp.zeros_like(span[0])
+        return lax.while_loop(is_open, zoom, (xp.int32(0), Bump(span, zeros, zeros)))[1]
 
-    left, right = detached(search)
-    return left, right
+    return detached(search)
 
 
-def trapezoid(lattice: NodeLattice) -> Rule:
-    """The trapezoidal rule. Its error falls exponentially, or like step² if there is a kink."""
-    k = lattice.indices
-    # Halving the step quarters a kink's error: a third of the change estimates what is left.
-    return Rule(*lattice.at(k), signs=(2 * (k % 2) - 1) / 3)
+def trapezoid(lattice: NodeLattice, k: Values = None) -> Rule:
+    """Return the trapezoidal rule, or its part at these k.
+
+    Its error falls exponentially with the step, or like step² if there is a kink.
+    """
+    k = lattice.indices if k is None else k
+    return Rule(*lattice.at(k), signs=2 * (k % 2) - 1)
 
 
 def split_at(lattice: NodeLattice, breaks: Array) -> Rule:
-    """Gauss panels between the lattice's points and `breaks`, where the integrand may jump."""
+    """Return Gauss panels between the lattice's points and `breaks`, where the integrand may jump."""
     points = lattice.at(lattice.indices)[0]
     inside = (breaks > points[0]) & (breaks < points[-1])
-    edges = xp.sort(xp.concatenate([points, xp.where(inside, breaks, points[lattice.tail_steps])]))
+    edges = xp.sort(xp.concatenate([points, xp.where(inside, breaks, points[TAIL_STEPS])]), axis=0)
     return Rule(*_gauss_panels(edges[:-1], edges[1:], order=3))
 
 
@@ -226,6 +229,7 @@ def adaptive(
 
 
 def _gauss_panels(left: Array, right: Array, order: int) -> tuple[Array, Array]:
-    points, weights = (xp.asarray(x, left.dtype) for x in np.polynomial.legendre.leggauss(order))
+    points, weights = (leading(x, left[0]) for x in np.polynomial.legendre.leggauss(order))
     half = (right - left)[:, None] / 2
-    return (left[:, None] + half * (1 + points)).ravel(), (log_abs(half) + xp.log(weights)).ravel()
+    nodes, log_weights = left[:, None] + half * (1 + points), log_abs(half) + xp.log(weights)
+    return nodes.reshape(-1, *left.shape[1:]), log_weights.reshape(-1, *left.shape[1:])

@@ -1,260 +1,261 @@
-"""A method applied to one summand of f. It knows the kinds of inequality, and none by name."""
+"""The plan: which of a method's inequalities take part, for each summand of f in each view.
 
-import functools
-from collections.abc import Callable, Iterable, Sequence
-from types import UnionType
-from typing import Any, NamedTuple
+It goes by types alone, so an inequality that does not apply, or cannot win, is never traced.
+"""
 
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
 from jax import Array
 
 from jaxdecay._arrays import xp
-from jaxdecay._core.checks import all_ok
-from jaxdecay._core.numerics import LOG_INFINITY
+from jaxdecay._core.kernels import kernel
 from jaxdecay._core.rounding import round_up
-from jaxdecay._jax.loops import when
-from jaxdecay.bounds import quadrature
-from jaxdecay.bounds.kernels.base import (
-    CauchyKernel,
-    Detail,
-    DirectBound,
-    FactorBound,
-    Inequality,
-    LaplaceKernel,
-)
-from jaxdecay.bounds.kernels.setting import Axis, Hypotheses, Place, Setting
-from jaxdecay.bounds.quadrature.nodes import Pole, Time
-from jaxdecay.bounds.tables import per_distance
+from jaxdecay._types import Module, Values
+from jaxdecay.bounds.integrals import each_entry
+from jaxdecay.bounds.kernels.base import CauchyKernel, Detail, DirectBound, LaplaceKernel
+from jaxdecay.bounds.kernels.chebyshev_heat import ChebyshevHeat
+from jaxdecay.bounds.kernels.chebyshev_resolvent import ChebyshevResolvent
+from jaxdecay.bounds.kernels.hopping import Hopping
+from jaxdecay.bounds.kernels.norm import Norm, NormOfGrowth
+from jaxdecay.bounds.kernels.walk import ChainWalk, Walk
+from jaxdecay.bounds.mixtures import CauchyBound, LaplaceBound, nodes_for_each_entry, where_holds
+from jaxdecay.bounds.paper.cauchy_schwarz import CauchySchwarz
+from jaxdecay.bounds.reduction import least_of, sum_of
+from jaxdecay.bounds.views import Axis, Place, View
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.domain import log_max_on
 from jaxdecay.functions.measures import Mixture
 
-
-class AppliedInequality(NamedTuple):
-    """An inequality that suits its case, and whether it holds."""
-
-    inequality: Any
-    hypotheses: Hypotheses
-    holds: Array | bool
-
-    def log_bound(self, *where: Any, otherwise: float = LOG_INFINITY) -> Array:
-        log = self.inequality.log_bound(*where, self.hypotheses)
-        return log if self.holds is True else xp.where(self.holds, log, otherwise)
+KERNEL_ON_HOST = 1.5e-7
+HEAT_TERM_ON_HOST = 1e-4
 
 
-class BoundPlan:
-    """The bounds that exist, grouped by how much of the entry they depend on.
+class NotApplicableError(Exception):
+    """Raised when a method cannot apply, whatever the values."""
 
-    A bound is +inf where its conditions fail on the values at hand.
+
+class Terms(Module):
+    """These are the bounds on one summand c·g in one view, of which the least counts.
+
+    Attributes:
+        log_size: log |c|.
+        g: The function.
+        axes: Those of the view.
+        as_one: The bounds that take the matrix as one.
+        by_axes: The bounds that take a place along each of several axes.
+        coordinates: Those of the view.
     """
 
-    def __init__(self, f: Function, setting: Setting, method: Sequence[Inequality]) -> None:
-        frame = setting.frame
-        setting = setting._replace(gap=getattr(f, "gap", None))
-        self.f = f
-        self.setting = setting
-        self.terms = []
-        self.infinity = xp.full_like(frame.lo, xp.inf)
-        for each in method:
-            if each.name in setting.facts:
-                hypotheses = Hypotheses(
-                    f, each.measure(f, frame.lo), setting, setting.facts[each.name]
-                )
-                if each.suits(hypotheses):
-                    hypotheses = each.adapted(hypotheses)
-                    self.terms.append(AppliedInequality(each, hypotheses, each.holds(hypotheses)))
-        self.laplace = self._mixture(LaplaceKernel | FactorBound)
-        self.cauchy = self._mixture(CauchyKernel)
-        self.has_factor_bound = bool(self.of(FactorBound))
-        self.by_steps = not self.uses(CauchyKernel | DirectBound, Detail.OFFSET)
-        # A single matrix needs no product of kernels, unless one of them looks at the offset.
-        self.has_product = bool(self.of(LaplaceKernel, Detail.OFFSET)) and (
-            len(setting.axes) > 1 or self.uses(LaplaceKernel, Detail.OFFSET)
-        )
+    log_size: Values
+    g: Function
+    axes: tuple[Axis, ...]
+    as_one: tuple[Any, ...]
+    by_axes: tuple[Any, ...]
+    coordinates: tuple[int, ...] | None = eqx.field(static=True)
 
     @property
-    def is_defined(self) -> Array:
-        """Whether f and the matrix are free of NaN."""
-        frame = self.setting.frame
-        if self.setting.regions or not self.f._doubts():  # the interval is NaN if a parameter is
-            return ~xp.isnan(frame.lo)
-        return ~xp.isnan(frame.lo + self.log_max)
+    def like(self) -> Array:
+        """This is a real scalar in the precision of the bounds."""
+        return self.axes[0].half_width
 
     @property
-    def log_max(self) -> Array:
-        """A bound on every entry; +inf if there is none. A branch that needs it computes it."""
-        frame = self.setting.frame
-        if not self.setting.regions:
-            return round_up(log_max_on(self.f, frame.lo, frame.hi))
-        if not self.laplace or _never_grows(self.laplace):
-            return self.infinity  # nothing asks for it
-        diagonal = Place(xp.int32(0))
-        axis = self.setting.whole()
-        direct = self.of(DirectBound, Detail.DISTANCE)
-        return least_of(
-            [self.infinity, *(t.log_bound(diagonal, axis, otherwise=xp.inf) for t in direct)]
-        )
+    def bounds(self) -> tuple[Any, ...]:
+        return self.as_one + self.by_axes
 
-    def of(self, kind: type | UnionType, most: Detail = Detail.ENTRY) -> list[AppliedInequality]:
-        """The terms of this kind that look at no more than `most`."""
-        return [t for t in self.terms if isinstance(t[0], kind) and t.inequality.detail <= most]
+    def work(self) -> float:
+        """Return the evaluations of a simple kernel that one entry takes."""
+        return sum(bound.work() for bound in self.bounds)
 
-    def kernels_for(self, axis: Axis, most: Detail = Detail.ENTRY) -> list[AppliedInequality]:
-        """The Laplace kernels that serve this factor, and look at no more than `most`."""
-        return [t for t in self.of(LaplaceKernel, most) if t.inequality.serves(axis, t.hypotheses)]
+    def changed(self, change: Callable[[Any], Any]) -> Self:
+        """Return the terms with `change` of each bound, less those for which that is None."""
+        as_one, by_axes = (tuple(filter(None, map(change, x))) for x in (self.as_one, self.by_axes))
+        return dataclasses.replace(self, as_one=as_one, by_axes=by_axes)
 
-    def uses(self, kind: type | UnionType, detail: Detail) -> bool:
-        """Whether a term of this kind looks at just this much."""
-        return any(term.inequality.detail == detail for term in self.of(kind))
+    def split(self) -> tuple[Self, Self]:
+        """Return the terms that look at no index, and those that do."""
 
-    def applies(self) -> Array | bool:
-        """Whether the method gives a bound; plain False if that is clear from the types alone."""
-        flags = []
-        frame = self.setting.frame
-        for inequality, hypotheses, holds in self.terms:
-            if hypotheses.mixture and isinstance(inequality, LaplaceKernel):
-                holds = all_ok(holds, quadrature.laplace_converges(hypotheses.mixture, frame))
-            elif hypotheses.mixture and isinstance(inequality, CauchyKernel):
-                holds = all_ok(holds, quadrature.cauchy_converges(hypotheses.mixture, frame))
-            if inequality.complete:
-                flags.append(holds)
-        if not flags or any(flag is True for flag in flags):
-            return bool(flags)
-        return functools.reduce(xp.logical_or, flags)
+        def without_indices(bound: Any) -> Any:
+            if bound.detail < Detail.ENTRY:
+                return bound
+            return None if isinstance(bound, DirectBound) else bound.without_indices()
 
-    def by_distance(self, offset: Array, stride: int, most: Detail = Detail.OFFSET) -> Array:
-        """The least of the bounds that take the matrix as one, and look at no index.
+        by_entry = self.changed(lambda bound: bound if bound.detail == Detail.ENTRY else None)
+        return self.changed(without_indices), by_entry
 
-        If they look at the `DISTANCE` alone, each bounds the error of a polynomial that vanishes
-        there, on the whole spectrum.
-        """
-        place = Place(offset)
-        axis = self.setting.whole(stride)
-        frame = self.setting.frame
-        direct = self.of(DirectBound, most)
-        logs = [term.log_bound(place, axis, otherwise=xp.inf) for term in direct]
-        needs_laplace: Array | bool = True
-        if self.cauchy and self.of(CauchyKernel, most):
-            logs.append(self._cauchy_bound(place, axis, most))
-            if self.cauchy.sharpest and self.cauchy.valid is True:
-                needs_laplace = False
-            elif self.cauchy.sharpest:
-                needs_laplace = ~quadrature.cauchy_converges(self.cauchy, frame)
-        covered = self.has_product and len(self.setting.axes) == 1 and most > Detail.DISTANCE
-        if self.of(LaplaceKernel, Detail.DISTANCE) and not covered and needs_laplace is not False:
-            plain = functools.partial(self._laplace_bound, [place], [axis], Detail.DISTANCE)
-            logs.append(when(needs_laplace, plain, self.infinity))
-        ended = axis.steps(offset) > self.f._polynomial_degree()
-        return xp.where(ended, -xp.inf, least_of(logs or [self.infinity]))
+    def place_as_one(self, places: Sequence[Place]) -> Place:
+        """Return the place in the matrix taken as one, where the offset is the summed distance."""
+        if len(places) == 1:
+            return places[0]
+        pairs = zip(self.axes, places, strict=True)
+        return Place(sum_of(axis.whole_steps(place.offset) for axis, place in pairs))
 
-    def needs_product(self) -> Array | bool:
-        """False where a single matrix's Cauchy bound is surely below `by_offsets`."""
-        cauchy = self.cauchy
-        axis, *others = self.setting.axes
-        if others or not (cauchy and cauchy.sharpest and self.laplace and self.by_steps):
-            return True
-        terms = self.kernels_for(axis, Detail.OFFSET)
-        gains = [term.inequality.may_beat_distance(axis, term.hypotheses) for term in terms]
-        if not quadrature.is_real(self.laplace) or any(gain is True for gain in gains):
-            return True
-        unserved = ~quadrature.cauchy_converges(cauchy, self.setting.frame)
-        return functools.reduce(xp.logical_or, gains, unserved)
-
-    def by_offsets(self, offsets: Array) -> Array:
-        """The product of the factors' Laplace kernels, under one integral."""
-        return self._laplace_bound([Place(o) for o in offsets], self.setting.axes, Detail.OFFSET)
-
-    def by_factors(
-        self,
-        offsets: list[Array],
-        spans: Sequence[int | None],
-        combine: Callable[[list[Array]], Array],
-    ) -> Array:
-        """The least product of one term a factor, for arrays of offsets that `combine` adds up."""
-
-        def of_factor(
-            term: AppliedInequality, axis: Axis, offset: Array, span: int | None
-        ) -> Array:
-            return per_distance(
-                lambda o: term.log_bound(Place(o), axis, otherwise=xp.inf), offset, span, None
-            )
-
-        assert self.laplace
-        factors = list(zip(self.setting.axes, offsets, spans, strict=True))
-        least = least_of(combine([of_factor(t, *f) for f in factors]) for t in self.of(FactorBound))
-        return self.beyond_order(self.laplace, least, combine(self.setting.steps(offsets)))
-
-    def by_entry(self, places: list[Place]) -> Array:
-        """The bounds that look at the indices."""
-        logs = [self.infinity]
-        axis = self.setting.axes[0]
-        for term in self.of(DirectBound):
-            if term.inequality.detail == Detail.ENTRY and places[0].row is not None:
-                logs.append(term.log_bound(places[0], axis, otherwise=xp.inf))
-        if self.uses(CauchyKernel, Detail.ENTRY):
-            logs.append(self._cauchy_bound(places[0], axis, Detail.ENTRY))
-        if self.uses(LaplaceKernel, Detail.ENTRY):
-            logs.append(self._laplace_bound(places, self.setting.axes, Detail.ENTRY))
+    def log_bound(self, places: Sequence[Place]) -> Array:
+        """Return the log of the least bound, or +inf, at places of one shape."""
+        logs = [self.log_bound_as_one(self.place_as_one(places))]
+        logs += [round_up(self.log_size, self._apply(bound, places)) for bound in self.by_axes]
         return least_of(logs)
 
-    def heat_kernel(
-        self, time: Time, place: Place, axis: Axis, most: Detail = Detail.OFFSET
-    ) -> Array:
-        """The least of the Laplace kernels, for one factor."""
-        logs = [t.log_bound(time, place, axis, otherwise=0) for t in self.kernels_for(axis, most)]
-        return least_of(logs or [xp.zeros_like(time.log_real + place.offset)])
-
-    def jumps(self, offsets: Sequence[Array], axes: Sequence[Axis]) -> Array | None:
-        """The times at which some factor's kernel jumps."""
-        pairs = list(zip(offsets, axes, strict=True))
-        times = [x for t in self.of(LaplaceKernel) for p in pairs for x in t.inequality.jumps(*p)]
-        return xp.concatenate(times) if times else None
-
-    def beyond_order(self, mixture: Mixture, log_bound: Array, d: Array) -> Array:
-        """Fall back on max |f| near the diagonal of a function that grows, like log x or √x."""
-        if _never_grows(mixture):
-            return log_bound
-        capped = xp.minimum(xp.where(d > mixture.order, log_bound, xp.inf), self.log_max)
-        return xp.where((mixture.order >= 0) & mixture.valid, capped, log_bound)
-
-    def _mixture(self, kind: type | UnionType) -> Mixture | None:
-        return next((term.hypotheses.mixture for term in self.of(kind)), None)
-
-    def _laplace_bound(self, places: list[Place], axes: Sequence[Axis], most: Detail) -> Array:
-        assert self.laplace
-        pairs = list(zip(places, axes, strict=True))
-        offsets = [place.offset for place in places]
-
-        def kernel(time: Time) -> Array:
-            return sum_of(self.heat_kernel(time, *pair, most) for pair in pairs)
-
-        d = sum_of(axis.steps(place.offset) for place, axis in pairs)
-        far = sum_of(o.astype(d.dtype) for o in offsets)
-        jumps = self.jumps(offsets, axes)
-        total = quadrature.laplace_integral(self.laplace, self.setting.frame, kernel, far, jumps)
-        return self.beyond_order(self.laplace, total, d)
-
-    def _cauchy_bound(self, place: Place, axis: Axis, most: Detail) -> Array:
-        assert self.cauchy
-        terms = self.of(CauchyKernel, most)
+    def log_bound_as_one(self, place: Place) -> Array:
+        """Return the same from the bounds that take the matrix as one."""
+        axis = self.axes[0] if len(self.axes) == 1 else Axis(self.like)
         d = axis.steps(place.offset)
+        logs = [xp.where(d > self.g._polynomial_degree(), -xp.inf, xp.full_like(d, xp.inf))]
+        logs += [self._apply(bound, [place]) for bound in self.as_one]
+        return round_up(self.log_size, least_of(logs))
 
-        def kernel(pole: Pole) -> Array:
-            return least_of(term.log_bound(pole, place, axis) for term in terms)
-
-        smooth = len(terms) == 1 and terms[0].inequality.smooth and quadrature.is_real(self.cauchy)
-        total = quadrature.cauchy_integral(self.cauchy, self.setting.frame, kernel, d, smooth)
-        return self.beyond_order(self.cauchy, total, d)
-
-
-def _never_grows(mixture: Mixture) -> bool:
-    return isinstance(mixture.order, float) and mixture.order < 0
+    def _apply(self, bound: Any, places: Sequence[Place]) -> Array:
+        log = each_entry(self.g, lambda places: bound.log_bound(*places), list(places))
+        return where_holds(bound.holds(), log) if isinstance(bound, DirectBound) else log
 
 
-def least_of(arrays: Iterable[Array]) -> Array:
-    """The minimum, entry by entry."""
-    return functools.reduce(xp.minimum, arrays)
+class Plan(Module):
+    """A plan has the `Terms` of each summand in each view. f is the sum, and any view will do.
+
+    Attributes:
+        summands: For each, a list with its terms in every view.
+        applies: Whether some view's conditions hold, for each summand.
+        is_defined: Whether f and the matrix are free of NaN.
+    """
+
+    summands: list[list[Terms]]
+    applies: Array
+    is_defined: Array
+
+    @property
+    def like(self) -> Array:
+        """This is a real scalar in the precision of the bounds."""
+        return self.summands[0][0].like
+
+    def work(self) -> float:
+        """Return the evaluations of a simple kernel that one entry takes."""
+        return sum(terms.work() for in_views in self.summands for terms in in_views)
 
 
-def sum_of(arrays: Iterable[Array]) -> Array:
-    """The sum, with no 0 to start it."""
-    return functools.reduce(xp.add, arrays)
+def plan_for(f: Function, views: Sequence[View], method: Sequence[type]) -> Plan:
+    """Return the plan for a function that has been checked against the views' spectrum."""
+    return _read(f, [_reduced(view) for view in views], tuple(method))
+
+
+def _reduced(view: View) -> View:
+    """Leave out the entries that no inequality reads, so that a Toeplitz band costs nothing in n."""
+    if view.regions or view.scaled or view.is_by_slabs:
+        return view
+    factors = (m._bare() if k in view.wells else m._extremes() for k, m in enumerate(view.factors))
+    return dataclasses.replace(view, factors=tuple(factors))
+
+
+@kernel("method")
+def _read(f: Function, views: list[View], method: tuple[type, ...]) -> Plan:
+    lo, hi, _ = views[0].frame
+    summands = []
+    applies = []
+    is_defined = ~xp.isnan(lo)  # the interval is NaN if a parameter is
+    for log_size, g in f._prepared(lo, hi)._summands():
+        summands.append([_terms(log_size, g, view, method) for view in views])
+        complete = [b for terms in summands[-1] for b in terms.bounds if b.complete]
+        if not complete:
+            raise NotApplicableError
+        applies.append(xp.stack([xp.asarray(bound.holds()) for bound in complete]).any())
+        if g._doubts() and not views[0].regions:
+            is_defined &= ~xp.isnan(log_max_on(g, lo, hi))
+    return Plan(summands, xp.stack(applies).all(), is_defined)
+
+
+def _terms(log_size: Values, g: Function, view: View, method: Sequence[type]) -> Terms:
+    frame = view.frame
+    axes = view.axes()
+    whole = axes[0] if len(axes) == 1 else view.whole()
+    laplace, cauchy = g._laplace(frame.lo), g._cauchy(frame.lo)
+    listed = [kind for kind in method if issubclass(kind, view.only)]
+
+    def suited(base: type, axis: Axis) -> list[Any]:
+        """Return the listed inequalities of one kind that the types allow along this axis."""
+        mixture = laplace if base is LaplaceKernel else cauchy
+        if mixture is None and base is not DirectBound:
+            return []
+        kinds: list[Any] = [kind for kind in listed if issubclass(kind, base)]
+        return [
+            kind
+            for kind in kinds
+            if kind.hermitian != bool(view.regions)
+            and (not kind.real_only or (mixture and mixture.is_real))
+            and kind.suits(g, view, axis)
+        ]
+
+    choice = Choice(
+        along_axes=[suited(LaplaceKernel, axis) for axis in axes],
+        by_distance=suited(LaplaceKernel, whole) if len(axes) > 1 else [],
+        cauchy=suited(CauchyKernel, whole),
+        direct=suited(DirectBound, whole),
+    ).without_losers(view, cauchy)
+
+    def read(kinds: list[Any], axis: Axis) -> tuple[Any, ...]:
+        return tuple(kind.read(g, view, axis) for kind in kinds)
+
+    as_one: list[Any] = list(read(choice.direct, whole))
+    by_axes: list[Any] = []
+    if cauchy and choice.cauchy:
+        kernels = read(choice.cauchy, whole)
+        as_one.append(CauchyBound(g, frame, kernels, nodes_for_each_entry(cauchy)))
+    if laplace and choice.by_distance:
+        kernels = (read(choice.by_distance, whole),)
+        as_one.append(LaplaceBound(g, frame, kernels, nodes_for_each_entry(laplace)))
+    if laplace and all(choice.along_axes):
+        kernels = tuple(map(read, choice.along_axes, axes))
+        product = LaplaceBound(g, frame, kernels, nodes_for_each_entry(laplace))
+        (by_axes if len(axes) > 1 else as_one).append(product)
+    if CauchySchwarz in listed and view.ends[1:] and laplace and laplace.is_real:
+        by_axes.append(CauchySchwarz.read(g, view))
+    has_mixture = by_axes or len(as_one) > len(choice.direct)
+    lacks_norm = Norm not in method and not view.regions
+    if has_mixture and lacks_norm and NormOfGrowth.suits(g, view, whole):
+        as_one.append(NormOfGrowth.read(g, view, whole))
+    return Terms(log_size, g, axes, tuple(as_one), tuple(by_axes), view.coordinates)
+
+
+class Choice(NamedTuple):
+    """These are the classes of inequality for one summand in one view.
+
+    The Laplace kernels serve either `along_axes`, or `by_distance` for the matrix taken as one.
+    """
+
+    along_axes: list[list[type]]
+    by_distance: list[type]
+    cauchy: list[type]
+    direct: list[type]
+
+    def without_losers(self, view: View, cauchy: Mixture | None) -> "Choice":
+        """Return the choice without those that another surely beats. docs/methods.md says why."""
+        along_axes = [
+            _along_axis(kinds, k in view.chains) for k, kinds in enumerate(self.along_axes)
+        ]
+        choice = self._replace(along_axes=along_axes)
+        has_best_polynomial = (
+            cauchy and cauchy.is_always_sharpest and ChebyshevResolvent in self.cauchy
+        )
+
+        # The best polynomial for each pole beats the series of each exponential.
+        if has_best_polynomial:
+            choice = choice._replace(by_distance=[])
+        if has_best_polynomial and along_axes == [[ChebyshevHeat]]:
+            choice = choice._replace(along_axes=[[]])
+
+        # On long chains the walks give the entries of an endless one, which any other bound covers.
+        if all(kinds == [ChainWalk] for kinds in along_axes):
+            choice = choice._replace(by_distance=[])
+            if has_best_polynomial and cauchy and not cauchy.is_atomic:  # a pole may lie above
+                choice = choice._replace(cauchy=[])
+            if has_best_polynomial and cauchy and cauchy.never_grows:
+                choice = choice._replace(direct=[kind for kind in self.direct if kind is not Norm])
+        return choice
+
+
+def _along_axis(kinds: list[type], is_chain: bool) -> list[type]:
+    if Walk in kinds and ChebyshevHeat in kinds and is_chain:
+        return [ChainWalk]
+    if Walk in kinds:  # it is the hopping kernel times a probability
+        return [kind for kind in kinds if kind is not Hopping]
+    return kinds

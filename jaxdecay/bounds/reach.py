@@ -1,72 +1,146 @@
-"""How far from the diagonal f(A) matters."""
+"""How far from the diagonal f(A) matters, by the a-priori bounds."""
+
+import dataclasses
+from typing import Any
 
 import numpy as np
 from jax import Array
 
 from jaxdecay._arrays import lax, xp
-from jaxdecay._core.kernels import compiled
-from jaxdecay._types import AnyArray, Flag
-from jaxdecay.bounds.entries import at_entries
-from jaxdecay.bounds.kernels.setting import Setting
-from jaxdecay.bounds.tails import Extent, beyond_radii
-from jaxdecay.functions.base import Function
+from jaxdecay._core.kernels import kernel
+from jaxdecay._types import Flag, Values
+from jaxdecay.bounds.evaluate import Outcome, least_log_bounds
+from jaxdecay.bounds.kernels.agmon import Agmon
+from jaxdecay.bounds.kernels.walk import Walk
+from jaxdecay.bounds.methods import BEST, METHODS
+from jaxdecay.bounds.mixtures import LaplaceBound
+from jaxdecay.bounds.plan import KERNEL_ON_HOST, Plan, Terms, plan_for
+from jaxdecay.bounds.problem import BY_WELLS, Problem, axes_alone, views_for
+from jaxdecay.bounds.tails import Tails, beyond_radii
+from jaxdecay.bounds.views import Place
 
 PROBES = 32  # offsets tried at once, so the search narrows 32-fold a pass
 FIRST_STRIDE = 8
+TRIALS = 12  # of a search for one radius in norm, roughly
 
 
-@compiled()
-def search_radii(
-    f: Function, setting: Setting, farthest: AnyArray, passes: int, log_tol: Array | float, ok: Flag
+def radii_by_entries(problem: Problem, log_tol: Values, ok: Flag) -> tuple[Array, Array]:
+    """Return the least radii beyond which each bound is within e^log_tol, and whether found."""
+    best = METHODS[BEST]
+    assert problem.A is not None
+    views = [view for view in views_for(problem, best) if view.only != BY_WELLS]
+    alone = axes_alone(problem, best)
+    if len(views) == 2 and len(alone) > 1:
+        # By itself, an axis has all the depth of the wells. Without any, it gains nothing.
+        views += [dataclasses.replace(v, only=(Agmon, Walk)) for v in alone if v.wells]
+    axes = [view.factors[0] for view in alone] or views[0].factors
+    return _search_radii(
+        plan_for(problem.f, views, best),
+        log_tol,
+        ok,
+        farthest=tuple(factor._greatest_offset() for factor in axes),
+        reach=tuple(factor._stride for factor in axes),
+        diameter=views[0].factors[0]._greatest_offset(),
+        shares_nodes=not (problem.whole.regions or problem.f._is_callers_own()),
+    )
+
+
+def _passes(farthest: tuple[int, ...]) -> int:
+    return (max(farthest) + 1).bit_length() // 5 + 1
+
+
+def _search_seconds(plan: Plan, *_: object, farthest: tuple[int, ...], **__: object) -> float:
+    return KERNEL_ON_HOST * plan.work() * PROBES * len(farthest) * _passes(farthest)
+
+
+@kernel("farthest", "reach", "diameter", "shares_nodes", seconds=_search_seconds)
+def _search_radii(
+    plan: Plan,
+    log_tol: Values,
+    ok: Flag,
+    *,
+    farthest: tuple[int, ...],
+    reach: tuple[int, ...],
+    diameter: int,
+    shares_nodes: bool,
 ) -> tuple[Array, Array]:
+    """A step in a stencil's graph covers `reach` along each axis, and none needs over `diameter`.
+
+    A drift makes peaks too narrow for shared nodes, and a caller's density needs each entry's own.
+    """
+    count = len(farthest)
+    if shares_nodes:
+        plan = _on_shared_nodes(plan, max(farthest) + 2, log_tol)
+
+    def places_in_view(terms: Terms, beyond: Array) -> list[Place]:
+        """A bound is largest where the other offsets are 0, and holds for all beyond it."""
+        if terms.coordinates is None:
+            hops = -(-beyond // np.array(reach, np.int32)[:, None])
+            return [Place(xp.where(hops > diameter, -1, hops))]
+        return [
+            Place(xp.where(np.arange(count)[:, None] == k, beyond, 0)) for k in terms.coordinates
+        ]
+
     def narrow(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         low, high, _ = state
-        spacing = (high - low)[:, None] // PROBES + 1
+        room = (high - low)[:, None]
         tried = low[:, None] + xp.minimum(
-            spacing * xp.arange(PROBES, dtype=xp.int32), (high - low)[:, None]
+            (room // PROBES + 1) * np.arange(PROBES, dtype=np.int32), room
         )
-        # A bound is largest where the other factors' offsets are 0, and holds for all beyond it.
-        offsets = [
-            xp.where(own[:, None], tried + 1, 0) for own in np.eye(len(farthest), dtype=bool)
-        ]
-        outcome = at_entries(f, setting, offsets, (None,) * len(farthest), "best", True)
+        places = [places_in_view(terms, tried + 1) for terms in plan.summands[0]]
+        logs = least_log_bounds(plan, places, [None] * len(places), above_underflow=False)
+        outcome = Outcome.of(logs, plan, logs < xp.inf)
         enough = outcome.values <= log_tol
         high = xp.min(xp.where(enough, tried, high[:, None]), axis=1)
         low = xp.max(xp.where(enough, low[:, None], tried + 1), axis=1)
         return xp.minimum(low, high), high, outcome.converged
 
-    start = xp.zeros(len(farthest), xp.int32), farthest, xp.array(True)
-    _, radii, converged = lax.fori_loop(0, passes, narrow, start)
+    start = xp.zeros(count, xp.int32), xp.asarray(farthest, xp.int32), xp.array(True)
+    _, radii, converged = lax.fori_loop(0, _passes(farthest), narrow, start)
     return xp.where(converged & ok, radii, -1), converged
 
 
-@compiled()
-def search_tail_radii(
-    f: Function,
-    setting: Setting | list[Setting],
-    extents: list[Extent],
-    log_tol: Array | float,
-    ok: Flag,
-) -> tuple[Array, Array]:
-    """Radii whose tail is within the tolerance, none of which can be lowered; and whether found.
+def _on_shared_nodes(plan: Plan, size: int, log_tol: Values) -> Plan:
+    """Return the plan with one set of nodes for each summand, which serves down to the tolerance."""
 
-    The first round gives each factor an equal share of the tolerance. The second spends the rest.
+    def shared(views: list[Terms]) -> list[Terms]:
+        bounds = [b for terms in views for b in terms.bounds if isinstance(b, LaplaceBound)]
+        if not bounds:
+            return views
+        kernels = tuple(kernel for bound in bounds for kernel in bound.kernels)
+        floor = xp.asarray(log_tol - views[0].log_size, plan.like.dtype)
+        every = dataclasses.replace(bounds[0], kernels=kernels)
+        nodes = every.sharing_nodes([size] * len(kernels), floor).nodes
+
+        def with_nodes(bound: Any) -> Any:
+            is_laplace = isinstance(bound, LaplaceBound)
+            return dataclasses.replace(bound, nodes=nodes) if is_laplace else bound
+
+        return [terms.changed(with_nodes) for terms in views]
+
+    return dataclasses.replace(plan, summands=list(map(shared, plan.summands)))
+
+
+@kernel(seconds=lambda tails, *_: tails.seconds() * TRIALS * (2 * len(tails.extents) - 1))
+def radii_by_norm(tails: Tails, log_tol: Values, ok: Flag) -> tuple[Array, Array]:
+    """Return radii whose tail is within the tolerance, none of which can be lowered; and if found.
+
+    The first round gives each axis an equal share of the tolerance. The second spends the rest.
     """
-    count = len(extents)
-    dtype = (setting[0] if isinstance(setting, list) else setting).frame.lo.dtype
+    count = len(tails.extents)
     log_shares = np.log(np.append(np.arange(1, count + 1) / count, [1.0] * (count - 1)))
 
     def lower_one(turn: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         radii, has_bound = state
         axis = turn % count
-        allowed = log_tol + xp.asarray(log_shares, dtype)[turn]
+        allowed = log_tol + xp.asarray(log_shares, tails.parts[0].plan.like.dtype)[turn]
         Search = tuple[Array, Array, Array, Array]  # the range, the stride, and `has_bound`
 
         def narrow(search: Search) -> Search:
             """Strides that double, then bisection; so the cost follows the radius, and not n."""
             low, high, stride, has_bound = search
             tried = low + xp.minimum(stride, (high - low) // 2)
-            tail = beyond_radii(f, setting, extents, radii.at[axis].set(tried), logarithm=True)
+            tail = beyond_radii(tails, radii.at[axis].set(tried), logarithm=True)
             enough = tail.values <= allowed
             low, high = xp.where(enough, low, tried + 1), xp.where(enough, tried, high)
             return low, high, 2 * xp.minimum(stride, 2**29), has_bound | tail.converged
@@ -79,6 +153,6 @@ def search_tail_radii(
         _, found, _, has_bound = lax.while_loop(is_open, narrow, start)
         return radii.at[axis].set(found), has_bound
 
-    farthest = xp.stack([extent.farthest for extent in extents])
+    farthest = xp.stack([extent.farthest for extent in tails.extents])
     radii, has_bound = lax.fori_loop(0, log_shares.size, lower_one, (farthest, xp.array(False)))
     return xp.where(has_bound & ok, radii, -1), has_bound

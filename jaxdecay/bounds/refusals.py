@@ -1,18 +1,17 @@
 """Why a method gives no bound, and which would."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from jax import Array
 
-from jaxdecay._core.kernels import eagerly
-from jaxdecay._jax.settings import standard_numerics
+from jaxdecay._core.kernels import kernel
 from jaxdecay._jax.tracing import frozen, known, surely
-from jaxdecay.bounds.kernels import METHODS
-from jaxdecay.bounds.kernels.setting import Problem
-from jaxdecay.bounds.outcome import NotApplicableError, Outcome, applicable
-from jaxdecay.bounds.problems import setting_for
-from jaxdecay.spectra.numerical_range import SPECTRAL, added
+from jaxdecay.bounds.evaluate import Outcome
+from jaxdecay.bounds.methods import METHODS
+from jaxdecay.bounds.plan import NotApplicableError, plan_for
+from jaxdecay.bounds.problem import Problem, views_for
+from jaxdecay.spectra.numerical_range import SPECTRAL, Regions, added
 
 KRYLOV = "krylov"
 
@@ -38,12 +37,12 @@ def explained(run: Callable[[], Outcome], problem: Problem, method: str) -> Arra
 
 def why_not(problem: Problem) -> str:
     """Why some entry has no bound."""
-    if not problem.general:
+    if not problem.whole.regions:
         return problem.f._divergence_message()
-    box = known(eagerly(standard_numerics()(added), frozen(problem.regions)).extents)
+    box = known(_box(frozen(problem.whole.regions)))
     where = ""
     if box is not None:
-        right, left, top, bottom = box[SPECTRAL]
+        right, left, top, bottom = box
         where = f", which lies in [{-left:.4g}, {right:.4g}] + i [{-bottom:.4g}, {top:.4g}]"
     return (
         f"{frozen(problem.f)!r} cannot be bounded on this NonHermitian matrix. It must be analytic "
@@ -53,18 +52,35 @@ def why_not(problem: Problem) -> str:
     ).strip()
 
 
+@kernel()
+def _box(regions: tuple[Regions, ...]) -> Array:
+    return added(regions).extents[SPECTRAL]
+
+
+def _applies(problem: Problem, method: Sequence[type]) -> bool:
+    try:
+        plan = plan_for(problem.f, views_for(problem, method), method)
+    except (NotApplicableError, ValueError):  # the latter, past a size limit
+        return False
+    return not surely(np.logical_not, plan.applies)
+
+
 def _not_applicable(problem: Problem, method: str) -> ValueError:
     problem = frozen(problem)
-    flags = applicable(problem.f, setting_for(problem, *METHODS))
-    usable = [name for name in METHODS if name in flags and not surely(np.logical_not, flags[name])]
-    usable += [KRYLOV] if problem.factors else []
-    if problem.general and not set(usable) - {method}:
+    is_hermitian = not problem.whole.regions
+    usable = [name for name in METHODS if name != method and _applies(problem, METHODS[name])]
+    if not (is_hermitian or usable):
         return ValueError(why_not(problem))
-    where = "this operator" if problem.factors else "an interval alone"
-    where = "a NonHermitian matrix" if problem.general else where
+    if not is_hermitian:
+        where = "a NonHermitian matrix"
+    elif problem.A is None:
+        where = "an interval alone"
+    else:
+        where = "this operator"
+        usable.append(KRYLOV)
     return ValueError(
         f"The method {method!r} does not apply to {problem.f!r} on {where}. "
-        f"Those that do: {_quoted([name for name in usable if name != method])}."
+        f"Those that do: {_quoted(usable)}."
     )
 
 

@@ -1,78 +1,54 @@
-"""Evaluating a costly bound once for each distinct distance, and only where it is wanted."""
+"""Evaluating a costly bound at many entries: once for each distance, and only where it is wanted."""
 
 from collections.abc import Callable
 
-import jax
 from jax import Array
 
-from jaxdecay._arrays import checkpoint, lax, vmap, xp
+from jaxdecay._arrays import checkpoint, lax, on_host, xp
 from jaxdecay._jax.batching import in_batches
-from jaxdecay._types import Tree
+from jaxdecay._types import Tree, Values
 
-FEW = 256  # so few entries are evaluated as they come
+FEW = 32  # so few entries are evaluated as they come
 SMALLEST_BATCH = 256  # each batch is some twenty launches on a GPU
 LARGEST_BATCH = 8192  # each entry takes a few hundred nodes, so this bounds the memory
 BATCHES = 64
 
 
-def where_wanted(
+def in_turn(
     log_bound: Callable[[Tree], Array],
     inputs: Tree,
     wanted: Array,
-    floor: Array | float | None = None,
+    like: Array,
+    floor: Values = None,
 ) -> Array:
-    """`log_bound` over the leading axis, in batches; +inf in a batch with nothing wanted.
+    """Return `log_bound` of vectors, a batch at a time; +inf in a batch with nothing wanted.
 
-    With a `floor`, the inputs must be increasing distances. A bound for one distance holds for
-    all greater ones, so once it is under the floor it stands for the rest.
+    The result has the dtype of the scalar `like`. With a `floor`, the inputs must be increasing
+    distances. A bound for one distance holds for all greater ones, so once it is under the floor it
+    stands for the rest.
     """
     count = wanted.size
-    batch = min(max(count // BATCHES, SMALLEST_BATCH), LARGEST_BATCH)
-    if count <= FEW:
-        return vmap(log_bound)(inputs)
-    evaluate = jax.jit(vmap(log_bound))  # traced once, for its shape and for the loop
+    # NumPy pays no launches, and is faster where its arrays fit the cache.
+    batch = (
+        SMALLEST_BATCH if on_host() else min(max(count // BATCHES, SMALLEST_BATCH), LARGEST_BATCH)
+    )
+    if count <= batch:
+        return log_bound(inputs)
     batches = in_batches((inputs, wanted), batch)
-    result = jax.eval_shape(evaluate, jax.tree.map(lambda x: x[0], batches[0]))
 
     def step(last: Array, part: tuple[Tree, Array]) -> tuple[Array, Array]:
-        done = False if floor is None else last <= floor
-        skipped = xp.full(result.shape, xp.where(done, last, xp.inf), result.dtype)
-        values = lax.cond(part[1].any() & ~xp.asarray(done), evaluate, lambda _: skipped, part[0])
+        is_done = xp.asarray(False if floor is None else last <= floor)
+        skipped = xp.full(part[1].shape, xp.where(is_done, last, xp.inf))
+        values = lax.cond(part[1].any() & ~is_done, log_bound, lambda _: skipped, part[0])
         return lax.stop_gradient(values[-1]), values
 
-    start = xp.full((), xp.inf, result.dtype)
-    return lax.scan(checkpoint(step), start, batches)[1].ravel()[:count]
+    return lax.scan(checkpoint(step), xp.full_like(like, xp.inf), batches)[1].ravel()[:count]
 
 
 def table_up_to(
-    log_bound: Callable[[Array], Array], span: int, largest: Array, floor: Array | float | None
+    log_bound: Callable[[Array], Array], span: int, largest: Array, like: Array, floor: Values
 ) -> Array:
-    """`log_bound` at the distances 0 … span − 1, of which none past `largest` is wanted."""
+    """Return `log_bound` at the distances 0 … span − 1, of which none past `largest` is wanted."""
+    span = min(span, int(largest) + 1) if on_host() else span
     distances = xp.arange(span, dtype=xp.int32)
-    return where_wanted(log_bound, distances, distances <= largest, floor)
-
-
-def per_distance(
-    log_bound: Callable[[Array], Array],
-    distances: Array,
-    span: int | None,
-    floor: Array | float | None,
-) -> Array:
-    """`log_bound` at each of `distances`, of any shape, which are below `span` if it is given."""
-    flat = distances.ravel()
-    if span is not None and flat.size >= span:
-        return table_up_to(log_bound, span, flat.max(), floor)[distances]
-    return per_row(lambda row: log_bound(row[0]), flat[:, None], floor).reshape(distances.shape)
-
-
-def per_row(
-    log_bound: Callable[[Array], Array], rows: Array, floor: Array | float | None = None
-) -> Array:
-    """`log_bound` of each row of integers, evaluated once for each distinct row."""
-    count = rows.shape[0]
-    if count <= FEW:
-        return vmap(log_bound)(rows)
-    distinct, which = xp.unique(rows, axis=0, size=count, fill_value=0, return_inverse=True)
-    wanted = xp.arange(count) <= which.max()
-    distinct = xp.where(wanted[:, None], distinct, distinct[which.max()])
-    return where_wanted(log_bound, distinct, wanted, floor)[which.ravel()]
+    return in_turn(log_bound, distances, distances <= largest, like, floor)

@@ -13,29 +13,35 @@ so the tail is at most 1 + L times the polynomial's error.
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Self
 
 import equinox as eqx
+import jax
 import numpy as np
 from jax import Array
 
-from jaxdecay._arrays import vmap, xp
-from jaxdecay._core.kernels import compiled
+from jaxdecay._arrays import xp
+from jaxdecay._core.kernels import kernel
 from jaxdecay._core.numerics import LOG_HUGE, LOG_INFINITY, LOG_ZERO, log_abs, log_sum_exp
 from jaxdecay._core.rounding import round_up
-from jaxdecay._jax.derivatives import poison
 from jaxdecay._jax.elementary import log_add_exp
-from jaxdecay._types import Values
-from jaxdecay.bounds import quadrature
-from jaxdecay.bounds.entries import log_bounds, log_sum
-from jaxdecay.bounds.kernels.base import Detail, LaplaceKernel
-from jaxdecay.bounds.kernels.setting import Axis, Place, Setting
-from jaxdecay.bounds.outcome import Outcome, exp_up, outcome, plans_for
-from jaxdecay.bounds.plan import BoundPlan, least_of, sum_of
-from jaxdecay.bounds.quadrature.nodes import Time
-from jaxdecay.functions.base import Function
-from jaxdecay.operators import Banded, Matrix, NonHermitian, Sparse
+from jaxdecay._types import Module, Values
+from jaxdecay.bounds.evaluate import Outcome
+from jaxdecay.bounds.integrals import each_entry, laplace_integral
+from jaxdecay.bounds.kernels.chebyshev_heat import ChebyshevHeat
+from jaxdecay.bounds.methods import BEST, BY_POLYNOMIAL, METHODS
+from jaxdecay.bounds.mixtures import LaplaceBound
+from jaxdecay.bounds.plan import KERNEL_ON_HOST, Plan, Terms, plan_for
+from jaxdecay.bounds.points import Time
+from jaxdecay.bounds.problem import Problem, axes_alone, described
+from jaxdecay.bounds.reduction import exp_up, least_of, log_sum, sum_of
+from jaxdecay.bounds.views import Place, View
+from jaxdecay.operators.banded import Banded
+from jaxdecay.operators.matrix import Matrix
+from jaxdecay.operators.nonhermitian import NonHermitian
 from jaxdecay.operators.slabs import Slabs
+from jaxdecay.operators.sparse import Sparse
 
 
 def _block_starts() -> np.ndarray:
@@ -95,72 +101,100 @@ class Extent(eqx.Module):
         return xp.where(radius < self.farthest, constant, 1)
 
 
-@compiled("logarithm")
-def beyond_radii(
-    f: Function,
-    setting: Setting | list[Setting],
-    extents: Sequence[Extent],
-    radii: Array,
-    logarithm: bool = False,
-) -> Outcome:
-    """Return the bound, or its log, for one radius in each factor.
+class Part(Module):
+    """This is a plan in one view, with the extents of its axes. Their tails are bounded together."""
 
-    A stencil has a setting for each of its axes.
+    plan: Plan
+    extents: list[Extent]
+
+
+class Tails(Module):
+    """This is all that the tails of one problem need.
+
+    Attributes:
+        parts: One for a matrix or a Kronecker sum, and one for each axis of a stencil.
+        polynomial: For a Hermitian matrix, the plan of the errors of polynomials.
     """
-    if isinstance(setting, list):
-        return _beyond_box(f, setting, extents, radii, logarithm)
-    plans = plans_for(f, setting, "best")
-    logs = [round_up(log_size, _log_tail(plan, extents, radii)) for log_size, plan in plans]
-    is_empty = (radii >= xp.stack([extent.farthest for extent in extents])).all()
-    total = xp.where(is_empty, -xp.inf, log_sum(logs))
-    return outcome(total if logarithm else exp_up(total), plans, total < xp.inf)
+
+    parts: list[Part]
+    polynomial: Plan | None
+
+    @classmethod
+    def of(cls, problem: Problem) -> Self:
+        best = METHODS[BEST]
+        views = axes_alone(problem, best) or [described(problem, problem.whole, best)]
+        parts = [
+            Part(plan_for(problem.f, [view], best), list(map(Extent.of, view.factors)))
+            for view in views
+        ]
+        if problem.whole.regions:
+            return cls(parts, None)
+        return cls(parts, plan_for(problem.f, [View(problem.whole.frame)], BY_POLYNOMIAL))
+
+    @property
+    def extents(self) -> list[Extent]:
+        return [extent for part in self.parts for extent in part.extents]
+
+    def seconds(self) -> float:
+        """Return NumPy's time for one bound."""
+        work = sum(part.plan.work() * len(part.extents) for part in self.parts) * BLOCK_STARTS.size
+        return KERNEL_ON_HOST * work
 
 
-def _beyond_box(
-    f: Function, settings: list[Setting], extents: Sequence[Extent], radii: Array, logarithm: bool
-) -> Outcome:
-    """What lies outside a box is the sum of each axis's tail, cut along the axes before it."""
-    like = settings[0].frame.lo
+@kernel("logarithm", seconds=lambda tails, *_, **__: tails.seconds())
+def beyond_radii(tails: Tails, radii: Array, logarithm: bool = False) -> Outcome:
+    """Return the bound, or its log, for one radius along each axis.
+
+    What lies outside a stencil's box is the sum of each axis's tail, cut along the axes before it.
+    """
+    like = tails.parts[0].plan.like
     log_cuts = xp.zeros_like(like)
-    tails = []
     logs = []
-    for setting, extent, radius in zip(settings, extents, radii, strict=True):
-        tails.append(beyond_radii(f, setting, [extent], radius[None], logarithm=True))
-        logs.append(tails[-1].values + log_cuts)
-        log_cuts += xp.log(extent.cutting_constant(radius, like))
+    oks = []
+    for k, part in enumerate(tails.parts):
+        own = radii[k : k + len(part.extents)]
+        logs.append(_of_part(part, tails.polynomial, own) + log_cuts)
+        oks.append(part.plan.applies)
+        log_cuts += xp.log(part.extents[0].cutting_constant(own[0], like))
     total = log_sum(logs)
-    applies = xp.stack([tail.applies for tail in tails]).all()
-    converged = xp.stack([tail.converged for tail in tails]).all()
-    return Outcome(poison(total if logarithm else exp_up(total), converged), applies, converged)
+    converged = xp.stack(oks).all() & (total < xp.inf)
+    return Outcome.of(total if logarithm else exp_up(total), tails.parts[0].plan, converged)
 
 
-def _log_tail(plan: BoundPlan, extents: Sequence[Extent], radii: Array) -> Array:
-    like = plan.infinity
-    axes = plan.setting.axes
-    # No entry of the tail is fewer steps than this from the diagonal.
-    first_offsets = [xp.minimum(r, e.farthest) + 1 for r, e in zip(radii, extents, strict=True)]
-    steps = xp.stack(plan.setting.steps(first_offsets))
-    has_tail = radii < xp.stack([extent.farthest for extent in extents])
-    distance = xp.min(steps, where=has_tail, initial=steps.max())
-
+def _of_part(part: Part, polynomial: Plan | None, radii: Array) -> Array:
     logs = []
-    if plan.setting.regions is None:
-        cuts = (e.cutting_constant(r, like) for r, e in zip(radii, extents, strict=True))
+    for k, (terms,) in enumerate(part.plan.summands):
+        errors = polynomial.summands[k][0] if polynomial else None
+        logs.append(_log_tail(terms, errors, part.extents, radii))
+    is_empty = (radii >= xp.stack([extent.farthest for extent in part.extents])).all()
+    return xp.where(is_empty, -xp.inf, log_sum(logs))
+
+
+def _log_tail(
+    terms: Terms, polynomial: Terms | None, extents: Sequence[Extent], radii: Array
+) -> Array:
+    """Return the log bound for one summand. Only a Hermitian matrix has a `polynomial`."""
+    like = terms.like
+    each = list(zip(terms.axes, extents, radii, strict=True))
+    # No entry of the tail is fewer steps than this from the diagonal.
+    steps = xp.stack([axis.whole_steps(xp.minimum(r, e.farthest) + 1) for axis, e, r in each])
+    has_tail = radii < xp.stack([extent.farthest for extent in extents])
+    nearest = Place(xp.min(steps, where=has_tail, initial=steps.max()))
+    logs = []
+    if polynomial:
+        cuts = (extent.cutting_constant(radius, like) for _, extent, radius in each)
         log_factor = xp.log1p(functools.reduce(xp.multiply, cuts))
-        logs.append(round_up(log_factor, plan.by_distance(distance, 1, Detail.DISTANCE)))
-    if len(axes) == 1:
-        offsets, log_counts = extents[0].blocks(radii[0], like)
-        each = _finite(log_bounds(plan, [offsets], None, (None,), None))
-        logs.append(
-            log_sum_exp(xp.where(log_counts > -LOG_HUGE, round_up(log_counts, each), LOG_ZERO))
-        )
-    elif plan.of(LaplaceKernel):
-        assert plan.laplace
-        total = _by_factors(plan, extents, radii)
-        logs.append(xp.where(distance > plan.laplace.order, total, xp.inf))
-    if len(axes) > 1 and plan.setting.regions is not None:
+        logs.append(round_up(log_factor, polynomial.log_bound([nearest])))
+    elif len(each) > 1:
         log_rows = sum_of(xp.log(xp.asarray(extent.rows, like.dtype)) for extent in extents)
-        logs.append(round_up(log_rows, plan.by_distance(distance, 1)))
+        logs.append(round_up(log_rows, terms.log_bound_as_one(nearest)))
+    if len(each) == 1:
+        offsets, log_counts = extents[0].blocks(radii[0], like)
+        by_block = round_up(log_counts, _finite(terms.log_bound([Place(offsets)])))
+        logs.append(log_sum_exp(xp.where(log_counts > -LOG_HUGE, by_block, LOG_ZERO)))
+    for product in terms.by_axes:
+        total = round_up(terms.log_size, _by_axes(product, extents, radii, polynomial is not None))
+        logs.append(xp.where(nearest.offset > product.mixture().order, total, xp.inf))
     least = least_of(map(_finite, logs))
     return xp.where(xp.abs(least) > LOG_HUGE, xp.where(least > 0, xp.inf, -xp.inf), least)
 
@@ -170,52 +204,62 @@ def _finite(log: Array) -> Array:
     return xp.clip(log, LOG_ZERO, LOG_INFINITY)
 
 
-def _by_factors(plan: BoundPlan, extents: Sequence[Extent], radii: Array) -> Array:
-    """What lies outside a box is a sum over the axes: the tail along one, times the parts inside
-    the radius along those before it, times the whole exponentials of those after it.
+def _by_axes(
+    product: LaplaceBound, extents: Sequence[Extent], radii: Array, is_hermitian: bool
+) -> Array:
+    """Return the log of what lies outside a box, as a sum with one term for each axis.
 
-    Each term has one peak in τ, and so its own integral.
+    That is the tail along it, times the parts inside the radius along those before it, times the
+    whole exponentials of those after it. Each term has one peak in τ, and so nodes of its own.
     """
-    assert plan.laplace
-    factors = list(zip(plan.setting.axes, extents, radii, strict=True))
+    like = product.frame.lo
+    numbers = range(len(extents))
+    tails = [_tail_table(product, k, extents[k], radii[k], is_hermitian) for k in numbers]
+    # Without symmetry, the frame may refer to another norm than the 2-norm.
+    norms = [None if is_hermitian else _norm_table(product, k, extents[k]) for k in numbers]
 
-    def term(place: int) -> Array:
-        def kernel(time: Time) -> Array:
-            logs = [_factor_tail(plan, time, *factors[place])]
-            for axis, extent, radius in factors[:place]:
-                tail = _factor_tail(plan, time, axis, extent, radius)
-                logs.append(log_add_exp(_factor_norm(plan, time, axis, extent), tail))
-            logs += [_factor_norm(plan, time, *each[:2]) for each in factors[place + 1 :]]
+    def integral(inputs: tuple[Array, Array]) -> Array:
+        own, far = inputs
+
+        def log_kernel(time: Time) -> Array:
+            logs = []
+            for k, (tail_at, norm_at) in enumerate(zip(tails, norms, strict=True)):
+                tail = tail_at(time)
+                norm = norm_at(time) if norm_at else xp.zeros_like(tail)
+                inside = xp.where(k < own, log_add_exp(norm, tail), norm)
+                logs.append(xp.where(k == own, tail, inside))
             return round_up(*logs)
 
-        assert plan.laplace
-        _, extent, radius = factors[place]
-        far = xp.minimum(radius, extent.farthest).astype(plan.infinity.dtype) + 1
-        total = quadrature.laplace_integral(plan.laplace, plan.setting.frame, kernel, far)
-        return xp.where(radius < extent.farthest, _finite(total), LOG_ZERO)
+        return laplace_integral(product.mixture(), product.frame, log_kernel, far)
 
-    return round_up(log_sum_exp(xp.stack([term(place) for place in range(len(factors))])))
-
-
-def _factor_tail(plan: BoundPlan, time: Time, axis: Axis, extent: Extent, radius: Array) -> Array:
-    """The kernel for the norm of one factor's exponential beyond the radius."""
-    offsets, log_counts = extent.blocks(radius, plan.infinity)
-
-    def at_offset(offset: Array) -> Array:
-        return plan.heat_kernel(time, Place(offset), axis, Detail.ENTRY)
-
-    by_entries = log_sum_exp(vmap(at_offset, out_axes=-1)(offsets) + log_counts)
-    if plan.setting.regions is not None:
-        return by_entries
-    log_factor = xp.log1p(extent.cutting_constant(radius, plan.infinity))
-    error = plan.heat_kernel(time, Place(offsets[0]), axis, Detail.DISTANCE)
-    return xp.minimum(by_entries, log_factor + error)
+    farthest = xp.stack([extent.farthest for extent in extents])
+    far = xp.minimum(radii, farthest).astype(like.dtype) + 1
+    totals = each_entry(product.f, integral, (xp.arange(len(extents)), far))
+    return round_up(log_sum_exp(xp.where(radii < farthest, _finite(totals), LOG_ZERO)))
 
 
-def _factor_norm(plan: BoundPlan, time: Time, axis: Axis, extent: Extent) -> Array:
-    """The kernel for its whole norm. Without symmetry, the frame may refer to another norm."""
-    if plan.setting.regions is None:
-        return xp.zeros_like(time.log_real)
-    zero = xp.int32(0)
-    on_diagonal = plan.heat_kernel(time, Place(zero), axis, Detail.ENTRY)
-    return log_add_exp(on_diagonal, _factor_tail(plan, time, axis, extent, zero))
+def _tail_table(
+    product: LaplaceBound, k: int, extent: Extent, radius: Array, is_hermitian: bool
+) -> Callable[[Time], Array]:
+    """Return the kernel for the norm of one factor's exponential beyond the radius."""
+    like = product.frame.lo
+    offsets, log_counts = extent.blocks(radius, like)
+    in_blocks = product.table(k, Place(offsets))
+    polynomial = ChebyshevHeat(product.kernels[k][0].axis)
+    log_factor = xp.log1p(extent.cutting_constant(radius, like))
+
+    def log_kernel(time: Time) -> Array:
+        by_entries = log_sum_exp(in_blocks(jax.tree.map(lambda x: x[..., None], time)) + log_counts)
+        if not is_hermitian:
+            return by_entries
+        return xp.minimum(by_entries, log_factor + polynomial.log_bound(time, Place(offsets[0])))
+
+    return log_kernel
+
+
+def _norm_table(product: LaplaceBound, k: int, extent: Extent) -> Callable[[Time], Array]:
+    """Return the kernel for its whole norm, from the diagonal and all that lies beyond it."""
+    zero = xp.zeros((), xp.int32)
+    on_diagonal = product.table(k, Place(zero))
+    beyond = _tail_table(product, k, extent, zero, is_hermitian=False)
+    return lambda time: log_add_exp(on_diagonal(time), beyond(time))

@@ -1,7 +1,7 @@
-"""The "krylov" method: the least of "best", of the computed entry plus its error, and of a mixture.
+"""The "krylov" method: the least of the a-priori bound, and of what is computed plus its error.
 
-The computed entry is the sharpest down to the rounding of its column. Past that, in the far tail,
-a Laplace mixture of computed columns of e^(−τM) takes over.
+The cheapest route is sharp down to the rounding of its column. Past that, in the far tail, a long
+polynomial takes over: an entry d steps out receives only its terms of degree d and more.
 """
 
 import math
@@ -10,118 +10,91 @@ import numpy as np
 from jax import Array
 
 from jaxdecay._arrays import xp
-from jaxdecay._core.checks import check_size
-from jaxdecay._core.kernels import compiled
-from jaxdecay._core.numerics import eps
-from jaxdecay._core.rounding import ROUNDING_ULPS
-from jaxdecay._jax.tracing import frozen, is_traced, known
-from jaxdecay.bounds.a_priori import Bounds
-from jaxdecay.bounds.kernels.setting import Problem
-from jaxdecay.bounds.outcome import NotApplicableError, Outcome
-from jaxdecay.bounds.quadrature.shared import MOST_SHARED_NODES
-from jaxdecay.computed import entries as computed_entries
-from jaxdecay.computed import mixture as computed_mixture
+from jaxdecay._core.checks import MAX_ENTRIES, check_size
+from jaxdecay._core.kernels import kernel
+from jaxdecay._core.numerics import eps, log_largest
+from jaxdecay._core.rounding import round_up
+from jaxdecay._jax.tracing import frozen, is_traced, surely
+from jaxdecay._types import Index, Interval
+from jaxdecay.bounds.evaluate import Outcome
+from jaxdecay.bounds.problem import Problem
+from jaxdecay.computed.entries import by_entry
+from jaxdecay.computed.heat import by_heat_kernels, has_heat_kernels
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.domain import log_norm
 from jaxdecay.functions.exponential import Exp
-from jaxdecay.operators import Operator
+from jaxdecay.operators.base import Operator
 from jaxdecay.spectra.attached import pinned
 from jaxdecay.values.polynomial.degrees import Approximand, least_degree
 
-DEGREES = (256, 4096)  # the range in which the degree is chosen
+DEGREES = (256, 4096)  # the range in which the degree is chosen; under tracing, the first
+WORK_ARRAYS = 8  # each as large as the columns
 
 
 def tightened(
     f: Function,
-    A: Operator,
     problem: Problem,
-    best: Bounds,
+    a_priori: Outcome,
+    rows: Index | None,
+    columns: Index,
     degree: int | None,
-    logarithm: bool = False,
-    on_grid: bool = False,
+    logarithm: bool,
 ) -> Outcome:
-    """`best`, at listed entries or on a whole column, brought down by what is computed.
+    """Return the bounds at these entries, or with no `rows` on a column, brought down.
 
     f is the caller's own: the host would take the problem's rounded parameters for exact.
     """
-    outcome = best.outcome
-    if outcome.values.size == 0 or known(outcome.converged) == np.False_:
-        return outcome
-    applies = _mixture_applies(problem, best)
-    entries = None
-    # For an exponential, the mixture is the computed entry.
-    if not isinstance(problem.f, Exp):
-        rows = best.rows
-        offsets = best.offsets
-        if on_grid:
-            rows = _spread(rows)
-            offsets = _spread(offsets)
-        steps = _steps(offsets, tuple(factor._stride for factor in problem.factors))
-        A = pinned(A, problem.interval)
-        entries = computed_entries.at_entries(
-            f, A, tuple(rows), tuple(best.columns), steps, degree, applies is True
-        )
-    if applies is not False and not (entries and entries.is_sharp):
-        try:
-            degree = _mixture_degree(problem, degree)
-            mixed = (
-                computed_mixture.on_column(problem, best, degree)
-                if on_grid
-                else computed_mixture.at_entries(problem, best, degree, logarithm)
-            )
-            outcome = _least(outcome, mixed.values, False)
-        except ValueError:  # past its size limit
-            if entries is None:
-                raise
-    elif entries is None:
-        raise ValueError(
-            'The columns for "krylov" are past the size limit. Ask for fewer columns j, or use '
-            'method="best".'
-        )
-    return outcome if entries is None else _least(outcome, entries.bounds, logarithm)
+    assert problem.A is not None
+    if a_priori.values.size == 0 or surely(np.logical_not, a_priori.converged):
+        return a_priori
+    lo, hi, _ = problem.whole.frame
+    log_size = log_norm(*frozen((problem.f, lo, hi)))
+    if surely(lambda log: log > log_largest(log) - 1, log_size):  # only the logs have a value
+        return a_priori
+    A = _with_intervals(problem)
+    every = rows or np.ix_(*(np.arange(n, dtype=np.int32) for n in problem.A.grid))
+    entries = problem.A._flat_index(every), problem.A._flat_index(columns)
+    by_factors = has_heat_kernels(problem)
+    fits = A.shape[0] * WORK_ARRAYS <= MAX_ENTRIES
+    if not (fits or by_factors):
+        check_size(A.shape[0] * WORK_ARRAYS, 'The columns for "krylov"', "Use an a-priori method.")
+
+    found = []
+    # For an exponential, the factors' kernels are the entries themselves.
+    is_served = by_factors and isinstance(problem.f, Exp)
+    if fits and degree is None and not is_served and (near := by_entry(f, A, *entries, None)):
+        found.append(near.bounds)
+        if near.is_sharp:
+            return _least(a_priori, found, logarithm)
+    degree = _degree_for_far_tail(problem, log_size) if degree is None else degree
+    if by_factors:
+        found.append(by_heat_kernels(problem, rows, columns, degree))
+    elif far := by_entry(f, A, *entries, degree):
+        found.append(far.bounds)
+    return _least(a_priori, found, logarithm)
 
 
-def _spread(parts: list[Array]) -> list[Array]:
-    """One vector for each factor, each along its own axis."""
-    return [part.reshape((-1,) + (1,) * (len(parts) - 1 - axis)) for axis, part in enumerate(parts)]
+def _with_intervals(problem: Problem) -> Operator:
+    """Return the operator as the routes take it, with the interval that the problem certified."""
+    assert problem.A is not None
+    return pinned(problem.A._flattened(), Interval(*problem.whole.frame[:2]))
 
 
-@compiled("strides")
-def _steps(offsets: list[Array], strides: tuple[int, ...]) -> Array:
-    """The distances; −1 where no path joins the indices."""
-    offsets = xp.broadcast_arrays(*offsets)
-    total = sum(-(-offset // stride) for offset, stride in zip(offsets, strides, strict=True))
-    return xp.where(xp.stack(offsets).min(axis=0) < 0, -1, total)
+@kernel("logarithm")
+def _least(outcome: Outcome, found: list[Array], logarithm: bool) -> Outcome:
+    """NaN in what was found is no bound; NaN in the outcome stays."""
+    values = outcome.values
+    for bounds in found:
+        others = round_up(xp.log(bounds)) if logarithm else bounds
+        values = xp.where(others < values, others, values)
+    return outcome._replace(values=values)
 
 
-@compiled("take_log")
-def _least(outcome: Outcome, others: Array, take_log: bool) -> Outcome:
-    """NaN among the others is no bound; NaN in the outcome stays."""
-    if take_log:
-        others = xp.log(others)
-        others += ROUNDING_ULPS * eps(others) * (1 + xp.abs(others))
-    return outcome._replace(values=xp.where(others < outcome.values, others, outcome.values))
-
-
-def _mixture_applies(problem: Problem, best: Bounds) -> Array | bool:
-    """Whether f is a Laplace mixture on this spectrum; a plain Boolean unless that is traced."""
-    try:
-        flag = computed_mixture.applies(*frozen((problem.f, best.setting)))
-    except NotApplicableError:
-        return False
-    return flag if known(flag) is None else bool(flag)
-
-
-def _mixture_degree(problem: Problem, degree: int | None) -> int:
-    """By default a power of two at which the series of f has fallen to the precision⁴."""
-    f, (lo, hi) = frozen(problem[:2])
-    if degree is None and is_traced(f, lo, hi):
-        degree = DEGREES[0]
-    elif degree is None:
-        log_tol = float(log_norm(f, lo, hi)) + 4 * math.log(eps(lo))
-        needed = least_degree(Approximand(f, lo, hi), log_tol, refuses_overflow=False)
-        degree = int(np.clip(2 ** needed.bit_length(), *DEGREES))
-    whole = any(factor._stride == 1 for factor in problem.factors)
-    held = max(degree, *(factor.shape[0] * whole for factor in problem.factors))
-    check_size(MOST_SHARED_NODES * held, 'The columns for "krylov"', "Use an a-priori method.")
-    return degree
+def _degree_for_far_tail(problem: Problem, log_size: Array) -> int:
+    """Return a power of two at which the series of f has fallen to the precision⁴."""
+    f, (lo, hi, _) = frozen((problem.f, problem.whole.frame))
+    if is_traced(f, lo, hi):
+        return DEGREES[0]
+    log_tol = float(log_size) + 4 * math.log(eps(lo))
+    needed = least_degree(Approximand(f, lo, hi), log_tol, refuses_overflow=False)
+    return int(np.clip(2 ** needed.bit_length(), *DEGREES))

@@ -5,6 +5,7 @@ Bounds need only the total variation, so signs and phases are not kept.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -14,12 +15,13 @@ from jax import Array
 from jaxdecay._arrays import checkpoint, lax, special, xp
 from jaxdecay._core.numerics import LOG_ZERO, eps, log_abs, log_largest, log_size
 from jaxdecay._core.quadrature import NEGLIGIBLE, NodeLattice, find_bump, trapezoid
-from jaxdecay._jax.batching import map_in_batches
+from jaxdecay._jax.batching import in_batches
 from jaxdecay._jax.extremes import max_or_nan
 from jaxdecay._jax.slopes import logaddexp, softplus
 
 BEND_MARGIN = 4  # a power law errs by at most this many times what its last bend suggests
 LOG_DOUBT = 9.0  # and by e^9, if nothing is known
+PORTIONS, LEAST_PORTION = 16, 32
 CONVOLUTION_REACH = 32  # in the log of the ratio of the two parts
 
 
@@ -140,6 +142,33 @@ class Mixture(NamedTuple):
     sharpest: bool = False
     in_place: bool = True
 
+    @property
+    def is_real(self) -> bool:
+        """The measure lies on the real axis."""
+        return not any(map(xp.iscomplexobj, self._places))
+
+    @property
+    def is_atomic(self) -> bool:
+        return all(isinstance(piece, Atoms) for piece in self.pieces)
+
+    @property
+    def never_grows(self) -> bool:
+        """The types alone show that the mixture serves the diagonal too."""
+        return isinstance(self.order, float) and self.order < 0
+
+    @property
+    def is_always_sharpest(self) -> bool:
+        """The types alone show that it is `sharpest`, and `valid`."""
+        return self.sharpest and self.valid is True
+
+    def is_nonnegative(self) -> Array:
+        """Return whether a measure on the real axis lies in [0, ∞)."""
+        return xp.stack([(place >= 0).all() for place in self._places]).all()
+
+    @property
+    def _places(self) -> list[Array]:
+        return [p.positions if isinstance(p, Atoms) else p.start for p in self.pieces]
+
 
 def rests_on_guess(log_terms: Array, guessed: Array) -> Array:
     """Whether a guessed value of a caller's density matters to a sum over the last axis."""
@@ -225,6 +254,12 @@ class _Convolution(Density):
     """A density whose every value is itself an integral."""
 
 
+def in_portions(log_mass: Callable[[Array], Array], t: Array) -> Array:
+    """Return `log_mass` of an array, a flat portion at a time, since each value takes a long sum."""
+    portions = in_batches(t.ravel(), max(t.size // PORTIONS, LEAST_PORTION))
+    return lax.map(checkpoint(log_mass), portions).ravel()[: t.size].reshape(t.shape)
+
+
 def _convolve(first: Atoms | Density, second: Atoms | Density) -> list[Atoms | Density] | None:
     if isinstance(second, Atoms):
         if isinstance(first, Density):
@@ -286,16 +321,15 @@ def _convolve_densities(first: Density, second: Density) -> Density:
 
         # A factor that is damped faster than the other keeps a share of about 1/(rate·u).
         reach = CONVOLUTION_REACH + xp.maximum(log_slack + log_fastest.astype(t.dtype), 0)
-        rule = trapezoid(NodeLattice(find_bump(log_integrand, (-reach, reach), zooms=3), steps=112))
+        rule = trapezoid(NodeLattice(find_bump(log_integrand, (-reach, reach)).span, steps=112))
         values = log_integrand(rule.nodes)
-        return special.logsumexp(
-            xp.concatenate([values + rule.log_weights, _log_tails(rule.nodes, values)])
-        )
+        terms = xp.concatenate([values + rule.log_weights, _log_tails(rule.nodes, values)])
+        return special.logsumexp(terms, axis=0)
 
     scales = [p.log_scale for p in factors if p.log_scale is not None] + [*map(xp.log, lengths)]
     return _Convolution(
         first.start + second.start,
-        lambda t: map_in_batches(checkpoint(log_mass_at), t, batch=8),
+        functools.partial(in_portions, log_mass_at),
         lengths[0] + lengths[1] if len(lengths) == 2 else None,
         rate,
         xp.stack([xp.asarray(s, first.start.real.dtype) for s in scales]).min() if scales else None,

@@ -5,20 +5,19 @@ matrix, and the band of its blocks' norms bounds it along that axis. docs/method
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import equinox as eqx
 import numpy as np
 from jax import Array
 
 from jaxdecay._arrays import xp
-from jaxdecay._core.kernels import compiled, kernel
+from jaxdecay._core.kernels import kernel
 from jaxdecay._core.numerics import eps, tiny
 from jaxdecay._jax.extremes import max_or_nan, min_or_nan
 from jaxdecay._types import Values
 from jaxdecay.operators.banded import Banded
 from jaxdecay.operators.lattice import Lattice, Offset
-from jaxdecay.operators.stencil import Stencil
 
 
 class Slabs(Banded):
@@ -89,17 +88,17 @@ def _around_ring(i: Array, j: Array, lattice: Lattice, axis: int) -> Array:
     return xp.asarray(lattice.separations(axis, i, j))
 
 
-@compiled("together")
-def slabs_of(A: Stencil, together: bool) -> tuple[Slabs, ...]:
+@kernel("lattice", "together")
+def slabs_of(
+    centre: Array, couplings: Sequence[Array], lattice: Lattice, together: bool
+) -> tuple[Slabs, ...]:
     """Return the band of each axis, for bounds by all the axes `together`, or by each alone.
 
     Together, an offset that moves along m axes is split among them by convexity: each gets 1/m of
     its weight, at m times its step.
     """
-    lattice = A._lattice
     axes = range(len(lattice.grid))
-    centre = A._centre
-    moduli = dict(zip(lattice.offsets, map(xp.abs, A._couplings), strict=True))
+    moduli = dict(zip(lattice.offsets, map(xp.abs, couplings), strict=True))
     largest = {offset: max_or_nan(x) for offset, x in moduli.items()}
     zero = xp.zeros((), centre.dtype)
     rounding = (2 * len(moduli) + 4) * eps(centre)

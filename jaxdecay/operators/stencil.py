@@ -15,10 +15,11 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxdecay._arrays import xp
 from jaxdecay._core.boundary import public
 from jaxdecay._core.checks import MAX_SPARSE_ENTRIES, all_ok, as_inexact, check_size, require
-from jaxdecay._core.kernels import kernel
+from jaxdecay._core.kernels import kernel, on_device
 from jaxdecay._core.numerics import real_dtype
 from jaxdecay._jax.derivatives import poison
 from jaxdecay._jax.extremes import max_or_nan
+from jaxdecay._jax.tracing import host_value, is_traced
 from jaxdecay._types import Index, MatrixLike, Values
 from jaxdecay.operators import stencil_input
 from jaxdecay.operators.base import Operator
@@ -28,6 +29,7 @@ from jaxdecay.operators.lattice import Lattice, Offset, graph_on, is_forward, op
 from jaxdecay.operators.listing import Coordinates, Triangle
 from jaxdecay.operators.marks import mark_of
 from jaxdecay.operators.probing import probed
+from jaxdecay.operators.slabs import Slabs, slabs_of
 from jaxdecay.operators.sparse import Sparse, as_given_operator, as_summand, joined, sparse_sum
 
 
@@ -223,6 +225,19 @@ class Stencil(Operator):
             flat = Sparse.from_matrix(self._listed())
         claims = {name: claim.checked(self._with()) for name, claim in self._claims.items()}
         return flat._carrying(**claims)
+
+    def _as_graph(self) -> Sparse:
+        """Known zeros are no edges."""
+        flat = self._flattened()
+        if is_traced(flat._lower) or (is_edge := host_value(flat._lower) != 0).all():
+            return flat
+        diagonal, values, rows, columns = flat._triangle()
+        kept = on_device(host_value(values)[is_edge])
+        graph = Sparse(Triangle(diagonal, kept, rows[is_edge], columns[is_edge]))
+        return graph._carrying(**flat._claims)
+
+    def _slabs(self, together: bool) -> tuple[Slabs, ...]:
+        return slabs_of(self._centre, self._couplings, self._lattice, together)
 
     def _flat_index(self, index: Index) -> Index:
         flat: Values = 0

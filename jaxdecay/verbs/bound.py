@@ -9,14 +9,13 @@ from jaxdecay._core.boundary import public
 from jaxdecay._core.checks import as_degree, as_entries, as_index, check_size
 from jaxdecay._jax.derivatives import poison
 from jaxdecay._types import Index, Indices, MatrixLike
-from jaxdecay.bounds import a_priori, on_stencil
-from jaxdecay.bounds.kernels.setting import Problem
-from jaxdecay.bounds.outcome import Outcome
-from jaxdecay.bounds.problems import pose
+from jaxdecay.bounds.evaluate import Outcome, at_entries, on_column
+from jaxdecay.bounds.methods import BEST, METHODS
+from jaxdecay.bounds.problem import Problem, pose
 from jaxdecay.bounds.refusals import KRYLOV, check_method, explained
 from jaxdecay.computed.tightening import tightened
 from jaxdecay.functions.base import Function
-from jaxdecay.operators import Operator, Stencil
+from jaxdecay.operators import Operator
 from jaxdecay.operators.sparse import as_given_operator
 
 
@@ -147,27 +146,12 @@ def bound_surface(
         raise ValueError("bound_surface takes one column j; use jax.vmap for several.")
     end_rows = tuple(np.array([0, n - 1], np.int32) for n in A.grid)
     problem, degree = _pose(f, A, method, degree, (end_rows, index))
-    column = A._flat_index(index)
-    a_priori_method = "best" if method == KRYLOV else method
-
-    def as_a_whole() -> Outcome:
-        if method == KRYLOV:
-            best = a_priori.on_column(problem, column, "best")
-            return tightened(f, A._flattened(), problem, best, degree, on_grid=True)
-        if isinstance(A, Stencil):
-            return on_stencil.graph_on_column(problem, column[0], method)
-        return a_priori.on_column(problem, column, method).outcome
 
     def run() -> Outcome:
-        if not isinstance(A, Stencil):
-            return as_a_whole()
-        by_axes = [
-            functools.partial(on_stencil.view_on_column, view, index, A.grid, a_priori_method)
-            for view in on_stencil.views(problem, A, a_priori_method)
-        ]
-        return on_stencil.least_outcome(
-            lambda: on_stencil.reshaped(as_a_whole(), A.grid), by_axes, method
-        )
+        found = on_column(problem, index, _a_priori(method))
+        if method != KRYLOV:
+            return found
+        return tightened(f, problem, found, None, index, degree, logarithm=False)
 
     return poison(explained(run, problem, method), in_range)
 
@@ -184,26 +168,17 @@ def _at_entries(
     rows, columns, _, in_range = as_entries(i, j, A.grid)
     problem, degree = _pose(f, A, method, degree, (rows, columns))
 
-    a_priori_method = "best" if method == KRYLOV else method
-
-    def as_a_whole() -> Outcome:
-        indices = A._flat_index(rows), A._flat_index(columns)
-        found = a_priori.at_entries(problem, *indices, a_priori_method, logarithm)
-        if method != KRYLOV:
-            return found.outcome
-        return tightened(f, A._flattened(), problem, found, degree, logarithm)
-
     def run() -> Outcome:
-        if not isinstance(A, Stencil):
-            return as_a_whole()
-        options = rows, columns, a_priori_method, logarithm
-        by_axes = [
-            functools.partial(on_stencil.view_at_entries, view, *options)
-            for view in on_stencil.views(problem, A, a_priori_method)
-        ]
-        return on_stencil.least_outcome(as_a_whole, by_axes, method)
+        found = at_entries(problem, rows, columns, _a_priori(method), logarithm)
+        if method != KRYLOV:
+            return found
+        return tightened(f, problem, found, rows, columns, degree, logarithm)
 
     return poison(explained(run, problem, method), in_range)
+
+
+def _a_priori(method: str) -> list[type]:
+    return METHODS[BEST if method == KRYLOV else method]
 
 
 def _pose(
@@ -218,5 +193,4 @@ def _pose(
         raise ValueError(f'degree applies only to method="krylov", not to {method!r}.')
     if method == KRYLOV:
         A._check_usable('method="krylov"')
-    problem = on_stencil.posed(f, A) if isinstance(A, Stencil) else pose(f, A, entries)
-    return problem, None if degree is None else as_degree(degree)
+    return pose(f, A, entries), None if degree is None else as_degree(degree)

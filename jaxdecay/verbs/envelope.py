@@ -10,13 +10,14 @@ from jaxdecay._core.checks import as_distance, as_inexact, as_interval, require
 from jaxdecay._core.kernels import kernel
 from jaxdecay._core.numerics import real_dtype
 from jaxdecay._jax.derivatives import poison
-from jaxdecay._jax.tracing import frozen, surely
+from jaxdecay._jax.tracing import frozen, known, surely
 from jaxdecay._types import Interval, Numbers
-from jaxdecay.bounds.entries import at_entries
-from jaxdecay.bounds.kernels.setting import Problem
-from jaxdecay.bounds.outcome import NotApplicableError, Outcome
-from jaxdecay.bounds.problems import setting_for
+from jaxdecay.bounds.evaluate import Outcome, at_places
+from jaxdecay.bounds.methods import METHODS
+from jaxdecay.bounds.plan import NotApplicableError, plan_for
+from jaxdecay.bounds.problem import Problem, frame_around
 from jaxdecay.bounds.refusals import KRYLOV, check_method, explained
+from jaxdecay.bounds.views import Place, View
 from jaxdecay.functions.base import Function, as_function
 from jaxdecay.functions.domain import admit
 from jaxdecay.functions.gapped import gapped, nearest_singularity, with_gaps
@@ -77,12 +78,15 @@ def envelope(
 
         f = with_gaps(f._specialised(), across)
     f, lo, hi = admit(f, *ends)
-    problem = Problem(f, Interval(lo, hi), ())
+    problem = Problem(f, None, View(frame_around(lo, hi)))
 
     def run() -> Outcome:
         if method == KRYLOV:
             raise NotApplicableError
-        return at_entries(f, setting_for(problem, method), [hops], (None,), method, False)
+        plan = plan_for(f, [problem.whole], METHODS[method])
+        seen = known(hops)
+        span = None if seen is None else (int(seen.max(initial=0)) + 1,)
+        return at_places(plan, [[Place(hops)]], (span,), logarithm=False)
 
     return poison(explained(run, problem, method), in_range)
 

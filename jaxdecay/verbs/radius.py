@@ -1,6 +1,5 @@
 """The verb `radius`."""
 
-import functools
 import math
 from types import ModuleType
 
@@ -11,28 +10,20 @@ from jax import Array
 from jaxdecay._arrays import xp
 from jaxdecay._core.boundary import public
 from jaxdecay._core.checks import check_tolerance, require
-from jaxdecay._core.kernels import kernel
 from jaxdecay._core.numerics import eps
 from jaxdecay._jax.tracing import frozen, is_traced, known
-from jaxdecay._types import AnyArray, Flag, MatrixLike, Tol, Values
-from jaxdecay.bounds import on_stencil
-from jaxdecay.bounds.kernels.hopping import Hopping
-from jaxdecay.bounds.kernels.norm import Norm
-from jaxdecay.bounds.kernels.setting import Problem
-from jaxdecay.bounds.kernels.walk import Walk
-from jaxdecay.bounds.outcome import NotApplicableError
-from jaxdecay.bounds.problems import pose, setting_for
-from jaxdecay.bounds.reach import search_radii, search_tail_radii
+from jaxdecay._types import AnyArray, MatrixLike, Tol, Values
+from jaxdecay.bounds.plan import NotApplicableError
+from jaxdecay.bounds.problem import pose
+from jaxdecay.bounds.reach import radii_by_entries, radii_by_norm
 from jaxdecay.bounds.refusals import why_not
+from jaxdecay.bounds.tails import Tails
 from jaxdecay.functions.base import Function
 from jaxdecay.operators.banded import Banded
 from jaxdecay.operators.base import Operator
-from jaxdecay.operators.kronecker import KroneckerSum
 from jaxdecay.operators.matrix import Matrix
 from jaxdecay.operators.pair import ComplexPair
-from jaxdecay.operators.slabs import slabs_of
 from jaxdecay.operators.sparse import as_given_operator
-from jaxdecay.operators.stencil import Stencil
 from jaxdecay.values.tolerance import OutOfReachError
 from jaxdecay.verbs.truncate import truncate
 
@@ -94,14 +85,12 @@ def radius(
     seen = known(tol)
     log_tol = xp.log(xp.asarray(tol)) if seen is None else math.log(seen)
     f, A = frozen((f, A))
-    if norm == "max":
-        problem = on_stencil.posed(f, A) if isinstance(A, Stencil) else pose(f, A)
-        search = functools.partial(_by_entries, problem, A)
-    else:
-        problem, setting, extents = on_stencil.tail_inputs(f, A)
-        search = functools.partial(search_tail_radii, problem.f, setting, extents)
+    problem = pose(f, A)
     try:
-        radii, converged = search(log_tol, ok)
+        if norm == "max":
+            radii, converged = radii_by_entries(problem, log_tol, ok)
+        else:
+            radii, converged = radii_by_norm(Tails.of(problem), log_tol, ok)
     except NotApplicableError:
         raise ValueError(why_not(problem)) from None
     require(converged, lambda: why_not(problem))
@@ -109,34 +98,7 @@ def radius(
         radii = _computed(f, A, frozen(tol), degree, radii)
     seen = known(radii)
     each = tuple(radii if seen is None else map(int, seen))
-    return each if isinstance(A, KroneckerSum | Stencil) else each[0]
-
-
-def _by_entries(problem: Problem, A: Operator, log_tol: Values, ok: Flag) -> tuple[Array, Array]:
-    """Return the radii from the a-priori bounds, and whether there are any such bounds."""
-    radii, converged = _searched(problem, log_tol, ok)
-    if not isinstance(A, Stencil):
-        return radii, converged
-    alone = [_searched(view.problem, log_tol, ok)[0] for view in on_stencil.each_axis(problem, A)]
-    together = []
-    if len(A.grid) > 1 and Walk().has_measure(problem):
-        by_walk = on_stencil.all_axes(problem, A, Walk, Hopping, Norm)
-        together.append(_searched(by_walk.problem, log_tol, ok)[0])
-    return _least_radii(radii, np.array(A._lattice.reach, np.int32), alone, together), converged
-
-
-def _searched(problem: Problem, log_tol: Values, ok: Flag) -> tuple[Array, Array]:
-    farthest = np.array([factor._greatest_offset() for factor in problem.patterns], np.int32)
-    passes = (int(farthest.max()) + 1).bit_length() // 5 + 1
-    return search_radii(problem.f, setting_for(problem, "best"), farthest, passes, log_tol, ok)
-
-
-@kernel()
-def _least_radii(hops: Array, reach: AnyArray, alone: list[Array], together: list[Array]) -> Array:
-    """A view that found no bound has the radius −1, and so has bad input in `hops`."""
-    found = xp.stack([xp.concatenate(alone), *together])
-    least = xp.where(found < 0, hops * reach, xp.minimum(found, hops * reach)).min(axis=0)
-    return xp.where(hops < 0, -1, least)
+    return each if A._has_axes else each[0]
 
 
 def _computed(f: Function, A: Operator, tol: Tol, degree: int | None, ceiling: AnyArray) -> Values:
@@ -163,7 +125,7 @@ def _computed(f: Function, A: Operator, tol: Tol, degree: int | None, ceiling: A
         ends = [end[large] for end in ends]
         large = True
     rows, columns = (np.unravel_index(end, A.grid) for end in ends)
-    axes = slabs_of(A._bare(), together=False) if isinstance(A, Stencil) else A._factors()
+    axes = A._slabs(together=False) or A._factors()
     offsets = [_offsets(*each) for each in zip(axes, rows, columns, strict=True)]
     found = xp.stack([xp.where(large, offset, 0).max(initial=0) for offset in offsets])
     return xp.where(error <= tol, xp.minimum(found.astype(np.int32), xp.asarray(ceiling)), ceiling)

@@ -11,9 +11,10 @@ from jaxdecay._core.checks import all_ok, as_distance
 from jaxdecay._core.kernels import kernel
 from jaxdecay._jax.derivatives import poison
 from jaxdecay._types import Flag, Indices, MatrixLike, Values
-from jaxdecay.bounds.on_stencil import tail_inputs
+from jaxdecay.bounds.methods import BEST
+from jaxdecay.bounds.problem import pose
 from jaxdecay.bounds.refusals import explained
-from jaxdecay.bounds.tails import beyond_radii
+from jaxdecay.bounds.tails import Tails, beyond_radii
 from jaxdecay.functions.base import Function
 from jaxdecay.operators.sparse import as_given_operator
 
@@ -47,8 +48,8 @@ def tail_bound(f: Function, A: MatrixLike, radius: Indices) -> Array:
     """
     A = as_given_operator(A)
     radii, in_range = _as_radii(radius, len(A.grid))
-    problem, setting, extents = tail_inputs(f, A)
-    bound = explained(lambda: beyond_radii(problem.f, setting, extents, radii), problem, "best")
+    problem = pose(f, A)
+    bound = explained(lambda: beyond_radii(Tails.of(problem), radii), problem, BEST)
     return poison(bound, in_range)
 
 

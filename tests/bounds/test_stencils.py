@@ -10,8 +10,7 @@ from trials import within_box
 
 import jaxdecay as jd
 from jaxdecay import functions as fn
-from jaxdecay.bounds import on_stencil
-from jaxdecay.operators.slabs import slabs_of
+from jaxdecay.bounds import evaluate
 
 GRID = (17, 12)
 FIVE_POINT = [(1, 0), (0, 1)]
@@ -132,7 +131,7 @@ def test_the_table_of_a_large_grid_covers_the_bounds_that_it_stands_for(monkeypa
     A = jd.Stencil({(0, 0): 4.3, (1, 0): -1.0, (0, 1): -1.0}, GRID)
     A = A.congruence(jd.Banded([weights.ravel()]))
     each = jd.bound_surface(fn.power(-0.5), A, 70)
-    monkeypatch.setattr(on_stencil, "LARGE", 0)
+    monkeypatch.setattr(evaluate, "LARGE_GRID", 0)
     ratios = jd.bound_surface(fn.power(-0.5), A, 70) / each
     assert 1 - 1e-3 <= ratios.min() <= ratios.max() < 2
 
@@ -151,7 +150,7 @@ def test_each_method(method):
 def test_a_far_offset_takes_no_memory_for_those_before_it():
     n = 10**4
     A = jd.Stencil({(0,): 4.5, (1,): -1.0, (1000,): -1.0}, (n,))
-    (slabs,) = jax.eval_shape(lambda A: slabs_of(A, together=False), A)
+    (slabs,) = jax.eval_shape(lambda A: A._slabs(together=False), A)
     assert sum(leaf.size for leaf in jax.tree.leaves(slabs)) < 6 * n
 
 

@@ -16,7 +16,7 @@ from oracles import grid_laplacian, quick_if
 
 import jaxdecay as jd
 from jaxdecay import functions as fn
-from jaxdecay.bounds import on_stencil
+from jaxdecay.bounds.problem import LARGE_GRID
 from jaxdecay.factor import traced
 from jaxdecay.spectra import gaps, known_ends, search
 from jaxdecay.values.polynomial.scheme import TINY_MATRIX
@@ -58,7 +58,7 @@ THRESHOLDS = {
     "band search": (mesh, fourth_root(known_ends.BAND_WORK)),
     "small factor": (grid, gaps.SMALL),
     "dense factor": (grid, gaps.MAX_FACTOR),
-    "large stencil": (plate, math.isqrt(on_stencil.LARGE)),
+    "large stencil": (plate, math.isqrt(LARGE_GRID)),
 }
 # Each takes an operator, a parameter of f, and a vector; and gives a result of this shape.
 CALLS = {

@@ -1,12 +1,12 @@
 """The Laplace kernel that sees wells on the diagonal, and hopping that varies along a band."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeGuard
+from typing import NamedTuple, Self
 
 import numpy as np
 from jax import Array
 
-from jaxdecay._arrays import lax, xp
+from jaxdecay._arrays import lax, vmap, xp
 from jaxdecay._core.checks import check_size
 from jaxdecay._core.numerics import LOG_RANGE, eps, log_size
 from jaxdecay._jax import elementary
@@ -15,11 +15,10 @@ from jaxdecay._jax.extremes import least
 from jaxdecay._jax.loops import fold
 from jaxdecay._jax.tracing import known
 from jaxdecay.bounds.kernels.base import Detail, LaplaceKernel
-from jaxdecay.bounds.kernels.setting import Axis, Hypotheses, Place, Problem, Setting
-from jaxdecay.bounds.quadrature.nodes import Time
+from jaxdecay.bounds.points import Time
+from jaxdecay.bounds.views import Axis, Place, View
 from jaxdecay.functions.base import Function
-from jaxdecay.functions.measures import Atoms
-from jaxdecay.operators import Banded, Matrix
+from jaxdecay.operators import Banded
 from jaxdecay.operators.bands import upper_bands, without_tails
 from jaxdecay.operators.slabs import Slabs
 
@@ -49,83 +48,78 @@ class Agmon(LaplaceKernel):
     For a measure on τ < 0 the same holds with −M in place of M.
     """
 
+    backward: Array
+    table: Distances
+
     detail = Detail.ENTRY
     real_only = kinked = True
 
-    def needs(self, problem: Problem, alone: bool) -> list[Banded | None] | None:
-        bands = [m._bare() if _is_open_band(m) else None for m in problem.factors]
-        if alone and any(band is None for band in bands):
-            return None
-        if not alone:
-            bands = [band if _may_gain(band) else None for band in bands]
-        for band in bands:
-            size = 0 if band is None else 2 * DEPTHS.size * (band.bandwidth + 1) * band.shape[0]
-            check_size(size, 'The tables for "agmon"', 'Use method="best".')
-        return bands if any(b is not None for b in bands) and self.has_measure(problem) else None
+    @classmethod
+    def suits(cls, f: Function, view: View, axis: Axis) -> bool:
+        return axis.index in view.wells
 
-    def read(self, needed: list[Banded | None], f: Function, setting: Setting) -> object:
-        frame = setting.frame
-        frames = setting.factor_frames
-        mixtures = [self.measure(g, frame.lo) for _, g in f._summands()]
-        pieces = [piece for mixture in mixtures if mixture for piece in mixture.pieces]
-        starts = [(p.positions if isinstance(p, Atoms) else p.start).real.min() for p in pieces]
-        backward = xp.stack(starts).min() < 0
-        whole, *ends = (xp.where(backward, -each.hi, each.lo) for each in (frame, *frames))
-        # The weights refer to the whole interval, which may be tighter than the factors' sum.
-        excess = whole - sum(ends) + (len(ends) - 1) * eps(whole) * sum(map(xp.abs, ends))
-        slack = xp.maximum(excess, 0) * frame.per_unit
-        tables: list[Distances | None] = []
-        for band, end in zip(needed, ends, strict=True):
-            if band is None:
-                tables.append(None)
-                continue
-            moduli = xp.exp(log_size(band._banded()[0] * frame.per_unit))
-            if isinstance(band, Slabs):
-                # Each axis has the whole interval, and a share of the wells.
-                discs = (xp.where(backward, -band.discs[1], band.discs[0]) - end) * frame.per_unit
-                tables.append(_distances(discs, moduli, xp.zeros_like(slack), band.axes))
-            else:
-                heights = xp.where(backward, -band._diagonal(), band._diagonal()) - end
-                tables.append(_distances(heights * frame.per_unit, moduli, slack))
-        return backward, tables
+    @classmethod
+    def read(cls, f: Function, view: View, axis: Axis) -> Self:
+        per_unit = view.frame.per_unit
+        mixture = f._laplace(view.frame.lo)
+        assert mixture and axis.index is not None
+        backward = ~mixture.is_nonnegative()
+        lo, hi = view.ends_of(axis.index)
+        end = xp.where(backward, -hi, lo)
+        band = view.factor(axis)
+        moduli = xp.exp(log_size(band._banded()[0] * per_unit))
+        slack = view.slack()[backward.astype(xp.int32)] * per_unit
+        if isinstance(band, Slabs):  # each axis has the whole interval, and a share of the wells
+            discs = xp.where(backward, -band.discs[1], band.discs[0]) - end
+            return cls(axis, backward, _distances(discs * per_unit, moduli, slack, band.axes))
+        heights = xp.where(backward, -band._diagonal(), band._diagonal()) - end
+        return cls(axis, backward, _distances(heights * per_unit, moduli, slack))
 
-    def log_bound(self, time: Time, place: Place, axis: Axis, hypotheses: Hypotheses) -> Array:
-        backward = hypotheses.facts[0]
-        table = hypotheses.facts[1][axis.index]
-        if table is None:
-            return xp.zeros_like(time.log_real)
+    def log_bound(self, time: Time, place: Place) -> Array:
+        return self.at(place)(time)
+
+    def at(self, place: Place) -> Callable[[Time], Array]:
+        table = self.table
 
         def distance(potential: Array, rounding: Array) -> Array:
             if place.row is None:
-                apart = _least_apart(potential, place.offset)
+                each = vmap(_least_apart, (None, 0))(potential, place.offset.ravel())
+                apart = each.reshape(*place.offset.shape, -1)
             else:
                 apart = xp.abs(potential[place.row] - potential[place.column])
-            return apart - place.offset.astype(apart.dtype) * rounding
+            return apart - place.offset[..., None].astype(apart.dtype) * rounding
 
         apart = xp.maximum(*map(distance, table.potentials, table.roundings))
-        # One exponential for each node; past the cut-off even the least depth gives more than 1.
-        scale = table.log_depth[0]
-        cost = xp.exp(xp.minimum(time.log_real + scale, LOG_RANGE))
-        lines = cost[..., None] * xp.exp(table.log_depth - scale) - apart
-        return xp.where((time.value < 0) == backward, xp.minimum(least(lines, -1), 0), 0)
+
+        def log_kernel(time: Time) -> Array:
+            # One exponential for each node; past the cut-off even the least depth gives over 1.
+            scale = table.log_depth[0]
+            cost = xp.exp(xp.minimum(time.log_real + scale, LOG_RANGE))
+            lines = cost[..., None] * xp.exp(table.log_depth - scale) - apart
+            return xp.where((time.value < 0) == self.backward, xp.minimum(least(lines, -1), 0), 0)
+
+        return log_kernel
 
 
-def _is_open_band(matrix: Matrix) -> TypeGuard[Banded]:
-    """φ must be single-valued, and an entry's cost must depend on one axis alone."""
-    if isinstance(matrix, Slabs):
-        return not (matrix.is_ring or matrix.shares_steps)
-    return isinstance(matrix, Banded)
+def has_wells(factor: object, by_name: bool) -> bool:
+    """Return whether a factor gets the tables.
 
-
-def _may_gain(matrix: Banded | None) -> bool:
-    """False for a Toeplitz matrix, or one that differs only in its ends or signs."""
-    if not isinstance(matrix, Banded) or matrix._has_constant_diagonal():
+    Unless they are asked for `by_name`, it does not if it is large, or if its rows are all alike.
+    """
+    if not isinstance(factor, Banded):
         return False
-    n = matrix.shape[0]
-    width = matrix.bandwidth
-    if not 0 < n * width <= MOST_ENTRIES:
+    # φ must be single-valued, and an entry's cost must depend on one axis alone.
+    if isinstance(factor, Slabs) and (factor.is_ring or factor.shares_steps):
         return False
-    bands = known(matrix._banded()[0])
+    n = factor.shape[0]
+    width = factor.bandwidth
+    if by_name:
+        size = 2 * DEPTHS.size * (width + 1) * n
+        check_size(size, 'The tables for "agmon"', 'Use method="best".')
+        return True
+    if factor._has_constant_diagonal() or not 0 < n * width <= MOST_ENTRIES:
+        return False
+    bands = known(factor._banded()[0])
     if bands is None or n <= 2 * width + 1:
         return True
     rows = [bands[0, width:-width].real, *(abs(bands[k, :-k]) for k in range(1, width + 1))]

@@ -1,4 +1,4 @@
-"""The shape of an inequality, and its four kinds.
+"""The shape of an inequality, and its three kinds.
 
 M is Hermitian with spectrum in [a, b], h = (b − a)/2, and the entry (i, j) lies d steps from the
 diagonal: every polynomial in M of degree below d is zero there. Each `log_bound` broadcasts.
@@ -6,18 +6,16 @@ diagonal: every polynomial in M of degree below d is zero there. Each `log_bound
 
 import abc
 import enum
-import functools
-from typing import Any
+from collections.abc import Callable
+from typing import ClassVar, Self
 
 from jax import Array
 
-from jaxdecay._arrays import xp
-from jaxdecay._core.kernels import by_types
-from jaxdecay.bounds import quadrature
-from jaxdecay.bounds.kernels.setting import Axis, Hypotheses, Place, Problem, Setting
-from jaxdecay.bounds.quadrature.nodes import Pole, Time
+from jaxdecay._types import Flag, Module
+from jaxdecay.bounds.points import Frame, Pole, Time
+from jaxdecay.bounds.views import Axis, Place, View
 from jaxdecay.functions.base import Function
-from jaxdecay.functions.measures import Atoms, Mixture
+from jaxdecay.functions.measures import Mixture
 
 
 class Detail(enum.IntEnum):
@@ -28,127 +26,85 @@ class Detail(enum.IntEnum):
     ENTRY = 2
 
 
-class Inequality:
-    """What it needs to know of A and of f, whether it holds, and in each kind its `log_bound`."""
+class Inequality(Module):
+    """An inequality along one axis. Its fields are the numbers that it has read off the matrix."""
 
-    hermitian = True  # the kind of matrix that it is for; it never sees the other
-    serves_slabs = True  # it holds for the norms of blocks, so for one axis of a stencil
-    detail = Detail.DISTANCE
-    real_only = False  # its measure must lie on the real axis
-    complete = True  # it bounds every entry, so a method that lists it applies wherever it holds
+    axis: Axis
 
-    @property
-    def name(self) -> str:
-        return type(self).__name__
+    hermitian: ClassVar[bool] = True  # the kind of matrix that it is for; it never sees the other
+    detail: ClassVar[Detail] = Detail.DISTANCE
+    real_only: ClassVar[bool] = False  # its measure must lie on the real axis
 
-    def needs(self, problem: Problem, alone: bool) -> object:
-        """The arrays or factors to `read`, or None to take no part. Known values show here.
-
-        Unless it is `alone` in its method, it may also stay out where it cannot gain.
-        """
-        return ()
-
-    def read(self, needed: Any, f: Function, setting: Setting) -> object:
-        """The facts, a pytree, for all entries and all summands of f. This is compiled."""
-        return needed
-
-    def measure(self, f: Function, like: Array) -> Mixture | None:
-        """The measure of f that it integrates against, if any."""
-        return None
-
-    def has_measure(self, problem: Problem) -> bool:
-        """Whether some summand of f has that measure; ask before costly set-up in `needs`."""
-        return by_types(functools.partial(_some_measure, self), problem.f, problem.interval.lo)
-
-    def suits(self, hypotheses: Hypotheses) -> bool:
-        """Whether the types allow it."""
-        return _accepts(self, hypotheses.mixture)
-
-    def adapted(self, hypotheses: Hypotheses) -> Hypotheses:
-        """With any work that is done once for each summand of f."""
-        return hypotheses
-
-    def holds(self, hypotheses: Hypotheses) -> Array | bool:
-        """Whether the values allow it, given that its measure's integral converges."""
+    @classmethod
+    def suits(cls, f: Function, view: View, axis: Axis) -> bool:
+        """Return whether the types allow it, for one summand of the function."""
         return True
 
+    @classmethod
+    def read(cls, f: Function, view: View, axis: Axis) -> Self:
+        """Return the inequality for this axis."""
+        return cls(axis)
 
-def _accepts(inequality: Inequality, mixture: Mixture | None) -> bool:
-    return mixture is not None and (quadrature.is_real(mixture) or not inequality.real_only)
+    def work(self) -> float:
+        """Return the time of one evaluation, as a multiple of that of the simplest kernels."""
+        return 1.0
 
 
-def _some_measure(inequality: Inequality, f: Function, like: Array) -> bool:
-    return any(_accepts(inequality, inequality.measure(g, like)) for _, g in f._summands())
-
-
-class LaplaceKernel(Inequality, abc.ABC):
+class LaplaceKernel(Inequality):
     """A bound on |e^(−τM)ᵢⱼ| / ‖e^(−τ[a, b])‖ for one factor. It is at most 1."""
 
-    kinked = False  # it is the least of a few curves that cross steeply, so it needs more nodes
-    rising = True  # with |τ|; any other falls no faster than a power of |τ|
-
-    def measure(self, f: Function, like: Array) -> Mixture | None:
-        return f._laplace(like)
+    # Whether it is the least of a few curves that cross steeply, so that it needs more nodes.
+    kinked: ClassVar[bool] = False
+    rising: ClassVar[bool] = True  # with |τ|; any other falls no faster than a power of |τ|
 
     @abc.abstractmethod
-    def log_bound(self, time: Time, place: Place, axis: Axis, hypotheses: Hypotheses) -> Array:
-        """Its logarithm, with τ multiplied by `frame.unit`."""
+    def log_bound(self, time: Time, place: Place) -> Array:
+        """Return its logarithm, with τ multiplied by `frame.unit`."""
 
-    def serves(self, axis: Axis, hypotheses: Hypotheses) -> bool:
-        """Whether it has anything to say of this factor."""
-        return True
+    def at(self, place: Place) -> Callable[[Time], Array]:
+        """Return `log_bound` as a function of the time, with any work on the place alone done."""
+        return lambda time: self.log_bound(time, place)
 
-    def may_beat_distance(self, axis: Axis, hypotheses: Hypotheses) -> Array | bool:
-        """For real τ, whether it can lie below Chebyshev's kernel anywhere."""
-        return self.detail > Detail.DISTANCE
+    def adapted(self, mixture: Mixture, frame: Frame) -> Mixture:
+        """Return the measure with anything that the kernel leaves to its weights."""
+        return mixture
 
-    def jumps(self, offset: Array, axis: Axis) -> list[Array]:
-        """Vectors of the |τ| at which it is discontinuous."""
+    def jumps(self, offset: Array) -> list[Array]:
+        """Return the |τ| at which it is discontinuous, each in the shape of `offset`."""
         return []
 
 
-class CauchyKernel(Inequality, abc.ABC):
+class CauchyKernel(Inequality):
     """A bound on |(M + s)⁻¹ᵢⱼ|. A Kronecker sum counts as one matrix, with the summed distance."""
 
-    smooth = False  # in s, on the real axis; a plainer rule then serves
+    smooth: ClassVar[bool] = False  # in s, on the real axis; a plainer rule then serves
+    allows_pole_in_gap: ClassVar[bool] = False
 
-    def measure(self, f: Function, like: Array) -> Mixture | None:
-        return f._cauchy(like)
-
-    def holds(self, hypotheses: Hypotheses) -> Array | bool:
-        """No pole may lie on [a, b], which only a gap makes possible."""
-        assert hypotheses.mixture
-        frame = hypotheses.setting.frame
-        points = [-p.positions for p in hypotheses.mixture.pieces if isinstance(p, Atoms)]
-        if hypotheses.setting.gap is None or not points:
-            return True
-        z = xp.concatenate(points)
-        return ((z.imag != 0) | (z.real < frame.lo) | (z.real > frame.hi)).all()
-
-    @abc.abstractmethod
-    def log_bound(self, pole: Pole, place: Place, axis: Axis, hypotheses: Hypotheses) -> Array:
-        """Its logarithm, with M and s divided by `frame.unit`."""
-
-
-class DirectBound(Inequality, abc.ABC):
-    """A bound on |f(M)ᵢⱼ| itself, from the distance or offset. A Kronecker sum counts as one."""
-
-    def suits(self, hypotheses: Hypotheses) -> bool:
+    def holds(self, mixture: Mixture) -> Flag:
+        """Return whether the values allow it, given that the integral converges."""
         return True
 
     @abc.abstractmethod
-    def log_bound(self, place: Place, axis: Axis, hypotheses: Hypotheses) -> Array:
-        """Its logarithm for one entry, rounded upward."""
+    def log_bound(self, pole: Pole, place: Place) -> Array:
+        """Return its logarithm, with M and s divided by `frame.unit`."""
 
 
-class FactorBound(Inequality, abc.ABC):
-    """A bound on a Laplace mixture of a Kronecker sum, as a product with one term a factor."""
+class DirectBound(Inequality):
+    """A bound on |f(M)ᵢⱼ| itself, from the distance or offset. A Kronecker sum counts as one."""
 
-    detail = Detail.OFFSET
+    f: Function
+    frame: Frame
 
-    def measure(self, f: Function, like: Array) -> Mixture | None:
-        return f._laplace(like)
+    complete: ClassVar[bool] = True  # it bounds every entry, wherever it holds
+
+    @classmethod
+    def read(cls, f: Function, view: View, axis: Axis) -> Self:
+        return cls(axis, f, view.frame)
+
+    def holds(self) -> Flag:
+        """Return whether the values allow it."""
+        return True
 
     @abc.abstractmethod
-    def log_bound(self, place: Place, axis: Axis, hypotheses: Hypotheses) -> Array:
-        """The logarithm of this factor's term for one entry, rounded upward."""
+    def log_bound(self, place: Place) -> Array:
+        """Return its logarithm, rounded upward."""

@@ -1,5 +1,6 @@
 """The bound of Benzi and Golub, from a Bernstein ellipse."""
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -11,22 +12,27 @@ from jaxdecay._core.numerics import LOG_2, eps, log1mexp, log_size
 from jaxdecay._core.rounding import round_up
 from jaxdecay._jax.loops import when
 from jaxdecay.bounds.kernels.base import DirectBound
-from jaxdecay.bounds.kernels.setting import Axis, Hypotheses, Place
+from jaxdecay.bounds.views import Axis, Place, View
+from jaxdecay.functions.base import Function
 from jaxdecay.functions.domain import largest_angle, log_max_on
 
+ELLIPSE_WORK = 1500  # forty ellipses, each in 128 boxes
 LOG_THINNEST = -24  # where the search for θ starts; less gains nothing within 2³¹ steps
 
 
 class Bernstein(DirectBound):
     """The bound of `ellipse`, for f analytic around [a, b]."""
 
-    def holds(self, hypotheses: Hypotheses) -> Array | bool:
-        return largest_angle(hypotheses.f, *hypotheses.setting.frame[:2]) > 0
+    def work(self) -> float:
+        return ELLIPSE_WORK
 
-    def log_bound(self, place: Place, axis: Axis, hypotheses: Hypotheses) -> Array:
-        f = hypotheses.f
-        lo, hi, _ = hypotheses.setting.frame
-        d = axis.steps(place.offset)
+    def holds(self) -> Array | bool:
+        return largest_angle(self.f, *self.frame[:2]) > 0
+
+    def log_bound(self, place: Place) -> Array:
+        f = self.f
+        lo, hi, _ = self.frame
+        d = self.axis.steps(place.offset)
         widest = largest_angle(f, lo, hi)
         least, angle = ellipse(lambda a: round_up(log_max_on(f, lo, hi, a)), widest, d)
         return round_up(least + d * angle, -d * angle)
@@ -35,14 +41,14 @@ class Bernstein(DirectBound):
 class BernsteinAsFallback(Bernstein):
     """The same, skipped for a function whose mixtures always beat it."""
 
-    def suits(self, hypotheses: Hypotheses) -> bool:
-        return hypotheses.f._needs_ellipse(hypotheses.setting.frame.lo) is not False
+    @classmethod
+    def suits(cls, f: Function, view: View, axis: Axis) -> bool:
+        return f._needs_ellipse(view.frame.lo) is not False
 
-    def log_bound(self, place: Place, axis: Axis, hypotheses: Hypotheses) -> Array:
-        lo = hypotheses.setting.frame.lo
-        search = super().log_bound
-        needed = hypotheses.f._needs_ellipse(lo)
-        return when(needed, lambda: search(place, axis, hypotheses), xp.full_like(lo, xp.inf))
+    def log_bound(self, place: Place) -> Array:
+        search = functools.partial(super().log_bound, place)
+        infinite = xp.full(place.offset.shape, xp.inf, self.frame.lo.dtype)
+        return when(self.f._needs_ellipse(self.frame.lo), search, infinite)
 
 
 def ellipse(

@@ -15,8 +15,8 @@ from jaxdecay._jax.rules import custom_jvp
 from jaxdecay._jax.settings import standard_numerics
 from jaxdecay._jax.slopes import hypot, logaddexp
 from jaxdecay.bounds.kernels.base import LaplaceKernel
-from jaxdecay.bounds.kernels.setting import Axis, Hypotheses, Place
-from jaxdecay.bounds.quadrature.nodes import Time
+from jaxdecay.bounds.points import Time
+from jaxdecay.bounds.views import Place
 
 LOG_LEAST_ANGLE = -20  # where a search for θ starts; less gains nothing within 2³¹ steps
 
@@ -40,9 +40,9 @@ class ChebyshevHeat(LaplaceKernel):
     This bounds the tail of the Chebyshev series. For complex τ see `_chebyshev_wave`.
     """
 
-    def log_bound(self, time: Time, place: Place, axis: Axis, hypotheses: Hypotheses) -> Array:
-        d = xp.maximum(axis.steps(place.offset), 1)
-        log_h = xp.log(axis.half_width)
+    def log_bound(self, time: Time, place: Place) -> Array:
+        d = xp.maximum(self.axis.steps(place.offset), 1)
+        log_h = xp.log(self.axis.half_width)
         if time.log_imag is None:
             kernel = xp.minimum(bessel_tail(time.log_real + log_h, d), -LOG_2)
         else:

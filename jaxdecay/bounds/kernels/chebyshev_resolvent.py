@@ -6,9 +6,9 @@ from jaxdecay._arrays import xp
 from jaxdecay._core.numerics import LOG_2, log1mexp
 from jaxdecay._jax import elementary
 from jaxdecay.bounds.kernels.base import CauchyKernel
-from jaxdecay.bounds.kernels.freund import freund_constant
-from jaxdecay.bounds.kernels.setting import Axis, Hypotheses, Place
-from jaxdecay.bounds.quadrature.nodes import Pole
+from jaxdecay.bounds.paper.freund import freund_constant
+from jaxdecay.bounds.points import Pole
+from jaxdecay.bounds.views import Place
 
 
 class ChebyshevResolvent(CauchyKernel):
@@ -22,8 +22,8 @@ class ChebyshevResolvent(CauchyKernel):
 
     smooth = True
 
-    def log_bound(self, pole: Pole, place: Place, axis: Axis, hypotheses: Hypotheses) -> Array:
-        decay = -axis.steps(place.offset) * pole.angle
+    def log_bound(self, pole: Pole, place: Place) -> Array:
+        decay = -self.axis.steps(place.offset) * pole.angle
         if pole.is_real:
             decayed = real_pole_constant(pole) + decay
         else:

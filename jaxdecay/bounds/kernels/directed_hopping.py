@@ -1,7 +1,7 @@
 """The hopping kernel for a matrix that is not Hermitian. It differs on the two sides of a band."""
 
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from jax import Array
@@ -12,12 +12,12 @@ from jaxdecay._core.rounding import ROUNDING_ULPS, round_up
 from jaxdecay._jax.derivatives import with_derivatives_of
 from jaxdecay._jax.extremes import greatest, least, min_or_nan
 from jaxdecay.bounds.kernels.base import Detail, LaplaceKernel
-from jaxdecay.bounds.kernels.setting import Axis, Hypotheses, Place, Problem, Setting
-from jaxdecay.bounds.quadrature.nodes import Time
+from jaxdecay.bounds.points import Frame, Time
+from jaxdecay.bounds.views import Axis, Place, View
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.measures import Atoms, Density, Mixture
 from jaxdecay.operators import NonHermitian
-from jaxdecay.spectra.numerical_range import ROWS, SPECTRAL, Regions, weights_of
+from jaxdecay.spectra.numerical_range import ROWS, SPECTRAL, weights_of
 
 ANGLES = np.append(0, 2.0 ** np.append(np.arange(-20, -4, 1 / 4), np.arange(-4, 5, 1 / 12)))
 BLOCKS = 256  # of neighbouring rows; the worst entries of each stand for it
@@ -47,97 +47,93 @@ class DirectedHopping(LaplaceKernel):
     θ ≥ 0, and over the norms by rows, by columns, and of the Hermitian part.
     """
 
+    growth: Growth
+
     hermitian = False
-    detail = Detail.ENTRY
+    detail = Detail.OFFSET
     kinked = True
 
-    def needs(self, problem: Problem, alone: bool) -> object:
-        return (problem.general, problem.regions) if self.has_measure(problem) else None
+    @classmethod
+    def suits(cls, f: Function, view: View, axis: Axis) -> bool:
+        """A band needs this form, for both sides at once, only to spare a long column some work."""
+        if not _has_real_densities(f, view, axis):
+            return False
+        A = view.factor(axis)
+        return not A._is_band or (len(view.factors) == 1 and A.shape[0] > MANY_ROWS)
 
-    def read(
-        self, needed: tuple[list[NonHermitian], list[Regions]], f: Function, setting: Setting
-    ) -> list[Growth]:
-        per_unit = setting.frame.per_unit
-        return [
-            _growth(A._times(per_unit), regions.extents * per_unit)
-            for A, regions in zip(*needed, strict=True)
-        ]
+    @classmethod
+    def read(cls, f: Function, view: View, axis: Axis) -> Self:
+        assert axis.index is not None
+        per_unit = view.frame.per_unit
+        extents = view.regions[axis.index].extents * per_unit
+        return cls(axis, _growth(view.factor(axis)._times(per_unit), extents))
 
-    def measure(self, f: Function, like: Array) -> Mixture | None:
-        """`like` bounds the real parts of the spectrum from below."""
-        mixture = f._laplace(like)
-        densities = [p for p in mixture.pieces if isinstance(p, Density)] if mixture else []
-        if mixture is None or any(xp.iscomplexobj(density.start) for density in densities):
-            return None
-        margins = [like + p.rate for p in densities if p.length is None]
-        clear = functools.reduce(xp.logical_and, [m > 0 for m in margins], mixture.valid)
-        return mixture._replace(valid=clear)
+    def work(self) -> float:
+        return 8.0
 
-    def adapted(self, hypotheses: Hypotheses) -> Hypotheses:
+    def adapted(self, mixture: Mixture, frame: Frame) -> Mixture:
         """The frame knows real times only. What a complex one adds goes into its weight."""
-        mixture = hypotheses.mixture
-        unit = hypotheses.setting.frame.unit
-        assert mixture
 
         def weighted(piece: Atoms | Density) -> Atoms | Density:
             if isinstance(piece, Density) or not xp.iscomplexobj(piece.positions):
                 return piece
-            extra = (_excess(growth, piece.positions * unit) for growth in hypotheses.facts)
-            return piece._replace(log_weights=round_up(piece.log_weights, *extra))
+            extra = _excess(self.growth, piece.positions * frame.unit)
+            return piece._replace(log_weights=round_up(piece.log_weights, extra))
 
-        pieces = tuple(map(weighted, mixture.pieces))
-        return hypotheses._replace(mixture=mixture._replace(pieces=pieces))
+        return with_clear_ends(mixture._replace(pieces=tuple(map(weighted, mixture.pieces))), frame)
 
-    def log_bound(self, time: Time, place: Place, axis: Axis, hypotheses: Hypotheses) -> Array:
-        growth: Growth = hypotheses.facts[axis.index]
-        offset = xp.asarray(place.offset).astype(growth.reach.dtype)
-
-        def on_side(side: Array | int) -> Array:
-            own = growth._replace(table=growth.table[side], angles=growth.angles[side])
-            kernel = _in_complex_time if xp.iscomplexobj(time.value) else _in_real_time
-            return kernel(own, time, offset)
-
+    def log_bound(self, time: Time, place: Place) -> Array:
+        growth = self.growth
+        offset = place.offset.astype(growth.reach.dtype)
+        kernel = _in_complex_time if xp.iscomplexobj(time.value) else _in_real_time
+        on_side = functools.partial(kernel, growth, time, offset)
         if len(growth.table) == 1:
             tabulated = on_side(0)
         elif place.row is None or place.column is None:
             tabulated = xp.maximum(on_side(0), on_side(1))
         else:
             tabulated = on_side((place.row < place.column).astype(xp.int32))
-        return xp.minimum(xp.minimum(tabulated, _by_hops(growth, time, axis.steps(offset))), 0)
+        return xp.minimum(xp.minimum(tabulated, _by_hops(growth, time, self.axis.steps(offset))), 0)
 
 
-class DirectedHoppingByOffset(DirectedHopping):
-    """The same for both sides at once. It spares a long column the entries that underflow."""
+class DirectedHoppingOnEachSide(DirectedHopping):
+    """The same for a band, on the entry's own side of the diagonal."""
 
-    detail = Detail.OFFSET
+    detail = Detail.ENTRY
 
-    def needs(self, problem: Problem, alone: bool) -> object:
-        A, *others = problem.general
-        wanted = not others and (A.shape[0] > MANY_ROWS or not A._is_band)
-        return super().needs(problem, alone) if wanted else None
-
-
-class DirectedHoppingByEntry(DirectedHopping):
-    """For a band, or a Kronecker sum."""
-
-    def needs(self, problem: Problem, alone: bool) -> object:
-        A, *others = problem.general
-        return super().needs(problem, alone) if others or A._is_band else None
+    @classmethod
+    def suits(cls, f: Function, view: View, axis: Axis) -> bool:
+        return _has_real_densities(f, view, axis) and view.factor(axis)._is_band
 
 
-def _in_real_time(growth: Growth, time: Time, offset: Array) -> Array:
+def _has_real_densities(f: Function, view: View, axis: Axis) -> bool:
+    mixture = f._laplace(view.frame.lo)
+    assert mixture
+    starts = (piece.start for piece in mixture.pieces if isinstance(piece, Density))
+    return axis.index is not None and not any(map(xp.iscomplexobj, starts))
+
+
+def with_clear_ends(mixture: Mixture, frame: Frame) -> Mixture:
+    """Return the mixture, valid only if the real parts of the spectrum are clear of its cut."""
+    endless = [p for p in mixture.pieces if isinstance(p, Density) and p.length is None]
+    flags = [frame.lo + density.rate > 0 for density in endless]
+    return mixture._replace(valid=functools.reduce(xp.logical_and, flags, mixture.valid))
+
+
+def _in_real_time(growth: Growth, time: Time, offset: Array, side: Array | int) -> Array:
     """It never counts on a fall with τ, since the rules of integration take a kernel to rise."""
     base = least(growth.extents[:, :2], 0)
-    rates = xp.maximum(least(growth.table[:, :2], 0) - base[:, None], 0)
+    rates = xp.maximum(least(growth.table[:, :, :2], 1) - base[:, None], 0)
     size = xp.exp(xp.minimum(time.log_real, LOG_RANGE))
     weights = xp.stack([time.value < 0, time.value >= 0], axis=-1) * size[..., None]
-    kernel = _least_exponent(weights, rates, growth.angles, offset)
+    kernel = _least_exponent(weights, rates, growth.angles, offset, side)
     return xp.where(time.log_real < LOG_RANGE, kernel, 0)
 
 
-def _in_complex_time(growth: Growth, time: Time, offset: Array) -> Array:
-    rates = xp.moveaxis(_above_base(growth, growth.table), 0, 1).reshape(4, -1)
-    kernel = _least_exponent(weights_of(-time.value), rates, xp.tile(growth.angles, 3), offset)
+def _in_complex_time(growth: Growth, time: Time, offset: Array, side: Array | int) -> Array:
+    rates = xp.moveaxis(_above_base(growth, growth.table), 1, 2).reshape(len(growth.table), 4, -1)
+    angles = xp.tile(growth.angles, 3)
+    kernel = _least_exponent(weights_of(-time.value), rates, angles, offset, side)
     return round_up(kernel, -_excess(growth, time.value))
 
 
@@ -154,15 +150,17 @@ def _excess(growth: Growth, tau: Array) -> Array:
     return least(weights @ rates.T, -1) + rounding
 
 
-def _least_exponent(weights: Array, rates: Array, angles: Array, offset: Array) -> Array:
-    """The least over k of weights · rates[:, k] − angles[k] · offset, rounded upward."""
+def _least_exponent(
+    weights: Array, rates: Array, angles: Array, offset: Array, side: Array | int
+) -> Array:
+    """The least over k of weights · rates[side, :, k] − angles[side, k] · offset, rounded up."""
     share = ROUNDING_ULPS * eps(rates)
     rates = rates + share * xp.abs(rates)
     angles = angles * (1 - share)
     w, r, a, o = lax.stop_gradient((weights, rates, angles, offset))
-    costs = sum(w[..., k, None] * r[k] for k in range(len(r))) - a * o[..., None]
+    costs = sum(w[..., k, None] * r[side, k] for k in range(r.shape[1])) - a[side] * o[..., None]
     best = costs.argmin(axis=-1)
-    chosen = (weights * rates.T[best]).sum(axis=-1) - a[best] * o
+    chosen = (weights * rates.mT[side, best]).sum(axis=-1) - a[side, best] * o
     return with_derivatives_of(min_or_nan(costs, axis=-1), chosen)
 
 

@@ -1,6 +1,7 @@
 """The walk kernel for a band that is not Hermitian, where each side has its own rates."""
 
-from typing import NamedTuple
+import functools
+from typing import Self
 
 import numpy as np
 from jax import Array
@@ -12,25 +13,16 @@ from jaxdecay._jax import elementary
 from jaxdecay._jax.extremes import least, max_or_nan
 from jaxdecay.bounds.kernels import walk
 from jaxdecay.bounds.kernels.base import Detail, LaplaceKernel
-from jaxdecay.bounds.kernels.directed_hopping import DirectedHopping
+from jaxdecay.bounds.kernels.directed_hopping import with_clear_ends
 from jaxdecay.bounds.kernels.hopping import Jumps
-from jaxdecay.bounds.kernels.setting import Axis, Hypotheses, Place, Problem, Setting
-from jaxdecay.bounds.quadrature.nodes import Time
+from jaxdecay.bounds.points import Frame, Time
+from jaxdecay.bounds.views import Axis, Place, View
 from jaxdecay.functions.base import Function
-from jaxdecay.functions.measures import Atoms, Mixture
-from jaxdecay.operators import NonHermitian
-from jaxdecay.spectra.numerical_range import Regions
+from jaxdecay.functions.measures import Mixture
 
 NEWTON_STEPS = 5
 LOG_LATEST = 30.0  # of τ; later, the terms of the exponent could overflow as they cancel
 LOG_GREATEST_RATE = 70.0
-
-
-class DirectedRates(NamedTuple):
-    """Of one factor: log w_k below the diagonal and above it, and the excess as for `Walk`."""
-
-    log_w: Array
-    excess: Array
 
 
 class DirectedWalk(LaplaceKernel):
@@ -42,69 +34,59 @@ class DirectedWalk(LaplaceKernel):
     with Q as for `Walk`. For τ < 0 the same holds for −A.
     """
 
+    log_w: Array  # below the diagonal, and above it
+    excess: Array
+
     hermitian = False
     detail = Detail.ENTRY
     real_only = True
     rising = False
 
-    def needs(self, problem: Problem, alone: bool) -> object:
-        bands = [A if _is_served(A) else None for A in problem.general]
-        served = [band is not None for band in bands]
-        if not (all(served) if alone else any(served)) or not self.has_measure(problem):
-            return None
-        return bands, problem.regions
-
-    def read(
-        self, needed: tuple[list[NonHermitian | None], list[Regions]], f: Function, setting: Setting
-    ) -> list[DirectedRates | None]:
-        per_unit = setting.frame.per_unit
-
-        def rates(A: NonHermitian, regions: Regions) -> DirectedRates:
-            offsets = np.arange(1, A._stride + 1)
-            w = max_or_nan(xp.abs(A._by_diagonals(np.append(-offsets[::-1], offsets))), axis=1)
-            above, below = xp.split(w, 2)
-            excess = walk.excess_over(regions.real, A._main.real, w)
-            log_w = log_size(xp.stack([below, above[::-1]]) * per_unit)
-            return DirectedRates(log_w, walk.in_units(excess, per_unit, offsets.size))
-
-        return [None if A is None else rates(A, each) for A, each in zip(*needed, strict=True)]
-
-    def measure(self, f: Function, like: Array) -> Mixture | None:
-        return DirectedHopping().measure(f, like)
-
-    def suits(self, hypotheses: Hypotheses) -> bool:
+    @classmethod
+    def suits(cls, f: Function, view: View, axis: Axis) -> bool:
         """A drift makes the peak in τ too narrow for the nodes that a surface shares."""
-        if not super().suits(hypotheses):
+        A = view.factor(axis)
+        mixture = f._laplace(view.frame.lo)
+        if A is None or not mixture or not (mixture.is_atomic or len(view.factors) == 1):
             return False
-        assert hypotheses.mixture
-        is_atomic = all(isinstance(piece, Atoms) for piece in hypotheses.mixture.pieces)
-        return is_atomic or len(hypotheses.setting.axes) == 1
+        return A._is_band and A._graph.rows.size > 0 and A._stride <= walk.WIDEST_FOR_NODES
 
-    def serves(self, axis: Axis, hypotheses: Hypotheses) -> bool:
-        return hypotheses.facts[axis.index] is not None
+    @classmethod
+    def read(cls, f: Function, view: View, axis: Axis) -> Self:
+        assert axis.index is not None
+        A = view.factor(axis)
+        per_unit = view.frame.per_unit
+        offsets = np.arange(1, A._stride + 1)
+        w = max_or_nan(xp.abs(A._by_diagonals(np.append(-offsets[::-1], offsets))), axis=1)
+        above, below = xp.split(w, 2)
+        excess = walk.excess_over(view.regions[axis.index].real, A._main.real, w)
+        log_w = log_size(xp.stack([below, above[::-1]]) * per_unit)
+        return cls(axis, log_w, walk.in_units(excess, per_unit, offsets.size))
 
-    def log_bound(self, time: Time, place: Place, axis: Axis, hypotheses: Hypotheses) -> Array:
-        log_w, excess = hypotheses.facts[axis.index]
-        offset = xp.asarray(place.offset).astype(log_w.dtype)
+    def work(self) -> float:
+        return 6.0 * self.log_w.size
+
+    def adapted(self, mixture: Mixture, frame: Frame) -> Mixture:
+        return with_clear_ends(mixture, frame)
+
+    def log_bound(self, time: Time, place: Place) -> Array:
+        offset = place.offset.astype(self.log_w.dtype)
         log_time = xp.minimum(time.log_real, LOG_LATEST)
+        on_side = functools.partial(_one_side, log_time, self.log_w, offset)
         if place.row is None or place.column is None:
-            sides = [_one_side(log_time, log_w[k], log_w[1 - k], offset) for k in range(2)]
-            log_probability = xp.maximum(*sides)
+            log_probability = xp.maximum(on_side(0), on_side(1))
         else:
-            forward, backward = xp.where(place.row < place.column, log_w[::-1], log_w)
-            log_probability = _one_side(log_time, forward, backward, offset)
-        kernel = round_up(log_probability, walk.lead_at(time, excess))
+            log_probability = on_side((place.row < place.column).astype(xp.int32))
+        kernel = round_up(log_probability, walk.lead_at(time, self.excess))
         return xp.where(time.log_real < LOG_LATEST, xp.minimum(kernel, 0), 0)
 
 
-def _is_served(A: NonHermitian) -> bool:
-    return A._is_band and A._graph.rows.size > 0 and A._stride <= walk.WIDEST_FOR_NODES
-
-
-def _one_side(log_time: Array, log_forward: Array, log_backward: Array, offset: Array) -> Array:
+def _one_side(log_time: Array, log_w: Array, offset: Array, side: Array | int) -> Array:
     """The log of a bound on the probability that the walk ends at this offset, or at one beyond."""
+    width = log_w.shape[1]
+    log_forward, log_backward = log_w[side], log_w[1 - side]
     angle = _best_angle(log_time, log_forward, log_backward, offset)
-    phases = angle[..., None] * np.arange(1, log_forward.size + 1, dtype=angle.dtype)
+    phases = angle[..., None] * np.arange(1, width + 1, dtype=angle.dtype)
     log_time = log_time[..., None]
     forward = xp.exp(xp.minimum(log_time + log_forward + phases, LOG_GREATEST_RATE))
     backward = xp.exp(log_time + log_backward)
@@ -116,10 +98,9 @@ def _one_side(log_time: Array, log_forward: Array, log_backward: Array, offset: 
     def tilted(k: int | Array) -> tuple[Array, Array]:
         return forward[..., k] + backward[..., k], forward[..., k] - backward[..., k]
 
-    log_q = walk.log_probability(tilted, Jumps.up_to(log_forward.size), angle, offset)
+    log_q = walk.log_probability(tilted, Jumps.up_to(width), angle, offset)
     sizes = (gained + lost) * (1 + phases[..., -1])
-    log_w = xp.maximum(log_forward, log_backward)
-    rounding = walk.rounding_of(sizes, log_time[..., 0], log_w, offset)
+    rounding = walk.rounding_of(sizes, log_time[..., 0], log_w.max(axis=0), offset)
     return round_up(gained, -lost, -angle * offset, log_q) + rounding
 
 
@@ -128,7 +109,7 @@ def _best_angle(log_time: Array, log_forward: Array, log_backward: Array, offset
 
     Newton's method solves log Σ k f_k e^(kθ) = log(m/τ + Σ k b_k e^(−kθ)), which is nearly linear.
     """
-    k = np.arange(1, log_forward.size + 1, dtype=log_forward.dtype)
+    k = np.arange(1, log_forward.shape[-1] + 1, dtype=log_forward.dtype)
     log_speed = elementary.log(xp.maximum(offset, eps(offset))) - log_time
 
     def newton(angle: Array, _: None) -> tuple[Array, None]:

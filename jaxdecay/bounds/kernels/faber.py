@@ -1,8 +1,9 @@
 """The ellipse bound for a matrix that is not Hermitian."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
+import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
@@ -12,15 +13,15 @@ from jaxdecay._core.numerics import LOG_HUGE, binary_scale, eps, leading, log_ab
 from jaxdecay._core.rounding import round_up
 from jaxdecay._jax.extremes import greatest
 from jaxdecay.bounds.kernels.base import Detail, DirectBound
-from jaxdecay.bounds.kernels.bernstein import ellipse
-from jaxdecay.bounds.kernels.setting import Axis, Hypotheses, Place, Problem
+from jaxdecay.bounds.kernels.bernstein import ELLIPSE_WORK, ellipse
+from jaxdecay.bounds.views import Axis, Place, View
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.custom.from_callable import Analytic
 from jaxdecay.functions.custom.hoisted import Hoisted
 from jaxdecay.functions.domain import log_max_on
 from jaxdecay.functions.regions import ARC_ENDS, Boxes
 from jaxdecay.functions.terms import parts_of_kind
-from jaxdecay.spectra.numerical_range import SPECTRAL, Regions, middle
+from jaxdecay.spectra.numerical_range import SPECTRAL, Regions, added, middle
 
 SHAPES = np.arctan(np.exp(np.arange(-10, 10.1, 0.25)))  # the phase at which it meets the corner
 ROUNDEST = 1e-3  # the least squash of an ellipse whose foci must lie apart
@@ -65,7 +66,6 @@ class Analysis(NamedTuple):
     widest: Array
     surveyed: Function | None
     log_norm: Array
-    widths: tuple[Array, ...] = ()
 
     def log_max(self, angle: Array) -> Array:
         """A bound on log |f| on that curve."""
@@ -89,48 +89,61 @@ class Faber(DirectBound):
     So it is for a circle that holds Gershgorin's discs, by rows or by columns.
     """
 
+    found: Analysis
+
     hermitian = False
 
-    def adapted(self, hypotheses: Hypotheses) -> Hypotheses:
-        setting = hypotheses.setting
-        assert setting.regions
-        found = _analyse(hypotheses.f, setting.regions)
-        return hypotheses._replace(facts=found._replace(widths=hypotheses.facts))
-
-    def suits(self, hypotheses: Hypotheses) -> bool:
+    @classmethod
+    def suits(cls, f: Function, view: View, axis: Axis) -> bool:
         """A caller's density is sampled for the real parts of the spectrum, and not for these."""
-        f = hypotheses.f
-        like = hypotheses.setting.frame.lo
-        return not (f._doubts() and f._needs_ellipse(like) is False)
+        return not (f._doubts() and f._needs_ellipse(view.frame.lo) is False)
 
-    def holds(self, hypotheses: Hypotheses) -> Array:
-        return hypotheses.facts.widest > 0
+    @classmethod
+    def read(cls, f: Function, view: View, axis: Axis) -> Self:
+        return cls(axis, f, view.frame, _analyse(f, added(view.regions)))
 
-    def log_bound(self, place: Place, axis: Axis, hypotheses: Hypotheses) -> Array:
-        found: Analysis = hypotheses.facts
-        d = self._steps(place, axis, found)
+    def work(self) -> float:
+        return ELLIPSE_WORK
+
+    def holds(self) -> Array:
+        return self.found.widest > 0
+
+    def log_bound(self, place: Place) -> Array:
+        found = self.found
+        d = self._steps(place)
         least, angle = ellipse(found.log_max, xp.maximum(found.widest, 0), d)
         bound = xp.where(least < LOG_HUGE, round_up(least + d * angle, -d * angle), xp.inf)
         return xp.minimum(bound, found.log_norm)
 
-    def _steps(self, place: Place, axis: Axis, found: Analysis) -> Array:
-        return axis.steps(place.offset)
+    def _steps(self, place: Place) -> Array:
+        return self.axis.steps(place.offset)
 
 
 class FaberOnEachSide(Faber):
     """The same for a band, with the width of the entry's own side of the diagonal."""
 
+    widths: tuple[int, int] = eqx.field(static=True)
+
     detail = Detail.ENTRY
 
-    def needs(self, problem: Problem, alone: bool) -> tuple[int, int] | None:
-        A, *others = problem.general
+    @classmethod
+    def suits(cls, f: Function, view: View, axis: Axis) -> bool:
+        A = view.factor(axis)
+        if A is None or not A._is_band:
+            return False
         below, above = A._graph.widths
-        return (below, above) if A._is_band and not others and 0 < below != above > 0 else None
+        return 0 < below != above > 0 and super().suits(f, view, axis)
 
-    def _steps(self, place: Place, axis: Axis, found: Analysis) -> Array:
-        assert place.row is not None and place.column is not None
-        width = xp.where(place.row > place.column, found.widths[0], found.widths[1])
-        return (-(-place.offset // width)).astype(found.widest.dtype)
+    @classmethod
+    def read(cls, f: Function, view: View, axis: Axis) -> Self:
+        found = _analyse(f, added(view.regions))
+        return cls(axis, f, view.frame, found, view.factor(axis)._graph.widths)
+
+    def _steps(self, place: Place) -> Array:
+        if place.row is None or place.column is None:
+            return super()._steps(place)
+        width = xp.where(place.row > place.column, *self.widths)
+        return (-(-place.offset // width)).astype(self.found.widest.dtype)
 
 
 def _analyse(f: Function, regions: Regions) -> Analysis:

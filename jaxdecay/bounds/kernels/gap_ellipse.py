@@ -9,8 +9,8 @@ from jaxdecay._core.numerics import eps
 from jaxdecay._core.rounding import round_up
 from jaxdecay._jax.extremes import greatest, min_or_nan
 from jaxdecay.bounds.kernels.base import DirectBound
-from jaxdecay.bounds.kernels.bernstein import ellipse
-from jaxdecay.bounds.kernels.setting import Axis, Hypotheses, Place
+from jaxdecay.bounds.kernels.bernstein import ELLIPSE_WORK, ellipse
+from jaxdecay.bounds.views import Axis, Place, View
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.combinations import Product
 from jaxdecay.functions.domain import largest_angle, log_max_on
@@ -27,23 +27,25 @@ class GapEllipse(DirectBound):
     tails of the Chebyshev series of g and h on [δ², 1], from the term ⌊d/2⌋ on.
     """
 
-    def suits(self, hypotheses: Hypotheses) -> bool:
+    @classmethod
+    def suits(cls, f: Function, view: View, axis: Axis) -> bool:
         # A pole, a step or the Fermi function alone has sharper bounds.
-        return isinstance(hypotheses.f, Gapped) and bool(
-            parts_of_kind(hypotheses.f, Product | Power)
-        )
+        return isinstance(f, Gapped) and bool(parts_of_kind(f, Product | Power))
 
-    def holds(self, hypotheses: Hypotheses) -> Array:
-        assert isinstance(hypotheses.f, Gapped)
-        lo, hi, _ = hypotheses.setting.frame
-        return Fold.of(hypotheses.f, lo, hi).delta > eps(lo) ** 0.5
+    def work(self) -> float:
+        return 2 * ELLIPSE_WORK
 
-    def log_bound(self, place: Place, axis: Axis, hypotheses: Hypotheses) -> Array:
-        assert isinstance(hypotheses.f, Gapped)
-        f, centre, radius, delta = Fold.of(hypotheses.f, *hypotheses.setting.frame[:2])
+    def holds(self) -> Array:
+        assert isinstance(self.f, Gapped)
+        lo, hi, _ = self.frame
+        return Fold.of(self.f, lo, hi).delta > eps(lo) ** 0.5
+
+    def log_bound(self, place: Place) -> Array:
+        assert isinstance(self.f, Gapped)
+        f, centre, radius, delta = Fold.of(self.f, *self.frame[:2])
         slack = 4 * eps(radius) * (radius + xp.abs(centre))
         fold = Fold(f, centre, radius + slack, xp.maximum(delta - 2 * slack / radius, 0))
-        return round_up(folded_ellipse(fold, xp.floor(axis.steps(place.offset) / 2))[0])
+        return round_up(folded_ellipse(fold, xp.floor(self.axis.steps(place.offset) / 2))[0])
 
 
 class Fold(NamedTuple):

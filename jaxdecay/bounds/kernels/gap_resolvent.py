@@ -1,6 +1,6 @@
 """The two Cauchy kernels for a spectrum with a gap."""
 
-import abc
+from typing import NamedTuple, Self
 
 from jax import Array
 
@@ -9,32 +9,59 @@ from jaxdecay._core.numerics import LOG_2, LOG_INFINITY, eps, log1mexp, log_size
 from jaxdecay._jax.extremes import least
 from jaxdecay._jax.slopes import hypot
 from jaxdecay.bounds.kernels.base import CauchyKernel, Detail
-from jaxdecay.bounds.kernels.setting import Axis, Hypotheses, Place, Problem, Setting
-from jaxdecay.bounds.quadrature.nodes import Pole, real_pole
+from jaxdecay.bounds.points import Frame, Pole, real_pole
+from jaxdecay.bounds.views import Axis, Place, View
 from jaxdecay.functions.base import Function
-from jaxdecay.functions.measures import Atoms
+from jaxdecay.functions.gapped import Gapped
 from jaxdecay.functions.regions import ellipse_angle
-from jaxdecay.operators import Matrix
 
 FAR = 2.0**24  # in units of the half-width; the square of a distance this great is still harmless
 NEWTON_STEPS = 10
 
 
-class GapKernel(CauchyKernel, abc.ABC):
+class Gap(NamedTuple):
+    """This is the spectrum [lo, hi] less the gap (alpha, beta), in the frame's unit."""
+
+    lo: Array
+    alpha: Array
+    beta: Array
+    hi: Array
+
+    @classmethod
+    def of(cls, f: Function, frame: Frame) -> Self:
+        """The gap's ends are drawn in, if they lie far outside the interval."""
+        assert isinstance(f, Gapped)
+        lo, hi = frame.lo * frame.per_unit, frame.hi * frame.per_unit
+        alpha, beta = (xp.clip(end * frame.per_unit, lo - FAR, hi + FAR) for end in f.gap)
+        return cls(lo, alpha, beta, hi)
+
+    def height(self) -> Array:
+        """Return the greatest (x − α)(x − β) on the interval, which is R² − δ²."""
+        lo, alpha, beta, hi = self
+        height = xp.maximum((lo - alpha) * (lo - beta), (hi - alpha) * (hi - beta))
+        return xp.maximum(height * (1 + 4 * eps(lo)), eps(lo) ** 2)
+
+    def distance_to(self, z: Array) -> Array:
+        """Return that from z to the spectrum."""
+        x = z.real
+        outside = xp.maximum(self.lo - x, x - self.hi)
+        along = xp.maximum(xp.maximum(outside, xp.minimum(x - self.alpha, self.beta - x)), 0)
+        return hypot(along, z.imag) if xp.iscomplexobj(z) else along
+
+
+class GapKernel(CauchyKernel):
     """A kernel for finitely many poles z = −s, which may lie in the gap (α, β)."""
 
-    def needs(self, problem: Problem, alone: bool) -> object:
-        return () if problem.has_gap else None
+    gap: Gap
 
-    def suits(self, hypotheses: Hypotheses) -> bool:
+    allows_pole_in_gap = True
+
+    @classmethod
+    def suits(cls, f: Function, view: View, axis: Axis) -> bool:
         # An endless row of poles is cut off by a rule that only Chebyshev's kernel satisfies.
-        mixture = hypotheses.mixture if hypotheses.setting.gap else None
-        if mixture is None or not isinstance(mixture.order, float) or mixture.order >= 0:
-            return False
-        return all(isinstance(piece, Atoms) for piece in mixture.pieces)
-
-    def holds(self, hypotheses: Hypotheses) -> bool:
-        return True
+        mixture = f._cauchy(view.frame.lo)
+        assert mixture
+        return isinstance(f, Gapped) and mixture.never_grows and mixture.is_atomic
 
 
 class GapChebyshev(GapKernel):
@@ -45,13 +72,16 @@ class GapChebyshev(GapKernel):
     |T_m| is bounded below by its value at Re z, and by sinh of m times the angle of ℓ(z).
     """
 
-    def log_bound(self, pole: Pole, place: Place, axis: Axis, hypotheses: Hypotheses) -> Array:
+    @classmethod
+    def read(cls, f: Function, view: View, axis: Axis) -> Self:
+        return cls(axis, Gap.of(f, view.frame))
+
+    def log_bound(self, pole: Pole, place: Place) -> Array:
         assert pole.point is not None
-        alpha, beta = gap_in_units(hypotheses.setting)
-        height = quadratic_height(hypotheses.setting)
-        x = pole.point.real
-        m = xp.floor(axis.steps(place.offset) / 2)
-        near = xp.clip(x, -FAR + alpha, FAR + beta)
+        _, alpha, beta, _ = self.gap
+        height = self.gap.height()
+        m = xp.floor(self.axis.steps(place.offset) / 2)
+        near = xp.clip(pole.point.real, -FAR + alpha, FAR + beta)
         inside = (near - alpha) * (beta - near)
         angle = real_pole(log_size(xp.maximum(inside, 0)), xp.log(height / 2)).angle
         log_growth = xp.where(inside > 0, log_cosh(m * angle), -LOG_INFINITY)
@@ -60,31 +90,32 @@ class GapChebyshev(GapKernel):
             real, imag = inside + y * y, y * ((near - alpha) - (beta - near))
             phase = m * ellipse_angle(real, real + height, imag, height / 2)
             log_growth = xp.maximum(log_growth, phase + log1mexp(2 * phase) - LOG_2)
-        return -log_size(distance_to(pole.point, hypotheses.setting)) - log_growth
+        return -log_size(self.gap.distance_to(pole.point)) - log_growth
 
 
 class GapHopping(GapKernel):
     """The bound of `hopping_in_gap`."""
 
-    serves_slabs = False
+    w: Array
+
     detail = Detail.OFFSET
 
-    def needs(self, problem: Problem, alone: bool) -> list[Matrix] | None:
-        return [m._extremes() for m in problem.factors if problem.has_gap] or None
+    @classmethod
+    def suits(cls, f: Function, view: View, axis: Axis) -> bool:
+        return bool(view.factors) and not view.is_by_slabs and super().suits(f, view, axis)
 
-    def read(self, needed: list[Matrix], f: Function, setting: Setting) -> Array:
-        return hopping_weights(needed, setting)
+    @classmethod
+    def read(cls, f: Function, view: View, axis: Axis) -> Self:
+        return cls(axis, Gap.of(f, view.frame), hopping_weights(view))
 
-    def log_bound(self, pole: Pole, place: Place, axis: Axis, hypotheses: Hypotheses) -> Array:
+    def log_bound(self, pole: Pole, place: Place) -> Array:
         assert pole.point is not None
-        return hopping_in_gap(
-            distance_to(pole.point, hypotheses.setting), place.offset, hypotheses.facts
-        )
+        return hopping_in_gap(self.gap.distance_to(pole.point), place.offset, self.w)
 
 
-def hopping_weights(factors: list[Matrix], setting: Setting) -> Array:
+def hopping_weights(view: View) -> Array:
     """The w of `Hopping`. A Kronecker sum's offset is its distance, so each entry is one step."""
-    weights = [factor._hopping() * setting.frame.per_unit for factor in factors]
+    weights = [factor._hopping() * view.frame.per_unit for factor in view.factors]
     w = weights[0] if len(weights) == 1 else xp.concatenate(weights).sum(keepdims=True)
     return xp.maximum(w, eps(w) ** 2)
 
@@ -95,14 +126,15 @@ def hopping_in_gap(distance: Array, offset: Array, w: Array) -> Array:
     e^(−θ·offset) / (distance − Σ 2 w_k (e^(kθ) − 1)).
     """
     k = xp.arange(1, w.size + 1, dtype=w.dtype)
-    distance = xp.clip(distance, 0, FAR)
     steps = xp.maximum(offset, 1).astype(w.dtype)
+    distance, steps = xp.broadcast_arrays(xp.clip(distance, 0, FAR), steps)
+    shares = k / steps[..., None]
 
     def newton(angle: Array, _: None) -> tuple[Array, None]:
         # At the best θ the denominator is the sum's slope over the offset. This is convex in θ.
         rise = xp.expm1(k * angle[..., None])
-        excess = xp.sum(2 * w * (rise + k / steps * (1 + rise)), axis=-1) - distance
-        slope = xp.sum(2 * w * k * (1 + k / steps) * (1 + rise), axis=-1)
+        excess = xp.sum(2 * w * (rise + shares * (1 + rise)), axis=-1) - distance
+        slope = xp.sum(2 * w * k * (1 + shares) * (1 + rise), axis=-1)
         return xp.maximum(angle - excess / slope, 0), None
 
     start = least(xp.log1p(distance[..., None] / (2 * w)) / k, -1)
@@ -111,36 +143,6 @@ def hopping_in_gap(distance: Array, offset: Array, w: Array) -> Array:
     rounding = 1 + (w.size + 8 + phases) * eps(w)
     room = distance * (1 - 4 * eps(w)) - xp.sum(2 * w * xp.expm1(phases) * rounding, axis=-1)
     return xp.where(room > 0, -angle * steps - log_size(room), LOG_INFINITY)
-
-
-def gap_in_units(setting: Setting) -> tuple[Array, Array]:
-    """The gap's ends, drawn in if they lie far outside [a, b]."""
-    assert setting.gap is not None
-    lo, hi, unit = setting.frame
-    alpha, beta = (
-        xp.clip(end * (1 / unit), lo * (1 / unit) - FAR, hi * (1 / unit) + FAR)
-        for end in setting.gap
-    )
-    return alpha, beta
-
-
-def quadratic_height(setting: Setting) -> Array:
-    """The greatest (x − α)(x − β) on [a, b], which is R² − δ²."""
-    alpha, beta = gap_in_units(setting)
-    lo, hi, unit = setting.frame
-    lo, hi = lo * (1 / unit), hi * (1 / unit)
-    height = xp.maximum((lo - alpha) * (lo - beta), (hi - alpha) * (hi - beta))
-    return xp.maximum(height * (1 + 4 * eps(lo)), eps(lo) ** 2)
-
-
-def distance_to(z: Array, setting: Setting) -> Array:
-    """From z to [a, b] less the gap, in units."""
-    alpha, beta = gap_in_units(setting)
-    lo, hi, unit = setting.frame
-    x = z.real
-    outside = xp.maximum(lo * (1 / unit) - x, x - hi * (1 / unit))
-    along = xp.maximum(xp.maximum(outside, xp.minimum(x - alpha, beta - x)), 0)
-    return hypot(along, z.imag) if xp.iscomplexobj(z) else along
 
 
 def log_cosh(x: Array) -> Array:

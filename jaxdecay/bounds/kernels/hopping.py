@@ -14,7 +14,6 @@ from jaxdecay._core.numerics import (
     LOG_2,
     LOG_RANGE,
     asinh_exp,
-    eps,
     log1mexp,
     log_size,
     log_sum_exp,
@@ -26,8 +25,8 @@ from jaxdecay._jax.rules import custom_jvp
 from jaxdecay._jax.settings import standard_numerics
 from jaxdecay.bounds.kernels.base import Detail, LaplaceKernel
 from jaxdecay.bounds.kernels.chebyshev_heat import LOG_LEAST_ANGLE, log_angle_limit, walk_exponent
-from jaxdecay.bounds.kernels.setting import Axis, Hypotheses, Place, Problem, Setting
-from jaxdecay.bounds.quadrature.nodes import Time
+from jaxdecay.bounds.points import Time
+from jaxdecay.bounds.views import Axis, Place, View
 from jaxdecay.functions.base import Function
 from jaxdecay.operators import Matrix
 from jaxdecay.operators.slabs import Slabs
@@ -36,7 +35,6 @@ from jaxdecay.operators.slabs import Slabs
 HOPPING_TABLE = np.linspace(-8, 48, 641)
 # A cap that fits in float32. There even the least θ, e^(−LOG_RANGE), gives a kernel above 1.
 LOG_GREATEST_TERM = 2 * LOG_RANGE + 4
-TIE = 16  # ulps by which an interval may be wider than the entries show, through rounding alone
 WIDEST_IN_FULL = 32  # along a stencil's axis with a longer reach, absent offsets are left out
 
 
@@ -77,39 +75,39 @@ class Hopping(LaplaceKernel):
     Any θ is valid, so a rough minimiser costs only tightness.
     """
 
+    log_w: Array
+    offsets: Jumps
+
     detail = Detail.OFFSET
 
-    def needs(self, problem: Problem, alone: bool) -> list[Matrix] | None:
-        return [factor._extremes() for factor in problem.factors] or None
+    @classmethod
+    def suits(cls, f: Function, view: View, axis: Axis) -> bool:
+        return axis.index is not None
 
-    def read(
-        self, needed: list[Matrix], f: Function, setting: Setting
-    ) -> list[tuple[Array, Jumps]]:
-        per_unit = setting.frame.per_unit
-        return [(log_size(w * per_unit), jumps) for w, jumps in map(hopping_of, needed)]
+    @classmethod
+    def read(cls, f: Function, view: View, axis: Axis) -> Self:
+        w, jumps = hopping_of(view.factor(axis))
+        return cls(axis, log_size(w * view.frame.per_unit), jumps)
 
-    def may_beat_distance(self, axis: Axis, hypotheses: Hypotheses) -> Array | bool:
-        """With one offset it is Chebyshev's exponent at h = 2w, without the factor in front."""
-        log_w, _ = hypotheses.facts[axis.index]
-        return log_w.size > 1 or log_w[0] + LOG_2 < xp.log(axis.half_width) - TIE * eps(log_w)
+    def work(self) -> float:
+        return self.log_w.size
 
-    def log_bound(self, time: Time, place: Place, axis: Axis, hypotheses: Hypotheses) -> Array:
-        log_w, jumps = hypotheses.facts[axis.index]
-        distance = xp.maximum(place.offset, 1).astype(log_w.dtype)
-
-        def searched(log_real: Array, log_imag: Array, distance: Array) -> Array:
-            def cost(log_angle: Array) -> Array:
-                angle = xp.exp(log_angle)
-                return _hopping_growth(angle, log_real, log_imag, log_w, jumps) - angle * distance
-
-            last = log_angle_limit(xp.maximum(log_real, log_imag) + log_w.max(), distance)
-            return minimise(cost, xp.full_like(log_real, LOG_LEAST_ANGLE), last)[1]
-
+    def log_bound(self, time: Time, place: Place) -> Array:
+        distance = xp.maximum(place.offset, 1).astype(self.log_w.dtype)
         if time.log_imag is None:
-            kernel = _real_hopping(time.log_real, log_w, distance, jumps)
+            kernel = _real_hopping(time.log_real, self.log_w, distance, self.offsets)
         else:
-            kernel = xp.vectorize(searched)(time.log_real, time.log_imag, distance)
+            kernel = self._searched(time.log_real, time.log_imag, distance)
         return xp.where(place.offset == 0, 0, xp.minimum(kernel, 0))
+
+    def _searched(self, log_real: Array, log_imag: Array, distance: Array) -> Array:
+        def cost(log_angle: Array) -> Array:
+            angle = xp.exp(log_angle)
+            growth = _hopping_growth(angle, log_real, log_imag, self.log_w, self.offsets)
+            return growth - angle * distance
+
+        last = log_angle_limit(xp.maximum(log_real, log_imag) + self.log_w.max(), distance)
+        return minimise(cost, xp.full_like(last, LOG_LEAST_ANGLE), last)[1]
 
 
 @custom_jvp

@@ -12,15 +12,15 @@ Q that the tilted walk ends at i − j.
 
 import functools
 import math
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, Self
 
 import jax
 import numpy as np
 import scipy.special
 from jax import Array
 
-from jaxdecay._arrays import lax, vmap, xp
+from jaxdecay._arrays import lax, on_host, vmap, xp
 from jaxdecay._core.numerics import LOG_2, LOG_RANGE, eps, log_size, log_sum_exp, tiny
 from jaxdecay._core.rounding import round_up
 from jaxdecay._jax import elementary
@@ -29,18 +29,15 @@ from jaxdecay._jax.loops import fold
 from jaxdecay._jax.rules import custom_jvp
 from jaxdecay._jax.settings import standard_numerics
 from jaxdecay._types import Interval
-from jaxdecay.bounds import quadrature
 from jaxdecay.bounds.kernels.base import Detail, LaplaceKernel
 from jaxdecay.bounds.kernels.hopping import (
     LOG_GREATEST_TERM,
-    Hopping,
     Jumps,
     best_hopping_angle,
     hopping_of,
 )
-from jaxdecay.bounds.kernels.setting import Axis, Hypotheses, Place, Problem, Setting
-from jaxdecay.bounds.quadrature import Frame
-from jaxdecay.bounds.quadrature.nodes import Time
+from jaxdecay.bounds.points import Frame, Time
+from jaxdecay.bounds.views import Axis, Place, View
 from jaxdecay.functions.base import Function
 from jaxdecay.operators import Banded
 from jaxdecay.operators.slabs import Slabs
@@ -51,16 +48,18 @@ WIDEST_FOR_NODES = 32  # a wider band gets Bessel's bound alone, which costs a t
 LOG_GREATEST_VARIANCE = 30.0  # past it Bessel's bound stands alone too
 NODE_ULPS = 64  # of each node's phase and damping, whose rates come from logarithms
 BESSEL_SCALE = 3.0
+SMALL_LEAD = 0.3  # off the diagonal the walk is at most 1/4, so with this lead it is below 1/2
 
 # The tilted rates at jump number k: the sum of those forward and backward, and their difference.
 TiltedRates = Callable[[int | Array], tuple[Array, Array]]
 
 
 class Rates(NamedTuple):
-    """Of one factor, in the frame's units: log w_k at its `jumps`, and how much faster than the
-    frame's interval the walk's bound may grow, for τ > 0 and for τ < 0.
+    """These are one factor's log w_k at its `jumps`, in the frame's unit.
 
-    An axis of a stencil also says whether it `has_walk`. Its excess is a share of the stencil's.
+    The `excess` is how much faster than the frame's interval the walk's bound may grow, for τ > 0
+    and for τ < 0. An axis of a stencil also says whether it `has_walk`, and its excess is a share
+    of the stencil's.
     """
 
     log_w: Array
@@ -74,66 +73,64 @@ class Walk(LaplaceKernel):
 
     e^E · min{1, e^(τ(a − δ + 2Σ w_k)) · Q}.
 
-    Q is bounded by `log_bessel`, and in a band wider than one by `log_by_nodes` too.
+    Q is bounded by `log_bessel`, and in a band wider than one by `log_by_nodes` too. Along an axis
+    of a stencil, it also pays for what the `others` leave.
     """
+
+    rates: Rates
+    others: tuple[Rates, ...] = ()
 
     detail = Detail.OFFSET
     real_only = True
     rising = False
 
-    def needs(self, problem: Problem, alone: bool) -> list[Banded | None] | None:
-        bands = [m._extremes() if isinstance(m, Banded) else None for m in problem.factors]
-        served = [band is not None for band in bands]
-        return bands if any(served) and (all(served) or not alone) else None
+    @classmethod
+    def suits(cls, f: Function, view: View, axis: Axis) -> bool:
+        return isinstance(view.factor(axis), Banded)
 
-    def read(
-        self, needed: list[Banded | None], f: Function, setting: Setting
-    ) -> list[Rates | None]:
-        frame = setting.frame
-        frames = setting.factor_frames
-        if slabs := [band for band in needed if isinstance(band, Slabs)]:
-            return list(_rates_of_slabs(slabs, frame))
-        # The weights refer to the whole interval, which may be tighter than the factors' sum.
-        whole = xp.stack([frame.lo, -frame.hi])
-        ends = xp.stack([xp.stack([each.lo, -each.hi]) for each in frames])
-        rounding = (len(frames) - 1) * eps(whole) * lax.stop_gradient(xp.abs(ends).sum(axis=0))
-        slack = xp.maximum(whole - ends.sum(axis=0) + rounding, 0)
+    @classmethod
+    def read(cls, f: Function, view: View, axis: Axis) -> Self:
+        assert axis.index is not None
+        frame = view.frame
+        if view.is_by_slabs:
+            each = list(_rates_of_slabs(view.factors, frame))
+            return cls(axis, each.pop(axis.index), tuple(each))
+        band = view.factor(axis)
+        w, jumps = hopping_of(band)
+        excess = excess_over(view.ends_of(axis.index), band._diagonal(), 2 * w) + view.slack()
+        scaled = in_units(excess, frame.per_unit, w.size)
+        return cls(axis, Rates(log_size(w * frame.per_unit), jumps, scaled))
 
-        def rates(band: Banded, own: Interval) -> Rates:
-            w, jumps = hopping_of(band)
-            excess = excess_over(own, band._diagonal(), 2 * w) + slack
-            scaled = in_units(excess, frame.per_unit, w.size)
-            return Rates(log_size(w * frame.per_unit), jumps, scaled)
+    def work(self) -> float:
+        width = self.rates.log_w.size
+        return 1.0 if width == 1 else 6 + 2 * width
 
-        return [
-            None if band is None else rates(band, Interval(each.lo, each.hi))
-            for band, each in zip(needed, frames, strict=True)
-        ]
-
-    def serves(self, axis: Axis, hypotheses: Hypotheses) -> bool:
-        return hypotheses.facts[axis.index] is not None
-
-    def log_bound(self, time: Time, place: Place, axis: Axis, hypotheses: Hypotheses) -> Array:
-        own = hypotheses.facts[axis.index]
+    def log_bound(self, time: Time, place: Place) -> Array:
+        own = self.rates
         lead = lead_at(time, own.excess)
         if own.has_walk is not None:
-            others = [rates for k, rates in enumerate(hypotheses.facts) if k != axis.index]
-            lead += sum(_overshoot(time, rates) for rates in others)
+            lead += sum(_overshoot(time, rates) for rates in self.others)
             lead = xp.where(own.has_walk, lead, math.exp(LOG_RANGE))
-        offset = xp.asarray(place.offset).astype(own.log_w.dtype)
+        offset = place.offset.astype(own.log_w.dtype)
         return _hermitian(time.log_real, own.log_w, lead, offset, own.jumps)
 
 
-class HoppingBesideWalk(Hopping):
-    """`Hopping`, for the factors and the times that `Walk` does not serve."""
+class ChainWalk(Walk):
+    """The same for a long tridiagonal Toeplitz matrix, and at most 1/2 off the diagonal.
 
-    def serves(self, axis: Axis, hypotheses: Hypotheses) -> bool:
-        assert hypotheses.mixture
-        walks = hypotheses.setting.facts.get(Walk().name)
-        return not (walks and walks[axis.index] and quadrature.is_real(hypotheses.mixture))
+    With that constant polynomial's error, it lies below `ChebyshevHeat` at every time.
+    """
+
+    def log_bound(self, time: Time, place: Place) -> Array:
+        kernel = super().log_bound(time, place)
+        return xp.where((place.offset > 0) & (kernel > -LOG_2), -LOG_2, kernel)
+
+    def is_smooth_until(self, time: Time) -> Array:
+        """Return whether neither cap can bind before this time, which is positive."""
+        return lead_at(time, self.rates.excess) < SMALL_LEAD
 
 
-def _rates_of_slabs(slabs: list[Slabs], frame: Frame) -> Iterator[Rates]:
+def _rates_of_slabs(slabs: Sequence[Slabs], frame: Frame) -> Iterator[Rates]:
     """The axes share the stencil's excess, in proportion to their rates. A ring takes none."""
     hopping, jumps = zip(*map(hopping_of, slabs), strict=True)
     whole = Interval(frame.lo, frame.hi)
@@ -262,7 +259,7 @@ def _sum_over(
 ) -> tuple[Array, Array]:
     """Sum the terms for 1, …, count. The CPU takes them in turn, so that they fit its cache."""
     indices = np.arange(1, count + 1, dtype=like.dtype)
-    terms = jax.jit(terms)
+    terms = terms if on_host() else jax.jit(terms)  # traced once, for both platforms
 
     def in_turn() -> tuple[Array, Array]:
         def add(sums: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], None]:
@@ -271,7 +268,7 @@ def _sum_over(
         return lax.scan(add, (xp.zeros_like(like),) * 2, xp.asarray(indices))[0]
 
     def at_once() -> tuple[Array, Array]:
-        return jax.tree.map(lambda each: each.sum(axis=0), vmap(terms)(indices))
+        return jax.tree.map(lambda each: each.sum(axis=0), vmap(terms)(xp.asarray(indices)))
 
     return lax.platform_dependent(cpu=in_turn, default=at_once)
 

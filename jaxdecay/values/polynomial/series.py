@@ -18,10 +18,10 @@ from jaxdecay._jax.extremes import max_or_nan
 from jaxdecay._jax.forward import in_forward_mode
 from jaxdecay._jax.loops import at_least_capacity, either
 from jaxdecay._types import Flag, Values
-from jaxdecay.bounds import quadrature
+from jaxdecay.bounds.integrals import cauchy_integral, laplace_integral
 from jaxdecay.bounds.kernels.bernstein import ellipse
 from jaxdecay.bounds.kernels.chebyshev_heat import bessel_tail
-from jaxdecay.bounds.quadrature.nodes import Pole, Time
+from jaxdecay.bounds.points import Frame, Pole, Time
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.domain import largest_angle, log_max_on
 from jaxdecay.functions.exponential import as_real_exponential
@@ -205,7 +205,7 @@ def log_tail(
             _log_error(term, lo, hi, degree, varied, log_excess) for term in terms_of(f, through=())
         ]
         return log_sum_exp(xp.stack(logs))
-    frame = quadrature.Frame.around(lo, hi)
+    frame = Frame.around(lo, hi)
     first = degree + 1
     least = xp.full_like(lo, xp.inf)
     poles = f._cauchy(lo)
@@ -220,7 +220,7 @@ def log_tail(
         return log_leading - first * pole.angle + log_sum
 
     if poles and complex_poles(f):
-        total = quadrature.cauchy_integral(poles, frame, resolvent_tail, first, smooth=False)
+        total = cauchy_integral(poles, frame, resolvent_tail, first, smooth=False)
         return xp.where(largest_angle(f, lo, hi) > 0, round_up(total), xp.inf)
     if not as_real_exponential(f):
         widest = largest_angle(f, lo, hi)
@@ -229,7 +229,7 @@ def log_tail(
     # The Laplace tail is sharper, and the only one when the spectrum ends on a singularity.
     mixture = f._laplace(lo)
     closed = any(s.closed is not False for s in f._singularities())
-    if mixture and quadrature.is_real(mixture):
+    if mixture and mixture.is_real:
         atomic = all(isinstance(piece, Atoms) for piece in mixture.pieces)
         if atomic or closed:
             log_h = xp.log((hi - lo) / 2 * frame.per_unit)
@@ -237,12 +237,12 @@ def log_tail(
             def heat_tail(time: Time) -> Array:
                 return xp.minimum(bessel_tail(time.log_real + log_h, first), 0)
 
-            total = quadrature.laplace_integral(mixture, frame, heat_tail, first)
+            total = laplace_integral(mixture, frame, heat_tail, first)
             usable = (first > mixture.order) & xp.isinf(f._polynomial_degree())
             least = xp.minimum(least, xp.where(usable, total + log_excess, xp.inf))
     # A product with a polynomial has only its Cauchy mixture there.
-    if closed and poles and quadrature.is_real(poles) and not poles.sharpest:
-        total = quadrature.cauchy_integral(poles, frame, resolvent_tail, first, smooth=False)
+    if closed and poles and poles.is_real and not poles.sharpest:
+        total = cauchy_integral(poles, frame, resolvent_tail, first, smooth=False)
         least = xp.minimum(least, xp.where(first > poles.order, total + log_excess, xp.inf))
     ended = (degree >= f._polynomial_degree()) & ((not varied) | (lo <= 0))
     return xp.where(ended, -xp.inf, round_up(least))

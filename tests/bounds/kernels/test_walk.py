@@ -19,7 +19,6 @@ from oracles import Precise, quick_if, random_band
 import jaxdecay as jd
 from jaxdecay import functions as fn
 from jaxdecay._jax import elementary
-from jaxdecay.bounds import entries
 from jaxdecay.bounds.kernels import walk
 
 PRECISIONS = [pytest.param(np.float64, id="float64"), pytest.param(np.float32, id="float32")]
@@ -228,7 +227,6 @@ def test_an_edited_toeplitz_matrix_does_not_get_the_formula(column):
 
 @pytest.mark.parametrize("dtype", [PRECISIONS[0], quick_if(False, np.float32)])
 def test_a_batch_of_single_entries_is_as_tight_as_the_surface(dtype):
-    """Such a batch takes the walk alone where it can, and the full bound on the diagonal."""
     n, angles = 64, np.pi * np.arange(1, 65) / 65
     modes = np.sqrt(2 / (n + 1)) * np.sin(np.outer(np.arange(1, n + 1), angles))
 
@@ -249,8 +247,8 @@ def test_a_batch_of_single_entries_is_as_tight_as_the_surface(dtype):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("dtype", PRECISIONS)
-def test_far_entries_of_a_batch_need_only_the_walk(dtype, monkeypatch):
-    """Their integrands have thin peaks. One that is not resolved would slow the whole batch."""
+def test_far_entries_of_a_batch_of_chains_are_tight(dtype):
+    """Their integrands have thin peaks, and get a single block of nodes."""
     offsets = np.array([0, 3, 30, 275, 375, 1000, 3001])
     masses = (2.0 ** np.linspace(-6, 3, 19) * 1024).round().astype(dtype) / 1024
 
@@ -258,8 +256,6 @@ def test_far_entries_of_a_batch_need_only_the_walk(dtype, monkeypatch):
         chain = jd.Banded.toeplitz([2 + mass, -1.0], n=10_001)
         return jd.log_bound(fn.power(-0.5), chain, 3000, 3000 + offsets)
 
-    # No other test has seven entries of this kind, so none meets the program that this leaves.
-    monkeypatch.setattr(entries, "log_bounds", lambda *_: jnp.full(7, jnp.nan, dtype))
     with jax.enable_x64(dtype == np.float64):
         logs = np.asarray(jax.jit(jax.vmap(log_bounds))(masses))
 

@@ -5,8 +5,8 @@ from jax import Array
 from jaxdecay._arrays import xp
 from jaxdecay.bounds.kernels.base import CauchyKernel, Detail
 from jaxdecay.bounds.kernels.chebyshev_resolvent import real_pole_constant
-from jaxdecay.bounds.kernels.setting import Axis, Hypotheses, Place
-from jaxdecay.bounds.quadrature.nodes import Pole
+from jaxdecay.bounds.points import Pole
+from jaxdecay.bounds.views import Place
 
 
 class Demko(CauchyKernel):
@@ -18,8 +18,8 @@ class Demko(CauchyKernel):
     detail = Detail.OFFSET
     real_only = True
 
-    def log_bound(self, pole: Pole, place: Place, axis: Axis, hypotheses: Hypotheses) -> Array:
-        return demko_constant(pole) - axis.fraction(place.offset) * pole.angle
+    def log_bound(self, pole: Pole, place: Place) -> Array:
+        return demko_constant(pole) - self.axis.fraction(place.offset) * pole.angle
 
 
 def demko_constant(pole: Pole) -> Array:

@@ -5,8 +5,8 @@ from jax import Array
 from jaxdecay._arrays import xp
 from jaxdecay._core.numerics import LOG_2, log1mexp
 from jaxdecay.bounds.kernels.base import CauchyKernel, Detail
-from jaxdecay.bounds.kernels.setting import Axis, Hypotheses, Place
-from jaxdecay.bounds.quadrature.nodes import Pole
+from jaxdecay.bounds.points import Pole
+from jaxdecay.bounds.views import Place
 
 
 class Freund(CauchyKernel):
@@ -17,8 +17,8 @@ class Freund(CauchyKernel):
 
     detail = Detail.OFFSET
 
-    def log_bound(self, pole: Pole, place: Place, axis: Axis, hypotheses: Hypotheses) -> Array:
-        decayed = freund_constant(pole) - axis.fraction(place.offset) * pole.angle
+    def log_bound(self, pole: Pole, place: Place) -> Array:
+        decayed = freund_constant(pole) - self.axis.fraction(place.offset) * pole.angle
         return xp.where(place.offset == 0, -pole.log_gap, decayed)
 
 

@@ -9,9 +9,10 @@ from jaxdecay._core.numerics import LOG_2
 from jaxdecay._core.rounding import round_up
 from jaxdecay._jax.slopes import logaddexp
 from jaxdecay.bounds.kernels.base import Detail, DirectBound
-from jaxdecay.bounds.kernels.demko import demko_constant
-from jaxdecay.bounds.kernels.setting import Axis, Hypotheses, Place
-from jaxdecay.bounds.quadrature.nodes import real_pole
+from jaxdecay.bounds.paper.demko import demko_constant
+from jaxdecay.bounds.points import real_pole
+from jaxdecay.bounds.views import Axis, Place, View
+from jaxdecay.functions.base import Function
 from jaxdecay.functions.powers import Power
 
 
@@ -20,15 +21,16 @@ class ClosedForm(DirectBound):
 
     detail = Detail.OFFSET
 
-    def suits(self, hypotheses: Hypotheses) -> bool:
-        return isinstance(hypotheses.f, Power)
+    @classmethod
+    def suits(cls, f: Function, view: View, axis: Axis) -> bool:
+        return isinstance(f, Power)
 
-    def holds(self, hypotheses: Hypotheses) -> Array:
-        assert isinstance(hypotheses.f, Power)
-        return hypotheses.f.p == -0.5
+    def holds(self) -> Array:
+        assert isinstance(self.f, Power)
+        return self.f.p == -0.5
 
-    def log_bound(self, place: Place, axis: Axis, hypotheses: Hypotheses) -> Array:
-        lo, hi, _ = hypotheses.setting.frame
+    def log_bound(self, place: Place) -> Array:
+        lo, hi, _ = self.frame
         pole = real_pole(xp.log(lo), xp.log((hi - lo) / 2))
         constant = math.log(2 / math.pi) + logaddexp(demko_constant(pole), LOG_2)
-        return round_up(constant - axis.fraction(place.offset) * pole.angle)
+        return round_up(constant - self.axis.fraction(place.offset) * pole.angle)
