@@ -5,6 +5,7 @@ from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
@@ -44,9 +45,9 @@ def log1p(x: Any) -> Any:
 
 def result_type(*operands: Any) -> np.dtype:
     """Return JAX's choice, to which a weak array is a Python number."""
-    return jnp.result_type(
-        *(x.dtype.type(0).item() if isinstance(x, WeakArray) else x for x in operands)
-    )
+    seen = (x.dtype.type(0).item() if isinstance(x, WeakArray) else x for x in operands)
+    with jax.numpy_dtype_promotion("standard"):  # however strict the caller is
+        return jnp.result_type(*seen)
 
 
 def __getattr__(name: str) -> Any:

@@ -11,8 +11,8 @@ import scipy.special
 from oracles import quick_if, random_band, toeplitz
 
 import jaxdecay as jd
-from jaxdecay import _loops
 from jaxdecay import functions as fn
+from jaxdecay._jax import loops
 
 N = 200
 DENSE = toeplitz([4.0, -1.0], N)
@@ -50,7 +50,7 @@ def test_a_column_needs_only_its_tolerance():
 
 def test_a_loop_runs_only_the_steps_that_a_batch_needs():
     def counted(x, steps):
-        return _loops.bounded_loop(lambda _, count: count + x, steps, 4096, jnp.zeros(()))
+        return loops.bounded_loop(lambda _, count: count + x, steps, 4096, jnp.zeros(()))
 
     steps = np.array([3, 37])
     assert (jax.vmap(counted, (None, 0))(1.0, steps) == 37).all()

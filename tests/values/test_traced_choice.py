@@ -153,6 +153,6 @@ def test_decayed_errors_cover_any_residual(s, width):
     ends = np.linalg.eigvalsh(matrix)[[0, -1]] + [-1e-12, 1e-12]
     hops = scipy.sparse.csgraph.shortest_path(matrix != 0)[:, :6].clip(max=[0, 3, 6, 9, 12, 12])
     r = np.exp(-rng.uniform(0, 3, 6) * hops) * rng.uniform(size=hops.shape) ** 8
-    bound = decayed_errors(np, r, hops.astype(int), tuple(ends), np.asarray(s), 0.0)
+    bound = decayed_errors(r, hops.astype(int), tuple(ends), np.asarray(s), 0.0)
     assert np.all(abs(np.linalg.inv(matrix + s * np.eye(N))) @ r <= bound)
     assert np.isinf(bound).all() == (np.isreal(s) and ends[0] < -s < ends[1])
