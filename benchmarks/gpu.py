@@ -52,6 +52,7 @@ TARGET = (
 BOOKKEEPING = re.compile(
     r"parameter|constant|(get-)?tuple(-element)?|bitcast|after-all|opt-barrier|.*-done"
 )
+EMPTY = re.compile(r"\w+\[(\d+,)*0[,\]]")  # the shape of a mark, whose copy moves nothing
 
 
 class Program(NamedTuple):
@@ -86,7 +87,7 @@ def launches(text: str) -> int:
 
     def within(name: str) -> int:
         total = 0
-        for kind, rest in re.findall(r" = .*? ([a-z][\w-]*)\((.*)", bodies[name]):
+        for shape, kind, rest in re.findall(r" = (.*?) ([a-z][\w-]*)\((.*)", bodies[name]):
             named = re.findall(r"(?:body|to_apply|_computation)=%?([\w.-]+)", rest)
             for listed in re.findall(r"branch_computations=\{(.*?)\}", rest):
                 named += re.findall(r"[\w.-]+", listed)
@@ -94,7 +95,9 @@ def launches(text: str) -> int:
                 trips = re.findall(r'known_trip_count":\{"n":"(\d+)', rest) or [1]
                 total += int(trips[0]) * max(map(within, named))
             else:
-                total += not BOOKKEEPING.fullmatch(kind)
+                total += not (
+                    BOOKKEEPING.fullmatch(kind) or (kind == "copy" and EMPTY.match(shape))
+                )
         return total
 
     return within(next(name for is_entry, name, _ in blocks if is_entry))

@@ -8,8 +8,8 @@ import scipy.linalg
 import scipy.sparse
 
 import jaxdecay as jd
-from jaxdecay import _programs
 from jaxdecay import functions as fn
+from jaxdecay._jax import programs
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="it reads Linux's /proc")
 
@@ -32,13 +32,13 @@ def test_memory_maps_level_off(name, monkeypatch):
         matrix, build = LOOPS[name](k)
         value = jd.column(fn.exp(1.0), build(matrix), 0, degree=30).value
         np.testing.assert_allclose(value, scipy.linalg.expm(matrix)[:, 0], atol=1e-9)
-        return _programs.share_of_maps()
+        return programs.share_of_maps()
 
-    monkeypatch.setattr(_programs, "COUNTING_INTERVAL", 0.0)
-    monkeypatch.setattr(_programs.PROGRAMS, "_left_by_release", 0.0)
+    monkeypatch.setattr(programs, "COUNTING_INTERVAL", 0.0)
+    monkeypatch.setattr(programs.PROGRAMS, "_left_by_release", 0.0)
     first, second = share_after(0), share_after(1)
     step = second - first
     assert step > 0
-    monkeypatch.setattr(_programs, "OWN_SHARE", second + 2 * step)
-    monkeypatch.setattr(_programs, "LEAST_GROWTH", step)
+    monkeypatch.setattr(programs, "OWN_SHARE", second + 2 * step)
+    monkeypatch.setattr(programs, "LEAST_GROWTH", step)
     assert max(map(share_after, range(2, 9))) < second + 4 * step

@@ -1,8 +1,22 @@
 """Seeing what JAX compiles."""
 
 import contextlib
+import re
 
 import jax
+import numpy as np
+
+LAPACK_CALL = re.compile(r"custom_call @lapack_\w+\(.*: \(tensor<((?:\d+x)*)")
+
+
+def batched_lapack_calls(lowered):
+    shapes = [found.split("x")[:-1] for found in LAPACK_CALL.findall(lowered.as_text())]
+    return [shape for shape in shapes if np.prod(np.array(shape[:-2], int)) > 1]
+
+
+def exported(function, batch):
+    shape = jax.export.symbolic_shape("b") + batch.shape[1:]
+    return jax.export.export(jax.jit(function))(jax.ShapeDtypeStruct(shape, batch.dtype)).call
 
 
 @contextlib.contextmanager

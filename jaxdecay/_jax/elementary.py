@@ -2,7 +2,7 @@
 
 In float64, XLA calls the C library for each logarithm and sine, which keeps the whole fused loop
 scalar. In JAX 0.10 its log1p errs by 128 ulps near −0.41, and both complex logarithms inherit that.
-Its sinh x and cosh x err by up to |x| ulps.
+Its sinh x and cosh x err by up to |x| ulps; those of JAX 0.12 do not.
 """
 
 import math

@@ -1,4 +1,4 @@
-"""Elementary functions whose derivatives in JAX overflow, or are wrong at a point."""
+"""Elementary functions whose derivatives in JAX 0.10 overflow, or are wrong at a point."""
 
 import jax
 from jax import Array

@@ -6,7 +6,6 @@ operators still stack, and `jax.grad` still takes them.
 
 import dataclasses
 import weakref
-from types import ModuleType
 from typing import Any
 
 import equinox as eqx
@@ -14,6 +13,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxdecay._arrays import namespace_of
 from jaxdecay._core.kernels import compiled, on_device
 from jaxdecay._jax.derivatives import poison
 from jaxdecay._jax.tracing import frozen, known
@@ -80,7 +80,7 @@ class Claim(eqx.Module):
         leaves = _summarised(sealed)
         if _needs_jax(leaves) or known(seal) is None:
             return _checked(self.interval, seal, leaves)
-        return self.interval if np.array_equal(seal, _as_floats(np, leaves, seal.dtype)) else None
+        return self.interval if np.array_equal(seal, _as_floats(leaves, seal.dtype)) else None
 
 
 def _summarised(tree: object) -> list[AnyArray]:
@@ -88,11 +88,11 @@ def _summarised(tree: object) -> list[AnyArray]:
 
     def summary(leaf: AnyArray) -> AnyArray:
         if not isinstance(leaf, Array):
-            return _checksum(np, np.asarray(leaf))
+            return _checksum(np.asarray(leaf))
         if id(leaf) not in _checksums:
             if (seen := known(leaf)) is None:
                 return leaf
-            _checksums[id(leaf)] = _checksum(np, seen)
+            _checksums[id(leaf)] = _checksum(seen)
             weakref.finalize(leaf, _checksums.pop, id(leaf), None)
         return _checksums[id(leaf)]
 
@@ -104,12 +104,12 @@ def _needs_jax(leaves: list[AnyArray]) -> bool:
 
 
 def _known_seal(checksums: list[AnyArray], dtype: np.dtype) -> Array:
-    return on_device(_as_floats(np, checksums, dtype))
+    return on_device(_as_floats(checksums, dtype))
 
 
 @compiled("dtype")
 def _traced_seal(leaves: list[AnyArray], dtype: np.dtype) -> Array:
-    return _as_floats(jax.numpy, [_checksum(jax.numpy, leaf) for leaf in leaves], dtype)
+    return _as_floats([_checksum(leaf) for leaf in leaves], dtype)
 
 
 @compiled()
@@ -118,17 +118,18 @@ def _checked(interval: Interval, seal: Array, leaves: list[AnyArray]) -> Interva
     return Interval(poison(interval.lo, whole), poison(interval.hi, whole))
 
 
-def _checksum(xp: ModuleType, x: Values) -> Values:
+def _checksum(x: Values) -> Values:
     """One word, of shape (1,). Its sums wrap around, so their order does not matter."""
-    x = xp.stack([x.real, x.imag]).ravel() if x.dtype.kind == "c" else x.ravel()
+    arrays = namespace_of(x)
+    x = arrays.stack([x.real, x.imag]).ravel() if x.dtype.kind == "c" else x.ravel()
     words = x.view(f"uint{8 * x.dtype.itemsize}")
     if words.size == 1:
         return words
-    places = _mix(xp.arange(words.size, dtype=words.dtype))
+    places = _mix(arrays.arange(words.size, dtype=words.dtype))
     return _mix(words + places).sum(dtype=words.dtype, keepdims=True)
 
 
-def _as_floats(xp: ModuleType, checksums: list[AnyArray], dtype: np.dtype) -> Values:
+def _as_floats(checksums: list[AnyArray], dtype: np.dtype) -> Values:
     """The checksums chained into one, in pieces that any float holds exactly."""
     total = checksums[0]
     for checksum in checksums[1:]:

@@ -1,23 +1,20 @@
 """What `vmap` makes of each verb: no program that can hang, modest memory, and isolated faults."""
 
-import re
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.fft
 from oracles import path_laplacian, quick_if, random_graph
+from watching import batched_lapack_calls
 
 import jaxdecay as jd
-from jaxdecay import _batching
 from jaxdecay import functions as fn
 
 N = 256
 GRAPH = jd.Sparse.from_matrix(random_graph(0, N))
 LAPLACIAN = jd.Banded.from_matrix(path_laplacian(N))
 VECTOR = np.cos(np.arange(N))
-LAPACK_CALL = re.compile(r"custom_call @lapack_\w+\(.*: \(tensor<((?:\d+x)*)")
 
 
 def band(t):
@@ -72,16 +69,6 @@ CALLS = {
 COPIES = 64  # of those entries, in the memory that is planned for each element
 
 
-def batched_lapack_calls(lowered):
-    shapes = [found.split("x")[:-1] for found in LAPACK_CALL.findall(lowered.as_text())]
-    return [shape for shape in shapes if np.prod(np.array(shape[:-2], int)) > 1]
-
-
-def test_a_batched_lapack_call_is_noticed():
-    lowered = jax.jit(jax.vmap(jnp.linalg.eigvalsh)).lower(np.ones((5, 3, 3)))
-    assert batched_lapack_calls(lowered) == [["5", "3", "3"]]
-
-
 @pytest.mark.parametrize(
     "name", [quick_if(name in ("inverse bound", "lanczos"), name) for name in CALLS]
 )
@@ -131,22 +118,3 @@ def test_one_bad_element_is_nan_and_spoils_no_other(name):
         assert np.isfinite(before).all()
         assert np.isnan(after[7]).any() if name == "truncate" else np.isnan(after[7]).all()
         np.testing.assert_allclose(np.delete(after, 7, 0), np.delete(before, 7, 0), 1e-6, 1e-8)
-
-
-def test_a_call_in_chunks_has_the_values_and_derivatives_of_the_whole(monkeypatch):
-    monkeypatch.setattr(_batching, "CHUNK_ENTRIES", 12)
-
-    def plain(x, y):
-        return jnp.sin(x * y).sum(), jnp.argmax(x)
-
-    def chunked(x, y):
-        return _batching.in_chunks(lambda x: plain(x, y))(x)
-
-    xs, ys = np.cos(np.arange(66.0)).reshape(2, 11, 3), np.array([0.5, 2.0])
-
-    def results(function):
-        batch = jax.vmap(jax.vmap(function, (0, None)))
-        return batch(xs, ys), jax.hessian(lambda *a: (batch(*a)[0] ** 2).sum(), (0, 1))(xs, ys)
-
-    for found, exact in zip(*map(jax.tree.leaves, map(results, (chunked, plain))), strict=True):
-        np.testing.assert_allclose(found, exact, atol=1e-13)

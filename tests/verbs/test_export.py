@@ -4,32 +4,13 @@ import jax
 import numpy as np
 import pytest
 from oracles import dense_function
+from watching import exported
 
 import jaxdecay as jd
-from jaxdecay import _batching
 from jaxdecay import functions as fn
 
 N = 24
 V = np.cos(np.arange(N))
-
-
-def exported(function, batch):
-    shape = jax.export.symbolic_shape("b") + batch.shape[1:]
-    return jax.export.export(jax.jit(function))(jax.ShapeDtypeStruct(shape, batch.dtype)).call
-
-
-def test_chunks_cover_a_batch_of_any_size(monkeypatch):
-    monkeypatch.setattr(_batching, "CHUNK_ENTRIES", 4 * 3)
-    batch = np.arange(27.0).reshape(9, 3)
-    call = exported(jax.vmap(_batching.in_chunks(lambda x: x[::-1] ** 2)), batch)
-    for count in (1, 4, 9):
-        np.testing.assert_array_equal(call(batch[:count]), batch[:count, ::-1] ** 2)
-
-
-def test_an_open_batch_may_lie_inside_another():
-    batch = np.arange(12.0).reshape(3, 4)
-    call = exported(jax.vmap(jax.vmap(_batching.in_chunks(lambda x: x**2)), 1), batch)
-    np.testing.assert_array_equal(call(batch), batch.T**2)
 
 
 VERBS = {

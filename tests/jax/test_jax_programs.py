@@ -8,17 +8,17 @@ import scipy.sparse
 from oracles import quick_if
 
 import jaxdecay as jd
-from jaxdecay import _programs
 from jaxdecay import functions as fn
+from jaxdecay._jax import programs
 from jaxdecay.values.nonhermitian import solves
 
 
 @pytest.fixture
 def is_released_at(monkeypatch):
     """Call it with the share of the maps in use, and with the share that a release would leave."""
-    programs = _programs.Programs()
-    monkeypatch.setattr(_programs, "COUNTING_INTERVAL", 0.0)
-    monkeypatch.setattr(_programs.gc, "collect", lambda: 0)
+    kept = programs.Programs()
+    monkeypatch.setattr(programs, "COUNTING_INTERVAL", 0.0)
+    monkeypatch.setattr(programs.gc, "collect", lambda: 0)
     monkeypatch.setattr(jax, "clear_caches", lambda: pytest.fail("JAX's caches were cleared"))
 
     def is_released(share, left):
@@ -26,10 +26,10 @@ def is_released_at(monkeypatch):
             return x
 
         shares = iter([share, left, left])
-        monkeypatch.setattr(_programs, "share_of_maps", lambda: next(shares))
-        jitted = programs.jitted(function, (), None)
+        monkeypatch.setattr(programs, "share_of_maps", lambda: next(shares))
+        jitted = kept.jitted(function, ())
         jitted.eval_shape(0.0)
-        return programs.jitted(function, (), None) is not jitted
+        return kept.jitted(function, ()) is not jitted
 
     return is_released
 
@@ -79,7 +79,7 @@ CALLS = {
 def test_a_new_size_leaves_no_program_behind(name, monkeypatch):
     def left_after(n):
         assert np.isfinite(jax.tree.leaves(CALLS[name](n))[0]).all()
-        _programs.PROGRAMS.release()
+        programs.PROGRAMS.release()
         return len(jax.extend.backend.get_backend().live_executables())
 
     monkeypatch.setattr(solves, "ALWAYS_INVERTED", 0)

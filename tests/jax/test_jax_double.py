@@ -1,0 +1,33 @@
+"""JAX's `enable_x64` ends with its block, so a later transformation rounds to 32 bits."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxdecay._jax.double import in_double
+
+
+def nudge(x):
+    """In float64 this is 1e-10 x, and in float32 it is 0."""
+    return (jnp.stack([1 + 1e-10 * x, jnp.cos(0 * x)]) @ jnp.array([1.0, -1.0])).astype(np.float32)
+
+
+def test_transformations_keep_the_work_in_float64():
+    def theirs(x):
+        with jax.enable_x64(True):
+            return nudge(x.astype(np.float64)) ** 2
+
+    def ours(x):
+        return in_double(lambda y: nudge(y) ** 2, x)
+
+    def transformed(function):
+        return jax.jit(jax.vmap(jax.value_and_grad(jax.jit(function))))(x)
+
+    x = np.array([1, 2], np.float32)
+    with jax.enable_x64(False):
+        with pytest.raises(UserWarning, match="truncated to dtype float32"):
+            transformed(theirs)
+        values, slopes = transformed(ours)
+    assert values.dtype == slopes.dtype == np.float32
+    np.testing.assert_allclose([values, slopes], [1e-20 * x**2, 2e-20 * x], rtol=1e-5)
