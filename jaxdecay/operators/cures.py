@@ -73,13 +73,13 @@ def _as_array(given: Any, is_traced: bool) -> tuple[str, str]:
     if isinstance(given, scipy.sparse.sparray):
         return "", "scipy.sparse"
     if isinstance(given, jax.Array):
-        return "", "xp"
+        return "", "jnp"
     if isinstance(given, np.ndarray) and not isinstance(given, np.matrix):
         return "", "np"
     if isinstance(given, LinearOperator):
         return "First write A = A @ np.eye(n). ", "np"
     if is_traced:  # SciPy would drop the derivatives
-        return "First write A = jd.NonHermitian(A).to_dense(). ", "xp"
+        return "First write A = jd.NonHermitian(A).to_dense(). ", "jnp"
     return "First write A = jd.NonHermitian(A).to_scipy(). ", "scipy.sparse"
 
 

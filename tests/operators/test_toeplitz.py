@@ -29,7 +29,7 @@ def chain(column):
     ("build", "width"),
     [
         (chain, 1),
-        (lambda column: 2 * chain(column) - jd.Banded.toeplitz(column[:1], N), 1),
+        (lambda column: 2 * chain(column) + jd.Banded.toeplitz(column[:1], N), 1),
         (lambda column: jd.KroneckerSum(chain(column), chain(column)), 2),
     ],
 )
