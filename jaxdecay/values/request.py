@@ -174,17 +174,21 @@ class Request:
         return compiling * (1 if self.is_known else costs.TRACED_SHARE)
 
     @functools.cached_property
-    def suits_numpy(self) -> bool:
-        """Small work runs in NumPy, and compiles nothing."""
-        return self.is_plain and suits_numpy(self.inputs)
+    def counts_host_time(self) -> bool:
+        """The routes are ranked by NumPy's time, where that will run them.
+
+        With no tolerance they are not. Eigenvectors would then save a fraction of a second, and
+        certify two digits fewer than a polynomial.
+        """
+        return self.is_plain and not self.tolerance.is_default and suits_numpy(self.inputs)
 
     def set_up(self, compiling: float) -> float:
         """Return the `charge` for a route that runs in NumPy where it can."""
-        return compiling * costs.HOST_SHARE if self.suits_numpy else self.charge(compiling)
+        return compiling * costs.HOST_SHARE if self.counts_host_time else self.charge(compiling)
 
     def known_seconds(self, compiling: float, compiled: float, in_numpy: float) -> float:
         """Return the cost of known work that takes so long `compiled`, and so long `in_numpy`."""
-        if self.suits_numpy and in_numpy <= costs.LONGEST_ON_HOST:
+        if self.counts_host_time and in_numpy <= costs.LONGEST_ON_HOST:
             return self.set_up(compiling) + in_numpy
         return compiling + compiled
 

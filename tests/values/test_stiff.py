@@ -12,6 +12,7 @@ from oracles import quick_if, suitesparse
 
 import jaxdecay as jd
 from jaxdecay import functions as fn
+from jaxdecay._core.kernels import kernel
 from jaxdecay.values.nonhermitian import squaring
 
 HALF_LIVES = np.array([5e10, 3.3e5, 186, 1608, 1194, 1.6e-4, 7e8])
@@ -115,5 +116,6 @@ def test_an_error_is_nearly_attained_by_squaring():
     """Where the diagonal is uncertain, as after a rounded shift, the bound is the worst case."""
     A = jd.NonHermitian(np.array([[-1.0, 0.0], [1.0, -2.0]]))
     slack, v = 1e-6, np.array([[1.0], [0.0]])
-    value, error, _ = squaring.squared_times(A, None, *jnp.array([1.0, 0.0, slack]), v, False)
+    squared = kernel("is_phi1")(squaring.squared_times)
+    value, error, _ = squared(A, None, *jnp.array([1.0, 0.0, slack]), v, False)
     assert 1 <= error[0] / (slack * np.linalg.norm(value)) < 1.9

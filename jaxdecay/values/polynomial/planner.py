@@ -153,13 +153,13 @@ class Planner:
         def seconds() -> float:
             degree = self.known_degree(self.first_known_tolerance())
             in_numpy = math.inf
-            if job.host_seconds and request.suits_numpy:
+            if job.host_seconds and request.counts_host_time:
                 in_numpy = series_host_seconds(job.approximand().f, degree) + job.host_seconds(
                     degree
                 )
             return request.known_seconds(costs.COMPILE, self._seconds(degree), in_numpy)
 
-        floor = request.set_up(costs.COMPILE) if request.suits_numpy else costs.COMPILE
+        floor = request.set_up(costs.COMPILE) if request.counts_host_time else costs.COMPILE
         return Route(NAME, floor, functools.partial(self._run_known, accepts_miss), seconds)
 
     def first_known_tolerance(self) -> float | None:
