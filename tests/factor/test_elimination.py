@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from nonnormal import generator, queue
-from oracles import grid_laplacian, path_laplacian, quick_if, random_band
+from oracles import grid_laplacian, path_laplacian, random_band
 
 import jaxdecay as jd
 from jaxdecay import functions as fn
@@ -45,7 +45,7 @@ def test_a_traced_solve_and_its_gradient(name):
     assert abs(slope - exact) <= 100 * share * max(abs(exact), size)
 
 
-@pytest.mark.parametrize("wrap", [quick_if(False, lambda run: run), jax.jit], ids=["plain", "jit"])
+@pytest.mark.parametrize("wrap", [lambda run: run, jax.jit], ids=["plain", "jit"])
 def test_a_small_matrix_is_inverted(wrap):
     A = jd.NonHermitian([[-100, 0, 0], [100, -10.001, 1e-3], [0, 10, -1e-3]])
     value, error = wrap(lambda c: jd.apply(fn.inverse(), c * A, [100, 0, 0]))(1.0)

@@ -170,7 +170,7 @@ def test_a_callable_is_within_its_rounding(name, dtype):
             assert (errors <= np.asarray(allowed)[places]).all()
 
 
-@pytest.mark.parametrize("n", [24, pytest.param(7, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("n", [24, 7])
 def test_a_diagonal_where_log1p_is_poorest(n):
     value, error = jd.diagonal(fn.log1p_ratio(), jd.Banded.toeplitz([-0.41, 0.002], n))
     columns = Precise(toeplitz([-0.41, 0.002], n)).columns(FUNCTIONS["log1p_ratio"].exact, range(n))

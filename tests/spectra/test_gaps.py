@@ -150,9 +150,7 @@ def test_a_traced_verb_certifies_its_gap(name):
         assert all(np.isnan(x).all() for x in jax.tree.leaves(both(closed.with_spectrum(-4, 3))))
 
 
-@pytest.mark.parametrize(
-    "name", [quick_if(name in ("dimerised", "ionic"), name) for name in CHAINS]
-)
+@pytest.mark.parametrize("name", CHAINS)
 def test_the_radius_of_a_projector(name):
     bands, states, true, factor = CHAINS[name]
     A = jd.Banded(bands)

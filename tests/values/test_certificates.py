@@ -18,13 +18,11 @@ from jaxdecay.values.polynomial.series import expand
 T32 = jd.Banded.from_matrix(DENSE.astype(np.float32)).with_spectrum(2, 6)
 
 
-@pytest.mark.slow
 def test_lanczos_sees_a_pole_between_its_ritz_values():
     for z in (EIGENVALUES[70] + 1e-6j, EIGENVALUES[3] + 1e-3j):
         check_column(fn.resolvent(z), lambda x, z=z: 1 / (x - z), 2e6, degree=30, method="lanczos")
 
 
-@pytest.mark.slow
 def test_eigenvectors_give_a_true_and_tight_error():
     matrix = toeplitz([4.0, -1.0], 8)
     A, precise = jd.Banded.from_matrix(matrix).with_spectrum(2, 6), Precise(matrix)
@@ -56,7 +54,6 @@ def test_an_exponent_is_not_rounded_to_a_whole_number(x64):
         assert 8.6e-10 <= jd.bound(fn.power(2 + 1e-8), T32, 103, 100, method="demko") <= 1e-6
 
 
-@pytest.mark.slow
 def test_a_convolution_keeps_its_tails():
     def bound(f):
         return jd.bound(f, T, 101, 100, method="hopping")
@@ -66,7 +63,6 @@ def test_a_convolution_keeps_its_tails():
         assert 1 <= bound(f) / (bound(fn.inverse()) * (4 + shift) ** p) * 1.001 <= 1.3
 
 
-@pytest.mark.slow
 def test_the_entropy_of_a_singular_density_matrix():
     rho = (toeplitz([2.0, -1.0], 40) - np.eye(40, k=39) - np.eye(40, k=-39)) / 80
     exact = dense_function(lambda x: scipy.special.xlogy(x.clip(0), x.clip(0)), rho)

@@ -68,7 +68,6 @@ def test_a_degree_past_the_size_is_exact(n):
     assert_covered(jd.column(fn.inverse(), A, -1, degree=30), np.linalg.inv(matrix)[-1], 1e-10)
 
 
-@pytest.mark.slow
 def test_lanczos_is_exact_on_two_eigenvalues():
     diagonal, v = np.tile([1.0, 1e4], 20), np.arange(40.0)
     result = jd.apply(fn.inverse(), jd.Banded(diagonal[None]), v, degree=20, method="lanczos")
@@ -111,7 +110,6 @@ def test_the_error_counts_the_rounding_of_an_imaginary_shift():
     assert_covered(result, phase * scipy.linalg.expm(0.3 * T_DENSE)[100], 1e-4)
 
 
-@pytest.mark.slow
 def test_the_root_of_a_singular_laplacian():
     exact = dense_function(lambda x: np.sqrt(np.where(x < 1e-12, 0, x)), path_laplacian(200))[100]
     assert_covered(jd.column(fn.power(0.5), L, 100), exact, 1e-5)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse
-from oracles import Precise, grid_laplacian, path_laplacian, quick_if, suitesparse
+from oracles import Precise, grid_laplacian, path_laplacian, suitesparse
 
 import jaxdecay as jd
 from jaxdecay import functions as fn
@@ -82,9 +82,7 @@ CASES = [
 ]
 
 
-@pytest.mark.parametrize(
-    ("name", "function", "route"), [quick_if(row[1] == "inverse", *row) for row in CASES]
-)
+@pytest.mark.parametrize(("name", "function", "route"), CASES)
 def test_every_verb(name, function, route, only_route):
     only_route(route)
     (matrix, Z, _), (f, scalar) = MATRICES[name](), FUNCTIONS[function]

@@ -153,7 +153,6 @@ def test_variances_on_a_nearly_singular_grid():
         assert abs(value[0] - 74075.6) <= 0.1 and error <= 1e-4 * value.max()
 
 
-@pytest.mark.slow
 def test_rtol_follows_the_size_of_the_result():
     matrix = toeplitz([4.0, -1.0], 200)
     T, exact = jd.Banded.from_matrix(matrix), scipy.linalg.expm(-4 * matrix)
@@ -259,7 +258,6 @@ def test_a_squared_solve_gives_way_to_a_more_accurate_route():
     assert found == pytest.approx(np.linalg.inv(matrix - z * np.eye(40))[5, 3].real, rel=1e-5)
 
 
-@pytest.mark.slow
 def test_parameters_that_float32_rounds():
     bands = np.float32([100 + np.resize([0.25, -0.25], 40), -np.ones(40)])
     A, z = jd.Banded(bands), 100.261302

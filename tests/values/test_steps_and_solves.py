@@ -10,7 +10,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 import scipy.stats
 from nonnormal import diagonals, distance, of_matrix, queue, series, zoo
-from oracles import kronecker_sum, quick_if, toeplitz
+from oracles import kronecker_sum, toeplitz
 
 import jaxdecay as jd
 from jaxdecay import functions as fn
@@ -23,7 +23,7 @@ def assert_true(result, exact, most):
     assert np.linalg.norm(distance(result.value, exact)) <= float(result.error) <= most
 
 
-@pytest.mark.parametrize("name", [quick_if(name == "queue", name) for name in ZOO])
+@pytest.mark.parametrize("name", ZOO)
 def test_the_exponential(name):
     matrix, A = ZOO[name], jd.NonHermitian(ZOO[name])
     for t in (0.0, 1e-9, 0.5, 4.0, -1.0):
@@ -33,7 +33,6 @@ def test_the_exponential(name):
         assert_true(jd.apply(fn.exp(t), A, V, tol=1e-6 * size), exact, 1e-6 * size)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["queue", "lossy", "jordan", "chain on a digraph"])
 def test_phi1_resolvents_and_their_sums(name):
     matrix, A = ZOO[name], jd.NonHermitian(ZOO[name])
@@ -109,7 +108,6 @@ def test_a_dense_matrix_gets_its_true_numerical_range():
         assert np.linalg.norm(value - exact) <= error <= 1e-9
 
 
-@pytest.mark.slow
 def test_columns_at_many_times_on_a_kronecker_sum():
     first, second = queue(5), toeplitz([-2.0, 1.0], 4)
     A = jd.KroneckerSum(jd.NonHermitian(first), jd.Banded.from_matrix(second))
@@ -137,7 +135,6 @@ def test_hitting_times_and_a_singular_matrix(wrap):
             solve(jd.NonHermitian(queue(N)))
 
 
-@pytest.mark.slow
 def test_float32_a_given_degree_and_overflow():
     with jax.enable_x64(False):
         A = jd.NonHermitian(ZOO["queue"].astype(np.float32))

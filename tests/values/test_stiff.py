@@ -45,7 +45,6 @@ def test_stiff_chains_keep_their_digits(matrix, t, j, wrap):
     assert_keeps_digits(matrix, t, j, 1e-8, wrap)
 
 
-@pytest.mark.slow
 def test_a_stiff_chain_in_single_precision():
     with jax.enable_x64(False):
         assert_keeps_digits(np.float32(decay_chain(np.log(2) / HALF_LIVES)), 3.15e9, 0, 1e-3)
@@ -58,7 +57,6 @@ def test_a_damped_oscillator_in_any_units():
         assert_keeps_digits(matrix, 2.0, 0, 1e-9)
 
 
-@pytest.mark.slow
 def test_balancing_serves_steps_and_solves():
     units = 10.0 ** (3 * (np.arange(80) % 2))
     matrix = units[:, None] * (queue(80) - np.eye(80)) / units
