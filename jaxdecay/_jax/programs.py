@@ -22,7 +22,7 @@ COUNTING_INTERVAL = 1.0  # seconds; a count takes some milliseconds
 
 
 class Programs:
-    """This keeps one `jax.jit` for each function, and can drop them all."""
+    """One `jax.jit` for each function. All can be dropped at once."""
 
     def __init__(self) -> None:
         self._jitted: dict[Callable, Callable] = {}

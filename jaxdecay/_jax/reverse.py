@@ -25,7 +25,7 @@ Flat = Callable[..., Sequence[Any]]  # from arrays to a list of arrays
 
 
 class _Rules(NamedTuple):
-    """These are the other forms of a primitive's program, which its derivatives use.
+    """The other forms of a primitive's program, which its derivatives use.
 
     Attributes:
         reversible: The same function, in a form that JAX can differentiate in reverse.

@@ -39,7 +39,7 @@ def keeping_rules(function: Callable[..., Result]) -> Callable[..., Result]:
 
 
 class HostSafeJVP(jax.custom_jvp):
-    """This is a `jax.custom_jvp` that leaves JAX out on the host.
+    """A `jax.custom_jvp` that leaves JAX out on the host.
 
     Use it by itself only where the body has the same slopes as the rule.
     """
@@ -49,7 +49,7 @@ class HostSafeJVP(jax.custom_jvp):
 
 
 class LoopSafeJVP(HostSafeJVP):
-    """The body of this one keeps the rule."""
+    """A `custom_jvp` whose body holds the rule again, for when a loop drops the outer one."""
 
     def __init__(self, function: Callable, nondiff_argnums: tuple[int, ...] = ()) -> None:
         self._inner = HostSafeJVP(function, nondiff_argnums)

@@ -242,7 +242,7 @@ def _kron_values(
 
 
 class _Rectangle(NamedTuple):
-    """These are the entries of a matrix of any shape. They add up where a position repeats."""
+    """The entries of a matrix of any shape. They add up where a position repeats."""
 
     shape: tuple[int, ...]
     rows: np.ndarray

@@ -51,7 +51,7 @@ class Banded(Matrix):
     """
 
     bands: Array
-    """These are the diagonals, as the constructor takes them."""
+    """The diagonals, as the constructor takes them."""
     _claims: dict[str, Claim]
     _toeplitz: bool = eqx.field(static=True)
 

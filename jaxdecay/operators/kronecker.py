@@ -44,7 +44,7 @@ class KroneckerSum(Operator):
     """
 
     factors: tuple[Matrix, ...]
-    """These are the summands M1, M2, …, as operators."""
+    """The summands M1, M2, …, as operators."""
     _claims: dict[str, Claim]
     _has_axes = True
 

@@ -24,7 +24,7 @@ Offset: TypeAlias = tuple[int, ...]
 
 @dataclasses.dataclass(frozen=True)
 class Lattice:
-    """A lattice is a grid, its periodic axes, and one of each opposite pair of nonzero offsets."""
+    """A grid, its periodic axes, and one of each opposite pair of nonzero offsets."""
 
     grid: tuple[int, ...]
     periodic: tuple[bool, ...]
@@ -36,7 +36,7 @@ class Lattice:
 
     @property
     def reach(self) -> tuple[int, ...]:
-        """This is the largest offset along each axis."""
+        """The largest offset along each axis."""
         axes = range(len(self.grid))
         return tuple(max((abs(o[axis]) for o in self.offsets), default=0) for axis in axes)
 
@@ -139,7 +139,7 @@ def forward_offsets(reach: Sequence[int], corners: bool) -> tuple[Offset, ...]:
 
 
 class LatticeGraph(Graph):
-    """This is the graph of a simple lattice. It lists its edges only if it is asked to.
+    """The graph of a simple lattice. It lists its edges only if it is asked to.
 
     The edges come offset by offset. A `Sparse` on it multiplies by slices.
     """
