@@ -9,6 +9,7 @@ import scipy.sparse
 
 import jaxdecay as jd
 from jaxdecay import functions as fn
+from jaxdecay._core import kernels
 from jaxdecay._jax import programs
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="it reads Linux's /proc")
@@ -34,6 +35,7 @@ def test_memory_maps_level_off(name, monkeypatch):
         np.testing.assert_allclose(value, scipy.linalg.expm(matrix)[:, 0], atol=1e-9)
         return programs.share_of_maps()
 
+    monkeypatch.setattr(kernels, "_can_run_on_host", lambda _: False)  # as for large work
     monkeypatch.setattr(programs, "COUNTING_INTERVAL", 0.0)
     monkeypatch.setattr(programs.PROGRAMS, "_left_by_release", 0.0)
     first, second = share_after(0), share_after(1)

@@ -9,6 +9,7 @@ from oracles import quick_if
 
 import jaxdecay as jd
 from jaxdecay import functions as fn
+from jaxdecay._core import kernels
 from jaxdecay._jax import programs
 from jaxdecay.values.nonhermitian import solves
 
@@ -82,6 +83,7 @@ def test_a_new_size_leaves_no_program_behind(name, monkeypatch):
         programs.PROGRAMS.release()
         return len(jax.extend.backend.get_backend().live_executables())
 
+    monkeypatch.setattr(kernels, "_can_run_on_host", lambda _: False)  # as for large work
     monkeypatch.setattr(solves, "ALWAYS_INVERTED", 0)
     first = left_after(37)
     assert left_after(38) <= first
