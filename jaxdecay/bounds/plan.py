@@ -185,9 +185,10 @@ def _terms(log_size: Values, g: Function, view: View, method: Sequence[type]) ->
             and kind.suits(g, view, axis)
         ]
 
+    by_distance = suited(LaplaceKernel, whole) if len(axes) > 1 else []
     choice = Choice(
         along_axes=[suited(LaplaceKernel, axis) for axis in axes],
-        by_distance=suited(LaplaceKernel, whole) if len(axes) > 1 else [],
+        by_distance=[kind for kind in by_distance if kind.detail == Detail.DISTANCE],
         cauchy=suited(CauchyKernel, whole),
         direct=suited(DirectBound, whole),
     ).without_losers(view, cauchy)
