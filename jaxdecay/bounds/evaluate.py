@@ -19,6 +19,7 @@ from jaxdecay._jax.batching import in_chunks
 from jaxdecay._jax.derivatives import poison
 from jaxdecay._jax.tracing import frozen, is_traced, known
 from jaxdecay._types import Index
+from jaxdecay.bounds.flags import all_of, any_of
 from jaxdecay.bounds.levels import LEVELS, by_levels
 from jaxdecay.bounds.listed import DENSE, log_bounds
 from jaxdecay.bounds.plan import KERNEL_ON_HOST, Plan, Terms, plan_for
@@ -123,7 +124,7 @@ def least_log_bounds(
     places = [_reachable(in_view) for in_view in places]
     options = itertools.repeat(above_underflow)
     logs = [least_of(map(log_bounds, views, places, spans, options)) for views in plan.summands]
-    return xp.where(functools.reduce(xp.logical_or, apart), -xp.inf, log_sum(logs))
+    return xp.where(any_of(apart), -xp.inf, log_sum(logs))
 
 
 def _reachable(places: Sequence[Place]) -> list[Place]:
@@ -225,8 +226,8 @@ def _on_column(
     for views in plan.summands:
         values, are_bounded = zip(*map(in_view, views, places, spans, in_bands), strict=True)
         totals.append(functools.reduce(_lesser, values))
-        flags.append(xp.stack(are_bounded).any())
-    return Outcome.of(xp.broadcast_to(sum_of(totals), grid), plan, xp.stack(flags).all())
+        flags.append(any_of(are_bounded))
+    return Outcome.of(xp.broadcast_to(sum_of(totals), grid), plan, all_of(flags))
 
 
 def _lesser(first: Array, second: Array) -> Array:

@@ -6,7 +6,6 @@ Each takes nodes, a table of the kernels at those nodes for each axis, and one r
 import dataclasses
 import functools
 import itertools
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
@@ -20,7 +19,9 @@ from jaxdecay._core.numerics import LOG_INFINITY, eps, tiny
 from jaxdecay._core.rounding import ROUNDING_ULPS
 from jaxdecay._jax.forward import in_forward_mode
 from jaxdecay._jax.fusion import stored
+from jaxdecay._jax.loops import when
 from jaxdecay._types import Flag, Module, Values
+from jaxdecay.bounds.flags import all_of, any_of, where_holds
 from jaxdecay.bounds.integrals import cauchy_integral, laplace_integral, total_of
 from jaxdecay.bounds.kernels.base import CauchyKernel, Detail, LaplaceKernel
 from jaxdecay.bounds.kernels.walk import ChainWalk
@@ -45,12 +46,16 @@ PROBE_FRACTIONS = (0, 1 / 1024, 1 / 256, 1 / 64, 1 / 16, 1 / 4, 1)  # of the way
 
 
 class CauchyBound(Module):
-    """∫ k(s) |dγ(s)|, where k is the least of the `kernels` that hold."""
+    """∫ k(s) |dγ(s)|, where k is the least of the `kernels` that hold.
+
+    If another bound is the lesser for most values, this one is computed only where it `may_win`.
+    """
 
     f: Function
     frame: Frame
     kernels: tuple[CauchyKernel, ...]
     nodes_each: int = eqx.field(static=True)
+    may_win: Array | None = None
 
     complete = True
 
@@ -69,7 +74,7 @@ class CauchyBound(Module):
     def holds(self) -> Array:
         mixture = self._mixture()
         flags = [self._allows(kernel, mixture) for kernel in self.kernels]
-        return functools.reduce(xp.logical_or, flags) & cauchy_converges(mixture, self.frame)
+        return any_of(flags) & cauchy_converges(mixture, self.frame)
 
     def log_bound(self, place: Place) -> Array:
         mixture = self._mixture()
@@ -82,7 +87,10 @@ class CauchyBound(Module):
         first, *others = self.kernels
         d = first.axis.steps(place.offset)
         is_smooth = first.smooth and not others and mixture.is_real
-        total = cauchy_integral(mixture, self.frame, log_kernel, d, is_smooth)
+        integral = functools.partial(cauchy_integral, mixture, self.frame, log_kernel, d, is_smooth)
+        total = when(
+            True if self.may_win is None else self.may_win, integral, xp.full_like(d, xp.inf)
+        )
         return _beyond_order(mixture, d, total)
 
     def _mixture(self) -> Mixture:
@@ -211,7 +219,7 @@ class LaplaceBound(Module):
         nearest = xp.where(self.holds(), mixture.order + xp.where(grows, least_power, 0), xp.inf)
         distances = outer_sum(self._steps(offsets))
         total = xp.where(distances > nearest, xp.maximum(total, tiny(total)), xp.inf)
-        suffice = xp.stack([xp.asarray(nodes.suffice) for nodes in pieces]).all()
+        suffice = all_of(nodes.suffice for nodes in pieces)
         return total, suffice & (nearest < 0)
 
     def _steps(self, offsets: Sequence[Array]) -> list[Array]:
@@ -228,12 +236,7 @@ class LaplaceBound(Module):
         walks = [kernel for kernel in self._all_kernels if isinstance(kernel, ChainWalk)]
         if len(walks) < len(self._all_kernels):
             return None
-        return lambda time: xp.stack([walk.is_smooth_until(time) for walk in walks]).all(axis=0)
-
-
-def where_holds(holds: Flag, log: Array, otherwise: float = math.inf) -> Array:
-    """Return a log bound, or `otherwise` where its conditions fail."""
-    return log if holds is True else xp.where(holds, log, otherwise)
+        return lambda time: all_of(walk.is_smooth_until(time) for walk in walks)
 
 
 def nodes_for_each_entry(mixture: Mixture) -> int:

@@ -17,6 +17,7 @@ from jaxdecay._core.quadrature import Span
 from jaxdecay._core.rounding import round_up
 from jaxdecay._jax import elementary
 from jaxdecay._jax.slopes import hypot, logaddexp
+from jaxdecay.bounds.flags import all_of
 from jaxdecay.bounds.points import Frame, Pole, Time, complex_pole, real_pole
 from jaxdecay.functions.measures import Atoms, Density, Mixture
 
@@ -115,13 +116,13 @@ def cauchy_pieces(mixture: Mixture, frame: Frame, distances: Array) -> Iterator[
 def laplace_converges(mixture: Mixture, frame: Frame) -> Array:
     """Return whether the mixture represents the function on this spectrum."""
     ends = [p for p in mixture.pieces if isinstance(p, Density) and p.length is None]
-    return xp.stack([xp.asarray(mixture.valid), *(frame.lo + p.rate >= 0 for p in ends)]).all()
+    return all_of([mixture.valid, *(frame.lo + p.rate >= 0 for p in ends)])
 
 
 def cauchy_converges(mixture: Mixture, frame: Frame) -> Array:
     """Return whether every density stays to the left of the spectrum."""
     starts = [p.start.real for p in mixture.pieces if isinstance(p, Density)]
-    return xp.stack([xp.asarray(mixture.valid), *(frame.lo + s >= 0 for s in starts)]).all()
+    return all_of([mixture.valid, *(frame.lo + s >= 0 for s in starts)])
 
 
 def _spread(atoms: Atoms, entries: Array) -> Atoms:

@@ -10,10 +10,11 @@ from typing import Any, NamedTuple, Self
 import equinox as eqx
 from jax import Array
 
-from jaxdecay._arrays import xp
+from jaxdecay._arrays import lax, xp
 from jaxdecay._core.kernels import kernel
 from jaxdecay._core.rounding import round_up
 from jaxdecay._types import Module, Values
+from jaxdecay.bounds.flags import all_of, any_of, where_holds
 from jaxdecay.bounds.integrals import each_entry
 from jaxdecay.bounds.kernels.base import CauchyKernel, Detail, DirectBound, LaplaceKernel
 from jaxdecay.bounds.kernels.chebyshev_heat import ChebyshevHeat
@@ -21,7 +22,7 @@ from jaxdecay.bounds.kernels.chebyshev_resolvent import ChebyshevResolvent
 from jaxdecay.bounds.kernels.hopping import Hopping
 from jaxdecay.bounds.kernels.norm import Norm, NormOfGrowth
 from jaxdecay.bounds.kernels.walk import ChainWalk, Walk
-from jaxdecay.bounds.mixtures import CauchyBound, LaplaceBound, nodes_for_each_entry, where_holds
+from jaxdecay.bounds.mixtures import CauchyBound, LaplaceBound, nodes_for_each_entry
 from jaxdecay.bounds.paper.cauchy_schwarz import CauchySchwarz
 from jaxdecay.bounds.reduction import least_of, sum_of
 from jaxdecay.bounds.views import Axis, Place, View
@@ -158,10 +159,10 @@ def _read(f: Function, views: list[View], method: tuple[type, ...]) -> Plan:
         complete = [b for terms in summands[-1] for b in terms.bounds if b.complete]
         if not complete:
             raise NotApplicableError
-        applies.append(xp.stack([xp.asarray(bound.holds()) for bound in complete]).any())
+        applies.append(any_of(bound.holds() for bound in complete))
         if g._doubts() and not views[0].regions:
             is_defined &= ~xp.isnan(log_max_on(g, lo, hi))
-    return Plan(summands, xp.stack(applies).all(), is_defined)
+    return Plan(summands, all_of(applies), is_defined)
 
 
 def _terms(log_size: Values, g: Function, view: View, method: Sequence[type]) -> Terms:
@@ -198,9 +199,6 @@ def _terms(log_size: Values, g: Function, view: View, method: Sequence[type]) ->
 
     as_one: list[Any] = list(read(choice.direct, whole))
     by_axes: list[Any] = []
-    if cauchy and choice.cauchy:
-        kernels = read(choice.cauchy, whole)
-        as_one.append(CauchyBound(g, frame, kernels, nodes_for_each_entry(cauchy)))
     if laplace and choice.by_distance:
         kernels = (read(choice.by_distance, whole),)
         as_one.append(LaplaceBound(g, frame, kernels, nodes_for_each_entry(laplace)))
@@ -208,6 +206,10 @@ def _terms(log_size: Values, g: Function, view: View, method: Sequence[type]) ->
         kernels = tuple(map(read, choice.along_axes, axes))
         product = LaplaceBound(g, frame, kernels, nodes_for_each_entry(laplace))
         (by_axes if len(axes) > 1 else as_one).append(product)
+    if cauchy and choice.cauchy:
+        may_win = _is_nearly_singular(cauchy, product) if choice.is_cauchy_rare else None
+        kernels = read(choice.cauchy, whole)
+        as_one.append(CauchyBound(g, frame, kernels, nodes_for_each_entry(cauchy), may_win))
     if CauchySchwarz in listed and view.ends[1:] and laplace and laplace.is_real:
         by_axes.append(CauchySchwarz.read(g, view))
     has_mixture = by_axes or len(as_one) > len(choice.direct)
@@ -227,6 +229,7 @@ class Choice(NamedTuple):
     by_distance: list[type]
     cauchy: list[type]
     direct: list[type]
+    is_cauchy_rare: bool = False  # it can win only beside a singularity, or below one
 
     def without_losers(self, view: View, cauchy: Mixture | None) -> "Choice":
         """Return the choice without those that another surely beats. docs/methods.md says why."""
@@ -246,12 +249,18 @@ class Choice(NamedTuple):
 
         # On long chains the walks give the entries of an endless one, which any other bound covers.
         if all(kinds == [ChainWalk] for kinds in along_axes):
-            choice = choice._replace(by_distance=[])
-            if has_best_polynomial and cauchy and not cauchy.is_atomic:  # a pole may lie above
-                choice = choice._replace(cauchy=[])
+            choice = choice._replace(by_distance=[], is_cauchy_rare=bool(has_best_polynomial))
             if has_best_polynomial and cauchy and cauchy.never_grows:
                 choice = choice._replace(direct=[kind for kind in self.direct if kind is not Norm])
         return choice
+
+
+def _is_nearly_singular(cauchy: Mixture, product: LaplaceBound) -> Array:
+    """Return whether a pole lies above the chains' spectrum, or near that of endless chains."""
+    first = least_of(place.min(initial=xp.inf) for place in cauchy.places)
+    distance = (product.frame.lo + first) * product.frame.per_unit
+    walks: Any = product.kernels
+    return lax.stop_gradient(distance < 2 * sum_of(walk.rates.excess[0] for (walk,) in walks))
 
 
 def _along_axis(kinds: list[type], is_chain: bool) -> list[type]:

@@ -34,7 +34,8 @@ class Sums(NamedTuple):
 
     @classmethod
     def of(cls, nodes: Nodes, terms: Array) -> Self:
-        return cls(*((terms * weights).sum(axis=0) for weights in (1, nodes.signs, nodes.is_end)))
+        readings = xp.stack(xp.broadcast_arrays(1, nodes.signs, nodes.is_end)).astype(terms.dtype)
+        return cls(*(terms * readings).sum(axis=1))
 
     def log_total(self, log_scale: Array, is_smooth: Flag = False) -> Array:
         """Return the log of the sum and its error, for terms in units of about the greatest.

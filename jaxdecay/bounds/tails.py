@@ -28,6 +28,7 @@ from jaxdecay._core.rounding import round_up
 from jaxdecay._jax.elementary import log_add_exp
 from jaxdecay._types import Module, Values
 from jaxdecay.bounds.evaluate import Outcome
+from jaxdecay.bounds.flags import all_of
 from jaxdecay.bounds.integrals import each_entry, laplace_integral
 from jaxdecay.bounds.kernels.chebyshev_heat import ChebyshevHeat
 from jaxdecay.bounds.methods import BEST, BY_POLYNOMIAL, METHODS
@@ -157,7 +158,7 @@ def beyond_radii(tails: Tails, radii: Array, logarithm: bool = False) -> Outcome
         oks.append(part.plan.applies)
         log_cuts += xp.log(part.extents[0].cutting_constant(own[0], like))
     total = log_sum(logs)
-    converged = xp.stack(oks).all() & (total < xp.inf)
+    converged = all_of(oks) & (total < xp.inf)
     return Outcome.of(total if logarithm else exp_up(total), tails.parts[0].plan, converged)
 
 

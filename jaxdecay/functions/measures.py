@@ -145,7 +145,7 @@ class Mixture(NamedTuple):
     @property
     def is_real(self) -> bool:
         """The measure lies on the real axis."""
-        return not any(map(xp.iscomplexobj, self._places))
+        return not any(map(xp.iscomplexobj, self.places))
 
     @property
     def is_atomic(self) -> bool:
@@ -163,10 +163,11 @@ class Mixture(NamedTuple):
 
     def is_nonnegative(self) -> Array:
         """Return whether a measure on the real axis lies in [0, ∞)."""
-        return xp.stack([(place >= 0).all() for place in self._places]).all()
+        return xp.stack([(place >= 0).all() for place in self.places]).all()
 
     @property
-    def _places(self) -> list[Array]:
+    def places(self) -> list[Array]:
+        """These are the positions of the atoms, and the starts of the densities."""
         return [p.positions if isinstance(p, Atoms) else p.start for p in self.pieces]
 
 

@@ -4,6 +4,7 @@ from jax import Array
 
 from jaxdecay._arrays import xp
 from jaxdecay._core.rounding import round_up
+from jaxdecay.bounds.flags import any_of
 from jaxdecay.bounds.kernels.base import DirectBound
 from jaxdecay.bounds.points import Frame
 from jaxdecay.bounds.views import Axis, Place, View
@@ -38,7 +39,7 @@ class NormOfGrowth(Norm):
         return not all(mixture.never_grows for mixture in _mixtures(f, view.frame))
 
     def holds(self) -> Array:
-        return xp.stack([(m.order >= 0) & m.valid for m in _mixtures(self.f, self.frame)]).any()
+        return any_of((m.order >= 0) & m.valid for m in _mixtures(self.f, self.frame))
 
 
 def _mixtures(f: Function, frame: Frame) -> list[Mixture]:

@@ -6,6 +6,7 @@ from jax import Array
 
 from jaxdecay._arrays import xp
 from jaxdecay._types import Module
+from jaxdecay.bounds.flags import all_of
 from jaxdecay.bounds.integrals import each_entry, laplace_integral
 from jaxdecay.bounds.kernels.base import Detail
 from jaxdecay.bounds.nodes import OWN_NODES
@@ -46,7 +47,7 @@ class CauchySchwarz(Module):
         return 3.0 * OWN_NODES * len(self.frames)
 
     def holds(self) -> Array:
-        return xp.stack([laplace_converges(self._mixture(), frame) for frame in self.frames]).all()
+        return all_of(laplace_converges(self._mixture(), frame) for frame in self.frames)
 
     def log_bound(self, *places: Place) -> Array:
         """Return its logarithm. The places of the factors broadcast against one another."""
