@@ -3,7 +3,6 @@ VENV ?= .venv
 GPU_VENV ?= .venv-gpu
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
-SLICE ?= commit
 CACHE ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/jaxdecay
 
 # glibc then scribbles on fresh and freed memory, which exposes any misuse of it in SuperLU.
@@ -23,7 +22,8 @@ demo: $(READY)
 	$(BIN)/python examples/quickstart.py $(MATRIX)
 
 test: $(READY)
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal --slow-slice $(SLICE)
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+	JAXDECAY_OPTIMISE=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal -m optimised tests/*/test_host_*.py
 
 test-full: $(READY)
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m ""
@@ -37,7 +37,8 @@ docs: $(READY)
 	$(BIN)/zensical build --clean --strict
 
 fuzz: $(READY)
-	JAXDECAY_OPTIMISE=1 JAXDECAY_FUZZ=long $(BIN)/python -m pytest -q -n 2 -m "" --timeout 3600 tests/verbs/test_fuzz*.py
+	JAXDECAY_OPTIMISE=1 JAXDECAY_FUZZ=long $(BIN)/python -m pytest -q -n 2 -m "" --timeout 3600 \
+		tests/verbs/test_fuzz*.py tests/bounds/test_many_entries.py
 
 mutate: $(READY)
 	$(BIN)/python tests/mutate.py

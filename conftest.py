@@ -35,7 +35,6 @@ from jax.interpreters import mlir
 
 import jaxdecay as jd
 
-SLICES = 240  # `make test` runs one of so many slices of the slow tests
 MOST_MAPS = 0.2  # of the limit; a worker that kept more compiled programs would grow past 5 GB
 
 jax.config.update("jax_enable_x64", True)
@@ -69,32 +68,6 @@ if not os.environ.get("JAXDECAY_OPTIMISE"):
     skip_nan_in(lax.reduce_min_p, lax.lt, worst=1)
 
 
-def pytest_addoption(parser):
-    parser.addoption(
-        "--slow-slice",
-        help=f'run the quick tests and this slice of the slow ones: 0 to {SLICES - 1}, or "commit"',
-    )
-
-
-def chosen_slice(config):
-    given = config.getoption("--slow-slice")
-    if given != "commit":
-        return None if given is None else int(given)
-    try:
-        git = subprocess.run(["git", "rev-parse", "HEAD"], cwd=config.rootpath, capture_output=True)
-    except OSError:
-        return 0
-    return int(git.stdout, 16) % SLICES if git.returncode == 0 else 0
-
-
-@pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(config, items):
-    if (number := chosen_slice(config)) is not None:
-        slow = [item for item in items if item.get_closest_marker("slow")]
-        for item in slow[number::SLICES]:
-            item.add_marker("in_slice")
-
-
 @pytest.fixture(autouse=True)
 def _fresh_state(doctest_namespace):
     doctest_namespace.update(jd=jd, fn=jd.functions, jnp=jnp)
@@ -116,14 +89,8 @@ def only_route(monkeypatch):
     return restrict
 
 
-def pytest_terminal_summary(terminalreporter, config):
-    """Name the slow tests that ran. The fuzz and the table of modes count their cases."""
-    if (number := chosen_slice(config)) is not None:
-        terminalreporter.write_line(f"slow tests of `make test SLICE={number}`:")
-        for outcome in ("passed", "failed", "skipped"):
-            for report in terminalreporter.stats.get(outcome, []):
-                if "in_slice" in report.keywords:
-                    terminalreporter.write_line(f"  {outcome} {report.nodeid}")
+def pytest_terminal_summary(terminalreporter):
+    """The fuzz and the table of modes count their cases."""
     counts = collections.Counter()
     for report in terminalreporter.stats.get("passed", []):
         counts.update(dict(report.user_properties))

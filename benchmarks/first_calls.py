@@ -5,6 +5,7 @@ With `--beside folder`, another checkout's times stand beside these. All is in f
 
 import argparse
 import collections
+import functools
 import json
 import os
 import subprocess
@@ -27,8 +28,75 @@ PHASES = {
     "jaxpr_to_mlir_module_duration": "lowering",
     "backend_compile_duration": "compiling",
 }
-GROUPS = ["chain", "gradient", "batch", "density", "surface", "column"]
+GROUPS = ["twenty", "entry", "its gradient", "radius", "jit surface"]
+GROUPS += ["chain", "gradient", "batch", "density", "surface", "column"]
 GROUPS += ["counties"] * ("JAXDECAY_MATRICES" in os.environ)
+
+
+def twenty_plain_calls() -> None:
+    """Explore as a newcomer would. Each call has another size, function or verb."""
+
+    def band(n: int, *column: float) -> jd.Banded:
+        return jd.Banded.toeplitz(column or (4.0, -1.0), n)
+
+    def graph(m: int) -> scipy.sparse.csr_array:
+        line = scipy.sparse.diags_array([-1.0, 2.1, -1.0], offsets=[-1, 0, 1], shape=(m, m))
+        return scipy.sparse.kronsum(line, line).tocsr()
+
+    root, heat, inverse = fn.power(-0.5), fn.exp(-1.0), fn.inverse()
+    results = [
+        jd.bound(root, band(200), 100, 120),
+        jd.bound(root, band(500), 100, np.arange(500)),
+        jd.log_bound(fn.log(), band(300, 4.0, -1.0, -0.5), 0, 250),
+        jd.radius(inverse, band(1000), 1e-6),
+        jd.radius(heat, band(400, 6.0, -2.0, 0.5), 1e-6, norm=2),
+        jd.spectrum(band(350, 4.0, -1.0, -0.5)),
+        jd.column(root, band(250), 125, tol=1e-4),
+        jd.truncate(heat, band(600), 1e-4),
+        jd.bound_surface(root, jd.KroneckerSum(band(30), band(40)), (15, 20)),
+        jd.tail_bound(inverse, jd.KroneckerSum(band(32), band(32)), 6),
+        jd.entry(fn.phi1(-1.0), jd.KroneckerSum(band(20), band(25)), 40, 43),
+        jd.expm_columns(jd.KroneckerSum(band(24), band(24)), [0.5, 1.0, 2.0], 300),
+        jd.bound_surface(heat, medium(32), (16, 16)),
+        jd.radius(root, medium(24), 1e-5),
+        jd.apply(fn.exp(-2.0), medium(28), np.ones(28**2), tol=1e-3),
+        jd.bound(fn.sin(1.0), medium(20), (3, 3), (9, 12)),
+        jd.bound_surface(inverse, graph(30), 7),
+        jd.radius(heat, graph(25), 1e-6),
+        jd.column(fn.fermi_dirac(4.0, 2.0), graph(22), 5, tol=1e-4),
+        jd.envelope(fn.power(-0.25), (0.2, 8.2), np.arange(60)),
+    ]
+    jax.block_until_ready(results)
+
+
+def medium(m: int) -> jd.Stencil:
+    """This is 1 − ∇·(k∇) on an m × m grid, for conductances k between 1/2 and 3/2."""
+    down, across = np.random.default_rng(0).uniform(0.5, 1.5, (2, m, m))
+    diagonal = 1 + down + across + np.roll(down, 1, 0) + np.roll(across, 1, 1)
+    return jd.Stencil({(0, 0): diagonal, (1, 0): -down, (0, 1): -across}, (m, m))
+
+
+def under_jit(group: str) -> dict[str, Callable[[], object]]:
+    def grid(t: jax.Array, n: int) -> jd.KroneckerSum:
+        columns = [1 + 2 * t, -t], [0.2 * t, -0.1 * t]
+        return jd.KroneckerSum(*(jd.Banded.toeplitz(column, n) for column in columns))
+
+    def entry(t: jax.Array) -> jax.Array:
+        return jd.log_bound(fn.power(-0.5), grid(t, 256), (144, 128), (128, 128))
+
+    def surface(t: jax.Array) -> jax.Array:
+        return jd.bound_surface(fn.power(-0.5), grid(t, 1024), (512, 512))
+
+    def radius(A: jd.Stencil) -> object:
+        return jd.radius(fn.power(-0.5), A, 1e-6)
+
+    name, function, argument = {
+        "entry": ("one entry on a Kronecker sum", entry, 1.0),
+        "its gradient": ("its gradient", jax.grad(entry), 1.0),
+        "radius": ("the radii of a 64² medium", radius, medium(64).with_spectrum()),
+        "jit surface": ("a 1024² surface", surface, 1.0),
+    }[group]
+    return {f"under jit: {name}": functools.partial(jax.jit(function), argument)}
 
 
 def calls(group: str) -> dict[str, Callable[[], object]]:
@@ -48,6 +116,10 @@ def calls(group: str) -> dict[str, Callable[[], object]]:
         M = chain(mass).with_spectrum(mass, 4 + mass)
         return jd.log_bound(fn.power(-0.5), M, 100, np.arange(100, 500, 25))
 
+    if group == "twenty":
+        return {"twenty plain calls": twenty_plain_calls}
+    if group in ("entry", "its gradient", "radius", "jit surface"):
+        return under_jit(group)
     if group == "density":
         f, M = fn.laplace_stieltjes(lambda tau: tau * jnp.exp(-tau)), chain().with_spectrum(2, 6)
         return {"a bound with a caller's density": lambda: jd.bound(f, M, 100, 140)}

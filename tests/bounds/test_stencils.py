@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 from oracles import dense_stencil, quick_if, random_coefficients
-from trials import within_box
+from fuzzing.trials import within_box
 
 import jaxdecay as jd
 from jaxdecay import functions as fn

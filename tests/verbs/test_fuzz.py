@@ -1,6 +1,7 @@
 """Seeded attempts to break the first promise. JAXDECAY_FUZZ=long runs over 20,000 cases.
 
-Compiling is the cost, so a test fixes what shapes a program, and varies all the values.
+These use mpmath, so they see the tiniest entries. A test fixes what would shape a program, and
+varies all the values.
 """
 
 import collections
@@ -11,16 +12,11 @@ import mpmath as mp
 import numpy as np
 import pytest
 import scipy.optimize
-from fuzzing import (
-    BUILT_IN,
-    LEAVES,
-    STENCILS,
-    STRUCTURES,
-    GaveNaN,
-    random_shape,
-)
+from fuzzing.functions import BUILT_IN, LEAVES, random_shape
+from fuzzing.operators import STENCILS, STRUCTURES
+from fuzzing.running import GaveNaN
 from oracles import Precise, quick_if, random_graph
-from trials import CASES, LONG, Trial
+from fuzzing.trials import CASES, LONG, Trial
 
 import jaxdecay as jd
 from jaxdecay import functions as fn
@@ -47,6 +43,9 @@ def programs():
     if not LONG:
         yield "phi1", "kronecker", ("surface", "best"), True
         yield "inverse root", "tridiagonal", ("surface", "best"), False
+        yield "power", "wide", ("logs", None), False
+        yield "exp", "five-point", ("tail", None), True
+        yield "inverse root", "graph", ("entry", None), False
         yield "exp", "graph", ("column", 12), False
         yield "inverse", "tridiagonal", ("diagonal", None), True
         yield "inverse", "tridiagonal", ("slope", None), True

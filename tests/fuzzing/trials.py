@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 import scipy.sparse.csgraph
-from fuzzing import Draw, needs_positive, random_function, random_operator, run
+from fuzzing.functions import Draw, needs_positive, random_function
+from fuzzing.operators import random_operator
+from fuzzing.running import run
 
 import jaxdecay as jd
 

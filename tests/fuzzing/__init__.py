@@ -1,0 +1,1 @@
+"""The parts from which the tests of the fuzz are made."""
