@@ -4,7 +4,6 @@ import collections
 import gc
 import math
 import os
-import subprocess
 from importlib.metadata import version
 
 import pytest

@@ -5,7 +5,7 @@ exponentially beyond it. A rule spaces its nodes evenly over the bump and lets t
 geometrically on either side. Its nodes are piecewise constant in the integrand's parameters, so
 the derivative of the sum is the sum of the derivatives.
 
-The nodes lie along a first axis. Any further axes are those of the core, with a rule for each place.
+The nodes lie along a first axis. Any others are those of the core, with a rule for each place.
 """
 
 import functools
@@ -90,7 +90,7 @@ class NodeLattice(NamedTuple):
 
 
 class Bump(NamedTuple):
-    """The `span` where an integrand matters, its greatest sample, and how many samples lie there."""
+    """The `span` where an integrand matters, its greatest sample, and the samples within."""
 
     span: Array
     peak: Array
@@ -106,7 +106,7 @@ def whole_numbers(core: Span) -> Span:
 def narrowed(
     log_integrand: LogIntegrand, span: Array, count: int, floors: Array | None = None
 ) -> Bump:
-    """Return the part of `span`, a pair, where `count` samples come within e^(−DEPTH) of their peak.
+    """Return the part of `span` where `count` samples come within e^(−DEPTH) of their peak.
 
     On each side, a level among the two `floors` stands in for the peak if it is lower.
     """
@@ -158,7 +158,7 @@ def trapezoid(lattice: NodeLattice, k: Values = None) -> Rule:
 
 
 def split_at(lattice: NodeLattice, breaks: Array) -> Rule:
-    """Return Gauss panels between the lattice's points and `breaks`, where the integrand may jump."""
+    """Return Gauss panels between the lattice's points and `breaks`, which may be jumps."""
     points = lattice.at(lattice.indices)[0]
     inside = (breaks > points[0]) & (breaks < points[-1])
     edges = xp.sort(xp.concatenate([points, xp.where(inside, breaks, points[TAIL_STEPS])]), axis=0)

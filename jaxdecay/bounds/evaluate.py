@@ -119,7 +119,7 @@ def least_log_bounds(
     spans: Sequence[Sequence[int] | None],
     above_underflow: bool,
 ) -> Array:
-    """Return the log bounds, in a kernel: −inf where no path leads, and +inf where there is none."""
+    """Return the log bounds: −inf where no path leads, and +inf where there is none."""
     apart = [place.offset < 0 for in_view in places for place in in_view]
     places = [_reachable(in_view) for in_view in places]
     options = itertools.repeat(above_underflow)

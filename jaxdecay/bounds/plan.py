@@ -141,7 +141,7 @@ def plan_for(f: Function, views: Sequence[View], method: Sequence[type]) -> Plan
 
 
 def _reduced(view: View) -> View:
-    """Leave out the entries that no inequality reads, so that a Toeplitz band costs nothing in n."""
+    """Leave out the entries that nothing reads, so that a Toeplitz band costs nothing in n."""
     if view.regions or view.scaled or view.is_by_slabs:
         return view
     factors = (m._bare() if k in view.wells else m._extremes() for k, m in enumerate(view.factors))

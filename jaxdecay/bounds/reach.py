@@ -101,7 +101,7 @@ def _search_radii(
 
 
 def _on_shared_nodes(plan: Plan, size: int, log_tol: Values) -> Plan:
-    """Return the plan with one set of nodes for each summand, which serves down to the tolerance."""
+    """Return the plan with one set of nodes for each summand, good down to the tolerance."""
 
     def shared(views: list[Terms]) -> list[Terms]:
         bounds = [b for terms in views for b in terms.bounds if isinstance(b, LaplaceBound)]

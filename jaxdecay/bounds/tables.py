@@ -1,4 +1,4 @@
-"""Evaluating a costly bound at many entries: once for each distance, and only where it is wanted."""
+"""Evaluating a costly bound at many entries: once for each distance, and only where wanted."""
 
 from collections.abc import Callable
 

@@ -65,6 +65,7 @@ class Extent(eqx.Module):
     rows: Values
     farthest: Values
     balls: Values | None
+    most_blocks: int = eqx.field(static=True)
     is_band: bool = eqx.field(static=True)
     is_ring: bool = eqx.field(static=True)
 
@@ -76,18 +77,19 @@ class Extent(eqx.Module):
         balls = factor._graph.largest_balls if isinstance(factor, Sparse) else None
         is_ring = isinstance(factor, Slabs) and factor.is_ring
         farthest = np.int32(factor._greatest_offset())
-        return cls(float(factor.shape[0]), farthest, balls, is_band, is_ring)
+        blocks = max(int(np.searchsorted(BLOCK_STARTS, farthest)), 1) if is_band else 1
+        return cls(float(factor.shape[0]), farthest, balls, blocks, is_band, is_ring)
 
     def blocks(self, radius: Array, like: Array) -> tuple[Array, Array]:
         """The first offset of each block past the radius, and the log of the most entries that a
         row or a column has in that block. A graph is one block.
         """
         left = xp.maximum(self.farthest - radius, 0)
-        edges = xp.minimum(BLOCK_STARTS, left)
+        edges = xp.minimum(BLOCK_STARTS[: self.most_blocks + 1], left)
         offsets = xp.minimum(radius, self.farthest) + xp.minimum(edges[:-1] + 1, left)
         if self.is_band:
             return offsets, log_abs(2 * xp.diff(edges).astype(like.dtype))
-        return offsets[:1], log_abs(xp.where(left > 0, self.rows, 0).astype(like.dtype))[None]
+        return offsets, log_abs(xp.where(left > 0, self.rows, 0).astype(like.dtype))[None]
 
     def cutting_constant(self, radius: Array, like: Array) -> Array:
         """L: for a band, above the Lebesgue constant of Dirichlet's kernel; for a graph, the root
@@ -103,7 +105,7 @@ class Extent(eqx.Module):
 
 
 class Part(Module):
-    """This is a plan in one view, with the extents of its axes. Their tails are bounded together."""
+    """This is a plan in one view, with the extents of the axes that it bounds together."""
 
     plan: Plan
     extents: list[Extent]
@@ -138,7 +140,7 @@ class Tails(Module):
 
     def seconds(self) -> float:
         """Return NumPy's time for one bound."""
-        work = sum(part.plan.work() * len(part.extents) for part in self.parts) * BLOCK_STARTS.size
+        work = sum(p.plan.work() * sum(e.most_blocks for e in p.extents) for p in self.parts)
         return KERNEL_ON_HOST * work
 
 

@@ -39,8 +39,8 @@ from jaxdecay.values.polynomial.series import expand
 class ComputedHeat(LaplaceKernel):
     """The modulus of the entry, as a polynomial of this `degree` computes it, plus its error.
 
-    It serves the rows of one column, on nodes that they share. The nodes' weights refer to the whole
-    interval and the column to the factor's own `ends`, which differ by the `slack` of the view.
+    It serves the rows of one column, on nodes that they share. The nodes' weights refer to the
+    whole interval and the column to the factor's own `ends`, which differ by the view's `slack`.
     """
 
     factor: Matrix

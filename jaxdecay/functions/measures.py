@@ -256,7 +256,7 @@ class _Convolution(Density):
 
 
 def in_portions(log_mass: Callable[[Array], Array], t: Array) -> Array:
-    """Return `log_mass` of an array, a flat portion at a time, since each value takes a long sum."""
+    """Return `log_mass` of an array, a flat portion at a time, since each value is a long sum."""
     portions = in_batches(t.ravel(), max(t.size // PORTIONS, LEAST_PORTION))
     return lax.map(checkpoint(log_mass), portions).ravel()[: t.size].reshape(t.shape)
 

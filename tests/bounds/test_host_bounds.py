@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from oracles import random_band, random_coefficients, random_graph
-from watching import compiled_programs
+from watching import compilations
 
 import jaxdecay as jd
 from jaxdecay import functions as fn
@@ -67,7 +67,7 @@ def test_a_plain_call_compiles_nothing(structure):
         turn = k + STRUCTURES.index(structure)
         precision = PRECISIONS[turn % 3]
         name = "heat" if verb == "krylov" else names[turn % len(names)]
-        with jax.enable_x64(precision != "float32"), compiled_programs() as programs:
+        with jax.enable_x64(precision != "float32"), compilations() as programs:
             found = VERBS[verb](FUNCTIONS[name](), operator(structure, precision[:7]))
         assert not programs, (verb, name)
         if "radius" not in verb:
@@ -106,10 +106,11 @@ def test_numpy_and_the_compiled_program_agree(verb, structure, name, precision, 
         on_host = VERBS[verb](f, A)
         monkeypatch.setattr(costs, "LONGEST_ON_HOST", -1.0)
         jax.clear_caches()
-        with compiled_programs() as programs:
+        with compilations() as programs:
             compiled = VERBS[verb](f, A)
     assert programs
-    assert type(on_host) is type(compiled) and np.asarray(on_host).dtype == np.asarray(compiled).dtype
+    assert type(on_host) is type(compiled)
+    assert np.asarray(on_host).dtype == np.asarray(compiled).dtype
     # Their nodes may differ, within the margin of the quadrature.
     share = 1e-3 if precision == "float64" else 3e-3
     if verb == "log_bound":

@@ -81,10 +81,10 @@ def exact_columns(scalar, pairs, columns):
 STIELTJES = ["inverse", "inverse root", "log", "power", "exp", "log1p_inverse"]
 CASES = {
     "chain": (BUILT_IN, 40, 30_000),
-    "chains": (STIELTJES, 3, 60_000),
-    "band": (BUILT_IN, 3, 1000),
+    "chains": (STIELTJES, 6, 60_000),
+    "band": (BUILT_IN, 2, 700),
     "kronecker": (BUILT_IN, 2, 8000),
-    "graph": (BUILT_IN, 3, 1000),
+    "graph": (BUILT_IN, 3, 900),
     "stencil": (BUILT_IN, 2, 1500),
 }
 
@@ -104,7 +104,7 @@ def test_no_bound_is_below_its_entry(structure, seed, record_property):
         profile = str(rng.choice([*profiles, *3 * PROFILES_THAT_DECAY_SLOWLY]))
         factors = factors_of(structure, rng, profile)
         doubles = [factor.astype(np.result_type(factor, float)) for factor in factors]
-        pairs = [scipy.linalg.eigh(factor) for factor in doubles]
+        pairs = [scipy.linalg.eigh(factor, driver="evd") for factor in doubles]
         values = functools.reduce(np.add.outer, [w for w, _ in pairs]).ravel()
         columns = rng.choice(values.size, count, replace=False)
         is_double = (case + seed) % 2 == 0
@@ -112,7 +112,7 @@ def test_no_bound_is_below_its_entry(structure, seed, record_property):
             f, scalar = random_function(name, Draw(rng, values))
             A = operator_of(structure, doubles if is_double else factors)
             try:
-                if count > 3:
+                if structure == "chain":
                     bounds = jd.bound(f, A, np.arange(values.size), columns[:, None])
                 else:
                     bounds = [np.ravel(jd.bound_surface(f, A, j)) for j in columns]

@@ -5,8 +5,8 @@ import functools
 import jax
 import numpy as np
 import pytest
-from oracles import dense_stencil, quick_if, random_coefficients
 from fuzzing.trials import within_box
+from oracles import dense_stencil, quick_if, random_coefficients
 
 import jaxdecay as jd
 from jaxdecay import functions as fn

@@ -2,15 +2,13 @@
 
 import functools
 from typing import NamedTuple
-import equinox as eqx
+
 import jax
 import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
-import scipy.linalg
 from jax.tree_util import Partial
-from oracles import Precise, dense_stencil, random_band, random_coefficients, random_graph
-import jaxdecay as jd
+
 from jaxdecay import functions as fn
 
 
@@ -238,5 +236,3 @@ def random_function(shape, draw):
     combine = {"+": lambda a, b: a + b, "-": lambda a, b: a - b, "*": lambda a, b: a * b}[operation]
     g, second = others[0]
     return combine(f, g), lambda x: combine(first(x), second(x))
-
-

@@ -1,17 +1,14 @@
 """Random operators, each with its exact eigenvectors."""
 
 import functools
-from typing import NamedTuple
+
 import equinox as eqx
 import jax
-import jax.numpy as jnp
-import mpmath as mp
 import numpy as np
 import scipy.linalg
-from jax.tree_util import Partial
 from oracles import Precise, dense_stencil, random_band, random_coefficients, random_graph
+
 import jaxdecay as jd
-from jaxdecay import functions as fn
 
 N = 10
 STRUCTURES = ["tridiagonal", "wide", "graph", "kronecker"]
@@ -116,5 +113,3 @@ def random_operator(rng, structure, positive, x64, variety, may_edit=True):
         other = operator(narrow, scale).with_spectrum()
         A = eqx.tree_at(entry_leaves, other, entry_leaves(A))
     return A, precise, scale
-
-

@@ -1,17 +1,11 @@
 """Running a verb plainly, under `jit`, or under `vmap`."""
 
 import functools
-from typing import NamedTuple
+
 import equinox as eqx
 import jax
-import jax.numpy as jnp
-import mpmath as mp
 import numpy as np
-import scipy.linalg
-from jax.tree_util import Partial
-from oracles import Precise, dense_stencil, random_band, random_coefficients, random_graph
-import jaxdecay as jd
-from jaxdecay import functions as fn
+
 from fuzzing.operators import entry_leaves
 
 

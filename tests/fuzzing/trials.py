@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 import scipy.sparse.csgraph
+
+import jaxdecay as jd
 from fuzzing.functions import Draw, needs_positive, random_function
 from fuzzing.operators import random_operator
 from fuzzing.running import run
-
-import jaxdecay as jd
 
 LONG = os.environ.get("JAXDECAY_FUZZ") == "long"
 CASES, VARIETY = (290, 4) if LONG else (15, 1)

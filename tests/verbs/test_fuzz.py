@@ -15,8 +15,8 @@ import scipy.optimize
 from fuzzing.functions import BUILT_IN, LEAVES, random_shape
 from fuzzing.operators import STENCILS, STRUCTURES
 from fuzzing.running import GaveNaN
-from oracles import Precise, quick_if, random_graph
 from fuzzing.trials import CASES, LONG, Trial
+from oracles import Precise, quick_if, random_graph
 
 import jaxdecay as jd
 from jaxdecay import functions as fn

@@ -30,7 +30,7 @@ class NormOnDiagonal(Norm):
 
 
 class NormOfGrowth(Norm):
-    """The same for a function that grows, like log x, whose mixtures leave out the nearest entries."""
+    """The same for a function that grows, like log x. Its mixtures miss the nearest entries."""
 
     complete = False
 
