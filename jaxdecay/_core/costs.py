@@ -60,6 +60,7 @@ INVERSE_DIAGONAL = 4  # factorisations
 COMPLEX_ELIMINATION = 4  # factorisations
 DENSE_DERIVATIVE = 4  # diagonalisations
 HOST_SLOWNESS = 4  # runs of a compiled loop over large arrays, for one in NumPy
+FEW_PASSES = 4  # products in NumPy, for a kernel that only rearranges or measures its arguments
 UNKNOWN_STEPS = 2000  # of conjugate gradients on traced values
 RESIDUAL_ENTRIES = 8  # what a residual adds to the factor's entries, for each row
 

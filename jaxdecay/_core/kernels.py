@@ -62,6 +62,12 @@ def kernel(
     return decorate
 
 
+def in_a_few_passes(*args: object, **kwargs: object) -> float:
+    """Return the `seconds` of a kernel that reads arrays which may be too large to move."""
+    entries = sum(getattr(leaf, "size", 0) for leaf in jax.tree.leaves((args, kwargs)))
+    return costs.host_products(costs.FEW_PASSES, entries)
+
+
 def suits_numpy(*args: object) -> bool:
     """Return whether a kernel with `seconds` would run in NumPy on these, if its work is small."""
     leaves = _flattened(args)[0]

@@ -85,9 +85,7 @@ class Pattern:
         return costs.sparse_factorisation(entries, (2 * entries) ** 1.5 / 3)
 
     def factoring_seconds(self, patience: float = math.inf) -> float:
-        """Return the rough time of one factorisation, or inf if it is too large, or too slow to
-        order.
-        """
+        """Return the rough time of one factorisation; inf if too large, or too slow to order."""
         if self.ordering_seconds > patience or self.fill > MAX_FILL:
             return math.inf
         operations = np.square(self.elimination.counts, dtype=float).sum()
@@ -95,9 +93,7 @@ class Pattern:
 
     @functools.cached_property
     def _least_fill(self) -> float:
-        """The fill follows the bandwidth,
-        unless the graph has fewer cycles: a tree does not fill.
-        """
+        """The fill follows the bandwidth, unless the graph has few cycles: a tree does not fill."""
         edges = (self.marks.nnz - self.marks.diagonal().sum()) / 2
         return min(self.narrow_order[1], max(edges - self.marks.shape[0], 0)) ** 2 / TANGLE
 
@@ -179,9 +175,7 @@ def _tree(lower: scipy.sparse.csr_array) -> np.ndarray:
 
 
 def _postorder(parent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return a number for each node, which follows those of its subtree,
-    and that subtree's size.
-    """
+    """Return a number for each node, after those of its subtree; and that subtree's size."""
     n = parent.size
     parents = parent.tolist()
     size = [1] * (n + 1)

@@ -52,9 +52,7 @@ def is_narrow(matrix: Matrix) -> bool:
 
 
 def for_factoring(matrix: Matrix) -> tuple[Matrix, np.ndarray | None]:
-    """Return the matrix in the form that `factorise` takes, and each row's position, if it has
-    moved.
-    """
+    """Return the matrix in the form that `factorise` takes, and where its rows moved, if so."""
     if isinstance(matrix, Banded) or _dissected(matrix):
         return matrix._bare(), None
     bands, position = matrix._banded()

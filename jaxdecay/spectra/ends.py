@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxdecay._arrays import lax, xp
 from jaxdecay._core import costs
-from jaxdecay._core.kernels import compiled, eagerly, kernel
+from jaxdecay._core.kernels import compiled, eagerly, in_a_few_passes, kernel
 from jaxdecay._core.numerics import binary_scale, eps, tiny
 from jaxdecay._jax.derivatives import poison
 from jaxdecay._jax.extremes import max_or_nan, min_or_nan
@@ -175,7 +175,7 @@ def certify_scaled(
     return _widen(certify(_jacobi_scaled(bare), suffices), terms)
 
 
-@kernel()
+@kernel(seconds=in_a_few_passes)
 def scaled_by_discs(matrix: Matrix) -> Interval:
     """Return a cheap interval for the scaled matrix, from Gershgorin's discs for D⁻¹M."""
     diagonal = matrix._diagonal()
@@ -211,7 +211,7 @@ def _scaling_error(dtype: xp.dtype, terms: int) -> float:
     return 6 * eps(dtype) * terms**0.5
 
 
-@kernel()
+@kernel(seconds=in_a_few_passes)
 def by_discs(matrix: Matrix) -> Interval:
     """Return the better ends of Gershgorin's discs and of Weyl's bound from the edges' norm."""
     diagonal = matrix._diagonal()
@@ -279,13 +279,13 @@ def search_unless(enough: Array, outer: Interval, matrix: Matrix) -> Interval:
     return search(enough, outer, matrix)
 
 
-@kernel()
+@kernel(seconds=in_a_few_passes)
 def _jacobi_scaled(matrix: Matrix) -> Matrix:
     diagonal = matrix._diagonal()
     return matrix._congruence(lax.rsqrt(xp.where(diagonal > 0, diagonal, 1)))
 
 
-@kernel()
+@kernel(seconds=in_a_few_passes)
 def _divide_by_diagonal(matrix: Matrix, interval: Interval) -> Interval:
     diagonal = matrix._diagonal()
     sizes = xp.where(diagonal > 0, diagonal, 1)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from jax import Array
 
 from jaxdecay._arrays import lax, vmap, xp
-from jaxdecay._core.kernels import kernel
+from jaxdecay._core.kernels import in_a_few_passes, kernel
 from jaxdecay._core.numerics import eps, tiny
 from jaxdecay._jax.extremes import greatest, least, max_or_nan
 from jaxdecay._jax.slopes import hypot
@@ -86,7 +86,7 @@ def weights_of(z: Array) -> Array:
     return xp.maximum(xp.stack([z.real, -z.real, -z.imag, z.imag], axis=-1), 0)
 
 
-@kernel()
+@kernel(seconds=in_a_few_passes)
 def regions_of(A: NonHermitian, real: Interval, imag: Interval) -> Regions:
     """Return A's regions, from intervals for the spectra of H and K."""
     radii = A._line_sums(xp.abs(A._arcs))

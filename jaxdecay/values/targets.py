@@ -114,9 +114,7 @@ class Entries(Target):
 
     @functools.cached_property
     def fewest(self) -> tuple[EntryColumns, str]:
-        """These are the fewest columns or rows that hold the entries, and which of the two they
-        are.
-        """
+        """These are the fewest columns or rows that hold the entries, and which of the two."""
         return planned(self.rows, self.columns, self.shape, True)
 
     def on_pattern(self, request: Request) -> Pairs | None:

@@ -24,9 +24,7 @@ BISECTIONS = 6  # of the logarithm of a threshold
 
 
 def norm_of_bands(maxima: AnyArray, norm: str) -> Array:
-    """Return a bound on the norm of off-diagonal bands and their mirror images,
-    from their maxima.
-    """
+    """Bound the norm of off-diagonal bands and their mirror images, from their maxima."""
     return 2 * maxima.sum(axis=-1) if norm == "2" else max_or_nan(maxima, axis=-1, initial=0)
 
 

@@ -374,7 +374,7 @@ def test_spectral_facts_agree_with_the_compiled(precision):
 # A route, a verb, an operator, a function, keywords, and the precision that is quick, if any.
 AGREEMENTS = [
     ("polynomial", "columns", "toeplitz", FUNCTIONS["heat"], {"tol": ...}, "32"),
-    ("polynomial", "apply", "graph", FUNCTIONS["inverse root"], {"rtol": ...}, "64"),
+    ("polynomial", "apply", "graph", FUNCTIONS["inverse root"], {"rtol": ...}, None),
     ("polynomial", "entry", "sum", FUNCTIONS["propagator"], {"tol": ...}, None),
     ("polynomial", "own entries", "torus", FUNCTIONS["heat"], {"tol": ...}, "32 in 64"),
     ("polynomial", "truncate", "band", FUNCTIONS["heat"], {"degree": 9}, "32"),

@@ -58,9 +58,7 @@ class Change:
         self.mean = xp.where(close, self.whole, self.whole / 2)
 
     def rotated(self) -> tuple[Array, Array]:
-        """Return the rotated eigenvectors U,
-        and the change D that is left among close eigenvalues.
-        """
+        """Return the rotated eigenvectors U, and the change D left among close eigenvalues."""
         half = self.mean @ self.turn
         second = half + half.conj().T
         turn = self.turn + self.pushes * second + self.turn @ self.turn / 2
@@ -177,8 +175,7 @@ def _unit_for(f: Function, x: Array, size: Array) -> Array:
 def _are_close(
     f: Function, orders: list[Array], sums: Array, axis: int, gaps: Array, unit: Array
 ) -> Array:
-    """Return which pairs of a factor's eigenvalues take their divided differences from f's
-    derivatives.
+    """Return which pairs of a factor's eigenvalues take divided differences from f's slopes.
 
     Equal values of f do not show that: the derivatives must also agree with the quotients, to
     within the rounding of those. The other factors are averaged out, with irregular weights.

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxdecay._arrays import xp
-from jaxdecay._core.kernels import kernel
+from jaxdecay._core.kernels import in_a_few_passes, kernel
 from jaxdecay._core.numerics import binary_scale, eps, tiny
 from jaxdecay._jax.extremes import max_or_nan
 from jaxdecay._jax.loops import either, fold
@@ -57,7 +57,7 @@ def _may_gain(A: NonHermitian) -> Array:
     return (is_uneven & (larger > LEAST_GAIN * xp.abs(A._main).max())).any()
 
 
-@kernel()
+@kernel(seconds=in_a_few_passes)
 def _units(A: NonHermitian, may_gain: Array) -> Array:
     """Osborne's iteration, for all rows at once. Half steps keep neighbours from overshooting."""
     rows, columns = A._graph.arcs
@@ -85,18 +85,18 @@ def _units(A: NonHermitian, may_gain: Array) -> Array:
     return xp.where(may_gain, either(may_gain, found, lambda: ones), 1)
 
 
-@kernel()
+@kernel(seconds=in_a_few_passes)
 def _similar(A: NonHermitian, units: Array) -> NonHermitian:
     rows, columns = A._graph.arcs
     return A._with(_arcs=A._arcs * (units[columns] / units[rows]))
 
 
-@kernel()
+@kernel(seconds=in_a_few_passes)
 def _divided(v: Array, units: Array) -> Array:
     return v * (1 / units)[:, None]
 
 
-@kernel()
+@kernel(seconds=in_a_few_passes)
 def _multiplied(result: BlockResult, units: Array) -> BlockResult:
     value, by_column, by_entry = result
     lost = tiny(units) * (units < 1).any()

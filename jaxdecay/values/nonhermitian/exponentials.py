@@ -11,7 +11,7 @@ from scipy.sparse import csgraph
 from jaxdecay._arrays import vmap, xp
 from jaxdecay._core import costs
 from jaxdecay._core.checks import MAX_DEGREE
-from jaxdecay._core.kernels import kernel
+from jaxdecay._core.kernels import in_a_few_passes, kernel
 from jaxdecay._core.numerics import eps, norm, tiny
 from jaxdecay._jax.batching import in_chunks
 from jaxdecay._jax.derivatives import poison
@@ -276,7 +276,7 @@ def _finished(product: BlockResult) -> BlockResult:
     return BlockResult(poison(value, spread), poison(by_column, ok), poison(by_entry, spread))
 
 
-@kernel()
+@kernel(seconds=in_a_few_passes)
 def _measured(A: NonHermitian, scales: list[Array]) -> tuple[Measures, list[Interval], Array]:
     """Measure A by its discs alone.
 

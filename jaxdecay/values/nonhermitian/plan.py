@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxdecay._arrays import lax, xp
 from jaxdecay._core.checks import all_finite, require
-from jaxdecay._core.kernels import kernel, on_device
+from jaxdecay._core.kernels import in_a_few_passes, kernel, on_device
 from jaxdecay._core.numerics import eps, norm, real_dtype, tiny
 from jaxdecay._core.rounding import product_of
 from jaxdecay._jax.tracing import frozen, is_traced
@@ -183,7 +183,7 @@ def _negated(taus: Array) -> Array:
     return -taus.ravel()
 
 
-@kernel()
+@kernel(seconds=in_a_few_passes)
 def _combined(
     parts: list[BlockResult], factors: list[tuple[Array, Array]], ulps: int
 ) -> BlockResult:

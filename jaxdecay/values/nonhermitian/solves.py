@@ -213,9 +213,7 @@ def _on_host(
 
 @kernel()
 def _rounding(diagonal: Array, shift: Array, shift_error: Array) -> Array:
-    """Return the error of adding the shift in the matrix's own precision,
-    plus the `shift_error`.
-    """
+    """Return the error of adding the shift in the matrix's precision, plus the `shift_error`."""
     sizes = xp.minimum(eps(diagonal) * (abs(diagonal).max() + 2 * abs(shift)), 2 * abs(shift))
     return xp.asarray(sizes + shift_error)
 

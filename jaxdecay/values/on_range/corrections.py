@@ -77,8 +77,9 @@ def least_eigenvalue(diagonal: Approximation) -> Array:
 def pseudo_inverse(
     space: Subspace, pairs: Pairs, inverse: Approximation, solved: Approximation
 ) -> Approximation:
-    """Return entries of P X P, from those of X and the `solved` W = XZ: X − Z W* − W Z* + Z (Z*W)
-    Z*.
+    """Return entries of P X P, from those of X and the `solved` W = XZ.
+
+    That is X − Z W* − W Z* + Z (Z*W) Z*.
     """
     i, j = pairs
     Z = space.basis

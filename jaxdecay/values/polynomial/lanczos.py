@@ -17,9 +17,7 @@ from jaxdecay.values.polynomial.series import expand
 
 
 class Basis(NamedTuple):
-    """A basis has orthonormal rows V, the bands of T = V* B V, and the norms of BV − VT and V*V −
-    I.
-    """
+    """A basis has orthonormal rows V, the bands of T = V* B V, ‖BV − VT‖ and ‖V*V − I‖."""
 
     vectors: Array
     bands: Array
@@ -54,9 +52,7 @@ def lanczos(B: Operator, start: Array, degree: int) -> Basis:
 
 
 def project(f: Function, basis: Basis, lo: Array, hi: Array) -> tuple[Array, Array]:
-    """Return V f(T) e₁,
-    and an error bound that is small if the basis spans an invariant subspace.
-    """
+    """Return V f(T) e₁, and an error that is small if the basis spans an invariant subspace."""
     alphas, betas = basis.bands
     half_width = (hi - lo) / 2
     small = xp.diag(alphas) + xp.diag(betas[:-1], 1) + xp.diag(betas[:-1], -1)

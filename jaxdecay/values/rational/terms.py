@@ -37,9 +37,7 @@ class CauchyTerm(NamedTuple):
         return not (lifted or parts_of_kind(self.leaf, FermiDirac))
 
     def is_exact(self, summed: bool = False) -> bool:
-        """Return whether one factorisation gives the term: an inverse,
-        or the trace of a logarithm.
-        """
+        """Return whether one factorisation gives the term: an inverse, or a logarithm's trace."""
         return isinstance(self.leaf, (Inverse, Log) if summed and self.is_real else Inverse)
 
 
@@ -90,8 +88,7 @@ def _has_measure(f: Function) -> bool:
 
 
 def fitted(term: CauchyTerm, lo: Array, hi: Array, tol: Tol, poles: int | None) -> Fit:
-    """Return the fit on [lo, hi] within about `tol` (None for the precision), or with so many
-    `poles`.
+    """Return the fit on [lo, hi] within about `tol` (None for the precision), or with `poles`.
 
     For x^(−1/2), Zolotarev's poles are those of the best approximation, and half as many do.
     """

@@ -54,8 +54,7 @@ def shortened(series: Series, tol: float | None, request: Request) -> Series:
 def slopes_of(
     f: Function, A: Operator, lo: Array, hi: Array, series: Series
 ) -> list[np.ndarray] | None:
-    """Return the `real_parts` of the series' derivative in each parameter of f that is being
-    varied.
+    """Return the `real_parts` of the series' derivative in each varied parameter of f.
 
     At a parameter like p = 1 in x^p, f(A) is narrow and its derivative is not. None if neither f
     nor A is being varied.

@@ -10,7 +10,7 @@ from jax import Array
 from jaxdecay._arrays import lax, vmap, xp
 from jaxdecay._core import costs
 from jaxdecay._core.checks import MAX_ENTRIES, check_size
-from jaxdecay._core.kernels import eagerly, kernel, on_device
+from jaxdecay._core.kernels import eagerly, in_a_few_passes, kernel, on_device
 from jaxdecay._core.numerics import eps
 from jaxdecay._core.rounding import summing_error, tree_sum
 from jaxdecay._jax.derivatives import poison
@@ -214,12 +214,12 @@ def _widened(interval: Interval) -> Interval:
     return Interval(*widened(*interval))
 
 
-@kernel()
+@kernel(seconds=in_a_few_passes)
 def _normalised(factor: Matrix, interval: Interval) -> tuple[Operator, Rounding]:
     return normalised(factor, *interval)
 
 
-@kernel("summed")
+@kernel("summed", seconds=in_a_few_passes)
 def _as_measure(rows: Array, interval: Interval, rounding: Rounding, summed: bool) -> Measure:
     moments = rows.real
     n = moments.shape[1]
@@ -227,14 +227,14 @@ def _as_measure(rows: Array, interval: Interval, rounding: Rounding, summed: boo
     return Measure(_sums(moments)[:, None] / n if summed else moments, interval, rounding, summing)
 
 
-@kernel()
+@kernel(seconds=in_a_few_passes)
 def _scaled(mean: Array, error: Array, n: float | None) -> Approximation:
     if n is not None:
         mean, error = n * mean[0], n * (error + eps(error) * xp.abs(lax.stop_gradient(mean[0])))
     return Approximation(poison(mean, ~xp.isnan(error)), error)
 
 
-@kernel()
+@kernel(seconds=in_a_few_passes)
 def _for_probing(
     A: Operator, series: Series, lo: Array, hi: Array
 ) -> tuple[Operator, Array, Array]:
@@ -243,7 +243,7 @@ def _for_probing(
     return B, len(parts) * error, parts
 
 
-@kernel("summed")
+@kernel("summed", seconds=in_a_few_passes)
 def _finished(
     rows: Array | list[Array],
     errors: Array,

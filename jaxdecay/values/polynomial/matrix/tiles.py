@@ -10,7 +10,7 @@ from jax import Array
 from jaxdecay._arrays import lax, namespace_of, vmap, xp
 from jaxdecay._core import costs
 from jaxdecay._core.checks import check_size
-from jaxdecay._core.kernels import kernel
+from jaxdecay._core.kernels import in_a_few_passes, kernel
 from jaxdecay._core.numerics import binary_scale
 from jaxdecay._jax.extremes import max_or_nan
 from jaxdecay._jax.loops import scan_down
@@ -64,7 +64,7 @@ def band_form(A: Operator, lo: Array, hi: Array) -> tuple[Array, Rounding, np.nd
     return *_band_form(A, lo, hi), None if isinstance(A, Banded) else graph_of(A).narrow_order[0]
 
 
-@kernel()
+@kernel(seconds=in_a_few_passes)
 def _band_form(A: Operator, lo: Array, hi: Array) -> tuple[Array, Rounding]:
     B, rounding = normalised(A, lo, hi)
     return B._factors()[0]._banded()[0], rounding
@@ -145,12 +145,12 @@ def _swept(
     return _cut(kept, n), beyond, dropped
 
 
-@kernel("n")
+@kernel("n", seconds=in_a_few_passes)
 def _cut(parts: list[Array], n: int) -> list[Array]:
     return [part[:, :n] for part in parts]
 
 
-@kernel("layout")
+@kernel("layout", seconds=in_a_few_passes)
 def _prepared(bands: Array, coefficients: Array, layout: Layout) -> tuple[Array, Array]:
     blocks = as_block_diagonals(bands, _margin(layout), _margin(layout))
     return xp.asarray(blocks), xp.stack(real_parts(coefficients))

@@ -10,7 +10,7 @@ from jax import Array
 from jaxdecay._arrays import xp
 from jaxdecay._core import costs
 from jaxdecay._core.checks import as_degree
-from jaxdecay._core.kernels import kernel
+from jaxdecay._core.kernels import in_a_few_passes, kernel
 from jaxdecay._jax.derivatives import poison
 from jaxdecay._jax.extremes import max_or_nan
 from jaxdecay._jax.settings import standard_numerics
@@ -242,7 +242,7 @@ def _error(errors: Array, beyond: Array, series: Series, norm: str) -> Array:
     return budget.uniform_error(series) + (errors + norm_of_bands(beyond, norm)).sum()
 
 
-@kernel()
+@kernel(seconds=in_a_few_passes)
 def _picked(
     result: Bands, position: AnyArray, rows: AnyArray, columns: AnyArray
 ) -> tuple[list[tuple[Array, Array]], Array]:
@@ -262,7 +262,7 @@ def _poisoned(series: Series, ok: Flag) -> Series:
     return series._replace(coefficients=poison(series.coefficients, ok))
 
 
-@kernel("norm")
+@kernel("norm", seconds=in_a_few_passes)
 def _for_probing(
     A: Operator, series: Series, lo: Array, hi: Array, longest: int, norm: str
 ) -> tuple[Operator, Array, Array]:
@@ -276,6 +276,6 @@ def _for_probing(
     return B, budget.uniform_error(series) + len(parts) * triangles * rounding, parts
 
 
-@kernel("n")
+@kernel("n", seconds=in_a_few_passes)
 def _split(entries: Array, n: int) -> list[tuple[Array, Array]]:
     return [(part[:n].real, part[n:]) for part in entries]

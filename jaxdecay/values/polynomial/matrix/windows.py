@@ -26,8 +26,7 @@ DENSE = 1 / 8  # a window's matrix that is this full multiplies faster as a dens
 def clenshaw(
     window: "BandWindow | GraphWindow", coefficients: np.ndarray, allowance: float, diagonal: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the window's columns of Σ c_k T_k(B), and the norm dropped in each step, within
-    `allowance`.
+    """Return the window's columns of Σ c_k T_k(B), and each step's drop, within `allowance`.
 
     If only the `diagonal` is wanted, levels too far out to return to it are dropped for free.
     """
@@ -85,9 +84,7 @@ class BandWindows:
 
 
 class BandWindow:
-    """A band's window works on block diagonals. twice[s, a, t] is diagonal s of 2B,
-    at row a of t.
-    """
+    """A band's window works on block diagonals: twice[s, a, t] is that s of 2B, at row a of t."""
 
     def __init__(self, twice: np.ndarray, first: int, width: int, stored: int) -> None:
         self.twice = twice
