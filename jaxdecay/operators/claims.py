@@ -5,6 +5,8 @@ operators still stack, and `jax.grad` still takes them.
 """
 
 import dataclasses
+import functools
+import operator
 import weakref
 from typing import Any
 
@@ -13,7 +15,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxdecay._arrays import namespace_of
+from jaxdecay._arrays import lax, namespace_of, xp
 from jaxdecay._core.kernels import compiled, on_device
 from jaxdecay._jax.derivatives import poison
 from jaxdecay._jax.tracing import frozen, known
@@ -114,7 +116,12 @@ def _traced_seal(leaves: list[AnyArray], dtype: np.dtype) -> Array:
 
 @compiled()
 def _checked(interval: Interval, seal: Array, leaves: list[AnyArray]) -> Interval:
-    whole = (seal == _traced_seal(leaves, seal.dtype)).all()
+    # On a GPU the reduction is a launch. On the CPU it keeps the hash out of the loops that follow.
+    whole = lax.platform_dependent(
+        seal == _traced_seal(leaves, seal.dtype),
+        cpu=xp.all,
+        default=lambda agrees: functools.reduce(operator.and_, agrees),
+    )
     return Interval(poison(interval.lo, whole), poison(interval.hi, whole))
 
 
