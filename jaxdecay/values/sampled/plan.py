@@ -300,7 +300,7 @@ def _sized(
     return dataclasses.replace(first, rung=rung, draws=draws, is_enough=is_enough)
 
 
-@kernel()
+@compiled()
 def _other_keys(keys: Keys) -> Keys:
     """No probe has this number."""
     return Keys.of(vmap(lambda key: key.folded(2**31 - 1))(keys))
