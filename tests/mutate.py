@@ -7,7 +7,7 @@ import tempfile
 from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
-# Each class or function in jaxdecay/inequalities, and the tests that should notice.
+# Each class or function in jaxdecay/bounds, and the tests that should notice.
 MUTANTS = {
     "HochbruckLubich": "test_hochbruck_lubich",
     "CauchySchwarz": "test_listed_entries_of_a_kronecker_sum",
@@ -21,6 +21,7 @@ MUTANTS = {
     "ellipse": "test_ellipse",
     "Hopping": "test_hopping",
     "Walk": "test_the_walk_touches_an_exponential",
+    "ChainWalk": "test_far_entries_of_a_batch_of_chains_are_tight",
     "log_bessel": "test_the_walk_touches_an_exponential",
     "log_by_nodes": "test_the_nodes_touch_a_wide_band",
     "DirectedWalk": "test_the_directed_walk_touches_both_sides",
@@ -39,6 +40,8 @@ HALVE = """
 def _halved(kernel):
     def mutant(*args):
         result = kernel(*args)
+        if callable(result):
+            return _halved(result)
         return (result[0] - 0.7, result[1]) if isinstance(result, tuple) else result - 0.7
 
     return mutant
@@ -51,13 +54,13 @@ def _halved(kernel):
 # Each kernel that returns an error, by its file; that result's place; and the tests to notice.
 BY_POLYNOMIAL = "test_an_error_is_nearly_attained_by_a_polynomial"
 ERRORS = {
-    "iterate_columns": ("routes/polynomial/iterate.py", 1, BY_POLYNOMIAL),
-    "iterate_product": ("routes/polynomial/iterate.py", 1, BY_POLYNOMIAL),
-    "_entries": ("routes/polynomial/entries.py", 1, BY_POLYNOMIAL),
-    "_finished": ("routes/polynomial/matrix/diagonal.py", 1, BY_POLYNOMIAL),
-    "estimate": ("routes/sampled/estimates.py", 1, "test_an_error_is_nearly_attained_by_sampling"),
-    "squared_times": ("routes/nonhermitian/squaring.py", 1, "nearly_attained_by_squaring"),
-    "times_block": ("routes/rational/sums.py", 1, "test_an_error_is_nearly_attained_by_a_solve"),
+    "iterate_columns": ("values/polynomial/iterate.py", 1, BY_POLYNOMIAL),
+    "iterate_product": ("values/polynomial/iterate.py", 1, BY_POLYNOMIAL),
+    "_entries": ("values/polynomial/entries.py", 1, BY_POLYNOMIAL),
+    "_finished": ("values/polynomial/matrix/diagonal.py", 1, BY_POLYNOMIAL),
+    "estimate": ("values/sampled/estimates.py", 1, "test_an_error_is_nearly_attained_by_sampling"),
+    "squared_times": ("values/nonhermitian/squaring.py", 1, "nearly_attained_by_squaring"),
+    "times_block": ("values/rational/sums.py", 1, "test_an_error_is_nearly_attained_by_a_solve"),
 }
 HALVE_ERROR = """
 
@@ -82,9 +85,10 @@ def mutate(name, folder):
     else:
         is_class, tests = name[0].isupper(), MUTANTS[name]
         definition = f"{'class' if is_class else 'def'} {name}("
-        sources = Path(folder).glob("jaxdecay/inequalities/*.py")
+        sources = Path(folder).glob("jaxdecay/bounds/*/*.py")
         (source,) = (path for path in sources if definition in path.read_text())
-        change = HALVE.format(name=name + ".log_bound" * is_class)
+        method = ".at" if name == "Agmon" else ".log_bound"
+        change = HALVE.format(name=name + method if is_class else name)
     source.write_text(source.read_text() + change)
     return tests
 

@@ -36,6 +36,7 @@ from jaxdecay.bounds.nodes import (
 from jaxdecay.bounds.pieces import cauchy_converges, laplace_converges, laplace_pieces
 from jaxdecay.bounds.points import Frame, Pole, Time
 from jaxdecay.bounds.reduction import contract, least_of, log_sum_over, sum_of
+from jaxdecay.bounds.tables import by_rows
 from jaxdecay.bounds.views import Place
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.gapped import Gapped
@@ -252,21 +253,20 @@ def _beyond_order(mixture: Mixture, d: Array, log_bound: Array) -> Array:
 
 def _rows_by_nodes(time: Time, kernels: Sequence[LaplaceKernel], place: Place, span: int) -> Array:
     """Return the least log kernel at each row and node, evaluated once for each distinct offset."""
-    time = jax.tree.map(lambda x: x[None], time)
 
-    def table(chosen: list[LaplaceKernel], place: Place) -> Array:
-        column = jax.tree.map(lambda x: x[:, None], place)
-        least = least_of(kernel.log_bound(time, column) for kernel in chosen)
+    def least_at(chosen: list[LaplaceKernel], place: Place) -> Array:
+        least = least_of(kernel.log_bound(time, place) for kernel in chosen)
         return least * (1 - ROUNDING_ULPS * eps(least))
 
     logs = []
     if by_entry := [kernel for kernel in kernels if kernel.detail == Detail.ENTRY]:
-        logs.append(table(by_entry, place))
-    by_offset = [kernel for kernel in kernels if kernel.detail < Detail.ENTRY]
-    if by_offset and span >= place.offset.size:
-        logs.append(table(by_offset, Place(place.offset)))
-    elif by_offset:
-        witness = kernels[0].axis.half_width
-        distinct = stored(table(by_offset, Place(xp.arange(span, dtype=xp.int32))), witness)
-        logs.append(stored(xp.take(distinct, place.offset, axis=0, mode="clip"), witness))
+        logs.append(least_at(by_entry, jax.tree.map(lambda x: x[:, None], place)))
+    if by_offset := [kernel for kernel in kernels if kernel.detail < Detail.ENTRY]:
+        table = functools.partial(by_rows, lambda offset: least_at(by_offset, Place(offset)))
+        if span >= place.offset.size:
+            logs.append(table(place.offset))
+        else:
+            witness = kernels[0].axis.half_width
+            distinct = stored(table(xp.arange(span, dtype=xp.int32)), witness)
+            logs.append(stored(xp.take(distinct, place.offset, axis=0, mode="clip"), witness))
     return least_of(logs)

@@ -24,6 +24,7 @@ from jaxdecay.bounds.kernels.norm import Norm, NormOfGrowth
 from jaxdecay.bounds.kernels.walk import ChainWalk, Walk
 from jaxdecay.bounds.mixtures import CauchyBound, LaplaceBound, nodes_for_each_entry
 from jaxdecay.bounds.paper.cauchy_schwarz import CauchySchwarz
+from jaxdecay.bounds.points import Frame
 from jaxdecay.bounds.reduction import least_of, sum_of
 from jaxdecay.bounds.views import Axis, Place, View
 from jaxdecay.functions.base import Function
@@ -44,6 +45,7 @@ class Terms(Module):
     Attributes:
         log_size: log |c|.
         g: The function.
+        frame: That of the view.
         axes: Those of the view.
         as_one: The bounds that take the matrix as one.
         by_axes: The bounds that take a place along each of several axes.
@@ -52,6 +54,7 @@ class Terms(Module):
 
     log_size: Values
     g: Function
+    frame: Frame
     axes: tuple[Axis, ...]
     as_one: tuple[Any, ...]
     by_axes: tuple[Any, ...]
@@ -60,7 +63,7 @@ class Terms(Module):
     @property
     def like(self) -> Array:
         """This is a real scalar in the precision of the bounds."""
-        return self.axes[0].half_width
+        return self.frame.lo
 
     @property
     def bounds(self) -> tuple[Any, ...]:
@@ -74,6 +77,14 @@ class Terms(Module):
         """Return the terms with `change` of each bound, less those for which that is None."""
         as_one, by_axes = (tuple(filter(None, map(change, x))) for x in (self.as_one, self.by_axes))
         return dataclasses.replace(self, as_one=as_one, by_axes=by_axes)
+
+    def as_one_alone(self) -> Self:
+        """Return the terms that take the matrix as one, with one function and frame for them all.
+
+        Each got copies when it passed between kernels, and forward mode would count every copy.
+        """
+        shared = (dataclasses.replace(bound, f=self.g, frame=self.frame) for bound in self.as_one)
+        return dataclasses.replace(self, as_one=tuple(shared), by_axes=())
 
     def split(self) -> tuple[Self, Self]:
         """Return the terms that look at no index, and those that do."""
@@ -216,7 +227,7 @@ def _terms(log_size: Values, g: Function, view: View, method: Sequence[type]) ->
     lacks_norm = Norm not in method and not view.regions
     if has_mixture and lacks_norm and NormOfGrowth.suits(g, view, whole):
         as_one.append(NormOfGrowth.read(g, view, whole))
-    return Terms(log_size, g, axes, tuple(as_one), tuple(by_axes), view.coordinates)
+    return Terms(log_size, g, frame, axes, tuple(as_one), tuple(by_axes), view.coordinates)
 
 
 class Choice(NamedTuple):

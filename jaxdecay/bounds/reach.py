@@ -46,7 +46,8 @@ def radii_by_entries(problem: Problem, log_tol: Values, ok: Flag) -> tuple[Array
 
 
 def _passes(farthest: tuple[int, ...]) -> int:
-    return (max(farthest) + 1).bit_length() // 5 + 1
+    """Each pass leaves at most a 32nd of the range."""
+    return max(-(-max(farthest).bit_length() // 5), 1)
 
 
 def _search_seconds(plan: Plan, *_: object, farthest: tuple[int, ...], **__: object) -> float:

@@ -37,7 +37,7 @@ def on_grid(
             Place(xp.arange(spans[axis], dtype=xp.int32) if axis in spread else offset)
             for axis, offset in enumerate(offsets)
         ]
-    least, is_bounded = _by_distance(terms, places, spans, len(spans) - 1 in spread)
+    least, is_bounded = _by_distance(terms.as_one_alone(), places, spans, len(spans) - 1 in spread)
     floor = math.log(tiny(least)) - terms.log_size
     for bound in terms.by_axes:
         if isinstance(bound, LaplaceBound):

@@ -116,5 +116,5 @@ def test_numpy_and_the_compiled_program_agree(verb, structure, name, precision, 
     if verb == "log_bound":
         np.testing.assert_allclose(on_host, compiled, atol=share, equal_nan=False)
     else:
-        noise = 100 * np.finfo(precision[:7]).eps * np.max(compiled) * (verb == "krylov")
+        noise = 100 * np.finfo(precision[:7]).eps * float(compiled.max()) if verb == "krylov" else 0
         np.testing.assert_allclose(on_host, compiled, rtol=share, atol=noise, equal_nan=False)
