@@ -149,7 +149,7 @@ class CyclicReduction(Factors):
             state = restore(state, level)
         height, n = self.matrix.bands.shape
         columns = xp.concatenate(state[:2], axis=1).mT
-        bands = xp.asarray(skewed(xp, columns, height)).reshape(-1, height)[:n].T
+        bands = xp.asarray(skewed(columns, height)).reshape(-1, height)[:n].T
         return self.matrix._with(bands=bands), xp.full(n, state[2])
 
 

@@ -48,8 +48,8 @@ class ProjectedSolver(TracedSolver):
 
         def once_more(x: Array) -> Array:
             """Return (R + RΔR) u, from x = R u."""
-            along_z = self.space.combined(xp, RZ, self._inner(self.Y, x))
-            return x + along_z + self.space.combined(xp, RY, self._inner(self.Z, x))
+            along_z = self.space.combined(RZ, self._inner(self.Y, x))
+            return x + along_z + self.space.combined(RY, self._inner(self.Z, x))
 
         change = self._entries_of(pairs, (once_more(RZ), adjoint_RY), (once_more(RY), adjoint_RZ))
         change = change if xp.iscomplexobj(value) else change.real
@@ -61,7 +61,7 @@ class ProjectedSolver(TracedSolver):
         return xp.split(both, 2, axis=1)
 
     def _inner(self, left: Array, right: Array) -> Array:
-        return self.space.inner_products(xp, left, right)
+        return self.space.inner_products(left, right)
 
     @staticmethod
     def _entries_of(pairs: Pairs | None, *products: tuple[Array, Array]) -> Array:

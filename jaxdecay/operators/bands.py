@@ -1,11 +1,10 @@
 """Arithmetic on band storage: `bands[k, j] = M[j + k, j]`, with M Hermitian."""
 
 from collections.abc import Callable
-from types import ModuleType
 
 from jax import Array
 
-from jaxdecay._arrays import lax, on_host, vmap, xp
+from jaxdecay._arrays import lax, namespace_of, on_host, vmap, xp
 from jaxdecay._jax.loops import fold
 from jaxdecay._types import AnyArray
 
@@ -92,10 +91,10 @@ def block_size(width: int, n: int) -> int:
     return n if n <= 2 * width else max(width, 1)
 
 
-def skewed(xp: ModuleType, x: AnyArray, length: int) -> AnyArray:
+def skewed(x: AnyArray, length: int) -> AnyArray:
     """The array whose entry [..., r, c] is x[..., r, r + c], for c < length; r + c must exist."""
     *batch, rows, columns = x.shape
     if rows <= 1:
         return x[..., :length]
-    flat = xp.pad(x.reshape(*batch, -1), [(0, 0)] * len(batch) + [(0, rows)])
+    flat = namespace_of(x).pad(x.reshape(*batch, -1), [(0, 0)] * len(batch) + [(0, rows)])
     return flat.reshape(*batch, rows, columns + 1)[..., :length]

@@ -55,9 +55,9 @@ class Deflated(Operator):
 
         def multiply(v: Array) -> Array:
             block = v.reshape(len(v), -1)
-            inside = self.null.part_of(xp, block)
+            inside = self.null.part_of(block)
             image = product(block - inside)
-            return (image - self.null.part_of(xp, image) + self.level * inside).reshape(v.shape)
+            return (image - self.null.part_of(image) + self.level * inside).reshape(v.shape)
 
         return multiply
 

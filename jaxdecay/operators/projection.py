@@ -14,7 +14,7 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
-from jaxdecay._arrays import lax, xp
+from jaxdecay._arrays import lax
 from jaxdecay.operators.matrix import Matrix
 from jaxdecay.operators.subspace import Subspace
 
@@ -38,9 +38,9 @@ class Projection(eqx.Module):
         added = self.added[:, None]
 
         def projected_product(x: Array) -> Array:
-            on_range = x - self.space.part_of(xp, x)
+            on_range = x - self.space.part_of(x)
             image = multiply(on_range) - added * on_range
-            return image - self.space.part_of(xp, image) + added * x
+            return image - self.space.part_of(image) + added * x
 
         return projected_product
 
@@ -49,4 +49,4 @@ class Projection(eqx.Module):
         basis = self.space.basis
         image = matrix._product()(basis) - self.added[:, None] * basis
         image = image - lax.stop_gradient(image)
-        return image - self.space.part_of(xp, image) / 2
+        return image - self.space.part_of(image) / 2

@@ -1,11 +1,11 @@
 """A subspace with an orthonormal basis, whose vectors may each live on one group of rows."""
 
-from types import ModuleType
 from typing import Self
 
 import equinox as eqx
 import numpy as np
 
+from jaxdecay._arrays import xp
 from jaxdecay._core.rounding import unit_roundoff
 from jaxdecay._types import AnyArray, Values
 
@@ -46,29 +46,29 @@ class Subspace(eqx.Module):
         stages = [self.stages[0][order], *self.stages[1:]]
         return type(self)(self.basis[order], self.defect, self.labels[order], stages, self.groups)
 
-    def inner_products(self, xp: ModuleType, left: Values, right: Values) -> Values:
+    def inner_products(self, left: Values, right: Values) -> Values:
         """left* right over the rows of each group; of shape (groups, k, columns of `right`)."""
         if left.shape[1] > 1:
-            return _chunked_product(xp, left, right)[None]
+            return _chunked_product(left, right)[None]
         terms = left.conj()[:, :, None] * right[:, None, :]
         counts = [*map(len, self.stages[1:]), self.groups]
         for stage, count in zip(self.stages, counts, strict=True):
             terms = xp.zeros((count, *terms.shape[1:]), terms.dtype).at[stage].add(terms)
         return terms
 
-    def combined(self, xp: ModuleType, vectors: Values, weights: Values) -> Values:
+    def combined(self, vectors: Values, weights: Values) -> Values:
         """The product of each group's rows of `vectors` with that group's matrix of `weights`."""
         if vectors.shape[1] > 1:
             return vectors @ weights[0]
         return vectors * weights[self.labels, 0]
 
-    def coefficients(self, xp: ModuleType, x: Values) -> Values:
+    def coefficients(self, x: Values) -> Values:
         """Z*x for a block; of shape (groups, k, columns)."""
-        return self.inner_products(xp, self.basis, x)
+        return self.inner_products(self.basis, x)
 
-    def part_of(self, xp: ModuleType, x: Values) -> Values:
+    def part_of(self, x: Values) -> Values:
         """ZZ*x, for a block."""
-        return self.combined(xp, self.basis, self.coefficients(xp, x))
+        return self.combined(self.basis, self.coefficients(x))
 
     @property
     def roundings(self) -> int:
@@ -83,7 +83,7 @@ class Subspace(eqx.Module):
         return self.roundings * unit_roundoff(self.basis) + 2 * self.defect
 
 
-def _chunked_product(xp: ModuleType, left: Values, right: Values) -> Values:
+def _chunked_product(left: Values, right: Values) -> Values:
     """left* right, summed in stages. Its partial sums take no more memory than `right`."""
 
     def in_chunks(x: Values, rows: int) -> Values:

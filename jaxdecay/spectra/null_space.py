@@ -246,7 +246,7 @@ def _orthonormal(Z: Array, dtype: DTypeLike) -> tuple[Array, ...]:
     basis = basis.astype(dtype).astype(wide)
     whole = Subspace.of(basis, 0.0, np.zeros(len(Z), int))
     count = basis.shape[1]
-    misfit = xp.abs(frozen(whole.coefficients(xp, basis)[0]) - xp.eye(count, dtype=wide))
+    misfit = xp.abs(frozen(whole.coefficients(basis)[0]) - xp.eye(count, dtype=wide))
     defect = misfit.sum() + whole.rounding
     rows, pivots = _pivoted_rows(basis)
     independent = (xp.abs(triangle.diagonal()) > 64 * eps(Z) * xp.linalg.norm(Z, axis=0)).all()

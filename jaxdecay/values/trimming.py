@@ -119,7 +119,7 @@ def from_dense(request: Request, norm: str, block: Approximation) -> Approximati
     matrices = []
     for part in parts:
         square = part if A.dtype.kind == "c" else part.real
-        bands = np.asarray(skewed(np, np.pad(square.T, ((0, 0), (0, n))), n)).T
+        bands = np.asarray(skewed(np.pad(square.T, ((0, 0), (0, n))), n)).T
         matrix, cut = from_bands(A, bands, None, error_budget / len(parts), norm)
         matrices.append(matrix)
         error += cut

@@ -28,7 +28,7 @@ def times(F: Perturbed, space: Subspace | None, v: Array) -> Array:
 
     def on_range(x: Array) -> Array:
         block = x.reshape(-1, x.shape[-1])
-        return (block - space.part_of(xp, block)).reshape(x.shape)
+        return (block - space.part_of(block)).reshape(x.shape)
 
     product = on_range(F.times(on_range(v)))
     return product - _Detours(F).times(v) if F.changes[1:] else product
@@ -41,7 +41,7 @@ def change_of_diagonal(F: Perturbed, space: Subspace) -> Array:
     FZ = F.times(Z.reshape(*grid, -1)).reshape(Z.shape)
     # If f is complex, Z*F is not (FZ)*.
     ZF = F.conjugated().times(Z.reshape(*grid, -1)).reshape(Z.shape).conj()
-    projecting = ((space.part_of(xp, FZ) - FZ) * Z.conj() - Z * ZF).sum(axis=1)
+    projecting = ((space.part_of(FZ) - FZ) * Z.conj() - Z * ZF).sum(axis=1)
     return projecting - _Detours(F).diagonal().ravel()
 
 

@@ -23,7 +23,7 @@ from jaxdecay.values.result import Approximation, lengths
 
 @kernel()
 def projected(space: Subspace, v: Array) -> Array:
-    return v - space.part_of(xp, v)
+    return v - space.part_of(v)
 
 
 @kernel()
@@ -84,7 +84,7 @@ def pseudo_inverse(
     i, j = pairs
     Z = space.basis
     W = solved.value
-    core = space.part_of(xp, W)
+    core = space.part_of(W)
     together = space.labels[i] == space.labels[j]
     change = ((core[i] - W[i]) * Z[j].conj() - Z[i] * W[j].conj()).sum(axis=1)
     rows = xp.abs(frozen(Z)).sum(axis=1)
@@ -93,7 +93,7 @@ def pseudo_inverse(
     error = solve_error * (rows[i] + rows[j] + count * rows[i] * rows[j]) * together
     error = inverse.error + error + 2 * unit_roundoff(W) * xp.abs(frozen(inverse.value))
     # A row that lies in the null space by itself, as an isolated node's does, is exactly 0.
-    support = space.coefficients(xp, xp.abs(frozen(Z[:, :1])) > 0)[space.labels, 0, 0]
+    support = space.coefficients(xp.abs(frozen(Z[:, :1])) > 0)[space.labels, 0, 0]
     alone = (count == 1) & (rows == 1) & (support == 1)
     kept = ~(alone[i] | alone[j])
     value = (inverse.value + change * together) * kept

@@ -233,7 +233,7 @@ def _low_diagonals(B: Matrix) -> Array:
 
 
 def _start(B: Operator, block: Array) -> Array:
-    return block - B.null.part_of(xp, block) if isinstance(B, Deflated) else block
+    return block - B.null.part_of(block) if isinstance(B, Deflated) else block
 
 
 def _squeezed(block: Array) -> Array:

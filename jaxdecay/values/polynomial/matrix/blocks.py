@@ -48,14 +48,14 @@ def as_block_diagonals(bands: AnyArray, before: int, after: int) -> AnyArray:
     count = -(-n // m)
     inside = xp.where(xp.arange(n) < n - xp.arange(width + 1)[:, None], bands, 0)
     lower = xp.pad(inside, ((0, 0), (0, count * m - n)))
-    upper = skewed(xp, xp.pad(lower[:0:-1].conj(), ((0, 0), (width, 0))), count * m)
+    upper = skewed(xp.pad(lower[:0:-1].conj(), ((0, 0), (width, 0))), count * m)
     if m == 1:
         return xp.pad(xp.concatenate([upper, lower]), ((0, 0), (before, after)))[..., None, None]
     margin = (levels + 1) * m - 1 - width
     columns = xp.pad(xp.concatenate([upper, lower]), ((margin, margin), (0, 0)))
     # Row r of column j holds the offset r − j: reverse both, and that is the skew again.
     reversed_ = columns.T.reshape(count, m, -1)[:, ::-1]
-    panels = skewed(xp, reversed_, (2 * levels + 1) * m)[:, ::-1]
+    panels = skewed(reversed_, (2 * levels + 1) * m)[:, ::-1]
     blocks = panels.reshape(count, m, -1, m).transpose(2, 0, 3, 1)
     return xp.pad(blocks, ((0, 0), (before, after), (0, 0), (0, 0)))
 
@@ -68,7 +68,7 @@ def as_diagonals(X: AnyArray) -> Any:
         return X[:, :, 0, 0]
     columns = X.transpose(1, 3, 0, 2).reshape(count, m, height * m)
     padded = xp.pad(columns, ((0, 0), (0, 0), (m - 1, m - 1)))
-    return skewed(xp, padded, (height + 1) * m - 1).reshape(count * m, -1).T
+    return skewed(padded, (height + 1) * m - 1).reshape(count * m, -1).T
 
 
 def level_norms(X: Any) -> Any:
