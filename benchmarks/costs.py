@@ -13,6 +13,7 @@ from harness import timed
 import jaxdecay as jd
 from jaxdecay import functions as fn
 from jaxdecay._core import costs
+from jaxdecay.bounds.nodes import OWN_NODES
 from jaxdecay.factor.dissection import dissect
 from jaxdecay.factor.iterative import conjugate_gradients
 from jaxdecay.factor.superlu import HostSolver, ldl
@@ -52,6 +53,8 @@ def workloads() -> Iterator[tuple[str, Callable[[], object], float]]:
     yield "HOST_STEP", short, 4000
     middling = functools.partial(jd.apply, heat, chain(10**5), np.ones(10**5), degree=100)
     yield "HOST_ENTRY", middling, 100 * 5e5
+    far = functools.partial(jd.log_bound, fn.power(-1.5), chain(1000), 0, np.arange(1000))
+    yield "HOST_KERNEL", lambda: far(method="chebyshev"), 1000 * 2 * OWN_NODES
     yield "HOST_SERIES", lambda: jd.column(fn.inverse(), small, 0, degree=31), 1
     x, blocks = np.ones(2**14), np.ones((64, 32, 32))
     yield "ELEMENTWISE", lambda: x * x + x, x.size

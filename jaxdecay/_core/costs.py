@@ -19,10 +19,8 @@ TRACED_SHARE = 0.01  # of each of these, for a traced call, which is run many ti
 BRANCHING = 8e-3  # a traced route that is faster gets no polynomial compiled beside it
 UNRETRIED = 0.01  # for a traced route that may certify fewer digits, since nothing retries
 ITERATING = 0.05  # so that conjugate gradients are not tried where a factorisation is quick
-LONG_SERIES = 2 * COMPILE  # one that keeps the digits of tiny terms
 TINY_ENTRIES = 1.0  # the most that a traced call spends to keep digits that it may not need
 LONG_CALL = 120.0  # a call that is expected to take longer warns first
-OPTIONAL_COLUMNS = 20.0  # the most for computed entries, where another bound can stand in
 OPTIONAL_ENDS, OPTIONAL_GAP = 30.0, 5.0  # the most for one factorisation in such a search
 
 STEP = 1e-6  # a term of `apply` on 32 rows
@@ -36,6 +34,7 @@ GAP_SERIES = 2e-8  # the 4,096 coefficients of a step across a gap, for each pai
 CONTOURS = 1e-2  # the coefficients of 1/x that keep their digits, for a traced degree
 HOST_STEP = 1.5e-4  # a term of a plain `apply` on 32 rows, which runs in NumPy
 HOST_ENTRY = 4e-9  # the same on 100,000 tridiagonal rows, for each entry that it reads
+HOST_KERNEL = 1.5e-7  # a plain "chebyshev" bound of x^(−3/2) at 1,000 distances, for each node
 HOST_SERIES = 2e-2  # a plain series of 1/x at degree 31, with coefficients that keep their digits
 WINDOW_STEP = 3e-5  # a step of a window of 32 rows, which is all Python's overhead
 

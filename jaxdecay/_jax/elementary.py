@@ -77,6 +77,8 @@ def cosh(x: Array) -> Array:
 
 def sinh(x: Array) -> Array:
     """Return sinh x, for a real array. It overflows where e^|x| does."""
+    if on_host():
+        return xp.sinh(x)
     is_small = xp.abs(x) < 1
     small = xp.where(is_small, x, 0)
     series = small * polynomial(SINH_SERIES, small * small)

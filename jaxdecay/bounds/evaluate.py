@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxdecay._arrays import xp
+from jaxdecay._core import costs
 from jaxdecay._core.kernels import kernel
 from jaxdecay._jax.batching import in_chunks
 from jaxdecay._jax.derivatives import poison
@@ -22,7 +23,7 @@ from jaxdecay._types import Index
 from jaxdecay.bounds.flags import all_of, any_of
 from jaxdecay.bounds.levels import LEVELS, by_levels
 from jaxdecay.bounds.listed import DENSE, log_bounds
-from jaxdecay.bounds.plan import KERNEL_ON_HOST, Plan, Terms, plan_for
+from jaxdecay.bounds.plan import Plan, Terms, plan_for
 from jaxdecay.bounds.problem import LARGE_GRID, Problem, views_for
 from jaxdecay.bounds.reduction import exp_up, least_of, log_sum, sum_of
 from jaxdecay.bounds.surfaces import on_grid
@@ -113,7 +114,7 @@ def places_in(view: View, A: Operator, rows: Index, columns: Index) -> list[Plac
     return [Place(factor._offsets(i, j), i, j) for factor, i, j in indices]
 
 
-def least_log_bounds(
+def _least_log_bounds(
     plan: Plan,
     places: Sequence[Sequence[Place]],
     spans: Sequence[Sequence[int] | None],
@@ -161,7 +162,7 @@ def _listed_seconds(
             count = _count(in_view)
             distinct = min(count, math.prod(sizes or [count]))
             work += index_free.work() * distinct + by_entry.work() * count
-    return KERNEL_ON_HOST * work
+    return costs.HOST_KERNEL * work
 
 
 @kernel("spans", "logarithm", seconds=_listed_seconds)
@@ -171,7 +172,7 @@ def _at_places(
     if _count(places) == 0:
         shape = xp.broadcast_shapes(*(part.shape for part in jax.tree.leaves(places)))
         return Outcome.of(xp.zeros(shape, plan.like.dtype), plan, xp.array(True))
-    logs = least_log_bounds(plan, places, spans, above_underflow=not logarithm)
+    logs = _least_log_bounds(plan, places, spans, above_underflow=not logarithm)
     return Outcome.of(logs if logarithm else exp_up(logs), plan, logs < xp.inf)
 
 
@@ -191,7 +192,7 @@ def _column_seconds(
             if diagonal is not None and terms.coordinates is None:
                 rows = LEVELS * sizes[0]
             work += index_free.work() * sum(sizes) + by_entry.work() * rows
-    return KERNEL_ON_HOST * work
+    return costs.HOST_KERNEL * work
 
 
 @kernel("grid", "spans", "in_bands", seconds=_column_seconds)

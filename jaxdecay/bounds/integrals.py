@@ -28,8 +28,10 @@ from jaxdecay._jax.loops import bounded_sum
 from jaxdecay._jax.slopes import logaddexp
 from jaxdecay._types import Tree
 from jaxdecay.bounds.nodes import (
+    KINKED_CORE_STEPS,
     KINKED_STEPS,
     OWN_NODES,
+    SMOOTH_CORE_STEPS,
     LogKernel,
     log_integrand_of,
     on_rule,
@@ -69,8 +71,8 @@ def laplace_integral(
 
     def of_piece(piece: PointMasses | Line) -> Array:
         if is_smooth_until and isinstance(piece, Line) and _is_plain(piece):
-            return _in_blocks(piece, log_kernel, is_smooth_until)
-        return _on_own_nodes(piece, log_kernel)
+            return _in_blocks(piece, log_kernel, distances, is_smooth_until)
+        return _on_own_nodes(piece, log_kernel, None)
 
     logs = map(of_piece, laplace_pieces(mixture, frame, distances, jumps))
     return total_of(logs, laplace_converges(mixture, frame))
@@ -84,7 +86,14 @@ def cauchy_integral(
     smooth: bool,
 ) -> Array:
     """Return log ∫ kernel(s) |dγ|. The kernel's poles are divided by `frame.unit`."""
-    logs = (_on_own_nodes(p, log_kernel, smooth) for p in cauchy_pieces(mixture, frame, distances))
+
+    def of_piece(piece: PointMasses | Line) -> Array:
+        is_plain = smooth and isinstance(piece, Line) and piece.breaks is None
+        return _on_own_nodes(
+            piece, log_kernel, SMOOTH_CORE_STEPS if is_plain else KINKED_CORE_STEPS
+        )
+
+    logs = map(of_piece, cauchy_pieces(mixture, frame, distances))
     return round_up(total_of(logs, cauchy_converges(mixture, frame)), -xp.log(frame.unit))
 
 
@@ -95,7 +104,7 @@ def ray_integral(log_kernel: Callable[[Array], Array], log_start: Array, core: S
     """
     density = Density(xp.zeros_like(log_start), lambda w: w)
     line = Line(density, lambda w: (logaddexp(log_start, w), round_up(w)), core, None)
-    return _on_own_nodes(line, log_kernel)
+    return _on_own_nodes(line, log_kernel, KINKED_CORE_STEPS)
 
 
 def total_of(logs: Iterable[Array], converges: Array) -> Array:
@@ -104,8 +113,10 @@ def total_of(logs: Iterable[Array], converges: Array) -> Array:
     return xp.where(converges & ~(total > LOG_HUGE), total, xp.inf)
 
 
-def _on_own_nodes(piece: PointMasses | Line, log_kernel: LogKernel, smooth: bool = False) -> Array:
-    nodes = own_nodes(piece, log_kernel, smooth)
+def _on_own_nodes(
+    piece: PointMasses | Line, log_kernel: LogKernel, core_steps: int | None
+) -> Array:
+    nodes = own_nodes(piece, log_kernel, core_steps)
     return log_sum_over(nodes, log_kernel(nodes.points))
 
 
@@ -117,17 +128,17 @@ def _is_plain(line: Line) -> bool:
 
 
 def _in_blocks(
-    line: Line, log_kernel: LogKernel, is_smooth_until: Callable[[Time], Array]
+    line: Line, log_kernel: LogKernel, distances: Array, is_smooth_until: Callable[[Time], Array]
 ) -> Array:
     """Sum as many blocks of nodes as an entry needs: one for a smooth peak, eleven past a kink."""
-    first_of_core, last_of_core = whole_numbers(line.core)
-    window, peak, _ = find_bump(log_integrand_of(line, log_kernel), line.core, LEAST_SAMPLES)
+    core = whole_numbers((line.core[0] + xp.log1p(distances), line.core[1]))  # far peaks come late
+    window, peak, _ = find_bump(log_integrand_of(line, log_kernel), core, LEAST_SAMPLES)
     is_smooth = detached(lambda: is_smooth_until(line.at(window[1])[0]))
     fewest = xp.clip(xp.ceil((window[1] - window[0]) / SMOOTH_STEP), BLOCK - 1, KINKED_STEPS)
     lattice = NodeLattice(window, xp.where(is_smooth, fewest, KINKED_STEPS))
     # Beside a smooth peak inside the core, the tails hold nothing.
-    first = xp.where(is_smooth & (window[0] > first_of_core), 0, -TAIL_STEPS).astype(peak.dtype)
-    last = lattice.steps + xp.where(is_smooth & (window[1] < last_of_core), 0, TAIL_STEPS)
+    first = xp.where(is_smooth & (window[0] > core[0]), 0, -TAIL_STEPS).astype(peak.dtype)
+    last = lattice.steps + xp.where(is_smooth & (window[1] < core[1]), 0, TAIL_STEPS)
 
     def block(number: Array) -> Array:
         k = first + BLOCK * number.astype(peak.dtype) + leading(np.arange(BLOCK), first)

@@ -158,12 +158,8 @@ class LaplaceBound(Module):
     def log_bound(self, *places: Place) -> Array:
         """Return the log of the bound at listed entries, whose places have one shape."""
         mixture = self.mixture()
-        tables = [self.table(axis, place) for axis, place in enumerate(places)]
         offsets = [place.offset for place in places]
-
-        def log_kernel(time: Time) -> Array:
-            return sum_of(table(time) for table in tables)
-
+        log_kernel = self.product(places)
         if self.nodes is None:
             far = sum_of(offset.astype(self.frame.lo.dtype) for offset in offsets)
             jumps = self._jumps(offsets, xp.stack)
@@ -171,10 +167,23 @@ class LaplaceBound(Module):
                 mixture, self.frame, log_kernel, far, jumps, self._smoothness()
             )
         else:
-            spread = (nodes.for_entries(offsets[0].ndim) for nodes in self.nodes)
-            logs = (log_sum_over(nodes, log_kernel(nodes.points)) for nodes in spread)
-            total = total_of(logs, self.holds())
+            total = self.on_shared_nodes(log_kernel, offsets[0].ndim)
         return _beyond_order(mixture, sum_of(self._steps(offsets)), total)
+
+    def product(self, places: Sequence[Place]) -> Callable[[Time], Array]:
+        """Return the log of the product of the axes' tables, as a function of the time."""
+        tables = [self.table(axis, place) for axis, place in enumerate(places)]
+        return lambda time: sum_of(table(time) for table in tables)
+
+    def on_shared_nodes(self, log_kernel: Callable[[Time], Array], ndim: int) -> Array:
+        """Return the log of the integral of a kernel, for entries with so many axes."""
+        assert self.nodes
+        spread = (nodes.for_entries(ndim) for nodes in self.nodes)
+        return total_of((log_sum_over(n, log_kernel(n.points)) for n in spread), self.holds())
+
+    def serves(self, places: Sequence[Place]) -> Array:
+        """Return where the entries lie far enough out for the mixture."""
+        return sum_of(self._steps([place.offset for place in places])) > self.mixture().order
 
     def sharing_nodes(self, sizes: Sequence[int], floor: Values) -> Self:
         """Return the bound on nodes that serve all offsets below `sizes`, down to e^floor."""

@@ -32,7 +32,8 @@ from jaxdecay.functions.measures import Density, Mixture, rests_on_guess
 QUADRATURE_MARGIN = 3e-4  # covers a kink's error, which the rule's own estimate can miss
 ADAPTIVE_TOLERANCE = 2e-5
 WORST_ADAPTIVE_ERROR = 0.05  # an estimate past this is not believed
-KINKED_STEPS, SMOOTH_STEPS = 176, 128  # over a bump, and over a whole core
+KINKED_STEPS = 176  # over a bump
+SMOOTH_CORE_STEPS, KINKED_CORE_STEPS = 128, 256
 OWN_NODES = KINKED_STEPS + 2 * TAIL_STEPS + 1
 # Shared nodes, tails included; more for kinks, or past this reach, where peaks are narrower.
 SHARED_NODES, MOST_SHARED_NODES, LONG_REACH = 384, 640, 4096
@@ -93,16 +94,17 @@ def log_integrand_of(line: Line, log_kernel: LogKernel) -> LogIntegrand:
     return log_integrand
 
 
-def own_nodes(piece: PointMasses | Line, log_kernel: LogKernel, is_smooth: bool = False) -> Nodes:
-    """Return nodes around each entry's own peak. A wide one that `is_smooth` needs no search.
+def own_nodes(piece: PointMasses | Line, log_kernel: LogKernel, core_steps: int | None) -> Nodes:
+    """Return nodes around each entry's own peak.
 
-    A caller's density takes one entry at a time.
+    A peak that does not narrow with the distance needs no search, but `core_steps` over the whole
+    core. A caller's density takes one entry at a time.
     """
     if isinstance(piece, PointMasses):
         return Nodes(*piece)
     log_integrand = log_integrand_of(piece, log_kernel)
-    if is_smooth and piece.breaks is None and piece.density.trusted is None:
-        lattice = NodeLattice(whole_numbers(piece.core), SMOOTH_STEPS)
+    if core_steps and piece.density.trusted is None:
+        lattice = NodeLattice(whole_numbers(piece.core), core_steps)
     else:
         lattice = NodeLattice(find_bump(log_integrand, piece.core).span, KINKED_STEPS)
     return on_rule(piece, _rule(piece, lattice, lambda w: log_integrand(w)[None]))

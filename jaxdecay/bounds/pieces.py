@@ -85,7 +85,9 @@ def cauchy_pieces(mixture: Mixture, frame: Frame, distances: Array) -> Iterator[
         def pole_at(t: Array) -> Pole:
             if not xp.iscomplexobj(density.start):
                 pole = real_pole(elementary.log_add_exp(log_near, t), xp.log(half_width))
-                return pole._replace(log_shift=elementary.log_add_exp(log_abs(density.start), t))
+                if not density.from_zero:
+                    t = elementary.log_add_exp(log_abs(density.start), t)
+                return pole._replace(log_shift=t)
             # Far out the pole is as good as real, and its distance would overflow.
             beyond = xp.maximum(t - (xp.maximum(log_near, 0) + 30), 0)
             real = near + xp.exp(t - beyond)
@@ -191,7 +193,7 @@ def _density_terms(density: Density, w: Array, lo: Array, hi: Array) -> tuple[Ti
     t = density.log_offset(w)
     start = density.start.real
     value = density.start + xp.exp(xp.minimum(t, LOG_RANGE))
-    log_real = elementary.log_add_exp(log_abs(start), t)
+    log_real = t if density.from_zero else elementary.log_add_exp(log_abs(start), t)
     log_norm = round_up(-start * lo, -density.damping(t, lo + density.rate))
     if density.length is not None:
         # Below 0, τ = start + u cancels. Count from the nearer end, and allow for the rounding.

@@ -31,9 +31,6 @@ from jaxdecay.functions.base import Function
 from jaxdecay.functions.domain import log_max_on
 from jaxdecay.functions.measures import Mixture
 
-KERNEL_ON_HOST = 1.5e-7
-HEAT_TERM_ON_HOST = 1e-4
-
 
 class NotApplicableError(Exception):
     """Raised when a method cannot apply, whatever the values."""
@@ -197,10 +194,10 @@ def _terms(log_size: Values, g: Function, view: View, method: Sequence[type]) ->
             and kind.suits(g, view, axis)
         ]
 
-    by_distance = suited(LaplaceKernel, whole) if len(axes) > 1 else []
+    of_whole = suited(LaplaceKernel, whole) if len(axes) > 1 else []
     choice = Choice(
         along_axes=[suited(LaplaceKernel, axis) for axis in axes],
-        by_distance=[kind for kind in by_distance if kind.detail == Detail.DISTANCE],
+        by_distance=[kind for kind in of_whole if kind.detail == Detail.DISTANCE],
         cauchy=suited(CauchyKernel, whole),
         direct=suited(DirectBound, whole),
     ).without_losers(view, cauchy)
@@ -211,11 +208,11 @@ def _terms(log_size: Values, g: Function, view: View, method: Sequence[type]) ->
     as_one: list[Any] = list(read(choice.direct, whole))
     by_axes: list[Any] = []
     if laplace and choice.by_distance:
-        kernels = (read(choice.by_distance, whole),)
-        as_one.append(LaplaceBound(g, frame, kernels, nodes_for_each_entry(laplace)))
+        by_distance = (read(choice.by_distance, whole),)
+        as_one.append(LaplaceBound(g, frame, by_distance, nodes_for_each_entry(laplace)))
     if laplace and all(choice.along_axes):
-        kernels = tuple(map(read, choice.along_axes, axes))
-        product = LaplaceBound(g, frame, kernels, nodes_for_each_entry(laplace))
+        along_axes = tuple(map(read, choice.along_axes, axes))
+        product = LaplaceBound(g, frame, along_axes, nodes_for_each_entry(laplace))
         (by_axes if len(axes) > 1 else as_one).append(product)
     if cauchy and choice.cauchy:
         may_win = _is_nearly_singular(cauchy, product) if choice.is_cauchy_rare else None

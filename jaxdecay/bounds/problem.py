@@ -6,12 +6,13 @@ import itertools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import numpy as np
 from jax import Array
 
 from jaxdecay._arrays import lax, xp
 from jaxdecay._core.checks import require
 from jaxdecay._core.kernels import by_types, kernel
-from jaxdecay._core.numerics import binary_scale, eps
+from jaxdecay._core.numerics import binary_scale, eps, real_dtype
 from jaxdecay._jax.derivatives import poison
 from jaxdecay._jax.tracing import is_traced
 from jaxdecay._types import Flag, Index, Interval, Values
@@ -40,6 +41,7 @@ from jaxdecay.spectra.attached import (
     interval_of,
     pinned_factors,
     scaled_interval,
+    with_scaled_interval,
 )
 from jaxdecay.spectra.ends import by_discs, certify, scaled_by_discs
 from jaxdecay.spectra.known_ends import BAND_WORK
@@ -62,13 +64,14 @@ class Problem(NamedTuple):
     A: Operator | None
     whole: View
 
-    def has_measure(self, kind: type, real_only: bool = True) -> bool:
-        """Return whether some summand of f has the measure of this kind of kernel."""
-        return by_types(_MEASURE_TESTS[kind, real_only], self.f, self.whole.frame.lo)
+
+def has_measure(f: Function, dtype: np.dtype, kind: type, real_only: bool = True) -> bool:
+    """Return whether some summand of f has the measure of this kind of kernel."""
+    return by_types(_MEASURE_TESTS[kind, real_only], f, np.ones((), real_dtype(dtype)))
 
 
 def _has_measure(kind: type, real_only: bool, f: Function, like: Array) -> bool:
-    parts = [g for _, g in f._summands()]
+    parts = [g for _, g in f._in_precision(like.dtype)._summands()]
     mixtures = [g._laplace(like) if kind is LaplaceKernel else g._cauchy(like) for g in parts]
     return any(mixture and (mixture.is_real or not real_only) for mixture in mixtures)
 
@@ -80,16 +83,24 @@ _MEASURE_TESTS: dict[tuple[type, bool], Callable[..., bool]] = {
 }
 
 
-def pose(f: Function, A: Operator, entries: tuple[Index, Index] | None = None) -> Problem:
+def pose(
+    f: Function,
+    A: Operator,
+    method: Sequence[type] = (),
+    entries: tuple[Index, Index] | None = None,
+) -> Problem:
     """Certify the spectra that the bounds need, and check f against them.
 
-    If only the `entries` at these rows and columns are wanted, a rougher spectrum may do.
+    It saves work to name the `method`. If only the `entries` at these rows and columns are wanted,
+    a rougher spectrum may do.
     """
     f = as_function(f)
     if not A._is_hermitian:
         return _pose_without_symmetry(f, A)
     graph = A._as_graph()
     coordinates = tuple(range(len(A.grid))) if graph is A else None
+    if Scaled in method and has_measure(f, A.dtype, CauchyKernel):
+        graph = with_scaled_interval(graph)
     whole = attached(graph)
     carrying = with_symbol_ends(f, graph, lambda: _greatest_distance(graph, entries))
     factors = pinned_factors(carrying, Suffices(f, A.dtype) if _is_wide(graph) else None)
@@ -163,7 +174,7 @@ def views_for(problem: Problem, method: Sequence[type]) -> list[View]:
     wants_axes = {Walk, Hopping, Agmon} & set(method)
     if A is None or whole.coordinates or not wants_axes:
         return [whole]
-    if not problem.has_measure(LaplaceKernel, real_only=False):
+    if not has_measure(problem.f, problem.whole.frame.lo.dtype, LaplaceKernel, real_only=False):
         return [whole]
     together = _by_slabs(problem, A._slabs(together=True), method)
     if len(A.grid) == 1:
@@ -196,7 +207,7 @@ def described(problem: Problem, view: View, method: Sequence[type]) -> View:
     numbered = list(enumerate(view.factors))
     chains = [k for k, factor in numbered if _is_long_chain(factor)]
     wells = [k for k, factor in numbered if Agmon in method and has_wells(factor, by_name)]
-    if wells and not problem.has_measure(LaplaceKernel):
+    if wells and not has_measure(problem.f, problem.whole.frame.lo.dtype, LaplaceKernel):
         wells = []
     scaled = None
     if Scaled in method and _may_gain_by_scaling(problem, view, by_name):
@@ -226,4 +237,4 @@ def _may_gain_by_scaling(problem: Problem, view: View, by_name: bool) -> bool:
     is_indefinite = isinstance(problem.f, Gapped) and problem.f.needed
     if not by_name and (matrix._has_constant_diagonal() or is_indefinite):
         return False
-    return problem.has_measure(CauchyKernel)
+    return has_measure(problem.f, problem.whole.frame.lo.dtype, CauchyKernel)

@@ -1,21 +1,26 @@
 """How far from the diagonal f(A) matters, by the a-priori bounds."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 from jax import Array
 
 from jaxdecay._arrays import lax, xp
+from jaxdecay._core import costs
 from jaxdecay._core.kernels import kernel
+from jaxdecay._core.numerics import LOG_INFINITY
+from jaxdecay._core.rounding import round_up
 from jaxdecay._types import Flag, Values
-from jaxdecay.bounds.evaluate import Outcome, least_log_bounds
+from jaxdecay.bounds.evaluate import Outcome
 from jaxdecay.bounds.kernels.agmon import Agmon
 from jaxdecay.bounds.kernels.walk import Walk
 from jaxdecay.bounds.methods import BEST, METHODS
 from jaxdecay.bounds.mixtures import LaplaceBound
-from jaxdecay.bounds.plan import KERNEL_ON_HOST, Plan, Terms, plan_for
+from jaxdecay.bounds.plan import Plan, Terms, plan_for
+from jaxdecay.bounds.points import Time
 from jaxdecay.bounds.problem import BY_WELLS, Problem, axes_alone, views_for
+from jaxdecay.bounds.reduction import least_of, log_sum
 from jaxdecay.bounds.tails import Tails, beyond_radii
 from jaxdecay.bounds.views import Place
 
@@ -30,9 +35,14 @@ def radii_by_entries(problem: Problem, log_tol: Values, ok: Flag) -> tuple[Array
     assert problem.A is not None
     views = [view for view in views_for(problem, best) if view.only != BY_WELLS]
     alone = axes_alone(problem, best)
+    # A drift makes peaks too narrow for shared nodes, and a caller's density needs an entry's own.
+    shares_nodes = not (problem.whole.regions or problem.f._is_callers_own())
     if len(views) == 2 and len(alone) > 1:
         # By itself, an axis has all the depth of the wells. Without any, it gains nothing.
-        views += [dataclasses.replace(v, only=(Agmon, Walk)) for v in alone if v.wells]
+        only = (
+            (Agmon,) if shares_nodes else (Agmon, Walk)
+        )  # shared, it meets the other walks anyway
+        views += [dataclasses.replace(view, only=only) for view in alone if view.wells]
     axes = [view.factors[0] for view in alone] or views[0].factors
     return _search_radii(
         plan_for(problem.f, views, best),
@@ -41,7 +51,7 @@ def radii_by_entries(problem: Problem, log_tol: Values, ok: Flag) -> tuple[Array
         farthest=tuple(factor._greatest_offset() for factor in axes),
         reach=tuple(factor._stride for factor in axes),
         diameter=views[0].factors[0]._greatest_offset(),
-        shares_nodes=not (problem.whole.regions or problem.f._is_callers_own()),
+        shares_nodes=shares_nodes,
     )
 
 
@@ -51,7 +61,7 @@ def _passes(farthest: tuple[int, ...]) -> int:
 
 
 def _search_seconds(plan: Plan, *_: object, farthest: tuple[int, ...], **__: object) -> float:
-    return KERNEL_ON_HOST * plan.work() * PROBES * len(farthest) * _passes(farthest)
+    return costs.HOST_KERNEL * plan.work() * PROBES * len(farthest) * _passes(farthest)
 
 
 @kernel("farthest", "reach", "diameter", "shares_nodes", seconds=_search_seconds)
@@ -65,19 +75,21 @@ def _search_radii(
     diameter: int,
     shares_nodes: bool,
 ) -> tuple[Array, Array]:
-    """A step in a stencil's graph covers `reach` along each axis, and none needs over `diameter`.
-
-    A drift makes peaks too narrow for shared nodes, and a caller's density needs each entry's own.
-    """
+    """A hop in a stencil's graph covers `reach` along each axis; no path needs over `diameter`."""
     count = len(farthest)
-    if shares_nodes:
-        plan = _on_shared_nodes(plan, max(farthest) + 2, log_tol)
+    size = max(farthest) + 2
+    summands = [
+        _on_shared_nodes(views, size, log_tol) if shares_nodes else _on_own_nodes(views)
+        for views in plan.summands
+    ]
+
+    def hops(beyond: Array) -> Array:
+        return -(-beyond // np.array(reach, np.int32)[:, None])
 
     def places_in_view(terms: Terms, beyond: Array) -> list[Place]:
         """A bound is largest where the other offsets are 0, and holds for all beyond it."""
         if terms.coordinates is None:
-            hops = -(-beyond // np.array(reach, np.int32)[:, None])
-            return [Place(xp.where(hops > diameter, -1, hops))]
+            return [Place(hops(beyond))]
         return [
             Place(xp.where(np.arange(count)[:, None] == k, beyond, 0)) for k in terms.coordinates
         ]
@@ -89,7 +101,9 @@ def _search_radii(
             (room // PROBES + 1) * np.arange(PROBES, dtype=np.int32), room
         )
         places = [places_in_view(terms, tried + 1) for terms in plan.summands[0]]
-        logs = least_log_bounds(plan, places, [None] * len(places), above_underflow=False)
+        logs = log_sum([log_bound(places) for log_bound in summands])
+        if plan.summands[0][0].coordinates is None:
+            logs = xp.where(hops(tried + 1) > diameter, -xp.inf, logs)
         outcome = Outcome.of(logs, plan, logs < xp.inf)
         enough = outcome.values <= log_tol
         high = xp.min(xp.where(enough, tried, high[:, None]), axis=1)
@@ -101,25 +115,46 @@ def _search_radii(
     return xp.where(converged & ok, radii, -1), converged
 
 
-def _on_shared_nodes(plan: Plan, size: int, log_tol: Values) -> Plan:
-    """Return the plan with one set of nodes for each summand, good down to the tolerance."""
+def _on_own_nodes(views: list[Terms]) -> Callable[[list[list[Place]]], Array]:
+    """Return one summand's log bound, as a function of the places in its views."""
+    return lambda places: least_of(map(Terms.log_bound, views, places))
 
-    def shared(views: list[Terms]) -> list[Terms]:
-        bounds = [b for terms in views for b in terms.bounds if isinstance(b, LaplaceBound)]
-        if not bounds:
-            return views
-        kernels = tuple(kernel for bound in bounds for kernel in bound.kernels)
-        floor = xp.asarray(log_tol - views[0].log_size, plan.like.dtype)
-        every = dataclasses.replace(bounds[0], kernels=kernels)
-        nodes = every.sharing_nodes([size] * len(kernels), floor).nodes
 
-        def with_nodes(bound: Any) -> Any:
-            is_laplace = isinstance(bound, LaplaceBound)
-            return dataclasses.replace(bound, nodes=nodes) if is_laplace else bound
+def _on_shared_nodes(
+    views: list[Terms], size: int, log_tol: Values
+) -> Callable[[list[list[Place]]], Array]:
+    """Return the same from one set of nodes, which is good down to the tolerance.
 
-        return [terms.changed(with_nodes) for terms in views]
+    Every view's Laplace kernel bounds the same entry, so their least goes under one integral.
+    """
+    mixtures = [
+        (k, bound)
+        for k, terms in enumerate(views)
+        for bound in terms.bounds
+        if isinstance(bound, LaplaceBound)
+    ]
+    others = [t.changed(lambda b: None if isinstance(b, LaplaceBound) else b) for t in views]
+    if not mixtures:
+        return _on_own_nodes(views)
+    log_size = views[0].log_size
+    kernels = tuple(along_axis for _, bound in mixtures for along_axis in bound.kernels)
+    shared = dataclasses.replace(mixtures[0][1], kernels=kernels).sharing_nodes(
+        [size] * len(kernels), xp.asarray(log_tol - log_size, views[0].like.dtype)
+    )
 
-    return dataclasses.replace(plan, summands=list(map(shared, plan.summands)))
+    def log_bound(places: list[list[Place]]) -> Array:
+        tables = []
+        for k, bound in mixtures:
+            own = places[k] if len(bound.kernels) > 1 else [views[k].place_as_one(places[k])]
+            tables.append((bound.serves(own), bound.product(own)))
+
+        def log_kernel(time: Time) -> Array:
+            return least_of(xp.where(serves, table(time), LOG_INFINITY) for serves, table in tables)
+
+        by_mixture = round_up(log_size, shared.on_shared_nodes(log_kernel, ndim=2))
+        return xp.minimum(by_mixture, _on_own_nodes(others)(places))
+
+    return log_bound
 
 
 @kernel(seconds=lambda tails, *_: tails.seconds() * TRIALS * (2 * len(tails.extents) - 1))

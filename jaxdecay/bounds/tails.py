@@ -22,6 +22,7 @@ import numpy as np
 from jax import Array
 
 from jaxdecay._arrays import xp
+from jaxdecay._core import costs
 from jaxdecay._core.kernels import kernel
 from jaxdecay._core.numerics import LOG_HUGE, LOG_INFINITY, LOG_ZERO, log_abs, log_sum_exp
 from jaxdecay._core.rounding import round_up
@@ -33,7 +34,7 @@ from jaxdecay.bounds.integrals import each_entry, laplace_integral
 from jaxdecay.bounds.kernels.chebyshev_heat import ChebyshevHeat
 from jaxdecay.bounds.methods import BEST, BY_POLYNOMIAL, METHODS
 from jaxdecay.bounds.mixtures import LaplaceBound
-from jaxdecay.bounds.plan import KERNEL_ON_HOST, Plan, Terms, plan_for
+from jaxdecay.bounds.plan import Plan, Terms, plan_for
 from jaxdecay.bounds.points import Time
 from jaxdecay.bounds.problem import Problem, axes_alone, described
 from jaxdecay.bounds.reduction import exp_up, least_of, log_sum, sum_of
@@ -141,7 +142,7 @@ class Tails(Module):
     def seconds(self) -> float:
         """Return NumPy's time for one bound."""
         work = sum(p.plan.work() * sum(e.most_blocks for e in p.extents) for p in self.parts)
-        return KERNEL_ON_HOST * work
+        return costs.HOST_KERNEL * work
 
 
 @kernel("logarithm", seconds=lambda tails, *_, **__: tails.seconds())

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxdecay._arrays import checkpoint, lax, vmap, xp
+from jaxdecay._core import costs
 from jaxdecay._core.kernels import by_types, kernel
 from jaxdecay._core.numerics import LOG_RANGE, log_size, tiny
 from jaxdecay._core.rounding import round_up
@@ -22,7 +23,7 @@ from jaxdecay.bounds.evaluate import places_in
 from jaxdecay.bounds.kernels.base import Detail, LaplaceKernel
 from jaxdecay.bounds.methods import BEST, METHODS
 from jaxdecay.bounds.mixtures import LaplaceBound
-from jaxdecay.bounds.plan import HEAT_TERM_ON_HOST, Plan, plan_for
+from jaxdecay.bounds.plan import Plan, plan_for
 from jaxdecay.bounds.points import Frame, Time
 from jaxdecay.bounds.problem import Problem, views_for
 from jaxdecay.bounds.reduction import exp_up, log_sum, sum_of
@@ -130,7 +131,7 @@ def _seconds(plan: Plan, view: View, places: list[Place], *others: Any) -> float
     degree = others[-1]
     nodes = sum(terms.by_axes[0].nodes_each for (terms,) in plan.summands)
     columns = math.prod(places[0].offset.shape[:-1])
-    return HEAT_TERM_ON_HOST * nodes * degree * columns * len(places)
+    return costs.HOST_STEP * nodes * degree * columns * len(places)
 
 
 @kernel("degree", seconds=_seconds)

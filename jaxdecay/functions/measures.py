@@ -42,7 +42,7 @@ class Density:
     A caller's density has `trusted`: the range of the integration variable in which it can be
     evaluated. It is integrated adaptively, and continued as a power law beyond that range.
     `jitter` is the relative rounding of u at either end of it. If it `straddles`, its support may
-    hold τ of both signs.
+    hold τ of both signs. One whose start is known to be 0 may say that it is `from_zero`.
     """
 
     start: Array
@@ -54,6 +54,12 @@ class Density:
     trusted: tuple[Array, Array] | None = None
     jitter: Array | None = None
     straddles: bool = False
+    from_zero: bool = False
+
+    @classmethod
+    def on_half_line(cls, like: Array, log_mass: Callable[[Array], Array]) -> "Density":
+        """Return the density at all u > 0, in the precision of `like`."""
+        return cls(xp.zeros_like(like), log_mass, from_zero=True)
 
     def in_units(self, unit: Array) -> "Density":
         """The same measure, with positions counted in multiples of `unit`."""
@@ -68,6 +74,7 @@ class Density:
             self.trusted and (self.trusted[0] - log_unit, self.trusted[1] - log_unit),
             self.jitter,
             self.straddles,
+            self.from_zero,
         )
 
     def log_offset(self, w: Array) -> Array:
@@ -248,7 +255,7 @@ def _weighted(piece: Atoms | Density, log_factor: Array) -> Atoms | Density:
 def _moved(piece: Atoms | Density, step: Array) -> Atoms | Density:
     if isinstance(piece, Atoms):
         return piece._replace(positions=piece.positions + step)
-    return dataclasses.replace(piece, start=piece.start + step)
+    return dataclasses.replace(piece, start=piece.start + step, from_zero=False)
 
 
 class _Convolution(Density):

@@ -42,7 +42,7 @@ class Inverse(Function):
         return [Singularity(xp.asarray(0.0))]
 
     def _laplace(self, like: Array) -> Mixture:
-        return Mixture((Density(xp.zeros_like(like), lambda t: t),))
+        return Mixture((Density.on_half_line(like, lambda t: t),))
 
     def _cauchy(self, like: Array) -> Mixture:
         zero = xp.zeros(1, like.dtype)
@@ -78,7 +78,7 @@ class Power(Function):
             -special.gammaln(xp.where(p < 0, -p, 1)),
             special.gammaln(1 + xp.abs(p)) + self._log_sine(),
         )
-        return Mixture((Density(xp.zeros_like(like), lambda t: log_factor - p * t),), order=p)
+        return Mixture((Density.on_half_line(like, lambda t: log_factor - p * t),), order=p)
 
     def _cauchy(self, like: Array) -> Mixture:
         # The density is |sin πp|/π · s^p. As p falls to −1 its mass runs off towards log s = −∞,
@@ -129,11 +129,11 @@ class InverseRoot(Power):
 
     def _laplace(self, like: Array) -> Mixture:
         log_factor = -special.gammaln(-self.p)
-        return Mixture((Density(xp.zeros_like(like), lambda t: log_factor - self.p * t),))
+        return Mixture((Density.on_half_line(like, lambda t: log_factor - self.p * t),))
 
     def _cauchy(self, like: Array) -> Mixture:
         log_factor = self._log_sine()
-        density = Density(xp.zeros_like(like), lambda t: log_factor + (1 + self.p) * t)
+        density = Density.on_half_line(like, lambda t: log_factor + (1 + self.p) * t)
         return Mixture((density,), sharpest=True)
 
     def _needs_ellipse(self, lo: Array) -> bool:  # type: ignore[override]
@@ -161,10 +161,10 @@ class Log(Function):
         return [Singularity(xp.asarray(0.0), cut=True)]
 
     def _laplace(self, like: Array) -> Mixture:
-        return Mixture((Density(xp.zeros_like(like), xp.zeros_like),), order=0.0)
+        return Mixture((Density.on_half_line(like, xp.zeros_like),), order=0.0)
 
     def _cauchy(self, like: Array) -> Mixture:
-        return Mixture((Density(xp.zeros_like(like), lambda t: t),), order=0.0, sharpest=True)
+        return Mixture((Density.on_half_line(like, lambda t: t),), order=0.0, sharpest=True)
 
 
 class PowerLog(Function):
@@ -205,11 +205,11 @@ class PowerLog(Function):
         def log_mass(t: Array) -> Array:
             return special.gammaln(1 + p) - p * t + self._log_wave(special.digamma(1 + p) - t)
 
-        return Mixture((Density(xp.zeros_like(like), log_mass),), order=self.p, valid=valid)
+        return Mixture((Density.on_half_line(like, log_mass),), order=self.p, valid=valid)
 
     def _cauchy(self, like: Array) -> Mixture:
         # The density is s^p (cos πp + log s · sin(πp)/π), up to sign.
-        density = Density(xp.zeros_like(like), lambda t: (1 + self.p) * t + self._log_wave(t))
+        density = Density.on_half_line(like, lambda t: (1 + self.p) * t + self._log_wave(t))
         valid = (self.p > -1) & (self.p < MAX_CAUCHY_ORDER)
         return Mixture((density,), order=self.p, valid=valid)
 

@@ -58,7 +58,18 @@ def pinned_factors(A: Operator, suffices: Suffices | None = None) -> tuple[Matri
 
 def _each_pinned(A: Operator) -> tuple[Matrix, ...]:
     assert isinstance(A, KroneckerSum)
-    return A._for_each_factor(lambda factor: pinned(factor._bare(), interval_of(factor)))
+    factors = A._for_each_factor(lambda factor: factor)  # one that appears twice is one object
+    lacking = {id(factor): factor._bare() for factor in factors if "spectrum" not in factor._claims}
+    found = dict(zip(lacking, ends.certify_each(list(lacking.values())), strict=True))
+    return A._for_each_factor(lambda m: pinned(m._bare(), found.get(id(m)) or interval_of(m)))
+
+
+def with_scaled_interval(A: Operator) -> Operator:
+    """Return A with both its intervals pinned, if it has neither and one search can serve both."""
+    if not isinstance(A, Matrix) or {"spectrum", "scaled"} & set(A._claims):
+        return A
+    both = ends.certify_with_scaled(A._bare())
+    return A if both is None else A._carrying(spectrum=Claim(both[0]), scaled=Claim(both[1]))
 
 
 def certified(A: Operator) -> Operator:

@@ -1,7 +1,7 @@
 """Certifying the spectrum of one matrix, as it is and after Jacobi scaling."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
@@ -79,6 +79,24 @@ def certify(matrix: Matrix, suffices: Suffices | None = None) -> Interval:
     if not entire:
         outer, inner = by_lowest_mode(fixed, outer, inner, None, 1e-6)
     return search_unless(suffices(outer, inner), outer, fixed) if can_factor(fixed) else outer
+
+
+def certify_each(matrices: Sequence[Matrix]) -> list[Interval]:
+    """Return `certify` of each. Traced ones of one shape take turns, so one search is compiled."""
+    types = [jax.tree.flatten(jax.tree.map(jax.typeof, matrix)) for matrix in matrices]
+    are_searched = all(
+        is_traced(frozen(matrix)) and matrix._toeplitz_corner() is None and can_factor(matrix)
+        for matrix in matrices
+    )
+    if len(matrices) < 2 or not are_searched or any(each != types[0] for each in types):
+        return [certify(matrix) for matrix in matrices]
+    return list(map(following, matrices, _certify_in_turn(frozen(list(matrices)))))
+
+
+@compiled()
+def _certify_in_turn(matrices: list[Matrix]) -> list[Interval]:
+    ends = lax.map(certify, jax.tree.map(lambda *leaves: xp.stack(leaves), *matrices))
+    return list(map(Interval, *ends))
 
 
 def _beside_poles(matrix: Matrix, poles: list[Array]) -> Interval:
@@ -164,8 +182,7 @@ def certify_scaled(
     """
     bare = matrix._bare()
     terms = matrix._row_terms()
-    n = matrix.shape[0]
-    is_large = n > MOST_SCALED_ROWS and n * matrix._narrow_width() ** 2 > BAND_WORK
+    is_large = _is_too_large_to_scale(matrix)
     if not is_traced(matrix):
         return _scaled_on_host(bare, may_factor=not is_large)
     if matrix._has_constant_diagonal():
@@ -173,6 +190,20 @@ def certify_scaled(
     if is_large:
         return scaled_by_discs(bare)
     return _widen(certify(_jacobi_scaled(bare), suffices), terms)
+
+
+def _is_too_large_to_scale(matrix: Matrix) -> bool:
+    n = matrix.shape[0]
+    return n > MOST_SCALED_ROWS and n * matrix._narrow_width() ** 2 > BAND_WORK
+
+
+def certify_with_scaled(matrix: Matrix) -> tuple[Interval, Interval] | None:
+    """Return `certify` and `certify_scaled` of a bare matrix, if they can share a traced search."""
+    is_hidden = is_traced(frozen(matrix))
+    if not is_hidden or matrix._has_constant_diagonal() or _is_too_large_to_scale(matrix):
+        return None
+    own, scaled = certify_each([matrix, _jacobi_scaled(matrix)])
+    return own, _widen(scaled, matrix._row_terms())
 
 
 @kernel(seconds=in_a_few_passes)

@@ -63,15 +63,12 @@ class Route(NamedTuple):
         return self._replace(seconds=self.seconds + seconds, refine=refine, refine_again=again)
 
 
-def cheapest(
-    routes: Iterable[Route], cure: str, accepts_miss: bool = False, limit: float = math.inf
-) -> Approximation:
+def cheapest(routes: Iterable[Route], cure: str, accepts_miss: bool = False) -> Approximation:
     """Return the result of the cheapest route that meets its tolerance.
 
     `cure` tells how to save time.
 
     If none does, the closest miss is raised, unless the caller `accepts_miss` and gets its result.
-    A route past the `limit`, in seconds, is not taken.
     """
     waiting = [route for route in routes if route.seconds < math.inf]
     misses: list[OutOfReachError] = []
@@ -83,7 +80,7 @@ def cheapest(
         patience = (
             max(PATIENCE * spent, 0 if accepts_miss else costs.LONG_CALL) if near else math.inf
         )
-        if route.seconds > min(patience, limit):
+        if route.seconds > patience:
             break
         # No other route is cheaper than this one's floor, and refining that may take long too.
         if route.seconds > costs.LONG_CALL and not has_warned:

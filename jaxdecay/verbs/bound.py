@@ -193,4 +193,4 @@ def _pose(
         raise ValueError(f'degree applies only to method="krylov", not to {method!r}.')
     if method == KRYLOV:
         A._check_usable('method="krylov"')
-    return pose(f, A, entries), None if degree is None else as_degree(degree)
+    return pose(f, A, _a_priori(method), entries), None if degree is None else as_degree(degree)

@@ -1,28 +1,23 @@
 """The verb `radius`."""
 
+import contextlib
 import math
-from types import ModuleType
 
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxdecay._arrays import xp
 from jaxdecay._core.boundary import public
 from jaxdecay._core.checks import check_tolerance, require
-from jaxdecay._core.numerics import eps
-from jaxdecay._jax.tracing import frozen, is_traced, known
-from jaxdecay._types import AnyArray, MatrixLike, Tol, Values
+from jaxdecay._jax.tracing import frozen, known
+from jaxdecay._types import MatrixLike, Tol
+from jaxdecay.bounds.methods import BEST, METHODS
 from jaxdecay.bounds.plan import NotApplicableError
 from jaxdecay.bounds.problem import pose
 from jaxdecay.bounds.reach import radii_by_entries, radii_by_norm
 from jaxdecay.bounds.refusals import why_not
 from jaxdecay.bounds.tails import Tails
+from jaxdecay.computed.radii import radii_of_truncated
 from jaxdecay.functions.base import Function
-from jaxdecay.operators.banded import Banded
-from jaxdecay.operators.base import Operator
-from jaxdecay.operators.matrix import Matrix
-from jaxdecay.operators.pair import ComplexPair
 from jaxdecay.operators.sparse import as_given_operator
 from jaxdecay.values.tolerance import OutOfReachError
 from jaxdecay.verbs.truncate import truncate
@@ -85,7 +80,7 @@ def radius(
     seen = known(tol)
     log_tol = xp.log(xp.asarray(tol)) if seen is None else math.log(seen)
     f, A = frozen((f, A))
-    problem = pose(f, A)
+    problem = pose(f, A, METHODS[BEST] if norm == "max" else ())
     try:
         if norm == "max":
             radii, converged = radii_by_entries(problem, log_tol, ok)
@@ -95,41 +90,10 @@ def radius(
         raise ValueError(why_not(problem)) from None
     require(converged, lambda: why_not(problem))
     if method == "krylov":
-        radii = _computed(f, A, frozen(tol), degree, radii)
+        finer = frozen(tol) if seen is None else float(seen) * ERROR_SHARE
+        with contextlib.suppress(OutOfReachError):  # rounding hides entries this small
+            found = truncate(f, A, finer, norm="max", degree=degree)
+            radii = radii_of_truncated(found, A, frozen(tol), radii)
     seen = known(radii)
     each = tuple(radii if seen is None else map(int, seen))
     return each if A._has_axes else each[0]
-
-
-def _computed(f: Function, A: Operator, tol: Tol, degree: int | None, ceiling: AnyArray) -> Values:
-    """The greatest offsets at which an entry plus its error passes `tol`, up to the `ceiling`."""
-    seen = known(tol)
-    try:
-        finer = tol if seen is None else float(seen) * ERROR_SHARE
-        value, error = truncate(f, A, finer, norm="max", degree=degree)
-    except OutOfReachError:  # rounding hides entries this small
-        return ceiling
-    xp: ModuleType = jnp if is_traced(value, tol, ceiling) else np
-    parts = [value.real, value.imag] if isinstance(value, ComplexPair) else [value]
-    if isinstance(value, ComplexPair) and not is_traced(value):  # whose patterns may differ
-        entries = value.to_scipy().tocoo()  # both triangles, whose moduli differ too
-        sizes = abs(entries.data)
-        ends = entries.coords
-    else:
-        triangles = [part._triangle() for part in parts]
-        sizes = sum(abs(xp.asarray(t.values)) for t in triangles)
-        ends = triangles[0][2:]
-    error = xp.asarray(error)
-    large = sizes * (1 + 2 * eps(error)) + error >= tol
-    if xp is np:
-        ends = [end[large] for end in ends]
-        large = True
-    rows, columns = (np.unravel_index(end, A.grid) for end in ends)
-    axes = A._slabs(together=False) or A._factors()
-    offsets = [_offsets(*each) for each in zip(axes, rows, columns, strict=True)]
-    found = xp.stack([xp.where(large, offset, 0).max(initial=0) for offset in offsets])
-    return xp.where(error <= tol, xp.minimum(found.astype(np.int32), xp.asarray(ceiling)), ceiling)
-
-
-def _offsets(factor: Matrix, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    return abs(rows - columns) if type(factor) is Banded else factor._offsets(rows, columns)
