@@ -8,16 +8,19 @@ from jax import Array
 from jaxdecay._arrays import lax, xp
 from jaxdecay._core.kernels import kernel
 from jaxdecay._core.numerics import eps, tiny
-from jaxdecay._jax.tracing import surely
+from jaxdecay._jax.tracing import known, surely
 from jaxdecay._types import Index
 from jaxdecay.functions.base import Function
 from jaxdecay.operators.base import Operator
-from jaxdecay.values.choice import solve
+from jaxdecay.values.choice import offered_routes, solve
 from jaxdecay.values.request import Request
 from jaxdecay.values.result import Approximation
+from jaxdecay.values.route import Route, cheapest
 from jaxdecay.values.targets import Entries
 from jaxdecay.values.tolerance import OutOfReachError, Tolerance
 
+CLOSE = 0.02  # an error of this share of each entry needs no second route,
+RESOLVED = 0.64  # down to this power of the precision beside the largest: 1e-10 in float64
 SHARP = 1e-3  # an error of this share of every entry, however small, needs no other bound
 
 
@@ -31,22 +34,55 @@ class Computed(NamedTuple):
 def by_entry(
     f: Function, A: Operator, rows: Index, columns: Index, degree: int | None
 ) -> Computed | None:
-    """Return the bounds by the cheapest route, or by a polynomial of this degree.
+    """Return the bounds by the cheapest route that is close, or by a polynomial of this degree.
 
     There are none if every route is past a size limit.
     """
     shape = np.broadcast_shapes(*(part.shape for part in (*rows, *columns)))
     request = Request(f, A, Tolerance(None, None, abs), degree=degree, operands=(rows, columns))
+    target = Entries(rows, columns, shape, None)
     try:
-        found = solve(request, Entries(rows, columns, shape, None))
+        found = _until_close(request, target) if request.is_known else [solve(request, target)]
     except OutOfReachError:
         return None
     bounds, is_sharp = _with_errors(found)
     return Computed(bounds, surely(bool, is_sharp))
 
 
+def _until_close(request: Request, target: Entries) -> list[Approximation]:
+    """Return the result of each route in turn, until one is close or the next is far dearer.
+
+    Eigenvectors of a badly scaled matrix lose small entries that solves keep.
+    """
+    found = []
+
+    def demanding(route: Route) -> Route:
+        def run() -> Approximation:
+            result = route.run()
+            found.append(result)
+            if _is_blunt(result):
+                raise OutOfReachError("Another route may be closer.", result)
+            return result
+
+        return route._replace(run=run)
+
+    routes = map(demanding, offered_routes(request, target))
+    closest = cheapest(routes, target.cure, accepts_miss=True)
+    return found if any(closest is result for result in found) else [*found, closest]
+
+
+def _is_blunt(result: Approximation) -> bool:
+    value, error = map(known, result)
+    if value is None or error is None:
+        return False
+    moduli = np.abs(value)
+    return not (error <= CLOSE * np.maximum(moduli, eps(error) ** RESOLVED * moduli.max())).all()
+
+
 @kernel()
-def _with_errors(found: Approximation) -> tuple[Array, Array]:
-    moduli, errors = xp.abs(found.value), found.error
+def _with_errors(found: list[Approximation]) -> tuple[Array, Array]:
+    moduli = xp.abs(xp.stack([result.value for result in found]))
+    errors = xp.stack([xp.broadcast_to(result.error, result.value.shape) for result in found])
     bounds = (moduli + errors) * (1 + 4 * eps(errors)) + tiny(errors)
-    return bounds, (errors <= SHARP * lax.stop_gradient(moduli)).all()
+    is_sharp = (errors <= SHARP * lax.stop_gradient(moduli)).any(axis=0).all()
+    return xp.where(xp.isnan(bounds), xp.inf, bounds).min(axis=0), is_sharp

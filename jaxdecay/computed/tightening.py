@@ -27,7 +27,8 @@ from jaxdecay.operators.base import Operator
 from jaxdecay.spectra.attached import pinned
 from jaxdecay.values.polynomial.degrees import Approximand, least_degree
 
-DEGREES = (256, 4096)  # the range in which the degree is chosen; under tracing, the first
+LEAST_DEGREE = 256  # also that under tracing
+MOST_DEGREE = 4096  # or twice the way across the grid
 WORK_ARRAYS = 8  # each as large as the columns
 
 
@@ -66,7 +67,7 @@ def tightened(
         found.append(near.bounds)
         if near.is_sharp:
             return _least(a_priori, found, logarithm)
-    degree = _degree_for_far_tail(problem, log_size) if degree is None else degree
+    degree = _degree_for_far_tail(problem, log_size, A.grid) if degree is None else degree
     if by_factors:
         found.append(by_heat_kernels(problem, rows, columns, degree))
     elif far := by_entry(f, A, *entries, degree):
@@ -90,11 +91,12 @@ def _least(outcome: Outcome, found: list[Array], logarithm: bool) -> Outcome:
     return outcome._replace(values=values)
 
 
-def _degree_for_far_tail(problem: Problem, log_size: Array) -> int:
+def _degree_for_far_tail(problem: Problem, log_size: Array, grid: tuple[int, ...]) -> int:
     """Return a power of two at which the series of f has fallen to the precision⁴."""
     f, (lo, hi, _) = frozen((problem.f, problem.whole.frame))
     if is_traced(f, lo, hi):
-        return DEGREES[0]
+        return LEAST_DEGREE
     log_tol = float(log_size) + 4 * math.log(eps(lo))
     needed = least_degree(Approximand(f, lo, hi), log_tol, refuses_overflow=False)
-    return int(np.clip(2 ** needed.bit_length(), *DEGREES))
+    most = max(MOST_DEGREE, 2 * sum(grid))
+    return int(np.clip(2 ** needed.bit_length(), LEAST_DEGREE, most))
