@@ -13,7 +13,7 @@ from jaxdecay._types import Index
 from jaxdecay.functions.base import Function
 from jaxdecay.operators.base import Operator
 from jaxdecay.values.choice import offered_routes, solve
-from jaxdecay.values.request import Request
+from jaxdecay.values.request import RATIONAL, Request
 from jaxdecay.values.result import Approximation
 from jaxdecay.values.route import Route, cheapest
 from jaxdecay.values.targets import Entries
@@ -22,6 +22,7 @@ from jaxdecay.values.tolerance import OutOfReachError, Tolerance
 CLOSE = 0.02  # an error of this share of each entry needs no second route,
 RESOLVED = 0.64  # down to this power of the precision beside the largest: 1e-10 in float64
 SHARP = 1e-3  # an error of this share of every entry, however small, needs no other bound
+HEAD_START = 1.0  # seconds
 
 
 class Computed(NamedTuple):
@@ -52,7 +53,7 @@ def by_entry(
 def _until_close(request: Request, target: Entries) -> list[Approximation]:
     """Return the result of each route in turn, until one is close or the next is far dearer.
 
-    Eigenvectors of a badly scaled matrix lose small entries that solves keep.
+    Solves get a head start, since their errors follow the size of each entry.
     """
     found = []
 
@@ -64,7 +65,7 @@ def _until_close(request: Request, target: Entries) -> list[Approximation]:
                 raise OutOfReachError("Another route may be closer.", result)
             return result
 
-        return route._replace(run=run)
+        return route._replace(run=run).delayed(0 if route.family == RATIONAL else HEAD_START)
 
     routes = map(demanding, offered_routes(request, target))
     closest = cheapest(routes, target.cure, accepts_miss=True)

@@ -103,7 +103,8 @@ def offered_routes(request: Request, target: Target) -> list[Route]:
     routes = []
     for listing in REGISTRY:
         if listing.kind == request.kind and _is_allowed(listing.family, request, target):
-            for route in listing.routes(request, target):
+            for offered in listing.routes(request, target):
+                route = offered._replace(family=listing.family)
                 if route.stands_alone:
                     return [route]
                 has_no_bar = request.progress and listing.family != "polynomial"

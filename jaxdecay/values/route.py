@@ -46,6 +46,7 @@ class Route(NamedTuple):
     stands_alone: bool = False
     for_digits: Callable[[], Array | float] | None = None
     keeps_digits: bool = False
+    family: str | None = None  # that of the listing which offered it
 
     def refined(self) -> "Route":
         """Return the same route with its next estimate."""
