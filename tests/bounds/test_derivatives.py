@@ -51,6 +51,7 @@ LOSSES = {
     "surface": on_a_surface,
 }
 SLOW = (
+    "surface",
     "rising power",
     "propagator",
     "fermi_dirac",

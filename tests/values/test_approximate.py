@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
-from oracles import dense_function, kronecker_sum, quick_if, random_band, random_graph, toeplitz
+from oracles import dense_function, kronecker_sum, random_band, random_graph, toeplitz
 
 import jaxdecay as jd
 from jaxdecay import functions as fn
@@ -94,9 +94,8 @@ def test_the_log_determinant_of_a_billion_rows():
     assert abs(float(value) - exact) <= error <= 1e-3
 
 
-@pytest.mark.parametrize(
-    "kind", [quick_if(False, "banded"), "sparse", quick_if(False, "kronecker")]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["banded", "sparse", "kronecker"])
 def test_gradients_agree_with_dense_differentiation(kind):
     matrix, change = random_band(0, 9, 1), random_band(1, 9, 1)
     build = jd.Sparse.from_matrix if kind == "sparse" else jd.Banded.from_matrix

@@ -69,9 +69,7 @@ CALLS = {
 COPIES = 64  # of those entries, in the memory that is planned for each element
 
 
-@pytest.mark.parametrize(
-    "name", [quick_if(name in ("inverse bound", "lanczos"), name) for name in CALLS]
-)
+@pytest.mark.parametrize("name", [quick_if(name == "lanczos", name) for name in CALLS])
 def test_no_lapack_call_is_batched(name):
     def loss(t):
         return jnp.real(jax.tree.leaves(CALLS[name][0](t))[0]).sum()

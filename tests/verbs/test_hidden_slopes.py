@@ -78,7 +78,7 @@ ACROSS_A_GAP = {
 @pytest.mark.parametrize(
     ("name", "n", "dtype", "traced"),
     [
-        quick_if(True, "sine", 20, np.float64, False),
+        quick_if(False, "sine", 20, np.float64, False),
         quick_if(False, "sine", 20, np.float32, False),
         *(quick_if(False, name, 300, np.float64, True) for name in ACROSS_A_GAP),
     ],

@@ -109,6 +109,7 @@ def test_krylov_is_close_to_the_entry(name):
         assert ratio.min() >= 1 - 1e-7 and ratio.max() <= 1.05, f  # the reference's own error
 
 
+@pytest.mark.slow
 def test_a_badly_scaled_inverse():
     matrix = suitesparse("mhd1280b_converted")
     weights = matrix.diagonal().real ** -0.5

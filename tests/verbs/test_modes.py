@@ -112,7 +112,6 @@ TABLE = [
     ("diagonal", "sampled", "multiple", SPARSE),
 ]
 QUICK = [
-    ("column", "eigen", "sin", BAND),
     ("trace", "solves", "log", BAND),
 ]
 SIZED = ("multiple", "power")  # their tolerance is traced too

@@ -231,6 +231,7 @@ def test_the_cure_for_a_matrix_past_float64_works():
     assert error < 1e-2 * value[2500]
 
 
+@pytest.mark.slow
 def test_a_hopeless_determinant_warns_before_any_long_work(monkeypatch):
     monkeypatch.setattr(symbolic, "_analyse", lambda _: pytest.fail("The graph was ordered."))
     graph = nx.barabasi_albert_graph(100_000, 3, seed=0)

@@ -6,7 +6,6 @@ import sys
 from pathlib import Path
 
 import pytest
-from oracles import quick_if
 
 TESTS = Path(__file__).parents[1]
 
@@ -33,7 +32,8 @@ def test_two_processes():
     )
 
 
-@pytest.mark.parametrize("verbs", ["some", quick_if(False, "every")])
+@pytest.mark.slow
+@pytest.mark.parametrize("verbs", ["some", "every"])
 def test_results_stay_where_their_inputs_are(verbs):
     output_of(TESTS / "programs" / "placement.py", verbs)
 

@@ -91,8 +91,7 @@ def rows():
     sides = [(threshold, side) for threshold in THRESHOLDS for side in ("within", "above")]
     for place, (threshold, side) in enumerate(sides):
         for k, verb in enumerate(CALLS):
-            is_quick = verb == "column" or k == 1 + place % (len(CALLS) - 1)
-            yield quick_if(is_quick, threshold, side, verb)
+            yield quick_if(k == place % len(CALLS), threshold, side, verb)
 
 
 @pytest.mark.parametrize(("threshold", "side", "verb"), list(rows()))

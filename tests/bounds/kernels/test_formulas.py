@@ -44,6 +44,7 @@ def test_bessel_fit_lies_just_above_the_function():
     assert np.all((ratio >= 1) & (ratio <= 1 + 4e-5))
 
 
+@pytest.mark.slow
 def test_chebyshev_laplace(close_above):
     for lo, hi in INTERVALS:
         for sigma in (1.5, 30.0):
