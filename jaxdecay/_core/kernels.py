@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -39,22 +40,22 @@ def kernel(
 
     def decorate(function: Callable[Params, Result]) -> Callable[Params, Result]:
         in_jax = compiled(*static)(function)
-        in_numpy: Callable[..., Result] = function
-        names = function.__code__.co_varnames
+        signature = inspect.signature(function)
 
         @functools.wraps(function)
         def call(*args: Params.args, **kwargs: Params.kwargs) -> Result:
             if on_host():
                 return function(*args, **kwargs)
-            given = dict(zip(names, args, strict=False)) | kwargs
-            fixed = {name: given.pop(name) for name in static if name in given}
-            leaves, structure = _flattened(given)
+            given = signature.bind(*args, **kwargs)
+            arrays = {name: x for name, x in given.arguments.items() if name not in static}
+            leaves, structure = _flattened(arrays)
             if not _can_run_on_host(leaves) or (seconds and not _are_on_cpu(leaves)):
                 return in_jax(*args, **kwargs)
             if seconds and seconds(*args, **kwargs) > costs.LONGEST_ON_HOST:
                 return in_jax(*args, **kwargs)
             with running(in_numpy=True), np.errstate(all="ignore"):
-                result = in_numpy(**jax.tree.unflatten(structure, map(as_host, leaves)), **fixed)
+                given.arguments.update(jax.tree.unflatten(structure, map(as_host, leaves)))
+                result = function(*given.args, **given.kwargs)
             return placed_like(jax.tree.map(_from_host, result), leaves)
 
         return call

@@ -11,6 +11,7 @@ from jaxdecay._core import costs
 from jaxdecay._core.kernels import kernel
 from jaxdecay._core.numerics import LOG_INFINITY
 from jaxdecay._core.rounding import round_up
+from jaxdecay._jax.batching import in_chunks
 from jaxdecay._types import Flag, Values
 from jaxdecay.bounds.evaluate import Outcome
 from jaxdecay.bounds.kernels.agmon import Agmon
@@ -111,7 +112,8 @@ def _search_radii(
         return xp.minimum(low, high), high, outcome.converged
 
     start = xp.zeros(count, xp.int32), xp.asarray(farthest, xp.int32), xp.array(True)
-    _, radii, converged = lax.fori_loop(0, _passes(farthest), narrow, start)
+    search = in_chunks(lambda: lax.fori_loop(0, _passes(farthest), narrow, start))
+    _, radii, converged = search()
     return xp.where(converged & ok, radii, -1), converged
 
 
