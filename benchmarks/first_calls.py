@@ -28,8 +28,8 @@ PHASES = {
     "jaxpr_to_mlir_module_duration": "lowering",
     "backend_compile_duration": "compiling",
 }
-GROUPS = ["twenty", "entry", "its gradient", "radius", "jit surface"]
-GROUPS += ["chain", "gradient", "batch", "density", "surface", "column"]
+UNDER_JIT = ["entry", "its gradient", "radius", "given radius", "jit surface", "its slope"]
+GROUPS = ["twenty", *UNDER_JIT, "chain", "gradient", "batch", "density", "surface", "column"]
 GROUPS += ["counties"] * ("JAXDECAY_MATRICES" in os.environ)
 
 
@@ -93,8 +93,10 @@ def under_jit(group: str) -> dict[str, Callable[[], object]]:
     name, function, argument = {
         "entry": ("one entry on a Kronecker sum", entry, 1.0),
         "its gradient": ("its gradient", jax.grad(entry), 1.0),
-        "radius": ("the radii of a 64² medium", radius, medium(64).with_spectrum()),
+        "radius": ("the radii of a 64² medium", radius, medium(64)),
+        "given radius": ("those with an interval attached", radius, medium(64).with_spectrum()),
         "jit surface": ("a 1024² surface", surface, 1.0),
+        "its slope": ("the gradient of its sum", jax.grad(lambda t: surface(t).sum()), 1.0),
     }[group]
     return {f"under jit: {name}": functools.partial(jax.jit(function), argument)}
 
@@ -118,7 +120,7 @@ def calls(group: str) -> dict[str, Callable[[], object]]:
 
     if group == "twenty":
         return {"twenty plain calls": twenty_plain_calls}
-    if group in ("entry", "its gradient", "radius", "jit surface"):
+    if group in UNDER_JIT:
         return under_jit(group)
     if group == "density":
         f, M = fn.laplace_stieltjes(lambda tau: tau * jnp.exp(-tau)), chain().with_spectrum(2, 6)
