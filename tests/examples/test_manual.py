@@ -10,7 +10,7 @@ import jax
 import pytest
 import scipy.io
 import scipy.sparse
-from oracles import random_graph
+from oracles import quick_if, random_graph
 
 import jaxdecay as jd
 from jaxdecay import functions as fn
@@ -31,7 +31,9 @@ def _as_a_user(tmp_path, monkeypatch):
         yield
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [quick_if(page.name != "guide.md", page, id=page.name) for page in PAGES]
+)
 def test_code_blocks(page, capsys):
     names, pattern = {}, r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?"
     for block, output in re.findall(pattern, page.read_text(), flags=re.DOTALL):

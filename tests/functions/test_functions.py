@@ -134,6 +134,7 @@ def test_a_density_may_close_over_traced_parameters():
     assert slopes[0] == pytest.approx(0.5) and np.isnan(values[1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "density", [lambda t: 1 / t, lambda t: jnp.exp(3 * t), lambda t: jnp.sqrt(1 - t)]
 )

@@ -116,6 +116,7 @@ def test_the_root_of_a_singular_laplacian():
     assert_covered(jd.column(fn.power(0.5), L, 100, tol=0.02), exact, 0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_derivatives_at_repeated_eigenvalues(method):
     change, v = random_band(0, 3, 2), np.array([1.0, 2, 3])
@@ -135,6 +136,7 @@ def test_derivatives_at_repeated_eigenvalues(method):
         np.testing.assert_allclose(up_to_second(matrix), exact, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_derivatives_through_eigenvectors():
     matrix, change, v = np.diag([1e-3, 1e-3, 50.0]), random_band(0, 3, 2), np.array([1.0, 2, 3])
 

@@ -215,6 +215,7 @@ def test_a_change_that_joins_two_components(verb, function, route, problem, only
     assert found[1] == pytest.approx(bend, rel=1e-4, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_a_second_derivative_from_the_factors_of_a_grid():
     path = jd.Banded.from_matrix(path_laplacian(4))
     corner = jd.Banded([np.eye(4)[0]])

@@ -103,21 +103,17 @@ def batched(transform):
     return lambda f: lambda x: jax.vmap(transform(f))(jnp.stack([x, x]))[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "second",
     [
         jax.hessian,
-        *(
-            pytest.param(each, marks=pytest.mark.slow)
-            for each in (
-                lambda f: jax.jacrev(jax.jacrev(f)),
-                lambda f: jax.jacrev(jax.jacfwd(f)),
-                lambda f: jax.jacfwd(jax.jacfwd(f)),
-                lambda f: jax.hessian(jax.jit(f)),
-                lambda f: jax.hessian(batched(lambda g: g)(f)),
-                lambda f: jax.jacrev(batched(jax.grad)(f)),
-            )
-        ),
+        lambda f: jax.jacrev(jax.jacrev(f)),
+        lambda f: jax.jacrev(jax.jacfwd(f)),
+        lambda f: jax.jacfwd(jax.jacfwd(f)),
+        lambda f: jax.hessian(jax.jit(f)),
+        lambda f: jax.hessian(batched(lambda g: g)(f)),
+        lambda f: jax.jacrev(batched(jax.grad)(f)),
     ],
 )
 def test_every_second_derivative_of_the_reversed_recurrence(second):

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.experimental.sparse import BCOO
-from oracles import dense_function, quick_if, random_graph, toeplitz
+from oracles import dense_function, random_graph, toeplitz
 
 import jaxdecay as jd
 from jaxdecay import functions as fn
@@ -38,10 +38,9 @@ VANISHING = {
 }
 
 
-@pytest.mark.parametrize(
-    ("name", "traced"),
-    [quick_if((name, k) == ("sum", 0), name, bool(k)) for name in VANISHING for k in range(2)],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("traced", [False, True])
+@pytest.mark.parametrize("name", VANISHING)
 def test_a_parameter_at_which_a_term_vanishes(name, traced):
     build, slope = VANISHING[name]
     grad = jax.grad(lambda p: W @ jd.apply(build(p), CHAIN, V, tol=1e-10, method="chebyshev").value)
@@ -75,12 +74,13 @@ ACROSS_A_GAP = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "n", "dtype", "traced"),
     [
-        quick_if(False, "sine", 20, np.float64, False),
-        quick_if(False, "sine", 20, np.float32, False),
-        *(quick_if(False, name, 300, np.float64, True) for name in ACROSS_A_GAP),
+        ("sine", 20, np.float64, False),
+        ("sine", 20, np.float32, False),
+        *((name, 300, np.float64, True) for name in ACROSS_A_GAP),
     ],
 )
 def test_a_term_that_vanishes_across_a_gap(name, n, dtype, traced, only_route):

@@ -60,6 +60,7 @@ THRESHOLDS = {
     "dense factor": (grid, gaps.MAX_FACTOR),
     "large stencil": (plate, math.isqrt(LARGE_GRID)),
 }
+LARGE_THRESHOLDS = ("band search", "dense factor", "large stencil")  # slow even to build
 # Each takes an operator, a parameter of f, and a vector; and gives a result of this shape.
 CALLS = {
     "column": (lambda A, t, v: jd.column(fn.exp(-t), A, 0, tol=1e-8), "n"),
@@ -91,7 +92,8 @@ def rows():
     sides = [(threshold, side) for threshold in THRESHOLDS for side in ("within", "above")]
     for place, (threshold, side) in enumerate(sides):
         for k, verb in enumerate(CALLS):
-            yield quick_if(k == place % len(CALLS), threshold, side, verb)
+            is_small = threshold not in LARGE_THRESHOLDS
+            yield quick_if(is_small and k == place % len(CALLS), threshold, side, verb)
 
 
 @pytest.mark.parametrize(("threshold", "side", "verb"), list(rows()))

@@ -99,6 +99,7 @@ def test_chebyshev_for_a_propagator(close_above):
     close_above(logs(fn.exp(-1.5j), chain(2.0, 6.0), "chebyshev"), [formula(d) for d in DISTANCES])
 
 
+@pytest.mark.slow
 def test_total_variation_of_a_signed_measure(close_above):
     def formula(d):
         def log_integrand(s):

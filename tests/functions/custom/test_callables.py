@@ -49,13 +49,14 @@ def test_a_narrow_peak_does_not_hide_between_samples(opaque):
         assert 1 <= bound <= (np.inf if opaque else 1.001)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "function",
     [
         jnp.sqrt,
         jnp.abs,
-        pytest.param(lambda z: jnp.tanh(z - 4), marks=pytest.mark.slow),
-        pytest.param(lambda z: jnp.exp(-z) + 1e-6 / (z - 8), marks=pytest.mark.slow),
+        lambda z: jnp.tanh(z - 4),
+        lambda z: jnp.exp(-z) + 1e-6 / (z - 8),
     ],
 )
 def test_an_unlisted_singularity_is_refused(function):
@@ -140,10 +141,11 @@ SQUARES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "dtype"),
     [
-        quick_if(name == "abs" and dtype == np.float64, name, dtype)
+        (name, dtype)
         for name in SQUARES
         for dtype in (np.float64, np.float32)[: 1 + (name == "abs")]
     ],

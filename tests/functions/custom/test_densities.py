@@ -14,17 +14,15 @@ import jaxdecay as jd
 from jaxdecay import functions as fn
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "density",
     [
         lambda s: s**-0.97 + s**-0.99,
-        pytest.param(lambda s: 1 / (jnp.log(s) ** 2 + np.pi**2), marks=pytest.mark.slow),
-        pytest.param(lambda s: s**-0.9 + 1e-9 * s ** (1e-9 - 1), marks=pytest.mark.slow),
+        lambda s: 1 / (jnp.log(s) ** 2 + np.pi**2),
+        lambda s: s**-0.9 + 1e-9 * s ** (1e-9 - 1),
         lambda s: jnp.where((s > 1e-6) & (s < 1.001e-6), 1.0, 0.0),
-        pytest.param(
-            lambda s: jnp.exp(-s) + 1e6 * jnp.exp(-(((s - 0.7) / 1e-6) ** 2)),
-            marks=pytest.mark.slow,
-        ),
+        lambda s: jnp.exp(-s) + 1e6 * jnp.exp(-(((s - 0.7) / 1e-6) ** 2)),
     ],
     ids=["two powers", "logarithmic", "hidden power", "box", "spike"],
 )

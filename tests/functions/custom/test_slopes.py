@@ -89,6 +89,7 @@ CASES = {
 IN_FLOAT32 = ["zero", "atom", "zero in part", "moving end", "moving kink", "moving jump"]
 
 
+@pytest.mark.slow
 def test_a_density_that_is_zero():
     slope = jax.grad(lambda c: laplace(lambda t: c * jnp.exp(-t))(2.0))
     assert slope(0.0) == pytest.approx(1 / 3, rel=1e-12)
