@@ -96,7 +96,9 @@ def mutate(name, folder):
 def first_failure(name):
     with tempfile.TemporaryDirectory() as folder:
         shutil.copytree(ROOT, folder, dirs_exist_ok=True, ignore=shutil.ignore_patterns(".*"))
-        command = [sys.executable, "-m", "pytest", "-xq", "-m", "", "-k", mutate(name, folder)]
+        tests = mutate(name, folder)
+        files = [p for p in Path(folder).glob("tests/**/test_*.py") if tests in p.read_text()]
+        command = [sys.executable, "-m", "pytest", "-xq", "-m", "", "-k", tests, *files]
         run = subprocess.run(command, cwd=folder, capture_output=True, text=True)
     failures = (line.split()[1] for line in run.stdout.splitlines() if line.startswith("FAILED"))
     return next(failures, None)
