@@ -23,12 +23,14 @@ from jaxdecay.bounds.evaluate import places_in
 from jaxdecay.bounds.kernels.base import Detail, LaplaceKernel
 from jaxdecay.bounds.methods import BEST, METHODS
 from jaxdecay.bounds.mixtures import LaplaceBound
+from jaxdecay.bounds.nodes import MOST_SHARED_NODES
 from jaxdecay.bounds.plan import Plan, plan_for
 from jaxdecay.bounds.points import Frame, Time
 from jaxdecay.bounds.problem import Problem, views_for
 from jaxdecay.bounds.reduction import exp_up, log_sum, sum_of
 from jaxdecay.bounds.views import Place, View
 from jaxdecay.functions.base import Function
+from jaxdecay.operators.banded import Banded
 from jaxdecay.operators.matrix import Matrix
 from jaxdecay.values.entry_columns import planned
 from jaxdecay.values.polynomial.heat import unit_heat
@@ -82,6 +84,15 @@ def has_heat_kernels(problem: Problem) -> bool:
     """Return whether A is a Kronecker sum, and each summand of f has a Laplace measure."""
     is_sum = len(problem.whole.factors) > 1
     return is_sum and by_types(_are_mixtures, problem.f, problem.whole.frame.lo)
+
+
+def heat_entries(problem: Problem, degree: int) -> int:
+    """Return the entries that the kernels hold: for each node, a series or a factor's window."""
+    windows = (
+        min(m.shape[0], 2 * degree * m.bandwidth + 1) if isinstance(m, Banded) else m.shape[0]
+        for m in problem.whole.factors
+    )
+    return MOST_SHARED_NODES * max(degree, *windows)
 
 
 def _are_mixtures(f: Function, like: Array) -> bool:

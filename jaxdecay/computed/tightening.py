@@ -19,7 +19,7 @@ from jaxdecay._types import Index, Interval
 from jaxdecay.bounds.evaluate import Outcome
 from jaxdecay.bounds.problem import Problem
 from jaxdecay.computed.entries import by_entry
-from jaxdecay.computed.heat import by_heat_kernels, has_heat_kernels
+from jaxdecay.computed.heat import by_heat_kernels, has_heat_kernels, heat_entries
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.domain import log_norm
 from jaxdecay.functions.exponential import Exp
@@ -28,7 +28,7 @@ from jaxdecay.spectra.attached import pinned
 from jaxdecay.values.polynomial.degrees import Approximand, least_degree
 
 LEAST_DEGREE = 256  # also that under tracing
-MOST_DEGREE = 4096  # or twice the way across the grid
+MOST_DEGREE = 4096
 WORK_ARRAYS = 8  # each as large as the columns
 
 
@@ -55,22 +55,23 @@ def tightened(
     A = _with_intervals(problem)
     every = rows or np.ix_(*(np.arange(n, dtype=np.int32) for n in problem.A.grid))
     entries = problem.A._flat_index(every), problem.A._flat_index(columns)
-    by_factors = has_heat_kernels(problem)
-    fits = A.shape[0] * WORK_ARRAYS <= MAX_ENTRIES
-    if not (fits or by_factors):
-        check_size(A.shape[0] * WORK_ARRAYS, 'The columns for "krylov"', "Use an a-priori method.")
+    far_degree = _degree_for_far_tail(problem, log_size) if degree is None else degree
+    held = A.shape[0] * WORK_ARRAYS
+    fits = held <= MAX_ENTRIES
+    held_by_factors = heat_entries(problem, far_degree) if has_heat_kernels(problem) else math.inf
+    check_size(min(held, held_by_factors), 'The columns for "krylov"', "Use an a-priori method.")
+    by_factors = held_by_factors <= MAX_ENTRIES
 
     found = []
     # For an exponential, the factors' kernels are the entries themselves.
     is_served = by_factors and isinstance(problem.f, Exp)
-    if fits and degree is None and not is_served and (near := by_entry(f, A, *entries, None)):
+    if fits and not is_served and (near := by_entry(f, A, *entries, degree)):
         found.append(near.bounds)
         if near.is_sharp:
             return _least(a_priori, found, logarithm)
-    degree = _degree_for_far_tail(problem, log_size, A.grid) if degree is None else degree
     if by_factors:
-        found.append(by_heat_kernels(problem, rows, columns, degree))
-    elif far := by_entry(f, A, *entries, degree):
+        found.append(by_heat_kernels(problem, rows, columns, far_degree))
+    elif degree is None and (far := by_entry(f, A, *entries, far_degree)):
         found.append(far.bounds)
     return _least(a_priori, found, logarithm)
 
@@ -91,12 +92,11 @@ def _least(outcome: Outcome, found: list[Array], logarithm: bool) -> Outcome:
     return outcome._replace(values=values)
 
 
-def _degree_for_far_tail(problem: Problem, log_size: Array, grid: tuple[int, ...]) -> int:
+def _degree_for_far_tail(problem: Problem, log_size: Array) -> int:
     """Return a power of two at which the series of f has fallen to the precision⁴."""
     f, (lo, hi, _) = frozen((problem.f, problem.whole.frame))
     if is_traced(f, lo, hi):
         return LEAST_DEGREE
     log_tol = float(log_size) + 4 * math.log(eps(lo))
     needed = least_degree(Approximand(f, lo, hi), log_tol, refuses_overflow=False)
-    most = max(MOST_DEGREE, 2 * sum(grid))
-    return int(np.clip(2 ** needed.bit_length(), LEAST_DEGREE, most))
+    return int(np.clip(2 ** needed.bit_length(), LEAST_DEGREE, MOST_DEGREE))
