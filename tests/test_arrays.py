@@ -119,3 +119,12 @@ def test_only_known_and_short_work_runs_in_numpy():
     short, long = (jnp.array([share * costs.LONGEST_ON_HOST]) for share in (0.5, 2))
     assert where_run(short) == 1 and where_run(long) == 0 and jax.jit(where_run)(short) == 0
     assert not on_host()
+
+
+def test_a_kernel_takes_spread_and_static_arguments():
+    @kernel("power")
+    def total(first, *others, power):
+        local = sum(others, first)
+        return local**power
+
+    assert total(np.float64(1), np.float64(2), np.float64(3), power=2) == 36

@@ -28,3 +28,9 @@ def test_the_scaled_bound_needs_no_factorisation(wrap, gain, monkeypatch):
     entry = scipy.sparse.linalg.cg(matrix, unit, rtol=1e-14)[0][MIDDLE + 20]
     unscaled = jd.envelope(fn.inverse(), (0.5, 9.5), 20)
     assert 0 < entry < bound <= 1.001 * unscaled / gain
+
+
+def test_krylov_refuses_heat_kernels_past_the_size_limit():
+    M = jd.Banded.toeplitz([2.5, -1.0], 2_000_000)
+    with pytest.raises(ValueError, match="size limit"):
+        jd.bound(fn.exp(-1.0), jd.KroneckerSum(M, M), (5, 5), (9, 9), method="krylov", degree=2**20)
