@@ -15,6 +15,7 @@ from jaxdecay.bounds.kernels import walk
 from jaxdecay.bounds.kernels.base import Detail, LaplaceKernel
 from jaxdecay.bounds.kernels.directed_hopping import with_clear_ends
 from jaxdecay.bounds.kernels.hopping import Jumps
+from jaxdecay.bounds.kernels.walk_probability import WIDEST_FOR_NODES, log_probability
 from jaxdecay.bounds.points import Frame, Time
 from jaxdecay.bounds.views import Axis, Place, View
 from jaxdecay.functions.base import Function
@@ -49,7 +50,7 @@ class DirectedWalk(LaplaceKernel):
         mixture = f._laplace(view.frame.lo)
         if A is None or not mixture or not (mixture.is_atomic or len(view.factors) == 1):
             return False
-        return A._is_band and A._graph.rows.size > 0 and A._stride <= walk.WIDEST_FOR_NODES
+        return A._is_band and A._graph.rows.size > 0 and A._stride <= WIDEST_FOR_NODES
 
     @classmethod
     def read(cls, f: Function, view: View, axis: Axis) -> Self:
@@ -98,7 +99,7 @@ def _one_side(log_time: Array, log_w: Array, offset: Array, side: Array | int) -
     def tilted(k: int | Array) -> tuple[Array, Array]:
         return forward[..., k] + backward[..., k], forward[..., k] - backward[..., k]
 
-    log_q = walk.log_probability(tilted, Jumps.up_to(width), angle, offset)
+    log_q = log_probability(tilted, Jumps.up_to(width), angle, offset)
     sizes = (gained + lost) * (1 + phases[..., -1])
     rounding = walk.rounding_of(sizes, log_time[..., 0], log_w.max(axis=0), offset)
     return round_up(gained, -lost, -angle * offset, log_q) + rounding

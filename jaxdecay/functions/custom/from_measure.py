@@ -163,7 +163,11 @@ class Stieltjes(Function, NeedsJax):
             right = jnp.log(length) + jnp.maximum(jnp.log(length / self.end) - nearest, 4)
 
         def log_mass(t: Array) -> Array:
-            return t + log_size(density(self.start + jnp.exp(t)))
+            # In units of a small value, whose logarithm's second derivative would overflow.
+            values = density(self.start + jnp.exp(t))
+            sizes = jnp.abs(frozen(values))
+            units = jnp.where((sizes >= tiny(t)) & (sizes < 1), sizes, 1)
+            return t + log_size(values * (1 / units).astype(values.dtype)) + jnp.log(units)
 
         ends = jnp.stack([self.start, 0 * left if self.end is None else self.end])
         log_gaps = jnp.stack([left, 0 * left if length is None else 2 * jnp.log(length) - right])

@@ -19,7 +19,7 @@ from oracles import Precise, quick_if, random_band
 import jaxdecay as jd
 from jaxdecay import functions as fn
 from jaxdecay._jax import elementary
-from jaxdecay.bounds.kernels import walk
+from jaxdecay.bounds.kernels.walk_probability import log_bessel
 
 PRECISIONS = [pytest.param(np.float64, id="float64"), pytest.param(np.float32, id="float32")]
 N = 40_001
@@ -49,7 +49,7 @@ def bessel_loss(offsets):
 def test_the_fit_lies_above_bessels_function():
     s = np.append(0, np.geomspace(1e-8, 1e30, 100_003))
     for dtype in (np.float64, np.float32):
-        excess = np.asarray(walk.log_bessel(jnp.asarray(s, dtype))) - np.log(scipy.special.i0e(s))
+        excess = np.asarray(log_bessel(jnp.asarray(s, dtype))) - np.log(scipy.special.i0e(s))
         assert excess.min() > 0 and excess.max() < 2e-5
 
 
