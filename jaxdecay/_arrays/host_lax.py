@@ -152,13 +152,27 @@ cummin = functools.partial(_accumulated, np.minimum)
 rem = xp.fmod
 
 
-def associative_scan(combine: Callable, x: Any, reverse: bool = False, axis: int = 0) -> Any:
-    """Scan one array, in a logarithmic number of passes."""
-    order = slice(None, None, -1 if reverse else 1)
-    x = xp.moveaxis(x, axis, 0)[order]
-    for stride in 2 ** np.arange((len(x) - 1).bit_length()):
-        x = xp.concatenate([x[:stride], combine(x[:-stride], x[stride:])])
-    return xp.moveaxis(x[order], 0, axis)
+def associative_scan(combine: Callable, items: Any, axis: int = 0) -> Any:
+    """Join neighbours, scan the pairs, and fill in the places between them."""
+
+    def part(tree: Any, *limits: int | None) -> Any:
+        return jax.tree.map(operator.itemgetter(slice(*limits)), tree)
+
+    def woven(first: Any, odd: Any, even: Any) -> Any:
+        whole = np.array(first)
+        whole[1::2], whole[2::2] = odd, even
+        return as_host(whole)
+
+    def scanned(tree: Any) -> Any:
+        count = len(jax.tree.leaves(tree)[0])
+        if count < 2:
+            return tree
+        odd = scanned(combine(part(tree, 0, -1, 2), part(tree, 1, None, 2)))
+        even = combine(part(odd, (count - 1) // 2), part(tree, 2, None, 2))
+        return jax.tree.map(woven, tree, odd, even)
+
+    found = scanned(jax.tree.map(lambda x: xp.moveaxis(x, axis, 0), items))
+    return jax.tree.map(lambda x: xp.moveaxis(x, 0, axis), found)
 
 
 def _triangular_solve(matrix: Any, b: Any, *, left_side: bool) -> Any:

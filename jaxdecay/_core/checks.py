@@ -196,6 +196,14 @@ def as_degree(value: object, name: str = "degree") -> int:
     return degree
 
 
+def as_norm(norm: object) -> str:
+    """Return "max", "2" or "inf"."""
+    names = {"max": "max", "2": "2", 2: "2", "inf": "inf", math.inf: "inf"}
+    if not isinstance(norm, str | int | float | np.number) or norm not in names:
+        raise ValueError(f'Unknown norm {norm!r}; choose "max", 2 or np.inf.')
+    return names[norm]
+
+
 def check_tolerance(tol: Tol, name: str = "tol") -> Flag:
     """Refuse a tolerance that is not one positive, finite number."""
     seen: Values = tol if (host := known(tol)) is None else host

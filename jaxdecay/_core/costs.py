@@ -20,6 +20,7 @@ BRANCHING = 8e-3  # a traced route that is faster gets no polynomial compiled be
 UNRETRIED = 0.01  # for a traced route that may certify fewer digits, since nothing retries
 ITERATING = 0.05  # so that conjugate gradients are not tried where a factorisation is quick
 TINY_ENTRIES = 1.0  # the most that a traced call spends to keep digits that it may not need
+AFFORDABLE = 10.0  # the most that the default method spends on computing its bounds
 LONG_CALL = 120.0  # a call that is expected to take longer warns first
 OPTIONAL_ENDS, OPTIONAL_GAP = 30.0, 5.0  # the most for one factorisation in such a search
 
@@ -35,6 +36,7 @@ CONTOURS = 1e-2  # the coefficients of 1/x that keep their digits, for a traced 
 HOST_STEP = 1.5e-4  # a term of a plain `apply` on 32 rows, which runs in NumPy
 HOST_ENTRY = 4e-9  # the same on 100,000 tridiagonal rows, for each entry that it reads
 HOST_KERNEL = 1.5e-7  # a plain "chebyshev" bound of x^(−3/2) at 1,000 distances, for each node
+HOST_PIVOT = 3e-7  # a plain "pivots" bound of x^(−1/2) on 2,000 rows, for each row and node
 HOST_SERIES = 2e-2  # a plain series of 1/x at degree 31, with coefficients that keep their digits
 WINDOW_STEP = 3e-5  # a step of a window of 32 rows, which is all Python's overhead
 
@@ -43,6 +45,10 @@ SUPERLU_ROW = 2e-6  # ordering a path of 100,000 nodes, for each row
 SUPERLU_ENTRY = 2e-7  # a certified factorisation of a 200 × 200 grid, for each entry of L
 SUPERLU_OPERATION = 5e-10  # the same of a 24³ cube, for each multiplication
 SOLVE_ENTRY = 1e-8  # a solve and its residual on that grid, for each entry of L
+PATCH_CALL = 1.5e-3  # the solves on a patch of a tridiagonal matrix, with their residuals
+PATCH_ENTRY = 3e-8  # the same for a smoother, for each entry of the result
+PATCH_FILL = 1e-9  # the same on a grid, for each column and each entry of the factors
+PATCH_HOP = 1e-7  # the search of a mesh's patch, for each entry of the result
 CONJUGATE_ENTRY = 1e-9  # a step of conjugate gradients on it, for each entry of M and the vectors
 BAND_ENTRY = 4e-8  # log det under `jit` on 100,000 tridiagonal rows, for each entry
 BAND_OPERATION = 1e-9  # the same at a bandwidth of 128, for each n · bandwidth²
@@ -77,6 +83,14 @@ def host_products(count: float, entries: float) -> float:
 def sparse_factorisation(entries: float, operations: float) -> float:
     """Return the time of one factorisation with so many entries and multiplications."""
     return SUPERLU_ENTRY * entries + SUPERLU_OPERATION * operations
+
+
+def patch(rows: int, fill: int, columns: int, is_straight: bool) -> float:
+    """Return the time of the solves on one patch, and for a graph of a search on it."""
+    each_entry = PATCH_ENTRY + (0 if is_straight else PATCH_HOP)
+    return (
+        PATCH_CALL + rows * columns * each_entry + fill * (SUPERLU_ENTRY / 2 + columns * PATCH_FILL)
+    )
 
 
 def conjugate_step(n: int, entries: float) -> float:

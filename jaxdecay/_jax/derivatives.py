@@ -60,6 +60,14 @@ def detached(compute: Callable[[], Result]) -> Result:
     return converted(*frozen(captured))
 
 
+def held_unless(is_free: Array, tree: Tree) -> Tree:
+    """Return the same values, with derivatives only where `is_free`.
+
+    The NaN of a computation whose result is not used then cannot reach a gradient.
+    """
+    return jax.tree.map(lambda x: xp.where(is_free, x, frozen(x)) if is_traced(x) else x, tree)
+
+
 def poison(value: Array, ok: Array | bool) -> Array:
     """Return `value` where `ok`, and elsewhere NaN with NaN derivatives."""
     if ok is True or (isinstance(ok, np.ndarray | np.bool_) and ok.all()):

@@ -17,7 +17,6 @@ from jaxdecay._arrays import xp
 from jaxdecay._core import costs
 from jaxdecay._core.kernels import kernel
 from jaxdecay._jax.batching import in_chunks
-from jaxdecay._jax.derivatives import poison
 from jaxdecay._jax.tracing import frozen, is_traced, known
 from jaxdecay._types import Index
 from jaxdecay.bounds.flags import all_of, any_of
@@ -46,7 +45,7 @@ class Outcome(NamedTuple):
     def of(cls, values: Array, plan: Plan, converged: Array) -> Self:
         """Return the values, with NaN wherever they cannot be trusted."""
         ok = plan.applies & plan.is_defined & converged
-        return cls(poison(values, ok), plan.applies, ok.all())
+        return cls(xp.where(ok, values, xp.nan), plan.applies, ok.all())
 
 
 def at_entries(
@@ -92,10 +91,7 @@ def on_column(problem: Problem, column: Index, method: Sequence[type]) -> Outcom
         places_in(view, A, every if view.coordinates else np.ix_(*every), column) for view in views
     ]
     is_traced_call = is_traced(frozen((problem.f, A)))
-    # A plain call's shapes ignore the column, so that all columns share one program.
-    spans = tuple(
-        _spans(v, p if is_traced_call else None) for v, p in zip(views, places, strict=True)
-    )
+    spans = tuple(map(_spans if is_traced_call else _round_spans, views, places))
     in_bands = tuple(tuple(k for k, m in enumerate(v.factors) if _is_open_band(m)) for v in views)
     whole = views[0]
     is_tabulated = whole.scaled and whole.coordinates is None and A.shape[0] > LARGE_GRID
@@ -142,6 +138,14 @@ def _spans(view: View, places: list[Place] | None) -> tuple[int, ...]:
     return tuple(
         1 + int(factor._greatest_offset() if offsets is None else offsets.max(initial=0))
         for factor, offsets in zip(view.factors, seen, strict=True)
+    )
+
+
+def _round_spans(view: View, places: list[Place]) -> tuple[int, ...]:
+    """Return spans that many columns share, and so one program. A graph's diameter is costly."""
+    return tuple(
+        1 + factor._greatest_offset() if isinstance(factor, Banded) else 2 ** span.bit_length()
+        for factor, span in zip(view.factors, _spans(view, places), strict=True)
     )
 
 

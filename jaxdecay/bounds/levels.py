@@ -22,6 +22,7 @@ LEVELS = 3
 def by_levels(terms: Terms, diagonal: Array, place: Place, span: int) -> Array:
     """Return the bounds at all the rows of one column, whose offsets are below `span`."""
     assert place.column is not None
+    diagonal = xp.abs(diagonal)  # the terms may be those of −A
     rows = _level_rows(lax.stop_gradient(diagonal))
     levels = diagonal[rows]
     distances = xp.arange(span, dtype=xp.int32)[:, None]

@@ -15,8 +15,10 @@ from jaxdecay.bounds.kernels.gap_ellipse import GapEllipse
 from jaxdecay.bounds.kernels.gap_occupation import Occupation
 from jaxdecay.bounds.kernels.gap_resolvent import GapChebyshev, GapHopping
 from jaxdecay.bounds.kernels.hopping import Hopping
-from jaxdecay.bounds.kernels.norm import Norm, NormOnDiagonal
+from jaxdecay.bounds.kernels.norm import Norm, NormOfGrowth, NormOnDiagonal
+from jaxdecay.bounds.kernels.pivots import Pivots
 from jaxdecay.bounds.kernels.scaled import Scaled
+from jaxdecay.bounds.kernels.symbol import SymbolOfPoles, SymbolOnHull
 from jaxdecay.bounds.kernels.walk import Walk
 from jaxdecay.bounds.paper.cauchy_schwarz import CauchySchwarz
 from jaxdecay.bounds.paper.closed_form import ClosedForm
@@ -24,9 +26,10 @@ from jaxdecay.bounds.paper.demko import Demko
 from jaxdecay.bounds.paper.freund import Freund
 from jaxdecay.bounds.paper.hochbruck_lubich import HochbruckLubich
 
-BEST = "best"
+BEST, A_PRIORI, KRYLOV = "best", "a-priori", "krylov"
 DIRECTED = [DirectedHopping, DirectedHoppingOnEachSide]
 FABER = [Faber, FaberOnEachSide]
+SYMBOL: list[type] = [SymbolOfPoles, SymbolOnHull]
 # Each bounds the error of a polynomial of degree below the distance, on the whole spectrum.
 BY_POLYNOMIAL: list[type] = [
     ChebyshevHeat,
@@ -39,7 +42,7 @@ BY_POLYNOMIAL: list[type] = [
 
 METHODS: dict[str, list[type]] = {
     # It leaves out the paper's kernels, since Chebyshev's lie below them everywhere.
-    BEST: [
+    A_PRIORI: [
         *BY_POLYNOMIAL,
         Walk,
         Hopping,
@@ -47,6 +50,8 @@ METHODS: dict[str, list[type]] = {
         Agmon,
         GapHopping,
         Occupation,
+        Pivots,
+        *SYMBOL,
         *DIRECTED,
         DirectedWalk,
         *FABER,
@@ -56,6 +61,8 @@ METHODS: dict[str, list[type]] = {
     "walk": [Walk, DirectedWalk],
     "scaled": [Scaled],
     "agmon": [Agmon],
+    "symbol": SYMBOL,
+    "pivots": [Pivots, NormOfGrowth],
     "ellipse": [Bernstein, NormOnDiagonal, *FABER],
     "hochbruck-lubich": [HochbruckLubich],
     "cauchy-schwarz": [CauchySchwarz],

@@ -37,6 +37,7 @@ SMOOTH_CORE_STEPS, KINKED_CORE_STEPS = 128, 256
 OWN_NODES = KINKED_STEPS + 2 * TAIL_STEPS + 1
 # Shared nodes, tails included; more for kinks, or past this reach, where peaks are narrower.
 SHARED_NODES, MOST_SHARED_NODES, LONG_REACH = 384, 640, 4096
+ADAPTIVE_NODES = 5000  # about those of a caller's density
 WINDOW_SAMPLES = 256
 
 LogKernel = Callable[[Any], Array]  # of times or poles
@@ -65,10 +66,9 @@ class Nodes(NamedTuple):
 
     def for_entries(self, ndim: int) -> Self:
         """Return shared nodes with an axis of length 1 for each of so many axes of the entries."""
-        spread = jax.tree.map(
-            lambda x: x.reshape(-1, *(1,) * ndim), (self.points, self.log_weights, self.is_end)
-        )
-        return self._replace(points=spread[0], log_weights=spread[1], is_end=spread[2])
+        names = "points", "log_weights", "signs", "is_end"
+        parts = {name: getattr(self, name) for name in names}
+        return self._replace(**jax.tree.map(lambda x: xp.reshape(x, (-1, *(1,) * ndim)), parts))
 
 
 def on_rule(line: Line, rule: Rule, margin: Values = QUADRATURE_MARGIN) -> Nodes:
@@ -108,6 +108,19 @@ def own_nodes(piece: PointMasses | Line, log_kernel: LogKernel, core_steps: int 
     else:
         lattice = NodeLattice(find_bump(log_integrand, piece.core).span, KINKED_STEPS)
     return on_rule(piece, _rule(piece, lattice, lambda w: log_integrand(w)[None]))
+
+
+def nodes_over_core(piece: PointMasses | Line, steps: int, probes: LogKernel) -> Nodes:
+    """Return even nodes over the whole core. A caller's density is refined on the `probes`."""
+    if isinstance(piece, PointMasses):
+        return Nodes(*piece)
+    lattice = NodeLattice(whole_numbers(piece.core), steps)
+    nodes = on_rule(piece, _rule(piece, lattice, log_integrand_of(piece, probes)))
+    if nodes.guessed is None:
+        return nodes
+    terms = nodes.log_weights + probes(nodes.points)
+    suffice = nodes.suffice & ~rests_on_guess(terms, nodes.guessed).any()
+    return nodes._replace(suffice=suffice, guessed=None)
 
 
 def shared_nodes(

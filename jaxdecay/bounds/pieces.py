@@ -45,6 +45,13 @@ class Line(NamedTuple):
     breaks: Array | None
 
 
+class Shift(NamedTuple):
+    """A real s is value · e^log_excess. The excess is 0 until s dwarfs the matrix."""
+
+    value: Array
+    log_excess: Array
+
+
 def laplace_pieces(
     mixture: Mixture, frame: Frame, distances: Array, jumps: Array | None = None
 ) -> Iterator[PointMasses | Line]:
@@ -111,6 +118,35 @@ def cauchy_pieces(mixture: Mixture, frame: Frame, distances: Array) -> Iterator[
         if isinstance(piece, Atoms):
             positions, log_weights = _spread(piece, distances)
             yield PointMasses(at_atoms(positions * frame.per_unit), round_up(log_weights))
+        else:
+            yield along(piece.in_units(frame.unit))
+
+
+def shift_pieces(mixture: Mixture, frame: Frame, diagonal: Array) -> Iterator[PointMasses | Line]:
+    """Yield the pieces of a real Cauchy measure for all entries, with no need of the spectrum.
+
+    The least eigenvalue must lie above the rounding of this `diagonal`, in the frame's unit.
+    """
+
+    def along(density: Density) -> Line:
+        sizes = xp.abs(diagonal + density.start)
+        log_far = xp.maximum(log_size(sizes.max()), 0)
+
+        def at(w: Array) -> tuple[Shift, Array]:
+            t = density.log_offset(w)
+            excess = xp.maximum(t - (log_far + LOG_RANGE / 2), 0)
+            offset = xp.exp(xp.minimum(t, log_far + LOG_RANGE / 2))
+            return Shift(density.start + offset, excess), round_up(density.log_measure(w)[0])
+
+        left = log_size(sizes.min()) + math.log(eps(sizes) / sizes.size) - 5
+        right = log_far + 8 if density.length is None else xp.log(density.length) + 5
+        core = _including_scales(density, left, right)
+        return Line(density, at, core, _breaks(density, None, log_far))
+
+    for piece in mixture.pieces:
+        if isinstance(piece, Atoms):
+            shifts = piece.positions * frame.per_unit
+            yield PointMasses(Shift(shifts, xp.zeros_like(shifts)), round_up(piece.log_weights))
         else:
             yield along(piece.in_units(frame.unit))
 

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple, Self
 import equinox as eqx
 from jax import Array
 
-from jaxdecay._arrays import lax, xp
+from jaxdecay._arrays import lax, on_host, xp
+from jaxdecay._core import costs
 from jaxdecay._core.kernels import kernel
 from jaxdecay._core.rounding import round_up
 from jaxdecay._types import Module, Values
@@ -22,6 +23,7 @@ from jaxdecay.bounds.kernels.chebyshev_resolvent import ChebyshevResolvent
 from jaxdecay.bounds.kernels.hopping import Hopping
 from jaxdecay.bounds.kernels.norm import Norm, NormOfGrowth
 from jaxdecay.bounds.kernels.walk import ChainWalk, Walk
+from jaxdecay.bounds.measured import cauchy_nodes
 from jaxdecay.bounds.mixtures import CauchyBound, LaplaceBound, nodes_for_each_entry
 from jaxdecay.bounds.paper.cauchy_schwarz import CauchySchwarz
 from jaxdecay.bounds.points import Frame
@@ -30,6 +32,7 @@ from jaxdecay.bounds.views import Axis, Place, View
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.domain import log_max_on
 from jaxdecay.functions.measures import Mixture
+from jaxdecay.functions.mirror import mirrored, side_of_pole
 
 
 class NotApplicableError(Exception):
@@ -47,6 +50,7 @@ class Terms(Module):
         as_one: The bounds that take the matrix as one.
         by_axes: The bounds that take a place along each of several axes.
         coordinates: Those of the view.
+        side: If it is −1, all of these are for −A, since g has a pole above the spectrum.
     """
 
     log_size: Values
@@ -56,6 +60,7 @@ class Terms(Module):
     as_one: tuple[Any, ...]
     by_axes: tuple[Any, ...]
     coordinates: tuple[int, ...] | None = eqx.field(static=True)
+    side: Array | None
 
     @property
     def like(self) -> Array:
@@ -150,13 +155,19 @@ def plan_for(f: Function, views: Sequence[View], method: Sequence[type]) -> Plan
 
 def _reduced(view: View) -> View:
     """Leave out the entries that nothing reads, so that a Toeplitz band costs nothing in n."""
-    if view.regions or view.scaled or view.is_by_slabs:
+    if view.regions or view.scaled or view.is_by_slabs or view.is_tridiagonal:
         return view
     factors = (m._bare() if k in view.wells else m._extremes() for k, m in enumerate(view.factors))
     return dataclasses.replace(view, factors=tuple(factors))
 
 
-@kernel("method")
+def _reading_seconds(f: Function, views: list[View], method: tuple[type, ...]) -> float:
+    """Only the pivots take more than a few passes over the matrix."""
+    rows = views[0].factors[0].shape[0] if views[0].is_tridiagonal else 0
+    return costs.HOST_PIVOT * rows * (cauchy_nodes(f, views[0].frame.lo.dtype) if rows else 0)
+
+
+@kernel("method", seconds=_reading_seconds)
 def _read(f: Function, views: list[View], method: tuple[type, ...]) -> Plan:
     lo, hi, _ = views[0].frame
     summands = []
@@ -174,6 +185,8 @@ def _read(f: Function, views: list[View], method: tuple[type, ...]) -> Plan:
 
 
 def _terms(log_size: Values, g: Function, view: View, method: Sequence[type]) -> Terms:
+    if (side := side_of_pole(g, view.frame.centre)) is not None and not (on_host() and side > 0):
+        g, view = mirrored(g, side), view.mirrored(side)
     frame = view.frame
     axes = view.axes()
     whole = axes[0] if len(axes) == 1 else view.whole()
@@ -224,7 +237,7 @@ def _terms(log_size: Values, g: Function, view: View, method: Sequence[type]) ->
     lacks_norm = Norm not in method and not view.regions
     if has_mixture and lacks_norm and NormOfGrowth.suits(g, view, whole):
         as_one.append(NormOfGrowth.read(g, view, whole))
-    return Terms(log_size, g, frame, axes, tuple(as_one), tuple(by_axes), view.coordinates)
+    return Terms(log_size, g, frame, axes, tuple(as_one), tuple(by_axes), view.coordinates, side)
 
 
 class Choice(NamedTuple):

@@ -26,6 +26,10 @@ class Frame(NamedTuple):
         return cls(lo, hi, binary_scale((hi - lo) / 2))
 
     @property
+    def centre(self) -> Array:
+        return self.lo / 2 + self.hi / 2
+
+    @property
     def per_unit(self) -> Array:
         """Multiply by this. XLA merges a chain of quotients, whose denominators may overflow."""
         return 1 / self.unit

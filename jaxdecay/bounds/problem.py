@@ -1,26 +1,28 @@
 """From a function and an operator to the views in which a method bounds its entries."""
 
 import dataclasses
-import functools
-import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
 from jax import Array
 
 from jaxdecay._arrays import lax, xp
-from jaxdecay._core.checks import require
-from jaxdecay._core.kernels import by_types, kernel
-from jaxdecay._core.numerics import binary_scale, eps, real_dtype
+from jaxdecay._core.checks import check_size, require
+from jaxdecay._core.kernels import kernel
+from jaxdecay._core.numerics import binary_scale, eps
 from jaxdecay._jax.derivatives import poison
 from jaxdecay._jax.tracing import is_traced
 from jaxdecay._types import Flag, Index, Interval, Values
+from jaxdecay.bounds.constant import symbol_views, with_symbol_range
 from jaxdecay.bounds.kernels.agmon import Agmon, has_wells
 from jaxdecay.bounds.kernels.base import CauchyKernel, LaplaceKernel
 from jaxdecay.bounds.kernels.hopping import Hopping
+from jaxdecay.bounds.kernels.norm import Norm
+from jaxdecay.bounds.kernels.pivots import Pivots
 from jaxdecay.bounds.kernels.scaled import Scaled
 from jaxdecay.bounds.kernels.walk import Walk
+from jaxdecay.bounds.measured import cauchy_nodes, has_measure
+from jaxdecay.bounds.methods import SYMBOL
 from jaxdecay.bounds.points import Frame
 from jaxdecay.bounds.symbol_ends import with_symbol_ends
 from jaxdecay.bounds.views import View
@@ -34,7 +36,7 @@ from jaxdecay.operators.matrix import Matrix
 from jaxdecay.operators.nonhermitian import NonHermitian
 from jaxdecay.operators.slabs import Slabs
 from jaxdecay.operators.sparse import Sparse
-from jaxdecay.spectra.admission import admit_within
+from jaxdecay.spectra.admission import admit_within, admit_without_gaps
 from jaxdecay.spectra.attached import (
     add_intervals,
     attached,
@@ -46,8 +48,11 @@ from jaxdecay.spectra.attached import (
 from jaxdecay.spectra.ends import by_discs, certify, scaled_by_discs
 from jaxdecay.spectra.known_ends import BAND_WORK
 from jaxdecay.spectra.numerical_range import Regions, added, regions_of
+from jaxdecay.spectra.toeplitz import was_built_toeplitz
 
 LARGE_GRID = 2**16  # points of a stencil, past which the "scaled" bound saves work
+MOST_PIVOTS = 2**24  # rows times nodes, unless the caller names the method
+PIVOT_ARRAYS = 16  # each as large as that product
 LONG_CHAIN = 100  # rows, from which a chain's ends move no Chebyshev bound below the walk's
 # Along all the axes of a stencil together. The two rest on different arguments, so one axis cannot
 # take the first while another takes the second.
@@ -65,29 +70,12 @@ class Problem(NamedTuple):
     whole: View
 
 
-def has_measure(f: Function, dtype: np.dtype, kind: type, real_only: bool = True) -> bool:
-    """Return whether some summand of f has the measure of this kind of kernel."""
-    return by_types(_MEASURE_TESTS[kind, real_only], f, np.ones((), real_dtype(dtype)))
-
-
-def _has_measure(kind: type, real_only: bool, f: Function, like: Array) -> bool:
-    parts = [g for _, g in f._in_precision(like.dtype)._summands()]
-    mixtures = [g._laplace(like) if kind is LaplaceKernel else g._cauchy(like) for g in parts]
-    return any(mixture and (mixture.is_real or not real_only) for mixture in mixtures)
-
-
-# Each test is one object, so that JAX traces it once for a caller's own function.
-_MEASURE_TESTS: dict[tuple[type, bool], Callable[..., bool]] = {
-    key: functools.partial(_has_measure, *key)
-    for key in itertools.product((LaplaceKernel, CauchyKernel), (True, False))
-}
-
-
 def pose(
     f: Function,
     A: Operator,
     method: Sequence[type] = (),
     entries: tuple[Index, Index] | None = None,
+    finds_gaps: bool = True,
 ) -> Problem:
     """Certify the spectra that the bounds need, and check f against them.
 
@@ -97,6 +85,8 @@ def pose(
     f = as_function(f)
     if not A._is_hermitian:
         return _pose_without_symmetry(f, A)
+    if list(method) == SYMBOL:
+        A = with_symbol_range(A)
     graph = A._as_graph()
     coordinates = tuple(range(len(A.grid))) if graph is A else None
     if Scaled in method and has_measure(f, A.dtype, CauchyKernel):
@@ -105,7 +95,7 @@ def pose(
     carrying = with_symbol_ends(f, graph, lambda: _greatest_distance(graph, entries))
     factors = pinned_factors(carrying, Suffices(f, A.dtype) if _is_wide(graph) else None)
     ends = tuple(interval_of(factor) for factor in factors)
-    f, lo, hi = admit_within(
+    f, lo, hi = (admit_within if finds_gaps else admit_without_gaps)(
         f, graph, whole or (add_intervals(list(ends)) if ends[1:] else ends[0])
     )
     return Problem(f, A, View(frame_around(lo, hi), factors, ends, coordinates=coordinates))
@@ -169,6 +159,18 @@ def _is_wide(A: Operator) -> bool:
 
 def views_for(problem: Problem, method: Sequence[type]) -> list[View]:
     """Return the views in which this method bounds entries. The first is that of the whole."""
+    return views_by_moduli(problem, method) + views_by_symbol(problem, method)
+
+
+def views_by_symbol(problem: Problem, method: Sequence[type]) -> list[View]:
+    """Return the views along single axes that keep the signs of constant coefficients."""
+    if problem.A is None or not set(SYMBOL) & set(method):
+        return []
+    return symbol_views(problem.f, problem.A, problem.whole, _is_by_name(method))
+
+
+def views_by_moduli(problem: Problem, method: Sequence[type]) -> list[View]:
+    """Return the view of the whole, and for a stencil those by its slabs."""
     whole = described(problem, problem.whole, method)
     A = problem.A
     wants_axes = {Walk, Hopping, Agmon} & set(method)
@@ -201,9 +203,13 @@ def _by_slabs(problem: Problem, bands: tuple[Slabs, ...], method: Sequence[type]
 
 def described(problem: Problem, view: View, method: Sequence[type]) -> View:
     """Return the view with what the plan needs to know of its values, which may be known here."""
+    by_name = _is_by_name(method)
+    if Pivots in method and len(view.factors) == 1 and not view.is_by_slabs:
+        view = dataclasses.replace(
+            view, is_tridiagonal=takes_pivots(problem.f, *view.factors, by_name)
+        )
     if view.regions or not view.factors:
         return view
-    by_name = len(method) == 1
     numbered = list(enumerate(view.factors))
     chains = [k for k, factor in numbered if _is_long_chain(factor)]
     wells = [k for k, factor in numbered if Agmon in method and has_wells(factor, by_name)]
@@ -213,6 +219,27 @@ def described(problem: Problem, view: View, method: Sequence[type]) -> View:
     if Scaled in method and _may_gain_by_scaling(problem, view, by_name):
         scaled = _scaled_interval(problem, view.factors[0])
     return dataclasses.replace(view, chains=tuple(chains), wells=tuple(wells), scaled=scaled)
+
+
+def _is_by_name(method: Sequence[type]) -> bool:
+    """Only the lists that the library chooses itself fall back on the norm everywhere."""
+    return Norm not in method
+
+
+def affords_pivots(f: Function, A: Operator) -> bool:
+    """Return whether f has a real Cauchy measure, and the tables of its pivots are small."""
+    return 0 < A.shape[0] * cauchy_nodes(f, A.dtype) <= MOST_PIVOTS
+
+
+def takes_pivots(f: Function, matrix: Matrix, by_name: bool = False) -> bool:
+    """Return whether a matrix gets pivots. Unasked, a Toeplitz band keeps its O(1) walk."""
+    if not matrix._is_tridiagonal():
+        return False
+    if not by_name:
+        return not was_built_toeplitz(matrix) and affords_pivots(f._specialised(), matrix)
+    entries = PIVOT_ARRAYS * matrix.shape[0] * cauchy_nodes(f, matrix.dtype)
+    check_size(entries, 'The tables for "pivots"', 'Use method="best".')
+    return entries > 0
 
 
 def _scaled_interval(problem: Problem, matrix: Matrix) -> Interval:

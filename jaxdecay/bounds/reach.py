@@ -1,8 +1,9 @@
 """How far from the diagonal f(A) matters, by the a-priori bounds."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
+import equinox as eqx
 import numpy as np
 from jax import Array
 
@@ -12,16 +13,16 @@ from jaxdecay._core.kernels import kernel
 from jaxdecay._core.numerics import LOG_INFINITY
 from jaxdecay._core.rounding import round_up
 from jaxdecay._jax.batching import in_chunks
-from jaxdecay._types import Flag, Values
+from jaxdecay._jax.extremes import greatest
+from jaxdecay._types import Values
 from jaxdecay.bounds.evaluate import Outcome
 from jaxdecay.bounds.kernels.agmon import Agmon
 from jaxdecay.bounds.kernels.walk import Walk
-from jaxdecay.bounds.methods import BEST, METHODS
 from jaxdecay.bounds.mixtures import LaplaceBound
 from jaxdecay.bounds.plan import Plan, Terms, plan_for
 from jaxdecay.bounds.points import Time
-from jaxdecay.bounds.problem import BY_WELLS, Problem, axes_alone, views_for
-from jaxdecay.bounds.reduction import least_of, log_sum
+from jaxdecay.bounds.problem import BY_WELLS, Problem, axes_alone, views_by_moduli, views_by_symbol
+from jaxdecay.bounds.reduction import exp_up, least_of, log_sum
 from jaxdecay.bounds.tails import Tails, beyond_radii
 from jaxdecay.bounds.views import Place
 
@@ -29,31 +30,47 @@ PROBES = 32  # offsets tried at once, so the search narrows 32-fold a pass
 FIRST_STRIDE = 8
 TRIALS = 12  # of a search for one radius in norm, roughly
 
+LogBound = Callable[[list[list[Place]]], Array]  # of one summand, at the places in its views
 
-def radii_by_entries(problem: Problem, log_tol: Values, ok: Flag) -> tuple[Array, Array]:
-    """Return the least radii beyond which each bound is within e^log_tol, and whether found."""
-    best = METHODS[BEST]
-    assert problem.A is not None
-    views = [view for view in views_for(problem, best) if view.only != BY_WELLS]
-    alone = axes_alone(problem, best)
+
+class Axes(eqx.Module):
+    """The greatest offset along each axis, and how far a hop reaches along it.
+
+    No path in a stencil's graph needs more hops than its `diameter`.
+    """
+
+    farthest: tuple[int, ...] = eqx.field(static=True)
+    reach: tuple[int, ...] = eqx.field(static=True)
+    diameter: int = eqx.field(static=True)
+
+
+def radii_by_entries(problem: Problem, method: Sequence[type], log_tol: Values) -> Outcome:
+    """Return the least radii beyond which each bound is within e^log_tol; −1 if there are none."""
     # A drift makes peaks too narrow for shared nodes, and a caller's density needs an entry's own.
     shares_nodes = not (problem.whole.regions or problem.f._is_callers_own())
+    return _search_radii(*_planned(problem, method, shares_nodes), log_tol, shares_nodes)
+
+
+def largest_beyond(problem: Problem, method: Sequence[type], radii: Array) -> Outcome:
+    """Return a bound on every entry outside the box of these radii."""
+    return _largest_beyond(*_planned(problem, method, shares_nodes=False), radii)
+
+
+def _planned(problem: Problem, method: Sequence[type], shares_nodes: bool) -> tuple[Plan, Axes]:
+    views = [view for view in views_by_moduli(problem, method) if view.only != BY_WELLS]
+    alone = axes_alone(problem, method)
     if len(views) == 2 and len(alone) > 1:
-        # By itself, an axis has all the depth of the wells. Without any, it gains nothing.
-        only = (
-            (Agmon,) if shares_nodes else (Agmon, Walk)
-        )  # shared, it meets the other walks anyway
+        # By itself, an axis has all the depth of the wells. Without any, it gains nothing. On
+        # shared nodes it meets the other walks anyway.
+        only = (Agmon,) if shares_nodes else (Agmon, Walk)
         views += [dataclasses.replace(view, only=only) for view in alone if view.wells]
-    axes = [view.factors[0] for view in alone] or views[0].factors
-    return _search_radii(
-        plan_for(problem.f, views, best),
-        log_tol,
-        ok,
-        farthest=tuple(factor._greatest_offset() for factor in axes),
-        reach=tuple(factor._stride for factor in axes),
-        diameter=views[0].factors[0]._greatest_offset(),
-        shares_nodes=shares_nodes,
+    bands = [view.factors[0] for view in alone] or views[0].factors
+    axes = Axes(
+        tuple(band._greatest_offset() for band in bands),
+        tuple(band._stride for band in bands),
+        views[0].factors[0]._greatest_offset(),
     )
+    return plan_for(problem.f, views + views_by_symbol(problem, method), method), axes
 
 
 def _passes(farthest: tuple[int, ...]) -> int:
@@ -61,70 +78,73 @@ def _passes(farthest: tuple[int, ...]) -> int:
     return max(-(-max(farthest).bit_length() // 5), 1)
 
 
-def _search_seconds(plan: Plan, *_: object, farthest: tuple[int, ...], **__: object) -> float:
-    return costs.HOST_KERNEL * plan.work() * PROBES * len(farthest) * _passes(farthest)
+def _search_seconds(plan: Plan, axes: Axes, *_: object) -> float:
+    return costs.HOST_KERNEL * plan.work() * PROBES * len(axes.farthest) * _passes(axes.farthest)
 
 
-@kernel("farthest", "reach", "diameter", "shares_nodes", seconds=_search_seconds)
-def _search_radii(
-    plan: Plan,
-    log_tol: Values,
-    ok: Flag,
-    *,
-    farthest: tuple[int, ...],
-    reach: tuple[int, ...],
-    diameter: int,
-    shares_nodes: bool,
-) -> tuple[Array, Array]:
-    """A hop in a stencil's graph covers `reach` along each axis; no path needs over `diameter`."""
-    count = len(farthest)
-    size = max(farthest) + 2
+@kernel("shares_nodes", seconds=_search_seconds)
+def _search_radii(plan: Plan, axes: Axes, log_tol: Values, shares_nodes: bool) -> Outcome:
+    farthest = axes.farthest
     summands = [
-        _on_shared_nodes(views, size, log_tol) if shares_nodes else _on_own_nodes(views)
+        _on_shared_nodes(views, max(farthest) + 2, log_tol)
+        if shares_nodes
+        else _on_own_nodes(views)
         for views in plan.summands
     ]
-
-    def hops(beyond: Array) -> Array:
-        return -(-beyond // np.array(reach, np.int32)[:, None])
-
-    def places_in_view(terms: Terms, beyond: Array) -> list[Place]:
-        """A bound is largest where the other offsets are 0, and holds for all beyond it."""
-        if terms.coordinates is None:
-            return [Place(hops(beyond))]
-        return [
-            Place(xp.where(np.arange(count)[:, None] == k, beyond, 0)) for k in terms.coordinates
-        ]
 
     def narrow(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         low, high, _ = state
         room = (high - low)[:, None]
-        tried = low[:, None] + xp.minimum(
-            (room // PROBES + 1) * np.arange(PROBES, dtype=np.int32), room
-        )
-        places = [places_in_view(terms, tried + 1) for terms in plan.summands[0]]
-        logs = log_sum([log_bound(places) for log_bound in summands])
-        if plan.summands[0][0].coordinates is None:
-            logs = xp.where(hops(tried + 1) > diameter, -xp.inf, logs)
+        steps = (room // PROBES + 1) * np.arange(PROBES, dtype=np.int32)
+        tried = low[:, None] + xp.minimum(steps, room)
+        logs = _logs_beyond(plan, axes, summands, tried)
         outcome = Outcome.of(logs, plan, logs < xp.inf)
         enough = outcome.values <= log_tol
         high = xp.min(xp.where(enough, tried, high[:, None]), axis=1)
         low = xp.max(xp.where(enough, low[:, None], tried + 1), axis=1)
         return xp.minimum(low, high), high, outcome.converged
 
-    start = xp.zeros(count, xp.int32), xp.asarray(farthest, xp.int32), xp.array(True)
+    start = xp.zeros(len(farthest), xp.int32), xp.asarray(farthest, xp.int32), xp.array(True)
     search = in_chunks(lambda: lax.fori_loop(0, _passes(farthest), narrow, start))
     _, radii, converged = search()
-    return xp.where(converged & ok, radii, -1), converged
+    return Outcome(xp.where(converged, radii, -1), plan.applies, converged)
 
 
-def _on_own_nodes(views: list[Terms]) -> Callable[[list[list[Place]]], Array]:
+@kernel()
+def _largest_beyond(plan: Plan, axes: Axes, radii: Array) -> Outcome:
+    farthest = np.array(axes.farthest, np.int32)
+    summands = list(map(_on_own_nodes, plan.summands))
+    logs = _logs_beyond(plan, axes, summands, xp.minimum(radii, farthest)[:, None])[:, 0]
+    largest = greatest(xp.where(radii < farthest, logs, -xp.inf))
+    return Outcome.of(exp_up(largest), plan, largest < xp.inf)
+
+
+def _logs_beyond(plan: Plan, axes: Axes, summands: list[LogBound], radii: Array) -> Array:
+    """Return the log bounds past radii that have a row for each axis.
+
+    A bound is largest where the other offsets are 0, and holds for all beyond it.
+    """
+    hops = -(-(radii + 1) // np.array(axes.reach, np.int32)[:, None])
+    numbers = np.arange(len(radii))[:, None]
+
+    def places_in_view(terms: Terms) -> list[Place]:
+        if terms.coordinates is None:
+            return [Place(hops)]
+        return [Place(xp.where(numbers == k, radii + 1, 0)) for k in terms.coordinates]
+
+    places = list(map(places_in_view, plan.summands[0]))
+    logs = log_sum([log_bound(places) for log_bound in summands])
+    if plan.summands[0][0].coordinates is None:
+        return xp.where(hops > axes.diameter, -xp.inf, logs)
+    return logs
+
+
+def _on_own_nodes(views: list[Terms]) -> LogBound:
     """Return one summand's log bound, as a function of the places in its views."""
     return lambda places: least_of(map(Terms.log_bound, views, places))
 
 
-def _on_shared_nodes(
-    views: list[Terms], size: int, log_tol: Values
-) -> Callable[[list[list[Place]]], Array]:
+def _on_shared_nodes(views: list[Terms], size: int, log_tol: Values) -> LogBound:
     """Return the same from one set of nodes, which is good down to the tolerance.
 
     Every view's Laplace kernel bounds the same entry, so their least goes under one integral.
@@ -160,8 +180,8 @@ def _on_shared_nodes(
 
 
 @kernel(seconds=lambda tails, *_: tails.seconds() * TRIALS * (2 * len(tails.extents) - 1))
-def radii_by_norm(tails: Tails, log_tol: Values, ok: Flag) -> tuple[Array, Array]:
-    """Return radii whose tail is within the tolerance, none of which can be lowered; and if found.
+def radii_by_norm(tails: Tails, log_tol: Values) -> Outcome:
+    """Return radii whose tail is within the tolerance, none of which can be lowered.
 
     The first round gives each axis an equal share of the tolerance. The second spends the rest.
     """
@@ -171,7 +191,7 @@ def radii_by_norm(tails: Tails, log_tol: Values, ok: Flag) -> tuple[Array, Array
     def lower_one(turn: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         radii, has_bound = state
         axis = turn % count
-        allowed = log_tol + xp.asarray(log_shares, tails.parts[0].plan.like.dtype)[turn]
+        allowed = log_tol + xp.asarray(log_shares, tails.like.dtype)[turn]
         Search = tuple[Array, Array, Array, Array]  # the range, the stride, and `has_bound`
 
         def narrow(search: Search) -> Search:
@@ -193,4 +213,4 @@ def radii_by_norm(tails: Tails, log_tol: Values, ok: Flag) -> tuple[Array, Array
 
     farthest = xp.stack([extent.farthest for extent in tails.extents])
     radii, has_bound = lax.fori_loop(0, log_shares.size, lower_one, (farthest, xp.array(False)))
-    return xp.where(has_bound & ok, radii, -1), has_bound
+    return Outcome(xp.where(has_bound, radii, -1), tails.applies, has_bound)

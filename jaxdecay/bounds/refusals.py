@@ -8,18 +8,19 @@ from jax import Array
 from jaxdecay._core.kernels import kernel
 from jaxdecay._jax.tracing import frozen, known, surely
 from jaxdecay.bounds.evaluate import Outcome
-from jaxdecay.bounds.methods import METHODS
+from jaxdecay.bounds.methods import BEST, KRYLOV, METHODS
 from jaxdecay.bounds.plan import NotApplicableError, plan_for
 from jaxdecay.bounds.problem import Problem, views_for
 from jaxdecay.spectra.numerical_range import SPECTRAL, Regions, added
 
-KRYLOV = "krylov"
 
-
-def check_method(method: str) -> None:
-    """Refuse an unknown name."""
-    if not isinstance(method, str) or (method not in METHODS and method != KRYLOV):
-        raise ValueError(f"Unknown method {method!r}; choose from {_quoted([*METHODS, KRYLOV])}.")
+def check_method(method: str, degree: int | None = None) -> None:
+    """Refuse an unknown name, or a degree that it does not take."""
+    names = [BEST, *METHODS, KRYLOV]
+    if not isinstance(method, str) or method not in names:
+        raise ValueError(f"Unknown method {method!r}; choose from {_quoted(names)}.")
+    if degree is not None and method != KRYLOV:
+        raise ValueError(f'degree applies only to method="krylov", not to {method!r}.')
 
 
 def explained(run: Callable[[], Outcome], problem: Problem, method: str) -> Array:
@@ -78,6 +79,7 @@ def _not_applicable(problem: Problem, method: str) -> ValueError:
     else:
         where = "this operator"
         usable.append(KRYLOV)
+    usable.insert(0, BEST)
     return ValueError(
         f"The method {method!r} does not apply to {problem.f!r} on {where}. "
         f"Those that do: {_quoted(usable)}."

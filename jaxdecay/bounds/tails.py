@@ -1,4 +1,4 @@
-"""Bounds on the 2-norm of the tail of f(A): all that it holds beyond a radius.
+"""Bounds on the 2-norm or the row sums of the tail of f(A): all that it holds beyond a radius.
 
 Two arguments give them, and the lesser counts.
 
@@ -8,9 +8,12 @@ the integral of a Laplace measure.
 
 By a polynomial. One that reaches no farther than the radius has no tail, so the tail of f is that
 of their difference. Cutting a matrix off at the radius multiplies its norm by at most a constant L,
-so the tail is at most 1 + L times the polynomial's error.
+so the tail is at most 1 + L times the polynomial's error. Its row sums are at most √n times that
+error.
 """
 
+import contextlib
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -29,15 +32,22 @@ from jaxdecay._core.rounding import round_up
 from jaxdecay._jax.elementary import log_add_exp
 from jaxdecay._types import Module, Values
 from jaxdecay.bounds.evaluate import Outcome
-from jaxdecay.bounds.flags import all_of
+from jaxdecay.bounds.flags import all_of, any_of
 from jaxdecay.bounds.integrals import each_entry, laplace_integral
 from jaxdecay.bounds.kernels.chebyshev_heat import ChebyshevHeat
-from jaxdecay.bounds.methods import BEST, BY_POLYNOMIAL, METHODS
+from jaxdecay.bounds.methods import BY_POLYNOMIAL
 from jaxdecay.bounds.mixtures import LaplaceBound
-from jaxdecay.bounds.plan import Plan, Terms, plan_for
+from jaxdecay.bounds.plan import NotApplicableError, Plan, plan_for
 from jaxdecay.bounds.points import Time
-from jaxdecay.bounds.problem import Problem, axes_alone, described
-from jaxdecay.bounds.reduction import exp_up, least_of, log_sum, sum_of
+from jaxdecay.bounds.problem import (
+    BY_WALKS,
+    Problem,
+    axes_alone,
+    described,
+    views_by_moduli,
+    views_by_symbol,
+)
+from jaxdecay.bounds.reduction import exp_up, least_of, log_sum
 from jaxdecay.bounds.views import Place, View
 from jaxdecay.operators.banded import Banded
 from jaxdecay.operators.matrix import Matrix
@@ -75,7 +85,8 @@ class Extent(eqx.Module):
         is_band = (
             factor._is_band if isinstance(factor, NonHermitian) else isinstance(factor, Banded)
         )
-        balls = factor._graph.largest_balls if isinstance(factor, Sparse) else None
+        is_band |= factor._is_tridiagonal()
+        balls = factor._graph.largest_balls if isinstance(factor, Sparse) and not is_band else None
         is_ring = isinstance(factor, Slabs) and factor.is_ring
         farthest = np.int32(factor._greatest_offset())
         blocks = max(int(np.searchsorted(BLOCK_STARTS, farthest)), 1) if is_band else 1
@@ -106,99 +117,135 @@ class Extent(eqx.Module):
 
 
 class Part(Module):
-    """This is a plan in one view, with the extents of the axes that it bounds together."""
+    """This is a plan in one view, with the `axes` of the grid that it bounds together."""
 
     plan: Plan
-    extents: list[Extent]
+    axes: tuple[int, ...] = eqx.field(static=True)
 
 
 class Tails(Module):
     """This is all that the tails of one problem need.
 
     Attributes:
-        parts: One for a matrix or a Kronecker sum, and one for each axis of a stencil.
+        covers: Each gives a bound, and its parts cover all the axes. A matrix or a Kronecker sum
+            takes one part. A stencil or a symbol takes one for each axis.
+        extents: Those of the axes.
         polynomial: For a Hermitian matrix, the plan of the errors of polynomials.
+        by_rows: Whether the norm is the greatest row sum.
     """
 
-    parts: list[Part]
+    covers: list[list[Part]]
+    extents: list[Extent]
     polynomial: Plan | None
+    by_rows: bool = eqx.field(static=True)
 
     @classmethod
-    def of(cls, problem: Problem) -> Self:
-        best = METHODS[BEST]
-        views = axes_alone(problem, best) or [described(problem, problem.whole, best)]
-        parts = [
-            Part(plan_for(problem.f, [view], best), list(map(Extent.of, view.factors)))
-            for view in views
-        ]
-        if problem.whole.regions:
-            return cls(parts, None)
-        return cls(parts, plan_for(problem.f, [View(problem.whole.frame)], BY_POLYNOMIAL))
+    def of(cls, problem: Problem, method: Sequence[type], by_rows: bool) -> Self:
+        alone = axes_alone(problem, method)
+        own = alone or [described(problem, problem.whole, method)]
+        extents = [Extent.of(factor) for view in own for factor in view.factors]
+        choices = [own]
+        if by_rows and alone:  # the norm of a slab's block says little of its row sums
+            choices += [[v] for v in views_by_moduli(problem, method) if v.only == BY_WALKS]
+        tilted = views_by_symbol(problem, method)
+        if len(tilted) == sum(extent.farthest > 0 for extent in extents) > 0:
+            choices.append(tilted)
+        covers = []
+        for views in choices:
+            with contextlib.suppress(NotApplicableError):
+                plans = [plan_for(problem.f, [view], method) for view in views]
+                covers.append(
+                    [Part(p, v.coordinates or (0,)) for p, v in zip(plans, views, strict=True)]
+                )
+        if not covers:
+            raise NotApplicableError
+        polynomial = None
+        if set(BY_POLYNOMIAL) <= set(method) and not problem.whole.regions:
+            polynomial = plan_for(problem.f, [View(problem.whole.frame)], BY_POLYNOMIAL)
+        return cls(covers, extents, polynomial, by_rows)
 
     @property
-    def extents(self) -> list[Extent]:
-        return [extent for part in self.parts for extent in part.extents]
+    def like(self) -> Array:
+        """This is a real scalar in the precision of the bounds."""
+        return self.covers[0][0].plan.like
+
+    @property
+    def applies(self) -> Array:
+        return any_of(all_of(part.plan.applies for part in cover) for cover in self.covers)
 
     def seconds(self) -> float:
         """Return NumPy's time for one bound."""
-        work = sum(p.plan.work() * sum(e.most_blocks for e in p.extents) for p in self.parts)
-        return costs.HOST_KERNEL * work
+        return costs.HOST_KERNEL * sum(
+            part.plan.work() * self.extents[k].most_blocks
+            for cover in self.covers
+            for part in cover
+            for k in part.axes
+        )
+
+    def log_rows(self, without: tuple[int, ...] = ()) -> Array:
+        """Return the log of the number of rows, or of the points in a slab across some axes."""
+        others = (extent.rows for k, extent in enumerate(self.extents) if k not in without)
+        return sum(
+            (xp.log(xp.asarray(n, self.like.dtype)) for n in others), xp.zeros_like(self.like)
+        )
 
 
 @kernel("logarithm", seconds=lambda tails, *_, **__: tails.seconds())
 def beyond_radii(tails: Tails, radii: Array, logarithm: bool = False) -> Outcome:
-    """Return the bound, or its log, for one radius along each axis.
+    """Return the bound, or its log, for one radius along each axis."""
+    total = least_of(_of_cover(tails, cover, radii) for cover in tails.covers)
+    plan = dataclasses.replace(tails.covers[0][0].plan, applies=tails.applies)
+    return Outcome.of(total if logarithm else exp_up(total), plan, total < xp.inf)
 
-    What lies outside a stencil's box is the sum of each axis's tail, cut along the axes before it.
-    """
-    like = tails.parts[0].plan.like
-    log_cuts = xp.zeros_like(like)
+
+def _of_cover(tails: Tails, cover: list[Part], radii: Array) -> Array:
+    """What lies outside a box is the sum of each part's tail, cut along the axes before it."""
+    log_cuts = xp.zeros_like(tails.like)
     logs = []
-    oks = []
-    for k, part in enumerate(tails.parts):
-        own = radii[k : k + len(part.extents)]
-        logs.append(_of_part(part, tails.polynomial, own) + log_cuts)
-        oks.append(part.plan.applies)
-        log_cuts += xp.log(part.extents[0].cutting_constant(own[0], like))
-    total = log_sum(logs)
-    converged = all_of(oks) & (total < xp.inf)
-    return Outcome.of(total if logarithm else exp_up(total), tails.parts[0].plan, converged)
-
-
-def _of_part(part: Part, polynomial: Plan | None, radii: Array) -> Array:
-    logs = []
-    for k, (terms,) in enumerate(part.plan.summands):
-        errors = polynomial.summands[k][0] if polynomial else None
-        logs.append(_log_tail(terms, errors, part.extents, radii))
-    is_empty = (radii >= xp.stack([extent.farthest for extent in part.extents])).all()
-    return xp.where(is_empty, -xp.inf, log_sum(logs))
+    for part in cover:
+        own = xp.stack([radii[k] for k in part.axes])
+        extents = [tails.extents[k] for k in part.axes]
+        summands = [
+            _log_tail(tails, part, number, extents, own)
+            for number in range(len(part.plan.summands))
+        ]
+        is_empty = (own >= xp.stack([extent.farthest for extent in extents])).all()
+        logs.append(xp.where(is_empty, -xp.inf, log_sum(summands)) + log_cuts)
+        if not tails.by_rows:
+            log_cuts += xp.log(extents[0].cutting_constant(own[0], tails.like))
+    return log_sum(logs)
 
 
 def _log_tail(
-    terms: Terms, polynomial: Terms | None, extents: Sequence[Extent], radii: Array
+    tails: Tails, part: Part, number: int, extents: Sequence[Extent], radii: Array
 ) -> Array:
-    """Return the log bound for one summand. Only a Hermitian matrix has a `polynomial`."""
+    """Return the log bound for the summand of this number."""
+    (terms,) = part.plan.summands[number]
     like = terms.like
     each = list(zip(terms.axes, extents, radii, strict=True))
     # No entry of the tail is fewer steps than this from the diagonal.
     steps = xp.stack([axis.whole_steps(xp.minimum(r, e.farthest) + 1) for axis, e, r in each])
     has_tail = radii < xp.stack([extent.farthest for extent in extents])
     nearest = Place(xp.min(steps, where=has_tail, initial=steps.max()))
+
     logs = []
-    if polynomial:
+    if tails.polynomial:
         cuts = (extent.cutting_constant(radius, like) for _, extent, radius in each)
         log_factor = xp.log1p(functools.reduce(xp.multiply, cuts))
-        logs.append(round_up(log_factor, polynomial.log_bound([nearest])))
+        errors = tails.polynomial.summands[number][0].log_bound([nearest])
+        logs.append(round_up(tails.log_rows() / 2 if tails.by_rows else log_factor, errors))
     elif len(each) > 1:
-        log_rows = sum_of(xp.log(xp.asarray(extent.rows, like.dtype)) for extent in extents)
-        logs.append(round_up(log_rows, terms.log_bound_as_one(nearest)))
+        logs.append(round_up(tails.log_rows(), terms.log_bound_as_one(nearest)))
     if len(each) == 1:
         offsets, log_counts = extents[0].blocks(radii[0], like)
-        by_block = round_up(log_counts, _finite(terms.log_bound([Place(offsets)])))
+        log_slab = tails.log_rows(without=part.axes) / 2 * tails.by_rows
+        by_block = round_up(log_counts, log_slab, _finite(terms.log_bound([Place(offsets)])))
         logs.append(log_sum_exp(xp.where(log_counts > -LOG_HUGE, by_block, LOG_ZERO)))
+    is_normal = tails.polynomial is not None and not tails.by_rows
     for product in terms.by_axes:
-        total = round_up(terms.log_size, _by_axes(product, extents, radii, polynomial is not None))
-        logs.append(xp.where(nearest.offset > product.mixture().order, total, xp.inf))
+        if isinstance(product, LaplaceBound):
+            total = round_up(terms.log_size, _by_axes(product, extents, radii, is_normal))
+            logs.append(xp.where(nearest.offset > product.mixture().order, total, xp.inf))
     least = least_of(map(_finite, logs))
     return xp.where(xp.abs(least) > LOG_HUGE, xp.where(least > 0, xp.inf, -xp.inf), least)
 
@@ -209,7 +256,7 @@ def _finite(log: Array) -> Array:
 
 
 def _by_axes(
-    product: LaplaceBound, extents: Sequence[Extent], radii: Array, is_hermitian: bool
+    product: LaplaceBound, extents: Sequence[Extent], radii: Array, is_normal: bool
 ) -> Array:
     """Return the log of what lies outside a box, as a sum with one term for each axis.
 
@@ -218,9 +265,9 @@ def _by_axes(
     """
     like = product.frame.lo
     numbers = range(len(extents))
-    tails = [_tail_table(product, k, extents[k], radii[k], is_hermitian) for k in numbers]
-    # Without symmetry, the frame may refer to another norm than the 2-norm.
-    norms = [None if is_hermitian else _norm_table(product, k, extents[k]) for k in numbers]
+    tails = [_tail_table(product, k, extents[k], radii[k], is_normal) for k in numbers]
+    # Only for the 2-norm of a Hermitian matrix does the frame give the whole exponentials.
+    norms = [None if is_normal else _norm_table(product, k, extents[k]) for k in numbers]
 
     def integral(inputs: tuple[Array, Array]) -> Array:
         own, far = inputs
@@ -243,7 +290,7 @@ def _by_axes(
 
 
 def _tail_table(
-    product: LaplaceBound, k: int, extent: Extent, radius: Array, is_hermitian: bool
+    product: LaplaceBound, k: int, extent: Extent, radius: Array, is_normal: bool
 ) -> Callable[[Time], Array]:
     """Return the kernel for the norm of one factor's exponential beyond the radius."""
     like = product.frame.lo
@@ -254,7 +301,7 @@ def _tail_table(
 
     def log_kernel(time: Time) -> Array:
         by_entries = log_sum_exp(in_blocks(jax.tree.map(lambda x: x[..., None], time)) + log_counts)
-        if not is_hermitian:
+        if not is_normal:
             return by_entries
         return xp.minimum(by_entries, log_factor + polynomial.log_bound(time, Place(offsets[0])))
 
@@ -265,5 +312,5 @@ def _norm_table(product: LaplaceBound, k: int, extent: Extent) -> Callable[[Time
     """Return the kernel for its whole norm, from the diagonal and all that lies beyond it."""
     zero = xp.zeros((), xp.int32)
     on_diagonal = product.table(k, Place(zero))
-    beyond = _tail_table(product, k, extent, zero, is_hermitian=False)
+    beyond = _tail_table(product, k, extent, zero, is_normal=False)
     return lambda time: log_add_exp(on_diagonal(time), beyond(time))

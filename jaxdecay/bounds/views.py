@@ -1,5 +1,6 @@
 """How the inequalities see a matrix: as one or more axes, with an offset along each."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,8 +11,10 @@ from jaxdecay._core.numerics import eps
 from jaxdecay._types import Interval, Module, Values
 from jaxdecay.bounds.points import Frame
 from jaxdecay.functions.domain import widened
+from jaxdecay.functions.mirror import mirrored_interval
 from jaxdecay.operators.slabs import Slabs
 from jaxdecay.spectra.numerical_range import Regions
+from jaxdecay.spectra.symbols import AxisSymbol
 
 
 class Place(NamedTuple):
@@ -60,6 +63,8 @@ class View(Module):
         only: The inequalities that hold in this view, if not all do.
         chains: The factors that are long tridiagonal Toeplitz matrices.
         wells: The factors that are open bands, and whose rows may differ.
+        is_tridiagonal: Whether the one factor is, and its pivots are affordable.
+        symbol: That along the one axis, if the coefficients are constant.
     """
 
     frame: Frame
@@ -71,6 +76,8 @@ class View(Module):
     only: tuple[type, ...] = eqx.field(static=True, default=(object,))
     chains: tuple[int, ...] = eqx.field(static=True, default=())
     wells: tuple[int, ...] = eqx.field(static=True, default=())
+    is_tridiagonal: bool = eqx.field(static=True, default=False)
+    symbol: AxisSymbol | None = None
 
     @property
     def is_by_slabs(self) -> bool:
@@ -112,6 +119,25 @@ class View(Module):
         )
         rounding = (len(ends) - 1) * eps(whole) * lax.stop_gradient(xp.abs(ends).sum(axis=0))
         return xp.maximum(whole - ends.sum(axis=0) + rounding, 0)
+
+    def wanting_symbol(self, flag: Array) -> "View":
+        """Return the view with its symbol left idle, unless the flag is set."""
+        assert self.symbol
+        is_wanted = self.symbol.is_wanted & flag
+        return dataclasses.replace(
+            self, symbol=dataclasses.replace(self.symbol, is_wanted=is_wanted)
+        )
+
+    def mirrored(self, sign: Array) -> "View":
+        """Return the view of the matrix times ±1."""
+        return dataclasses.replace(
+            self,
+            frame=Frame(*mirrored_interval(Interval(*self.frame[:2]), sign), self.frame.unit),
+            factors=tuple(factor._times(sign) for factor in self.factors),
+            ends=tuple(mirrored_interval(ends, sign) for ends in self.ends),
+            regions=tuple(regions.mirrored(sign) for regions in self.regions),
+            symbol=self.symbol and self.symbol.mirrored(sign),
+        )
 
     def _half_width(self, lo: Array, hi: Array) -> Array:
         return (hi - lo) / 2 * self.frame.per_unit

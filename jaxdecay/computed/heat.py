@@ -6,7 +6,7 @@ Each factor's tiny entries keep their own digits, which a column of the whole su
 import dataclasses
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -21,14 +21,14 @@ from jaxdecay._core.rounding import round_up
 from jaxdecay._types import AnyArray, Index, Interval, Values
 from jaxdecay.bounds.evaluate import places_in
 from jaxdecay.bounds.kernels.base import Detail, LaplaceKernel
-from jaxdecay.bounds.methods import BEST, METHODS
+from jaxdecay.bounds.methods import A_PRIORI, METHODS
 from jaxdecay.bounds.mixtures import LaplaceBound
 from jaxdecay.bounds.nodes import MOST_SHARED_NODES
 from jaxdecay.bounds.plan import Plan, plan_for
 from jaxdecay.bounds.points import Frame, Time
-from jaxdecay.bounds.problem import Problem, views_for
+from jaxdecay.bounds.problem import Problem, views_by_moduli
 from jaxdecay.bounds.reduction import exp_up, log_sum, sum_of
-from jaxdecay.bounds.views import Place, View
+from jaxdecay.bounds.views import Axis, Place, View
 from jaxdecay.functions.base import Function
 from jaxdecay.operators.banded import Banded
 from jaxdecay.operators.matrix import Matrix
@@ -54,6 +54,12 @@ class ComputedHeat(LaplaceKernel):
 
     detail = Detail.ENTRY
     rising = False
+
+    @classmethod
+    def on(cls, view: View, axis: Axis, degree: int) -> Self:
+        assert axis.index is not None
+        ends = view.ends_of(axis.index)
+        return cls(axis, view.factor(axis), ends, view.slack(), view.frame, degree)
 
     def log_bound(self, time: Time, place: Place) -> Array:
         assert place.row is not None and place.column is not None
@@ -103,8 +109,8 @@ def by_heat_kernels(problem: Problem, rows: Index | None, columns: Index, degree
     """Return bounds at these entries, or with no `rows` on all of one column; +inf for none."""
     A = problem.A
     assert A is not None
-    (view,) = views_for(problem, METHODS[BEST])
-    plan = plan_for(problem.f, [view], METHODS[BEST])
+    (view,) = views_by_moduli(problem, METHODS[A_PRIORI])
+    plan = plan_for(problem.f, [view], METHODS[A_PRIORI])
     view = dataclasses.replace(view, factors=tuple(factor._bare() for factor in view.factors))
     if rows is None:
         every = tuple(np.arange(n, dtype=np.int32) for n in A.grid)
@@ -118,11 +124,9 @@ def by_heat_kernels(problem: Problem, rows: Index | None, columns: Index, degree
 def _products(plan: Plan, view: View, degree: int) -> Iterator[tuple[Values, LaplaceBound]]:
     """Yield each summand's log size and product of kernels, with the computed one on each axis."""
     sizes = [factor.shape[0] for factor in view.factors]
-    computed = [
-        ComputedHeat(axis, view.factor(axis), view.ends_of(k), view.slack(), view.frame, degree)
-        for k, axis in enumerate(view.axes())
-    ]
     for (terms,) in plan.summands:
+        own_view = view if terms.side is None else view.mirrored(terms.side)
+        computed = [ComputedHeat.on(own_view, axis, degree) for axis in own_view.axes()]
         (product,) = terms.by_axes
         kernels = tuple((*own, extra) for own, extra in zip(product.kernels, computed, strict=True))
         floor = math.log(tiny(terms.like)) - terms.log_size

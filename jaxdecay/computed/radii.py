@@ -1,52 +1,247 @@
-"""Radii from a sparse f(A), with its error in each entry."""
+"""Radii and tails by each method. The default chooses by the structure and the shapes."""
+
+import functools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
 from jaxdecay._arrays import xp
+from jaxdecay._core import costs
+from jaxdecay._core.checks import MAX_ENTRIES
 from jaxdecay._core.kernels import kernel
-from jaxdecay._core.numerics import eps
-from jaxdecay._jax.tracing import is_traced, known
-from jaxdecay._types import AnyArray, Tol, Values
-from jaxdecay.operators.banded import Banded
+from jaxdecay._core.numerics import eps, tiny
+from jaxdecay._jax.tracing import frozen, host_value, is_traced, surely
+from jaxdecay._types import Values
+from jaxdecay.bounds.a_priori import a_priori, by_pivots_or, pivots_suffice
+from jaxdecay.bounds.constant import is_walk_sharp
+from jaxdecay.bounds.evaluate import Outcome
+from jaxdecay.bounds.methods import A_PRIORI, BEST, KRYLOV
+from jaxdecay.bounds.problem import Problem
+from jaxdecay.bounds.reach import largest_beyond, radii_by_entries, radii_by_norm
+from jaxdecay.bounds.tails import Tails, beyond_radii
+from jaxdecay.computed.budget import has_only_poles, has_values
+from jaxdecay.computed.entries import WORK_ARRAYS, by_entry
+from jaxdecay.computed.majorant import Majorant
+from jaxdecay.computed.precision import in_double_precision
+from jaxdecay.computed.profiles import Profile, radii_within, tail_at
+from jaxdecay.computed.slab_sums import by_slabs
+from jaxdecay.computed.sources import by_columns, by_patches, by_truncating
+from jaxdecay.functions.base import Function, as_function
 from jaxdecay.operators.base import Operator
-from jaxdecay.operators.matrix import Matrix
-from jaxdecay.operators.pair import ComplexPair
-from jaxdecay.values.result import Approximation
+from jaxdecay.operators.cures import refusal_without_symmetry
+from jaxdecay.operators.neighbourhoods import Geometry
+from jaxdecay.values.route import warn
+from jaxdecay.values.tolerance import OutOfReachError, UnaffordableError
+
+ERROR_SHARE = 1 / 64  # of a tolerance or a tail, for the error of the computed entries
+DENSE_ROWS = 512  # up to so many, every entry is computed
 
 
-def radii_of_truncated(found: Approximation, A: Operator, tol: Tol, ceiling: AnyArray) -> Array:
-    """Return the greatest offsets where an entry plus its error passes `tol`, up to a ceiling."""
-    value, error = found
-    parts = [value.real, value.imag] if isinstance(value, ComplexPair) else [value]
-    entries: list[Values]
-    if len(parts) > 1 and not is_traced(value):  # whose patterns may differ
-        listed = value.to_scipy().tocoo()  # both triangles, whose moduli differ too
-        entries, ends = [listed.data], listed.coords
-    else:
-        triangles = [part._triangle() for part in parts]
-        entries, ends = [triangle.values for triangle in triangles], triangles[0][2:]
-    is_large = _may_pass(entries, error, tol)
-    if (seen := known(is_large)) is not None:  # so that a graph is searched only for those
-        ends, is_large = [end[seen] for end in ends], np.True_
-    rows, columns = (np.unravel_index(end, A.grid) for end in ends)
-    axes = A._slabs(together=False) or A._factors()
-    offsets = [_offsets(*each) for each in zip(axes, rows, columns, strict=True)]
-    return _greatest(offsets, is_large, error, tol, ceiling)
+class Found(NamedTuple):
+    """An answer from a profile. If it `is_final`, no a-priori one could improve on it by much."""
+
+    answer: Array
+    is_final: Values
 
 
-@kernel()
-def _may_pass(entries: list[Array], error: Array, tol: Values) -> Values:
-    return sum(map(xp.abs, entries)) * (1 + 2 * eps(error)) + error >= tol
+class Radii(NamedTuple):
+    """The question for the least radii whose tail is within `tol`, in "max", "2" or "inf"."""
+
+    norm: str
+    tol: Values
+
+    def answer(self, problem: Problem, method: Sequence[type]) -> Outcome:
+        log_tol = xp.log(self.tol) if is_traced(self.tol) else math.log(self.tol)
+        if self.norm == "max":
+            return radii_by_entries(problem, method, log_tol)
+        return radii_by_norm(Tails.of(problem, method, self.norm == "inf"), log_tol)
+
+    def error_allowed(self, f: Function, A: Operator, geometry: Geometry) -> Values:
+        return None if is_traced(self.tol) else ERROR_SHARE * self.tol
+
+    def read(self, sides: list[Profile]) -> Found:
+        radii = radii_within(sides, self.tol, self.norm != "max")
+        return Found(radii, _is_resolved([side.error for side in sides], self.tol))
+
+    def better(self, first: Array, second: Array) -> Array:
+        return _narrower(first, second, self.norm == "max")
 
 
-def _offsets(factor: Matrix, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    return abs(rows - columns) if type(factor) is Banded else factor._offsets(rows, columns)
+class Tail(NamedTuple):
+    """The question for the tail outside the box of these `radii`, in such a norm."""
+
+    norm: str
+    radii: Values
+
+    def answer(self, problem: Problem, method: Sequence[type]) -> Outcome:
+        if self.norm == "max":
+            return largest_beyond(problem, method, self.radii)
+        return beyond_radii(Tails.of(problem, method, self.norm == "inf"), self.radii)
+
+    def error_allowed(self, f: Function, A: Operator, geometry: Geometry) -> Values:
+        """A share of the tail in the middle column, or of that column's rounding if it is less."""
+        middle = tuple(np.array([n // 2], np.int32) for n in A.grid)
+        rows = np.ix_(*(axis.astype(np.int32) for axis in geometry.whole))
+        entries = A._flat_index(rows), A._flat_index(middle)
+        column = host_value(by_entry(f, A._flattened(), *entries, None, costs.AFFORDABLE).bounds)
+        offsets = np.ix_(*(table[:, 0] for table in geometry.offsets(geometry.whole, middle)))
+        is_outside = functools.reduce(
+            np.logical_or, map(np.greater, offsets, host_value(self.radii))
+        )
+        size = column.max(where=is_outside, initial=eps(column) ** 0.7 * column.max())
+        return ERROR_SHARE * float(size) + tiny(column)
+
+    def read(self, sides: list[Profile]) -> Found:
+        tail = tail_at(sides, self.radii, self.norm != "max")
+        return Found(tail, _is_resolved([side.error for side in sides], frozen(tail)))
+
+    def better(self, first: Array, second: Array) -> Array:
+        return _lesser(first, second)
 
 
-@kernel()
-def _greatest(
-    offsets: list[np.ndarray], is_large: Values, error: Array, tol: Values, ceiling: AnyArray
+def width_by(
+    method: str, f: Function, A: Operator, question: Radii | Tail, degree: int | None
 ) -> Array:
-    found = xp.stack([xp.where(is_large, offset, 0).max(initial=0) for offset in offsets])
-    return xp.where(error <= tol, xp.minimum(found.astype(xp.int32), ceiling), ceiling)
+    """Return the answer by the method of this name."""
+    f = as_function(f)
+    if method not in (BEST, KRYLOV) or (method == BEST and is_walk_sharp(f, A)):
+        return a_priori(f, A, A_PRIORI if method == BEST else method, question.answer)
+    if method == KRYLOV and not has_values(f, A):
+        raise refusal_without_symmetry(f'For {f!r}, method="krylov"')
+    budget = math.inf if method == KRYLOV else costs.AFFORDABLE
+    computed = functools.partial(_computed_or_a_priori, f, A, question, budget, degree)
+    # Sums of the greatest entries at each offset are looser than a small or a known matrix allows.
+    is_by_pivots = question.norm == "max" or (_is_hidden(f, A) and A.shape[0] > DENSE_ROWS)
+    if method == BEST and is_by_pivots and pivots_suffice(f, A):
+        return by_pivots_or(computed, f, A, question.answer)
+    return computed()
+
+
+def _is_hidden(*inputs: object) -> bool:
+    return is_traced(frozen(inputs))
+
+
+def _computed_or_a_priori(
+    f: Function, A: Operator, question: Radii | Tail, budget: float, degree: int | None
+) -> Array:
+    def read(A: Operator) -> Found:
+        return question.read(_profiles(f, A, question, budget, degree))
+
+    found = seconds = None
+    try:
+        found = in_double_precision(read, f, A, question[1:])
+    except UnaffordableError as refusal:
+        seconds = refusal.seconds
+    except ValueError:  # the inequalities may serve what the routes refuse; if not, they say why
+        pass
+    if found and surely(bool, found.is_final):
+        return found.answer
+    if not found:
+        answer = a_priori(f, A, A_PRIORI, question.answer)
+        if seconds and isinstance(question, Radii):
+            _warn_if_whole(answer, A, seconds)
+        return answer
+    try:
+        return question.better(a_priori(f, A, A_PRIORI, question.answer), found.answer)
+    except ValueError:
+        if surely(lambda x: not ((x >= 0) & (x < np.inf)).all(), found.answer):
+            raise
+    return question.better(found.answer, found.answer)
+
+
+def _profiles(
+    f: Function, A: Operator, question: Radii | Tail, budget: float, degree: int | None
+) -> list[Profile]:
+    """Return the profile of the rows, and for the 2-norm that of the columns if it may differ."""
+    if not has_values(f, A) or A.shape[0] * WORK_ARRAYS > MAX_ENTRIES:
+        raise OutOfReachError("No route serves.")
+    is_symmetric = A._is_hermitian and A.dtype.kind != "c"
+    sides = [A, A._transposed()] if question.norm == "2" and not is_symmetric else [A]
+    return [_of_rows(f, side, question, budget / len(sides), degree) for side in sides]
+
+
+def _of_rows(
+    f: Function, A: Operator, question: Radii | Tail, budget: float, degree: int | None
+) -> Profile:
+    """Return the profile from the first source that can give it within the budget."""
+    refusals: list[ValueError] = [OutOfReachError("No source serves.")]
+    for source in _sources(f, A, question, budget, degree):
+        try:
+            return source()
+        except ValueError as refusal:
+            refusals.append(refusal)
+    raise min(reversed(refusals), key=lambda refusal: getattr(refusal, "seconds", math.inf))
+
+
+def _sources(
+    f: Function, A: Operator, question: Radii | Tail, budget: float, degree: int | None
+) -> Iterator[Callable[[], Profile]]:
+    geometry = Geometry(A)
+    by_sums = question.norm != "max"
+    allowed = functools.cache(lambda: question.error_allowed(f, A, geometry))
+
+    @functools.cache
+    def by_rows() -> tuple[Function, Operator, Geometry, bool]:
+        """The columns of the transpose are the rows."""
+        turned = A if A._is_hermitian and A.dtype.kind != "c" else A._transposed()
+        return f, turned, Geometry(turned), by_sums
+
+    def from_slabs() -> Profile:
+        tol = allowed() if isinstance(question, Radii) else None
+        return by_slabs(Majorant.of(f, A), geometry, by_sums, tol, budget)
+
+    is_plain = not is_traced(f, A, question[1:])
+    if degree is not None and A._is_hermitian:
+        yield lambda: by_truncating(*by_rows(), allowed() if is_plain else None, budget, degree)
+    elif A.shape[0] <= DENSE_ROWS:
+        yield lambda: by_columns(*by_rows(), budget)
+    elif not is_plain:
+        if geometry.is_straight and Majorant.exists(f, A):
+            yield from_slabs
+    else:
+        has_slabs = geometry.is_straight and Majorant.is_exact(f, A)
+        if has_slabs and len(A.grid) > 1:
+            yield from_slabs
+        if has_only_poles(f, A):
+            yield lambda: by_patches(*by_rows(), allowed(), budget)
+        if A._is_hermitian:
+            yield lambda: by_truncating(*by_rows(), allowed(), budget)
+        if has_slabs and len(A.grid) == 1:
+            yield from_slabs
+        if not A._is_hermitian:
+            yield lambda: by_columns(*by_rows(), budget)
+
+
+def _warn_if_whole(radii: Array, A: Operator, seconds: float) -> None:
+    axes = A._slabs(together=False) or A._factors()
+    farthest = [axis._greatest_offset() for axis in axes]
+    if any(farthest) and surely(lambda seen: (seen >= farthest).all(), radii):
+        warn(
+            "The a-priori radius is the whole matrix, and computing it is past what the default "
+            f'spends. method="krylov" computes it, in {seconds:,.0f} seconds or more on a CPU.'
+        )
+
+
+@kernel()
+def _is_resolved(errors: list[Values | None], size: Values) -> Array:
+    """An error that is part of each entry may be all that a profile shows."""
+    return xp.stack(
+        [xp.asarray(e is not None and e <= 8 * ERROR_SHARE * size) for e in errors]
+    ).all()
+
+
+@kernel("each_axis_alone")
+def _narrower(first: Array, second: Array, each_axis_alone: bool) -> Array:
+    """Either may be −1, for none. In a norm of sums, only a whole box is an answer."""
+    is_less = second < first if each_axis_alone else second.sum() < first.sum()
+    return xp.where((first < 0) | ((second >= 0) & is_less), second, first)
+
+
+@kernel()
+def _lesser(first: Array, second: Array) -> Array:
+    """Either may be NaN or infinite, for none."""
+    least = xp.where(xp.isnan(first) | (second < first), second, first)
+    return xp.where(xp.isnan(first) & xp.isinf(second), xp.nan, least)

@@ -4,21 +4,19 @@ The cheapest route is sharp down to the rounding of its column. Past that, in th
 polynomial takes over: an entry d steps out receives only its terms of degree d and more.
 """
 
+import contextlib
 import math
 
 import numpy as np
 from jax import Array
 
-from jaxdecay._arrays import xp
 from jaxdecay._core.checks import MAX_ENTRIES, check_size
-from jaxdecay._core.kernels import kernel
 from jaxdecay._core.numerics import eps, log_largest
-from jaxdecay._core.rounding import round_up
 from jaxdecay._jax.tracing import frozen, is_traced, surely
 from jaxdecay._types import Index, Interval
 from jaxdecay.bounds.evaluate import Outcome
 from jaxdecay.bounds.problem import Problem
-from jaxdecay.computed.entries import by_entry
+from jaxdecay.computed.entries import WORK_ARRAYS, Computed, by_entry, least_with
 from jaxdecay.computed.heat import by_heat_kernels, has_heat_kernels, heat_entries
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.domain import log_norm
@@ -26,10 +24,10 @@ from jaxdecay.functions.exponential import Exp
 from jaxdecay.operators.base import Operator
 from jaxdecay.spectra.attached import pinned
 from jaxdecay.values.polynomial.degrees import Approximand, least_degree
+from jaxdecay.values.tolerance import OutOfReachError
 
 LEAST_DEGREE = 256  # also that under tracing
 MOST_DEGREE = 4096
-WORK_ARRAYS = 8  # each as large as the columns
 
 
 def tightened(
@@ -38,8 +36,8 @@ def tightened(
     a_priori: Outcome,
     rows: Index | None,
     columns: Index,
-    degree: int | None,
     logarithm: bool,
+    degree: int | None,
 ) -> Outcome:
     """Return the bounds at these entries, or with no `rows` on a column, brought down.
 
@@ -56,40 +54,42 @@ def tightened(
     every = rows or np.ix_(*(np.arange(n, dtype=np.int32) for n in problem.A.grid))
     entries = problem.A._flat_index(every), problem.A._flat_index(columns)
     far_degree = _degree_for_far_tail(problem, log_size) if degree is None else degree
-    held = A.shape[0] * WORK_ARRAYS
-    fits = held <= MAX_ENTRIES
-    held_by_factors = heat_entries(problem, far_degree) if has_heat_kernels(problem) else math.inf
-    check_size(min(held, held_by_factors), 'The columns for "krylov"', "Use an a-priori method.")
-    by_factors = held_by_factors <= MAX_ENTRIES
-
+    by_whole, by_factors = _what_fits(problem, far_degree)
     found = []
     # For an exponential, the factors' kernels are the entries themselves.
     is_served = by_factors and isinstance(problem.f, Exp)
-    if fits and not is_served and (near := by_entry(f, A, *entries, degree)):
+    near = _if_in_reach(f, A, *entries, degree) if by_whole and not is_served else None
+    if near:
         found.append(near.bounds)
-        if near.is_sharp:
-            return _least(a_priori, found, logarithm)
-    if by_factors:
+    has_far_tail = not (near and near.is_sharp)
+    if has_far_tail and by_factors:
         found.append(by_heat_kernels(problem, rows, columns, far_degree))
-    elif degree is None and (far := by_entry(f, A, *entries, far_degree)):
+    elif has_far_tail and degree is None and (far := _if_in_reach(f, A, *entries, far_degree)):
         found.append(far.bounds)
-    return _least(a_priori, found, logarithm)
+    return a_priori._replace(values=least_with(a_priori.values, found, logarithm))
+
+
+def _what_fits(problem: Problem, far_degree: int) -> tuple[bool, bool]:
+    """Return whether a column of the whole does, and the heat kernels of its factors."""
+    assert problem.A is not None
+    whole = problem.A.shape[0] * WORK_ARRAYS
+    factors = heat_entries(problem, far_degree) if has_heat_kernels(problem) else math.inf
+    check_size(min(whole, factors), 'The columns for "krylov"', "Use an a-priori method.")
+    return whole <= MAX_ENTRIES, factors <= MAX_ENTRIES
+
+
+def _if_in_reach(
+    f: Function, A: Operator, rows: Index, columns: Index, degree: int | None
+) -> Computed | None:
+    with contextlib.suppress(OutOfReachError):
+        return by_entry(f, A, rows, columns, degree)
+    return None
 
 
 def _with_intervals(problem: Problem) -> Operator:
     """Return the operator as the routes take it, with the interval that the problem certified."""
     assert problem.A is not None
     return pinned(problem.A._flattened(), Interval(*problem.whole.frame[:2]))
-
-
-@kernel("logarithm")
-def _least(outcome: Outcome, found: list[Array], logarithm: bool) -> Outcome:
-    """NaN in what was found is no bound; NaN in the outcome stays."""
-    values = outcome.values
-    for bounds in found:
-        others = round_up(xp.log(bounds)) if logarithm else bounds
-        values = xp.where(others < values, others, values)
-    return outcome._replace(values=values)
 
 
 def _degree_for_far_tail(problem: Problem, log_size: Array) -> int:

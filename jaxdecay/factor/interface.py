@@ -18,6 +18,7 @@ from jaxdecay._core.rounding import summing_error, tree_sum, unit_roundoff
 from jaxdecay._jax.extremes import max_or_nan
 from jaxdecay._types import Flag, Pairs, Tree, Values
 from jaxdecay.factor.assembly import System
+from jaxdecay.factor.comparison import errors_by_comparison
 from jaxdecay.operators import Matrix
 
 TRUSTED = 0.25  # a relative error past this proves nothing
@@ -143,6 +144,10 @@ class Solver(abc.ABC):
         """
 
     @abc.abstractmethod
+    def solve_comparison(self, shift: Values, b: Values) -> Values:
+        """Return roughly ±C⁻¹ b, for the comparison matrix C of M + shift; or NaN."""
+
+    @abc.abstractmethod
     def cholesky(self, shift: Values, weights: Values, sign: Values) -> Cholesky:
         """Factor H = sign · diag(weights) (M + shift) diag(weights). Rows may differ in shift."""
 
@@ -184,6 +189,14 @@ class Solver(abc.ABC):
             + shift_error * xp.abs(x)
             + underflow
         )
+
+    def errors_in_entries(self, shift: Values, shift_error: Values, r: Values) -> Values:
+        """Bound each entry of the error of a solve from its `residual`; or give infinity."""
+        xp = namespace_of(self.diagonal)
+        shift, diagonal = self.fixed((shift, self.diagonal))
+        moduli = xp.abs(diagonal + shift.real)[:, None] * (1 - 4 * unit_roundoff(r)) - shift_error
+        divide = functools.partial(self.solve_comparison, shift)
+        return self.fixed(errors_by_comparison(r, divide, moduli, self.edges_times, self.terms))
 
     def log_determinant(
         self, shift: Values, shift_error: Values, ends: tuple[Values, Values], enough: Values

@@ -67,8 +67,10 @@ def ldl(matrix: scipy.sparse.csc_array) -> Ldl | None:
     return Ldl(factors.solve, lower, pivots, slack) if np.isfinite(slack).all() else None
 
 
-def factored(matrix: scipy.sparse.csc_array, pivoting: float) -> SuperLU | None:
-    """Return SuperLU's factors in the order given, or None if it finds the matrix singular.
+def factored(
+    matrix: scipy.sparse.csc_array, pivoting: float, is_ordered: bool = True
+) -> SuperLU | None:
+    """Return SuperLU's factors, or None if it finds the matrix singular.
 
     SuperLU corrupts its memory on a pattern that is singular whatever the values, and SciPy's sums
     drop zeros. So every diagonal entry is stored here, and nothing else calls it.
@@ -85,7 +87,7 @@ def factored(matrix: scipy.sparse.csc_array, pivoting: float) -> SuperLU | None:
     panel = None if matrix.shape[0] < MAX_ROWS // 4 else 2
     options = NO_PIVOTING | {"diag_pivot_thresh": pivoting, "panel_size": panel}
     try:
-        return splu(matrix, permc_spec="NATURAL", **options)
+        return splu(matrix, permc_spec="NATURAL" if is_ordered else "MMD_AT_PLUS_A", **options)
     except RuntimeError:
         return None
 
@@ -186,6 +188,20 @@ class HostSolver(Solver):
             return real + 1j * imag
         ordered = b[self.elimination.order].astype(dtype)
         return factors.solve(ordered, "T" if transposed else "N")[self.place]
+
+    def solve_comparison(self, shift: Values, b: Values) -> Values:
+        """The factors at hand serve if M + shift is ±C. Else C is factored, if it may serve."""
+        diagonal = self.diagonal + shift.real
+        comparison = scipy.sparse.diags_array(abs(diagonal)) - self.edges
+        signed = np.sign(diagonal[0].real) * moved(self.matrix, shift)
+        if (signed != comparison).nnz == 0:
+            return self.divide(shift, b, True)
+        weights = abs(diagonal) ** -0.5
+        is_symmetric = type(self) is HostSolver
+        if is_symmetric and not weights @ (comparison @ weights) > 0:
+            return np.full_like(b, np.nan)
+        factors = factored(in_order(comparison, self.elimination), pivoting=0.0)
+        return factors.solve(b[self.elimination.order])[self.place] if factors else b * np.nan
 
     def cholesky(self, shift: Values, weights: Values, sign: Values) -> Cholesky:
         order = self.elimination.order

@@ -11,7 +11,7 @@ from jaxdecay._arrays import lax, xp
 from jaxdecay._core import costs
 from jaxdecay._core.numerics import binary_scale, eps
 from jaxdecay._core.rounding import unit_roundoff
-from jaxdecay._jax.derivatives import detached, poison
+from jaxdecay._jax.derivatives import detached, held_unless, poison
 from jaxdecay._jax.extremes import max_or_nan
 from jaxdecay._jax.loops import either
 from jaxdecay._jax.rules import custom_jvp
@@ -112,6 +112,14 @@ class TracedSolver(Solver):
             lambda _, b: divide_transposed(b) / scale,
         )
 
+    def solve_comparison(self, shift: Array, b: Array) -> Array:
+        moved = lax.stop_gradient(_moved(self.matrix, shift.real))
+        comparison = moved._with_diagonal(xp.abs(moved._diagonal()))._comparison(
+            xp.ones_like(shift.real)
+        )
+        scale = comparison._scale()
+        return divider(comparison._divided(scale))(b) / scale
+
     def cholesky(self, shift: Array, weights: Array, sign: Array) -> Cholesky:
         scaled = _moved(self.matrix, shift)._congruence(weights)._divided(sign)
         return as_cholesky(factorise(scaled))
@@ -134,7 +142,7 @@ class TracedSolver(Solver):
         failed = ~xp.isfinite(value).all()
 
         def by_square() -> tuple[Array, Array]:
-            matrix, own_shift = _held_unless(failed, (self.matrix, shift))
+            matrix, own_shift = held_unless(failed, (self.matrix, shift))
             second = TracedSolver(matrix, 0.0)._inverse_by_square(own_shift, shift_error, pairs)
             return xp.where(failed, second[0], value), xp.where(failed, second[1], errors)
 
@@ -278,10 +286,6 @@ def _moved(matrix: Matrix, shift: Array) -> Matrix:
 
 def _squared(matrix: Matrix, lift: Array) -> Matrix:
     return _moved(squares.with_square(matrix)[1], lift**2)
-
-
-def _held_unless(free: Array, tree: Tree) -> Tree:
-    return jax.tree.map(lambda x: xp.where(free, x, lax.stop_gradient(x)), tree)
 
 
 @custom_jvp

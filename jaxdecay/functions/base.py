@@ -153,6 +153,14 @@ class Function(Module):
         """The Cauchy mixture, if there is one, for a spectrum that starts about |like| from 0."""
         return None
 
+    def _direction(self, centre: Array) -> Array | None:
+        """The sign of the times in a real Laplace measure whose masses all have one sign.
+
+        That is for a spectrum around `centre`, and the entries off the diagonal. It is 0 if the
+        values rule such a measure out, and None if the type does.
+        """
+        return None
+
     def _needs_ellipse(self, lo: Array) -> Array | bool:
         """False if the mixtures always beat the ellipse bound, on a spectrum that starts at lo."""
         return True

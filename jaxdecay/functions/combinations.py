@@ -182,6 +182,10 @@ class Shifted(Function):
         mixture = self.function._cauchy(xp.abs(like + self.amount).astype(like.dtype))
         return mixture and measures.shifted_cauchy(mixture, self.amount)
 
+    def _direction(self, centre: Array) -> Array | None:
+        is_real = not xp.iscomplexobj(self.amount)
+        return self.function._direction(centre + self.amount) if is_real else None
+
     def _needs_ellipse(self, lo: Array) -> Array | bool:
         return xp.iscomplexobj(self.amount) or self.function._needs_ellipse(lo + self.amount)
 

@@ -37,6 +37,9 @@ class Exp(Function):
     def _laplace(self, like: Array) -> Mixture:
         return Mixture((Atoms(-self.scale[None], xp.zeros(1, like.dtype)),))
 
+    def _direction(self, centre: Array) -> Array | None:
+        return _direction_of(self.scale, centre)
+
     def _needs_ellipse(self, lo: Array) -> bool:
         return xp.iscomplexobj(self.scale)
 
@@ -60,6 +63,9 @@ class Phi1(Function):
         length = xp.maximum(xp.abs(self.scale), tiny(like) ** 0.75)
         start = xp.minimum(-self.scale, 0)
         return Mixture((Density(start, lambda t: t - xp.log(length), length),))
+
+    def _direction(self, centre: Array) -> Array | None:
+        return _direction_of(self.scale, centre)
 
     def _needs_ellipse(self, lo: Array) -> bool:
         return xp.iscomplexobj(self.scale)
@@ -151,6 +157,10 @@ def phi1_value(z: Array) -> Array:
     small = xp.abs(z) < 0.5
     large = xp.where(small, 1, z)
     return xp.where(small, polynomial(PHI1_SERIES, xp.where(small, z, 0)), xp.expm1(large) / large)
+
+
+def _direction_of(scale: Array, like: Array) -> Array | None:
+    return None if xp.iscomplexobj(scale) else xp.where(scale > 0, -1, xp.ones_like(like))
 
 
 def _two_waves(scale: Array, like: Array) -> Mixture:

@@ -63,6 +63,9 @@ class Gapped(Function):
     def _cauchy(self, like: Array) -> Mixture | None:
         return self.function._cauchy(like)
 
+    def _direction(self, centre: Array) -> Array | None:
+        return None if self.needed else self.function._direction(centre)
+
     def _needs_ellipse(self, lo: Array) -> Array | bool:
         return not self.needed and self.function._needs_ellipse(lo)
 

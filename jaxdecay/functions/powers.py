@@ -48,6 +48,9 @@ class Inverse(Function):
         zero = xp.zeros(1, like.dtype)
         return Mixture((Atoms(zero, zero),), sharpest=True)
 
+    def _direction(self, centre: Array) -> Array:
+        return xp.sign(centre)
+
     def _needs_ellipse(self, lo: Array) -> bool:
         return False
 
@@ -98,6 +101,9 @@ class Power(Function):
         atom = Atoms(zero[None], xp.where(is_split, (1 + p) * log_cut, LOG_ZERO)[None])
         valid = (p >= -1) & (p < MAX_CAUCHY_ORDER)
         return Mixture((density, atom), order=p, valid=valid, sharpest=True)
+
+    def _direction(self, centre: Array) -> Array:
+        return xp.where(self.p < 1, xp.sign(centre), 0)
 
     def _needs_ellipse(self, lo: Array) -> Array:
         return (self.p >= 0) | (lo <= 0)
@@ -165,6 +171,9 @@ class Log(Function):
 
     def _cauchy(self, like: Array) -> Mixture:
         return Mixture((Density.on_half_line(like, lambda t: t),), order=0.0, sharpest=True)
+
+    def _direction(self, centre: Array) -> Array:
+        return xp.ones_like(centre)
 
 
 class PowerLog(Function):
@@ -282,8 +291,7 @@ def inverse() -> Function:
     """Return the function 1/x.
 
     Returns:
-        A `Function`, for a matrix that is definite, or whose spectrum has a gap at 0. For a
-        negative definite A, the bounds on −A can be much tighter, and hold for A too.
+        A `Function`, for a matrix that is definite, or whose spectrum has a gap at 0.
 
     Examples:
         >>> float(fn.inverse()(4.0))
@@ -299,8 +307,7 @@ def resolvent(z: ArrayLike) -> Function:
         z: The pole: one real or complex number, which may be traced.
 
     Returns:
-        A `Function`, for a spectrum that is clear of `z`. For a real z above the spectrum, the
-        bounds on `resolvent(-z)` of −A can be much tighter, and hold for A too.
+        A `Function`, for a spectrum that is clear of `z`.
 
     Raises:
         ValueError: If a parameter is not one number.

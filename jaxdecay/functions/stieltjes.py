@@ -35,6 +35,9 @@ class Log1pInverse(Function):
     def _singularities(self) -> list[Singularity]:
         return [Singularity(xp.asarray(0.0), cut=True)]
 
+    def _direction(self, centre: Array) -> Array:
+        return xp.ones_like(centre)
+
     def _laplace(self, like: Array) -> Mixture:
         def log_mass(t: Array) -> Array:  # 1 − e^(−τ)
             return xp.log(-xp.expm1(-xp.exp(xp.clip(t, -40, 5)))) + xp.minimum(t + 40, 0)
@@ -63,6 +66,9 @@ class ExpInverse(Function):
     def _singularities(self) -> list[Singularity]:
         return [Singularity(xp.asarray(0.0))]
 
+    def _direction(self, centre: Array) -> Array:
+        return xp.maximum(xp.sign(centre), 0)
+
     def _laplace(self, like: Array) -> Mixture:
         def log_mass(t: Array) -> Array:  # √τ I₁(2√τ)
             root = xp.exp(xp.clip(t, -40, 100) / 2)
@@ -88,6 +94,9 @@ class Log1pRatio(Function):
 
     def _singularities(self) -> list[Singularity]:
         return [Singularity(xp.asarray(-1.0), cut=True)]
+
+    def _direction(self, centre: Array) -> Array:
+        return xp.ones_like(centre)
 
     def _laplace(self, like: Array) -> Mixture:
         zero = xp.zeros_like(like)
@@ -126,6 +135,9 @@ class ExpSqrtRatio(Function):
 
     def _singularities(self) -> list[Singularity]:
         return [Singularity(xp.zeros_like(self.t), cut=True)]
+
+    def _direction(self, centre: Array) -> Array:
+        return xp.ones_like(centre)
 
     def _laplace(self, like: Array) -> Mixture:
         log_half = self._log_t() - math.log(2)

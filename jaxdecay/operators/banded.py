@@ -10,21 +10,23 @@ from jax import Array
 from jaxdecay._arrays import lax, xp
 from jaxdecay._core.boundary import public
 from jaxdecay._core.checks import all_ok, as_count, as_inexact, check_size, require
-from jaxdecay._core.kernels import kernel
+from jaxdecay._core.kernels import in_a_few_passes, kernel
 from jaxdecay._jax.derivatives import poison
 from jaxdecay._jax.extremes import max_or_nan
-from jaxdecay._jax.tracing import surely
+from jaxdecay._jax.tracing import is_traced, surely
 from jaxdecay._types import AnyArray, MatrixLike, Numbers, Values
 from jaxdecay.operators.bands import band_product, without_tails
 from jaxdecay.operators.base import Operator
 from jaxdecay.operators.claims import Claim
+from jaxdecay.operators.constants import Constants, constants_on
 from jaxdecay.operators.convert import (
     asymmetry_allowed,
     pack_bands,
     read_band,
     read_triangle,
 )
-from jaxdecay.operators.listing import Triangle
+from jaxdecay.operators.lattice import Lattice
+from jaxdecay.operators.listing import ThreeDiagonals, Triangle
 from jaxdecay.operators.matrix import Matrix
 from jaxdecay.operators.products import take_rows
 from jaxdecay.operators.sparse import as_summand, sparse_sum
@@ -208,6 +210,20 @@ class Banded(Matrix):
     def _is_surely_toeplitz(self) -> bool:
         return self._known_corner() is not None or surely(_has_constant_rows, self.bands)
 
+    def _is_tridiagonal(self) -> bool:
+        return self.bandwidth == 1
+
+    def _three_diagonals(self) -> ThreeDiagonals:
+        below = self.bands[1, :-1]
+        return ThreeDiagonals(self._diagonal(), below, below.conj())
+
+    def _constants(self) -> Constants | None:
+        if is_traced(self.bands) and not self._toeplitz:
+            return None
+        offsets = tuple((k,) for k in range(1, self.bandwidth + 1))
+        found = _band_constants(self._extremes().bands, Lattice(self.grid, (False,), offsets))
+        return None if surely(np.logical_not, found.are_true) else found
+
     def _extended(self, n: int) -> Self:
         if n == self.grid[0]:
             return self
@@ -302,6 +318,11 @@ class Packed(NamedTuple):
 def _has_constant_rows(bands: np.ndarray) -> bool:
     n = bands.shape[-1]
     return all((band[: n - k] == band[0]).all() for k, band in enumerate(bands))
+
+
+@kernel("lattice", seconds=in_a_few_passes)
+def _band_constants(bands: Array, lattice: Lattice) -> Constants:
+    return constants_on(lattice, list(bands))
 
 
 @kernel()

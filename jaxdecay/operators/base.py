@@ -30,6 +30,7 @@ from jaxdecay._jax.tracing import known
 from jaxdecay._types import Flag, Index, Interval, MatrixLike, Numbers
 from jaxdecay.operators.carrier import Carrier
 from jaxdecay.operators.claims import Claim
+from jaxdecay.operators.constants import Constants
 from jaxdecay.operators.cures import refusal_without_symmetry
 from jaxdecay.operators.listing import (
     Coordinates,
@@ -397,6 +398,21 @@ class Operator(Carrier):
     def _slabs(self, together: bool) -> tuple[Any, ...]:
         """Return the further view that a stencil has: one band for each axis of its grid."""
         return ()
+
+    def _is_tridiagonal(self) -> bool:
+        """Whether it is one matrix, whose entries off the diagonal all lie beside it."""
+        return False
+
+    def _constants(self) -> Constants | None:
+        """Return the coefficients, if they are known to be constant or were built so.
+
+        A derivative may leave constant values, so under one only the way of building counts.
+        """
+        return None
+
+    def _comparison(self, sign: Array) -> Self:
+        """Return the real part of the diagonal, with −sign times the other entries' moduli."""
+        raise NotImplementedError  # a caller's operators all have it
 
     def _flat_index(self, index: Index) -> Index:
         """Return an index on this operator's grid as one on that operator's."""

@@ -78,6 +78,11 @@ class Graph:
         return int(np.diff(self.adjacency.indptr).max())
 
     @functools.cached_property
+    def is_tridiagonal(self) -> bool:
+        """Whether it has edges, and each joins two nodes whose numbers are neighbours."""
+        return 0 < self.max_degree <= 2 and bool((abs(self.rows - self.columns) == 1).all())
+
+    @functools.cached_property
     def narrow_order(self) -> tuple[np.ndarray, int]:
         """A new position for each node that keeps the bandwidth small, and that bandwidth."""
         return narrow_order(self.adjacency)
@@ -99,6 +104,8 @@ class Graph:
     @functools.cached_property
     def diameter(self) -> int:
         """The greatest finite distance; on a large graph, an upper bound."""
+        if self.is_tridiagonal and self.rows.size >= self.n - 1:
+            return self.n - 1
         if self.n**2 <= SEARCH_ENTRIES:
             return max(
                 int(self.search(part).max())

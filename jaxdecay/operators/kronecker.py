@@ -91,6 +91,12 @@ class KroneckerSum(Operator):
         kind: Callable = NonHermitian if xp.iscomplexobj(c) else lambda factor: factor
         return self._with(factors=self._for_each_factor(lambda factor: kind(factor)._times(c)))
 
+    def _is_tridiagonal(self) -> bool:
+        return len(self.factors) == 1 and self.factors[0]._is_tridiagonal()
+
+    def _comparison(self, sign: Array) -> Self:
+        return self._with(factors=tuple(factor._comparison(sign) for factor in self.factors))
+
     def _transposed(self) -> Self:
         return self._with(factors=tuple(factor._transposed() for factor in self.factors))
 

@@ -20,6 +20,14 @@ class Triangle(NamedTuple):
     columns: np.ndarray
 
 
+class ThreeDiagonals(NamedTuple):
+    """A tridiagonal matrix has `below[k]` at (k + 1, k), and `above[k]` at (k, k + 1)."""
+
+    diagonal: Array
+    below: Array
+    above: Array
+
+
 class Coordinates(NamedTuple):
     """Any matrix as a list of entries, which add up where a position repeats."""
 

@@ -13,6 +13,7 @@ from jaxdecay._core.numerics import binary_scale
 from jaxdecay._jax.extremes import max_or_nan
 from jaxdecay._types import Values
 from jaxdecay.operators.base import Operator
+from jaxdecay.operators.listing import ThreeDiagonals
 
 
 class Matrix(Operator):
@@ -54,6 +55,10 @@ class Matrix(Operator):
 
     def _divided(self, scale: Array) -> Self:
         return jax.tree.map(lambda x: x / scale, self._bare())
+
+    def _comparison(self, sign: Array) -> Self:
+        diagonal, below = self._entries()
+        return self._with_entries(diagonal, -sign * xp.abs(below))
 
     def _edge_moduli(self) -> Callable[[Array], Array]:
         """The product with |M| less its diagonal."""
@@ -104,6 +109,10 @@ class Matrix(Operator):
     @abc.abstractmethod
     def _with_entries(self, diagonal: Array, below: Array) -> Self:
         """Return the matrix on this pattern that has these `_entries`."""
+
+    @abc.abstractmethod
+    def _three_diagonals(self) -> ThreeDiagonals:
+        """The entries of a matrix that `_is_tridiagonal`."""
 
     @abc.abstractmethod
     def _stores(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:

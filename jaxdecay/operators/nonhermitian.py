@@ -23,7 +23,7 @@ from jaxdecay.operators.convert import pack_bands, read_coordinates
 from jaxdecay.operators.cures import refusal_without_symmetry
 from jaxdecay.operators.digraph import Digraph, arranged
 from jaxdecay.operators.graph import Graph
-from jaxdecay.operators.listing import Coordinates, Triangle
+from jaxdecay.operators.listing import Coordinates, ThreeDiagonals, Triangle
 from jaxdecay.operators.matrix import Matrix
 from jaxdecay.operators.products import sparse_product, take_rows
 from jaxdecay.operators.sparse import Sparse, as_summand, joined
@@ -128,6 +128,16 @@ class NonHermitian(Operator):
 
     def _diagonal(self) -> Array:
         return self._main
+
+    def _is_tridiagonal(self) -> bool:
+        return self._graph.is_tridiagonal
+
+    def _three_diagonals(self) -> ThreeDiagonals:
+        above, below = self._by_diagonals(np.array([-1, 1]))
+        return ThreeDiagonals(self._main, below[1:], above[:-1])
+
+    def _comparison(self, sign: Array) -> Self:
+        return self._with(_main=self._main.real, _arcs=-sign * xp.abs(self._arcs))
 
     def _times(self, c: Array) -> Self:
         main, arcs = _scaled(self._main, self._arcs, c)

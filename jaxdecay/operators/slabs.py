@@ -6,6 +6,7 @@ matrix, and the band of its blocks' norms bounds it along that axis. docs/method
 
 import functools
 from collections.abc import Callable, Sequence
+from typing import Self
 
 import equinox as eqx
 import numpy as np
@@ -58,6 +59,11 @@ class Slabs(Banded):
     def shares_steps(self) -> bool:
         """One product may move along several of the axes, so their distances do not add up."""
         return self.axes > 1 and self.lattice.has_corners
+
+    def _times(self, c: Array) -> Self:
+        """Only for c = ±1. The couplings are moduli, and stay."""
+        discs, ends = (xp.where(c < 0, -x[::-1], x) for x in (self.discs, self.diagonal_ends))
+        return self._with(bands=self.bands.at[0].set(discs[0]), discs=discs, diagonal_ends=ends)
 
     def _hopping(self) -> Array:
         """Around a ring, the last places of a band are used too."""

@@ -19,7 +19,7 @@ from jaxdecay.operators.claims import Claim
 from jaxdecay.operators.convert import pack_bands, read_triangle
 from jaxdecay.operators.graph import Graph, union
 from jaxdecay.operators.lattice import LatticeGraph
-from jaxdecay.operators.listing import Coordinates, Triangle
+from jaxdecay.operators.listing import Coordinates, ThreeDiagonals, Triangle
 from jaxdecay.operators.matrix import Matrix
 from jaxdecay.operators.products import sparse_product, take_rows
 
@@ -119,6 +119,13 @@ class Sparse(Matrix):
 
     def _with_entries(self, diagonal: Array, below: Array) -> Self:
         return self._with(_main=diagonal, _lower=below)
+
+    def _is_tridiagonal(self) -> bool:
+        return self._graph.is_tridiagonal
+
+    def _three_diagonals(self) -> ThreeDiagonals:
+        below = xp.zeros(self._graph.n - 1, self.dtype).at[self._graph.columns].set(self._lower)
+        return ThreeDiagonals(self._main, below, below.conj())
 
     def _stores(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         return self._graph.places(rows, columns) >= 0

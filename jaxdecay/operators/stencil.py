@@ -19,11 +19,12 @@ from jaxdecay._core.kernels import kernel, on_device
 from jaxdecay._core.numerics import real_dtype
 from jaxdecay._jax.derivatives import poison
 from jaxdecay._jax.extremes import max_or_nan
-from jaxdecay._jax.tracing import host_value, is_traced
+from jaxdecay._jax.tracing import host_value, is_traced, surely
 from jaxdecay._types import Index, MatrixLike, Values
 from jaxdecay.operators import stencil_input
 from jaxdecay.operators.base import Operator
 from jaxdecay.operators.claims import Claim
+from jaxdecay.operators.constants import Constants, constants_on
 from jaxdecay.operators.convert import asymmetry_allowed
 from jaxdecay.operators.lattice import Lattice, Offset, graph_on, is_forward, opposite
 from jaxdecay.operators.listing import Coordinates, Triangle
@@ -238,6 +239,19 @@ class Stencil(Operator):
 
     def _slabs(self, together: bool) -> tuple[Slabs, ...]:
         return slabs_of(self._centre, self._couplings, self._lattice, together)
+
+    def _is_tridiagonal(self) -> bool:
+        return self._lattice.reach == (1,) and not self.periodic[0]
+
+    def _constants(self) -> Constants | None:
+        coefficients = [self._centre, *self._couplings]
+        if is_traced(coefficients) and any(x.size > 1 for x in coefficients):
+            return None
+        found = constants_on(self._lattice, coefficients)
+        return None if surely(np.logical_not, found.are_true) else found
+
+    def _comparison(self, sign: Array) -> Self:
+        return self._with(_couplings=tuple(-sign * xp.abs(x) for x in self._couplings))
 
     def _flat_index(self, index: Index) -> Index:
         flat: Values = 0

@@ -175,7 +175,7 @@ def _following_jvp(
 def certify_scaled(
     matrix: Matrix, unscaled: Callable[[], Interval], suffices: Suffices | None = None
 ) -> Interval:
-    """Return an interval for D^(−1/2) M D^(−1/2), with D the diagonal of M.
+    """Return an interval for D⁻¹M, if the diagonal D of M has one sign.
 
     A traced search heeds `suffices`, as in `certify`. No result needs this interval, so a large
     mesh is not factored for it.
@@ -210,11 +210,13 @@ def certify_with_scaled(matrix: Matrix) -> tuple[Interval, Interval] | None:
 def scaled_by_discs(matrix: Matrix) -> Interval:
     """Return a cheap interval for the scaled matrix, from Gershgorin's discs for D⁻¹M."""
     diagonal = matrix._diagonal()
-    radii = matrix._radii() / xp.where(diagonal > 0, diagonal, 1)
+    radii = matrix._radii() / xp.where(diagonal != 0, xp.abs(diagonal), 1)
     return gershgorin(xp.ones_like(diagonal), radii, matrix._row_terms() + 4)
 
 
 def _scaled_on_host(matrix: Matrix, may_factor: bool) -> Interval:
+    matrix = _upright(matrix)
+
     def weights(diagonal: np.ndarray) -> np.ndarray:
         return np.where(diagonal.real > 0, diagonal.real, 1) ** -0.5
 
@@ -311,7 +313,14 @@ def search_unless(enough: Array, outer: Interval, matrix: Matrix) -> Interval:
 
 
 @kernel(seconds=in_a_few_passes)
+def _upright(matrix: Matrix) -> Matrix:
+    """Return ±M, with a first diagonal entry of at least 0."""
+    return matrix._times(xp.where(matrix._diagonal()[0] < 0, -1.0, 1.0))
+
+
+@kernel(seconds=in_a_few_passes)
 def _jacobi_scaled(matrix: Matrix) -> Matrix:
+    matrix = _upright(matrix)
     diagonal = matrix._diagonal()
     return matrix._congruence(lax.rsqrt(xp.where(diagonal > 0, diagonal, 1)))
 
@@ -319,8 +328,8 @@ def _jacobi_scaled(matrix: Matrix) -> Matrix:
 @kernel(seconds=in_a_few_passes)
 def _divide_by_diagonal(matrix: Matrix, interval: Interval) -> Interval:
     diagonal = matrix._diagonal()
-    sizes = xp.where(diagonal > 0, diagonal, 1)
-    return Interval(min_or_nan(interval.lo / sizes), max_or_nan(interval.hi / sizes))
+    ends = xp.stack(interval)[:, None] / xp.where(diagonal != 0, diagonal, 1)
+    return Interval(min_or_nan(ends), max_or_nan(ends))
 
 
 @kernel("terms")

@@ -7,6 +7,7 @@ Each norm sees its own region: Gershgorin's discs by rows for the ∞-norm and b
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 from jax import Array
 
 from jaxdecay._arrays import lax, vmap, xp
@@ -38,6 +39,11 @@ class Regions(NamedTuple):
         """This interval holds the eigenvalues' real parts, and bounds e^(tA) for every real t."""
         best = least(self.extents, 0)
         return Interval(-best[1], best[0])
+
+    def mirrored(self, sign: Array) -> "Regions":
+        """Return the regions of the matrix times ±1."""
+        extents = xp.where(sign < 0, self.extents[:, np.array([1, 0, 3, 2])], self.extents)
+        return Regions(extents, self.centres * sign.astype(self.centres.dtype), self.radii)
 
     @property
     def size(self) -> Array:

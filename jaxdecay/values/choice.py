@@ -9,6 +9,7 @@ from jaxdecay.operators.banded import Packed
 from jaxdecay.values.eigen import plan as eigen
 from jaxdecay.values.nonhermitian import plan as nonhermitian
 from jaxdecay.values.on_range import plan as on_range
+from jaxdecay.values.patches import plan as patches
 from jaxdecay.values.polynomial import plan as polynomial
 from jaxdecay.values.rational import factored
 from jaxdecay.values.rational import plan as rational
@@ -38,6 +39,7 @@ class Listing(NamedTuple):
 REGISTRY = [
     Listing(factored.routes, "rational"),
     Listing(rational.routes, "rational"),
+    Listing(patches.routes, "rational"),
     Listing(polynomial.routes, "polynomial"),
     Listing(eigen.routes, "eigen"),
     Listing(sampled.routes, "sampled"),
@@ -78,9 +80,10 @@ def _run_cheapest(request: Request, target: Target) -> Approximation:
     routes = offered_routes(request, target)
     for route in routes:
         if route.when_run:
-            return cheapest_when_run(route, [other for other in routes if other is not route])
+            others = [other for other in routes if other is not route]
+            return cheapest_when_run(route, others, request.budget)
     accepts_miss = target.accepts_miss or request.tolerance.is_default
-    return cheapest(routes, target.cure, accepts_miss)
+    return cheapest(routes, target.cure, accepts_miss, request.budget)
 
 
 def _is_allowed(family: str | None, request: Request, target: Target) -> bool:

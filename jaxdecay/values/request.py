@@ -3,6 +3,7 @@
 import dataclasses
 import enum
 import functools
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -59,6 +60,7 @@ class Request:
         ends: A request that the library makes on a range brings its own positive interval.
         slack: Such a request means some matrix within this distance of A.
         projection: If its A is traced, the result must have the derivatives of P A P.
+        budget: No route is run whose estimate passes so many seconds.
     """
 
     function: Function
@@ -78,6 +80,7 @@ class Request:
     ends: Callable[[], Interval] | None = None
     slack: Values = 0.0
     projection: Projection | None = None
+    budget: float = math.inf
 
     def __post_init__(self) -> None:
         self.on_range = as_function(self.function, on_range=True)._mentions_range()

@@ -16,7 +16,7 @@ from jaxdecay._jax.loops import planned_either
 from jaxdecay._jax.tracing import host_value
 from jaxdecay._types import Tree
 from jaxdecay.values.result import Approximation
-from jaxdecay.values.tolerance import OutOfReachError
+from jaxdecay.values.tolerance import OutOfReachError, UnaffordableError
 
 PATIENCE = 8.0  # a verb that accepts a miss tries other routes up to this many times as dear
 
@@ -64,12 +64,13 @@ class Route(NamedTuple):
         return self._replace(seconds=self.seconds + seconds, refine=refine, refine_again=again)
 
 
-def cheapest(routes: Iterable[Route], cure: str, accepts_miss: bool = False) -> Approximation:
+def cheapest(
+    routes: Iterable[Route], cure: str, accepts_miss: bool = False, budget: float = math.inf
+) -> Approximation:
     """Return the result of the cheapest route that meets its tolerance.
 
-    `cure` tells how to save time.
-
-    If none does, the closest miss is raised, unless the caller `accepts_miss` and gets its result.
+    `cure` tells how to save time, and no route past the `budget` is tried.
+    If none meets it, the closest miss is raised; or returned, if the caller `accepts_miss`.
     """
     waiting = [route for route in routes if route.seconds < math.inf]
     misses: list[OutOfReachError] = []
@@ -81,12 +82,12 @@ def cheapest(routes: Iterable[Route], cure: str, accepts_miss: bool = False) -> 
         patience = (
             max(PATIENCE * spent, 0 if accepts_miss else costs.LONG_CALL) if near else math.inf
         )
-        if route.seconds > patience:
+        if route.seconds > budget and not near:
+            raise UnaffordableError(route.seconds)
+        if route.seconds > min(patience, budget):
             break
         # No other route is cheaper than this one's floor, and refining that may take long too.
-        if route.seconds > costs.LONG_CALL and not has_warned:
-            _warn_of_long_call(route, cure)
-            has_warned = True
+        has_warned = has_warned or warn_if_long(route.name, route.seconds, cure)
         try:
             if route.refine is None:
                 spent += max(route.seconds, costs.COMPILE)
@@ -103,13 +104,13 @@ def cheapest(routes: Iterable[Route], cure: str, accepts_miss: bool = False) -> 
     raise closest
 
 
-def cheapest_when_run(adaptive: Route, others: list[Route]) -> Approximation:
+def cheapest_when_run(adaptive: Route, others: list[Route], budget: float) -> Approximation:
     """Return the result of `adaptive`, or of the best of the others wherever that turns out faster.
 
     Both are then compiled, unless the other is below the floor that `adaptive.seconds` gives.
     """
     assert adaptive.when_run is not None
-    limit = max(adaptive.rivals, adaptive.seconds)
+    limit = min(max(adaptive.rivals, adaptive.seconds), budget)
 
     def rank(route: Route) -> tuple[bool, float]:
         serves = route.keeps_digits and route.seconds < costs.TINY_ENTRIES
@@ -135,19 +136,23 @@ def _shortfall(miss: OutOfReachError) -> float:
     return float(np.nan_to_num(host_value(miss.result.error).max(), nan=math.inf))
 
 
-def _warn_of_long_call(route: Route, cure: str) -> None:
+def warn_if_long(name: str, seconds: float, cure: str) -> bool:
+    """Warn of a route that is about to take long, and return whether it is."""
+    if is_long := seconds > costs.LONG_CALL:
+        minutes = f"{seconds / 60:,.0f} minutes"
+        warn(f"This call may take {minutes} or more on a CPU, even by {name}. {cure}")
+    return is_long
+
+
+def warn(message: str) -> None:
+    """Warn at the caller's own line."""
     package = os.path.dirname(os.path.dirname(__file__))
     frame = sys._getframe()
     level = 1
     while frame.f_back and frame.f_code.co_filename.startswith(package + os.sep):
         frame = frame.f_back
         level = level + 1
-    warnings.warn(
-        f"This call may take {route.seconds / 60:,.0f} minutes or more on a CPU, even by "
-        f"{route.name}. {cure}",
-        RuntimeWarning,
-        stacklevel=level,
-    )
+    warnings.warn(message, RuntimeWarning, stacklevel=level)
 
 
 def counted(pieces: Iterable[Tree], progress: bool) -> Iterable[Tree]:

@@ -50,7 +50,8 @@ class Block(Target):
 
     The product has an error for each column; a route may give one for each entry if `by_entry`.
     A block of rows is that `of_transpose`. For unit vectors, `hops()` counts each row's distance
-    from each of them, up to that of the farthest entry that is wanted.
+    from each of them, up to that of the farthest entry that is wanted. If it `wants_digits`, tiny
+    entries should keep theirs, whatever the tolerance.
     """
 
     build: Callable[[], Array]
@@ -60,6 +61,7 @@ class Block(Target):
     by_entry: bool = False
     of_transpose: bool = False
     hops: Callable[[], AnyArray] | None = None
+    wants_digits: bool = False
 
     def block(self, request: Request) -> "Block | None":
         return self if 0 < self.columns * request.A.shape[0] <= MAX_ENTRIES else None
@@ -110,6 +112,7 @@ class Entries(Target):
     columns: Index
     shape: tuple[int, ...]
     shared: Interval | None
+    wants_digits: bool = False
     cure = "Raise tol, or ask for entries in fewer columns."
 
     @functools.cached_property
@@ -155,7 +158,7 @@ class Entries(Target):
 
         build = functools.partial(unit_columns, A, chosen.sources)
         hops = functools.partial(_hops, A, chosen)
-        return Block(build, count, finish, by_entry=True, of_transpose=of_transpose, hops=hops)
+        return Block(build, count, finish, 1.0, True, of_transpose, hops, self.wants_digits)
 
 
 class Sampling(NamedTuple):

@@ -35,6 +35,14 @@ class OutOfReachError(ValueError):
         self.result = result
 
 
+class UnaffordableError(OutOfReachError):
+    """The work would pass its budget, and take about so many `seconds` or more."""
+
+    def __init__(self, seconds: float) -> None:
+        super().__init__(f"This would take about {seconds:,.0f} seconds or more.")
+        self.seconds = seconds
+
+
 class Tolerance(NamedTuple):
     """A tolerance allows an error of `tol`, or `rtol` times the size of the exact result.
 

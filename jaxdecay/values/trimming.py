@@ -1,6 +1,7 @@
 """Cutting a known Hermitian matrix down to the entries that a norm can tell from zero."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -107,9 +108,7 @@ def from_dense(request: Request, norm: str, block: Approximation) -> Approximati
     error = float(lengths(each, 0) if norm == "2" else each.max())
     if not np.isfinite(error):
         return block
-    parts = [whole / 2 + whole.conj().T / 2]
-    if np.iscomplexobj(whole) and (A.dtype.kind != "c" or takes_complex_values(*request.admitted)):
-        parts.append((whole / 2 - whole.conj().T / 2) / 1j)
+    parts = _hermitian_parts(request, whole)
     size = (
         0
         if tolerance.rtol is None
@@ -118,12 +117,42 @@ def from_dense(request: Request, norm: str, block: Approximation) -> Approximati
     error_budget = error if tolerance.is_default else (tolerance.absolute(size) - error) / MEASURED
     matrices = []
     for part in parts:
-        square = part if A.dtype.kind == "c" else part.real
-        bands = np.asarray(skewed(np.pad(square.T, ((0, 0), (0, n))), n)).T
+        bands = np.asarray(skewed(np.pad(part.T, ((0, 0), (0, n))), n)).T
         matrix, cut = from_bands(A, bands, None, error_budget / len(parts), norm)
         matrices.append(matrix)
         error += cut
     return as_result(matrices, as_error(error, A.dtype))
+
+
+def from_sparse(request: Request, norm: str, whole: SciPyMatrix, error: float) -> Approximation:
+    """Trim a sparse f(A) that is within `error` in the norm."""
+    A = request.A
+    size = 0 if request.tolerance.rtol is None else max(lower_norm(whole, norm) / 2 - error, 0)
+    parts = _hermitian_parts(request, whole)
+    error *= len(parts)
+    error_budget = (request.tolerance.absolute(size) - error) / MEASURED / len(parts)
+    matrices = []
+    for part in parts:
+        lower = scipy.sparse.tril(part, format="coo").astype(A.dtype)
+        if isinstance(A, Banded):
+            offsets = lower.row - lower.col
+            bands = np.zeros((offsets.max(initial=0) + 1, A.shape[0]), A.dtype)
+            bands[offsets, lower.col] = lower.data
+            matrix, cut = from_bands(A, bands, None, error_budget, norm)
+        else:
+            matrix, cut = from_entries(lower, error_budget, norm, 0.0)
+        matrices.append(matrix)
+        error += cut
+    return as_result(matrices, as_error(error, A.dtype))
+
+
+def _hermitian_parts(request: Request, whole: Any) -> list[Any]:
+    """Return the one or two Hermitian matrices that make up a dense or a sparse f(A)."""
+    is_real = request.A.dtype.kind != "c"
+    parts = [whole / 2 + whole.conj().T / 2]
+    if np.iscomplexobj(whole) and (is_real or takes_complex_values(*request.admitted)):
+        parts.append((whole / 2 - whole.conj().T / 2) / 1j)
+    return [part.real if is_real else part for part in parts]
 
 
 def lower_norm(matrix: SciPyMatrix, norm: str) -> float:

@@ -2,18 +2,14 @@
 
 import functools
 
-import numpy as np
 from jax import Array
 
 from jaxdecay._core.boundary import public
 from jaxdecay._core.checks import as_degree, as_entries, as_index, check_size
 from jaxdecay._jax.derivatives import poison
-from jaxdecay._types import Index, Indices, MatrixLike
-from jaxdecay.bounds.evaluate import Outcome, at_entries, on_column
-from jaxdecay.bounds.methods import BEST, METHODS
-from jaxdecay.bounds.problem import Problem, pose
-from jaxdecay.bounds.refusals import KRYLOV, check_method, explained
-from jaxdecay.computed.tightening import tightened
+from jaxdecay._types import Indices, MatrixLike
+from jaxdecay.bounds.refusals import check_method
+from jaxdecay.computed.bounds import Wanted, bounds_by
 from jaxdecay.functions.base import Function
 from jaxdecay.operators import Operator
 from jaxdecay.operators.sparse import as_given_operator
@@ -29,7 +25,7 @@ def bound(
     method: str = "best",
     degree: int | None = None,
 ) -> Array:
-    """Return upper bounds on |f(A)[i, j]|, without computing f(A).
+    """Return upper bounds on |f(A)[i, j]|.
 
     The bounds have derivatives in the entries of A and in the parameters of f.
 
@@ -39,10 +35,9 @@ def bound(
         i: The rows: an integer or an integer array, counted from 0. On a `KroneckerSum` or a
             `Stencil` it may be a tuple with one part for each axis.
         j: The columns, given in the same way.
-        method: `"best"` is the least of all the a-priori bounds that apply. `"krylov"` also
-            computes the entries and adds their errors, which is tighter and costs more. The
-            manual's page on methods lists the single inequalities, such as `"walk"` and
-            `"chebyshev"`.
+        method: `"best"` takes inequalities where they are sharp. Elsewhere it computes the entries
+            and adds their errors, if that is affordable. `"a-priori"` never computes, and
+            `"krylov"` always does. The manual's page on methods lists the single inequalities.
         degree: Only for `method="krylov"`: the degree of the polynomial that computes the entries.
             By default the library chooses it.
 
@@ -83,10 +78,9 @@ def log_bound(
         i: The rows: an integer or an integer array, counted from 0. On a `KroneckerSum` or a
             `Stencil` it may be a tuple with one part for each axis.
         j: The columns, given in the same way.
-        method: `"best"` is the least of all the a-priori bounds that apply. `"krylov"` also
-            computes the entries and adds their errors, which is tighter and costs more. The
-            manual's page on methods lists the single inequalities, such as `"walk"` and
-            `"chebyshev"`.
+        method: `"best"` takes inequalities where they are sharp. Elsewhere it computes the entries
+            and adds their errors, if that is affordable. `"a-priori"` never computes, and
+            `"krylov"` always does. The manual's page on methods lists the single inequalities.
         degree: Only for `method="krylov"`: the degree of the polynomial that computes the entries.
             By default the library chooses it.
 
@@ -113,16 +107,16 @@ def bound_surface(
 ) -> Array:
     """Return upper bounds on the moduli of a whole column of f(A).
 
-    On a grid this is one contraction of small tables, and far faster than `bound` at every row.
+    An a-priori surface on a grid is one contraction of small tables, and so far faster than `bound`
+    at every row.
 
     Args:
         f: The function, from `jaxdecay.functions`.
         A: Any operator, or a Hermitian NumPy or SciPy matrix.
         j: The one column: an integer, or on a grid a tuple with one for each axis.
-        method: `"best"` is the least of all the a-priori bounds that apply. `"krylov"` also
-            computes the entries and adds their errors, which is tighter and costs more. The
-            manual's page on methods lists the single inequalities, such as `"walk"` and
-            `"chebyshev"`.
+        method: `"best"` takes inequalities where they are sharp. Elsewhere it computes the entries
+            and adds their errors, if that is affordable. `"a-priori"` never computes, and
+            `"krylov"` always does. The manual's page on methods lists the single inequalities.
         degree: Only for `method="krylov"`: the degree of the polynomial that computes the entries.
             By default the library chooses it.
 
@@ -144,16 +138,7 @@ def bound_surface(
     index, in_range = as_index(j, A.grid, "j")
     if any(part.ndim for part in index):
         raise ValueError("bound_surface takes one column j; use jax.vmap for several.")
-    end_rows = tuple(np.array([0, n - 1], np.int32) for n in A.grid)
-    problem, degree = _pose(f, A, method, degree, (end_rows, index))
-
-    def run() -> Outcome:
-        found = on_column(problem, index, _a_priori(method))
-        if method != KRYLOV:
-            return found
-        return tightened(f, problem, found, None, index, degree, logarithm=False)
-
-    return poison(explained(run, problem, method), in_range)
+    return poison(_by_method(method, f, A, Wanted(None, index, False), degree), in_range)
 
 
 def _at_entries(
@@ -166,31 +151,9 @@ def _at_entries(
     logarithm: bool,
 ) -> Array:
     rows, columns, _, in_range = as_entries(i, j, A.grid)
-    problem, degree = _pose(f, A, method, degree, (rows, columns))
-
-    def run() -> Outcome:
-        found = at_entries(problem, rows, columns, _a_priori(method), logarithm)
-        if method != KRYLOV:
-            return found
-        return tightened(f, problem, found, rows, columns, degree, logarithm)
-
-    return poison(explained(run, problem, method), in_range)
+    return poison(_by_method(method, f, A, Wanted(rows, columns, logarithm), degree), in_range)
 
 
-def _a_priori(method: str) -> list[type]:
-    return METHODS[BEST if method == KRYLOV else method]
-
-
-def _pose(
-    f: Function,
-    A: Operator,
-    method: str,
-    degree: int | None,
-    entries: tuple[Index, Index] | None = None,
-) -> tuple[Problem, int | None]:
-    check_method(method)
-    if degree is not None and method != KRYLOV:
-        raise ValueError(f'degree applies only to method="krylov", not to {method!r}.')
-    if method == KRYLOV:
-        A._check_usable('method="krylov"')
-    return pose(f, A, _a_priori(method), entries), None if degree is None else as_degree(degree)
+def _by_method(method: str, f: Function, A: Operator, wanted: Wanted, degree: int | None) -> Array:
+    check_method(method, degree)
+    return bounds_by(method, f, A, wanted, None if degree is None else as_degree(degree))

@@ -13,10 +13,10 @@ from jaxdecay._jax.derivatives import poison
 from jaxdecay._jax.tracing import frozen, known, surely
 from jaxdecay._types import Interval, Numbers
 from jaxdecay.bounds.evaluate import Outcome, at_places
-from jaxdecay.bounds.methods import METHODS
+from jaxdecay.bounds.methods import A_PRIORI, BEST, KRYLOV, METHODS
 from jaxdecay.bounds.plan import NotApplicableError, plan_for
 from jaxdecay.bounds.problem import Problem, frame_around
-from jaxdecay.bounds.refusals import KRYLOV, check_method, explained
+from jaxdecay.bounds.refusals import check_method, explained
 from jaxdecay.bounds.views import Place, View
 from jaxdecay.functions.base import Function, as_function
 from jaxdecay.functions.domain import admit
@@ -83,7 +83,7 @@ def envelope(
     def run() -> Outcome:
         if method == KRYLOV:
             raise NotApplicableError
-        plan = plan_for(f, [problem.whole], METHODS[method])
+        plan = plan_for(f, [problem.whole], METHODS[A_PRIORI if method == BEST else method])
         seen = known(hops)
         span = None if seen is None else (int(seen.max(initial=0)) + 1,)
         return at_places(plan, [[Place(hops)]], (span,), logarithm=False)

@@ -1,28 +1,16 @@
 """The verb `radius`."""
 
-import contextlib
-import math
-
 from jax import Array
 
 from jaxdecay._arrays import xp
 from jaxdecay._core.boundary import public
-from jaxdecay._core.checks import check_tolerance, require
+from jaxdecay._core.checks import as_degree, as_norm, check_tolerance
 from jaxdecay._jax.tracing import frozen, known
 from jaxdecay._types import MatrixLike, Tol
-from jaxdecay.bounds.methods import BEST, METHODS
-from jaxdecay.bounds.plan import NotApplicableError
-from jaxdecay.bounds.problem import pose
-from jaxdecay.bounds.reach import radii_by_entries, radii_by_norm
-from jaxdecay.bounds.refusals import why_not
-from jaxdecay.bounds.tails import Tails
-from jaxdecay.computed.radii import radii_of_truncated
+from jaxdecay.bounds.refusals import check_method
+from jaxdecay.computed.radii import Radii, width_by
 from jaxdecay.functions.base import Function
 from jaxdecay.operators.sparse import as_given_operator
-from jaxdecay.values.tolerance import OutOfReachError
-from jaxdecay.verbs.truncate import truncate
-
-ERROR_SHARE = 1 / 16  # of `tol`, for the error of the computed entries
 
 
 @public
@@ -33,7 +21,7 @@ def radius(
     *,
     method: str = "best",
     degree: int | None = None,
-    norm: str | int = "max",
+    norm: str | float = "max",
 ) -> int | Array | tuple[int | Array, ...]:
     """Return how wide f(A) is: the least radius beyond which its bounds are within `tol`.
 
@@ -41,12 +29,12 @@ def radius(
         f: The function, from `jaxdecay.functions`.
         A: Any operator, or a Hermitian NumPy or SciPy matrix.
         tol: The absolute size that may be left out.
-        method: `"best"` uses the a-priori bounds. `"krylov"` also computes the entries, which sees
-            cancellation and costs a `truncate`.
+        method: `"best"` takes inequalities where they are sharp, and else computes f(A) if that is
+            affordable. `"a-priori"` never computes, and `"krylov"` always does. Any single
+            inequality of `bound` serves too.
         degree: Only for `method="krylov"`: the degree of the polynomial that computes the entries.
-            Under `jit` or `vmap` it is needed.
         norm: With `"max"`, each entry beyond the radius is at most `tol`. With 2, all of them
-            together are, in the 2-norm, which is what a halo needs.
+            together are, in the 2-norm. With `np.inf`, their sum in each row is.
 
     Returns:
         An offset for a band, and a number of hops for any other single matrix. For a `KroneckerSum`
@@ -57,43 +45,24 @@ def radius(
         ValueError: If `tol` is not positive, or the spectrum meets a singularity of f. Under `jit`
             or `vmap`, such values give −1.
 
+    Warns:
+        RuntimeWarning: If computing is not affordable, and the a-priori radius is the whole matrix.
+
     Examples:
         >>> jd.radius(fn.power(-0.5), jd.Banded.toeplitz([4.0, -1.0], n=1000), 1e-8)
         12
         >>> jd.radius(fn.power(-0.5), jd.Banded.toeplitz([4.0, -1.0], n=1000), 1e-8, norm=2)
         12
     """
-    if method not in ("best", "krylov"):
-        raise ValueError(f'Unknown method {method!r}; choose "best" or "krylov".')
-    if degree is not None and method != "krylov":
-        raise ValueError(f'degree applies only to method="krylov", not to {method!r}.')
-    if norm not in ("max", 2, "2"):
-        raise ValueError(f'Unknown norm {norm!r}; choose "max" or 2.')
-    if method == "krylov" and norm != "max":
-        raise ValueError(
-            'method="krylov" serves only norm="max". Leave out method=, or use jd.truncate.'
-        )
+    check_method(method, degree)
     A = as_given_operator(A)
-    if method == "krylov":
-        A._check_usable('method="krylov"')
     ok = check_tolerance(tol)
     seen = known(tol)
-    log_tol = xp.log(xp.asarray(tol)) if seen is None else math.log(seen)
-    f, A = frozen((f, A))
-    problem = pose(f, A, METHODS[BEST] if norm == "max" else ())
-    try:
-        if norm == "max":
-            radii, converged = radii_by_entries(problem, log_tol, ok)
-        else:
-            radii, converged = radii_by_norm(Tails.of(problem), log_tol, ok)
-    except NotApplicableError:
-        raise ValueError(why_not(problem)) from None
-    require(converged, lambda: why_not(problem))
-    if method == "krylov":
-        finer = frozen(tol) if seen is None else float(seen) * ERROR_SHARE
-        with contextlib.suppress(OutOfReachError):  # rounding hides entries this small
-            found = truncate(f, A, finer, norm="max", degree=degree)
-            radii = radii_of_truncated(found, A, frozen(tol), radii)
+    question = Radii(as_norm(norm), frozen(tol) if seen is None else float(seen))
+    radii = width_by(
+        method, *frozen((f, A)), question, None if degree is None else as_degree(degree)
+    )
+    radii = radii if ok is True else xp.where(ok, radii, -1)
     seen = known(radii)
     each = tuple(radii if seen is None else map(int, seen))
     return each if A._has_axes else each[0]

@@ -7,24 +7,30 @@ from jax import Array
 
 from jaxdecay._arrays import xp
 from jaxdecay._core.boundary import public
-from jaxdecay._core.checks import all_ok, as_distance
+from jaxdecay._core.checks import all_ok, as_degree, as_distance, as_norm
 from jaxdecay._core.kernels import kernel
 from jaxdecay._jax.derivatives import poison
 from jaxdecay._types import Flag, Indices, MatrixLike, Values
-from jaxdecay.bounds.methods import BEST
-from jaxdecay.bounds.problem import pose
-from jaxdecay.bounds.refusals import explained
-from jaxdecay.bounds.tails import Tails, beyond_radii
+from jaxdecay.bounds.refusals import check_method
+from jaxdecay.computed.radii import Tail, width_by
 from jaxdecay.functions.base import Function
 from jaxdecay.operators.sparse import as_given_operator
 
 
 @public
-def tail_bound(f: Function, A: MatrixLike, radius: Indices) -> Array:
-    """Return an upper bound on the 2-norm of all that f(A) holds beyond a radius.
+def tail_bound(
+    f: Function,
+    A: MatrixLike,
+    radius: Indices,
+    *,
+    method: str = "best",
+    degree: int | None = None,
+    norm: str | float = 2,
+) -> Array:
+    """Return an upper bound on the norm of all that f(A) holds beyond a radius.
 
-    So if f(A) is cut off there, as by a halo of that width, its product with v errs by at most this
-    bound times ‖v‖. `jd.radius(f, A, tol, norm=2)` is the least radius at which it is within `tol`.
+    So if f(A) is cut off there, its product with v errs by at most this bound times ‖v‖.
+    `jd.radius` in the same norm is the least radius at which it is within a tolerance.
 
     Args:
         f: The function, from `jaxdecay.functions`.
@@ -32,6 +38,10 @@ def tail_bound(f: Function, A: MatrixLike, radius: Indices) -> Array:
         radius: An integer from 0, which may be traced. It is an offset for a band, and a number of
             hops for any other matrix. A `KroneckerSum` or a `Stencil` takes one for all its axes,
             or a tuple with one for each; the tail is then what lies outside that box.
+        method: As for `radius`.
+        degree: Only for `method="krylov"`: the degree of the polynomial that computes the entries.
+        norm: 2; or `np.inf` for the greatest sum in a row, which bounds the error at each point for
+            data of modulus at most 1; or `"max"` for the largest entry.
 
     Returns:
         A scalar, with derivatives in the entries of A and the parameters of f. It is 0 only if the
@@ -48,9 +58,9 @@ def tail_bound(f: Function, A: MatrixLike, radius: Indices) -> Array:
     """
     A = as_given_operator(A)
     radii, in_range = _as_radii(radius, len(A.grid))
-    problem = pose(f, A)
-    bound = explained(lambda: beyond_radii(Tails.of(problem), radii), problem, BEST)
-    return poison(bound, in_range)
+    check_method(method, degree)
+    degree = None if degree is None else as_degree(degree)
+    return poison(width_by(method, f, A, Tail(as_norm(norm), radii), degree), in_range)
 
 
 def _as_radii(radius: Any, count: int) -> tuple[Values, Flag]:

@@ -31,7 +31,7 @@ class Inequality(Module):
 
     axis: Axis
 
-    hermitian: ClassVar[bool] = True  # the kind of matrix that it is for; it never sees the other
+    hermitian: ClassVar[bool | None] = True  # the kind of matrix that it sees; None for both
     detail: ClassVar[Detail] = Detail.DISTANCE
     real_only: ClassVar[bool] = False  # its measure must lie on the real axis
 

@@ -102,12 +102,10 @@ class Stieltjes(Function, NeedsJax):
             logs = terms.log_weights - jnp.exp(jnp.minimum(t + log_gaps, 60))
             return t + log_sum_exp(logs) + terms.error
 
-        density = Density(
-            jnp.zeros_like(like),
-            lambda t: map_in_batches(jax.checkpoint(log_mass), t, batch=8),
-            rate=first,
-        )
-        return Mixture((density,))
+        def log_masses(t: Array) -> Array:
+            return map_in_batches(jax.checkpoint(log_mass), t.ravel(), batch=8).reshape(t.shape)
+
+        return Mixture((Density(jnp.zeros_like(like), log_masses, rate=first),))
 
     def _cauchy(self, like: Array) -> Mixture | None:
         return None if self.is_laplace else self._mixture()._replace(sharpest=True)

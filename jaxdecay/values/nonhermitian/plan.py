@@ -7,11 +7,12 @@ import numpy as np
 from jax import Array
 
 from jaxdecay._arrays import lax, xp
+from jaxdecay._core import costs
 from jaxdecay._core.checks import all_finite, require
 from jaxdecay._core.kernels import in_a_few_passes, kernel, on_device
 from jaxdecay._core.numerics import eps, norm, real_dtype, tiny
 from jaxdecay._core.rounding import product_of
-from jaxdecay._jax.tracing import frozen, is_traced
+from jaxdecay._jax.tracing import frozen, is_traced, known
 from jaxdecay._types import Flag
 from jaxdecay.factor.assembly import assembly_error
 from jaxdecay.functions.base import Function
@@ -20,7 +21,7 @@ from jaxdecay.functions.powers import Inverse
 from jaxdecay.operators import NonHermitian, Operator
 from jaxdecay.operators.cures import refusal_without_symmetry
 from jaxdecay.values.nonhermitian.balancing import balanced
-from jaxdecay.values.nonhermitian.exponentials import Exponentials
+from jaxdecay.values.nonhermitian.exponentials import MOST_KNOWN_STATES, Exponentials
 from jaxdecay.values.nonhermitian.solves import solved
 from jaxdecay.values.rational.terms import CauchyTerm, unwrapped_terms
 from jaxdecay.values.request import RATIONAL, Request
@@ -36,6 +37,8 @@ from jaxdecay.values.targets import (
     unit_columns,
 )
 from jaxdecay.values.tolerance import MEASURED
+
+USUAL_PRODUCTS, USUAL_SQUARINGS = 128, 64
 
 
 def routes(request: Request, target: Target) -> list[Route]:
@@ -61,7 +64,36 @@ def routes(request: Request, target: Target) -> list[Route]:
         require(all_finite(result.error), functools.partial(_overflow, request.f))
         return request.tolerance.demand(result)
 
-    return [Route("steps, squaring and solves", 0.0, run)]
+    seconds = 0.0 if request.budget == math.inf else _rough_seconds(request, target, terms)
+    return [Route("steps, squaring and solves", seconds, run)]
+
+
+def serves(f: Function) -> bool:
+    """Return whether f is a sum of the kinds of function that have values without symmetry."""
+    return all(
+        isinstance(term.leaf, Exp | Phi1 | Inverse) for term in unwrapped_terms(f._specialised())
+    )
+
+
+def _rough_seconds(request: Request, target: Target, terms: list[CauchyTerm]) -> float:
+    """A solve, or a traced time, counts as a usual number of products."""
+    if (block := target.block(request)) is None:
+        return math.inf
+    A = request.A
+    each = costs.chebyshev(1, A._product_entries() * block.columns)
+    n = A.shape[0]
+    by_squaring = USUAL_SQUARINGS * costs.dense_product(n) if n <= MOST_KNOWN_STATES else math.inf
+    total = 0.0
+    for leaf, *_ in terms:
+        scale = known(leaf.scale) if isinstance(leaf, Exp | Phi1) and request.is_known else None
+        size = 0.0 if scale is None else abs(scale) * float(_row_sum(frozen(A._bare())))
+        total += min(each * (USUAL_PRODUCTS + size), by_squaring)
+    return total
+
+
+@kernel(seconds=in_a_few_passes)
+def _row_sum(A: Operator) -> Array:
+    return A._row_sum()
 
 
 def _overflow(f: Function) -> str:

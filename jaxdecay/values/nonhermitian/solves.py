@@ -18,11 +18,10 @@ from jaxdecay._arrays import xp
 from jaxdecay._core.checks import all_finite
 from jaxdecay._core.kernels import kernel
 from jaxdecay._core.numerics import eps, norm
-from jaxdecay._jax.derivatives import poison
+from jaxdecay._jax.derivatives import held_unless, poison
 from jaxdecay._jax.loops import planned_either
 from jaxdecay._jax.settings import standard_numerics
 from jaxdecay._jax.tracing import frozen, host_value, is_traced, surely
-from jaxdecay._types import Tree
 from jaxdecay.factor.traced import footprint
 from jaxdecay.factor.unsymmetric import UnsymmetricSolver
 from jaxdecay.functions.powers import Inverse
@@ -104,7 +103,7 @@ def _traced(A: NonHermitian, shift: Array, shift_error: Array, v: Array) -> Bloc
     failed = _has_failed(frozen(first), A.shape[0] <= MOST_INVERTED, *frozen((A, shift, v)))
 
     def second() -> BlockResult:
-        return _better(failed, last_resort(*_held_unless(failed, (A, shift, v))), first)
+        return _better(failed, last_resort(*held_unless(failed, (A, shift, v))), first)
 
     with standard_numerics():
         return _finished(planned_either(failed, second, lambda: first))
@@ -130,11 +129,6 @@ def _has_failed(result: BlockResult, can_invert: bool, *inputs: object) -> Array
     errors = result.by_column
     is_poor = can_invert & (errors > eps(errors) ** 0.5 * norm(result.value, axis=0))
     return (~xp.isfinite(errors) | is_poor).any() & all_finite(inputs)
-
-
-@kernel()
-def _held_unless(is_free: Array, tree: Tree) -> Tree:
-    return jax.tree.map(lambda x: xp.where(is_free, x, frozen(x)), tree)
 
 
 @kernel()
@@ -205,10 +199,11 @@ def _on_host(
     given = host_value(v)
     wide = given.astype(np.result_type(given, float))
     x = solver.solve(0.0, wide, definite=False)
-    error = lengths(solver.residual(0.0, diagonal_errors[:, None], x, wide), 0) / least
-    error = error * given.any(axis=0)
+    r = solver.residual(0.0, diagonal_errors[:, None], x, wide)
+    error = lengths(r, 0) / least * given.any(axis=0)
+    each = np.minimum(error, solver.errors_in_entries(0.0, diagonal_errors[:, None], r))
     dtype = np.result_type(A.dtype, shift.dtype, given.dtype)
-    return BlockResult(*rounded(x, dtype, (error, lengths(x, 0)), (error[None], abs(x))))
+    return BlockResult(*rounded(x, dtype, (error, lengths(x, 0)), (each, abs(x))))
 
 
 @kernel()

@@ -19,6 +19,7 @@ from jaxdecay._jax.extremes import max_or_nan, min_or_nan
 from jaxdecay._jax.loops import batch_maximum
 from jaxdecay._jax.tracing import frozen
 from jaxdecay._types import Values
+from jaxdecay.factor.comparison import errors_by_comparison
 from jaxdecay.factor.elimination import TwoSided, eliminated
 from jaxdecay.factor.refinement import refined
 from jaxdecay.factor.traced import for_factoring
@@ -134,7 +135,12 @@ def by_elimination(
         weights = [xp.abs(divide(ones, transposed))[:, 0] for transposed in (False, True)]
         least = _least_singular_value(sides, weights, terms, row_sum) - slack
     error = xp.where((least > 0) & has_converged, MEASURED * norm(residual, 0) / least, xp.inf)
-    return BlockResult(x, error, xp.broadcast_to(error, x.shape))
+    edges = jax.tree.map(xp.abs, fixed._with(_main=0 * fixed._main))._product()
+    diagonal = (xp.abs(fixed._main) * (1 - 4 * eps(row_sum)) - slack)[:, None]
+    each = errors_by_comparison(
+        residual, lambda r: divide(r.astype(main.dtype), False), diagonal, edges, terms
+    )
+    return BlockResult(x, error, xp.where(error < xp.inf, xp.minimum(error, each), error))
 
 
 def _divider(M: NonHermitian) -> Callable[[Array, bool], Array]:

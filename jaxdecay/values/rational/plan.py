@@ -1,5 +1,6 @@
 """The routes by shifted solves: what each would cost, and whether its result will do."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator
@@ -94,19 +95,29 @@ class _Solves:
         def run(kind: type[Solver], tol: Tol) -> Approximation:
             parts = self._parts(None if tol is None or block.length is None else tol / block.length)
             # The spectrum after Jacobi scaling could cost the factorisation that iterating avoids.
-            spectrum = self._enclosure(False if kind.iterates else block.by_entry or None)
-            hops = block.hops() if block.hops and self._may_need_digits() else None
+            is_scaled = (block.by_entry and not block.wants_digits) or None
+            spectrum = self._enclosure(False if kind.iterates else is_scaled)
+            if self._compares(block) and not kind.iterates:
+                parts = [dataclasses.replace(p, keeps_digits=p.fit is None) for p in parts]
+            hops = block.hops() if block.hops and self._may_need_digits(block) else None
             inputs = self.system, parts, spectrum, build(), hops
             value, whole, each = running.times_block(kind, *inputs)
             return block.finish(Approximation(value, each if block.by_entry else whole))
 
         return self._routes(Workload(run, 1, block.columns, block.length or 1.0))
 
-    def _may_need_digits(self) -> bool:
+    def _compares(self, block: Block) -> bool:
+        """Return whether to solve with the comparison matrix too, for an error in each entry."""
+        request = self.request
+        is_asked = request.is_plain and not request.tolerance.is_default
+        return block.by_entry and (block.wants_digits or is_asked) and not request.ends
+
+    def _may_need_digits(self, block: Block) -> bool:
         """Return whether to bound tiny errors now. A known miss could go on to a polynomial."""
         request = self.request
         is_exact = any(term.is_exact() for term in self.terms)
-        return is_exact and not (request.is_known or request.tolerance.is_default or request.ends)
+        is_asked = block.wants_digits or not request.tolerance.is_default
+        return is_exact and is_asked and not (request.is_known or request.ends)
 
     def for_diagonal(
         self, summed: bool, null: Approximation | None, by_columns: bool

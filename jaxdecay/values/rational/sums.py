@@ -19,13 +19,15 @@ NULL_ROUNDING = 2  # the sum at 0 rounds like the others, and so does each of it
 class PartialFractions(eqx.Module):
     """This is the product of `multipliers` times g(x + the sum of `shifts`).
 
-    g is the `fit`; with none, it is 1/x, or log x if it `is_log`.
+    g is the `fit`; with none, it is 1/x, or log x if it `is_log`. The solves of 1/x may bound
+    their errors so that tiny entries keep their digits.
     """
 
     multipliers: tuple[Values, ...]
     shifts: tuple[Values, ...]
     fit: Fit | None
     is_log: bool = eqx.field(static=True)
+    keeps_digits: bool = eqx.field(static=True, default=False)
 
 
 class Spectrum(NamedTuple):
@@ -149,6 +151,8 @@ def times_block(
                 whole = xp.minimum(whole, energy / xp.sqrt(distance))
                 each = xp.minimum(whole, energy / roots)
                 inverse = xp.minimum(inverse, roots[:, 0] ** -2)
+            if part.keeps_digits:
+                each = xp.minimum(each, solver.errors_in_entries(shift, slack, r))
             if hops is not None and part.fit is None:
                 each = xp.minimum(each, decayed_errors(r, hops, (lo, hi), s, slack))
             return weight * x, w * (whole + _norms(sizes)), w * (each + sizes), w * inverse
