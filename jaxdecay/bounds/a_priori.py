@@ -15,7 +15,7 @@ from jaxdecay._types import Index
 from jaxdecay.bounds.evaluate import Outcome
 from jaxdecay.bounds.kernels.gap_resolvent import GapHopping
 from jaxdecay.bounds.kernels.pivots import Pivots, are_exact
-from jaxdecay.bounds.measured import is_stieltjes
+from jaxdecay.bounds.measured import cauchy_nodes, is_stieltjes
 from jaxdecay.bounds.methods import A_PRIORI, BY_POLYNOMIAL, METHODS
 from jaxdecay.bounds.points import Frame
 from jaxdecay.bounds.problem import Problem, affords_pivots, pose, takes_pivots
@@ -67,6 +67,9 @@ def by_pivots_or(
     """Return the answer by pivots where they are exact, and else `otherwise()`."""
     problem = _without_spectrum(f, A)
     fixed = frozen(problem)
+    has_cut = cauchy_nodes(problem.f, A.dtype) > 1
+    if has_cut and A._is_hermitian and is_traced(fixed):  # where they fail, f(A) does not exist
+        return _by_pivots(problem, question)
     is_inexact, is_finite = _flags(fixed.f, fixed.whole.factors[0], fixed.whole.frame)
     if (seen := known(is_inexact)) is not None:
         return otherwise() if seen else _by_pivots(problem, question)

@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxdecay._arrays import xp
+from jaxdecay._arrays import lax, xp
 from jaxdecay._core import costs
 from jaxdecay._core.checks import MAX_ENTRIES
 from jaxdecay._core.kernels import in_a_few_passes, kernel
-from jaxdecay._core.numerics import eps, real_dtype
+from jaxdecay._core.numerics import eps
 from jaxdecay._jax.extremes import greatest, max_or_nan
 from jaxdecay._jax.tracing import is_traced
 from jaxdecay._types import Tol
@@ -91,7 +91,7 @@ def _with_vectors(
         share = sum(level.vectors for level in levels) / total
         if WORK_ARRAYS * n * total * share > MAX_ENTRIES:
             raise UnaffordableError(total * costs.host_products(WORK_ARRAYS**2, n))
-        indicators = _indicators(levels, grid, real_dtype(majorant.C.dtype))
+        indicators = _indicators(levels, grid, majorant.direction)
         try:
             sums, error = majorant.times(
                 indicators, longest, each_tol, math.inf if tables else budget * share
@@ -117,14 +117,16 @@ def _levels(axis: int, metric: AlongLine, vectors: int) -> Iterator[Level]:
         thickness *= max(vectors // 16, 4)
 
 
-@kernel("levels", "grid", "dtype")
-def _indicators(levels: tuple[Level, ...], grid: tuple[int, ...], dtype: np.dtype) -> Array:
-    return xp.concatenate([_of_level(level, grid, dtype) for level in levels], axis=1)
+@kernel("levels", "grid")
+def _indicators(levels: tuple[Level, ...], grid: tuple[int, ...], like: Array) -> Array:
+    """They follow a scalar that may be traced, or else XLA would fold them as huge constants."""
+    one = lax.optimization_barrier(xp.where(like == 0, 1, xp.ones_like(like)))
+    return xp.concatenate([_of_level(level, grid, one) for level in levels], axis=1)
 
 
-def _of_level(level: Level, grid: tuple[int, ...], dtype: np.dtype) -> Array:
-    colours = np.repeat(level.colours(), level.thickness)[: level.n]
-    along = (xp.asarray(colours)[:, None] == xp.arange(level.vectors, dtype=np.int32)).astype(dtype)
+def _of_level(level: Level, grid: tuple[int, ...], one: Array) -> Array:
+    colours = xp.asarray(np.repeat(level.colours(), level.thickness)[: level.n])
+    along = xp.where(colours[:, None] == xp.arange(level.vectors, dtype=np.int32), one, 0)
     spread = along.reshape(level.n, *(1,) * (len(grid) - 1 - level.axis), level.vectors)
     return xp.broadcast_to(spread, (*grid, level.vectors)).reshape(-1, level.vectors)
 
