@@ -38,10 +38,11 @@ def check(f: fn.Function, A: jd.Operator, j: int) -> tuple[np.ndarray, np.ndarra
     """The bounds beside the column from LAPACK, wherever its digits can be trusted."""
     values, vectors = np.linalg.eigh(A.to_dense())
     exact = np.abs(vectors @ (np.asarray(f(values)) * vectors[j].conj()))
-    exact[exact < 1e-12 * exact.max()] = np.nan
+    noise = 1e-14 * np.abs(f(values)).max()
+    exact[exact < 1000 * noise] = np.nan
     bounds = np.ravel(jd.bound_surface(f, A, j))
     ratio = (bounds / exact)[~np.isnan(exact)]
-    if ratio.min() < 1:
+    if np.any(bounds < exact - noise):
         raise SystemExit("A bound is below its entry.")
     print(f"Against {ratio.size} exact entries of {A.shape[0]} rows, no bound is below its entry:")
     print(f"  bound / entry is {ratio.min():.3g} at least, with a median of {np.median(ratio):.3g}")

@@ -241,6 +241,7 @@ def methods_for(name, factors, banded=False):
     }
     methods = [
         "best",
+        "a-priori",
         "ellipse",
         *(method for method, any_of in needs.items() if kinds & set(any_of)),
     ]

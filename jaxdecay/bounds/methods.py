@@ -27,7 +27,7 @@ from jaxdecay.bounds.paper.freund import Freund
 from jaxdecay.bounds.paper.hochbruck_lubich import HochbruckLubich
 
 BEST, A_PRIORI, KRYLOV = "best", "a-priori", "krylov"
-DIRECTED = [DirectedHopping, DirectedHoppingOnEachSide]
+DIRECTED: list[type] = [DirectedHopping, DirectedHoppingOnEachSide]
 FABER = [Faber, FaberOnEachSide]
 SYMBOL: list[type] = [SymbolOfPoles, SymbolOnHull]
 # Each bounds the error of a polynomial of degree below the distance, on the whole spectrum.

@@ -1,5 +1,6 @@
 """The one cheap inequality that serves below the error of a computed entry."""
 
+import math
 from typing import NamedTuple, Self
 
 from jax import Array
@@ -9,8 +10,9 @@ from jaxdecay._core.numerics import log_largest
 from jaxdecay._jax.derivatives import held_unless
 from jaxdecay._jax.tracing import frozen, is_traced
 from jaxdecay._types import Interval
-from jaxdecay.bounds.kernels.directed_hopping import DirectedHopping, DirectedHoppingOnEachSide
-from jaxdecay.bounds.methods import BY_POLYNOMIAL
+from jaxdecay.bounds.kernels.agmon import Agmon
+from jaxdecay.bounds.kernels.pivots import Pivots
+from jaxdecay.bounds.methods import BY_POLYNOMIAL, DIRECTED
 from jaxdecay.bounds.problem import Problem, pose
 from jaxdecay.computed.budget import has_only_poles
 from jaxdecay.functions.base import Function
@@ -18,12 +20,12 @@ from jaxdecay.functions.domain import admit, log_norm
 from jaxdecay.functions.gapped import Gapped
 from jaxdecay.functions.sufficiency import Suffices
 from jaxdecay.functions.terms import parts_of_kind
-from jaxdecay.operators import KroneckerSum, Operator
+from jaxdecay.operators import Banded, KroneckerSum, Operator
 from jaxdecay.operators.claims import Claim
 from jaxdecay.spectra.attached import interval_of, pinned, pinned_factors
 from jaxdecay.spectra.ends import by_discs
 
-DIRECTED_TAIL: list[type] = [DirectedHopping, DirectedHoppingOnEachSide]
+SHORT_BANDS = 2048  # rows in all; up to so many, bounds that see wells cost less than a column
 
 
 class FarTail(NamedTuple):
@@ -40,7 +42,7 @@ class FarTail(NamedTuple):
     @classmethod
     def of(cls, f: Function, A: Operator) -> Self:
         if not A._is_hermitian:
-            return cls(f, A, DIRECTED_TAIL, None)
+            return cls(f, A, DIRECTED, None)
         suffices = Suffices(f, A.dtype, may_solve=True)
         if _takes_discs(f, A, suffices.is_entire):
             problem = _on_discs(f, A)
@@ -51,10 +53,15 @@ class FarTail(NamedTuple):
             A = A._carrying(gap=Claim(frozen(gaps[0]))) if len(gaps) == 1 else A
         if suffices.is_entire and is_traced(frozen((f, A))):
             f, A = held_unless(_fits(*frozen((problem.f, *problem.whole.frame[:2]))), (f, A))
-        return cls(f, A, BY_POLYNOMIAL, problem)
+        return cls(f, A, [*BY_POLYNOMIAL, *[Agmon, Pivots] * _is_short(f, A)], problem)
 
     def posed(self) -> Problem:
         return self.problem or pose(self.f, self.A)
+
+
+def _is_short(f: Function, A: Operator) -> bool:
+    rows = [M.shape[0] if isinstance(M, Banded) else math.inf for M in A._factors()]
+    return sum(rows) <= SHORT_BANDS and not is_traced(f, A)
 
 
 def _takes_discs(f: Function, A: Operator, is_entire: bool) -> bool:

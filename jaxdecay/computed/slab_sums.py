@@ -30,7 +30,7 @@ VECTORS = (128, 64, 32)  # for each level; fewer if those are not affordable
 BLOCK_ENTRIES = 2**24  # past this, known levels take turns
 
 
-class Level(NamedTuple):
+class Slicing(NamedTuple):
     """Slabs of one thickness along an axis, in so many groups that share their vectors."""
 
     axis: int
@@ -85,7 +85,7 @@ def _with_vectors(
     is_one_block = is_traced(majorant) or n * total <= BLOCK_ENTRIES
     blocks = [every] if is_one_block else [[level] for level in every]
     longest = math.sqrt(n / every[-1].vectors)
-    tables: dict[Level, Array] = {}
+    tables: dict[Slicing, Array] = {}
     errors = []
     for levels in map(tuple, blocks):  # only the first, which is the largest, may be refused
         share = sum(level.vectors for level in levels) / total
@@ -106,25 +106,25 @@ def _with_vectors(
     return Profile(beyond, _total(errors, by_sums))
 
 
-def _levels(axis: int, metric: AlongLine, vectors: int) -> Iterator[Level]:
+def _levels(axis: int, metric: AlongLine, vectors: int) -> Iterator[Slicing]:
     """Yield ever thicker slabs, until each has a vector of its own."""
     thickness = 1
     while True:
         groups = max(round(-(-metric.n // thickness) / vectors), 1)
-        yield Level(axis, metric.n, metric.is_ring, thickness, groups)
+        yield Slicing(axis, metric.n, metric.is_ring, thickness, groups)
         if groups == 1:
             return
         thickness *= max(vectors // 16, 4)
 
 
 @kernel("levels", "grid")
-def _indicators(levels: tuple[Level, ...], grid: tuple[int, ...], like: Array) -> Array:
+def _indicators(levels: tuple[Slicing, ...], grid: tuple[int, ...], like: Array) -> Array:
     """They follow a scalar that may be traced, or else XLA would fold them as huge constants."""
     one = lax.optimization_barrier(xp.where(like == 0, 1, xp.ones_like(like)))
     return xp.concatenate([_of_level(level, grid, one) for level in levels], axis=1)
 
 
-def _of_level(level: Level, grid: tuple[int, ...], one: Array) -> Array:
+def _of_level(level: Slicing, grid: tuple[int, ...], one: Array) -> Array:
     colours = xp.asarray(np.repeat(level.colours(), level.thickness)[: level.n])
     along = xp.where(colours[:, None] == xp.arange(level.vectors, dtype=np.int32), one, 0)
     spread = along.reshape(level.n, *(1,) * (len(grid) - 1 - level.axis), level.vectors)
@@ -133,13 +133,13 @@ def _of_level(level: Level, grid: tuple[int, ...], one: Array) -> Array:
 
 @kernel("levels", "grid", "by_sums", seconds=in_a_few_passes)
 def _by_distances(
-    sums: Array, levels: tuple[Level, ...], grid: tuple[int, ...], by_sums: bool
+    sums: Array, levels: tuple[Slicing, ...], grid: tuple[int, ...], by_sums: bool
 ) -> list[Array]:
     blocks = xp.split(sums, np.cumsum([level.vectors for level in levels[:-1]]), axis=1)
     return [_by_distance(*pair, grid, by_sums) for pair in zip(blocks, levels, strict=True)]
 
 
-def _by_distance(sums: Array, level: Level, grid: tuple[int, ...], by_sums: bool) -> Array:
+def _by_distance(sums: Array, level: Slicing, grid: tuple[int, ...], by_sums: bool) -> Array:
     """Return the table whose entry s covers the slabs s + 1 to `reach` from a row's own."""
     rows = xp.moveaxis(sums.reshape(*grid, -1), level.axis, 0).reshape(level.n, -1, level.vectors)
     rows = rows if by_sums else max_or_nan(rows, axis=1)[:, None]
@@ -160,7 +160,7 @@ def _by_distance(sums: Array, level: Level, grid: tuple[int, ...], by_sums: bool
 
 
 @kernel("levels", "by_sums")
-def _joined(tables: list[Array], levels: tuple[Level, ...], by_sums: bool) -> Array:
+def _joined(tables: list[Array], levels: tuple[Slicing, ...], by_sums: bool) -> Array:
     """Return the table for each offset. Each level takes what lies past its reach from the next."""
     radii = np.arange(levels[0].n // 2 + 1 if levels[0].is_ring else levels[0].n)
     least = xp.full(radii.size, xp.inf, tables[0].dtype)

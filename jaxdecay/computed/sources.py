@@ -31,6 +31,7 @@ from jaxdecay.values.targets import Truncated
 from jaxdecay.values.tolerance import Tolerance
 
 BLOCK_ENTRIES = 2**22
+OVERRUN = 3  # work that has begun is dropped only past this multiple of the budget
 CURE = 'Raise tol, or use method="a-priori".'
 
 
@@ -59,6 +60,7 @@ def by_patches(
     request = Request(f, A._flattened(), Tolerance(tol, None, abs))
     patches = patches_for(request, as_terms(f._specialised()), geometry, tol, budget)
     warn_if_long(NAME, patches.seconds(), CURE)
+    patches.budget *= OVERRUN
     for _ in range(2):
         pieces = patches.pieces()
         beyond = greatest_of(

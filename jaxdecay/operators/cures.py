@@ -110,8 +110,8 @@ def refusal_without_symmetry(what: str) -> ValueError:
     """The error for a call, or a function, that cannot serve a `NonHermitian` matrix."""
     return ValueError(
         f"{what} cannot serve a NonHermitian matrix. bound, log_bound, bound_surface and radius "
-        "can, for any f that is analytic around its numerical range. So can column, apply, entry "
-        "and expm_columns, for fn.exp, fn.phi1, fn.inverse and fn.resolvent."
+        "can by default, for any f that is analytic around its numerical range. Whatever computes "
+        "f(A), such as column, apply and entry, takes fn.exp, fn.phi1, fn.inverse and fn.resolvent."
     )
 
 

@@ -71,9 +71,12 @@ def test_a_surface_covers_the_entries_and_is_no_looser_than_a_graphs(name, funct
         )
         exact = dense(matrix)
         for j in (0, len(matrix) // 2 + 3):
-            found = np.ravel(jd.bound_surface(f, A, j))
-            assert np.all(found >= exact[j] * (1 - 1e-11))
-            assert np.all(found <= 1.001 * jd.bound_surface(f, jd.Sparse.from_matrix(matrix), j))
+            assert np.all(np.ravel(jd.bound_surface(f, A, j)) >= exact[j] * (1 - 1e-11))
+            found, of_graph = (
+                np.ravel(jd.bound_surface(f, B, j, method="a-priori"))
+                for B in (A, jd.Sparse.from_matrix(matrix))
+            )
+            assert np.all((found >= exact[j] * (1 - 1e-11)) & (found <= 1.001 * of_graph))
 
 
 @pytest.mark.slow

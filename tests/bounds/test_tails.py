@@ -191,9 +191,5 @@ def test_a_bad_radius_or_norm_is_refused():
     for radius, message in [(-1, "radius must be from 0"), ((1, 2), "one for each")]:
         with pytest.raises(ValueError, match=message):
             jd.tail_bound(fn.inverse(), T, radius)
-    for options, message in [
-        ({"norm": 1}, "Unknown norm"),
-        ({"norm": 2, "method": "krylov"}, "only"),
-    ]:
-        with pytest.raises(ValueError, match=message):
-            jd.radius(fn.inverse(), T, 1e-6, **options)
+    with pytest.raises(ValueError, match="Unknown norm"):
+        jd.radius(fn.inverse(), T, 1e-6, norm=1)

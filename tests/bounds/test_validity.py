@@ -38,14 +38,16 @@ def combinations():
             yield quick_if(quick, name, single, ["best"], id=f"{name}-best")
         yield quick_if(name == "heat", name, single, methods_for(name, 1), id=f"{name}-single")
         if "walk" in methods_for(name, 1, banded=True):
-            yield quick_if(name in on_sums, name, ["banded"], ["best", "walk"], id=f"{name}-walk")
+            yield quick_if(
+                name in on_sums, name, ["banded"], ["a-priori", "walk"], id=f"{name}-walk"
+            )
         yield quick_if(
             name == "inverse root", name, ["kronecker"], methods_for(name, 2), id=f"{name}-sum"
         )
 
 
 @pytest.mark.parametrize(("name", "kinds", "methods"), list(combinations()))
-def test_no_bound_is_below_the_entry_and_best_is_least(name, kinds, methods):
+def test_no_bound_is_below_the_entry_and_a_priori_is_least(name, kinds, methods):
     f, scalar, _ = FUNCTIONS[name]
     for kind in kinds:
         A, precise, j = problem(kind)
@@ -54,12 +56,12 @@ def test_no_bound_is_below_the_entry_and_best_is_least(name, kinds, methods):
             options = {"degree": 31} if method == "krylov" else {}
             bounds = np.ravel(jd.bound_surface(f, A, j, method=method, **options))
             assert np.all((exact <= bounds) & (bounds < np.inf)), (kind, method)
-            if method == "best":
-                best = bounds
+            if method == "a-priori":
+                least = bounds
             elif method == "krylov":
-                assert np.all(bounds <= best), kind
-            else:
-                assert np.all(best <= 1.001 * bounds), (kind, method)
+                assert np.all(bounds <= least), kind
+            elif method != "best":
+                assert np.all(least <= 1.001 * bounds), (kind, method)
 
 
 @pytest.mark.parametrize("name", [quick_if(name in QUICK, name) for name in FUNCTIONS])

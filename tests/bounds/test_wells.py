@@ -103,7 +103,7 @@ def test_a_kronecker_sum_whose_factors_have_loose_intervals():
     assert np.all(np.asarray(jd.bound_surface(HEAT, A, (12, 12))) >= exact)
     M = M.with_spectrum()
     ratio = np.asarray(jd.bound_surface(HEAT, jd.KroneckerSum(M, M), (12, 12))) / exact
-    alone = np.max(np.asarray(jd.bound_surface(HEAT, M, 12)) / exact_column(HEAT, M, 12))
+    alone = np.max(jd.bound_surface(HEAT, M, 12, method="agmon") / exact_column(HEAT, M, 12))
     assert ratio.min() >= 1 and ratio.max() <= 1.01 * alone**2
 
 

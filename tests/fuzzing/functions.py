@@ -91,8 +91,8 @@ def near_whole(d, s):
     return [int(d.rng.integers(-3, 4)) + d.signed(1e-7, 0.5)]
 
 
-LAPLACE = "chebyshev hopping walk hochbruck-lubich cauchy-schwarz agmon krylov ellipse"
-CAUCHY = "chebyshev demko freund scaled krylov hopping walk agmon"
+LAPLACE = "chebyshev hopping walk hochbruck-lubich cauchy-schwarz agmon krylov ellipse symbol"
+CAUCHY = "chebyshev demko freund scaled krylov hopping walk agmon pivots symbol"
 LEAVES = {
     "exp": Leaf(
         lambda d, s: [d.signed(1e-6, 60) / s], fn.exp, lambda c, x: mp.exp(c * x), False, LAPLACE

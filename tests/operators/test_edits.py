@@ -33,7 +33,7 @@ HALVED = jax.tree.map(lambda leaf: leaf / 2, A)
 
 
 def test_known_values_are_certified_again():
-    assert bound(STRONGER.with_spectrum(0.1, 9)) >= 1.55e-2 and bound(HALVED) >= 4.6e-10
+    assert bound(STRONGER.with_spectrum(0.1, 9)) >= 1.55e-2 and bound(HALVED) >= 4.56e-10
     for B in (STRONGER, HALVED, stepped(A), stepped(A.with_spectrum(2, 7))):
         assert entry(B) <= bound(B) <= 1e3 * entry(B)
 

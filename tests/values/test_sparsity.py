@@ -264,7 +264,7 @@ def test_refusals():
     for kind, words, request in [
         (ValueError, "Unknown norm", lambda: jd.truncate(ROOT[0], A, 1e-3, norm=1)),
         (ValueError, "rtol must be positive", lambda: jd.truncate(ROOT[0], A, rtol=0.0)),
-        (ValueError, "Unknown method", lambda: jd.radius(ROOT[0], A, 1e-3, method="ellipse")),
+        (ValueError, "Unknown method", lambda: jd.radius(ROOT[0], A, 1e-3, method="taylor")),
         (ValueError, "only to method", lambda: jd.radius(ROOT[0], A, 1e-3, degree=3)),
         (ValueError, "must broadcast", lambda: jd.entry(ROOT[0], A, [1, 2], [1, 2, 3])),
         (IndexError, "out of range", lambda: jd.entry(ROOT[0], A, 300, 0)),

@@ -31,6 +31,17 @@ VERBS = {
     "trace": lambda f, A, j=0, tol=1e-6, **k: jd.trace(f, A, tol, **k),
 }
 WITH_INDEX, WITH_TOLERANCE = list(VERBS)[:5], list(VERBS)[3:]
+IN_DOUBLE_PRECISION = "bound", "log_bound", "bound_surface", "radius"
+NEARLY_SINGULAR = (path_laplacian(24) + 2e-7 * np.eye(24)).astype(np.float32)
+
+
+def test_a_computed_bound_resolves_what_float32_cannot():
+    exact = np.linalg.inv(NEARLY_SINGULAR.astype(float))[0]
+    ratio = np.asarray(jd.bound_surface(fn.inverse(), NEARLY_SINGULAR, 0)) / exact
+    assert ratio.min() >= 1 and ratio.max() <= 1.001
+    assert jd.radius(fn.inverse(), NEARLY_SINGULAR, 1e-6) == 23
+    with pytest.raises(ValueError, match="float32 cannot resolve"):
+        jd.bound(fn.inverse(), NEARLY_SINGULAR, 0, 1, method="a-priori")
 
 
 @pytest.mark.parametrize("verb", VERBS)
@@ -47,8 +58,9 @@ def test_bad_matrices_and_functions(verb):
     if verb != "expm_columns":
         with pytest.raises(ValueError, match=r"singularity of log\(\).*λmin .* -0\.98"):
             VERBS[verb](fn.log(), DENSE - 3 * np.eye(24))
-        with pytest.raises(ValueError, match="float32 cannot resolve"):
-            VERBS[verb](fn.inverse(), (path_laplacian(24) + 2e-7 * np.eye(24)).astype(np.float32))
+        if verb not in IN_DOUBLE_PRECISION:
+            with pytest.raises(ValueError, match="float32 cannot resolve"):
+                VERBS[verb](fn.inverse(), NEARLY_SINGULAR)
         with pytest.raises(TypeError, match=r"fn\.analytic"):
             VERBS[verb](np.exp, T)
 
@@ -131,8 +143,8 @@ def test_an_interval_does_not_hide_an_entry_that_became_nan(kind):
         (
             lambda: jd.bound(HEAT, T, 0, 1, method="demko"),
             ValueError,
-            'that do: "best", "chebyshev", "hopping", "walk", "agmon", "ellipse", '
-            '"hochbruck-lubich"',
+            'that do: "best", "a-priori", "chebyshev", "hopping", "walk", "agmon", "symbol", '
+            '"ellipse", "hochbruck-lubich"',
         ),
         (lambda: jd.bound(fn.power(-2.0), T, 0, 1, method="demko"), ValueError, "does not apply"),
         (lambda: jd.bound_surface(HEAT, T, [0, 1]), ValueError, "vmap"),

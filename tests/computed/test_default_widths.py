@@ -1,0 +1,201 @@
+"""Radii and tails from computed values, against dense matrices."""
+
+import functools
+
+import jax
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.sparse
+from everyday import (
+    hops,
+    log_normal_field,
+    medium_coefficients,
+    offsets_on_grid,
+    smoother,
+    true_radii,
+    true_tail,
+)
+from oracles import dense_function, quick_if, random_band, toeplitz
+
+import jaxdecay as jd
+from jaxdecay import functions as fn
+from jaxdecay.computed import radii, slab_sums
+
+INVERSE, HEAT, ROOT = fn.inverse(), fn.exp(-1.0), fn.power(-0.5)
+DENSE = {
+    "inverse": (INVERSE, np.linalg.inv),
+    "heat": (HEAT, lambda M: scipy.linalg.expm(-M)),
+    "root": (3 * ROOT, lambda M: 3 * dense_function(lambda x: x**-0.5, M)),
+    "log": (fn.log(), functools.partial(dense_function, np.log)),
+    "pole": (fn.resolvent(1 + 2j), lambda M: np.linalg.inv(M - (1 + 2j) * np.eye(len(M)))),
+    "cos": (fn.cos(0.7), lambda M: scipy.linalg.cosm(0.7 * M)),
+}
+WITHOUT_SYMMETRY = "inverse", "heat", "pole"
+NORMS = "max", 2, np.inf
+
+
+def structure(name, seed):
+    """An operator with a few hundred rows, and the offsets between its points."""
+    rng = np.random.default_rng(seed)
+    if name in ("medium", "torus", "signed"):
+        grid, periodic = (41, 7), name == "torus"
+        parts = medium_coefficients(log_normal_field(grid, 1.0, seed), 5.0, periodic)
+        parts[1, 0] = parts[1, 0] * (rng.choice([-1, 1], grid) if name == "signed" else 1)
+        return jd.Stencil(parts, grid, periodic), offsets_on_grid(grid, periodic)
+    if name == "kronecker":
+        factors = [jd.Banded([rng.uniform(3, 5, n), -rng.random(n)]) for n in (33, 9)]
+        return jd.KroneckerSum(*factors), offsets_on_grid((33, 9))
+    if name == "band":
+        return jd.Banded.from_matrix(random_band(seed, 200, 2, True)), offsets_on_grid((200,))
+    arcs = sum(np.diag(rng.random(200 - k) * (rng.random(200 - k) < 0.8), k) for k in (1, 2, 5))
+    if name == "graph":
+        matrix = np.diag(1 + 2 * (arcs + arcs.T).sum(axis=0)) - arcs - arcs.T
+        return jd.Sparse.from_matrix(matrix), [hops(matrix)]
+    matrix = 4 * np.eye(200) - arcs - np.diag(rng.random(199), -1) / 4
+    if name == "drift":
+        return jd.NonHermitian(jd.Banded.toeplitz([0.0], 200).to_scipy() + matrix), None
+    raise KeyError(name)
+
+
+def pairs():
+    names = "medium", "torus", "signed", "kronecker", "band", "graph", "drift"
+    for k, name in enumerate(names):
+        for m, function in enumerate(WITHOUT_SYMMETRY if name == "drift" else DENSE):
+            yield quick_if(m == k % 3, name, function, id=f"{name}-{function}")
+
+
+def problem(name, function, seed=0):
+    A, offsets = structure(name, seed)
+    f, dense = DENSE[function]
+    matrix = A.to_scipy().toarray()
+    if offsets is None:
+        offsets = offsets_on_grid(A.grid) if A._is_band else [hops(matrix)]
+    return f, A, dense(matrix), offsets
+
+
+@pytest.fixture
+def as_if_large(monkeypatch):
+    """Small matrices then take patches, `truncate`, and slabs that share their vectors."""
+    monkeypatch.setattr(radii, "DENSE_ROWS", 0)
+    monkeypatch.setattr(slab_sums, "VECTORS", (24,))
+
+
+@pytest.mark.parametrize("is_large", [quick_if(False, False), True])
+@pytest.mark.parametrize(("name", "function"), list(pairs()))
+def test_tails_and_radii_hold_in_every_norm(name, function, is_large, request):
+    if is_large:
+        request.getfixturevalue("as_if_large")
+    f, A, F, offsets = problem(name, function)
+    for norm in NORMS:
+        found = np.atleast_1d(jd.radius(f, A, 1e-5, norm=norm))
+        assert true_tail(F, offsets, found, norm) <= 1e-5
+        narrower = np.maximum(found - 2 - found // 4, 0)
+        true = true_tail(F, offsets, narrower, norm)
+        assert true > 1e-5 / (10 if norm == 2 else 1), (norm, found)
+        assert true <= jd.tail_bound(f, A, tuple(narrower), norm=norm) <= 30 * true, norm
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("name", ["medium", "torus", "signed", "kronecker", "band", "drift"])
+@pytest.mark.parametrize("function", ["inverse", "heat"])
+def test_slabs_under_jit_and_vmap(name, function, dtype, as_if_large):
+    f, A, F, offsets = problem(name, function)
+    A, norm = (
+        jax.tree.map(
+            lambda x: x.astype(np.result_type(dtype, 1j) if x.dtype.kind == "c" else dtype), A
+        ),
+        np.inf,
+    )
+    tols = np.array([1e-2, 1e-5], dtype)
+    found = jax.jit(jax.vmap(lambda A, tol: jd.radius(f, A, tol, norm=norm), (None, 0)))(A, tols)
+    for tol, box in zip(tols, np.atleast_2d(np.array(found)).T, strict=True):
+        assert box.min() >= 0 and true_tail(F, offsets, box, norm) <= tol
+        if name in ("medium", "torus", "kronecker"):
+            assert true_tail(F, offsets, np.maximum(box - 2 - box // 4, 0), norm) > tol
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_large", [False, True])
+@pytest.mark.parametrize("norm", NORMS)
+def test_the_slope_of_a_tail(norm, is_large, request):
+    if is_large:
+        request.getfixturevalue("as_if_large")
+    A, _ = structure("medium", 0)
+
+    def tail(t):
+        return jd.tail_bound(fn.exp(-t), A, (4, 3), norm=norm)
+
+    run = jax.jit(jax.value_and_grad(tail))
+    difference = (run(1 + 1e-5)[0] - run(1 - 1e-5)[0]) / 2e-5
+    assert run(1.0)[1] == pytest.approx(difference, rel=1e-4)
+    assert run(1.0)[0] == pytest.approx(tail(1.0), rel=0.2)
+
+
+@pytest.mark.parametrize(("weight", "true"), [(10.0, 32), (1600.0, 107), (129_600.0, 281)])
+def test_a_smoother(weight, true):
+    assert (
+        true <= jd.radius(INVERSE, jd.Banded.from_matrix(smoother(2000, weight)), 1e-6) <= true + 1
+    )
+
+
+@pytest.mark.parametrize(
+    ("taps", "true"), [([4 / 6, 1 / 6], 11), ([66 / 120, 26 / 120, 1 / 120], 18)]
+)
+def test_splines_with_mirrored_end_rows(taps, true):
+    n, reach = 700, len(taps) - 1
+    matrix = np.zeros((n, n))
+    for offset in range(-reach, reach + 1):
+        mirrored = n - 1 - abs(n - 1 - abs(np.arange(n) + offset))
+        np.add.at(matrix, (np.arange(n), mirrored), taps[abs(offset)])
+    assert true_radii(np.linalg.inv(matrix), offsets_on_grid((n,)), 1e-6) == (true,)
+    assert true <= jd.radius(INVERSE, jd.NonHermitian(matrix), 1e-6) <= true + 1
+
+
+@pytest.mark.slow
+def test_a_product_of_splines():
+    B = scipy.sparse.csr_array(toeplitz([4 / 6, 1 / 6], 128))
+    A = jd.Stencil.from_matrix(scipy.sparse.kron(B, B), (128, 128))
+    assert jd.radius(INVERSE, A, 1e-6) == (11, 11)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("periodic", [False, True])
+@pytest.mark.parametrize("function", ["inverse", "heat"])
+def test_a_medium_is_within_a_quarter(function, periodic):
+    grid = 300, 9
+    A = jd.Stencil(medium_coefficients(log_normal_field(grid, 1.5), 1.0, periodic), grid, periodic)
+    f, dense = DENSE[function]
+    F, offsets = dense(A.to_scipy().toarray()), offsets_on_grid(grid, periodic)
+    true = true_radii(F, offsets, 1e-6)[0]
+    assert true <= jd.radius(f, A, 1e-6)[0] <= 1.25 * true
+    box = jd.radius(f, A, 1e-6, norm=np.inf)
+    assert (
+        true_tail(F, offsets, box, np.inf)
+        <= 1e-6
+        < true_tail(F, offsets, (0.8 * box[0], 9), np.inf)
+    )
+
+
+def test_a_radius_that_is_not_affordable_names_the_method_that_computes_it(monkeypatch):
+    monkeypatch.setattr(jd._core.costs, "AFFORDABLE", 1e-9)
+    A = jd.Banded.from_matrix(smoother(600, 1600.0))
+    with pytest.warns(RuntimeWarning, match='whole matrix.*method="krylov"'):
+        assert jd.radius(INVERSE, A, 1e-6) == 599
+    assert jd.radius(INVERSE, A, 1e-6, method="krylov") in (107, 108)
+
+
+@pytest.mark.parametrize("norm", ["max", 2])
+@pytest.mark.parametrize("function", ["inverse", "pole", quick_if(False, "root")])
+def test_truncate_by_patches(function, norm, monkeypatch):
+    from jaxdecay.values import choice
+    from jaxdecay.values.patches import plan
+
+    monkeypatch.setattr(choice, "offered_routes", plan.routes)
+    A = jd.Banded.from_matrix(smoother(500, 3.0))
+    f, dense = DENSE[function]
+    value, error = jd.truncate(f, A, 1e-6, norm=norm)
+    misses = value.to_scipy().toarray() - dense(A.to_scipy().toarray())
+    assert (abs(misses).max() if norm == "max" else np.linalg.norm(misses, 2)) <= error <= 1e-6
+    assert value.to_scipy().nnz < 500 * 100
