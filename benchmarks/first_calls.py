@@ -88,7 +88,7 @@ def under_jit(group: str) -> dict[str, Callable[[], object]]:
         return jd.bound_surface(fn.power(-0.5), grid(t, 1024), (512, 512))
 
     def radius(A: jd.Stencil) -> object:
-        return jd.radius(fn.power(-0.5), A, 1e-6)
+        return jd.radius(fn.power(-0.5), A, 1e-6, method="a-priori")
 
     name, function, argument = {
         "entry": ("one entry on a Kronecker sum", entry, 1.0),

@@ -114,7 +114,7 @@ def programs(dtype: type) -> Iterator[Program]:
     ones = np.ones(48**2, dtype)
 
     def surface(A: jd.Operator) -> jax.Array:
-        return jd.bound_surface(root, A, (512, 512))
+        return jd.bound_surface(root, A, (512, 512), method="a-priori")
 
     def log_determinant(A: jd.Operator) -> jd.Approximation:
         return jd.trace(fn.log(), A)
@@ -157,14 +157,37 @@ def programs(dtype: type) -> Iterator[Program]:
         return jd.trace(fn.log(), A, key=jax.random.key(0), **options).value
 
     yield Program("a stencil's surface, 1024²", surface, plate.with_spectrum(1, 9), 1500)
-    yield Program("its radii", lambda A: jd.radius(heat, A, 1e-6), plate.with_spectrum(1, 9))
+    yield Program(
+        "its radii",
+        lambda A: jd.radius(heat, A, 1e-6, method="a-priori"),
+        plate.with_spectrum(1, 9),
+    )
+    part = field[:128, :128]
+    medium = jd.Stencil({(0, 0): 5 * part, (1, 0): -part, (0, 1): -part}, part.shape)
+    yield Program("computed: a surface, 128²", lambda A: jd.bound_surface(heat, A, 9), medium)
+    yield Program(
+        "computed: log_bound's gradient", jax.grad(lambda A: jd.log_bound(heat, A, 9, 14)), medium
+    )
+    yield Program("computed: radii by slabs", lambda A: jd.radius(heat, A, 1e-6), medium)
+    taps, bands = np.array([61, -40, 10], dtype), np.tile(chain(256).bands, (1000, 1, 1))
+
+    def by_symbol(taps: jax.Array) -> jax.Array:
+        return jd.bound(fn.inverse(), jd.Banded.toeplitz(taps, 1024), 80, 120, method="symbol")
+
+    def by_pivots(bands: jax.Array) -> jax.Array:
+        return jd.bound(fn.inverse(), jd.Banded(bands), 100, 120, method="pivots")
+
+    yield Program("the symbol", by_symbol, taps)
+    yield Program("the pivots of 1,000 matrices", jax.vmap(by_pivots), bands)
     yield Program("from_matvec and congruence", lambda k: plate.congruence(probed(k)), field, 200)
     yield Program("kron, of graphs", lambda A: jd.kron(A, chain(8)), mesh, 20)
     yield Program("sampled log det and gradient", jax.grad(lambda A: sampled(A, probes=40)), plate)
     yield Program("sampled log det, to rtol", lambda A: sampled(A, rtol=1e-3), plate)
     drifting = jd.NonHermitian(line + scipy.sparse.eye_array(48, k=1, dtype=dtype) / 2)
     yield Program(
-        "not Hermitian: a column's bounds", lambda A: jd.bound_surface(heat, A, 5), drifting
+        "not Hermitian: a column's a-priori bounds",
+        lambda A: jd.bound_surface(heat, A, 5, method="a-priori"),
+        drifting,
     )
     yield Program(
         "not Hermitian: an entry's gradient",

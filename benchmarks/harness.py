@@ -52,6 +52,12 @@ def timed(run: Callable[..., Any], *args: Any, budget: float = 2.0) -> Timing:
     return Timing(value, times[0], min(times[1:]), peak_memory())
 
 
+def once(run: Callable[..., Any], *args: Any) -> tuple[Any, float]:
+    """The value of one call, and its seconds."""
+    start = time.perf_counter()
+    return jax.block_until_ready(run(*args)), time.perf_counter() - start
+
+
 def beside(work: str, ours: Timing, peer: str, theirs: float, note: str = "") -> Row:
     return Row(work, peer, ours.warm, theirs, ours.first, ours.peak, note)
 
@@ -66,10 +72,11 @@ HEADER = (
 )
 
 
-def show(row: Row) -> str:
-    def seconds(value: float) -> str:
-        return f"{value * 1e3:.3g} ms" if value < 0.9995 else f"{value:,.{int(value < 100)}f} s"
+def seconds(value: float) -> str:
+    return f"{value * 1e3:.3g} ms" if value < 0.9995 else f"{value:,.{int(value < 100)}f} s"
 
+
+def show(row: Row) -> str:
     ratio = row.theirs / row.ours
     cells = [row.work, row.peer, seconds(row.ours), seconds(row.theirs)]
     cells += [f"{ratio:,.0f}" if ratio >= 100 else f"{ratio:.3g}", seconds(row.first)]

@@ -35,7 +35,9 @@ def product() -> Iterator[Row]:
 def surface() -> Iterator[Row]:
     A = diffusion((1024, 1024), 0.5).with_spectrum(0.5, 12.5)
     for name, f in [("x^(−1/2)", fn.power(-0.5)), ("exp(−x)", fn.exp(-1.0))]:
-        ours = timed(jax.jit(lambda A, f=f: jd.bound_surface(f, A, (512, 512))), A)
+        ours = timed(
+            jax.jit(lambda A, f=f: jd.bound_surface(f, A, (512, 512), method="a-priori")), A
+        )
         work = f"1024² surface of {name}, variable coefficients"
         yield beside(work, ours, "one 1024³ product", product_time(np.float64))
 

@@ -8,12 +8,14 @@ import argparse
 from collections.abc import Iterator
 from pathlib import Path
 
+import inputs
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import scipy.io
 import scipy.linalg
 import scipy.sparse
+from harness import once, seconds, timed
 
 import jaxdecay as jd
 from jaxdecay import functions as fn
@@ -21,7 +23,7 @@ from jaxdecay import plot
 
 jax.config.update("jax_enable_x64", True)
 
-METHODS = ["hochbruck-lubich", "chebyshev", "best", "krylov"]
+METHODS = ["hochbruck-lubich", "chebyshev", "a-priori", "best"]
 FUNCTIONS = {"exp(−4x)": fn.exp(-4.0), "x^(−1/2)": fn.power(-0.5)}
 Case = tuple[str, str, fn.Function, jd.Operator, int, np.ndarray]
 
@@ -88,9 +90,32 @@ def short(ratio: float) -> str:
     )
 
 
+def everyday_table() -> None:
+    """For 1/x. The exact answers are SuperLU's: one column, and all of them for the radius."""
+    each = '"a-priori" | Default | Its time | Exact'
+    print(f"| Matrix | {each} | True radius | {each} |")
+    print(f"|---|{'--:|' * 9}")
+    f = fn.inverse()
+    for name, A in inputs.operators().items():
+        j = A.shape[0] // 2 + A.grid[-1] // 2 * (len(A.grid) > 1)
+        matrix = A.to_scipy().tocsc()
+        exact = timed(inputs.exact_columns, matrix, [j])
+        column = abs(exact.value[:, 0])
+        is_shown = column > 1e-10 * column.max()
+        default = timed(jd.bound_surface, f, A, j)
+        surfaces = jd.bound_surface(f, A, j, method="a-priori"), default.value
+        cells = [short(np.median(np.ravel(x)[is_shown] / column[is_shown])) for x in surfaces]
+        cells += [seconds(default.warm), seconds(exact.warm)]
+        true, true_seconds = once(inputs.true_radius, A, 1e-6)
+        radius, radius_seconds = once(jd.radius, f, A, 1e-6)
+        cells += map(str, [true, jd.radius(f, A, 1e-6, method="a-priori"), radius])
+        cells += [seconds(radius_seconds), seconds(true_seconds)]
+        print(f"| {name} | {' | '.join(cells)} |")
+
+
 def one_sided_table() -> None:
     """For e^(4A) of tridiagonal matrices that are not Hermitian, by a series in long double."""
-    print('| Diagonals | "ellipse", median | "best", median | worst | Reach at 1e-8 | radius |')
+    print('| Diagonals | "ellipse", median | "a-priori", median | worst | Reach at 1e-8 | radius |')
     print("|---|--:|--:|--:|--:|--:|")
     for entries in [(3, -4, 1), (1.5, -2, 0.5), (3, -2, -1), (-0.8j, 0, -1.2j)]:
         matrix = sum(x * np.eye(200, k=k) for k, x in enumerate(entries, -1))
@@ -102,13 +127,14 @@ def one_sided_table() -> None:
             term = 4 * (moved @ term) / k
             total = total + term
         A, f, exact = jd.NonHermitian(matrix), fn.exp(4.0), abs(total) * np.exp(4 * entries[1])
-        ellipse, best = (
+        ellipse, least = (
             (np.asarray(jd.bound_surface(f, A, 100, method=method)) / exact)[40:161]
-            for method in ("ellipse", "best")
+            for method in ("ellipse", "a-priori")
         )
-        cells = [short(float(x)) for x in (np.median(ellipse), np.median(best), best.max())]
+        cells = [short(float(x)) for x in (np.median(ellipse), np.median(least), least.max())]
         reach = abs(np.flatnonzero(exact > 1e-8) - 100).max()
-        print(f"| {entries} | {' | '.join(cells)} | {reach} | {jd.radius(f, A, 1e-8)} |")
+        radius = jd.radius(f, A, 1e-8, method="a-priori")
+        print(f"| {entries} | {' | '.join(cells)} | {reach} | {radius} |")
 
 
 if __name__ == "__main__":
@@ -130,11 +156,13 @@ if __name__ == "__main__":
             cells[method] = f"{short(np.nanmedian(ratio))} / {short(np.nanmax(ratio))}"
         print(f"| {name} | {label} | {' | '.join(cells.values())} |", flush=True)
         if name in panels and label == "exp(−4x)":
-            drawn = {method: bounds[method] for method in ("hochbruck-lubich", "chebyshev", "best")}
+            drawn = {method: bounds[method] for method in METHODS[:3]}
             plot.column(exact, drawn, ax=panels[name]).set(title=f"{label}, {name}", xlim=(40, 160))
             panels[name].set_ylim(max(np.nanmin(exact), 1e-60), 10)
         if name not in panels:
             jax.clear_caches()
     figure.savefig(options.out, dpi=100)
+    print()
+    everyday_table()
     print()
     one_sided_table()

@@ -24,8 +24,9 @@ def medium_coefficients(field, mass=1.0, periodic=False, xp=np):
     resistance = xp.exp(-field)
     down, right = (2 / (resistance + xp.roll(resistance, -1, axis)) for axis in (0, 1))
     if not periodic:
-        down = down * (np.arange(field.shape[0]) < field.shape[0] - 1)[:, None]
-        right = right * (np.arange(field.shape[1]) < field.shape[1] - 1)
+        rows, columns = np.indices(field.shape)
+        down = xp.where(rows < rows.max(), down, 0)
+        right = xp.where(columns < columns.max(), right, 0)
     centre = mass + down + right + xp.roll(down, 1, 0) + xp.roll(right, 1, 1)
     return {(0, 0): centre, (1, 0): -down, (0, 1): -right}
 

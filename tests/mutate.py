@@ -34,6 +34,8 @@ MUTANTS = {
     "DirectedHopping": "test_directed_hopping_is_chernoffs_bound",
     "Faber": "test_faber_on_a_jordan_block",
     "Occupation": "test_the_envelope_of_a_projector",
+    "TiltedBound": "test_the_symbol_touches_the_inverse_of_a_chain",
+    "Pivots": "test_a_measure_of_one_sign_gives_the_entries",
 }
 HALVE = """
 
@@ -61,7 +63,21 @@ ERRORS = {
     "estimate": ("values/sampled/estimates.py", 1, "test_an_error_is_nearly_attained_by_sampling"),
     "squared_times": ("values/nonhermitian/squaring.py", 1, "nearly_attained_by_squaring"),
     "times_block": ("values/rational/sums.py", 1, "test_an_error_is_nearly_attained_by_a_solve"),
+    "_with_errors": ("computed/entries.py", 0, "test_a_column_of_a_medium"),
+    "_moduli": ("computed/majorant.py", 0, "test_tails_and_radii_hold_in_every_norm"),
 }
+# Each that returns one bound, by its file; and the tests to notice.
+SIZES = {
+    "Patches.error": ("values/patches/solves.py", "the_error_of_the_patches_is_nearly_attained"),
+    "errors_by_comparison": ("factor/comparison.py", "bounds_an_error_in_each_entry"),
+    "of_entries": ("computed/profiles.py", "test_tails_and_radii_hold_in_every_norm"),
+    "_joined": ("computed/slab_sums.py", "test_tails_and_radii_hold_in_every_norm"),
+}
+HALVE_SIZE = """
+
+_whole = {name}
+{name} = lambda *args, **options: _whole(*args, **options) / 2
+"""
 HALVE_ERROR = """
 
 def _with_half_the_error(kernel):
@@ -82,6 +98,9 @@ def mutate(name, folder):
     if name in ERRORS:
         path, place, tests = ERRORS[name]
         source, change = Path(folder, "jaxdecay", path), HALVE_ERROR.format(name=name, place=place)
+    elif name in SIZES:
+        path, tests = SIZES[name]
+        source, change = Path(folder, "jaxdecay", path), HALVE_SIZE.format(name=name)
     else:
         is_class, tests = name[0].isupper(), MUTANTS[name]
         definition = f"{'class' if is_class else 'def'} {name}("
@@ -106,7 +125,7 @@ def first_failure(name):
 
 if __name__ == "__main__":
     survivors = []
-    for kernel in sys.argv[1:] or [*MUTANTS, *ERRORS]:
+    for kernel in sys.argv[1:] or [*MUTANTS, *ERRORS, *SIZES]:
         failure = first_failure(kernel)
         print(f"{kernel}: {failure or 'NOT NOTICED'}", flush=True)
         survivors += [] if failure else [kernel]

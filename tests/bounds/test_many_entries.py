@@ -77,6 +77,12 @@ def exact_columns(scalar, pairs, columns):
     return np.array(found), noise
 
 
+def bounds_of(f, A, columns, method):
+    if len(columns) > 10:
+        return jd.bound(f, A, np.arange(A.shape[0]), columns[:, None], method=method)
+    return [np.ravel(jd.bound_surface(f, A, j, method=method)) for j in columns]
+
+
 # Each structure's functions, its columns in one case, and the entries that it must count.
 STIELTJES = ["inverse", "inverse root", "log", "power", "exp", "log1p_inverse"]
 CASES = {
@@ -112,10 +118,7 @@ def test_no_bound_is_below_its_entry(structure, seed, record_property):
             f, scalar = random_function(name, Draw(rng, values))
             A = operator_of(structure, doubles if is_double else factors)
             try:
-                if structure == "chain":
-                    bounds = jd.bound(f, A, np.arange(values.size), columns[:, None])
-                else:
-                    bounds = [np.ravel(jd.bound_surface(f, A, j)) for j in columns]
+                bounds = np.minimum(*(bounds_of(f, A, columns, m) for m in ("best", "a-priori")))
             except ValueError as refusal:  # a pole that the precision cannot tell from the spectrum
                 assert LEAVES[name].positive or "gap" in str(refusal), refusal
                 continue

@@ -1,5 +1,7 @@
 """By default, a bound on a matrix that is not Toeplitz is its entry plus that entry's error."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,10 +10,11 @@ import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
 from everyday import births_and_deaths, log_normal_field, medium_coefficients, smoother
-from oracles import DEFINITE, INDEFINITE, dense_function, quick_if, suitesparse
+from oracles import DEFINITE, INDEFINITE, dense_function, quick_if, suitesparse, toeplitz
 
 import jaxdecay as jd
 from jaxdecay import functions as fn
+from jaxdecay.factor.comparison import errors_by_comparison
 
 INVERSE, HEAT, ROOT = fn.inverse(), fn.exp(-1.0), fn.power(-0.5)
 SCALARS = [(INVERSE, np.reciprocal), (HEAT, lambda x: np.exp(-x)), (ROOT, lambda x: x**-0.5)]
@@ -135,3 +138,11 @@ def test_work_that_is_not_affordable_takes_the_inequalities(run, monkeypatch):
     )
     assert np.all(np.ravel(default) >= scipy.linalg.expm(-A.to_scipy().toarray())[30])
     np.testing.assert_allclose(default, a_priori, rtol=1e-6)
+
+
+def test_the_comparison_matrix_bounds_an_error_in_each_entry():
+    matrix, residual = toeplitz([2.5, -1.0], 50), np.geomspace(1, 1e-40, 50)[:, None]
+    edges = 2.5 * np.eye(50) - matrix
+    solve = functools.partial(np.linalg.solve, matrix)
+    found = errors_by_comparison(residual, solve, matrix.diagonal()[:, None], edges.__matmul__, 3)
+    np.testing.assert_allclose(found, 2 * solve(residual), rtol=1e-6)

@@ -21,6 +21,12 @@ from oracles import dense_function, quick_if, random_band, toeplitz
 import jaxdecay as jd
 from jaxdecay import functions as fn
 from jaxdecay.computed import radii, slab_sums
+from jaxdecay.operators.neighbourhoods import Geometry
+from jaxdecay.values import choice
+from jaxdecay.values.patches import plan
+from jaxdecay.values.rational.terms import as_terms
+from jaxdecay.values.request import Request
+from jaxdecay.values.tolerance import Tolerance
 
 INVERSE, HEAT, ROOT = fn.inverse(), fn.exp(-1.0), fn.power(-0.5)
 DENSE = {
@@ -129,8 +135,8 @@ def test_the_slope_of_a_tail(norm, is_large, request):
 
     run = jax.jit(jax.value_and_grad(tail))
     difference = (run(1 + 1e-5)[0] - run(1 - 1e-5)[0]) / 2e-5
-    assert run(1.0)[1] == pytest.approx(difference, rel=1e-4)
-    assert run(1.0)[0] == pytest.approx(tail(1.0), rel=0.2)
+    assert run(1.0)[1] == pytest.approx(float(difference), rel=1e-4)
+    assert run(1.0)[0] == pytest.approx(float(tail(1.0)), rel=0.2)
 
 
 @pytest.mark.parametrize(("weight", "true"), [(10.0, 32), (1600.0, 107), (129_600.0, 281)])
@@ -189,13 +195,22 @@ def test_a_radius_that_is_not_affordable_names_the_method_that_computes_it(monke
 @pytest.mark.parametrize("norm", ["max", 2])
 @pytest.mark.parametrize("function", ["inverse", "pole", quick_if(False, "root")])
 def test_truncate_by_patches(function, norm, monkeypatch):
-    from jaxdecay.values import choice
-    from jaxdecay.values.patches import plan
-
-    monkeypatch.setattr(choice, "offered_routes", plan.routes)
+    monkeypatch.setattr(choice, "REGISTRY", [choice.Listing(plan.routes, "rational")])
     A = jd.Banded.from_matrix(smoother(500, 3.0))
     f, dense = DENSE[function]
     value, error = jd.truncate(f, A, 1e-6, norm=norm)
     misses = value.to_scipy().toarray() - dense(A.to_scipy().toarray())
     assert (abs(misses).max() if norm == "max" else np.linalg.norm(misses, 2)) <= error <= 1e-6
     assert value.to_scipy().nnz < 500 * 100
+
+
+def test_the_error_of_the_patches_is_nearly_attained():
+    """On a chain, what a solve loses comes back as the next patch's residual."""
+    matrix = toeplitz([2.5, -1.0], 300)
+    A, geometry = jd.Banded.from_matrix(matrix), Geometry(jd.Banded.from_matrix(matrix))
+    request = Request(INVERSE, A, Tolerance(1e-3, None, abs))
+    patches = plan.patches_for(request, as_terms(INVERSE), geometry, 1e-3, np.inf)
+    misses = np.linalg.inv(matrix)
+    for (rows,), (columns,), values in patches.pieces():
+        misses[np.ix_(rows, columns)] -= values
+    assert 0.55 * patches.error() <= abs(misses).sum(axis=0).max() <= patches.error()

@@ -78,7 +78,8 @@ class Trial:
         self.covers(np.ravel(bounds).tolist())
 
     def logs(self):
-        logs = np.asarray(self.run(jd.log_bound, self.f, self.A, np.arange(self.n), self.j))
+        rows, method = np.arange(self.n), self.method or "best"
+        logs = np.asarray(self.run(jd.log_bound, self.f, self.A, rows, self.j, method=method))
         self.covers([mp.exp(log) for log in logs.tolist()])
 
     def envelope(self):
@@ -90,18 +91,22 @@ class Trial:
     def radius(self):
         (exact,), noise = self.exact([self.j])
         tol = float(abs(self.rng.choice(exact)) + noise) * 0.999
-        radii = jd.radius(self.f, self.A, tol, method=str(self.rng.choice(["best", "krylov"])))
+        method = str(self.rng.choice(["best", "a-priori", "krylov"]))
+        radii = jd.radius(self.f, self.A, tol, method=method)
         outside = ~within_box(self.A, np.atleast_1d(radii))[self.j]
         assert all(abs(entry) <= tol + noise for entry in exact[outside])
 
     def tail(self):
         radii = self.rng.integers(0, 5, len(self.A.grid))
-        bound = self.run(jd.tail_bound, self.f, self.A, tuple(radii))
+        method, order = self.method or ("best", 2)
+        bound = self.run(jd.tail_bound, self.f, self.A, tuple(radii), method=method, norm=order)
         inside = within_box(self.A, radii)
         exact, noise = self.exact()
         outside = np.where(inside, 0, exact)
         unit = abs(outside).max() or 1
-        norm = np.linalg.norm((outside / unit).astype(complex), 2)
+        norm = 1.0 * outside.any()
+        if order != "max":  # `exact` holds the columns as rows
+            norm = np.linalg.norm((outside.T / unit).astype(complex), order)
         assert unit * norm * (1 - 1e-14) <= float(bound) + self.n * noise
 
     def column(self, **options):

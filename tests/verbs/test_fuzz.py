@@ -41,18 +41,19 @@ AT_A_DEGREE = ["column", "entry", "truncate", "apply", "diagonal", "trace"]
 def programs():
     """A shape of function, a structure, a verb with its method or its degree, and the precision."""
     if not LONG:
-        yield "phi1", "kronecker", ("surface", "best"), True
+        yield "phi1", "kronecker", ("surface", "a-priori"), True
         yield "inverse root", "tridiagonal", ("surface", "best"), False
         yield "power", "wide", ("logs", None), False
-        yield "exp", "five-point", ("tail", None), True
+        yield "exp", "five-point", ("tail", ("a-priori", np.inf)), True
         yield "inverse root", "graph", ("entry", None), False
         yield "exp", "graph", ("column", 12), False
         yield "inverse", "tridiagonal", ("diagonal", None), True
         yield "inverse", "tridiagonal", ("slope", None), True
         return
-    rng, best = np.random.default_rng(2015), ("surface", "best")
+    rng, best = np.random.default_rng(2015), ("surface", "a-priori")
     fixed = zip(itertools.cycle(AT_A_DEGREE), itertools.cycle([3, 7, 15, 31, 24]))
     methods = sorted({method for leaf in LEAVES.values() for method in leaf.methods.split()})
+    methods = [method for method in methods if method not in ("pivots", "symbol")]
     for x64 in (True, False):
 
         def anywhere(shape, verb, x64=x64):
@@ -86,11 +87,19 @@ def programs():
     yield ("complex shift", "own gamma"), "tridiagonal", ("column", 24), True
     yield ("complex shift", "fermi_dirac"), "graph", best, False
     for k, shape in enumerate(["exp", "power", "resolvent", "phi1", "step", "inverse"]):
-        yield shape, STRUCTURES[-1 - k % 4], ("tail", None), k % 2 == 0
+        yield shape, STRUCTURES[-1 - k % 4], ("tail", ("a-priori", 2)), k % 2 == 0
     for k, shape in enumerate(DIFFERENTIATED):
         yield shape, STRUCTURES[k % 4], ("slope", None), k % 3 > 0
     for k, (structure, shape) in enumerate(itertools.product(STENCILS, ["exp", "power", "wave"])):
         yield shape, structure, best, k % 2 == 0
+    everywhere = itertools.cycle([*STRUCTURES, *STENCILS])
+    for k, (shape, structure) in enumerate(zip(BUILT_IN, everywhere, strict=False)):
+        yield shape, structure, ("surface", "best"), k % 2 == 0
+    for k, shape in enumerate(["exp", "inverse", "power", "resolvent", "log", "cos"]):
+        method, norm = ["best", "a-priori"][k % 2], [np.inf, 2, "max"][k % 3]
+        yield shape, next(everywhere), ("tail", (method, norm)), k > 1
+    for k, shape in enumerate(["inverse root", "log", "log1p_ratio"]):
+        yield shape, "tridiagonal", ("logs", "pivots"), k == 1
 
 
 def attempts(seed, program, mode, record_property):
@@ -156,6 +165,13 @@ TRACED = [
     ("wave", "cylinder", ("apply", None), False, "vmap"),
     ("log", "nine-point", ("trace", None), True, "jit"),
     ("exp", "cylinder", ("slope", None), True, "plain"),
+    ("inverse", "kronecker", ("logs", "a-priori"), False, "vmap"),
+    ("inverse root", "wide", ("surface", "a-priori"), True, "vmap"),
+    ("exp", "five-point", ("surface", "a-priori"), False, "jit"),
+    ("inverse", "tridiagonal", ("surface", "best"), False, "vmap"),
+    ("inverse root", "tridiagonal", ("surface", "pivots"), True, "jit"),
+    ("inverse root", "kronecker", ("tail", ("a-priori", np.inf)), False, "jit"),
+    ("inverse", "nine-point", ("tail", ("best", np.inf)), True, "vmap"),
 ]
 
 

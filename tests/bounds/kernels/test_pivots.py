@@ -124,5 +124,5 @@ def test_the_side_of_a_pole_may_be_traced(name, method):
 
     logs, slopes = jax.jit(jax.vmap(jax.value_and_grad(log_bound)))(jnp.array([1.0, -1.0]))
     assert logs[0] >= np.log(abs(np.linalg.inv(A.to_scipy().toarray())[5, 40])) - 1e-12
-    assert logs[1] == pytest.approx(logs[0], abs=0.01)
+    assert logs[1] == pytest.approx(float(logs[0]), abs=0.01)
     np.testing.assert_allclose(slopes, [-1, 1], atol=0.02)

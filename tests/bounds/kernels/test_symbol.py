@@ -110,6 +110,12 @@ def test_traced_taps_and_their_slope(function):
         return jd.log_bound(FUNCTIONS[function][0], A, 5000, 5040, method="symbol")
 
     weights = np.array([10 - 1e-3, 10, 10 + 1e-3])
-    logs, slopes = jax.jit(jax.vmap(jax.value_and_grad(log_bound)))(weights)
-    assert logs[1] == pytest.approx(log_bound(10.0), abs=0.05)
+    logs, slopes = map(np.asarray, jax.jit(jax.vmap(jax.value_and_grad(log_bound)))(weights))
+    assert logs[1] == pytest.approx(float(log_bound(10.0)), abs=0.05)
     assert slopes[1] == pytest.approx((logs[2] - logs[0]) / 2e-3, rel=0.05)
+
+
+def test_the_symbol_touches_the_inverse_of_a_chain():
+    matrix = toeplitz([4.0, -1.0], 41)
+    bounds = jd.bound_surface(fn.inverse(), jd.Banded.from_matrix(matrix), 20, method="symbol")
+    assert 1 <= (bounds / np.linalg.inv(matrix)[20]).min() <= 1.9
