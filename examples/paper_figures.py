@@ -27,7 +27,7 @@ def columns(title: str, function, methods: list[str], kronecker: bool = False) -
         M = jd.Banded.toeplitz(column, 20 if kronecker else 200).with_spectrum()
         A, j = (jd.KroneckerSum(M, M), 93) if kronecker else (M, 126)
         f = function or fn.exp(-4.0).shift(-jd.spectrum(M).lo)
-        bounds = {method: jd.bound_surface(f, A, j, method=method) for method in [*methods, "best"]}
+        bounds = {method: jd.bound_surface(f, A, j, method=method) for method in [*methods, "a-priori"]}
         plot.column(jd.column(f, A, j, tol=1e-70).value, bounds, ax=ax).set_title(name)
     figure.suptitle(title)
     return figure
@@ -41,7 +41,7 @@ def whole_matrices() -> plt.Figure:
         axes, {"exp(−5A)": fn.exp(-5.0), "$A^{-1/2}$": ROOT}.items(), strict=True
     ):
         panels = {"entries": jd.column(f, A, index).value}
-        for method in ("hochbruck-lubich", "best"):
+        for method in ("hochbruck-lubich", "a-priori"):
             panels[method] = jd.bound(f, A, index[:, None], index, method=method)
         limits = np.abs(panels["entries"]).min(), max(values.max() for values in panels.values())
         for ax, (label, values) in zip(row, panels.items(), strict=True):

@@ -40,8 +40,8 @@ def envelope(
         f: The function, from `jaxdecay.functions`.
         interval: A pair `(lo, hi)` that holds the spectrum.
         distance: The numbers of hops from i to j in the matrix's graph: integers from 0.
-        method: `"best"`, or a single inequality that needs only the spectrum, such as
-            `"chebyshev"`.
+        method: `"best"`, which is `"a-priori"` here; or a single inequality that needs only the
+            spectrum, such as `"chebyshev"`.
         gap: A pair `(lo, hi)` between which no eigenvalue lies.
 
     Returns:
