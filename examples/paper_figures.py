@@ -27,7 +27,9 @@ def columns(title: str, function, methods: list[str], kronecker: bool = False) -
         M = jd.Banded.toeplitz(column, 20 if kronecker else 200).with_spectrum()
         A, j = (jd.KroneckerSum(M, M), 93) if kronecker else (M, 126)
         f = function or fn.exp(-4.0).shift(-jd.spectrum(M).lo)
-        bounds = {method: jd.bound_surface(f, A, j, method=method) for method in [*methods, "a-priori"]}
+        bounds = {
+            method: jd.bound_surface(f, A, j, method=method) for method in [*methods, "a-priori"]
+        }
         plot.column(jd.column(f, A, j, tol=1e-70).value, bounds, ax=ax).set_title(name)
     figure.suptitle(title)
     return figure

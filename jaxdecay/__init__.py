@@ -11,6 +11,7 @@ from jaxdecay.verbs.diagonal import diagonal, trace
 from jaxdecay.verbs.entry import entry
 from jaxdecay.verbs.envelope import envelope
 from jaxdecay.verbs.expm_columns import expm_columns
+from jaxdecay.verbs.halo import halo, halo_error
 from jaxdecay.verbs.radius import radius
 from jaxdecay.verbs.sample import sample
 from jaxdecay.verbs.spectrum import gap, spectrum
@@ -38,6 +39,8 @@ __all__ = [
     "expm_columns",
     "functions",
     "gap",
+    "halo",
+    "halo_error",
     "kron",
     "log_bound",
     "radius",

@@ -1,9 +1,28 @@
-"""Matrices as people have them, built with SciPy alone, and the true widths of their functions."""
+"""Matrices as people have them, and the true widths of their functions."""
+
+import functools
 
 import numpy as np
+import scipy.linalg
 import scipy.ndimage
 import scipy.sparse
 import scipy.sparse.csgraph
+from oracles import dense_function, random_band
+
+import jaxdecay as jd
+from jaxdecay import functions as fn
+
+# Each function, and its value at a dense matrix.
+DENSE = {
+    "inverse": (fn.inverse(), np.linalg.inv),
+    "heat": (fn.exp(-1.0), lambda M: scipy.linalg.expm(-M)),
+    "root": (3 * fn.power(-0.5), lambda M: 3 * dense_function(lambda x: x**-0.5, M)),
+    "log": (fn.log(), functools.partial(dense_function, np.log)),
+    "pole": (fn.resolvent(1 + 2j), lambda M: np.linalg.inv(M - (1 + 2j) * np.eye(len(M)))),
+    "cos": (fn.cos(0.7), lambda M: scipy.linalg.cosm(0.7 * M)),
+}
+WITHOUT_SYMMETRY = "inverse", "heat", "pole"
+STRUCTURES = "medium", "torus", "signed", "kronecker", "band", "graph", "drift", "chain"
 
 
 def smoother(n, weight):
@@ -16,7 +35,7 @@ def log_normal_field(grid, deviation, seed=0):
     """The logarithm of a smooth conductivity."""
     noise = np.random.default_rng(seed).normal(size=grid)
     smooth = scipy.ndimage.gaussian_filter(noise, 4, mode="wrap")
-    return deviation * smooth / smooth.std()
+    return deviation * (smooth - smooth.mean()) / smooth.std()
 
 
 def medium_coefficients(field, mass=1.0, periodic=False, xp=np):
@@ -60,3 +79,28 @@ def true_tail(F, offsets, radii, norm):
 def true_radii(F, offsets, tol):
     """For each entry."""
     return tuple(int(x[abs(F) > tol].max()) for x in offsets)
+
+
+def structure(name, seed):
+    """An operator with a few hundred rows, and the offsets between its points."""
+    rng = np.random.default_rng(seed)
+    if name in ("medium", "torus", "signed"):
+        grid, periodic = (41, 7), name == "torus"
+        parts = medium_coefficients(log_normal_field(grid, 1.0, seed), 5.0, periodic)
+        parts[1, 0] = parts[1, 0] * (rng.choice([-1, 1], grid) if name == "signed" else 1)
+        return jd.Stencil(parts, grid, periodic), offsets_on_grid(grid, periodic)
+    if name == "kronecker":
+        factors = [jd.Banded([rng.uniform(3, 5, n), -rng.random(n)]) for n in (33, 9)]
+        return jd.KroneckerSum(*factors), offsets_on_grid((33, 9))
+    if name == "band":
+        return jd.Banded.from_matrix(random_band(seed, 200, 2, True)), offsets_on_grid((200,))
+    arcs = sum(np.diag(rng.random(200 - k) * (rng.random(200 - k) < 0.8), k) for k in (1, 2, 5))
+    if name == "graph":
+        matrix = np.diag(1 + 2 * (arcs + arcs.T).sum(axis=0)) - arcs - arcs.T
+        return jd.Sparse.from_matrix(matrix), [hops(matrix)]
+    if name == "drift":
+        matrix = 4 * np.eye(200) - arcs + np.diag(rng.normal(size=199), -1) / 4
+        return jd.NonHermitian(matrix), offsets_on_grid((200,))
+    rates = arcs + np.diag(rng.random(191), -9)
+    matrix = np.diag(1 + rates.sum(axis=1)) - rates
+    return jd.NonHermitian(matrix), [hops(matrix)]

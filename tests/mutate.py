@@ -64,7 +64,7 @@ ERRORS = {
     "squared_times": ("values/nonhermitian/squaring.py", 1, "nearly_attained_by_squaring"),
     "times_block": ("values/rational/sums.py", 1, "test_an_error_is_nearly_attained_by_a_solve"),
     "_with_errors": ("computed/entries.py", 0, "test_a_column_of_a_medium"),
-    "_moduli": ("computed/majorant.py", 0, "test_tails_and_radii_hold_in_every_norm"),
+    "_scaled": ("computed/majorant.py", 0, "test_tails_and_radii_hold_in_every_norm"),
 }
 # Each that returns one bound, by its file; and the tests to notice.
 SIZES = {

@@ -275,6 +275,24 @@ def as_distance(distance: Numbers, name: str = "distance") -> tuple[Values, Flag
     return distance.astype(np.int32), ok
 
 
+def as_radii(radius: Any, count: int, name: str) -> tuple[Values, Flag]:
+    """Return one int32 for each of so many axes, and whether all are in range."""
+    is_listed = isinstance(radius, tuple | list) or np.ndim(radius) > 0
+    given = list(radius) if is_listed else [radius] * count
+    if len(given) != count or any(np.ndim(each) for each in given):
+        raise ValueError(
+            f"{name} must be one integer, or one for each of the {count} axes; got {radius!r}. "
+            "Use jax.vmap for several."
+        )
+    radii, flags = zip(*(as_distance(each, name) for each in given), strict=True)
+    return _as_one_array(list(radii)), all_ok(*flags)
+
+
+@kernel()
+def _as_one_array(radii: list[Array]) -> Array:
+    return xp.maximum(xp.stack(radii), 0)
+
+
 def _wrap(index: Any, n: int, name: str) -> tuple[AnyArray, Flag]:
     """Count negative indices from the end. JAX would clamp one that is out of range."""
     host = known(index)

@@ -67,7 +67,7 @@ class Majorant(NamedTuple):
         return cls(log_size, g, C, direction)
 
     def times(self, v: Array, longest: float, tol: Tol, budget: float) -> Approximation:
-        """Return |c g(C) v|, with an infinite error where the inequality may fail.
+        """Return |c| g(C) v, with an infinite error where the inequality may fail.
 
         The columns of v are indicators, which cover all points equally often.
         """
@@ -77,7 +77,7 @@ class Majorant(NamedTuple):
         request = Request(self.g, self.C, tolerance, operands=v, budget=budget)
         found = solve_within_budget(request, Multiplied(v, math.log(longest)), v.shape[1])
         is_proved = self.C._is_hermitian or not by_types(_is_singular, self.g)
-        return _moduli(found, self.log_size, self.direction, is_proved)
+        return _scaled(found, self.log_size, self.direction, is_proved)
 
 
 def _has_one_sign(f: Function, like: Array) -> bool:
@@ -118,7 +118,7 @@ def _unless_nan(direction: Array, lo: Array) -> Array:
 
 
 @kernel("is_proved", seconds=in_a_few_passes)
-def _moduli(
+def _scaled(
     found: Approximation, log_size: Values, direction: Array, is_proved: bool
 ) -> Approximation:
     """With no spectrum, a solution of one sign for the vector of ones shows an M-matrix."""
@@ -127,6 +127,4 @@ def _moduli(
     if not is_proved:
         holds &= (direction * value.sum(axis=1) > 2 * error.sum()).all()
     size = xp.exp(round_up(xp.asarray(log_size, error.dtype)))
-    return Approximation(
-        xp.where(holds, size * xp.abs(value), 0), xp.where(holds, size * error, xp.inf)
-    )
+    return Approximation(xp.where(holds, size * value, 0), xp.where(holds, size * error, xp.inf))

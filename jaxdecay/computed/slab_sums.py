@@ -135,7 +135,7 @@ def _of_level(level: Slicing, grid: tuple[int, ...], one: Array) -> Array:
 def _by_distances(
     sums: Array, levels: tuple[Slicing, ...], grid: tuple[int, ...], by_sums: bool
 ) -> list[Array]:
-    blocks = xp.split(sums, np.cumsum([level.vectors for level in levels[:-1]]), axis=1)
+    blocks = xp.split(xp.abs(sums), np.cumsum([level.vectors for level in levels[:-1]]), axis=1)
     return [_by_distance(*pair, grid, by_sums) for pair in zip(blocks, levels, strict=True)]
 
 

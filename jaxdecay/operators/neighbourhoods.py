@@ -23,6 +23,11 @@ class Metric(abc.ABC):
 
     n: int
     stride: int = 1
+    is_ring: bool = False
+
+    @property
+    def farthest(self) -> int:
+        return self.n // 2 if self.is_ring else self.n - 1
 
     @abc.abstractmethod
     def clusters(self, size: int) -> list[np.ndarray]:
@@ -134,6 +139,16 @@ class Geometry:
     def is_straight(self) -> bool:
         """No axis is a graph."""
         return all(isinstance(metric, AlongLine) for metric in self.metrics)
+
+    @property
+    def strides(self) -> np.ndarray:
+        """The greatest offset of one step along each axis, and at least 1."""
+        return np.array([max(metric.stride, 1) for metric in self.metrics], np.int32)
+
+    @property
+    def farthest(self) -> np.ndarray:
+        """Offsets that no two points pass."""
+        return np.array([metric.farthest for metric in self.metrics], np.int32)
 
     def clusters(self, size: int) -> list[Box]:
         """Split the grid into boxes of about this many points."""

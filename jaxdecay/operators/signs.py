@@ -10,6 +10,7 @@ from jaxdecay.operators.banded import Banded
 from jaxdecay.operators.base import Operator
 from jaxdecay.operators.lattice import Offset
 from jaxdecay.operators.nonhermitian import NonHermitian
+from jaxdecay.operators.sparse import Sparse
 from jaxdecay.operators.stencil import Stencil
 
 
@@ -17,7 +18,7 @@ def never_cancels(A: Operator, direction: int) -> bool:
     """Return whether |e^(−τA)| is e^(−τC), for τ of this sign and C the comparison matrix.
 
     So it is if no entry off the diagonal has that sign, perhaps after negating every other point
-    along some axes. A graph is not looked into.
+    along some axes.
     """
     return all(_has_gauge(factor, direction) for factor in A._factors())
 
@@ -25,7 +26,7 @@ def never_cancels(A: Operator, direction: int) -> bool:
 def _has_gauge(factor: Operator, direction: int) -> bool:
     if isinstance(factor, Banded) and factor.bandwidth <= 1:
         return True
-    if not isinstance(factor, Banded | Stencil | NonHermitian):
+    if not isinstance(factor, Banded | Stencil | Sparse | NonHermitian):
         return False
     parities = []
     for offset, values in _couplings(factor):
@@ -44,7 +45,9 @@ def _has_gauge(factor: Operator, direction: int) -> bool:
     )
 
 
-def _couplings(factor: Banded | Stencil | NonHermitian) -> Iterator[tuple[Offset, np.ndarray]]:
+def _couplings(
+    factor: Banded | Stencil | Sparse | NonHermitian,
+) -> Iterator[tuple[Offset, np.ndarray]]:
     if isinstance(factor, Stencil):
         yield from zip(factor._lattice.offsets, map(host_value, factor._couplings), strict=True)
     elif isinstance(factor, Banded):
@@ -52,4 +55,5 @@ def _couplings(factor: Banded | Stencil | NonHermitian) -> Iterator[tuple[Offset
         yield from (((k,), band[:-k]) for k, band in enumerate(bands) if k)
     else:
         is_odd = (factor._graph.rows - factor._graph.columns) % 2
-        yield from (((k,), host_value(factor._arcs)[is_odd == k]) for k in (0, 1))
+        values = host_value(factor._lower if isinstance(factor, Sparse) else factor._arcs)
+        yield from (((k,), values[is_odd == k]) for k in (0, 1))

@@ -1,16 +1,11 @@
 """The verb `tail_bound`."""
 
-from typing import Any
-
-import numpy as np
 from jax import Array
 
-from jaxdecay._arrays import xp
 from jaxdecay._core.boundary import public
-from jaxdecay._core.checks import all_ok, as_degree, as_distance, as_norm
-from jaxdecay._core.kernels import kernel
+from jaxdecay._core.checks import as_degree, as_norm, as_radii
 from jaxdecay._jax.derivatives import poison
-from jaxdecay._types import Flag, Indices, MatrixLike, Values
+from jaxdecay._types import Indices, MatrixLike
 from jaxdecay.bounds.refusals import check_method
 from jaxdecay.computed.radii import Tail, width_by
 from jaxdecay.functions.base import Function
@@ -57,25 +52,7 @@ def tail_bound(
         4.08e-07
     """
     A = as_given_operator(A)
-    radii, in_range = _as_radii(radius, len(A.grid))
+    radii, in_range = as_radii(radius, len(A.grid), "radius")
     check_method(method, degree)
     degree = None if degree is None else as_degree(degree)
     return poison(width_by(method, f, A, Tail(as_norm(norm), radii), degree), in_range)
-
-
-def _as_radii(radius: Any, count: int) -> tuple[Values, Flag]:
-    """One int32 for each factor, and whether all are in range."""
-    is_listed = isinstance(radius, tuple | list) or np.ndim(radius) > 0
-    given = list(radius) if is_listed else [radius] * count
-    if len(given) != count or any(np.ndim(each) for each in given):
-        raise ValueError(
-            f"radius must be one integer, or one for each of the {count} factors; got {radius!r}. "
-            "Use jax.vmap for several."
-        )
-    radii, flags = zip(*(as_distance(each, "radius") for each in given), strict=True)
-    return _stacked(list(radii)), all_ok(*flags)
-
-
-@kernel()
-def _stacked(radii: list[Array]) -> Array:
-    return xp.maximum(xp.stack(radii), 0)

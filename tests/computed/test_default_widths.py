@@ -1,22 +1,23 @@
 """Radii and tails from computed values, against dense matrices."""
 
-import functools
-
 import jax
 import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse
 from everyday import (
-    hops,
+    DENSE,
+    STRUCTURES,
+    WITHOUT_SYMMETRY,
     log_normal_field,
     medium_coefficients,
     offsets_on_grid,
     smoother,
+    structure,
     true_radii,
     true_tail,
 )
-from oracles import dense_function, quick_if, random_band, toeplitz
+from oracles import quick_if, toeplitz
 
 import jaxdecay as jd
 from jaxdecay import functions as fn
@@ -28,46 +29,13 @@ from jaxdecay.values.rational.terms import as_terms
 from jaxdecay.values.request import Request
 from jaxdecay.values.tolerance import Tolerance
 
-INVERSE, HEAT, ROOT = fn.inverse(), fn.exp(-1.0), fn.power(-0.5)
-DENSE = {
-    "inverse": (INVERSE, np.linalg.inv),
-    "heat": (HEAT, lambda M: scipy.linalg.expm(-M)),
-    "root": (3 * ROOT, lambda M: 3 * dense_function(lambda x: x**-0.5, M)),
-    "log": (fn.log(), functools.partial(dense_function, np.log)),
-    "pole": (fn.resolvent(1 + 2j), lambda M: np.linalg.inv(M - (1 + 2j) * np.eye(len(M)))),
-    "cos": (fn.cos(0.7), lambda M: scipy.linalg.cosm(0.7 * M)),
-}
-WITHOUT_SYMMETRY = "inverse", "heat", "pole"
+INVERSE = fn.inverse()
 NORMS = "max", 2, np.inf
 
 
-def structure(name, seed):
-    """An operator with a few hundred rows, and the offsets between its points."""
-    rng = np.random.default_rng(seed)
-    if name in ("medium", "torus", "signed"):
-        grid, periodic = (41, 7), name == "torus"
-        parts = medium_coefficients(log_normal_field(grid, 1.0, seed), 5.0, periodic)
-        parts[1, 0] = parts[1, 0] * (rng.choice([-1, 1], grid) if name == "signed" else 1)
-        return jd.Stencil(parts, grid, periodic), offsets_on_grid(grid, periodic)
-    if name == "kronecker":
-        factors = [jd.Banded([rng.uniform(3, 5, n), -rng.random(n)]) for n in (33, 9)]
-        return jd.KroneckerSum(*factors), offsets_on_grid((33, 9))
-    if name == "band":
-        return jd.Banded.from_matrix(random_band(seed, 200, 2, True)), offsets_on_grid((200,))
-    arcs = sum(np.diag(rng.random(200 - k) * (rng.random(200 - k) < 0.8), k) for k in (1, 2, 5))
-    if name == "graph":
-        matrix = np.diag(1 + 2 * (arcs + arcs.T).sum(axis=0)) - arcs - arcs.T
-        return jd.Sparse.from_matrix(matrix), [hops(matrix)]
-    matrix = 4 * np.eye(200) - arcs - np.diag(rng.random(199), -1) / 4
-    if name == "drift":
-        return jd.NonHermitian(jd.Banded.toeplitz([0.0], 200).to_scipy() + matrix), None
-    raise KeyError(name)
-
-
 def pairs():
-    names = "medium", "torus", "signed", "kronecker", "band", "graph", "drift"
-    for k, name in enumerate(names):
-        for m, function in enumerate(WITHOUT_SYMMETRY if name == "drift" else DENSE):
+    for k, name in enumerate(STRUCTURES):
+        for m, function in enumerate(WITHOUT_SYMMETRY if name in ("drift", "chain") else DENSE):
             yield quick_if(m == k % 3, name, function, id=f"{name}-{function}")
 
 
@@ -75,8 +43,6 @@ def problem(name, function, seed=0):
     A, offsets = structure(name, seed)
     f, dense = DENSE[function]
     matrix = A.to_scipy().toarray()
-    if offsets is None:
-        offsets = offsets_on_grid(A.grid) if A._is_band else [hops(matrix)]
     return f, A, dense(matrix), offsets
 
 
@@ -114,7 +80,7 @@ def test_slabs_under_jit_and_vmap(name, function, dtype, as_if_large):
         ),
         np.inf,
     )
-    tols = np.array([1e-2, 1e-5], dtype)
+    tols = np.array([1e-4, 1e-6], dtype)
     found = jax.jit(jax.vmap(lambda A, tol: jd.radius(f, A, tol, norm=norm), (None, 0)))(A, tols)
     for tol, box in zip(tols, np.atleast_2d(np.array(found)).T, strict=True):
         assert box.min() >= 0 and true_tail(F, offsets, box, norm) <= tol
