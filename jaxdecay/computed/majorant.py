@@ -33,12 +33,14 @@ class Majorant(NamedTuple):
         g: A function whose Laplace measure has one sign.
         C: The comparison matrix for the sign of its times, as the routes take it.
         direction: That sign; 0 where the values rule all this out.
+        method: That of the products, as for `apply`.
     """
 
     log_size: Values
     g: Function
     C: Operator
     direction: Array
+    method: str | None = None
 
     @staticmethod
     def exists(f: Function, A: Operator) -> bool:
@@ -74,7 +76,7 @@ class Majorant(NamedTuple):
         size = known(self.log_size)
         own_tol = None if tol is None or size is None else tol * math.exp(min(-float(size), 600))
         tolerance = Tolerance(own_tol, None, lambda value: lengths(value, 0))
-        request = Request(self.g, self.C, tolerance, operands=v, budget=budget)
+        request = Request(self.g, self.C, tolerance, method=self.method, operands=v, budget=budget)
         found = solve_within_budget(request, Multiplied(v, math.log(longest)), v.shape[1])
         is_proved = self.C._is_hermitian or not by_types(_is_singular, self.g)
         return _scaled(found, self.log_size, self.direction, is_proved)

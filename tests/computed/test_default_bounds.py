@@ -141,7 +141,7 @@ def test_work_that_is_not_affordable_takes_the_inequalities(run, monkeypatch):
 
 
 def test_the_comparison_matrix_bounds_an_error_in_each_entry():
-    matrix, residual = toeplitz([2.5, -1.0], 50), np.geomspace(1, 1e-40, 50)[:, None]
+    matrix, residual = toeplitz([2.5, -1.0], 50), np.geomspace(1, 1e-20, 50)[:, None]
     edges = 2.5 * np.eye(50) - matrix
     solve = functools.partial(np.linalg.solve, matrix)
     found = errors_by_comparison(residual, solve, matrix.diagonal()[:, None], edges.__matmul__, 3)

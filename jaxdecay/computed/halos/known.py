@@ -13,19 +13,20 @@ from jaxdecay._core import costs
 from jaxdecay._core.numerics import eps
 from jaxdecay._jax.tracing import host_value
 from jaxdecay._types import Tol
+from jaxdecay.computed.budget import has_only_poles
 from jaxdecay.computed.halos.differences import apart, row_sums
-from jaxdecay.computed.halos.search import Search, searching
+from jaxdecay.computed.halos.search import Guess, Search, searching
 from jaxdecay.computed.halos.subject import Local
 from jaxdecay.computed.majorant import Majorant
 from jaxdecay.operators.blocks import Blocks
 from jaxdecay.operators.padding import padded_sets
 from jaxdecay.spectra.attached import interval_of, pinned
+from jaxdecay.values.request import RATIONAL
 from jaxdecay.values.result import Approximation
 from jaxdecay.values.tolerance import OutOfReachError, UnaffordableError
 
 ERROR_SHARE = 1 / 256  # of the tolerance, for each computed part
 POOL = 2**16  # points in the patches that share one product
-FIRST_WIDTH = 4
 
 Tile = np.ndarray  # its flat points, in order
 
@@ -40,18 +41,17 @@ def least_widths(local: Local, tiles: Sequence[Tile], tol: float) -> np.ndarray:
     """Return a row of widths for each tile."""
     ceiling = local.reach.least(tol)[0] if local.reach else local.geometry.farthest
     widths = np.tile(ceiling, (len(tiles), 1))
-    allowed = ERROR_SHARE * tol
+    allowed, guess = ERROR_SHARE * tol, Guess()
     if local.is_exact and (gauge := _by_products(local, allowed, len(tiles))):
-        return _searched(gauge, tiles, FIRST_WIDTH, ceiling, tol, True)
-    start, left = FIRST_WIDTH, []
+        return _searched(gauge, tiles, guess, ceiling, tol, True)
+    left = []
     for k, tile in enumerate(tiles):
         if gauge := _by_rows(local, tile, allowed):
-            (widths[k],) = _searched(gauge, [tile], start, ceiling, tol, False)
-            start = int(widths[k].max())
+            (widths[k],) = _searched(gauge, [tile], guess, ceiling, tol, False)
         else:
             left.append(k)
     if left and (gauge := _by_products(local, allowed, len(left))):
-        widths[left] = _searched(gauge, [tiles[k] for k in left], start, ceiling, tol, True)
+        widths[left] = _searched(gauge, [tiles[k] for k in left], guess, ceiling, tol, True)
     return widths
 
 
@@ -70,31 +70,30 @@ def error_of(local: Local, tile: Tile, widths: np.ndarray) -> float:
 def _searched(
     gauge: Gauge,
     tiles: Sequence[Tile],
-    start: int,
+    guess: Guess,
     ceiling: np.ndarray,
     tol: float,
     is_monotonic: bool,
 ) -> np.ndarray:
-    """Run the searches side by side. Each new one starts from the latest answer."""
+    """Run the searches side by side. Few start before the first ends, and tells the size."""
     answers = np.tile(ceiling, (len(tiles), 1))
     running: dict[int, tuple[Search, np.ndarray]] = {}
     waiting = list(range(len(tiles)))[::-1]
 
     def advance(k: int, search: Search, error: float | None) -> None:
-        nonlocal start
         try:
             running[k] = search, search.send(error)  # type: ignore[arg-type]
         except StopIteration as end:
             running.pop(k, None)
-            answers[k], start = end.value, int(end.value.max())
+            answers[k] = end.value
 
     def points_in(k: int) -> float:
         return np.prod(tiles[k].size ** (1 / ceiling.size) + 2.0 * running[k][1])
 
     while waiting or running:
         load = sum(map(points_in, running))
-        while waiting and load < POOL:
-            advance(k := waiting.pop(), searching(start, ceiling, tol, is_monotonic), None)
+        while waiting and load < POOL and 2 * len(running) <= len(tiles) - len(waiting):
+            advance(k := waiting.pop(), searching(guess, ceiling, tol, is_monotonic), None)
             load += points_in(k) if k in running else 0
         if asked := list(running):
             errors = gauge([tiles[k] for k in asked], np.array([running[k][1] for k in asked]))
@@ -133,8 +132,12 @@ def _by_products(local: Local, tol: Tol, count: int) -> Gauge | None:
 
 
 def _of_blocks(majorant: Majorant, blocks: Blocks) -> Majorant:
+    """Small blocks are factored sooner than a polynomial for a pole could even be planned."""
     C = blocks.like(majorant.C)
-    return majorant._replace(C=pinned(C, interval_of(majorant.C)) if C._is_hermitian else C)
+    if not C._is_hermitian:
+        return majorant._replace(C=C)
+    method = RATIONAL if has_only_poles(majorant.g, C) else None
+    return majorant._replace(C=pinned(C, interval_of(majorant.C)), method=method)
 
 
 def _by_rows(local: Local, tile: Tile, tol: float | None) -> Gauge | None:

@@ -1,5 +1,6 @@
 """The least widths whose error is within a tolerance: all together, and then each axis alone."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Generator
 
@@ -13,17 +14,25 @@ from jaxdecay._types import Values
 # It yields widths, is sent their error, and returns the least that pass.
 Search = Generator[np.ndarray, float, np.ndarray]
 Sample = tuple[int, float]  # a width and its error
-SECANT_STEPS = 4  # after so many, every second step halves the bracket
+SECANT_STEPS = 5  # after so many, every second step halves the bracket
 
 
-def searching(start: int, ceiling: np.ndarray, tol: float, is_monotonic: bool) -> Search:
-    """Search with few evaluations, from a guess. The `ceiling` is known to pass."""
+@dataclasses.dataclass
+class Guess:
+    """The searches of one call learn from each other: a width, and how fast log errors fall."""
+
+    width: int = 4
+    rate: float = 0.5
+
+
+def searching(guess: Guess, ceiling: np.ndarray, tol: float, is_monotonic: bool) -> Search:
+    """Search with few evaluations. The `ceiling` is known to pass."""
     widths, error = ceiling, math.nan
     axes = np.eye(ceiling.size, dtype=bool)
-    for moving in [axes.any(axis=0), *axes[: ceiling.size * (ceiling.size > 1)]]:
-        failing, passing = -1, int(widths[moving].max())
+    for turn, moving in enumerate([axes.any(axis=0), *axes[: ceiling.size * (ceiling.size > 1)]]):
+        passing = int(widths[moving].max())
         samples: list[Sample] = [] if math.isnan(error) else [(passing, error)]
-        width = min(passing - 1 if samples else start, passing - 1)
+        width = min(guess.width, passing - 1) if turn == 0 else passing - 1
         while width >= 0:
             trial = np.where(moving, np.minimum(width, widths), widths)
             found = yield trial
@@ -32,28 +41,43 @@ def searching(start: int, ceiling: np.ndarray, tol: float, is_monotonic: bool) -
                 widths, passing, error = trial, width, found
             failing = max((w for w, _ in samples if w < passing), default=-1)
             if passing - failing > 1:
-                width = _next(samples, failing, passing, tol)
+                others = _of_other_axes(samples, guess.rate) if turn else 0.0
+                own = [(w, e - others) for w, e in samples]
+                width = _next(own, failing, passing, tol - others, guess.rate)
             elif not is_monotonic and all(w != passing - 2 for w, _ in samples):
                 width = passing - 2  # an error that oscillates may pass below one that fails
             else:
                 break
+        if turn == 0:
+            guess.width, guess.rate = passing, _rate(samples) or guess.rate
     return widths
 
 
-def _next(samples: list[Sample], failing: int, passing: int, tol: float) -> int:
+def _of_other_axes(samples: list[Sample], rate: float) -> float:
+    """Estimate the part of the error that stays, from the first step down along one axis."""
+    rise = samples[1][1] - samples[0][1] if samples[1:] else math.inf
+    return max(samples[0][1] - rise / math.expm1(min(rate, 20)), 0.0) if rise > 0 else 0.0
+
+
+def _rate(samples: list[Sample]) -> float | None:
+    """Return the fall of the log error for each step, between the last two samples."""
+    if len(samples) < 2 or not all(0 < error < math.inf for _, error in samples[-2:]):
+        return None
+    (first, first_error), (second, second_error) = samples[-2:]
+    rate = (math.log(first_error) - math.log(second_error)) / (second - first)
+    return rate if rate > 0 else None
+
+
+def _next(samples: list[Sample], failing: int, passing: int, tol: float, rate: float) -> int:
     """Errors fall about exponentially. A wide patch is dear, so the width at most doubles."""
     width, error = samples[-1]
-    guess = (failing + passing) / 2
-    if len(samples) == 1:
-        guess = width - 1 if error <= tol else width + 1
-    elif len(samples) <= SECANT_STEPS or len(samples) % 2:
-        other, other_error = samples[-2]
-        if min(error, other_error) > 0 and max(error, other_error) < math.inf:
-            rate = (math.log(other_error) - math.log(error)) / (width - other)
-            if rate > 0:
-                guess = width + (math.log(error) - math.log(tol)) / rate
+    slope = _rate(samples) if samples[1:] else rate
+    aim = (failing + passing) / 2
+    if slope and 0 < min(error, tol) <= error < math.inf:
+        is_secant = len(samples) <= SECANT_STEPS or len(samples) % 2
+        aim = width + (math.log(error) - math.log(tol)) / slope if is_secant else aim
     highest = min(passing - 1, 2 * max(w for w, _ in samples) + 4)
-    return math.ceil(max(min(guess, highest), failing + 1))
+    return math.ceil(max(min(aim, highest), failing + 1))
 
 
 def bisected(error_at: Callable[[Array], Array], ceiling: np.ndarray, tol: Values) -> Array:

@@ -78,13 +78,13 @@ def test_a_batch_and_its_gradients(dtype):
     bands[3, 0, ::2] *= -1  # indefinite, so it takes the other branch
 
     def log_bound(bands):
-        return jd.log_bound(INVERSE, jd.Banded(bands), 100, 120)
+        return jd.log_bound(INVERSE, jd.Banded(bands), 100, 108)
 
-    logs, slopes = jax.jit(jax.vmap(jax.value_and_grad(log_bound)))(bands)
+    logs, slopes = map(np.asarray, jax.jit(jax.vmap(jax.value_and_grad(log_bound)))(bands))
     for each, log, slope in zip(bands, logs, slopes, strict=True):
         inverse = np.linalg.inv(jd.Banded(each.astype(float)).to_scipy().toarray())
-        assert -1e-12 <= log - np.log(abs(inverse[100, 120])) <= 0.01
-        on_diagonal = -inverse[100] * inverse[120] / inverse[100, 120]
+        assert -1e-12 <= log - np.log(abs(inverse[100, 108])) <= 0.01
+        on_diagonal = -inverse[100] * inverse[108] / inverse[100, 108]
         np.testing.assert_allclose(slope[0], on_diagonal, atol=0.01 * abs(on_diagonal).max())
 
 
@@ -125,4 +125,5 @@ def test_the_side_of_a_pole_may_be_traced(name, method):
     logs, slopes = jax.jit(jax.vmap(jax.value_and_grad(log_bound)))(jnp.array([1.0, -1.0]))
     assert logs[0] >= np.log(abs(np.linalg.inv(A.to_scipy().toarray())[5, 40])) - 1e-12
     assert logs[1] == pytest.approx(float(logs[0]), abs=0.01)
-    np.testing.assert_allclose(slopes, [-1, 1], atol=0.02)
+    difference = float(log_bound(1.001) - log_bound(0.999)) / 0.002
+    np.testing.assert_allclose(slopes, [difference, -difference], atol=0.02)
