@@ -1,7 +1,16 @@
 """Bounds on the entries of f(A), for banded, sparse and Kronecker-sum matrices."""
 
 from jaxdecay import functions
-from jaxdecay.operators import Banded, KroneckerSum, NonHermitian, Operator, Sparse, Stencil, kron
+from jaxdecay.operators import (
+    Banded,
+    KroneckerSum,
+    NonHermitian,
+    Operator,
+    Pencil,
+    Sparse,
+    Stencil,
+    kron,
+)
 from jaxdecay.values.result import Approximation
 from jaxdecay.verbs.apply import apply
 from jaxdecay.verbs.bound import bound, bound_surface, log_bound
@@ -26,6 +35,7 @@ __all__ = [
     "KroneckerSum",
     "NonHermitian",
     "Operator",
+    "Pencil",
     "Sparse",
     "Stencil",
     "apply",

@@ -45,6 +45,7 @@ SUPERLU_ROW = 2e-6  # ordering a path of 100,000 nodes, for each row
 SUPERLU_ENTRY = 2e-7  # a certified factorisation of a 200 × 200 grid, for each entry of L
 SUPERLU_OPERATION = 5e-10  # the same of a 24³ cube, for each multiplication
 SOLVE_ENTRY = 1e-8  # a solve and its residual on that grid, for each entry of L
+PENCIL_ENTRY = 1e-9  # for each entry of a pencil, and each level of its factors
 PATCH_CALL = 1.5e-3  # the solves on a patch of a tridiagonal matrix, with their residuals
 PATCH_ENTRY = 3e-8  # the same for a smoother, for each entry of the result
 PATCH_FILL = 1e-9  # the same on a grid, for each column and each entry of the factors
@@ -83,6 +84,11 @@ def host_products(count: float, entries: float) -> float:
 def sparse_factorisation(entries: float, operations: float) -> float:
     """Return the time of one factorisation with so many entries and multiplications."""
     return SUPERLU_ENTRY * entries + SUPERLU_OPERATION * operations
+
+
+def pencil_step(rows: int, entries: float) -> float:
+    """Return the time of a solve with a mesh's factors, with its products, for one column."""
+    return PENCIL_ENTRY * entries * (3 + math.log2(rows) / 2)
 
 
 def patch(rows: int, fill: int, columns: int, is_straight: bool) -> float:

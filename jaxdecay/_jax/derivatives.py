@@ -118,6 +118,13 @@ def _up_to_order_jvp(order: int, primals: tuple, tangents: tuple) -> tuple[Array
     return up_to_order(order, *primals), tangents[0] * _constant(1, order - 1, *primals)
 
 
+def without_slope(value: Array, inputs: object) -> Array:
+    """Return the value, with NaN derivatives in the traced inputs, where 0 would be wrong."""
+    for x in filter(is_traced, jax.tree.leaves(inputs)):
+        value = value + _constant(0, 0, x.real.sum()).astype(value.dtype)
+    return value
+
+
 @functools.partial(custom_jvp, nondiff_argnums=(0, 1))
 def _constant(value: int, order: int, x: Array) -> Array:
     """Return the value, as a function of x whose derivatives are 0 up to this order, then NaN."""

@@ -21,10 +21,12 @@ from jaxdecay.bounds.refusals import explained
 from jaxdecay.computed.budget import has_values
 from jaxdecay.computed.entries import WORK_ARRAYS, by_entry, least_with
 from jaxdecay.computed.far_tail import FarTail
+from jaxdecay.computed.pencils import pencil_bounds
 from jaxdecay.computed.precision import in_double_precision
 from jaxdecay.computed.tightening import tightened
 from jaxdecay.functions.base import Function, as_function
 from jaxdecay.operators.base import Operator
+from jaxdecay.operators.pencil import Pencil
 
 
 class Wanted(NamedTuple):
@@ -53,6 +55,8 @@ class Wanted(NamedTuple):
 def bounds_by(method: str, f: Function, A: Operator, wanted: Wanted, degree: int | None) -> Array:
     """Return the bounds by the method of this name."""
     f = as_function(f)
+    if isinstance(A, Pencil):
+        return pencil_bounds(method, f, A, wanted.flat(A), wanted.logarithm, degree)
     if method == KRYLOV:
         return in_double_precision(lambda A: _by_krylov(f, A, wanted, degree), f, A, wanted[:2])
     if method != BEST or is_walk_sharp(f, A):
@@ -94,8 +98,11 @@ def _by_krylov(f: Function, A: Operator, wanted: Wanted, degree: int | None) -> 
         near = by_entry(f, A, *wanted.flat(A), degree)
         return least_with(_optional(pose(f, A), wanted, method), [near.bounds], wanted.logarithm)
     problem = pose(f, A, method, wanted.farthest(A))
-    return explained(
-        lambda: tightened(f, problem, wanted.answer(problem, method), *wanted, degree),
-        problem,
-        KRYLOV,
-    )
+
+    def run() -> Outcome:
+        outcome = wanted.answer(problem, method)
+        if pivots_suffice(f, A):  # alone, they take nodes of their own
+            outcome = outcome._replace(values=_a_priori(A_PRIORI, f, A, wanted))
+        return tightened(f, problem, outcome, *wanted, degree)
+
+    return explained(run, problem, KRYLOV)

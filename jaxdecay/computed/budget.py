@@ -4,9 +4,11 @@ import contextlib
 import dataclasses
 import math
 
+from jaxdecay._core import costs
 from jaxdecay.factor.assembly import can_assemble
 from jaxdecay.functions.base import Function
 from jaxdecay.operators.base import Operator
+from jaxdecay.operators.pencil import Pencil
 from jaxdecay.values.choice import solve
 from jaxdecay.values.nonhermitian.plan import serves
 from jaxdecay.values.polynomial.timing import product_seconds
@@ -26,10 +28,13 @@ def solve_within_budget(request: Request, target: Target, columns: int) -> Appro
     """
     if request.is_known or request.degree is not None or not request.A._is_hermitian:
         return solve(request, target)
+    if isinstance(request.A, Pencil):
+        step = columns * costs.pencil_step(request.A.shape[0], request.A.K._product_entries())
+    else:
+        step = product_seconds(request.A, 1, columns)
     if has_only_poles(request.f, request.A) and target.block(request):
         with contextlib.suppress(OutOfReachError):  # solves keep the digits of tiny entries
             return solve(dataclasses.replace(request, method=RATIONAL), target)
-    step = product_seconds(request.A, 1, columns)
     if LEAST_DEGREE * step > request.budget:
         raise UnaffordableError(LEAST_DEGREE * step)
     most = math.floor(min(request.max_degree, request.budget / step))
@@ -39,7 +44,11 @@ def solve_within_budget(request: Request, target: Target, columns: int) -> Appro
 def has_only_poles(f: Function, A: Operator) -> bool:
     """Return whether f is a sum of fractions, and A can be assembled for their solves."""
     terms = as_terms(f._specialised())
-    return bool(terms) and all(term.is_exact() for term in terms) and can_assemble(A)
+    return bool(terms) and all(term.is_exact() for term in terms) and _can_factor(A)
+
+
+def _can_factor(A: Operator) -> bool:
+    return not isinstance(A, Pencil) and can_assemble(A)
 
 
 def has_values(f: Function, A: Operator) -> bool:

@@ -17,6 +17,7 @@ from jaxdecay.functions.base import Function
 from jaxdecay.functions.domain import admit
 from jaxdecay.functions.sufficiency import Suffices
 from jaxdecay.operators.base import Operator
+from jaxdecay.operators.pencil import Pencil
 from jaxdecay.operators.signs import never_cancels
 from jaxdecay.spectra.attached import interval_of, pinned
 from jaxdecay.values.request import Request
@@ -46,6 +47,8 @@ class Majorant(NamedTuple):
     def exists(f: Function, A: Operator) -> bool:
         """Return whether the types allow one."""
         like = np.ones((), real_dtype(A.dtype))
+        if isinstance(A, Pencil):
+            return False
         return not f._is_callers_own() and has_values(f, A) and by_types(_has_one_sign, f, like)
 
     @staticmethod

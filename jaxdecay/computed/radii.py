@@ -25,6 +25,7 @@ from jaxdecay.bounds.tails import Tails, beyond_radii
 from jaxdecay.computed.budget import has_only_poles, has_values
 from jaxdecay.computed.entries import WORK_ARRAYS, by_entry
 from jaxdecay.computed.majorant import Majorant
+from jaxdecay.computed.pencils import a_priori_profile, check_pencil_method
 from jaxdecay.computed.precision import in_double_precision
 from jaxdecay.computed.profiles import Profile, radii_within, tail_at
 from jaxdecay.computed.slab_sums import by_slabs
@@ -33,6 +34,7 @@ from jaxdecay.functions.base import Function, as_function
 from jaxdecay.operators.base import Operator
 from jaxdecay.operators.cures import refusal_without_symmetry
 from jaxdecay.operators.neighbourhoods import Geometry
+from jaxdecay.operators.pencil import Pencil
 from jaxdecay.values.route import warn
 from jaxdecay.values.tolerance import OutOfReachError, UnaffordableError
 
@@ -107,8 +109,9 @@ def width_by(
 ) -> Array:
     """Return the answer by the method of this name."""
     f = as_function(f)
-    if method not in (BEST, KRYLOV) or (method == BEST and is_walk_sharp(f, A)):
-        return a_priori(f, A, A_PRIORI if method == BEST else method, question.answer)
+    is_pencil = isinstance(A, Pencil)
+    if method not in (BEST, KRYLOV) or (method == BEST and not is_pencil and is_walk_sharp(f, A)):
+        return _a_priori(A_PRIORI if method == BEST else method, f, A, question)
     if method == KRYLOV and not has_values(f, A):
         raise refusal_without_symmetry(f'For {f!r}, method="krylov"')
     budget = math.inf if method == KRYLOV else costs.AFFORDABLE
@@ -118,6 +121,13 @@ def width_by(
     if method == BEST and is_by_pivots and pivots_suffice(f, A):
         return by_pivots_or(computed, f, A, question.answer)
     return computed()
+
+
+def _a_priori(method: str, f: Function, A: Operator, question: Radii | Tail) -> Array:
+    if not isinstance(A, Pencil):
+        return a_priori(f, A, method, question.answer)
+    check_pencil_method(method)
+    return question.read([a_priori_profile(f, A, question.norm != "max")]).answer
 
 
 def _is_hidden(*inputs: object) -> bool:
@@ -140,12 +150,12 @@ def _computed_or_a_priori(
     if found and surely(bool, found.is_final):
         return found.answer
     if not found:
-        answer = a_priori(f, A, A_PRIORI, question.answer)
+        answer = _a_priori(A_PRIORI, f, A, question)
         if seconds and isinstance(question, Radii):
             _warn_if_whole(answer, A, seconds)
         return answer
     try:
-        return question.better(a_priori(f, A, A_PRIORI, question.answer), found.answer)
+        return question.better(_a_priori(A_PRIORI, f, A, question), found.answer)
     except ValueError:
         if surely(lambda x: not ((x >= 0) & (x < np.inf)).all(), found.answer):
             raise
@@ -216,7 +226,7 @@ def _sources(
 
 
 def _warn_if_whole(radii: Array, A: Operator, seconds: float) -> None:
-    axes = A._slabs(together=False) or A._factors()
+    axes = A._pattern_holder._slabs(together=False) or A._pattern_holder._factors()
     farthest = [axis._greatest_offset() for axis in axes]
     if any(farthest) and surely(lambda seen: (seen >= farthest).all(), radii):
         warn(

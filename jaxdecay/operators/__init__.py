@@ -7,6 +7,7 @@ from jaxdecay.operators.kronecker import KroneckerSum
 from jaxdecay.operators.listing import Triangle
 from jaxdecay.operators.matrix import Matrix
 from jaxdecay.operators.nonhermitian import NonHermitian
+from jaxdecay.operators.pencil import Pencil
 from jaxdecay.operators.sparse import Sparse
 from jaxdecay.operators.stencil import Stencil
 
@@ -16,6 +17,7 @@ __all__ = [
     "Matrix",
     "NonHermitian",
     "Operator",
+    "Pencil",
     "Sparse",
     "Stencil",
     "Triangle",

@@ -308,6 +308,8 @@ class Packed(NamedTuple):
 
     def unpacked(self) -> Operator:
         A = self.operator
+        if not self.corners:
+            return A
         factors = tuple(
             m if corner is None else m._carrying()._knowing(corner)
             for m, corner in zip(A._factors(), self.corners, strict=True)

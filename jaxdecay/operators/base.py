@@ -45,7 +45,7 @@ from jaxdecay.operators.multiplying import multiply, multiply_by_adjoint, multip
 
 
 class Operator(Carrier):
-    """Any operator: a `Banded`, `Sparse`, `Stencil`, `NonHermitian` or `KroneckerSum`.
+    """Any operator: a `Banded`, `Sparse`, `Stencil`, `NonHermitian`, `KroneckerSum` or `Pencil`.
 
     `c * A`, `A / c`, `-A`, `A + B` and `A - B` are operators too, with nothing attached; for a
     Hermitian A, c is real. Use this class in annotations and `isinstance`; it is not meant to be
@@ -277,6 +277,7 @@ class Operator(Carrier):
         """
         from jaxdecay.spectra import attached, refutation  # a layer above: it searches operators
 
+        self._refuse_pencil("with_spectrum")
         self._check_usable("with_spectrum")
         self._check_single()
         if lo is None and hi is None:
@@ -317,6 +318,7 @@ class Operator(Carrier):
         """
         from jaxdecay.spectra import refutation  # a layer above, since it iterates on operators
 
+        self._refuse_pencil("with_gap")
         self._check_usable("with_gap")
         self._check_single()
         given = Interval(*as_interval(lo, hi, self.dtype, inward=True))
@@ -342,6 +344,7 @@ class Operator(Carrier):
             >>> print(f"{jd.trace(fn.inverse().on_range(), A).value:.6f}")
             0.200000
         """
+        self._refuse_pencil("with_null_space")
         self._check_usable("with_null_space")
         Z = as_inexact(Z, "Z")
         n = self.shape[0]
@@ -374,6 +377,7 @@ class Operator(Carrier):
         """
         from jaxdecay.spectra import definite  # a layer above, since it factors operators
 
+        self._refuse_pencil("with_cholesky")
         self._check_usable("with_cholesky")
         self._check_single()
         return self._carrying(cholesky=definite.factored(self))
@@ -423,6 +427,14 @@ class Operator(Carrier):
         check_precision(self.dtype, "The operator")
         if not self._is_hermitian:
             raise refusal_without_symmetry(call)
+
+    def _refuse_pencil(self, call: str) -> None:
+        """For a call that needs one matrix."""
+
+    @property
+    def _pattern_holder(self) -> "Operator":
+        """One matrix with the pattern that distances follow."""
+        return self
 
     def _check_single(self) -> None:
         if self._batch_shape:

@@ -10,6 +10,7 @@ from jaxdecay._arrays import xp
 from jaxdecay.operators.base import Operator
 from jaxdecay.operators.matrix import Matrix
 from jaxdecay.operators.nonhermitian import NonHermitian
+from jaxdecay.operators.pencil import Pencil
 from jaxdecay.operators.sparse import Sparse
 
 
@@ -32,6 +33,9 @@ class Blocks(NamedTuple):
         parts = rows.data[is_inside], places[is_inside].astype(np.int32), starts.astype(np.int32)
         return cls(scipy.sparse.csr_array(parts, (keys.size,) * 2), np.diff(starts) < counts)
 
+    def transposed(self) -> Self:
+        return self._replace(matrix=self.matrix.T)
+
     def like(self, A: Operator) -> Operator:
         """Return them as an operator with the symmetry of A."""
         return Sparse.from_matrix(self.matrix) if A._is_hermitian else NonHermitian(self.matrix)
@@ -40,8 +44,13 @@ class Blocks(NamedTuple):
 def cut_off(A: Operator, inside: Array, beyond: Array | None = None) -> Operator:
     """Return the block on a flat mask, beside a diagonal matrix on all other points.
 
-    That is A's own diagonal, or for a Hermitian A the number `beyond`.
+    That is A's own diagonal, or for a Hermitian A the number `beyond`. A pencil gets that as its
+    eigenvalue there.
     """
+    if isinstance(A, Pencil):
+        assert beyond is not None
+        masses = A.M._factors()[0]._diagonal()
+        return A._with(K=cut_off(A.K, inside, beyond * masses), M=cut_off(A.M, inside))
     if not A._is_hermitian:
         A = NonHermitian(A)
         is_kept = inside[A._graph.rows] & inside[A._graph.columns]

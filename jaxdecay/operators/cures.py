@@ -38,8 +38,8 @@ def refuse_other_kinds(matrix: Any) -> None:
     if pair and all(len(getattr(part, "shape", ())) == 2 for part in matrix):
         raise TypeError(
             "Got a pair of matrices, where one belongs. For a stiffness K and a mass M, pass "
-            "jd.Sparse.from_matrix(K).congruence(X) with X = jd.truncate(fn.power(-0.5), M, tol)"
-            ".value. For a Kronecker sum, pass jd.KroneckerSum(K, M); for a batch, use jax.vmap."
+            "jd.Pencil(K, M). For a Kronecker sum, pass jd.KroneckerSum(K, M); for a batch, use "
+            "jax.vmap."
         )
     if callable(matrix):
         wrapped = "scipy.sparse.linalg.LinearOperator((n, n), matvec)"
@@ -65,7 +65,10 @@ def for_asymmetry(given: Any, matrix: scipy.sparse.csr_array, is_traced: bool) -
     """The way to a Hermitian matrix from one that is not: as it was `given`, with these entries."""
     conversion, module = _as_array(given, is_traced)
     cure = _hermitian_form(matrix, module)
-    return f"{conversion}{cure} To take it as it is, pass jd.NonHermitian(A)."
+    return (
+        f"{conversion}{cure} To take it as it is, pass jd.NonHermitian(A). If it is M⁻¹K for a "
+        "mass or overlap matrix M, pass jd.Pencil(K, M), whose function is f(M⁻¹K) M⁻¹."
+    )
 
 
 def _as_array(given: Any, is_traced: bool) -> tuple[str, str]:

@@ -128,6 +128,7 @@ class Geometry:
     """An operator's grid, with a metric along each axis."""
 
     def __init__(self, A: Operator) -> None:
+        A = A._pattern_holder
         self.grid = A.grid
         self.metrics: list[Metric]
         if isinstance(A, Stencil):

@@ -2,14 +2,22 @@
 
 from typing import TypeVar
 
+from jax import Array
+
 from jaxdecay._arrays import xp
-from jaxdecay._core.kernels import kernel
+from jaxdecay._core.kernels import eagerly, kernel
 from jaxdecay._core.numerics import eps
+from jaxdecay._jax.tracing import frozen
 from jaxdecay._types import Interval
+from jaxdecay.functions.base import Function
+from jaxdecay.functions.inverted import greatest_singularity, has_only_cuts
 from jaxdecay.functions.sufficiency import Suffices
+from jaxdecay.functions.terms import single_pole
 from jaxdecay.operators import KroneckerSum, Matrix, Operator, Stencil
 from jaxdecay.operators.claims import Claim
+from jaxdecay.operators.pencil import Pencil
 from jaxdecay.spectra import ends
+from jaxdecay.spectra.pencil_ends import certify_pencil
 
 Kind = TypeVar("Kind", bound=Operator)
 
@@ -35,7 +43,17 @@ def interval_of(A: Operator, suffices: Suffices | None = None) -> Interval:
         return found
     if isinstance(A, Matrix):
         return ends.certify(A._bare(), suffices)
+    if isinstance(A, Pencil):
+        return certify_pencil(A, suffices and _singularity_of(suffices.f))
     return add_intervals([interval_of(factor) for factor in _each_pinned(A)])
+
+
+def _singularity_of(f: Function) -> Array | None:
+    """Return a real pole or the end of a cut, if the work on a pencil depends on little else."""
+    f = frozen(f)._specialised()
+    if has_only_cuts(f):
+        return greatest_singularity(f)
+    return eagerly(single_pole, f)
 
 
 def scaled_interval(matrix: Matrix, suffices: Suffices | None = None) -> Interval:

@@ -19,13 +19,16 @@ from jaxdecay._jax.loops import either
 from jaxdecay._jax.tracing import frozen, is_traced
 from jaxdecay._types import AnyArray, Flag, Interval, Values
 from jaxdecay.factor import assembly
+from jaxdecay.factor.host_pair import HostPair
 from jaxdecay.factor.symbolic import MAX_FILL, pattern_of
 from jaxdecay.factor.traced import footprint, for_factoring, is_narrow
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.domain import SINGULAR
 from jaxdecay.operators.base import Operator
 from jaxdecay.operators.matrix import Matrix
-from jaxdecay.spectra import clearance
+from jaxdecay.operators.pencil import Pencil, ScaledPair
+from jaxdecay.spectra import clearance, pencil_gaps
+from jaxdecay.spectra.pencil_ends import mass_interval, with_mass_interval
 
 SMALL = 256  # rows up to which all eigenvalues cost less than a search
 MAX_FACTOR = 4096
@@ -36,6 +39,7 @@ CURE = f"If you know the gap, attach it with A.with_gap(lo, hi). {AS_OPERATOR}"
 
 def fits(A: Operator, seconds: float = math.inf) -> bool:
     """Return whether traced code can certify a gap, with factorisations shorter than this."""
+    A = A._pattern_holder
     if A.grid[1:]:
         return _is_dense(A)
     (matrix,) = A._factors()
@@ -52,6 +56,7 @@ def has_small_factors(A: Operator) -> bool:
 
 def is_cheap_to_search(A: Operator) -> bool:
     """Return whether a traced search for a gap costs little."""
+    A = A._pattern_holder
     if A.grid[1:]:
         return has_small_factors(A)
     return A.shape[0] * min(2 * A._factors()[0]._narrow_width() + 1, A.shape[0]) ** 2 <= CHEAP_WORK
@@ -59,6 +64,8 @@ def is_cheap_to_search(A: Operator) -> bool:
 
 def may_pay(A: Operator, point: float, distance: float, radius: float) -> bool:
     """Return whether to search a known operator for a gap that reaches so far from the point."""
+    if isinstance(A, Pencil):
+        return True
     if A.grid[1:] or A.shape[0] <= SMALL:
         return has_small_factors(A)
     matrix = A.to_scipy()
@@ -74,8 +81,10 @@ def certify_gap(
 
     If `f` needs it, that is refused instead, or NaN. A traced search runs only if `wanted`.
     """
-    factors = [factor._bare() for factor in A._factors()]
     point = frozen(point)
+    if isinstance(A, Pencil):
+        return _of_pencil(with_mass_interval(A), point, wanted, f)
+    factors = [factor._bare() for factor in A._factors()]
     is_known = not is_traced(frozen(factors), point)
     if is_known and not (is_traced(factors) and fits(A)):  # `grad` needs the ends' derivatives
         found = on_host(frozen(A), float(point))
@@ -107,6 +116,29 @@ def certify_gap(
         )
 
     ok = True if f is None else require(inside, none_found)
+    return Interval(poison(lo, ok), poison(hi, ok))
+
+
+def _of_pencil(A: Pencil, point: Array, wanted: Flag, f: Function | str | None) -> Interval:
+    """Traced, it is the gap of K − point·M around 0, over M's norm (Ostrowski). It has no slope."""
+    pair, mass = ScaledPair.of(frozen(A)), mass_interval(A)
+    sure: Values
+    if is_traced(pair, point, mass):
+        at = point.astype(mass.lo.dtype)
+        lo, hi = certify_gap(pair.combined(1, -at), xp.zeros_like(at), wanted)
+        sure = (xp.stack([-lo, hi]) - 2 * eps(at) * pair.sizes()(1, at)) / mass.hi
+    else:
+        sure, nearest = pencil_gaps.by_counts(HostPair(pair), float(mass.lo), float(point))
+    lo, hi, inside = _around(point, sure, dtype=real_dtype(A.dtype))
+    ok = f is None or require(
+        inside,
+        lambda: (
+            f"There is no gap at {float(point):.6g} that {lo.dtype} can resolve{_for(f)}: an "
+            f"eigenvalue of the pencil lies about {nearest.min():.3g} from it. Move the point "
+            "between two eigenvalues, or off the real axis: fn.fermi_dirac(mu, beta) for a step, "
+            "fn.resolvent(z) with complex z for a pole."
+        ),
+    )
     return Interval(poison(lo, ok), poison(hi, ok))
 
 

@@ -273,19 +273,30 @@ def _by_inverse(
 
 
 def ritz_estimates(
-    multiply: Callable[[np.ndarray], np.ndarray], n: int, dtype: DTypeLike, steps: int
+    multiply: Callable[[np.ndarray], np.ndarray],
+    n: int,
+    dtype: DTypeLike,
+    steps: int,
+    metric: Callable[[np.ndarray], np.ndarray] = lambda v: v,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return estimates of the least eigenvalues of M and −M, and how far each moved of late."""
+    """Return estimates of the least eigenvalues of M and −M, and how far each moved of late.
+
+    M is self-adjoint in the inner product of the `metric`.
+    """
+
+    def length(v: np.ndarray) -> float:
+        return math.sqrt(abs(np.vdot(v, metric(v))))
+
     current = _start(n).astype(dtype)
-    current /= np.linalg.norm(current)
+    current /= length(current)
     previous = current
     alphas = []
     betas = [0.0]
     for _ in range(steps):
         image = multiply(current) - betas[-1] * previous
-        alphas.append(np.vdot(current, image).real)
+        alphas.append(np.vdot(metric(current), image).real)
         image -= alphas[-1] * current
-        betas.append(float(np.linalg.norm(image)))
+        betas.append(length(image))
         if not betas[-1] > EPS**0.5 * abs(alphas[-1]):
             break
         previous = current

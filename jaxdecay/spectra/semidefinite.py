@@ -20,6 +20,7 @@ from jaxdecay.functions.base import Function
 from jaxdecay.functions.powers import Power
 from jaxdecay.functions.terms import parts_of_kind
 from jaxdecay.operators import Matrix, Operator
+from jaxdecay.operators.pencil import Pencil, ScaledPair
 from jaxdecay.spectra import ends
 from jaxdecay.spectra.known_ends import BAND_WORK
 from jaxdecay.spectra.rough_ends import band_work
@@ -33,7 +34,10 @@ def check_semidefinite(f: Function, A: Operator, lo: Array, start: Array) -> Fla
         return True
     if not is_traced(lo, start) and not host_value(start) > host_value(lo):
         return True
-    lifted, goal, is_in_doubt = _lifted(list(A._factors()), lo, start)
+    inputs = (list(A._factors()), lo, start)
+    lifted, goal, is_in_doubt = _lifted(
+        *(_as_matrix(A, lo, start) if isinstance(A, Pencil) else inputs)
+    )
 
     def by_search() -> Array:
         return _reach([ends.certify(matrix).lo for matrix in lifted], goal)
@@ -53,6 +57,13 @@ def check_semidefinite(f: Function, A: Operator, lo: Array, start: Array) -> Fla
             f"f.shift({2 * float(start - lo):.3g})."
         ),
     )
+
+
+@kernel()
+def _as_matrix(pencil: Pencil, lo: Array, start: Array) -> tuple[list[Matrix], Array, Array]:
+    """The same question about K − start·M."""
+    pair = ScaledPair.of(pencil)
+    return [pair.combined(1, -start)], (lo - start) * pair.sizes()(0, 1), xp.zeros_like(lo)
 
 
 def _is_worth_tracing_a_search(factors: list[Matrix]) -> bool:

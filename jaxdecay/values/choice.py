@@ -10,6 +10,7 @@ from jaxdecay.values.eigen import plan as eigen
 from jaxdecay.values.nonhermitian import plan as nonhermitian
 from jaxdecay.values.on_range import plan as on_range
 from jaxdecay.values.patches import plan as patches
+from jaxdecay.values.pencil import plan as pencil
 from jaxdecay.values.polynomial import plan as polynomial
 from jaxdecay.values.rational import factored
 from jaxdecay.values.rational import plan as rational
@@ -48,6 +49,7 @@ REGISTRY = [
     Listing(on_range.by_eigenvectors, "eigen", Kind.ON_RANGE),
     Listing(sampled.routes, "sampled", Kind.ON_RANGE),
     Listing(nonhermitian.routes, None, Kind.NON_HERMITIAN),
+    Listing(pencil.routes, None, Kind.PENCIL),
 ]
 
 

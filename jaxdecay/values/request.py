@@ -18,9 +18,11 @@ from jaxdecay.functions.base import Function, as_function
 from jaxdecay.functions.domain import admit, check_range, log_norm
 from jaxdecay.functions.on_range import range_part
 from jaxdecay.operators.base import Operator
+from jaxdecay.operators.pencil import Pencil
 from jaxdecay.operators.projection import Projection
 from jaxdecay.spectra.admission import admit_on
 from jaxdecay.spectra.null_space import NullSpace
+from jaxdecay.spectra.pencil_ends import with_mass_interval
 from jaxdecay.values.tolerance import Tolerance
 
 TRACED_DEGREE = 4096  # the default `max_degree`
@@ -34,6 +36,7 @@ class Kind(enum.Enum):
     HERMITIAN = enum.auto()
     ON_RANGE = enum.auto()
     NON_HERMITIAN = enum.auto()
+    PENCIL = enum.auto()
 
 
 class Mode(enum.IntEnum):
@@ -92,6 +95,8 @@ class Request:
             )
         self.degree = None if self.degree is None else as_degree(self.degree)
         self.max_degree = as_degree(self.max_degree, "max_degree")
+        if isinstance(self.A, Pencil):
+            self.A = with_mass_interval(self.A)
         self.mode = self._mode()
         self.progress = self.progress and self.is_plain
 
@@ -111,6 +116,8 @@ class Request:
 
     @property
     def kind(self) -> Kind:
+        if isinstance(self.A, Pencil):
+            return Kind.PENCIL
         if not self.A._is_hermitian:
             return Kind.NON_HERMITIAN
         return Kind.ON_RANGE if self.on_range else Kind.HERMITIAN

@@ -126,7 +126,7 @@ def from_dense(request: Request, norm: str, block: Approximation) -> Approximati
 
 def from_sparse(request: Request, norm: str, whole: SciPyMatrix, error: float) -> Approximation:
     """Trim a sparse f(A) that is within `error` in the norm."""
-    A = request.A
+    A = request.A._pattern_holder
     size = 0 if request.tolerance.rtol is None else max(lower_norm(whole, norm) / 2 - error, 0)
     parts = _hermitian_parts(request, whole)
     error *= len(parts)

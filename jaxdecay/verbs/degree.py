@@ -39,7 +39,9 @@ def degree(f: Function, A: MatrixLike, tol: Tol = None) -> int:
         >>> jd.degree(fn.exp(-4.0), jd.Banded.toeplitz([4.0, -1.0], n=200), 1e-10)
         16
     """
-    f, lo, hi = admit_on(f, as_operator(A, "degree"))
+    A = as_operator(A, "degree")
+    A._refuse_pencil("jd.degree")
+    f, lo, hi = admit_on(f, A)
     if is_traced(frozen((f, lo, hi, tol))):
         raise TypeError(
             "jd.degree returns a Python integer, but here the values are traced by jit or vmap. "

@@ -7,6 +7,7 @@ from jaxdecay._jax.tracing import frozen, is_traced
 from jaxdecay._types import Flag, Indices, Interval, MatrixLike, Tol
 from jaxdecay.functions.base import Function, as_function
 from jaxdecay.operators.base import Operator
+from jaxdecay.operators.pencil import Pencil
 from jaxdecay.operators.sparse import as_given_operator
 from jaxdecay.spectra.attached import attached, interval_of, pinned
 from jaxdecay.values.choice import solve
@@ -67,7 +68,7 @@ def entry(
     rows, columns = given._flat_index(rows), given._flat_index(columns)
     shared = None
     on_range = as_function(f, on_range=True)._mentions_range()
-    if is_traced(frozen(f)) and A._is_hermitian and not on_range:
+    if is_traced(frozen(f)) and A._is_hermitian and not (on_range or isinstance(A, Pencil)):
         shared, whole = _shared_interval(frozen(A))
         A = pinned(A, shared)
         ok = all_ok(ok, whole)

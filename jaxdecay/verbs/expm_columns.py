@@ -68,6 +68,7 @@ def expm_columns(
         ((3, 2, 200), (3, 2))
     """
     given = as_given_operator(A)
+    given._refuse_pencil("jd.expm_columns")
     A = given._flattened()
     taus = to_precision(as_inexact(taus, "taus"), A.dtype)
     check_finite(taus, "taus")

@@ -44,5 +44,6 @@ def sample(key: Array, A: MatrixLike, shape: int | Sequence[int] = ()) -> Array:
         raise ValueError("sample takes one key. Pass shape=... for several draws, or use jax.vmap.")
     sizes = tuple(as_count(n, "shape") for n in (shape if isinstance(shape, Sequence) else [shape]))
     A = as_operator(A, "sample")
+    A._refuse_pencil("jd.sample")
     check_size(math.prod(sizes) * A.shape[0], "The draws", "Ask for fewer at a time.")
     return draws(keys, A, sizes)

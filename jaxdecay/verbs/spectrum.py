@@ -5,8 +5,10 @@ from jax.typing import ArrayLike
 
 from jaxdecay._core.boundary import public
 from jaxdecay._core.checks import as_scalar
+from jaxdecay._jax.derivatives import without_slope
 from jaxdecay._jax.tracing import surely
 from jaxdecay._types import Interval, MatrixLike
+from jaxdecay.operators.pencil import Pencil
 from jaxdecay.operators.sparse import as_operator
 from jaxdecay.spectra.attached import interval_of
 from jaxdecay.spectra.gaps import certify_gap
@@ -62,4 +64,6 @@ def gap(A: MatrixLike, point: ArrayLike) -> Interval:
         >>> print(f"{lo:.4f} {hi:.4f}")
         -0.2519 0.2519
     """
-    return certify_gap(as_operator(A, "gap"), as_scalar(point, "point", real=True), f="a gap")
+    A = as_operator(A, "gap")
+    found = certify_gap(A, as_scalar(point, "point", real=True), f="a gap")
+    return Interval(*(without_slope(end, A) for end in found)) if isinstance(A, Pencil) else found

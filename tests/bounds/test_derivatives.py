@@ -23,6 +23,12 @@ def on_interval(make, method="best"):
     return lambda p: jnp.log(jd.envelope(make(p[0]), (p[1], p[2]), ROWS, method=method)).sum()
 
 
+def on_a_band(row, method):
+    return lambda p: jd.log_bound(
+        fn.phi1(-p[0]), moved(BAND, CHANGE, p[1] - 1.6), row, 0, method=method
+    )
+
+
 def through_the_spectrum(p):
     return jd.log_bound(fn.power(-0.5), moved(BAND, CHANGE, p[0] - 0.3), ROWS, 0).sum()
 
@@ -91,11 +97,10 @@ def test_krylov_has_the_derivative_of_the_entries():
     "loss",
     [
         on_interval(lambda p: fn.exp(-p), "ellipse"),
-        quick_if(
-            False, lambda p: jd.log_bound(fn.phi1(-p[0]), moved(BAND, CHANGE, p[1] - 1.6), 9, 0)
-        ),
+        quick_if(False, on_a_band(9, "a-priori")),
+        quick_if(False, on_a_band(3, "best")),
     ],
-    ids=["ellipse", "best"],
+    ids=["ellipse", "a-priori", "best"],
 )
 def test_second_derivatives(loss):
     direction = np.array([1.0, 0.5, -0.3])

@@ -41,14 +41,18 @@ def exact_column(matrix):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("build", [variable_grid, drifting_chain])
-def test_a_batch_of_surfaces_covers_the_far_tail(build):
+@pytest.mark.parametrize("method", ["a-priori", "best"])
+def test_a_batch_of_surfaces_covers_the_far_tail(method, build):
+    def surface_of(c):
+        return jd.bound_surface(fn.exp(1.0), c * A, SOURCE, method=method)
+
     with jax.enable_x64(False):
         matrix, A = build()
-        surfaces = jax.jit(jax.vmap(lambda c: jd.bound_surface(fn.exp(1.0), c * A, SOURCE)))(SCALES)
+        surfaces = jax.jit(jax.vmap(surface_of))(SCALES)
     assert surfaces.dtype == np.float32
     for scale, surface in zip(SCALES, np.asarray(surfaces, np.float64), strict=True):
         exact = exact_column(float(scale) * matrix)
         bounds = surface.ravel()
         assert (bounds >= exact).all()
-        is_far = (exact > 1e-35) & (exact < 1e-25)
+        is_far = (exact > 1e-35) & (exact < 1e-25) if method == "a-priori" else exact > 1e-12
         assert np.median(bounds[is_far] / exact[is_far]) < 10

@@ -176,7 +176,8 @@ def test_a_pattern_outlives_a_switch_of_precision():
 def test_refusals_and_nan():
     A = jd.NonHermitian(queue(N))
     with pytest.raises(
-        ValueError, match=r'NonHermitian.*Those that do: "best", "hopping", "walk", "ellipse"\.'
+        ValueError,
+        match=r'NonHermitian.*Those that do: "best", "a-priori", "hopping", "walk", "ellipse"',
     ):
         jd.bound(fn.exp(1.0), A, 0, 1, method="chebyshev")
     for call in (lambda f: jd.bound(f, A, 0, 1), lambda f: jd.radius(f, A, 1e-3)):

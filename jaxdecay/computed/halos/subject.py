@@ -19,6 +19,7 @@ from jaxdecay.functions.sufficiency import Suffices
 from jaxdecay.operators.base import Operator
 from jaxdecay.operators.blocks import Blocks
 from jaxdecay.operators.neighbourhoods import Geometry
+from jaxdecay.operators.pencil import Pencil
 from jaxdecay.spectra.attached import interval_of, pinned
 from jaxdecay.values.request import Request
 from jaxdecay.values.result import Approximation
@@ -73,7 +74,7 @@ class Local:
 
     @functools.cached_property
     def reach(self) -> Reach | None:
-        if not self.A._is_hermitian or self.f._mentions_range():
+        if not self.A._is_hermitian or self.f._mentions_range() or isinstance(self.A, Pencil):
             return None
         return Reach.of(self.f, self.ends, self.geometry)
 
@@ -83,8 +84,13 @@ class Local:
 
     @functools.cached_property
     def rows(self) -> scipy.sparse.csr_array:
-        """A, for known values."""
-        return self.A.to_scipy()
+        """The pattern of a known A."""
+        return sum(map(abs, self._matrices))
+
+    @functools.cached_property
+    def _matrices(self) -> list[scipy.sparse.csr_array]:
+        parts = [self.A.K, self.A.M] if isinstance(self.A, Pencil) else [self.A]
+        return [part.to_scipy() for part in parts]
 
     @functools.cached_property
     def size(self) -> float:
@@ -101,6 +107,6 @@ class Local:
         places = np.searchsorted(points, own)
         if points.size == self.A.shape[0]:
             return columns_of(self.f, self.turned._flattened(), places, tol, costs.AFFORDABLE)
-        blocks = Blocks.of(self.rows, points)
-        block = blocks._replace(matrix=blocks.matrix.T).like(self.A)
+        parts = [Blocks.of(matrix, points).transposed().like(self.A) for matrix in self._matrices]
+        block = Pencil(*parts) if parts[1:] else parts[0]
         return columns_of(self.of_block, self.within_ends(block), places, tol, costs.AFFORDABLE)

@@ -140,14 +140,14 @@ def times_block(
                 beside = xp.maximum(beside, xp.minimum(-s.real - gap[0], gap[1] + s.real))
             distance = xp.hypot(xp.maximum(beside, 0), s.imag) * (1 - 16 * unit) - slack
             distance = xp.where(distance > 0, distance * (1 / scale), xp.nan)
-            whole = _norms(r) / distance
+            whole = column_norms(r) / distance
             inverse = xp.ones_like(diagonal) / distance
             each = whole + 0 * r
             if alpha is not None and is_real:
                 below = alpha * diagonal * (1 - 4 * unit) + s * (1 - 4 * unit * xp.sign(s)) - slack
                 holds = (alpha > 0) & (min_or_nan(diagonal) > 0) & (min_or_nan(below) > 0)
                 roots = xp.sqrt(xp.where(holds, below * (1 / scale), distance))[:, None]
-                energy = _norms(r / roots)
+                energy = column_norms(r / roots)
                 whole = xp.minimum(whole, energy / xp.sqrt(distance))
                 each = xp.minimum(whole, energy / roots)
                 inverse = xp.minimum(inverse, roots[:, 0] ** -2)
@@ -155,7 +155,7 @@ def times_block(
                 each = xp.minimum(each, solver.errors_in_entries(shift, slack, r))
             if hops is not None and part.fit is None:
                 each = xp.minimum(each, decayed_errors(r, hops, (lo, hi), s, slack))
-            return weight * x, w * (whole + _norms(sizes)), w * (each + sizes), w * inverse
+            return weight * x, w * (whole + column_norms(sizes)), w * (each + sizes), w * inverse
 
         value, whole, each, majorant = solver.total(one_pole, shifts, weights, used)
         if part.fit is not None:
@@ -169,8 +169,8 @@ def times_block(
             linear = (rounding + solver.terms * 3 * unit) * product + shift_error * moduli
             linear = (linear + solver.terms * lost) * per + rounding * origin * moduli
             sizes = rounding * level * moduli + slope * (linear + lost)
-            missed = fit.uniform * _norms(moduli)
-            whole = whole + _norms(sizes) + missed
+            missed = fit.uniform * column_norms(moduli)
+            whole = whole + column_norms(sizes) + missed
             if is_real:  # |f − fit| ≤ εh makes the error at most ε √(h(M)ᵢᵢ h(M)ⱼⱼ)
                 farthest = origin + xp.maximum(hi, -lo) * per
                 roots = xp.sqrt(majorant + level + slope * farthest)[:, None]
@@ -247,7 +247,7 @@ def selected(
     return value, error + lost * solver.diagonal.size
 
 
-def _norms(moduli: Values) -> Values:
+def column_norms(moduli: Values) -> Values:
     """Return the 2-norm of each column, free of underflow."""
     xp = namespace_of(moduli)
     peak = xp.maximum(moduli.max(axis=0), np.finfo(moduli.dtype).tiny)

@@ -142,7 +142,7 @@ def test_no_entry_of_a_surface_comes_out_low(mass, weak, dtype):
         chain([2 * weak + mass, -weak], dtype, 700).with_spectrum(mass, mass + 4 * weak),
     )
     with jax.enable_x64(dtype == np.float64):
-        surface = np.asarray(jd.bound_surface(fn.inverse(), A, (0, 0)), float)
+        surface = np.asarray(jd.bound_surface(fn.inverse(), A, (0, 0), method="a-priori"), float)
     log_times, step = np.linspace(-30, np.log(2000 / mass), 40_001, retstep=True)
     times, offsets = np.exp(log_times), np.array([0, 1, 2, 7, 30, *range(50, 700, 29)])
     first, second = (
