@@ -51,7 +51,10 @@ class KroneckerSum(Operator):
     def __init__(self, *factors: MatrixLike) -> None:
         if not factors:
             raise ValueError("KroneckerSum needs at least one factor: KroneckerSum(M1, M2, ...).")
-        flat = [part for factor in factors for part in as_any_operator(factor)._factors()]
+        operators = list(map(as_any_operator, factors))
+        for operator in operators:
+            operator._refuse_pencil("jd.KroneckerSum")
+        flat = [part for operator in operators for part in operator._factors()]
         widest = np.result_type(*(real_dtype(factor.dtype) for factor in flat))
         self.factors = tuple(_as_factor(matrix, widest) for matrix in flat)
         self._claims = {}

@@ -26,7 +26,7 @@ from jaxdecay.spectra import ends
 from jaxdecay.spectra.known_ends import EPS, FEW_STEPS, enclose_sparse, ritz_estimates
 from jaxdecay.spectra.search import COARSE_ACCURACY, Bracket, Search, Trial, traced_trial
 
-ROUGH_ACCURACY = 1 / 16  # of the lower end's distance from a singularity below it
+ROUGH_ACCURACY = 1 / 4  # of the lower end's distance from a singularity below it
 FINE_ACCURACY, FINE_ROWS = 1e-12, 512  # up to so many rows, the ends are smooth in the entries
 
 
@@ -96,9 +96,9 @@ def _known_ends(
         accuracy = _accuracy(quotients.size, origin, EPS)
         search = Search(EPS, accuracy, float(spread), floor, floor, sign * (origin or 0.0))
         if origin is None or sign > 0 or -sure > origin > -estimate:
-            sure = search.one_at_a_time(
-                _trial(pair, sign, least), Bracket(sure, estimate, sure)
-            ).sure
+            stride = math.inf if origin is None else search.allowed(estimate) / 2
+            start = Bracket(sure, estimate, sure, stride)
+            sure = search.one_at_a_time(_trial(pair, sign, least), start).sure
         found.append(sign * sure)
     return found[0], found[1]
 

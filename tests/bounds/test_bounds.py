@@ -139,10 +139,12 @@ def test_indices():
 def test_listed_entries_agree_with_the_surface():
     factors = [jd.Banded.from_matrix(random_band(k, n, k + 1)) for k, n in enumerate((30, 15, 10))]
     A, j = jd.KroneckerSum(*(M.with_spectrum(0.2, 8) for M in factors)), (3, 14, 5)
-    surface = np.ravel(jax.jit(lambda A: jd.bound_surface(ROOT, A, j))(A))
-    np.testing.assert_allclose(jd.bound(ROOT, A, np.arange(4500), j), surface, rtol=1e-9)
+    surface = np.ravel(jax.jit(lambda A: jd.bound_surface(ROOT, A, j, method="a-priori"))(A))
+    every = jd.bound(ROOT, A, np.arange(4500), j, method="a-priori")
+    np.testing.assert_allclose(every, surface, rtol=1e-9)
     some = np.random.default_rng(0).integers(0, 4500, 400)
-    np.testing.assert_allclose(np.exp(jd.log_bound(ROOT, A, some, j)), surface[some], rtol=7e-4)
+    logs = jd.log_bound(ROOT, A, some, j, method="a-priori")
+    np.testing.assert_allclose(np.exp(logs), surface[some], rtol=7e-4)
     exact = np.abs(
         Precise(*(np.asarray(M.to_dense()) for M in factors)).floats(lambda x: x**-0.5, 595)
     )

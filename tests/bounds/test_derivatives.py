@@ -30,7 +30,8 @@ def on_a_band(row, method):
 
 
 def through_the_spectrum(p):
-    return jd.log_bound(fn.power(-0.5), moved(BAND, CHANGE, p[0] - 0.3), ROWS, 0).sum()
+    A = moved(BAND, CHANGE, p[0] - 0.3)
+    return jd.log_bound(fn.power(-0.5), A, ROWS, 0, method="a-priori").sum()
 
 
 def on_a_graph(p):
@@ -41,7 +42,9 @@ def on_a_graph(p):
 
 def on_a_surface(p):
     M = moved(BAND, CHANGE, p[0] - 0.3).with_spectrum(p[1] - 1, p[2] + 3)
-    return jnp.log(jd.bound_surface(fn.power(-0.5), jd.KroneckerSum(M, M), 15)).sum()
+    return jnp.log(
+        jd.bound_surface(fn.power(-0.5), jd.KroneckerSum(M, M), 15, method="a-priori")
+    ).sum()
 
 
 LOSSES = {

@@ -23,7 +23,7 @@ def test_the_scaled_bound_needs_no_factorisation(wrap, gain, monkeypatch):
     masses = np.random.default_rng(0).uniform(0.5, 1.5, SIDE**2)
     matrix = grid_laplacian(SIDE) + scipy.sparse.diags_array(masses)
     A = jd.Sparse.from_matrix(matrix).with_spectrum(0.5, 9.5)
-    bound = wrap(lambda A: jd.bound(fn.inverse(), A, MIDDLE + 20, MIDDLE))(A)
+    bound = wrap(lambda A: jd.bound(fn.inverse(), A, MIDDLE + 20, MIDDLE, method="a-priori"))(A)
     unit = np.eye(1, SIDE**2, MIDDLE)[0]
     entry = scipy.sparse.linalg.cg(matrix, unit, rtol=1e-14)[0][MIDDLE + 20]
     unscaled = jd.envelope(fn.inverse(), (0.5, 9.5), 20)

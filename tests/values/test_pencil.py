@@ -118,7 +118,7 @@ def test_the_spectrum_and_a_gap(kind):
     P = problem(kind)
     F, values, noise = exact(lambda x: 1.0 * (x < np.median(x[1:-2]) + 1e-9), *dense_pair(P))
     lo, hi = map(float, jd.spectrum(P))
-    assert 0 <= values[0] - lo <= 1e-9 * hi and 0 <= hi - values[-1] <= 1e-9 * hi
+    assert 0 <= values[0] - lo <= 1e-5 * lo and 0 <= hi - values[-1] <= 1e-5 * hi
     k = np.diff(values[:-5]).argmax()
     point = values[k : k + 2].mean()
     lo, hi = map(float, jd.gap(P, point))

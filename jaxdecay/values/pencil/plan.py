@@ -15,7 +15,6 @@ from jaxdecay._jax.tracing import frozen, known, surely
 from jaxdecay._types import Interval, Tol, Values
 from jaxdecay.factor.host_pair import HostPair
 from jaxdecay.functions.base import Function
-from jaxdecay.functions.domain import log_norm
 from jaxdecay.functions.gapped import Gapped
 from jaxdecay.functions.inverted import Inverted, has_only_cuts, inverted
 from jaxdecay.functions.terms import parts_of_kind
@@ -87,7 +86,13 @@ class _Work:
         return Approximand(*self.expanded)
 
     def log_norm(self) -> Array:
-        return log_norm(*frozen(self.expanded))
+        """The log of the result's size, less `log_scale`. A second attempt would cost far more
+        than a cautious first one, so for `rtol` it is that of a column which holds 1/n of it.
+        """
+        f, _, hi = self.expanded
+        log_size, n = self.request.log_size, self.request.A.shape[0]
+        caution = 0.0 if self.request.tolerance.rtol is None else math.log(n) / 2
+        return _lowered(log_size, hi if isinstance(f, Inverted) else 1.0, caution)
 
     @property
     def log_scale(self) -> Values:
@@ -132,6 +137,11 @@ def _log_factor(weights: Array, mass: Interval, greatest: Array | None) -> Array
         - xp.log(mass.lo)
         + (0 if greatest is None else log_size(greatest))
     )
+
+
+@kernel()
+def _lowered(log_size: Array, factor: Values, more: float) -> Array:
+    return log_size - xp.log(factor) - more
 
 
 @kernel()

@@ -211,7 +211,7 @@ def test_an_edited_toeplitz_matrix_does_not_get_the_formula(column):
     edited = jax.tree.map(lambda bands: bands.at[0, 17].set(-3.0), T)
 
     def ends_and_bound(A):
-        return jd.spectrum(A), jd.bound(fn.exp(-1.0), A, 17, 18)
+        return jd.spectrum(A), jd.bound(fn.exp(-1.0), A, 17, 18, method="a-priori")
 
     for A in (T, edited):
         matrix = A.to_scipy().toarray()
