@@ -45,7 +45,7 @@ mutate: $(READY)
 
 bench: $(READY)
 	$(BIN)/python -m pip install --quiet sparsax
-	for name in defaults halos bounds stencils sampling solves gradients speed traced factorisations sparsity nonhermitian engines first_calls; do \
+	for name in defaults halos pencils bounds stencils sampling solves gradients speed traced factorisations sparsity nonhermitian engines first_calls; do \
 		env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python benchmarks/$$name.py || exit; \
 	done
 

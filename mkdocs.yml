@@ -40,6 +40,6 @@ nav:
   - Home: index.md
   - Learn: [tutorial.md, guide.md, examples.md]
   - API: [api/verbs.md, api/operators.md, api/functions.md, api/plots.md, reference.md]
-  - How it works: [computed.md, routes.md, sparsity.md, sampling.md, performance.md]
+  - How it works: [computed.md, routes.md, pencils.md, sparsity.md, sampling.md, performance.md]
   - Proofs: [guarantees.md, methods.md, certificates.md, paper.md]
   - contributing.md

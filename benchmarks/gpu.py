@@ -169,6 +169,17 @@ def programs(dtype: type) -> Iterator[Program]:
         "computed: log_bound's gradient", jax.grad(lambda A: jd.log_bound(heat, A, 9, 14)), medium
     )
     yield Program("computed: radii by slabs", lambda A: jd.radius(heat, A, 1e-6), medium)
+    tile = np.indices(part.shape).max(axis=0) < 8
+    yield Program(
+        "halo_error's gradient", jax.grad(lambda A: jd.halo_error(heat, A, tile, 9)), medium
+    )
+    yield Program("halo", lambda A: jd.halo(heat, A, tile, 1e-5), medium)
+    pencil = jd.Pencil(mesh, jd.Banded.toeplitz(np.array([4, 1], dtype), 48**2))
+    yield Program(
+        "a pencil's entry and its gradient",
+        jax.grad(lambda P: jd.entry(root, P, 5, 7).value),
+        pencil,
+    )
     taps, bands = np.array([61, -40, 10], dtype), np.tile(chain(256).bands, (1000, 1, 1))
 
     def by_symbol(taps: jax.Array) -> jax.Array:

@@ -63,6 +63,7 @@ ERRORS = {
     "estimate": ("values/sampled/estimates.py", 1, "test_an_error_is_nearly_attained_by_sampling"),
     "squared_times": ("values/nonhermitian/squaring.py", 1, "nearly_attained_by_squaring"),
     "times_block": ("values/rational/sums.py", 1, "test_an_error_is_nearly_attained_by_a_solve"),
+    "by_series": ("values/pencil/sums.py", 1, "test_the_error_is_nearly_attained_by_a_pencil"),
     "_with_errors": ("computed/entries.py", 0, "test_a_column_of_a_medium"),
     "_scaled": ("computed/majorant.py", 0, "test_tails_and_radii_hold_in_every_norm"),
 }
@@ -70,6 +71,7 @@ ERRORS = {
 SIZES = {
     "Patches.error": ("values/patches/solves.py", "the_error_of_the_patches_is_nearly_attained"),
     "errors_by_comparison": ("factor/comparison.py", "bounds_an_error_in_each_entry"),
+    "apart": ("computed/halos/differences.py", "test_the_pad_meets_the_tolerance"),
     "of_entries": ("computed/profiles.py", "test_tails_and_radii_hold_in_every_norm"),
     "_joined": ("computed/slab_sums.py", "test_tails_and_radii_hold_in_every_norm"),
 }

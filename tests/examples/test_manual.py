@@ -9,6 +9,7 @@ from pathlib import Path
 import jax
 import pytest
 import scipy.io
+import scipy.linalg
 import scipy.sparse
 from oracles import quick_if, random_graph
 
@@ -157,3 +158,17 @@ def test_queue_rates(run):
     names = run("queue_rates", "--size", 80)
     assert abs(names["fitted"] - names["truth"]).max() < 0.2
     assert (names["bounds"] >= names["law"]).all()
+
+
+def test_tiles(run):
+    names = run("tiles", "--tiles", 3)
+    assert names["TOL"] / 4 < names["errors"].max() <= names["TOL"]
+
+
+def test_finite_elements(run):
+    names = run("finite_elements", "--refinements", 3)
+    K, M, node = names["K"].toarray(), names["M"].toarray(), names["node"]
+    values, vectors = scipy.linalg.eigh(K + names["KAPPA"] ** 2 * M, M)
+    exact = vectors @ (values ** -names["ALPHA"] * vectors[node])
+    assert np.linalg.norm(names["covariance"] - exact) <= names["error"]
+    assert (names["patch"] == (abs(exact) > names["SHARE"] * exact[node])).all()

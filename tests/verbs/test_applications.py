@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
 import scipy.special
@@ -82,3 +83,25 @@ def test_occupations_of_disordered_graphene():
     whole, some = jd.diagonal(f, A, 1e-4), jd.entry(f, A, sites, sites, tol=1e-4)
     assert abs(whole.value[sites] - exact).max() <= whole.error <= 1e-4
     assert np.all(abs(some.value - exact) <= some.error) and some.error.max() <= 1e-4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("norm", ["max", 2])
+def test_the_density_matrix_from_a_hamiltonian_and_its_overlap(norm):
+    """The Hamiltonian's file is orthogonalised, and has no core orbitals, which overlap least."""
+    S = load("alkane_overlap").toarray()
+    valence = np.sort(np.argsort(abs(S - np.eye(562)).max(axis=0))[80:])
+    S = S[np.ix_(valence, valence)]
+    root = dense_function(np.sqrt, S)
+    H = root @ load("alkane_hamiltonian").toarray() @ root
+    H = np.where(abs(H + H.T) > 2e-10, (H + H.T) / 2, 0)
+    occupied = scipy.linalg.eigh(H, S)[1][:, :241]
+    exact = occupied @ occupied.T
+    value, error = jd.truncate(fn.step(-0.25), jd.Pencil(H, S), 1e-6, norm=norm)
+    misses = value.to_scipy() - exact
+    assert (abs(misses).max() if norm == "max" else np.linalg.norm(misses, 2)) <= error <= 1e-6
+    # In the 2-norm, it must keep the entries above the greatest threshold that meets 1e-6.
+    threshold = 1e-6
+    while norm == 2 and np.linalg.norm(np.where(abs(exact) < threshold, exact, 0), 2) > 1e-6:
+        threshold /= 1.05
+    assert value.to_scipy().nnz <= 1.3 * (abs(exact) >= threshold).sum()
