@@ -52,9 +52,9 @@ class KroneckerSum(Operator):
         if not factors:
             raise ValueError("KroneckerSum needs at least one factor: KroneckerSum(M1, M2, ...).")
         operators = list(map(as_any_operator, factors))
-        for operator in operators:
-            operator._refuse_pencil("jd.KroneckerSum")
-        flat = [part for operator in operators for part in operator._factors()]
+        for each in operators:
+            each._refuse_pencil("jd.KroneckerSum")
+        flat = [part for each in operators for part in each._factors()]
         widest = np.result_type(*(real_dtype(factor.dtype) for factor in flat))
         self.factors = tuple(_as_factor(matrix, widest) for matrix in flat)
         self._claims = {}

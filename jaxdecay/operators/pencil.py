@@ -44,7 +44,7 @@ class Pencil(Operator):
     Examples:
         >>> K, M = jd.Banded.toeplitz([3.0, -1.0], 50), jd.Banded.toeplitz([4 / 6, 1 / 6], 50)
         >>> print(f"{jd.entry(fn.power(-0.5), jd.Pencil(K, M), 20, 22).value:.6f}")
-        0.033617
+        0.044575
     """
 
     K: Operator
