@@ -1,4 +1,4 @@
-"""A smoother, a medium and a mesh, and exact answers for them by SciPy."""
+"""A grid, a smoother, a medium and a mesh, and exact answers for them by SciPy."""
 
 from collections.abc import Sequence
 
@@ -50,7 +50,9 @@ def mesh(n: int) -> jd.Sparse:
 
 
 def operators() -> dict[str, jd.Operator]:
+    chain = jd.Banded.toeplitz([2.5, -1.0], 128)
     return {
+        "Toeplitz grid, 128²": jd.KroneckerSum(chain, chain),
         "smoother, 20,000 rows": smoother(20_000),
         "medium, 128²": medium(field((128, 128))),
         "mesh, 5,000 nodes": mesh(5000),

@@ -27,7 +27,7 @@ from jaxdecay.verbs.spectrum import gap, spectrum
 from jaxdecay.verbs.tail_bound import tail_bound
 from jaxdecay.verbs.truncate import truncate
 
-__version__ = "0.2.0.dev0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Approximation",

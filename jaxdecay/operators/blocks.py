@@ -7,6 +7,7 @@ import scipy.sparse
 from jax import Array
 
 from jaxdecay._arrays import xp
+from jaxdecay._jax.settings import standard_numerics
 from jaxdecay.operators.base import Operator
 from jaxdecay.operators.matrix import Matrix
 from jaxdecay.operators.nonhermitian import NonHermitian
@@ -41,6 +42,7 @@ class Blocks(NamedTuple):
         return Sparse.from_matrix(self.matrix) if A._is_hermitian else NonHermitian(self.matrix)
 
 
+@standard_numerics()
 def cut_off(A: Operator, inside: Array, beyond: Array | None = None) -> Operator:
     """Return the block on a flat mask, beside a diagonal matrix on all other points.
 

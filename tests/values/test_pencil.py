@@ -87,15 +87,15 @@ def test_every_value_is_within_its_error(kind, name, dtype):
         (jd.diagonal(f, P, share * size), F.diagonal(), abs),
     ]:
         assert np.all(norm(np.asarray(value) - truth) <= np.asarray(error) + noise)
-        assert np.max(error) <= 10 * share * size and error.dtype == dtype
+        assert float(np.max(error)) <= 10 * share * size and error.dtype == dtype
     value, error = map(np.asarray, jd.trace(f, P))
     total = abs(scalar(values)).sum()
     assert abs(value - scalar(values).sum()) - 1e-14 * total <= error <= 1e4 * share * total
     for norm in (2, "max"):
         value, error = jd.truncate(f, P, 1e-2 * size, norm=norm)
         misses = value.to_scipy().toarray() - F
-        assert (abs(misses).max() if norm == "max" else np.linalg.norm(misses, 2)) <= error
-        assert error <= 1e-2 * size
+        true = abs(misses).max() if norm == "max" else np.linalg.norm(misses, 2)
+        assert true <= float(error) <= 1e-2 * size
 
 
 @pytest.mark.parametrize("degree", [0, 3, 9])
