@@ -185,6 +185,7 @@ class Operator(Carrier):
             >>> jd.Banded([[4.0, 5.0], [-1.0, 0.0]]).diagonal().tolist()
             [4.0, 5.0]
         """
+        self._refuse_pencil("diagonal()")
         self._check_single()
         check_size(self.shape[0], "The diagonal", "Take the diagonal of each factor.")
         return flat_diagonal([factor._bare() for factor in self._factors()])

@@ -120,7 +120,6 @@ class Pencil(Operator):
         self._refuse_pencil("An operation on one matrix")
 
     _plus = _times = _triangle = _product = _affine = _row_terms = _row_sum = _as_one_matrix
-    diagonal = _as_one_matrix
 
 
 class ScaledPair(NamedTuple):

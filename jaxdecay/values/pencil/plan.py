@@ -4,6 +4,7 @@ import functools
 import math
 from collections.abc import Iterator
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -107,7 +108,11 @@ class _Work:
         f, lo, hi = self.expanded
         offset = frozen(f.offset) if isinstance(f, Inverted) else None
         degree = scheme.capacity if scheme.degree is None else scheme.degree
-        series = scheme.expansion(f, lo, hi).series
+        if self.request.is_plain and not f._is_callers_own():  # as precise as the host's solves
+            with jax.enable_x64(True):
+                series = scheme.expansion(*_in_double(f, lo, hi)).series
+        else:
+            series = scheme.expansion(f, lo, hi).series
         return self._read(Polynomial(series, Interval(lo, hi), offset, degree), tol)
 
     def by_solves(self, terms: list[CauchyTerm]) -> Approximation:
@@ -137,6 +142,11 @@ def _log_factor(weights: Array, mass: Interval, greatest: Array | None) -> Array
         - xp.log(mass.lo)
         + (0 if greatest is None else log_size(greatest))
     )
+
+
+@kernel()
+def _in_double(f: Function, lo: Array, hi: Array) -> tuple[Function, Array, Array]:
+    return f._in_precision(np.float64), lo.astype(np.float64), hi.astype(np.float64)
 
 
 @kernel()
