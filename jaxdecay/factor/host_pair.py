@@ -22,7 +22,7 @@ class HostPair:
         self.K, self.M = (matrix.to_scipy().astype(dtype) for matrix in pair[:2])
         self.weights = np.asarray(pair.weights, float)
         self.terms = pair.K._row_terms()
-        self._sizes = [float(pair.sizes()(*unit)) for unit in ((1, 0), (0, 1))]
+        self._sizes = list(map(float, pair.row_sums()))
 
     def size(self, a: complex, b: complex) -> float:
         """Return a bound on the norm of |a||K| + |b||M|."""

@@ -140,9 +140,13 @@ class ScaledPair(NamedTuple):
         """Return aK + bM."""
         return _combined(self.K, self.M, a, b)
 
+    def row_sums(self) -> list[Array]:
+        """Return bounds on the norms of |K| and |M|."""
+        return _row_sums(*frozen((self.K, self.M)))
+
     def sizes(self) -> Callable[[Values, Values], Values]:
         """Return a bound on the norm of |a||K| + |b||M|, as a function of a and b."""
-        of_K, of_M = _row_sums(*frozen((self.K, self.M)))
+        of_K, of_M = self.row_sums()
         return lambda a, b: abs(a) * of_K + abs(b) * of_M
 
 

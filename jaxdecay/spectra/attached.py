@@ -5,7 +5,7 @@ from typing import TypeVar
 from jax import Array
 
 from jaxdecay._arrays import xp
-from jaxdecay._core.kernels import eagerly, kernel
+from jaxdecay._core.kernels import kernel
 from jaxdecay._core.numerics import eps
 from jaxdecay._jax.tracing import frozen
 from jaxdecay._types import Interval
@@ -53,7 +53,12 @@ def _singularity_of(f: Function) -> Array | None:
     f = frozen(f)._specialised()
     if has_only_cuts(f):
         return greatest_singularity(f)
-    return eagerly(single_pole, f)
+    return _single_pole(f)
+
+
+@kernel()
+def _single_pole(f: Function) -> Array | None:
+    return single_pole(f)
 
 
 def scaled_interval(matrix: Matrix, suffices: Suffices | None = None) -> Interval:

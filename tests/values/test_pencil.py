@@ -13,6 +13,7 @@ import skfem
 from everyday import hops, offsets_on_grid, true_radii, true_tail
 from oracles import quick_if, random_band, random_coefficients, toeplitz
 from skfem.models.poisson import laplace, mass
+from watching import compilations
 
 import jaxdecay as jd
 from jaxdecay import functions as fn
@@ -183,6 +184,25 @@ def test_a_multiple_of_the_mass_and_a_semidefinite_stiffness():
     value, error = jd.column(fn.power(0.5), jd.Pencil(K, M), 0, rtol=1e-2)
     truth = exact(lambda x: np.sqrt(abs(x)), K, M)[0][0]
     assert np.linalg.norm(value - truth) <= error <= 1e-2 * np.linalg.norm(truth)
+
+
+def test_a_plain_call_compiles_nothing():
+    K, M = elements(7)
+    with compilations() as compiled:
+        for f in (fn.power(-0.75), fn.exp(-0.01), fn.inverse()):
+            jd.column(f, jd.Pencil(K, M), 3)
+            jd.bound(f, jd.Pencil(K, M), 3, 9)
+    assert not compiled
+
+
+@pytest.mark.slow
+def test_a_known_pencil_inside_jit():
+    P, (f, scalar) = problem("mesh"), FUNCTIONS["matern"]
+    F, _, noise = exact(scalar, *dense_pair(P))
+    for value, error in jax.jit(
+        lambda j, v, p: (jd.column(f, P, j), jd.apply(f, P, v), jd.column(fn.power(p), P, 3))
+    )(3, np.eye(64)[3], -0.75):
+        assert np.linalg.norm(value - F[3]) - noise <= error <= 1e-9
 
 
 def test_refusals():

@@ -20,6 +20,7 @@ from jaxdecay._jax.tracing import frozen, is_traced
 from jaxdecay._types import Flag, Tol
 from jaxdecay.functions.domain import takes_complex_values
 from jaxdecay.operators.base import Operator
+from jaxdecay.operators.pencil import Pencil
 from jaxdecay.values.pencil.running import Times
 from jaxdecay.values.request import Request
 from jaxdecay.values.result import Approximation, BlockResult, lengths
@@ -44,6 +45,7 @@ class Reading(NamedTuple):
 def reading_for(request: Request, target: Target) -> Reading:
     """Return how to read the target, or refuse it."""
     A, n = request.A, request.A.shape[0]
+    assert isinstance(A, Pencil)
     if isinstance(target, Truncated):
         if target.has_fixed_shape or not request.is_plain:
             raise TypeError(
@@ -60,8 +62,9 @@ def reading_for(request: Request, target: Target) -> Reading:
                 "The diagonal and the trace of a Pencil take all its columns. Leave out key=; and "
                 f"past {MAX_DENSE:,} rows, call outside jit, vmap and grad."
             )
-        spread = n * _largest_mass(A) if target.summed else 1.0
-        return Reading(lambda times, _: _diagonal(request, target.summed, times), n, log_of(spread))
+        log_spread = _log_of_masses(frozen(A.M)) if target.summed else 0.0
+        log_spread = log_spread if is_traced(log_spread) else float(log_spread)
+        return Reading(lambda times, _: _diagonal(request, target.summed, times), n, log_spread)
     if (block := target.block(request)) is None:
         raise OutOfReachError(f"That is no entries, or too many columns at once. {target.cure}")
 
@@ -72,17 +75,10 @@ def reading_for(request: Request, target: Target) -> Reading:
     return Reading(read, block.columns, getattr(target, "log_length", 0.0))
 
 
-def log_of(x: float | Array) -> float | Array:
-    return xp.log(x) if is_traced(x) else math.log(x)
-
-
-def _largest_mass(A: Operator) -> Array:
-    return _row_sum(frozen(A.M))  # type: ignore[attr-defined]
-
-
 @kernel(seconds=in_a_few_passes)
-def _row_sum(M: Operator) -> Array:
-    return M._row_sum()
+def _log_of_masses(M: Operator) -> Array:
+    """The errors of all the columns of M add up."""
+    return xp.log(M.shape[0] * M._row_sum())
 
 
 def _blocks(request: Request) -> Iterator[tuple[np.ndarray, Array]]:
