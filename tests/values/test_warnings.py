@@ -32,9 +32,13 @@ def smoother(n, weight=1600):
 
 
 @pytest.mark.slow
-def test_entries_that_fall_sooner_than_the_degree_suggests_bring_no_warning(no_long_work):
+def test_entries_that_fall_sooner_than_the_degree_suggests_bring_no_warning(
+    no_long_work, only_route
+):
+    assert jd.radius(fn.inverse(), smoother(20_000), 1e-6, method="krylov") in (107, 108)
+    only_route("polynomial")
     with pytest.raises(StartedError):  # a warning would be raised before that
-        jd.radius(fn.inverse(), smoother(20_000), 1e-6, method="krylov")
+        jd.truncate(fn.inverse(), smoother(20_000), 1e-7, norm="max")
 
 
 @pytest.mark.slow
