@@ -35,7 +35,7 @@ from jaxdecay.bounds.evaluate import Outcome
 from jaxdecay.bounds.flags import all_of, any_of
 from jaxdecay.bounds.integrals import each_entry, laplace_integral
 from jaxdecay.bounds.kernels.chebyshev_heat import ChebyshevHeat
-from jaxdecay.bounds.methods import BY_POLYNOMIAL
+from jaxdecay.bounds.methods import BY_POLYNOMIAL, METHODS
 from jaxdecay.bounds.mixtures import LaplaceBound
 from jaxdecay.bounds.plan import NotApplicableError, Plan, plan_for
 from jaxdecay.bounds.points import Time
@@ -141,7 +141,8 @@ class Tails(Module):
 
     @classmethod
     def of(cls, problem: Problem, method: Sequence[type], by_rows: bool) -> Self:
-        alone = axes_alone(problem, method)
+        sees_slabs = not set(method) <= set(METHODS["pivots"])
+        alone = axes_alone(problem, method) if sees_slabs else []
         own = alone or [described(problem, problem.whole, method)]
         extents = [Extent.of(factor) for view in own for factor in view.factors]
         choices = [own]

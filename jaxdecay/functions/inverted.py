@@ -61,11 +61,26 @@ class Inverted(Function):
 
 def has_only_cuts(f: Function) -> bool:
     """Return whether f's singularities are all real cuts, by its types and its known parameters."""
-    if f._is_callers_own() or parts_of_kind(f, Gapped) or not by_types(_is_real_and_singular, f):
+    if not _has_real_singularities(f):
         return False
     return surely(bool, _are_cuts(frozen(f))) or (
         not by_types(_may_be_isolated, f) and _is_hidden(f)
     )
+
+
+def is_mixture_of_decays(f: Function) -> bool:
+    """Return whether f has real singularities, and is tame on their right, as x⁻² is."""
+    return _has_real_singularities(f) and by_types(_has_real_times, f)
+
+
+def _has_real_singularities(f: Function) -> bool:
+    is_plain = not (f._is_callers_own() or parts_of_kind(f, Gapped))
+    return is_plain and by_types(_is_real_and_singular, f)
+
+
+def _has_real_times(f: Function) -> bool:
+    mixture = f._laplace(xp.ones(()))
+    return mixture is not None and mixture.is_real
 
 
 @kernel()

@@ -60,8 +60,6 @@ class Pencil(Operator):
         for matrix in (K, M):
             matrix._refuse_pencil("jd.Pencil")
             matrix._check_usable("jd.Pencil")
-        if isinstance(K, KroneckerSum) and isinstance(M, KroneckerSum):
-            K = Sparse.from_matrix(K)
         self.K, self.M = _on_one_pattern(K, M)
         self._claims = {}
         if K.shape[0] <= CHECKED_ROWS and not is_traced(frozen((K, M))):
@@ -151,7 +149,19 @@ class ScaledPair(NamedTuple):
 
 
 def _on_one_pattern(K: Operator, M: Operator) -> tuple[Operator, Operator]:
-    return (K + 0.0 * M)._bare(), (0.0 * K + M)._bare()
+    """A stencil reads only the nonzeros of a summand, so the pattern comes from the true sum."""
+    if isinstance(total := K + M, KroneckerSum | Sparse):
+        K, M = _as_graph(K), _as_graph(M)
+        total = K + M
+    zero = 0.0 * total
+    return (zero + K)._bare(), (zero + M)._bare()
+
+
+def _as_graph(matrix: Operator) -> Sparse:
+    """A band's known zeros must not become edges, which would shorten the distances."""
+    if isinstance(matrix, Sparse):
+        return matrix
+    return Sparse.from_matrix(matrix if is_traced(matrix) else matrix.to_scipy())
 
 
 @kernel(seconds=in_a_few_passes)

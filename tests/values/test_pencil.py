@@ -205,6 +205,42 @@ def test_a_known_pencil_inside_jit():
         assert np.linalg.norm(value - F[3]) - noise <= error <= 1e-9
 
 
+LINE, FAR = jd.Banded.toeplitz([3.0, -1.0], 60), jd.Banded.toeplitz([3.0, 0, 0, 0, -1.0], 60)
+MIXED = {
+    "a stencil and a band": lambda: (jd.Stencil.from_matrix(LINE, (60,)), FAR),
+    "a grid and a band": lambda: (jd.Stencil({(0, 0): 5.0, (1, 0): -1.0}, (30, 2)), FAR),
+    "two grids": lambda: (
+        jd.Stencil.from_matrix(LINE, (60,)),
+        jd.Stencil.from_matrix(FAR, (15, 4)),
+    ),
+    "a sum and a band": lambda: (jd.KroneckerSum(LINE), FAR),
+    "two sums": lambda: (jd.KroneckerSum(LINE), jd.KroneckerSum(FAR)),
+}
+
+
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize("kinds", MIXED)
+def test_distance_follows_both_patterns_whatever_their_kinds(kinds, order):
+    pair = MIXED[kinds]()[::order]
+    P, (K, M) = jd.Pencil(*pair), (x.to_scipy().toarray() for x in pair)
+    F = np.linalg.inv(K + 5 * M)
+    assert str(jax.tree.structure(P.K)) == str(jax.tree.structure(P.M))
+    is_graph = isinstance(P.K, jd.Sparse)
+    offsets = (
+        [hops(K + M)] if is_graph else offsets_on_grid(P.grid, getattr(P.K, "periodic", False))
+    )
+    for method in ("best", "a-priori"):
+        radii = jd.radius(fn.inverse().shift(5.0), P, 1e-4, method=method)
+        assert true_tail(F, offsets, radii, "max") <= 1e-4
+
+
+def test_a_double_pole_below_a_stiff_spectrum():
+    values = np.geomspace(1, 1e10, 12)
+    P = jd.Pencil(jd.Banded([2 * values]), jd.Banded([np.full(12, 2.0)]))
+    value, error = jd.column(fn.power(-2.0), P, 1, rtol=1e-3)
+    assert abs(value[1] - values[1] ** -2 / 2) <= error <= 1e-3 * value[1]
+
+
 def test_refusals():
     P, f = problem("band"), fn.inverse()
     K, M = dense_pair(P)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 import pytest
-from everyday import log_normal_field, medium_coefficients, offsets_on_grid, true_radii
+from everyday import log_normal_field, medium_coefficients, offsets_on_grid, true_radii, true_tail
 from oracles import Precise, quick_if, random_band
 
 import jaxdecay as jd
@@ -63,6 +63,14 @@ def test_the_radius_is_the_true_one():
     A = jd.Banded(chain(0, 700))
     true = true_radii(np.linalg.inv(A.to_scipy().toarray()), offsets_on_grid((700,)), 1e-6)
     assert (jd.radius(INVERSE, A, 1e-6, method="pivots"),) == true
+
+
+@pytest.mark.parametrize("method", ["best", "a-priori", "pivots"])
+def test_the_tail_of_a_stencil_with_one_axis(method):
+    A = jd.Stencil({(0,): 4.0, (1,): -1.0}, (50,))
+    true = true_tail(np.linalg.inv(A.to_scipy().toarray()), offsets_on_grid((50,)), 3, np.inf)
+    assert true <= jd.tail_bound(INVERSE, A, 3, method=method, norm=np.inf) <= 1.1 * true
+    assert jd.radius(INVERSE, A, 1.1 * true, method=method, norm=2) == (3,)
 
 
 def test_an_indefinite_matrix_is_still_served_by_default():
