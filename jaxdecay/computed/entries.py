@@ -22,7 +22,8 @@ from jaxdecay.values.route import Route, cheapest
 from jaxdecay.values.targets import Entries
 from jaxdecay.values.tolerance import OutOfReachError, Tolerance
 
-CLOSE = 0.02  # an error of this share of each entry needs no second route,
+CLOSE = 0.02  # an error of this share of an entry needs no second route,
+MOST = 0.75  # if so many of the entries have it,
 RESOLVED = 0.64  # down to this power of the precision beside the largest: 1e-10 in float64
 SHARP = 1e-3  # an error of this share of every entry, however small, needs no other bound
 HEAD_START = 1.0  # seconds
@@ -104,7 +105,8 @@ def _is_blunt(result: Approximation) -> bool:
     if value is None or error is None:
         return False
     moduli = np.abs(value)
-    return not (error <= CLOSE * np.maximum(moduli, eps(error) ** RESOLVED * moduli.max())).all()
+    is_close = error <= CLOSE * moduli
+    return not is_close[~(moduli < eps(error) ** RESOLVED * moduli.max())].mean() >= MOST
 
 
 @kernel(seconds=in_a_few_passes)

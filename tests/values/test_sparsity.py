@@ -178,7 +178,7 @@ def test_the_computed_radius_under_jit():
     assert (
         radius(A, 1e-6)
         == jd.radius(WAVE[0], A, 1e-6, method="krylov")
-        < jd.radius(WAVE[0], A, 1e-6)
+        < jd.radius(WAVE[0], A, 1e-6, method="a-priori")
     )
     assert radius(A, -1.0) == -1
 

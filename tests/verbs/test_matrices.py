@@ -118,7 +118,7 @@ def test_a_badly_scaled_inverse():
     )
     index = np.arange(1280)
     resolved = exact > 1e-12 * exact.max()
-    bounds = np.asarray(jd.bound(fn.inverse(), matrix, index[:, None], index))
+    bounds = np.asarray(jd.bound(fn.inverse(), matrix, index[:, None], index, method="a-priori"))
     assert np.all(bounds >= exact) and np.median(bounds[resolved] / exact[resolved]) <= 1e4
 
 
