@@ -34,7 +34,7 @@ UPWARD = {
     "with_spectrum": {"jaxdecay.spectra.attached", "jaxdecay.spectra.refutation"},
     "with_gap": {"jaxdecay.spectra.refutation"},
     "with_cholesky": {"jaxdecay.spectra.definite"},
-    "__init__": {"jaxdecay.spectra.pencil_ends.mass_interval"},
+    "__init__": {"jaxdecay.spectra.pencil_ends.check_mass"},
     "congruence": {"jaxdecay.operators.algebra.congruence"},
     "sparse_sum": {"jaxdecay.operators.nonhermitian.NonHermitian"},
 }

@@ -52,7 +52,7 @@ class Pencil(Operator):
     _claims: dict[str, Claim]
 
     def __init__(self, K: MatrixLike, M: MatrixLike) -> None:
-        from jaxdecay.spectra.pencil_ends import mass_interval  # a layer above: it searches M
+        from jaxdecay.spectra.pencil_ends import check_mass  # a layer above: it factors M
 
         K, M = as_given_operator(K), as_given_operator(M)
         if K.shape != M.shape:
@@ -63,7 +63,7 @@ class Pencil(Operator):
         self.K, self.M = _on_one_pattern(K, M)
         self._claims = {}
         if K.shape[0] <= CHECKED_ROWS and not is_traced(frozen((K, M))):
-            mass_interval(frozen(self._flattened()))
+            check_mass(frozen(self))
 
     @property
     def grid(self) -> tuple[int, ...]:

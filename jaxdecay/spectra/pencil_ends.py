@@ -23,7 +23,7 @@ from jaxdecay.functions.sufficiency import Suffices
 from jaxdecay.operators.claims import Claim
 from jaxdecay.operators.pencil import Pencil, ScaledPair
 from jaxdecay.spectra import ends
-from jaxdecay.spectra.known_ends import EPS, FEW_STEPS, enclose_sparse, ritz_estimates
+from jaxdecay.spectra.known_ends import EPS, FEW_STEPS, ritz_estimates
 from jaxdecay.spectra.search import COARSE_ACCURACY, Bracket, Search, Trial, traced_trial
 
 ROUGH_ACCURACY = 1 / 4  # of the lower end's distance from a singularity below it
@@ -46,6 +46,17 @@ def mass_interval(pencil: Pencil) -> Interval:
         ),
     )
     return Interval(poison(lo, ok), poison(hi, ok))
+
+
+def check_mass(pencil: Pencil) -> None:
+    """Refuse a known M that is not definite, by one factorisation."""
+    factors = superlu.factored(pencil.M.to_scipy().tocsc(), 0.0, is_ordered=False)
+    if (
+        factors is None
+        or (factors.perm_r != factors.perm_c).any()
+        or factors.U.diagonal().real.min() <= 0
+    ):
+        mass_interval(pencil._flattened())
 
 
 def with_mass_interval(pencil: Pencil) -> Pencil:
@@ -85,7 +96,9 @@ def _known_ends(
     # A constant vector is the lowest mode of a stiffness matrix, or near it.
     constant = 1 / pair.weights
     mean = (constant @ (pair.K @ constant)).real / (constant @ (pair.M @ constant)).real
-    discs = enclose_sparse(pair.K, lambda *_: True, may_factor=False)  # type: ignore[arg-type]
+    centres = pair.K.diagonal().real
+    radii = abs(pair.K).sum(axis=1) - abs(centres) + (pair.terms + 2) * EPS * pair.size(1, 0)
+    discs = (centres - radii).min(), (centres + radii).max()
     found = []
     for sign, disc in zip((1, -1), discs, strict=True):
         sure = sign * disc / (most if sign * disc > 0 else least)
