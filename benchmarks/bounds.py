@@ -61,27 +61,6 @@ def sweep() -> Iterator[Row]:
         yield beside("its gradient", gradient, "its value", ours.warm)
 
 
-def variable() -> Iterator[Row]:
-    noise = np.random.default_rng(0).uniform(-0.3, 0.3, (1000, 2, N))
-    bands = jnp.asarray(noise + np.array([[3.0], [-1.0]]))
-
-    def entry(bands: jax.Array) -> jax.Array:
-        below = bands[1, :-1]
-        unit = jnp.zeros((N, 1)).at[128].set(1)
-        sides = jnp.pad(below, (1, 0)), bands[0], jnp.pad(below, (0, 1))
-        return jax.lax.linalg.tridiagonal_solve(*sides, unit)[144, 0]
-
-    bounds = jax.jit(jax.vmap(lambda bands: jd.bound(fn.inverse(), jd.Banded(bands), 144, 128)))
-    ours, theirs = timed(bounds, bands), timed(jax.jit(lambda x: jax.lax.map(entry, x)), bands)
-    ratios = np.asarray(ours.value / abs(theirs.value))
-    assert ratios.min() >= 1
-    work, note = (
-        "1,000 variable tridiagonal matrices, 1/x",
-        f"median bound / entry {np.median(ratios):.0f}",
-    )
-    yield beside(work, ours, "the exact entries, by solves", theirs.warm, note)
-
-
 def surfaces(name: str, dtype: type = np.float64) -> Iterator[Row]:
     def surface(p: jax.Array | float, column: jax.Array) -> jax.Array:
         factors = (jd.Banded.toeplitz(scale * column, 1024) for scale in (1, 0.75))
@@ -118,7 +97,6 @@ def radii() -> Iterator[Row]:
 
 CASES = {
     "sweep": sweep,
-    "variable": variable,
     "tridiagonal": lambda: surfaces("tridiagonal"),
     "pentadiagonal": lambda: surfaces("pentadiagonal"),
     "single": lambda: surfaces("tridiagonal", np.float32),

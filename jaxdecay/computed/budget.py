@@ -7,6 +7,7 @@ import math
 from jaxdecay._core import costs
 from jaxdecay.factor.assembly import can_assemble
 from jaxdecay.functions.base import Function
+from jaxdecay.operators.banded import Banded
 from jaxdecay.operators.base import Operator
 from jaxdecay.operators.pencil import Pencil
 from jaxdecay.values.choice import solve
@@ -19,6 +20,7 @@ from jaxdecay.values.targets import Target
 from jaxdecay.values.tolerance import OutOfReachError, UnaffordableError
 
 LEAST_DEGREE = 256  # a traced polynomial is affordable if this one is
+MOST_ORDERED = 2**17  # rows; ordering a larger mesh for traced solves would pass the budget
 
 
 def solve_within_budget(request: Request, target: Target, columns: int) -> Approximation:
@@ -32,7 +34,9 @@ def solve_within_budget(request: Request, target: Target, columns: int) -> Appro
         step = columns * costs.pencil_step(request.A.shape[0], request.A.K._product_entries())
     else:
         step = product_seconds(request.A, 1, columns)
-    if has_only_poles(request.f, request.A) and target.block(request):
+    if request.A.shape[0] > MOST_ORDERED and not isinstance(request.A, Banded):
+        request = dataclasses.replace(request, method="chebyshev")
+    elif has_only_poles(request.f, request.A) and target.block(request):
         with contextlib.suppress(OutOfReachError):  # solves keep the digits of tiny entries
             return solve(dataclasses.replace(request, method=RATIONAL), target)
     if LEAST_DEGREE * step > request.budget:
