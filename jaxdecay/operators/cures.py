@@ -66,8 +66,8 @@ def for_asymmetry(given: Any, matrix: scipy.sparse.csr_array, is_traced: bool) -
     conversion, module = _as_array(given, is_traced)
     cure = _hermitian_form(matrix, module)
     return (
-        f"{conversion}{cure} To take it as it is, pass jd.NonHermitian(A). If it is M⁻¹K for a "
-        "mass or overlap matrix M, pass jd.Pencil(K, M), whose function is f(M⁻¹K) M⁻¹."
+        f"{conversion}{cure} M⁻¹K, for a mass or an overlap M, is served as jd.Pencil(K, M). To "
+        "take it as it is, pass jd.NonHermitian(A)."
     )
 
 

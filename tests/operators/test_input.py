@@ -217,7 +217,7 @@ def test_other_stand_ins_for_a_matrix_name_the_call_that_works():
     with pytest.raises(TypeError, match=r"A = jd\.Sparse\.from_matrix\(matrix\), and pass A"):
         jax.jit(lambda A: jd.spectrum(A))(BCOO.from_scipy_sparse(K))
     for pair in ((K, K), [K.toarray(), K.toarray()]):
-        with pytest.raises(TypeError, match=r"pair of matrices.*fn\.power\(-0\.5\), M"):
+        with pytest.raises(TypeError, match=r"pair of matrices.*jd\.Pencil\(K, M\)"):
             jd.spectrum(pair)
     A = lineax.TridiagonalLinearOperator(jnp.full(5, 2.0), -jnp.ones(4), -jnp.ones(4))
     with pytest.raises(TypeError, match=r"A\.as_matrix\(\).*lineax\.tridiagonal"):
