@@ -118,7 +118,8 @@ def test_no_bound_is_below_its_entry(structure, seed, record_property):
             f, scalar = random_function(name, Draw(rng, values))
             A = operator_of(structure, doubles if is_double else factors)
             try:
-                bounds = np.minimum(*(bounds_of(f, A, columns, m) for m in ("best", "a-priori")))
+                methods = ["a-priori", "best"][: 1 + (LONG or case % 4 == 0)]
+                bounds = np.min([bounds_of(f, A, columns, m) for m in methods], axis=0)
             except ValueError as refusal:  # a pole that the precision cannot tell from the spectrum
                 assert LEAVES[name].positive or "gap" in str(refusal), refusal
                 continue

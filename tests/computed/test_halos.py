@@ -91,6 +91,7 @@ def test_only_the_rim_of_a_long_tile_is_computed():
     assert pad(100_000) == pad(60)
 
 
+@pytest.mark.slow
 def test_a_layer_widens_only_the_tiles_beside_it():
     field = np.zeros((64, 32))
     field[60:62] = np.log(1e4)

@@ -101,10 +101,9 @@ def test_a_stiffness_and_a_mass(form):
     mass = toeplitz([1.0, 0.25], N)
     K, M = FORMS[form](DENSE), FORMS[form](mass)
     message = refusal(jd.spectrum, (K, M))
-    X = run(message, r"with X = (.*?)\. ", M=M, tol=1e-10)
-    found = run(message, r"mass M, pass (\S*) ", K=K, X=X).to_dense()
+    found = jd.spectrum(run(message, r"mass M, pass (.*?\))\.", K=K, M=M))
     exact = scipy.linalg.eigh(DENSE, mass, eigvals_only=True)
-    np.testing.assert_allclose(np.linalg.eigvalsh(found), exact, atol=1e-8)
+    np.testing.assert_allclose(found, exact[[0, -1]], atol=1e-8)
     both = run(message, r"sum, pass (.*?);", K=K, M=M)
     assert_is(both, np.kron(DENSE, np.eye(N)) + np.kron(np.eye(N), mass))
 

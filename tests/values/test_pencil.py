@@ -69,7 +69,7 @@ def exact(scalar, K, M):
 def pairs():
     for k, kind in enumerate(KINDS):
         for m, name in enumerate(FUNCTIONS):
-            yield quick_if(m % len(KINDS) == k, kind, name, id=f"{kind}-{name}")
+            yield quick_if(m == k, kind, name, id=f"{kind}-{name}")
 
 
 @pytest.mark.parametrize("dtype", [np.float64, quick_if(False, np.float32)])

@@ -43,7 +43,7 @@ def programs():
     if not LONG:
         yield "phi1", "kronecker", ("surface", "a-priori"), True
         yield "inverse root", "tridiagonal", ("surface", "best"), False
-        yield "power", "wide", ("logs", None), False
+        yield "power", "wide", ("logs", "a-priori"), False
         yield "exp", "five-point", ("tail", ("a-priori", np.inf)), True
         yield "inverse root", "graph", ("entry", None), False
         yield "exp", "graph", ("column", 12), False

@@ -60,7 +60,8 @@ NAMES = "band", "kronecker", "ring", "corners", "cylinder"
 
 
 @pytest.mark.parametrize(
-    ("name", "seed"), [quick_if(s == k % 3, n, s) for k, n in enumerate(NAMES) for s in range(6)]
+    ("name", "seed"),
+    [quick_if(s == k % 3 and k % 2 == 0, n, s) for k, n in enumerate(NAMES) for s in range(6)],
 )
 def test_no_bound_is_below_its_entry(name, seed):
     A = constant(name, seed)

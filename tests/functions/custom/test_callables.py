@@ -47,8 +47,15 @@ def test_a_narrow_peak_does_not_hide_between_samples(opaque):
         assert opaque and "cannot be certified" in str(error)
     else:
         assert 1 <= bound <= (np.inf if opaque else 1.001)
-        values, vectors = np.linalg.eigh(T.to_dense())
-        assert jd.bound(fn.analytic(peak), T, 100, 100) >= peak(values) @ vectors[100] ** 2
+
+
+@pytest.mark.slow
+def test_a_computed_bound_covers_a_narrow_peak():
+    def peak(z):
+        return jnp.exp(-(((z - 4.025) / 0.003) ** 2) / 2)
+
+    values, vectors = np.linalg.eigh(T.to_dense())
+    assert 1 <= jd.bound(fn.analytic(peak), T, 100, 100) / (peak(values) @ vectors[100] ** 2) < 1.01
 
 
 @pytest.mark.slow
