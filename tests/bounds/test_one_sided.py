@@ -183,5 +183,11 @@ def test_refusals_and_nan():
     for call in (lambda f: jd.bound(f, A, 0, 1), lambda f: jd.radius(f, A, 1e-3)):
         with pytest.raises(ValueError, match="analytic around the numerical range"):
             call(fn.inverse())
-    found = jax.vmap(lambda z: jd.bound(fn.resolvent(z), A, 0, 1))(np.array([-9.0, -2.0, 2.0]))
-    np.testing.assert_array_equal(np.isnan(found), [False, True, False])
+    poles = np.array([-9.0, -2.0, 2.0])
+    a_priori, default = (
+        jax.vmap(lambda z, m=method: jd.bound(fn.resolvent(z), A, 0, 1, method=m))(poles)
+        for method in ("a-priori", "best")
+    )
+    np.testing.assert_array_equal(np.isnan(a_priori), [False, True, False])
+    exact = [abs(np.linalg.inv(queue(N) - z * np.eye(N))[0, 1]) for z in poles]
+    assert np.all(np.asarray(default) >= np.array(exact) * (1 - 1e-14))
