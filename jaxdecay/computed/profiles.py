@@ -53,14 +53,21 @@ def of_block(
 def of_entries(
     moduli: Array, lines: AnyArray, offsets: AnyArray, count: int, length: int, by_sums: bool
 ) -> Array:
-    """Return one axis's table, from entries in so many lines. Their offsets are below `length`."""
-    if not by_sums:
+    """Return one axis's table, from entries in so many lines. Their offsets are below `length`.
+
+    If any entry has no bound, the input may be bad, and not even the empty tail gets one.
+    """
+    if by_sums:
+        places = (lines * (length + 1) + offsets).ravel()
+        sums = xp.zeros(count * (length + 1), moduli.dtype).at[places].add(moduli.ravel())
+        table = greatest(outward(sums.reshape(count, -1), True), 0)[1:]
+        table = table * (1 + (moduli.size // count + length + 4) * eps(table))
+    else:
         places = xp.broadcast_to(offsets, moduli.shape).ravel()
-        return outward(xp.zeros(length + 1, moduli.dtype).at[places].max(moduli.ravel()), False)[1:]
-    places = (lines * (length + 1) + offsets).ravel()
-    sums = xp.zeros(count * (length + 1), moduli.dtype).at[places].add(moduli.ravel())
-    table = greatest(outward(sums.reshape(count, -1), True), 0)[1:]
-    return table * (1 + (moduli.size // count + length + 4) * eps(table))
+        table = outward(xp.zeros(length + 1, moduli.dtype).at[places].max(moduli.ravel()), False)[
+            1:
+        ]
+    return xp.where((moduli < xp.inf).all(), table, xp.inf)
 
 
 def outward(by_offset: Array, by_sums: bool) -> Array:

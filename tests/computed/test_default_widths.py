@@ -180,3 +180,13 @@ def test_the_error_of_the_patches_is_nearly_attained():
     for (rows,), (columns,), values in patches.pieces():
         misses[np.ix_(rows, columns)] -= values
     assert 0.55 * patches.error() <= abs(misses).sum(axis=0).max() <= patches.error()
+
+
+@pytest.mark.slow
+def test_a_bad_member_of_a_batch_gets_no_radius():
+    def radius(scale):
+        bands = scale * np.array([np.linspace(5, 6, 30), np.ones(30), np.ones(30)])
+        return jd.radius(fn.log(), jd.Banded(bands), 1e-3, norm=2)
+
+    good, *bad = jax.jit(jax.vmap(radius))(np.array([1.0, np.nan, -1.0])).tolist()
+    assert good == radius(1.0) and bad == [-1, -1]

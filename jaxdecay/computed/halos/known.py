@@ -9,18 +9,22 @@ from typing import Protocol
 import jax
 import numpy as np
 
+from jaxdecay._arrays import xp
 from jaxdecay._core import costs
+from jaxdecay._core.kernels import kernel
 from jaxdecay._core.numerics import eps
 from jaxdecay._jax.tracing import host_value
-from jaxdecay._types import Tol
+from jaxdecay._types import Interval, Tol
 from jaxdecay.computed.budget import has_only_poles
 from jaxdecay.computed.halos.differences import apart, row_sums
 from jaxdecay.computed.halos.search import Guess, Search, searching
 from jaxdecay.computed.halos.subject import Local
 from jaxdecay.computed.majorant import Majorant
 from jaxdecay.operators.blocks import Blocks
+from jaxdecay.operators.matrix import Matrix
 from jaxdecay.operators.padding import padded_sets
 from jaxdecay.spectra.attached import interval_of, pinned
+from jaxdecay.spectra.ends import by_discs
 from jaxdecay.values.request import RATIONAL
 from jaxdecay.values.result import Approximation
 from jaxdecay.values.tolerance import OutOfReachError, UnaffordableError
@@ -134,10 +138,17 @@ def _by_products(local: Local, tol: Tol, count: int) -> Gauge | None:
 def _of_blocks(majorant: Majorant, blocks: Blocks) -> Majorant:
     """Small blocks are factored sooner than a polynomial for a pole could even be planned."""
     C = blocks.like(majorant.C)
-    if not C._is_hermitian:
+    if not isinstance(C, Matrix):
         return majorant._replace(C=C)
     method = RATIONAL if has_only_poles(majorant.g, C) else None
-    return majorant._replace(C=pinned(C, interval_of(majorant.C)), method=method)
+    ends = _common(interval_of(majorant.C), by_discs(C))
+    return majorant._replace(C=pinned(C, ends), method=method)
+
+
+@kernel()
+def _common(whole: Interval, own: Interval) -> Interval:
+    """Blocks that are far from a stiff spot need not pay for it."""
+    return Interval(xp.maximum(whole.lo, own.lo), xp.minimum(whole.hi, own.hi))
 
 
 def _by_rows(local: Local, tile: Tile, tol: float | None) -> Gauge | None:
