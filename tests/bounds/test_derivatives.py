@@ -60,6 +60,7 @@ LOSSES = {
     "surface": on_a_surface,
 }
 SLOW = (
+    "power",
     "surface",
     "rising power",
     "propagator",

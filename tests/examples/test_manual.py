@@ -87,6 +87,7 @@ def run(monkeypatch):
     return run_example
 
 
+@pytest.mark.slow
 def test_quickstart(run, capsys):
     run("quickstart", "--size", 14)
     assert "no bound is below its entry" in capsys.readouterr().out
@@ -161,6 +162,7 @@ def test_queue_rates(run):
     assert (names["bounds"] >= names["law"]).all()
 
 
+@pytest.mark.slow
 def test_tiles(run):
     names = run("tiles", "--tiles", 3)
     assert names["TOL"] / 4 < names["errors"].max() <= names["TOL"]

@@ -5,7 +5,6 @@ import jax.extend
 import numpy as np
 import pytest
 import scipy.sparse
-from oracles import quick_if
 
 import jaxdecay as jd
 from jaxdecay import functions as fn
@@ -76,7 +75,8 @@ CALLS = {
 }
 
 
-@pytest.mark.parametrize("name", [quick_if(name == "draws", name) for name in CALLS])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CALLS)
 def test_a_new_size_leaves_no_program_behind(name, monkeypatch):
     def left_after(n):
         assert np.isfinite(jax.tree.leaves(CALLS[name](n))[0]).all()

@@ -131,9 +131,8 @@ def test_the_other_verbs_and_methods(name):
             assert np.abs(np.asarray(value) - true).max() - 1e-14 <= error <= 1e-5  # LAPACK's noise
 
 
-@pytest.mark.parametrize(
-    "name", [quick_if(name == "step", name) for name in ("step", "inverse", "cold")]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["step", "inverse", "cold"])
 def test_a_traced_verb_certifies_its_gap(name):
     f, scalar = FUNCTIONS[name]
     exact = dense_function(scalar, SMALL)[:, 0]

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse
-from oracles import grid_laplacian, path_laplacian, quick_if, random_band
+from oracles import grid_laplacian, path_laplacian, random_band
 
 import jaxdecay as jd
 from jaxdecay import functions as fn
@@ -105,7 +105,8 @@ def test_the_cure_for_a_hidden_negative_eigenvalue():
     assert abs(np.asarray(value) - np.sqrt(A.diagonal() + 2)).max() <= float(error) < 0.1
 
 
-@pytest.mark.parametrize("call", [quick_if(name == "bound", name) for name in CALLS])
+@pytest.mark.slow
+@pytest.mark.parametrize("call", CALLS)
 def test_only_the_indefinite_member_of_a_batch_is_nan(call):
     # The first is singular, and its discs do not show that it is semidefinite.
     blocks = [np.outer([1, 2], [1, 2]), [[1, 2], [2, 1]], [[2, 1], [1, 2]]]

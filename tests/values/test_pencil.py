@@ -177,6 +177,7 @@ def test_the_a_priori_bound_decays_on_a_chain_of_elements():
     assert np.all(bounds[:20] >= column) and bounds[60] < 1e-8
 
 
+@pytest.mark.slow
 def test_a_multiple_of_the_mass_and_a_semidefinite_stiffness():
     K, M = (x.toarray() for x in elements(5, 0.0))
     value, error = jd.column(fn.power(-0.5), jd.Pencil(4 * M, M), 0)

@@ -236,7 +236,8 @@ def test_solves_count_the_rounding_of_a_kronecker_sums_diagonal():
     assert_true(jax.jit(jd.trace)(fn.log(), A), np.linalg.slogdet(dense)[1], 0.1)
 
 
-@pytest.mark.parametrize("method", ["chebyshev", pytest.param("rational", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["chebyshev", "rational"])
 def test_the_derivative_in_a_multiplier_of_zero(method):
     matrix = toeplitz([2.5, -1.0], 24)
 

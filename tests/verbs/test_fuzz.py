@@ -48,7 +48,6 @@ def programs():
         yield "inverse root", "graph", ("entry", None), False
         yield "exp", "graph", ("column", 12), False
         yield "inverse", "tridiagonal", ("diagonal", None), True
-        yield "inverse", "tridiagonal", ("slope", None), True
         return
     rng, best = np.random.default_rng(2015), ("surface", "a-priori")
     fixed = zip(itertools.cycle(AT_A_DEGREE), itertools.cycle([3, 7, 15, 31, 24]))

@@ -36,6 +36,7 @@ def test_a_callable_is_read_when_it_is_wrapped():
 
 
 @pytest.mark.parametrize("opaque", [False, True], ids=["enclosed", "sampled"])
+@pytest.mark.slow
 def test_a_narrow_peak_does_not_hide_between_samples(opaque):
     def peak(z):
         z = jnp.polyval(jnp.array([1.0, 0.0]), z) if opaque else z
