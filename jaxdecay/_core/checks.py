@@ -164,6 +164,11 @@ def is_at_least(x: Array, least: ArrayLike) -> Array:
     return x >= least
 
 
+@kernel()
+def is_positive(x: Array) -> Array:
+    return x > 0
+
+
 def as_count(value: object, name: str, least: int = 0) -> int:
     """Return the value as a Python integer, since it fixes a shape."""
     if is_traced(value):

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
@@ -12,7 +13,7 @@ from jaxdecay._core import costs
 from jaxdecay._core.kernels import kernel
 from jaxdecay._jax import elementary
 from jaxdecay._jax.slopes import hypot, logarithm, reciprocal
-from jaxdecay._types import AnyArray
+from jaxdecay._types import AnyArray, Tree
 
 LOG_2 = math.log(2)
 LOG_INFINITY = 1e30  # stands for log ∞; unlike inf it can be added, scaled and differentiated
@@ -72,6 +73,15 @@ def in_precision(x: AnyArray, dtype: DTypeLike) -> Array:
 def converted(x: AnyArray, dtype: DTypeLike) -> Array:
     """Return `in_precision` from outside a kernel, with nothing compiled for a known array."""
     return in_precision(x, dtype)
+
+
+def on_host_in_double(tree: Tree) -> Tree:
+    """Return known values as NumPy's, with every inexact one in double precision."""
+
+    def widened(x: np.ndarray) -> np.ndarray:
+        return x.astype(np.result_type(x, float))[()] if x.dtype.kind in "fc" else x
+
+    return jax.tree.map(lambda leaf: widened(np.asarray(leaf)), tree)
 
 
 def log_abs(x: Array) -> Array:

@@ -15,7 +15,7 @@ from jaxdecay._types import Tol, Values
 from jaxdecay.computed.budget import has_values, solve_within_budget
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.domain import admit
-from jaxdecay.functions.sufficiency import Suffices
+from jaxdecay.functions.sufficiency import Suffices, is_entire
 from jaxdecay.operators.base import Operator
 from jaxdecay.operators.pencil import Pencil
 from jaxdecay.operators.signs import never_cancels
@@ -81,17 +81,13 @@ class Majorant(NamedTuple):
         tolerance = Tolerance(own_tol, None, lambda value: lengths(value, 0))
         request = Request(self.g, self.C, tolerance, method=self.method, operands=v, budget=budget)
         found = solve_within_budget(request, Multiplied(v, math.log(longest)), v.shape[1])
-        is_proved = self.C._is_hermitian or not by_types(_is_singular, self.g)
+        is_proved = self.C._is_hermitian or is_entire(self.g)
         return _scaled(found, self.log_size, self.direction, is_proved)
 
 
 def _has_one_sign(f: Function, like: Array) -> bool:
     (_, g), *others = f._in_precision(like.dtype)._summands()
     return not others and g._direction(like) is not None
-
-
-def _is_singular(g: Function) -> bool:
-    return bool(g._singularities())
 
 
 def _split(f: Function) -> tuple[Values, Function]:

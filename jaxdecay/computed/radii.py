@@ -168,8 +168,8 @@ def _profiles(
     """Return the profile of the rows, and for the 2-norm that of the columns if it may differ."""
     if not has_values(f, A) or A.shape[0] * WORK_ARRAYS > MAX_ENTRIES:
         raise OutOfReachError("No route serves.")
-    is_symmetric = A._is_hermitian and A.dtype.kind != "c"
-    sides = [A, A._transposed()] if question.norm == "2" and not is_symmetric else [A]
+    turned = A._turned() if question.norm == "2" else A
+    sides = [A] if turned is A else [A, turned]
     return [_of_rows(f, side, question, budget / len(sides), degree) for side in sides]
 
 
@@ -196,7 +196,7 @@ def _sources(
     @functools.cache
     def by_rows() -> tuple[Function, Operator, Geometry, bool]:
         """The columns of the transpose are the rows."""
-        turned = A if A._is_hermitian and A.dtype.kind != "c" else A._transposed()
+        turned = A._turned()
         return f, turned, Geometry(turned), by_sums
 
     def from_slabs() -> Profile:

@@ -40,10 +40,15 @@ class Suffices(NamedTuple):
 
     @property
     def is_entire(self) -> bool:
-        return not self.is_definite and by_types(_is_entire, frozen(self.f))
+        return not self.is_definite and is_entire(self.f)
 
 
-def _is_entire(f: Function) -> bool:
+def is_entire(f: Function) -> bool:
+    """Return whether f has no singularity, whatever its parameters."""
+    return by_types(_has_no_singularity, frozen(f))
+
+
+def _has_no_singularity(f: Function) -> bool:
     return not f._singularities()
 
 

@@ -451,6 +451,10 @@ class Operator(Carrier):
     def _transposed(self) -> Self:
         return jax.tree.map(xp.conj, self._bare())
 
+    def _turned(self) -> Self:
+        """Return the transpose; a real symmetric matrix is its own, with all that it carries."""
+        return self if self._is_hermitian and self.dtype.kind != "c" else self._transposed()
+
     def _coordinates(self) -> Coordinates:
         """All the stored entries, on both sides of the diagonal."""
         diagonal, values, rows, columns = self._triangle()

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -99,10 +99,21 @@ def by_counts(matrix: SciPyMatrix, point: float) -> Clearance:
     )
     nearest = far / np.maximum(-extremes, 1)
     least = np.minimum(uncertainties * nearest / far / 64, RETREATS[-2])
-    for retreat in (share for share in RETREATS if share >= least.max()):
+    count_below = functools.partial(superlu.count_below, matrix)
+    return counted(count_below, point, nearest, [x for x in RETREATS if x >= least.max()])
+
+
+def counted(
+    count_below: Callable[[float], tuple[int, float]],
+    point: float,
+    nearest: np.ndarray,
+    retreats: Sequence[float] = RETREATS,
+) -> Clearance:
+    """Retreat from the estimated distances, until as many eigenvalues lie below each end."""
+    for retreat in retreats:
         tried = nearest * (1 - retreat)
         ends = point + np.array([-1, 1]) * tried
-        counts, errors = np.transpose([superlu.count_below(matrix, end) for end in ends])
+        counts, errors = np.transpose([count_below(end) for end in ends])
         if counts[0] == counts[1] and (errors <= max(retreat, RETREATS[2]) * tried).all():
             return Clearance(tried - errors - 2 * eps(ends) * np.abs(ends), nearest)
     return Clearance(np.zeros(2), nearest)

@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 
 from jaxdecay._arrays import lax, xp
-from jaxdecay._core.checks import require
-from jaxdecay._core.kernels import compiled, kernel
+from jaxdecay._core.checks import is_positive, require
+from jaxdecay._core.kernels import compiled
 from jaxdecay._core.numerics import eps, tiny
 from jaxdecay._jax.derivatives import poison
 from jaxdecay._jax.rules import custom_jvp
@@ -38,7 +38,7 @@ def mass_interval(pencil: Pencil) -> Interval:
     M = ScaledPair.of(frozen(pencil)).M
     lo, hi = ends.certify(M, Suffices(Inverse(), M.dtype, 2.0, is_definite=True))
     ok = require(
-        _is_positive(lo),
+        is_positive(lo),
         lambda: (
             f"M is not positive definite, or {lo.dtype} cannot show it: with its diagonal scaled "
             f"to about 1, its least eigenvalue is about {float(lo):.3g}. Check the order of the "
@@ -76,11 +76,6 @@ def certify_pencil(pencil: Pencil, singularity: Values | None = None) -> Interva
             _known_ends(HostPair(fixed), float(mass.lo), float(mass.hi), origin), pencil.dtype
         )
     return _following(found, pair) if is_traced(pair) else found
-
-
-@kernel()
-def _is_positive(x: Array) -> Array:
-    return x > 0
 
 
 def _accuracy(n: int, origin: Values | None, ulp: float) -> float:

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxdecay.factor import superlu
 from jaxdecay.factor.host_pair import HostPair
-from jaxdecay.spectra.clearance import RETREATS, Clearance
+from jaxdecay.spectra.clearance import Clearance, counted
 from jaxdecay.spectra.known_ends import EPS, MANY_STEPS, ritz_estimates
 
 
@@ -30,10 +30,4 @@ def by_counts(pair: HostPair, least: float, point: float) -> Clearance:
         error = factor.slack.max() + 2 * EPS * pair.size(1, shift)
         return (factor.pivots < 0).sum(), error / least
 
-    for retreat in RETREATS:
-        tried = nearest * (1 - retreat)
-        ends = point + np.array([-1, 1]) * tried
-        counts, errors = np.transpose([count_below(end) for end in ends])
-        if counts[0] == counts[1] and (errors <= max(retreat, RETREATS[2]) * tried).all():
-            return Clearance(tried - errors - 2 * EPS * np.abs(ends), nearest)
-    return Clearance(np.zeros(2), nearest)
+    return counted(count_below, point, nearest)

@@ -37,7 +37,7 @@ def bound(
         j: The columns, given in the same way.
         method: `"best"` takes inequalities where they are sharp. Elsewhere it computes the entries
             and adds their errors, if that is affordable. `"a-priori"` never computes, and
-            `"krylov"` always does. The manual's page on methods lists the single inequalities.
+            `"krylov"` does at any cost in time. The manual's page on methods lists the rest.
         degree: Only for `method="krylov"`: the degree of the polynomial that computes the entries.
             By default the library chooses it.
 
@@ -80,7 +80,7 @@ def log_bound(
         j: The columns, given in the same way.
         method: `"best"` takes inequalities where they are sharp. Elsewhere it computes the entries
             and adds their errors, if that is affordable. `"a-priori"` never computes, and
-            `"krylov"` always does. The manual's page on methods lists the single inequalities.
+            `"krylov"` does at any cost in time. The manual's page on methods lists the rest.
         degree: Only for `method="krylov"`: the degree of the polynomial that computes the entries.
             By default the library chooses it.
 
@@ -116,7 +116,7 @@ def bound_surface(
         j: The one column: an integer, or on a grid a tuple with one for each axis.
         method: `"best"` takes inequalities where they are sharp. Elsewhere it computes the entries
             and adds their errors, if that is affordable. `"a-priori"` never computes, and
-            `"krylov"` always does. The manual's page on methods lists the single inequalities.
+            `"krylov"` does at any cost in time. The manual's page on methods lists the rest.
         degree: Only for `method="krylov"`: the degree of the polynomial that computes the entries.
             By default the library chooses it.
 

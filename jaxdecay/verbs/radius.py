@@ -30,8 +30,8 @@ def radius(
         A: Any operator, or a Hermitian NumPy or SciPy matrix.
         tol: The absolute size that may be left out.
         method: `"best"` takes inequalities where they are sharp, and else computes f(A) if that is
-            affordable. `"a-priori"` never computes, and `"krylov"` always does. Any single
-            inequality of `bound` serves too.
+            affordable. `"a-priori"` never computes, and `"krylov"` does at any cost in time. Any
+            single inequality of `bound` serves too.
         degree: Only for `method="krylov"`: the degree of the polynomial that computes the entries.
         norm: With `"max"`, each entry beyond the radius is at most `tol`. With 2, all of them
             together are, in the 2-norm. With `np.inf`, their sum in each row is.

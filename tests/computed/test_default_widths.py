@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse
+import scipy.sparse.linalg
 from everyday import (
     DENSE,
     STRUCTURES,
@@ -190,3 +191,50 @@ def test_a_bad_member_of_a_batch_gets_no_radius():
 
     good, *bad = jax.jit(jax.vmap(radius))(np.array([1.0, np.nan, -1.0])).tolist()
     assert good == radius(1.0) and bad == [-1, -1]
+
+
+def on_a_medium(seed):
+    parts = medium_coefficients(log_normal_field((100, 100), 0.5, seed), 4.0)
+    return jd.Stencil({k: x.astype(np.float32) for k, x in parts.items()}, (100, 100))
+
+
+def on_a_chain(seed):
+    couplings = np.random.default_rng(seed).uniform(0.1, 1, 10_000).astype(np.float32)
+    return jd.Banded([1 + couplings + np.roll(couplings, 1), -couplings])
+
+
+def on_a_smoother(seed):
+    weight = np.float32(2 + seed)
+    return jd.Banded.toeplitz([1 + 6 * weight, -4 * weight, weight], 10_000)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("build", "method"),
+    [
+        (on_a_medium, "best"),
+        (on_a_chain, "best"),
+        (on_a_chain, "pivots"),
+        (on_a_smoother, "symbol"),
+    ],
+)
+def test_a_batch_of_widths_in_float32_on_ten_thousand_rows(build, method):
+    def run(A):
+        def log_tail(scale):
+            return jax.numpy.log(jd.tail_bound(INVERSE, scale * A, 5, method=method))
+
+        return jd.radius(INVERSE, A, 1e-5, method=method), *jax.value_and_grad(log_tail)(1.0)
+
+    with jax.enable_x64(False):
+        batch = [build(seed) for seed in (0, 1)]
+        found = jax.jit(jax.vmap(run))(jax.tree.map(lambda *x: np.stack(x), *batch))
+        boxes, log_tails, slopes = map(np.asarray, found)
+    np.testing.assert_allclose(slopes, -1, rtol=0.02)
+    for A, box, log_tail in zip(batch, np.atleast_2d(boxes).T, log_tails, strict=True):
+        columns = np.arange(0, 10_000, 37)
+        units = scipy.sparse.eye_array(10_000, format="csc")[:, columns].toarray()
+        F = scipy.sparse.linalg.splu(A.to_scipy().astype(float).tocsc()).solve(units)
+        offsets = [abs(x[:, None] - x[columns]) for x in np.indices(A.grid).reshape(-1, 10_000)]
+        true = np.array(true_radii(F, offsets, 1e-5))
+        assert np.all(true <= box) and np.all(box <= 1.5 * true + 2)
+        assert np.exp(log_tail) >= true_tail(F, offsets, [5] * len(offsets), "max")

@@ -4,6 +4,7 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import mpmath as mp
 import numpy as np
 import pytest
 import scipy.io
@@ -175,6 +176,21 @@ def test_the_a_priori_bound_decays_on_a_chain_of_elements():
     column = abs(exact(lambda x: x**-0.5, K, M)[0][100, 100:120])
     bounds = np.asarray(jd.bound_surface(fn.power(-0.5), P, 100, method="a-priori"))[100:]
     assert np.all(bounds[:20] >= column) and bounds[60] < 1e-8
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["a-priori", "best", "krylov"])
+@pytest.mark.parametrize("shift", [0, 3])
+def test_the_far_tail_of_a_graded_pencil(shift, method):
+    grading = np.geomspace(1, 1e3, 70)
+    K, M = (grading[:, None] * random_band(seed, 70, 1) * grading for seed in (4, 5))
+    P = jd.Pencil(jd.Banded.from_matrix(K), jd.Banded.from_matrix(M))
+    K, M = dense_pair(P)
+    with mp.workdps(120):
+        column = mp.lu_solve(mp.matrix(K) + shift * mp.matrix(M), mp.unitvector(70, 1))
+        logs = np.array([float(mp.log(abs(x))) for x in column])
+    found = jd.log_bound(fn.inverse().shift(shift), P, np.arange(70), 0, method=method)
+    assert np.all(found >= logs) and found[-1] < found[0] - 30
 
 
 @pytest.mark.slow

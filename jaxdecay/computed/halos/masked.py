@@ -10,7 +10,6 @@ from jax import Array
 
 from jaxdecay._arrays import xp
 from jaxdecay._core import costs
-from jaxdecay._core.kernels import by_types
 from jaxdecay._jax.derivatives import held_unless
 from jaxdecay._jax.extremes import greatest
 from jaxdecay._jax.tracing import frozen, is_traced, known
@@ -19,7 +18,7 @@ from jaxdecay.computed.halos.differences import apart, columns_of, row_sums
 from jaxdecay.computed.halos.search import bisected
 from jaxdecay.computed.halos.subject import Local
 from jaxdecay.computed.radii import DENSE_ROWS
-from jaxdecay.functions.base import Function
+from jaxdecay.functions.sufficiency import is_entire
 from jaxdecay.operators.blocks import cut_off
 from jaxdecay.operators.padding import padded_mask
 from jaxdecay.spectra.attached import interval_of, pinned
@@ -84,13 +83,9 @@ def _compared(local: Local, tile: Values) -> tuple[Compared | None, bool]:
     for way in ways:
         with contextlib.suppress(OutOfReachError):
             if compared := way(local, xp.ravel(tile), points):
-                cannot_fail = is_plain_grid and not by_types(_is_singular, local.of_block)
+                cannot_fail = is_plain_grid and is_entire(local.of_block._specialised())
                 return compared, way is _by_rows or local.is_exact or cannot_fail
     return None, False
-
-
-def _is_singular(f: Function) -> bool:
-    return bool(f._specialised()._singularities())
 
 
 def _by_products(local: Local, tile: Array, points: np.ndarray) -> Compared | None:

@@ -36,8 +36,7 @@ class Local:
     @functools.cached_property
     def turned(self) -> Operator:
         """Its columns are the rows of A."""
-        is_symmetric = self.A._is_hermitian and self.A.dtype.kind != "c"
-        return self.A if is_symmetric else self.A._transposed()
+        return self.A._turned()
 
     @functools.cached_property
     def geometry(self) -> Geometry:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import scipy.sparse
 
-from jaxdecay._core.numerics import eps, tiny
+from jaxdecay._core.numerics import eps, on_host_in_double, tiny
 from jaxdecay._types import SciPyMatrix, Values
 from jaxdecay.functions.domain import takes_complex_values
 from jaxdecay.values.rational.terms import CauchyTerm, fitted
@@ -39,7 +39,9 @@ class Fractions(NamedTuple):
         cls, request: Request, terms: list[CauchyTerm], tol: float, diagonal_error: float
     ) -> "Fractions":
         """Return the terms with each that is no fraction itself fitted, all within about `tol`."""
-        lines, weights, shifts = [np.zeros((2, 1))], [], []
+        lines = [np.zeros((2, 1))]
+        weights: list[Values | list[complex]] = []
+        shifts: list[Values | list[complex]] = []
         uniform = moved = 0.0
         for term in terms:
             multipliers, amounts = jax.tree.map(lambda x: x.item(), term[1:])
@@ -50,7 +52,7 @@ class Fractions(NamedTuple):
                 shifts.append([origin])
                 continue
             own_tol = tol / len(terms) / (abs(multiplier) + tiny(np.float32))
-            fit = jax.tree.map(_in_double, fitted(term, *request.admitted[1:], own_tol, None))
+            fit = on_host_in_double(fitted(term, *request.admitted[1:], own_tol, None))
             slope = fit.slope / fit.unit
             lines.append(multiplier * np.array([[fit.constant, slope * origin.real], [slope, 0]]))
             weights.append(multiplier * fit.unit * fit.weights[fit.used != 0])
@@ -93,7 +95,3 @@ class Fractions(NamedTuple):
         """Return the error of the sum, if the inverses have these errors and norms."""
         lost = matrix.shape[0] * (1 + sizes.sum()) * tiny(errors)
         return float(abs(self.weights) @ errors + self.rounding * self.norm(sizes, matrix) + lost)
-
-
-def _in_double(x: np.ndarray) -> np.ndarray:
-    return np.asarray(x).astype(np.result_type(x.dtype, float))

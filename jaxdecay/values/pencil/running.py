@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxdecay._arrays import lax, xp
 from jaxdecay._core.kernels import compiled
-from jaxdecay._core.numerics import eps, tiny
+from jaxdecay._core.numerics import eps, on_host_in_double, tiny
 from jaxdecay._jax.derivatives import poison
 from jaxdecay._jax.loops import BLOCK_STEPS, bounded_loop
 from jaxdecay._types import AnyArray, Interval, Tree, Values
@@ -45,7 +45,7 @@ def on_host(
     pair: HostPair, mass: Interval, f: Polynomial | list[Fraction], dtype: np.dtype
 ) -> Times:
     """Factor once, for all blocks. The result has this dtype, or a complex one if it must."""
-    mass, f = jax.tree.map(_in_double, (mass, f))
+    mass, f = on_host_in_double((mass, f))
     weights = pair.weights[:, None]
 
     def combination(a: complex, b: complex, is_definite: bool | None = None) -> Combination:
@@ -80,11 +80,6 @@ def on_host(
 
 def _is_definite(fraction: Fraction) -> bool:
     return bool(fraction.is_definite) and np.isrealobj(fraction.shift)
-
-
-def _in_double(x: Values) -> Values:
-    x = np.asarray(x)
-    return x.astype(np.result_type(x, float))[()] if x.dtype.kind in "fc" else x
 
 
 @compiled()

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxdecay._arrays import lax, xp
+from jaxdecay._core.checks import is_positive
 from jaxdecay._core.kernels import compiled, kernel
 from jaxdecay._core.numerics import eps, tiny
 from jaxdecay._core.rounding import summing_error, tree_sum
@@ -68,7 +69,7 @@ def subject_of(request: Request, matrix: Matrix, summed: bool) -> Subject:
     term = _as_logarithm(request.f) if summed and not matrix._has_constant_diagonal() else None
     if term is not None:
         scaled = _scaled_subject(term, matrix, given, slack)
-        if not surely(np.logical_not, _is_positive(scaled.interval.lo)):
+        if not surely(np.logical_not, is_positive(scaled.interval.lo)):
             return scaled
     interval = given or certify_roughly(matrix, Suffices(request.f, A.dtype))
     return Subject(request.f, matrix, _widened(interval, slack), slack)
@@ -153,11 +154,6 @@ def _widened(interval: Interval, slack: Array) -> Interval:
         lo - (slack + rounding * abs(lo)).astype(lo.dtype),
         hi + (slack + rounding * abs(hi)).astype(lo.dtype),
     )
-
-
-@kernel()
-def _is_positive(x: Array) -> Array:
-    return x > 0
 
 
 def entries_of(A: Operator) -> Matrix:
