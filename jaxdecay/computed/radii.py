@@ -116,11 +116,12 @@ def width_by(
         raise refusal_without_symmetry(f'For {f!r}, method="krylov"')
     budget = math.inf if method == KRYLOV else costs.AFFORDABLE
     computed = functools.partial(_computed_or_a_priori, f, A, question, budget, degree)
+    if method != BEST or not pivots_suffice(f, A):
+        return computed()
+    if _is_hidden(f, A) and A.shape[0] > DENSE_ROWS:  # slabs would fail wherever the pivots do
+        return _a_priori(A_PRIORI, f, A, question)
     # Sums of the greatest entries at each offset are looser than a small or a known matrix allows.
-    is_by_pivots = question.norm == "max" or (_is_hidden(f, A) and A.shape[0] > DENSE_ROWS)
-    if method == BEST and is_by_pivots and pivots_suffice(f, A):
-        return by_pivots_or(computed, f, A, question.answer)
-    return computed()
+    return by_pivots_or(computed, f, A, question.answer) if question.norm == "max" else computed()
 
 
 def _a_priori(method: str, f: Function, A: Operator, question: Radii | Tail) -> Array:
