@@ -81,9 +81,11 @@ def _logs(f: Function, lo: Array, hi: Array, mass: Interval, steps: np.ndarray) 
     for log_weight, g in f._summands():
         logs = xp.broadcast_to(round_up(log_norm(g, lo, hi), -log_least), distances.shape)
         mixture = g._cauchy(lo)
-        if mixture and mixture.is_real and mixture.never_grows and not parts_of_kind(g, Gapped):
+        is_real = mixture is not None and mixture.is_real and not parts_of_kind(g, Gapped)
+        # What a growing f has beside its measure is a polynomial, and dense for a pencil.
+        if mixture and is_real and (falls := mixture.order < 0) is not False:
             decayed = cauchy_integral(mixture, frame, log_kernel, distances, smooth=False)
-            logs = xp.where(decayed < logs, decayed, logs)
+            logs = xp.where(falls & (decayed < logs), decayed, logs)
         summands.append(round_up(logs, log_weight))
     return round_up(log_sum_exp(xp.stack(summands, axis=-1)))
 

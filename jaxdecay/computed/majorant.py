@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxdecay._arrays import xp
 from jaxdecay._core.kernels import by_types, in_a_few_passes, kernel
-from jaxdecay._core.numerics import real_dtype
+from jaxdecay._core.numerics import eps, real_dtype, tiny
 from jaxdecay._core.rounding import round_up
 from jaxdecay._jax.tracing import frozen, known
 from jaxdecay._types import Tol, Values
@@ -16,6 +16,7 @@ from jaxdecay.computed.budget import has_values, solve_within_budget
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.domain import admit
 from jaxdecay.functions.sufficiency import Suffices, is_entire
+from jaxdecay.operators.banded import Banded
 from jaxdecay.operators.base import Operator
 from jaxdecay.operators.pencil import Pencil
 from jaxdecay.operators.signs import never_cancels
@@ -71,6 +72,13 @@ class Majorant(NamedTuple):
             C = pinned(C, ends)
         return cls(log_size, g, C, direction)
 
+    def on_slowest_row(self) -> Self:
+        """Return it for the 1 × 1 matrix of C's least row sum m; for τ < 0, of the greatest.
+
+        Then e^(−τC) 1 ≤ e^(−τm) 1, so g(C) 1 lies between g(m) 1 and the same for any block.
+        """
+        return self._replace(C=_slowest_row(self.C._bare(), self.direction))
+
     def times(self, v: Array, longest: float, tol: Tol, budget: float) -> Approximation:
         """Return |c| g(C) v, with an infinite error where the inequality may fail.
 
@@ -111,6 +119,13 @@ def _direction(g: Function, A: Operator) -> Array:
 @kernel(seconds=in_a_few_passes)
 def _compared(A: Operator, direction: Array) -> Operator:
     return A._comparison(direction)
+
+
+@kernel(seconds=in_a_few_passes)
+def _slowest_row(C: Operator, direction: Array) -> Operator:
+    sums = C._product()(xp.ones((C.shape[0], 1), C.dtype)).real
+    rounding = (C._row_terms() + 2) * (eps(sums) * C._row_sum() + tiny(sums))
+    return Banded((direction * ((direction * sums).min() - rounding)).reshape(1, 1))
 
 
 @kernel()

@@ -23,10 +23,16 @@ class HostPair:
         self.weights = np.asarray(pair.weights, float)
         self.terms = pair.K._row_terms()
         self._sizes = list(map(float, pair.row_sums()))
+        self._pair = pair
 
     def size(self, a: complex, b: complex) -> float:
         """Return a bound on the norm of |a||K| + |b||M|."""
         return abs(a) * self._sizes[0] + abs(b) * self._sizes[1]
+
+    @functools.cached_property
+    def local_sizes(self) -> list[np.ndarray]:
+        """As for a `ScaledPair`."""
+        return [np.asarray(sizes, float) for sizes in self._pair.local_sizes()]
 
     def ordered(self, a: complex, b: complex) -> scipy.sparse.csc_array:
         """Return aK + bM in the order of elimination."""

@@ -1,5 +1,7 @@
 """A function in the variable y = 1/(x + g), in which a cut lies far from a stiff spectrum."""
 
+import math
+
 from jax import Array
 
 from jaxdecay._arrays import lax, xp
@@ -7,31 +9,42 @@ from jaxdecay._core.kernels import by_types, kernel
 from jaxdecay._core.numerics import LOG_INFINITY, eps, tiny
 from jaxdecay._jax.tracing import frozen, is_traced, surely
 from jaxdecay.functions.base import Function, Moved
+from jaxdecay.functions.combinations import Shifted
+from jaxdecay.functions.exponential import Exp, Phi1
 from jaxdecay.functions.gapped import Gapped
 from jaxdecay.functions.regions import Boxes, Region, Singularity
 from jaxdecay.functions.terms import parts_of_kind
 
-MOVES = 4  # working out x rounds as much as three more roundings of y would
+MOVES = 4  # working out 1/y rounds as much as three more roundings of y would
+STIFF = 1000  # past this τ(hi − lo), e^(−τx) has the shorter series in y
 
 
 class Inverted(Function):
-    """f(x)/y, for an f whose singularities are real, and lie below the spectrum.
+    """f(x)/y, for an f that is tame on the right of a point below the spectrum.
 
     Attributes:
         function: f.
-        offset: g, which lies above minus the greatest singularity.
+        top: That point.
+        offset: g, which lies above −top.
     """
 
     function: Function
+    top: Array
     offset: Array
 
     def _value(self, y: Array) -> Array:
         return self.function._value(1 / y - self.offset) / y
 
     def _rounded(self, y: Array, moved: Moved = lambda _: 0.0) -> tuple[Array, Array]:
-        values, errors = self.function._rounded(1 / y - self.offset, lambda x: MOVES * moved(x))
+        added = xp.abs(self.offset) + self.function._argument_shift()
+        moves = MOVES + lax.stop_gradient(added * xp.abs(y))  # since dy = −y² dx
+        values, errors = self.function._rounded(1 / y - self.offset, lambda x: moves * moved(x))
         size = lax.stop_gradient(xp.abs(values))
         return values / y, (errors + MOVES * eps(y) * size) / xp.abs(y) + tiny(y)
+
+    def _argument_shift(self, real: bool = False) -> float:
+        """Nothing is added to y itself."""
+        return 0.0
 
     def _log_max(self, region: Region) -> Array:
         """In the right half-plane, Re 1/y is least at a corner of a box."""
@@ -55,8 +68,8 @@ class Inverted(Function):
 
     def _singularities(self) -> list[Singularity]:
         """The cuts run right from the second point, and left from the first."""
-        top = greatest_singularity(self.function)
-        return [Singularity(xp.zeros_like(top), cut=True), Singularity(1 / (top + self.offset))]
+        image = 1 / (self.top + self.offset)
+        return [Singularity(xp.zeros_like(image), cut=True), Singularity(image)]
 
 
 def has_only_cuts(f: Function) -> bool:
@@ -71,6 +84,34 @@ def has_only_cuts(f: Function) -> bool:
 def is_mixture_of_decays(f: Function) -> bool:
     """Return whether f has real singularities, and is tame on their right, as x⁻² is."""
     return _has_real_singularities(f) and by_types(_has_real_times, f)
+
+
+def is_stiff_decay(f: Function, lo: Array, hi: Array) -> bool:
+    """Return whether f is known to be a sum of exponentials that fall far within the interval."""
+    is_exponential = not f._is_callers_own() and by_types(_has_only_real_scales, f)
+    return is_exponential and surely(bool, _is_stiff(*frozen((f, lo, hi))))
+
+
+def _exponentials(f: Function) -> list[Exp | Phi1 | None]:
+    def core(g: Function) -> Exp | Phi1 | None:
+        if isinstance(g, Shifted) and not xp.iscomplexobj(g.amount):
+            return core(g.function)
+        return g if isinstance(g, Exp | Phi1) and not xp.iscomplexobj(g.scale) else None
+
+    return [core(g) for _, g in f._summands()]
+
+
+def _has_only_real_scales(f: Function) -> bool:
+    return all(g is not None for g in _exponentials(f))
+
+
+def _times(f: Function) -> Array:
+    return xp.stack([-g.scale for g in _exponentials(f) if g is not None])
+
+
+@kernel()
+def _is_stiff(f: Function, lo: Array, hi: Array) -> Array:
+    return _times(f).min().astype(lo.dtype) * (hi - lo) > STIFF
 
 
 def _has_real_singularities(f: Function) -> bool:
@@ -91,13 +132,19 @@ def greatest_singularity(f: Function) -> Array:
 
 @kernel()
 def inverted(f: Function, lo: Array, hi: Array) -> tuple[Inverted, Array, Array]:
-    """Return f in y, and the interval of y. Both cuts then lie equally far from it."""
+    """Return f in y, and the interval of y. Both cuts then lie equally far from it.
+
+    For exponentials, the point where they have grown by 1/precision stands in for a singularity.
+    """
     lo, hi = lax.stop_gradient((lo, hi))
-    top = greatest_singularity(f).astype(lo.dtype)
+    if f._singularities():
+        top = greatest_singularity(f).astype(lo.dtype)
+    else:
+        top = lo + math.log(eps(lo)) / lax.stop_gradient(_times(f)).max().astype(lo.dtype)
     offset = xp.sqrt(lo - top) * xp.sqrt(hi - top) - top
     blur = 2 * eps(lo)
     ends = (1 - blur) / (hi + offset), (1 + blur) / (lo + offset)
-    return Inverted(f, offset), *(xp.where(top + offset > 0, end, xp.nan) for end in ends)  # type: ignore[return-value]
+    return Inverted(f, top, offset), *(xp.where(top + offset > 0, end, xp.nan) for end in ends)  # type: ignore[return-value]
 
 
 def _is_real_and_singular(f: Function) -> bool:

@@ -1,10 +1,10 @@
 """A Hermitian matrix with its mass or overlap matrix."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, NoReturn, Self
 
 import jax
-import numpy as np
 from jax import Array
 
 from jaxdecay._arrays import lax, xp
@@ -140,12 +140,19 @@ class ScaledPair(NamedTuple):
 
     def row_sums(self) -> list[Array]:
         """Return bounds on the norms of |K| and |M|."""
-        return _row_sums(*frozen((self.K, self.M)))
+        return [_row_sum(matrix) for matrix in frozen((self.K, self.M))]
 
     def sizes(self) -> Callable[[Values, Values], Values]:
         """Return a bound on the norm of |a||K| + |b||M|, as a function of a and b."""
         of_K, of_M = self.row_sums()
         return lambda a, b: abs(a) * of_K + abs(b) * of_M
+
+    def local_sizes(self) -> list[Array]:
+        """Return for N = K and M a column s, with ‖|N| |x|‖ ≤ ‖s x‖ and ‖x‖_N ≤ ‖√s x‖ for any x.
+
+        On a graded mesh, most of its entries lie far below the norm of N.
+        """
+        return [_local_sizes(matrix) for matrix in frozen((self.K, self.M))]
 
 
 def _on_one_pattern(K: Operator, M: Operator) -> tuple[Operator, Operator]:
@@ -176,7 +183,22 @@ def _combined(K: Matrix, M: Matrix, a: Values, b: Values) -> Matrix:
     return jax.tree.map(lambda k, m: (a * k + b * m).astype(k.dtype), K, M)
 
 
+def _flushed(like: Array) -> float:
+    """Return a floor for sizes, whose rounding covers the entries that the scaling flushed."""
+    return tiny(like) / math.sqrt(eps(like)) ** 3
+
+
 @kernel(seconds=in_a_few_passes)
-def _row_sums(K: Matrix, M: Matrix) -> list[Array]:
-    """The floor covers entries that the scaling flushed."""
-    return [x + tiny(x) / np.sqrt(eps(x)) ** 3 for x in (K._row_sum(), M._row_sum())]
+def _row_sum(N: Matrix) -> Array:
+    greatest = N._row_sum()
+    return greatest + _flushed(greatest)
+
+
+@kernel(seconds=in_a_few_passes)
+def _local_sizes(N: Matrix) -> Array:
+    """With r the row sums, (|N| |x|)ᵢ² ≤ rᵢ Σⱼ |Nᵢⱼ| |xⱼ|², and N ≤ diag(r)."""
+    greatest = _row_sum(N)
+    times = jax.tree.map(lambda x: xp.abs(x) / greatest, N)._product()
+    sums = times(xp.ones((N.shape[0], 1), greatest.dtype))
+    shares = xp.maximum(xp.sqrt(times(sums)), sums) + eps(sums)  # which covers any underflow
+    return 1.01 * greatest * shares + _flushed(sums)

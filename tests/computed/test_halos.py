@@ -254,3 +254,21 @@ def test_a_filter_on_chunks_that_are_padded_by_reflection():
 
     tiled = dask.array.from_array(data, 100).map_overlap(prefilter, depth, "reflect", meta=data[:0])
     assert tol / 1000 < abs(tiled.compute(scheduler="synchronous") - prefilter(data)).max() <= tol
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sign", [1, -1])
+def test_far_and_stiff_states_do_not_widen_the_halo_of_a_queue(sign):
+    states = np.arange(1500)
+    rates = np.diag(np.full(1499, 55.0), 1) + np.diag(np.minimum(states, 40 + states / 5)[1:], -1)
+    Q = rates - np.diag(rates.sum(axis=1))
+
+    def lost(pad):
+        """Into an absorbing state, so that nothing cancels."""
+        block = Q[: 52 + pad, : 52 + pad].copy()
+        block[-1] = 0
+        return scipy.linalg.expm(20 * block)[50, -1]
+
+    f, A = fn.exp(sign * 20.0), jd.NonHermitian(scipy.sparse.csr_array(sign * Q))
+    pad = jd.halo(f, A, states == 50, 1e-9)
+    assert lost(pad) <= jd.halo_error(f, A, states == 50, pad) <= 1e-9 < lost(pad - 3)

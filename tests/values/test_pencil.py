@@ -402,3 +402,86 @@ def test_the_patch_of_a_matern_field():
     assert (jd.bound_surface(fn.power(-0.75), P, 840) > tol).sum() == (abs(F[840]) > tol).sum()
     (true,) = true_radii(F, [hops(M)], tol)
     assert true <= jd.radius(fn.power(-0.75), P, tol) <= true + 1
+
+
+@functools.cache
+def graded_elements(n=30):
+    """A chain whose elements differ a thousandfold in length, with its exact eigenvectors."""
+    h = np.diff(np.linspace(0, 1, n + 2) ** 3)
+    K = np.diag(1 / h[1:] + 1 / h[:-1]) - sum(np.diag(1 / h[1:-1], k) for k in (1, -1))
+    M = np.diag(h[1:] + h[:-1]) / 3 + sum(np.diag(h[1:-1], k) for k in (1, -1)) / 6
+    inverse = mp.inverse(mp.cholesky(mp.matrix(M)))
+    reduced = inverse * mp.matrix(K) * inverse.T
+    values, vectors = mp.eigsy((reduced + reduced.T) / 2)
+    return jd.Pencil(K, M), list(values), np.array((inverse.T * vectors).tolist())
+
+
+@pytest.mark.parametrize(
+    ("f", "scalar", "share"),
+    [
+        (fn.resolvent(-1e3), lambda x: 1 / (x + 1000), 1e-11),
+        (fn.exp(-1e-3), lambda x: mp.exp(-1e-3 * x), 1e-7),
+        quick_if(False, fn.phi1(-1e-3), lambda x: -mp.expm1(-1e-3 * x) / (1e-3 * x), 1e-7),
+        quick_if(
+            False,
+            fn.exp(-1e-2).shift(5.0) - 3 * fn.exp(-1e-4),
+            lambda x: mp.exp(-1e-2 * (x + 5)) - 3 * mp.exp(-1e-4 * x),
+            1e-7,
+        ),
+    ],
+    ids=["euler", "heat", "phi1", "sum"],
+)
+def test_small_elements_do_not_spoil_the_error_of_a_time_step(f, scalar, share):
+    with mp.workdps(50):
+        P, values, vectors = graded_elements()
+        truth = vectors @ (np.array(list(map(scalar, values))) * vectors[20])
+        value, error = jd.column(f, P, 20)
+        assert mp.norm(np.asarray(value).astype(object) - truth) <= float(error)
+        assert float(error) <= share * mp.norm(truth)
+
+
+@pytest.mark.slow
+def test_the_slope_in_time_of_a_stiff_exponential():
+    with mp.workdps(50):
+        P, values, vectors = graded_elements()
+        truth = float(vectors[21] @ ([-x * mp.exp(-1e-3 * x) for x in values] * vectors[20]))
+    slope = jax.grad(lambda t: jd.entry(fn.exp(-t), P, 20, 21).value)(1e-3)
+    assert slope == pytest.approx(truth, rel=1e-7)
+
+
+@pytest.mark.slow
+def test_a_traced_pencil_in_any_units():
+    K, M = (jax.tree.map(np.float32, x) for x in (problem("band").K, problem("band").M))
+    truth = exact(lambda x: x**-0.5, *dense_pair(jd.Pencil(K, M)))[0][2, 3]
+    scales = np.float32([1e-24, 1e-20, 1, 1e18, 1e21])  # past that, ∂F/∂K itself underflows
+
+    def entry(factor, scale):
+        return jd.entry(fn.power(-0.5), jd.Pencil(factor * (scale * K), M), 2, 3)
+
+    with jax.enable_x64(False):
+        run = jax.vmap(jax.value_and_grad(entry, has_aux=True), (None, 0))
+        (values, errors), slopes = jax.tree.map(
+            lambda x: np.sqrt(scales) * np.asarray(x), jax.jit(run)(1.0, scales)
+        )
+    assert np.all(abs(values - truth) <= errors) and np.all(errors <= 0.1 * abs(truth))
+    np.testing.assert_allclose(slopes, -0.5 * truth, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_the_a_priori_bound_decays_with_a_traced_exponent():
+    def bound(p):
+        return jd.log_bound(fn.power(p), problem("band"), 3, 30, method="a-priori")
+
+    exponents = np.array([-0.5, -1.5, 0.5])
+    logs, slopes = jax.jit(jax.vmap(jax.value_and_grad(bound)))(exponents)
+    np.testing.assert_allclose(logs, list(map(bound, exponents)), atol=0.05)
+    differences = [(bound(p + 1e-4) - bound(p - 1e-4)) / 2e-4 for p in exponents]
+    np.testing.assert_allclose(slopes, differences, rtol=0.05)
+
+
+@pytest.mark.parametrize("unit", [2.0**-40, 2.0**40])
+def test_a_shift_that_cancels_most_of_the_spectrum_in_any_units(unit):
+    gaps = np.array([1, 2, 5.25, 40])
+    P = jd.Pencil(jd.Banded([unit * (1e8 + gaps)]), jd.Banded([np.ones(4)]))
+    value, error = jd.apply(fn.power(-0.5).shift(-1e8 * unit), P, np.ones(4))
+    assert np.linalg.norm(value - (unit * gaps) ** -0.5) <= error <= 1e-4 / unit**0.5

@@ -20,6 +20,7 @@ from jaxdecay.computed.halos.differences import apart, row_sums
 from jaxdecay.computed.halos.search import Guess, Search, searching
 from jaxdecay.computed.halos.subject import Local
 from jaxdecay.computed.majorant import Majorant
+from jaxdecay.functions.sufficiency import is_entire
 from jaxdecay.operators.blocks import Blocks
 from jaxdecay.operators.matrix import Matrix
 from jaxdecay.operators.padding import padded_sets
@@ -117,6 +118,7 @@ def _by_products(local: Local, tol: Tol, count: int) -> Gauge | None:
         return None
     if not np.isfinite(whole.error).all():
         return None
+    limit = _limit_of_sums(majorant)
     matrix, n = majorant.C.to_scipy(), majorant.C.shape[0]
 
     def errors(tiles: Sequence[Tile], widths: np.ndarray) -> np.ndarray:
@@ -129,10 +131,22 @@ def _by_products(local: Local, tol: Tol, count: int) -> Gauge | None:
             value, error = _on_host(row_sums(_of_blocks(majorant, blocks), tol, budget))
             rows = Approximation(value[np.searchsorted(keys, own)], error)
             each = host_value(apart(Approximation(whole.value[own % n], whole.error), rows))
+            each = np.minimum(each, host_value(apart(limit, rows))) if limit else each
             found = np.maximum.reduceat(each, np.searchsorted(own, n * np.arange(len(tiles))))
         return np.where(np.bincount(keys // n, blocks.is_cut) > 0, found, 0)
 
     return errors
+
+
+def _limit_of_sums(majorant: Majorant) -> Approximation | None:
+    """The whole product's error comes from its stiffest rows, however far they lie from a tile.
+
+    This stands in for that product without it. For a generator it is sharp.
+    """
+    if is_entire(majorant.g):
+        with contextlib.suppress(ValueError):  # it may overflow
+            return _on_host(row_sums(majorant.on_slowest_row(), None, math.inf))
+    return None
 
 
 def _of_blocks(majorant: Majorant, blocks: Blocks) -> Majorant:

@@ -98,8 +98,8 @@ def _row_sum(A: Operator) -> Array:
 
 def _overflow(f: Function) -> str:
     return (
-        f"{f!r} overflows on this matrix, or the bound on its norm does. Take a shorter time, or "
-        "shift the function with f.shift(c)."
+        f"{f!r} overflows on this matrix, or the bound on its norm does. Check the sign of the "
+        "time, take a shorter one, or shift the function with f.shift(c)."
     )
 
 

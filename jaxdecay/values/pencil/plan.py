@@ -17,7 +17,13 @@ from jaxdecay._types import Interval, Tol, Values
 from jaxdecay.factor.host_pair import HostPair
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.gapped import Gapped
-from jaxdecay.functions.inverted import Inverted, has_only_cuts, inverted, is_mixture_of_decays
+from jaxdecay.functions.inverted import (
+    Inverted,
+    has_only_cuts,
+    inverted,
+    is_mixture_of_decays,
+    is_stiff_decay,
+)
 from jaxdecay.functions.terms import parts_of_kind
 from jaxdecay.operators.pencil import Pencil, ScaledPair
 from jaxdecay.spectra.pencil_ends import mass_interval
@@ -76,7 +82,8 @@ class _Work:
     def expanded(self) -> tuple[Function, Array, Array]:
         """The function of the series, and its interval. Only in x may that end on a cut."""
         f, lo, hi = self.request.admitted
-        if has_only_cuts(f) or (self.request.is_known and is_mixture_of_decays(f)):
+        decays = self.request.is_known and (is_mixture_of_decays(f) or is_stiff_decay(f, lo, hi))
+        if decays or has_only_cuts(f):
             turned = inverted(f, lo, hi)
             f, lo, hi = (f, lo, hi) if surely(np.isnan, turned[1]) else turned
         if self.request.differentiated and self.request.may_vary_matrix:

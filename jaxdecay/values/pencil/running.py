@@ -13,6 +13,7 @@ from jaxdecay._core.kernels import compiled
 from jaxdecay._core.numerics import eps, on_host_in_double, tiny
 from jaxdecay._jax.derivatives import poison
 from jaxdecay._jax.loops import BLOCK_STEPS, bounded_loop
+from jaxdecay._jax.tracing import frozen
 from jaxdecay._types import AnyArray, Interval, Tree, Values
 from jaxdecay.factor.host_pair import HostPair
 from jaxdecay.factor.traced import divider, for_factoring
@@ -50,7 +51,8 @@ def on_host(
 
     def combination(a: complex, b: complex, is_definite: bool | None = None) -> Combination:
         divide = None if is_definite is None else pair.divider(a, b, is_definite)
-        return Combination((a * pair.K + b * pair.M).dot, pair.size(a, b), pair.terms, divide)
+        sizes = _combined(pair.local_sizes, a, b)
+        return Combination((a * pair.K + b * pair.M).dot, sizes, pair.terms, divide)
 
     if isinstance(f, Polynomial):
         of_P, of_Q, least = f.parts(mass)
@@ -78,6 +80,10 @@ def on_host(
     return times
 
 
+def _combined(sizes: list, a: Values, b: Values) -> Values:
+    return abs(frozen(a)) * sizes[0] + abs(frozen(b)) * sizes[1]
+
+
 def _is_definite(fraction: Fraction) -> bool:
     return bool(fraction.is_definite) and np.isrealobj(fraction.shift)
 
@@ -89,13 +95,13 @@ def in_jax(
     """Return the product, with derivatives in both matrices."""
     (K, position), (M, _) = map(for_factoring, pair[:2])
     ordered = pair._replace(K=K, M=M)
-    size, weights = ordered.sizes(), pair.weights[:, None]
+    sizes, weights = ordered.local_sizes(), pair.weights[:, None]
     scaled = (weights * v).astype(xp.result_type(K.dtype, v))
     scaled = scaled if position is None else scaled[np.argsort(position)]
 
     def combination(a: Values, b: Values) -> Combination:
         return Combination(
-            ordered.combined(a, b)._product(), lax.stop_gradient(size(a, b)), K._row_terms()
+            ordered.combined(a, b)._product(), _combined(sizes, a, b), K._row_terms()
         )
 
     if isinstance(f, Polynomial):

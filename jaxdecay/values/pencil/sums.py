@@ -20,10 +20,10 @@ Loop = Callable[[Callable[[Any, Any], Any], Any], Any]  # it runs `step(k, state
 
 
 class Combination(NamedTuple):
-    """aK + bM: its product, a bound on the norm of its terms' moduli, and perhaps a rough solve."""
+    """aK + bM: its product, its `ScaledPair.local_sizes`, and perhaps a rough solve."""
 
     multiply: Callable[[Values], Values]
-    size: Values
+    sizes: Values
     terms: int
     divide: Callable[[Values], Values] | None = None
 
@@ -36,8 +36,8 @@ class Combination(NamedTuple):
 
     def rounding(self, x: Values) -> Values:
         """Return a bound on the error of the product with each column."""
-        lost = len(x) ** 0.5 * np.finfo(x.dtype).tiny * (1 + self.size)
-        return (self.terms + 6) * (unit_roundoff(x) * self.size * _lengths(x) + lost)
+        lost = len(x) ** 0.5 * np.finfo(x.dtype).tiny * (1 + self.sizes.max())
+        return (self.terms + 6) * (unit_roundoff(x) * _lengths(self.sizes * abs(frozen(x))) + lost)
 
 
 class Fraction(NamedTuple):
@@ -65,21 +65,27 @@ def by_series(
     """
     xp = namespace_of(v)
     coefficients = series.coefficients
-    centre, half_width = (ends[0] + ends[1]) / 2, (ends[1] - ends[0]) / 2
+    # Two divisions by P could leave the range, so Q is taken in units of the interval.
+    per_unit = xp.ldexp(xp.ones_like(ends[1]), -xp.frexp(frozen(ends[1] - ends[0]))[1])
+    centre, half_width = (ends[0] + ends[1]) / 2 * per_unit, (ends[1] - ends[0]) / 2 * per_unit
     moduli = xp.abs(frozen(coefficients))
     beyond = xp.cumsum(moduli[::-1])
     growth = xp.cumsum(beyond)[::-1]
     root, unit = xp.sqrt(least), unit_roundoff(v)
-    in_norm = xp.sqrt(P.size)  # the most that P's norm exceeds the 2-norm
+    roots = xp.sqrt(P.sizes)
+
+    def in_norm(x: Values) -> Values:
+        """Return a bound on P's norm of any vector whose moduli are at most those of x."""
+        return _lengths(roots * abs(frozen(x)))
 
     def step(k: Any, state: tuple) -> tuple:
         earlier, term, total, error = state
-        image, residual = P.solved(Q.multiply(term))
+        image, residual = P.solved(per_unit * Q.multiply(term))
         factor = xp.where(k == 0, 1, 2).astype(root.dtype) / half_width
         following = factor * (image - centre * term) - earlier
-        sizes = _lengths(image) + (abs(centre) + half_width) * _lengths(term)
-        own = factor * ((residual + Q.rounding(term)) / root + 8 * unit * in_norm * sizes)
-        own = own + 2 * unit * in_norm * _lengths(following)
+        sizes = in_norm(image) + (abs(centre) + half_width) * in_norm(term)
+        own = factor * ((residual + per_unit * Q.rounding(term)) / root + 8 * unit * sizes)
+        own = own + 2 * unit * in_norm(following)
         total = total + coefficients[k + 1] * following
         adding = 2 * unit * root * (_lengths(total) + 2 * moduli[k + 1] * _lengths(following))
         return (
