@@ -93,6 +93,7 @@ def test_quickstart(run, capsys):
     assert "no bound is below its entry" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_quickstart_on_a_file(run, capsys):
     scipy.io.mmwrite("indefinite.mtx", scipy.sparse.coo_array(-random_graph(0, 24)))
     run("quickstart", "indefinite.mtx")

@@ -104,6 +104,7 @@ def test_the_signed_cauchy_measure_reproduces_its_function():
     ],
     ids=["singular ends", "a jump", "atoms"],
 )
+@pytest.mark.slow
 def test_awkward_densities(f, scalar):
     np.testing.assert_allclose(f(POINTS), scalar(POINTS), rtol=1e-10)
 

@@ -88,7 +88,7 @@ def test_diagonal(name):
     np.testing.assert_allclose(A().diagonal(), a.diagonal())
 
 
-@pytest.mark.parametrize("name", ["band", "graph", quick_if(False, "stencil")])
+@pytest.mark.parametrize("name", [quick_if(False, "band"), "graph", quick_if(False, "stencil")])
 def test_traced_values(name):
     A, a = OPERATORS[name]
     v = np.cos(np.arange(400)) + 0j

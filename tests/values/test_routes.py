@@ -106,6 +106,7 @@ def test_factorisations_under_jit_vmap_and_second_derivatives(kind):
     assert np.isnan(results[0].value[2]) and np.isnan(first[2, 0])  # indefinite
 
 
+@pytest.mark.slow
 def test_a_traced_root_needs_no_degree():
     matrix, v = STIFF + 1e-3 * np.eye(24), np.cos(np.arange(24.0))
     A = jd.Banded.from_matrix(matrix)

@@ -185,6 +185,7 @@ def test_hessians_through_a_factorisation(case):
         assert float(jax.jit(jax.grad(jax.grad(total)))(1.0)) == pytest.approx(exact, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_the_hessian_of_a_gap_beside_equal_eigenvalues():
     def end(t):
         M = jd.Banded([[-1.0, 1, 4, 4], [t, t, t, 0]])

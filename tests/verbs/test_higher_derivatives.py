@@ -93,7 +93,8 @@ EXPANSIONS = {
 }
 
 
-@pytest.mark.parametrize("name", [quick_if(name == "spectrum", name) for name in EXPANSIONS])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", EXPANSIONS)
 def test_an_expansion_to_second_order_has_no_third_derivative(name, only_route):
     route, function = EXPANSIONS[name]
     only_route(route)

@@ -224,6 +224,7 @@ WITH_LAPACK = {
 }
 
 
+@pytest.mark.slow
 def test_lapack_in_a_callable_is_never_batched():
     """Two batched calls can hang jaxlib, but that is a race. So this reads the program."""
     f = fn.analytic(WITH_LAPACK["det"][0])

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.special
-from oracles import dense_function, quick_if, toeplitz
+from oracles import dense_function, toeplitz
 from tridiagonal import T, check_column
 
 import jaxdecay as jd
@@ -184,14 +184,9 @@ UNFOLLOWED = {
 }
 
 
-@pytest.mark.parametrize(
-    ("name", "dtype"),
-    [
-        quick_if(name == "i0e" and dtype == np.float64, name, dtype)
-        for name in UNFOLLOWED
-        for dtype in (np.float64, np.float32)
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("name", UNFOLLOWED)
 def test_an_operation_with_no_rule_hides_no_spike(name, dtype):
     def density(t, centre, width, height):
         return jnp.exp(-t) + height * UNFOLLOWED[name](t, centre, width)
