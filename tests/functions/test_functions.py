@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 import pytest
-from oracles import FUNCTIONS
+from oracles import FUNCTIONS, quick_if
 
 import jaxdecay as jd
 from jaxdecay import functions as fn
@@ -15,7 +15,7 @@ from jaxdecay.functions.measures import Atoms
 POINTS = np.array([1e-3, 0.05, 0.7, 4.0, 30.0])
 
 
-@pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.parametrize("name", [quick_if(not name.startswith("own"), name) for name in FUNCTIONS])
 def test_values(name):
     f, scalar, _ = FUNCTIONS[name]
     points = (

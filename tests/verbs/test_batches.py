@@ -78,7 +78,8 @@ def test_no_lapack_call_is_batched(name):
     assert not batched_lapack_calls(program.lower(np.ones((3, 2))))
 
 
-@pytest.mark.parametrize("name", [quick_if(name == "inverse bound", name) for name in CALLS])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CALLS)
 def test_planned_memory_grows_as_the_inputs_do(name):
     (call, entries), batch = CALLS[name], 10_000
     program = jax.jit(jax.vmap(call)).lower(np.ones(batch)).compile()

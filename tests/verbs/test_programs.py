@@ -56,7 +56,7 @@ VERBS = {
     "diagonal": lambda c, k: jd.diagonal(fn.exp(-c), grid(c), degree=k).value,
     "trace": lambda c, k: jd.trace(fn.exp(-c), known(c), degree=k).value,
 }
-QUICK = ["spectrum", "column", "truncate"]
+QUICK = ["spectrum", "truncate"]
 WITH_DEGREE = ["krylov", "expm_columns", "column", "apply", "truncate", "diagonal", "trace"]
 
 

@@ -38,6 +38,7 @@ def test_results_stay_where_their_inputs_are(verbs):
     output_of(TESTS / "programs" / "placement.py", verbs)
 
 
+@pytest.mark.slow
 def test_a_singular_pattern_does_not_reach_superlu(monkeypatch):
     monkeypatch.setenv("MALLOC_PERTURB_", "165")
     output_of(TESTS / "programs" / "zero_modes.py")

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from oracles import quick_if
 from tridiagonal import T, check_column
 
 import jaxdecay as jd
@@ -183,7 +182,8 @@ UNUSUAL = {
 }
 
 
-@pytest.mark.parametrize("name", [quick_if(name == "a print", name) for name in UNUSUAL])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", UNUSUAL)
 def test_unusual_operations_in_a_callable(name):
     bounds = jd.envelope(fn.analytic(UNUSUAL[name]), (2.0, 6.0), 10)
     assert 1 <= bounds / jd.envelope(fn.exp(-1.0), (2.0, 6.0), 10, method="ellipse") * 1.01 < 2
