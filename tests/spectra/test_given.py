@@ -122,7 +122,7 @@ def test_singular_matrices_with_uneven_rows_stay_semidefinite():
     low_rank = rng.normal(size=(30, 4))
     matrices = [
         scaling @ grid_laplacian(12) @ scaling,
-        scipy.sparse.block_diag([low_rank @ low_rank.T, np.zeros((2, 2))]),
+        scipy.sparse.csr_array(np.pad(low_rank @ low_rank.T, (0, 2))),
     ]
     for double in (True, False):
         for matrix in matrices:
