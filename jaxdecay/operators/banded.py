@@ -193,6 +193,11 @@ class Banded(Matrix):
         object.__setattr__(self, "_corner", corner)
         return self
 
+    def _built_like(self, original: Self) -> Self:
+        """Known bands show what they are, and the copy may lie on another device."""
+        corner = original._known_corner()
+        return self._knowing(corner if is_traced(corner) else None)
+
     def _known_corner(self) -> Array | None:
         return getattr(self, "_corner", None)
 

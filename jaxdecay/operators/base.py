@@ -28,7 +28,7 @@ from jaxdecay._core.kernels import kernel, on_device
 from jaxdecay._core.numerics import real_dtype
 from jaxdecay._jax.tracing import known
 from jaxdecay._types import Flag, Index, Interval, MatrixLike, Numbers
-from jaxdecay.operators.carrier import Carrier
+from jaxdecay.operators.carrier import Carrier, attaching
 from jaxdecay.operators.claims import Claim
 from jaxdecay.operators.constants import Constants
 from jaxdecay.operators.cures import refusal_without_symmetry
@@ -252,7 +252,7 @@ class Operator(Carrier):
         matrix.eliminate_zeros()
         return matrix
 
-    @public
+    @attaching
     def with_spectrum(self, lo: ArrayLike | None = None, hi: ArrayLike | None = None) -> Self:
         """Attach an interval that holds the spectrum, so that later calls need not find one.
 
@@ -295,7 +295,7 @@ class Operator(Carrier):
         claim = Claim.sealed("spectrum", given, self._bare(), ok, is_certified=False)
         return self._carrying(spectrum=claim, scaled=None)
 
-    @public
+    @attaching
     def with_gap(self, lo: ArrayLike, hi: ArrayLike) -> Self:
         """Attach an open interval that holds no eigenvalue. `jd.gap` finds one.
 
@@ -326,7 +326,7 @@ class Operator(Carrier):
         ok = all_ok(self._check_entries(), refutation.check_gap(self, given))
         return self._carrying(gap=Claim.sealed("gap", given, self._bare(), ok, is_certified=False))
 
-    @public
+    @attaching
     def with_null_space(self, Z: Numbers) -> Self:
         """Attach a basis of the null space, for `f.on_range()`.
 
@@ -356,7 +356,7 @@ class Operator(Carrier):
         kind = mark_of("null", zero.dtype)
         return self._carrying(null=Claim(Interval(zero, zero), vectors=Z, kind=kind))
 
-    @public
+    @attaching
     def with_cholesky(self) -> Self:
         """The same operator, carrying its Cholesky factorisation, which proves it definite.
 

@@ -1,17 +1,33 @@
 """Copies of an operator's leaves, with or without what is attached to them."""
 
 import dataclasses
-from typing import Any, Self
+import functools
+from collections.abc import Callable
+from typing import Any, Self, TypeVar, cast
 
 import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
 
+from jaxdecay._core.boundary import public
 from jaxdecay._core.kernels import kernel
 from jaxdecay._core.numerics import converted
 from jaxdecay._types import Interval, Module
 from jaxdecay.operators.claims import Claim
+
+Method = TypeVar("Method", bound=Callable[..., "Carrier"])
+
+
+def attaching(method: Method) -> Method:
+    """Wrap a `public` method that returns the same entries, with a claim attached."""
+    checked = public(method)
+
+    @functools.wraps(method)
+    def call(self: "Carrier", *args: object, **kwargs: object) -> "Carrier":
+        return checked(self, *args, **kwargs)._built_like(self)
+
+    return cast(Method, call)
 
 
 class Carrier(Module):
@@ -28,6 +44,10 @@ class Carrier(Module):
                 changed, field.name, fields.get(field.name, getattr(self, field.name))
             )
         return changed
+
+    def _built_like(self, original: Self) -> Self:
+        """Restore to a new copy what `original` knows beside its leaves."""
+        return self
 
     def _bare(self) -> Self:
         """The entries alone, with nothing attached."""

@@ -81,6 +81,11 @@ class KroneckerSum(Operator):
     def _factors(self) -> tuple[Matrix, ...]:
         return self.factors
 
+    def _built_like(self, original: Self) -> Self:
+        pairs = zip(self.factors, original.factors, strict=True)
+        factors = tuple(copy._built_like(factor) for copy, factor in pairs)
+        return self._with(factors=factors, _claims=self._claims)
+
     def _bare(self) -> Self:
         return self._with(factors=tuple(factor._bare() for factor in self.factors))
 

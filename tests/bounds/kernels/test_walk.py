@@ -247,13 +247,15 @@ def test_a_batch_of_single_entries_is_as_tight_as_the_surface(dtype):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("dtype", PRECISIONS)
-def test_far_entries_of_a_batch_of_chains_are_tight(dtype):
+@pytest.mark.parametrize("is_attached", [False, quick_if(False, True)])
+def test_far_entries_of_a_batch_of_chains_are_tight(is_attached, dtype):
     """Their integrands have thin peaks, and get a single block of nodes."""
     offsets = np.array([0, 3, 30, 275, 375, 1000, 3001])
     masses = (2.0 ** np.linspace(-6, 3, 19) * 1024).round().astype(dtype) / 1024
 
     def log_bounds(mass):
         chain = jd.Banded.toeplitz([2 + mass, -1.0], n=10_001)
+        chain = chain.with_spectrum(mass, 4 + mass) if is_attached else chain
         return jd.log_bound(fn.power(-0.5), chain, 3000, 3000 + offsets)
 
     with jax.enable_x64(dtype == np.float64):
@@ -269,3 +271,27 @@ def test_far_entries_of_a_batch_of_chains_are_tight(dtype):
     assert excess.min() >= 0
     rounding = 100 * np.finfo(dtype).eps * (offsets + abs(logs))
     assert np.all((excess <= 0.01 + rounding)[:, 2:])
+
+
+@pytest.mark.parametrize("axes", [1, 2])
+def test_a_traced_chain_stays_one_with_an_interval_attached(axes):
+    def factors(mass):
+        chain = jd.Banded.toeplitz([2 + mass, -1.0], n=200)
+        A = jd.KroneckerSum(chain, 2 * chain) if axes == 2 else chain
+        assert all(m._is_surely_toeplitz() for m in A.with_spectrum(0, 30)._factors())
+
+    jax.eval_shape(factors, 0.5)
+
+
+@pytest.mark.slow
+def test_an_interval_on_a_traced_chain_keeps_its_slopes_and_its_checks():
+    def log_bound(mass, lo):
+        chain = jd.Banded.toeplitz([2 + mass, -1.0], n=200).with_spectrum(lo * mass, 4 + mass)
+        return jd.log_bound(fn.inverse(), chain, 90, 110)
+
+    run = jax.jit(jax.vmap(jax.value_and_grad(log_bound), (None, 0)))
+    logs, slopes = run(0.5, np.array([1.0, 6.0]))  # the second interval misses the diagonal
+    inverse = np.linalg.inv(2.5 * np.eye(200) - np.eye(200, k=1) - np.eye(200, k=-1))
+    assert 0 <= logs[0] - np.log(inverse[90, 110]) <= 0.02
+    assert slopes[0] == pytest.approx(-(inverse @ inverse)[90, 110] / inverse[90, 110], rel=1e-2)
+    assert np.isnan(logs[1]) and np.isnan(slopes[1])
