@@ -73,6 +73,7 @@ def routes(request: Request, target: Diagonal) -> Iterator[Route]:
             return result
         return Approximation(*(eagerly(poison, x, request.ok) for x in checked(request.f, result)))
 
+    @functools.cache  # it may try columns
     def seconds(degree: int) -> float:
         if is_sum or not request.is_plain:
             return _seconds(A, degree)
