@@ -75,6 +75,13 @@ SIZES = {
     "of_entries": ("computed/profiles.py", "test_tails_and_radii_hold_in_every_norm"),
     "_joined": ("computed/slab_sums.py", "test_tails_and_radii_hold_in_every_norm"),
 }
+# Each that picks an end by its second argument, a sign; by its file; and the tests to notice.
+ENDS = {"_slowest_row": ("computed/majorant.py", "survives_beyond_an_absorbing_patch")}
+OTHER_END = """
+
+_right_end = {name}
+{name} = lambda matrix, sign: _right_end(matrix, -sign)
+"""
 HALVE_SIZE = """
 
 _whole = {name}
@@ -103,6 +110,9 @@ def mutate(name, folder):
     elif name in SIZES:
         path, tests = SIZES[name]
         source, change = Path(folder, "jaxdecay", path), HALVE_SIZE.format(name=name)
+    elif name in ENDS:
+        path, tests = ENDS[name]
+        source, change = Path(folder, "jaxdecay", path), OTHER_END.format(name=name)
     else:
         is_class, tests = name[0].isupper(), MUTANTS[name]
         definition = f"{'class' if is_class else 'def'} {name}("
@@ -127,7 +137,7 @@ def first_failure(name):
 
 if __name__ == "__main__":
     survivors = []
-    for kernel in sys.argv[1:] or [*MUTANTS, *ERRORS, *SIZES]:
+    for kernel in sys.argv[1:] or [*MUTANTS, *ERRORS, *SIZES, *ENDS]:
         failure = first_failure(kernel)
         print(f"{kernel}: {failure or 'NOT NOTICED'}", flush=True)
         survivors += [] if failure else [kernel]

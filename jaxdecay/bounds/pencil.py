@@ -83,7 +83,8 @@ def _logs(f: Function, lo: Array, hi: Array, mass: Interval, steps: np.ndarray) 
         mixture = g._cauchy(lo)
         is_real = mixture is not None and mixture.is_real and not parts_of_kind(g, Gapped)
         # What a growing f has beside its measure is a polynomial, and dense for a pencil.
-        if mixture and is_real and (falls := mixture.order < 0) is not False:
+        falls = mixture.order < 0 if mixture and is_real else False
+        if mixture and falls is not False:  # else the types alone rule it out
             decayed = cauchy_integral(mixture, frame, log_kernel, distances, smooth=False)
             logs = xp.where(falls & (decayed < logs), decayed, logs)
         summands.append(round_up(logs, log_weight))

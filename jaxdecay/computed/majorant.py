@@ -73,9 +73,10 @@ class Majorant(NamedTuple):
         return cls(log_size, g, C, direction)
 
     def on_slowest_row(self) -> Self:
-        """Return it for the 1 × 1 matrix of C's least row sum m; for τ < 0, of the greatest.
+        """Return the majorant with one number m in place of C: the row sum that decays slowest.
 
-        Then e^(−τC) 1 ≤ e^(−τm) 1, so g(C) 1 lies between g(m) 1 and the same for any block.
+        That is C's least row sum if the times τ are positive, and else its greatest. Then
+        e^(−τC) 1 ≤ e^(−τm) 1, so no row sum of |g(C)| is above |g(m)|.
         """
         return self._replace(C=_slowest_row(self.C._bare(), self.direction))
 

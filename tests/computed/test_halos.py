@@ -272,3 +272,15 @@ def test_far_and_stiff_states_do_not_widen_the_halo_of_a_queue(sign):
     f, A = fn.exp(sign * 20.0), jd.NonHermitian(scipy.sparse.csr_array(sign * Q))
     pad = jd.halo(f, A, states == 50, 1e-9)
     assert lost(pad) <= jd.halo_error(f, A, states == 50, pad) <= 1e-9 < lost(pad - 3)
+
+
+@pytest.mark.parametrize(("n", "dtype"), [(200, "f8"), quick_if(False, 10_000, "f4")])
+def test_a_halo_counts_what_survives_beyond_an_absorbing_patch(n, dtype):
+    points = np.arange(n)
+    diagonal = 2.0 + (abs(points - 50) <= 3)
+    near = np.diag(diagonal[:200]) - np.eye(200, k=1) - np.eye(200, k=-1)
+    misses = scipy.linalg.expm(-5 * near)[50]
+    misses[47:54] -= scipy.linalg.expm(-5 * near[47:54, 47:54])[3]
+    A = jd.Banded(np.array([diagonal, np.where(points < n - 1, -1.0, 0)], dtype))
+    error = float(jd.halo_error(fn.exp(-5.0), A, points == 50, 3))
+    assert misses.sum() <= error <= 1.01 * misses.sum()

@@ -139,9 +139,10 @@ def _by_products(local: Local, tol: Tol, count: int) -> Gauge | None:
 
 
 def _limit_of_sums(majorant: Majorant) -> Approximation | None:
-    """The whole product's error comes from its stiffest rows, however far they lie from a tile.
+    """Return one number that no row sum of g(C) passes. For a generator they all equal it.
 
-    This stands in for that product without it. For a generator it is sharp.
+    The computed row sums carry the rounding of the stiffest rows, however far those lie from a
+    tile. This number does not, so a block's sums are compared with both.
     """
     if is_entire(majorant.g):
         with contextlib.suppress(ValueError):  # it may overflow
