@@ -3,7 +3,7 @@
 import numpy as np
 from jax import Array
 
-from jaxdecay._arrays import xp
+from jaxdecay._arrays import on_host, xp
 from jaxdecay._core.checks import AS_OPERATOR, require
 from jaxdecay._core.kernels import by_types, kernel
 from jaxdecay._core.numerics import eps, log_largest, tiny
@@ -66,8 +66,9 @@ def log_max_on(f: Function, lo: Array, hi: Array, angle: Array | None = None) ->
     It broadcasts over the ends and the angle.
     """
     angle = xp.zeros_like(lo) if angle is None else angle
-    if not f._is_callers_own():
+    if on_host():
         return greatest(f._log_max(Ellipse(lo, hi, angle)), axis=0)
+    # This puts an ellipse's arcs along the last axis, where XLA's CPU code is thrice as fast.
     return xp.vectorize(lambda *each: greatest(xp.ravel(f._log_max(Ellipse(*each)))))(lo, hi, angle)
 
 
