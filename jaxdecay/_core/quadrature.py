@@ -20,6 +20,7 @@ from jax import Array
 from jaxdecay._arrays import lax, vmap, xp
 from jaxdecay._core.numerics import eps, leading, log_abs, log_sum_exp
 from jaxdecay._jax.derivatives import detached
+from jaxdecay._jax.double import tables_from
 from jaxdecay._jax.extremes import max_or_nan, min_or_nan
 from jaxdecay._types import Values
 
@@ -200,15 +201,16 @@ def adaptive(
         return sizes if phases is None else sizes * phases(lattice.at(k)[0])
 
     # A closed rule, since an open one is blind to a jump near the edge of a panel.
+    panel_rule = tables_from(lambda: quadax.ClenshawCurtisRule(order=16), edges.dtype)
     totals, outcome = detached(
-        lambda: quadax.quadcc(
+        lambda: quadax.adaptive_quadrature(
+            panel_rule,
             scaled,
             edges,
             full_output=True,
             epsabs=0.0,
             epsrel=rtol,
             max_ninter=panels,
-            order=16,
             extrapolate=False,
         )
     )

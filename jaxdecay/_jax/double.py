@@ -7,8 +7,11 @@ it is one primitive, all of whose rules run with 64-bit types on.
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
 
 from jaxdecay._jax.calls import bind_call, call_primitive
 from jaxdecay._jax.settings import standard_numerics
@@ -27,6 +30,17 @@ def in_double(function: Callable[..., Result], *args: Any) -> Result:
 
     with jax.enable_x64(True), standard_numerics():
         return bind_call(_double, lambda *given: function(*jax.tree.map(widened, given)), *args)
+
+
+def tables_from(build: Callable[[], Result], dtype: DTypeLike) -> Result:
+    """Return `build()` with its arrays in this dtype, for one that reads NumPy's float64 tables.
+
+    While a trace lives, JAX remembers how it rounded each NumPy array, whatever the mode is later.
+    So one float32 call would cost every float64 call its digits.
+    """
+    with jax.enable_x64(True), jax.core.eval_context():
+        built = build()
+    return jax.tree.map(lambda x: np.array(x, dtype) if eqx.is_array(x) else x, built)
 
 
 def _with_64_bits(rule: Callable) -> Callable:

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxdecay._jax.double import in_double
+from jaxdecay._jax.double import in_double, tables_from
 
 
 def nudge(x):
@@ -31,3 +31,15 @@ def test_transformations_keep_the_work_in_float64():
         values, slopes = transformed(ours)
     assert values.dtype == slopes.dtype == np.float32
     np.testing.assert_allclose([values, slopes], [1e-20 * x**2, 2e-20 * x], rtol=1e-5)
+
+
+def test_a_table_keeps_its_digits_after_a_call_in_float32():
+    def in_both_modes(read):
+        table = np.array([1 / 3, 0.1])
+        scaled = jax.jit(lambda x: x * read(lambda: jnp.asarray(table), x.dtype))
+        with jax.enable_x64(False):
+            scaled(np.ones(2, np.float32))
+        return np.asarray(scaled(np.ones(2)))[0]
+
+    assert in_both_modes(tables_from) == 1 / 3
+    assert in_both_modes(lambda build, dtype: build().astype(dtype)) == float(np.float32(1 / 3))

@@ -234,3 +234,13 @@ def test_a_long_table_is_served_and_hides_no_spike():
     assert value(times, times) == pytest.approx((1 - 9 * np.exp(-8)) / 4, rel=1e-10)
     times[[342, 344]] = times[343] - 1e-6, times[343] + 1e-6
     assert np.isnan(value(times, times + 1e6 * (np.arange(1001) == 343)))
+
+
+@pytest.mark.slow
+def test_a_call_in_float32_does_not_cost_a_later_one_its_digits():
+    f, x = fn.laplace_stieltjes(jnp.cos), np.array([2.0, 3.0, 5.0])
+    jax.clear_caches()  # the first call of a process decides
+    with jax.enable_x64(False):
+        jd.apply(f, jd.Banded([x.astype(np.float32)]), np.ones(3, np.float32))
+    value, error = jd.apply(f, jd.Banded([x]), np.ones(3))
+    assert np.linalg.norm(value - x / (x * x + 1)) <= error <= 1e-11
