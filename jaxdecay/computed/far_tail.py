@@ -12,6 +12,7 @@ from jaxdecay._jax.tracing import frozen, is_traced
 from jaxdecay._types import Interval
 from jaxdecay.bounds.kernels.agmon import Agmon
 from jaxdecay.bounds.kernels.pivots import Pivots
+from jaxdecay.bounds.kernels.walk import Walk
 from jaxdecay.bounds.methods import BY_POLYNOMIAL, DIRECTED
 from jaxdecay.bounds.problem import Problem, pose
 from jaxdecay.computed.budget import has_only_poles
@@ -53,7 +54,8 @@ class FarTail(NamedTuple):
             A = A._carrying(gap=Claim(frozen(gaps[0]))) if len(gaps) == 1 else A
         if suffices.is_entire and is_traced(frozen((f, A))):
             f, A = held_unless(_fits(*frozen((problem.f, *problem.whole.frame[:2]))), (f, A))
-        return cls(f, A, [*BY_POLYNOMIAL, *[Agmon, Pivots] * _is_short(f, A)], problem)
+        method = [*BY_POLYNOMIAL, *[Agmon, Pivots] * _is_short(f, A)]
+        return cls(f, A, [*method, *[Walk] * _needs_walk(f, A)], problem)
 
     def posed(self) -> Problem:
         return self.problem or pose(self.f, self.A)
@@ -62,6 +64,11 @@ class FarTail(NamedTuple):
 def _is_short(f: Function, A: Operator) -> bool:
     rows = [M.shape[0] if isinstance(M, Banded) else math.inf for M in A._factors()]
     return sum(rows) <= SHORT_BANDS and not is_traced(f, A)
+
+
+def _needs_walk(f: Function, A: Operator) -> bool:
+    """With constant coefficients, a caller's density is computed only as its sign is unknown."""
+    return f._is_callers_own() and all(M._constants() is not None for M in A._factors())
 
 
 def _takes_discs(f: Function, A: Operator, is_entire: bool) -> bool:

@@ -244,3 +244,13 @@ def test_a_call_in_float32_does_not_cost_a_later_one_its_digits():
         jd.apply(f, jd.Banded([x.astype(np.float32)]), np.ones(3, np.float32))
     value, error = jd.apply(f, jd.Banded([x]), np.ones(3))
     assert np.linalg.norm(value - x / (x * x + 1)) <= error <= 1e-11
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("column", [[4.0, -1.0], [4.0, -1.0, -0.5]], ids=["three", "five"])
+def test_the_default_is_tight_far_out_on_a_toeplitz_band(column):
+    inverse = np.linalg.inv(toeplitz(column, 300) + np.eye(300))  # no terms cancel
+    with jax.enable_x64(False):
+        f = fn.laplace_stieltjes(lambda tau: tau * jnp.exp(-tau))
+        bound = float(jd.bound(f, jd.Banded.toeplitz(column, 300), 100, 140))
+    assert 1 <= bound / (inverse @ inverse)[100, 140] <= 1.05
