@@ -33,7 +33,7 @@ def in_double(function: Callable[..., Result], *args: Any) -> Result:
 
 
 def tables_from(build: Callable[[], Result], dtype: DTypeLike) -> Result:
-    """Return `build()` with its arrays in this dtype, for one that reads NumPy's float64 tables.
+    """Call a `build` that reads NumPy's float64 tables, and cast its arrays to this dtype.
 
     While a trace lives, JAX remembers how it rounded each NumPy array, whatever the mode is later.
     So one float32 call would cost every float64 call its digits.

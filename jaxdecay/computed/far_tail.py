@@ -67,7 +67,11 @@ def _is_short(f: Function, A: Operator) -> bool:
 
 
 def _needs_walk(f: Function, A: Operator) -> bool:
-    """With constant coefficients, a caller's density is computed only as its sign is unknown."""
+    """Return whether f is the caller's own, and the coefficients are constant.
+
+    A built-in f gets the walk there by default. Theirs may change sign, so its entries are
+    computed; but far out, the walk is still the tighter.
+    """
     return f._is_callers_own() and all(M._constants() is not None for M in A._factors())
 
 

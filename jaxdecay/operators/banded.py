@@ -194,7 +194,10 @@ class Banded(Matrix):
         return self
 
     def _built_like(self, original: Self) -> Self:
-        """Known bands show what they are, and the copy may lie on another device."""
+        """Restore the corner if it is traced.
+
+        Known bands can be seen to be Toeplitz without it, and may have moved to another device.
+        """
         corner = original._known_corner()
         return self._knowing(corner if is_traced(corner) else None)
 

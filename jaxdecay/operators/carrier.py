@@ -20,7 +20,10 @@ Method = TypeVar("Method", bound=Callable[..., "Carrier"])
 
 
 def attaching(method: Method) -> Method:
-    """Wrap a `public` method that returns the same entries, with a claim attached."""
+    """Make `public` a method that returns the same entries, with a claim attached.
+
+    `public` rebuilds its result from the leaves, which would forget that a band is Toeplitz.
+    """
     checked = public(method)
 
     @functools.wraps(method)
