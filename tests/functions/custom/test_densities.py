@@ -6,6 +6,7 @@ import jax.scipy.special as special
 import numpy as np
 import pytest
 import scipy.optimize
+import scipy.sparse.linalg
 import scipy.special
 from oracles import dense_function, toeplitz
 from tridiagonal import T, check_column
@@ -246,11 +247,48 @@ def test_a_call_in_float32_does_not_cost_a_later_one_its_digits():
     assert np.linalg.norm(value - x / (x * x + 1)) <= error <= 1e-11
 
 
+def inverse_square():
+    """1 / (x + 1)², from its density."""
+    return fn.laplace_stieltjes(lambda tau: tau * jnp.exp(-tau))
+
+
+def inverse_square_column(matrix, column):
+    """No terms cancel in an M-matrix, so the solves keep the digits of tiny entries."""
+    identity = scipy.sparse.eye_array(matrix.shape[0], format="csc")
+    solve = scipy.sparse.linalg.splu(scipy.sparse.csc_array(matrix) + identity).solve
+    return solve(solve(identity[:, [column]].toarray()[:, 0]))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("column", [[4.0, -1.0], [4.0, -1.0, -0.5]], ids=["three", "five"])
 def test_the_default_is_tight_far_out_on_a_toeplitz_band(column):
-    inverse = np.linalg.inv(toeplitz(column, 300) + np.eye(300))  # no terms cancel
     with jax.enable_x64(False):
-        f = fn.laplace_stieltjes(lambda tau: tau * jnp.exp(-tau))
-        bound = float(jd.bound(f, jd.Banded.toeplitz(column, 300), 100, 140))
-    assert 1 <= bound / (inverse @ inverse)[100, 140] <= 1.05
+        bound = float(jd.bound(inverse_square(), jd.Banded.toeplitz(column, 300), 100, 140))
+    assert 1 <= bound / inverse_square_column(toeplitz(column, 300), 140)[100] <= 1.05
+
+
+@pytest.mark.slow
+def test_the_default_is_tight_far_out_on_a_kronecker_sum():
+    side = toeplitz([4.0, -1.0], 60)
+    exact = inverse_square_column(scipy.sparse.kronsum(side, side), 20 * 60 + 20).reshape(60, 60)
+    with jax.enable_x64(False):
+        factor = jd.Banded.toeplitz([4.0, -1.0], 60)
+        surface = jd.bound_surface(inverse_square(), jd.KroneckerSum(factor, factor), (20, 20))
+    ratios = np.asarray(surface) / exact
+    assert ratios.min() >= 1
+    assert ratios[30:36, 30:36].max() <= 1.5
+
+
+@pytest.mark.slow
+def test_the_default_is_tight_far_out_in_a_traced_batch_of_long_chains():
+    n, diagonals = 10_000, [3.0, 4.0, 6.0]
+
+    def far_entry(diagonal):
+        chain = jd.Banded.toeplitz(jnp.array([diagonal, -1.0]), n)
+        return jd.bound(inverse_square(), chain, 5000, 5030)
+
+    with jax.enable_x64(False):
+        bounds = np.asarray(jax.jit(jax.vmap(far_entry))(jnp.array(diagonals)))
+    for bound, diagonal in zip(bounds, diagonals, strict=True):
+        chain = scipy.sparse.diags_array([-1.0, diagonal, -1.0], offsets=[-1, 0, 1], shape=(n, n))
+        assert 1 <= bound / inverse_square_column(chain, 5030)[5000] <= 1.05
