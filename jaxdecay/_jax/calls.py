@@ -161,8 +161,9 @@ def call_primitive(
     primitive = Primitive(name)
     primitive.multiple_results = True
     primitive.def_impl(wrap(run_program))
-    # JAX 0.12 expands its high-level primitives just before it runs or lowers a program.
-    primitive.to_lojax = wrap(run_program)  # type: ignore[method-assign]
+    # JAX 0.12 would expand a call that holds a high-level primitive, such as `frexp`, and lower
+    # its parts outside `wrap`. Running or lowering the call expands them in time.
+    primitive.is_high = lambda *_, **__: False  # type: ignore[method-assign]
     primitive.def_abstract_eval(lambda *_, program, **__: program.out_avals)
     mlir.register_lowering(primitive, wrap(mlir.lower_fun(run_program)))
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from jaxdecay._jax.double import in_double, tables_from
+from jaxdecay._jax.extremes import max_or_nan
 
 
 def nudge(x):
@@ -31,6 +32,21 @@ def test_transformations_keep_the_work_in_float64():
         values, slopes = transformed(ours)
     assert values.dtype == slopes.dtype == np.float32
     np.testing.assert_allclose([values, slopes], [1e-20 * x**2, 2e-20 * x], rtol=1e-5)
+
+
+def test_operations_that_jax_expands_late_stay_in_float64():
+    """On JAX 0.12 these are `frexp` and `ldexp`."""
+
+    def work(y):
+        rebuilt = jnp.ldexp(*jnp.frexp(1 + 1e-10 * jnp.stack([y, 0 * y])))
+        return (max_or_nan(rebuilt) - 1).astype(np.float32)
+
+    x = np.array([1, 2], np.float32)
+    with jax.enable_x64(False):
+        plain = in_double(work, x[0])
+        values, slopes = jax.jit(jax.vmap(jax.value_and_grad(lambda x: in_double(work, x))))(x)
+    np.testing.assert_allclose([plain, *values], [1e-10, 1e-10, 2e-10], rtol=1e-5)
+    np.testing.assert_allclose(slopes, 1e-10, rtol=1e-5)
 
 
 def test_a_table_keeps_its_digits_after_a_call_in_float32():
