@@ -8,6 +8,7 @@ from jax import Array
 from jaxdecay._arrays import lax, vmap, xp
 from jaxdecay._core.numerics import eps, tiny
 from jaxdecay._core.rounding import round_up
+from jaxdecay._jax.batching import in_chunks
 from jaxdecay._jax.extremes import max_or_nan, min_or_nan
 from jaxdecay.functions.base import Function
 from jaxdecay.functions.regions import Boxes
@@ -99,6 +100,11 @@ def _moves(
         maxima = lax.map(lambda row: vmap(size)(row, left, right), radii)
     else:
         maxima = size(radii, left, right)
+    return in_chunks(_least_moves)(radii, maxima, left, right, reach), maxima[-1]
+
+
+def _least_moves(radii: Array, maxima: Array, left: Array, right: Array, reach: Array) -> Array:
+    """Take the best radius for each cell. Each holds all pairs of cells, too many for a batch."""
     sizes = maxima[-1]
     apart = xp.maximum(left[:, None] - right, left - right[:, None])
 
@@ -107,4 +113,4 @@ def _moves(
         bound = xp.maximum((maximum + sizes) * (reach / radius), max_or_nan(far, axis=1))
         return xp.where((radius > 0) & ~xp.isnan(bound), bound, xp.inf)
 
-    return min_or_nan(vmap(move)(radii[:-1], maxima[:-1]), axis=0), sizes
+    return min_or_nan(vmap(move)(radii[:-1], maxima[:-1]), axis=0)
