@@ -14,6 +14,11 @@ def batched_lapack_calls(lowered):
     return [shape for shape in shapes if np.prod(np.array(shape[:-2], int)) > 1]
 
 
+def largest_array(lowered):
+    shapes = set(re.findall(r"tensor<((?:\d+x)+)", lowered.as_text()))
+    return max(np.prod(np.array(shape.split("x")[:-1], int)) for shape in shapes)
+
+
 def exported(function, batch):
     shape = jax.export.symbolic_shape("b") + batch.shape[1:]
     return jax.export.export(jax.jit(function))(jax.ShapeDtypeStruct(shape, batch.dtype)).call

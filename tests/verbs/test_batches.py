@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.fft
 from oracles import path_laplacian, quick_if, random_graph
-from watching import batched_lapack_calls
+from watching import batched_lapack_calls, largest_array
 
 import jaxdecay as jd
 from jaxdecay import functions as fn
@@ -85,6 +85,13 @@ def test_planned_memory_grows_as_the_inputs_do(name):
     program = jax.jit(jax.vmap(call)).lower(np.ones(batch)).compile()
     copies = program.memory_analysis().temp_size_in_bytes / (8 * entries * batch)
     assert copies < COPIES
+
+
+@pytest.mark.slow
+def test_the_error_of_a_basis_holds_no_array_far_larger_than_the_basis():
+    """The tests' settings can fuse away an array for which a user's program plans memory."""
+    (call, entries), batch = CALLS["lanczos"], 10_000
+    assert largest_array(jax.jit(jax.vmap(call)).lower(np.ones(batch))) < 4 * entries * batch
 
 
 @pytest.mark.slow
