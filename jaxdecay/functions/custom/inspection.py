@@ -21,7 +21,7 @@ class Dependence(enum.Flag):
     NONE = 0
     ANALYTIC = 1
     CONJUGATE = 2  # analytic in the conjugate of z
-    REAL = 4  # affine in the real parts of analytic values
+    REAL = 4  # affine in the real parts of values that depend on z as the flags above say
     IMAG = 8
     PARTS = REAL | IMAG
     OTHER = 16
@@ -69,14 +69,14 @@ def _of_result(
         plain = kind == "c" and all(map(_keeps_analytic, inner))
         return joined if plain and not joined & Dependence.PARTS else Dependence.OTHER
     if joined & Dependence.PARTS:
-        if name == "complex" and joined == Dependence.PARTS and all(operands):
-            return Dependence.ANALYTIC
+        if name == "complex" and Dependence.PARTS in joined and all(operands):
+            return joined ^ Dependence.PARTS
         scaled = name in BY_A_CONSTANT and (not operands[1] or (name == "mul" and not operands[0]))
         return joined if (name in AFFINE or scaled) and kind in "fc" else Dependence.OTHER
     if name == "conj":
         return joined ^ (Dependence.ANALYTIC | Dependence.CONJUGATE) or joined
     if name in ("real", "imag"):
-        return Dependence[name.upper()]
+        return joined | Dependence[name.upper()]
     return joined if kind == "c" and name != "sign" else Dependence.OTHER
 
 

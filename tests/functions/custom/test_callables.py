@@ -10,6 +10,7 @@ from tridiagonal import T, check_column
 
 import jaxdecay as jd
 from jaxdecay import functions as fn
+from jaxdecay.functions.custom.inspection import is_analytic_in_form
 
 
 @pytest.mark.slow
@@ -165,6 +166,19 @@ def test_a_narrow_bump_that_is_not_analytic_is_refused(name, dtype):
 
     with jax.enable_x64(dtype == np.float64), pytest.raises(ValueError, match="analytic nowhere"):
         jd.envelope(fn.analytic(bumped), np.array([2, 6], dtype), 30)
+
+
+def test_a_value_that_is_rebuilt_from_its_parts_keeps_its_dependence():
+    def is_analytic(function):
+        return is_analytic_in_form(jax.make_jaxpr(function)(1j).jaxpr)
+
+    def doubled(w):
+        return jax.lax.complex(2 * w.real, 2 * w.imag)
+
+    assert is_analytic(doubled)
+    assert is_analytic(lambda z: doubled(z.conj()).conj())
+    assert not is_analytic(lambda z: doubled(z.conj()))
+    assert not is_analytic(lambda z: doubled(z * z.conj()))
 
 
 def printing(z):
