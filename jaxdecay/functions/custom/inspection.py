@@ -21,7 +21,7 @@ class Dependence(enum.Flag):
     NONE = 0
     ANALYTIC = 1
     CONJUGATE = 2  # analytic in the conjugate of z
-    REAL = 4  # affine in the real parts of values that depend on z as the flags above say
+    REAL = 4  # affine in the real parts of some values, whose ANALYTIC or CONJUGATE flag it keeps
     IMAG = 8
     PARTS = REAL | IMAG
     OTHER = 16

@@ -104,7 +104,10 @@ def _moves(
 
 
 def _least_moves(radii: Array, maxima: Array, left: Array, right: Array, reach: Array) -> Array:
-    """Take the best radius for each cell. Each holds all pairs of cells, too many for a batch."""
+    """Return each cell's least bound over the radii.
+
+    Its arrays have radii × cells × cells entries, so a batch must run it in chunks.
+    """
     sizes = maxima[-1]
     apart = xp.maximum(left[:, None] - right, left - right[:, None])
 
