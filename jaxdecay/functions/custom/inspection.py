@@ -1,18 +1,23 @@
 """What the operations of a caller's program show, before any value is computed."""
 
+import dataclasses
 import enum
 import functools
 import operator
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
-from jaxdecay.functions.custom.enclosure import CALLS, MOVES
+from jaxdecay.functions.custom.enclosure import CALLS
 
-# These keep a real or imaginary part affine, or piecewise so. JAX writes z + c and log2 with them.
-AFFINE = {"add", "add_any", "sub", "neg", "select_n", "convert_element_type", "complex", *MOVES}
-BY_A_CONSTANT = {"mul", "div", "rem"}
+# Analytic, though JAX writes them with a modulus, or treats each part alone.
+ANALYTIC_CALLS = {"det", "expm", "nan_to_num"}
+# Complex results that are made of moduli.
+USE_A_MODULUS = {"sign", "cholesky", "eigh", "geqp3", "geqrf", "hessenberg", "qr", "schur", "svd"}
+# How `logsumexp` finds the shift that it takes out and puts back.
+KEEP_A_SHIFT = {"max", "select_n", "convert_element_type", "broadcast_in_dim"}
 
 
 class Dependence(enum.Flag):
@@ -21,10 +26,36 @@ class Dependence(enum.Flag):
     NONE = 0
     ANALYTIC = 1
     CONJUGATE = 2  # analytic in the conjugate of z
-    REAL = 4  # affine in the real parts of some values, whose ANALYTIC or CONJUGATE flag it keeps
-    IMAG = 8
-    PARTS = REAL | IMAG
-    OTHER = 16
+    SHIFT = 4  # the largest of some real parts
+    OTHER = 8
+
+    def conjugated(self) -> "Dependence":
+        both = Dependence.ANALYTIC | Dependence.CONJUGATE
+        return self ^ both if self in (Dependence.ANALYTIC, Dependence.CONJUGATE) else self
+
+
+@dataclasses.dataclass(frozen=True)
+class Part:
+    """The real part of i^turns times the source, times real factors, plus a piecewise constant.
+
+    JAX writes z + c, c * z and log10 by parts, so two that match must count as one value again.
+    """
+
+    source: "Value"
+    turns: int
+    factors: tuple[tuple[str, object], ...] = ()
+
+    def turned(self, turns: int) -> "Part":
+        return dataclasses.replace(self, turns=(self.turns + turns) % 4)
+
+
+@dataclasses.dataclass(frozen=True)
+class Value:
+    """An array of the program. Two are equal only if they hold the same numbers."""
+
+    dependence: Dependence = Dependence.NONE
+    part: Part | None = None
+    identity: object = dataclasses.field(default_factory=object)
 
 
 def is_analytic_in_form(jaxpr: Jaxpr) -> bool:
@@ -32,57 +63,103 @@ def is_analytic_in_form(jaxpr: Jaxpr) -> bool:
 
     Samples cannot show that: a bump made of abs(z − c) may be far narrower than their spacing.
     """
-    inputs = [Dependence.NONE] * (len(jaxpr.invars) - 1) + [Dependence.ANALYTIC]
-    return _dependences(jaxpr, inputs)[-1] in Dependence.ANALYTIC
+    inputs = [*(Value() for _ in jaxpr.invars[:-1]), Value(Dependence.ANALYTIC)]
+    return _outputs(jaxpr, inputs)[-1].dependence in Dependence.ANALYTIC
 
 
-def _dependences(jaxpr: Jaxpr, inputs: Sequence[Dependence]) -> list[Dependence]:
+def _outputs(jaxpr: Jaxpr, inputs: Sequence[Value]) -> list[Value]:
     found = dict(zip(jaxpr.invars, inputs, strict=True))
 
-    def read(atom: Var | Literal) -> Dependence:
-        return Dependence.NONE if isinstance(atom, Literal) else found.get(atom, Dependence.NONE)
+    def read(atom: Var | Literal) -> Value:
+        if isinstance(atom, Literal):
+            return Value(identity=repr(np.asarray(atom.val).tolist()))
+        return found.setdefault(atom, Value())
 
     for equation in jaxpr.eqns:
         operands = [*map(read, equation.invars)]
         inner = [*_inner_programs(equation)]
-        if equation.params.get("name") in ("det", "expm") and len(operands) == 1:
-            results = operands  # analytic, though JAX goes through a modulus
+        if equation.params.get("name") in ANALYTIC_CALLS:
+            results = [Value(_joined(operands)) for _ in equation.outvars]
         elif equation.primitive.name in CALLS:
-            results = _dependences(inner[0], operands)
+            results = _outputs(inner[0], operands)
         else:
-            results = [_of_result(equation, atom, operands, inner) for atom in equation.outvars]
+            results = [
+                Value(_dependence(equation, atom, operands, inner), _part(equation, operands))
+                for atom in equation.outvars
+            ]
         found.update(zip(equation.outvars, results, strict=True))
     return [*map(read, jaxpr.outvars)]
 
 
-def _of_result(
-    equation: JaxprEqn, result: Any, operands: list[Dependence], inner: list[Jaxpr]
+def _joined(operands: Sequence[Value]) -> Dependence:
+    return functools.reduce(operator.or_, (each.dependence for each in operands), Dependence.NONE)
+
+
+def _dependence(
+    equation: JaxprEqn, result: Any, operands: list[Value], inner: list[Jaxpr]
 ) -> Dependence:
-    name = equation.primitive.name
-    kind = _kind(result)
-    joined = functools.reduce(operator.or_, operands, Dependence.NONE)
-    if kind == "b" or name == "stop_gradient" or (kind in "iu" and name != "convert_element_type"):
-        return Dependence.NONE  # it only chooses a branch, a pivot or a scale
-    if not joined or Dependence.OTHER in joined:
+    name, kind, joined = equation.primitive.name, _kind(result), _joined(operands)
+    if not joined or kind == "b" or (kind in "iu" and name != "convert_element_type"):
+        return Dependence.NONE  # at most it chooses a branch or a pivot
+    if name == "complex":
+        return _rebuilt(operands[0].part, operands[1].part)
+    if name == "reduce_max" and operands[0].part:
+        return Dependence.SHIFT
+    if joined == Dependence.SHIFT and name == "stop_gradient":
+        return Dependence.NONE
+    if joined == Dependence.SHIFT and name in KEEP_A_SHIFT:
         return joined
-    if inner:  # a loop or a branch: any complex input of its bodies may be the variable
-        plain = kind == "c" and all(map(_keeps_analytic, inner))
-        return joined if plain and not joined & Dependence.PARTS else Dependence.OTHER
-    if joined & Dependence.PARTS:
-        if name == "complex" and Dependence.PARTS in joined and all(operands):
-            return joined ^ Dependence.PARTS
-        scaled = name in BY_A_CONSTANT and (not operands[1] or (name == "mul" and not operands[0]))
-        return joined if (name in AFFINE or scaled) and kind in "fc" else Dependence.OTHER
-    if name == "conj":
-        return joined ^ (Dependence.ANALYTIC | Dependence.CONJUGATE) or joined
+    if kind != "c" or name in USE_A_MODULUS or not all(map(_keeps_analytic, inner)):
+        return Dependence.OTHER
+    if name == "triangular_solve" and equation.params["conjugate_a"]:
+        return operands[0].dependence.conjugated() | operands[1].dependence
+    return joined.conjugated() if name == "conj" else joined
+
+
+def _rebuilt(real: Part | None, imag: Part | None) -> Dependence:
+    """Of `complex(real, imag)`, by Cauchy and Riemann: Im w is the real part of i³w."""
+    if real and imag == real.turned(3):
+        return real.source.dependence
+    if real and imag == real.turned(1):
+        return real.source.dependence.conjugated()
+    return Dependence.OTHER
+
+
+def _part(equation: JaxprEqn, operands: list[Value]) -> Part | None:
+    """The result as a part of a complex value, if it is one."""
+    name = equation.primitive.name
+    varying = [each for each in operands if each.dependence]
+    if not varying or _kind(equation.outvars[0]) != "f":
+        return None
     if name in ("real", "imag"):
-        return joined | Dependence[name.upper()]
-    return joined if kind == "c" and name != "sign" else Dependence.OTHER
+        return Part(varying[0], turns=0 if name == "real" else 3)
+    if name == "select_n":
+        choices = {each.part for each in operands[1:]}
+        return choices.pop() if len(choices) == 1 else None
+    part, is_first = varying[0].part, varying[0] is operands[0]
+    if part is None or len(varying) > 1:
+        return None
+    if name == "neg" or (name == "sub" and not is_first):
+        return part.turned(2)
+    if name == "mul" or (name == "div" and is_first):
+        constant = operands[1] if is_first else operands[0]
+        return dataclasses.replace(part, factors=(*part.factors, (name, constant.identity)))
+    keeps = name in ("add", "sub", "convert_element_type") or (name == "rem" and is_first)
+    return part if keeps or _broadcasts_like_numpy(equation) else None
+
+
+def _broadcasts_like_numpy(equation: JaxprEqn) -> bool:
+    """Whether it keeps the last axes last, so that each entry still meets its other part."""
+    if equation.primitive.name != "broadcast_in_dim":
+        return False
+    axes, rank = equation.params["broadcast_dimensions"], len(equation.params["shape"])
+    return [*axes] == [*range(rank - len(axes), rank)]
 
 
 def _keeps_analytic(body: Jaxpr) -> bool:
-    inputs = [Dependence(int(_kind(atom) == "c")) for atom in body.invars]
-    return all(each in Dependence.ANALYTIC for each in _dependences(body, inputs))
+    """Of the body of a loop or a branch, where any complex input may be the variable."""
+    inputs = [Value(Dependence(int(_kind(atom) == "c"))) for atom in body.invars]
+    return _joined(_outputs(body, inputs)) in Dependence.ANALYTIC
 
 
 def _kind(atom: Var | Literal) -> str:

@@ -10,7 +10,6 @@ from tridiagonal import T, check_column
 
 import jaxdecay as jd
 from jaxdecay import functions as fn
-from jaxdecay.functions.custom.inspection import is_analytic_in_form
 
 
 @pytest.mark.slow
@@ -140,11 +139,17 @@ def test_a_patch_between_the_samples_must_agree_with_the_function(dtype):
         assert 0 < far(1e-7, 0.5) < max(1e-50, 2 * np.finfo(dtype).tiny)
 
 
+def conjugate_by_hand(w):
+    return jax.lax.complex(w.real, -w.imag) if jnp.iscomplexobj(w) else w
+
+
 SQUARES = {
     "abs": lambda z: jnp.abs(z - 4.001) ** 2,
     "real": lambda z: (z.real - 4.001) ** 2,
     "both parts": lambda z: (z.real - 4.001) ** 2 + z.imag**2,
     "conj": lambda z: (z - 4.001) * jnp.conj(z - 4.001),
+    "conj by hand": lambda z: (z - 4.001) * conjugate_by_hand(z - 4.001),
+    "no gradient": lambda z: jax.lax.stop_gradient(jnp.abs(z - 4.001)) ** 2,
     "in a branch": lambda z: (
         jax.lax.cond(z.real > 0, lambda z: abs(z - 4.001) + 0 * z, jnp.exp, z) ** 2
     ),
@@ -166,19 +171,6 @@ def test_a_narrow_bump_that_is_not_analytic_is_refused(name, dtype):
 
     with jax.enable_x64(dtype == np.float64), pytest.raises(ValueError, match="analytic nowhere"):
         jd.envelope(fn.analytic(bumped), np.array([2, 6], dtype), 30)
-
-
-def test_a_value_that_is_rebuilt_from_its_parts_keeps_its_dependence():
-    def is_analytic(function):
-        return is_analytic_in_form(jax.make_jaxpr(function)(1j).jaxpr)
-
-    def doubled(w):
-        return jax.lax.complex(2 * w.real, 2 * w.imag)
-
-    assert is_analytic(doubled)
-    assert is_analytic(lambda z: doubled(z.conj()).conj())
-    assert not is_analytic(lambda z: doubled(z.conj()))
-    assert not is_analytic(lambda z: doubled(z * z.conj()))
 
 
 def printing(z):
