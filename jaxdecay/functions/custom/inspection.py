@@ -35,7 +35,7 @@ class Dependence(enum.Flag):
 
 
 @dataclasses.dataclass(frozen=True)
-class Part:
+class ComplexPart:
     """The real part of i^turns times the source, times real factors, plus a piecewise constant.
 
     JAX writes z + c, c * z and log10 by parts, so two that match must count as one value again.
@@ -45,7 +45,7 @@ class Part:
     turns: int
     factors: tuple[tuple[str, object], ...] = ()
 
-    def turned(self, turns: int) -> "Part":
+    def turned(self, turns: int) -> "ComplexPart":
         return dataclasses.replace(self, turns=(self.turns + turns) % 4)
 
 
@@ -54,7 +54,7 @@ class Value:
     """An array of the program. Two are equal only if they hold the same numbers."""
 
     dependence: Dependence = Dependence.NONE
-    part: Part | None = None
+    part: ComplexPart | None = None
     identity: object = dataclasses.field(default_factory=object)
 
 
@@ -116,7 +116,7 @@ def _dependence(
     return joined.conjugated() if name == "conj" else joined
 
 
-def _rebuilt(real: Part | None, imag: Part | None) -> Dependence:
+def _rebuilt(real: ComplexPart | None, imag: ComplexPart | None) -> Dependence:
     """Of `complex(real, imag)`, by Cauchy and Riemann: Im w is the real part of i³w."""
     if real and imag == real.turned(3):
         return real.source.dependence
@@ -125,14 +125,14 @@ def _rebuilt(real: Part | None, imag: Part | None) -> Dependence:
     return Dependence.OTHER
 
 
-def _part(equation: JaxprEqn, operands: list[Value]) -> Part | None:
+def _part(equation: JaxprEqn, operands: list[Value]) -> ComplexPart | None:
     """The result as a part of a complex value, if it is one."""
     name = equation.primitive.name
     varying = [each for each in operands if each.dependence]
     if not varying or _kind(equation.outvars[0]) != "f":
         return None
     if name in ("real", "imag"):
-        return Part(varying[0], turns=0 if name == "real" else 3)
+        return ComplexPart(varying[0], turns=0 if name == "real" else 3)
     if name == "select_n":
         choices = {each.part for each in operands[1:]}
         return choices.pop() if len(choices) == 1 else None
