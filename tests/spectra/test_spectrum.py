@@ -57,6 +57,7 @@ def test_diagonal_matrices_are_exact(bands, ends):
     assert tuple(map(float, jd.spectrum(jd.Banded(bands)))) == ends
 
 
+@pytest.mark.slow
 def test_first_and_second_derivatives():
     matrix, change = random_band(0, 40, 2, True), random_band(1, 40, 2, True)
     values, vectors = np.linalg.eigh(matrix)

@@ -119,6 +119,7 @@ def test_gradients_agree_with_dense_differentiation(kind):
     np.testing.assert_allclose(jax.jit(jax.jacrev(results))(0.0), exact, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_under_jit_the_caller_gives_the_radius():
     column = [4.0, -1.0, -0.5]
     A, exact = (

@@ -227,6 +227,7 @@ def test_a_second_derivative_from_the_factors_of_a_grid():
     assert jax.jit(jax.hessian(variance))(0.0) == pytest.approx(0.34893, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_pseudo_determinant_is_the_pseudo_inverse():
     matrix = path_laplacian(60)
     inverse = np.linalg.pinv(matrix, hermitian=True)

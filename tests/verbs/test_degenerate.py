@@ -110,6 +110,7 @@ def test_the_derivative_in_a_constant_kronecker_factor():
     assert float(jax.grad(log_det)(0.0)) == pytest.approx(173.779218, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_equal_values_of_f_are_not_equal_eigenvalues():
     def entry(t):
         A = jd.Banded([[0, 1e-6, 1], [t, 0, 0]])

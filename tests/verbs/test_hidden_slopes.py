@@ -130,6 +130,7 @@ def test_a_whole_power_below_and_at_zero():
     assert jax.grad(fn.power(0.0))(0.0) == 0 == jax.grad(lambda p: fn.power(p)(0.0))(2.0)
 
 
+@pytest.mark.slow
 def test_a_whole_power_of_an_indefinite_matrix(only_route):
     """The trace of (s + T)³ is n s³ + 3 s tr T², for T with no odd cycles."""
     only_route("eigen")

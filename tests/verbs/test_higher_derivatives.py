@@ -59,10 +59,8 @@ def test_a_coarse_gap_has_the_slopes_of_its_own_eigenvalues():
     np.testing.assert_allclose([end[0] for end in ends], vectors.T**2, atol=1e-8)
 
 
-@pytest.mark.parametrize(
-    ("scale", "shift"),
-    [quick_if(True, 1e-22, 0), quick_if(False, 1e-10, 70), quick_if(False, 1, 70)],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("scale", "shift"), [(1e-22, 0), (1e-10, 70), (1, 70)])
 def test_derivatives_by_eigenvectors_do_not_underflow(scale, shift, only_route):
     only_route("eigen")
     matrix, change = scale * path_laplacian(4), np.diag([1.0, 2, 3, 4]) + path_laplacian(4)
@@ -131,9 +129,7 @@ IN_LOOPS = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", [quick_if(name in ("spectrum", "log det"), name) for name in IN_LOOPS]
-)
+@pytest.mark.parametrize("name", [quick_if(name == "log det", name) for name in IN_LOOPS])
 def test_a_hessian_through_a_loop(name):
     slope = jax.grad(lambda t: jax.lax.map(IN_LOOPS[name], t[None]).sum())
     both = jax.jit(lambda t: jax.jvp(slope, (t,), (1.0,)))

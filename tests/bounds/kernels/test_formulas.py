@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.special
-from oracles import random_band
+from oracles import quick_if, random_band
 
 import jaxdecay as jd
 from jaxdecay import functions as fn
@@ -186,7 +186,7 @@ def test_scaled():
     assert np.all((excess >= 0) & (excess <= 1e-3))
 
 
-@pytest.mark.parametrize("lo", [2.0, pytest.param(2.0**-10, marks=pytest.mark.slow), 2.0**-24])
+@pytest.mark.parametrize("lo", [quick_if(False, 2.0), quick_if(False, 2.0**-10), 2.0**-24])
 def test_a_whole_surface_down_to_underflow(close_above, lo):
     M = jd.Banded.toeplitz([lo + 2, -1.0], 600).with_spectrum(lo, lo + 4)
     lo, h = float(jd.spectrum(M).lo), float(np.diff(np.array(jd.spectrum(M), float))[0]) / 2

@@ -225,7 +225,8 @@ def test_an_edited_toeplitz_matrix_does_not_get_the_formula(column):
         np.testing.assert_allclose(slope, abs(np.linalg.eigh(matrix)[1][:, 0]) ** 2, atol=1e-8)
 
 
-@pytest.mark.parametrize("dtype", [PRECISIONS[0], quick_if(False, np.float32)])
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", PRECISIONS)
 def test_a_batch_of_single_entries_is_as_tight_as_the_surface(dtype):
     n, angles = 64, np.pi * np.arange(1, 65) / 65
     modes = np.sqrt(2 / (n + 1)) * np.sin(np.outer(np.arange(1, n + 1), angles))
