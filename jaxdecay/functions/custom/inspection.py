@@ -36,9 +36,10 @@ class Dependence(enum.Flag):
 
 @dataclasses.dataclass(frozen=True)
 class ComplexPart:
-    """The real part of i^turns times the source, times real factors, plus a piecewise constant.
+    """A real value of the form Re(i^turns · source) · factors + a piecewise constant.
 
-    JAX writes z + c, c * z and log10 by parts, so two that match must count as one value again.
+    JAX computes z + c, c * z and log10 on the real and imaginary parts separately. They join
+    into an analytic value again only if they have the same source and factors.
     """
 
     source: "Value"
@@ -117,7 +118,7 @@ def _dependence(
 
 
 def _rebuilt(real: ComplexPart | None, imag: ComplexPart | None) -> Dependence:
-    """Of `complex(real, imag)`, by Cauchy and Riemann: Im w is the real part of i³w."""
+    """How `complex(real, imag)` depends on z. Im w is Re(i³w), and Im conj(w) is Re(iw)."""
     if real and imag == real.turned(3):
         return real.source.dependence
     if real and imag == real.turned(1):
@@ -157,7 +158,7 @@ def _broadcasts_like_numpy(equation: JaxprEqn) -> bool:
 
 
 def _keeps_analytic(body: Jaxpr) -> bool:
-    """Of the body of a loop or a branch, where any complex input may be the variable."""
+    """Whether the body of a loop or a branch is analytic in all its complex inputs."""
     inputs = [Value(Dependence(int(_kind(atom) == "c"))) for atom in body.invars]
     return _joined(_outputs(body, inputs)) in Dependence.ANALYTIC
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from jax import lax
 
+from jaxdecay._jax.settings import standard_numerics
 from jaxdecay.functions.custom.inspection import is_analytic_in_form
 
 WEIGHTS = np.array([1.0, 3.0])
@@ -14,7 +15,7 @@ WEIGHTS = np.array([1.0, 3.0])
 @pytest.fixture(autouse=True)
 def _mixed_arithmetic():
     """Callables are read with JAX's standard promotion, whatever the caller has set."""
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+    with standard_numerics():
         yield
 
 
