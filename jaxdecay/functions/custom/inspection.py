@@ -16,6 +16,8 @@ from jaxdecay.functions.custom.enclosure import CALLS
 ANALYTIC_CALLS = {"det", "expm", "nan_to_num"}
 # Complex results that are made of moduli.
 USE_A_MODULUS = {"sign", "cholesky", "eigh", "geqp3", "geqrf", "hessenberg", "qr", "schur", "svd"}
+# Their code is hidden, so nothing shows that it is analytic.
+FOREIGN = {"pure_callback", "io_callback", "ffi_call"}
 # How `logsumexp` finds the shift that it takes out and puts back.
 KEEP_A_SHIFT = {"max", "select_n", "convert_element_type", "broadcast_in_dim"}
 
@@ -110,8 +112,10 @@ def _dependence(
         return Dependence.NONE
     if joined == Dependence.SHIFT and name in KEEP_A_SHIFT:
         return joined
-    if kind != "c" or name in USE_A_MODULUS or not all(map(_keeps_analytic, inner)):
+    if kind != "c" or name in USE_A_MODULUS | FOREIGN or not all(map(_keeps_analytic, inner)):
         return Dependence.OTHER
+    if name == "eig" and result is not equation.outvars[0]:
+        return Dependence.OTHER  # eigenvectors are scaled by their norms
     if name == "triangular_solve" and equation.params["conjugate_a"]:
         return operands[0].dependence.conjugated() | operands[1].dependence
     return joined.conjugated() if name == "conj" else joined

@@ -32,6 +32,16 @@ def solved(z, conjugate):
     return lax.linalg.triangular_solve(matrix, jnp.ones_like(matrix), conjugate_a=conjugate)[0, 0]
 
 
+def triangle(z):
+    return jnp.array([[1.0, z], [0.0, 3 * z]])
+
+
+def conjugated_on_host(z):
+    return jax.pure_callback(
+        np.conj, jax.ShapeDtypeStruct((), z.dtype), z, vmap_method="sequential"
+    )
+
+
 ANALYTIC = {
     "both parts scaled": doubled,
     "two conjugates": lambda z: doubled(z.conj()).conj(),
@@ -43,6 +53,8 @@ ANALYTIC = {
     "logaddexp": lambda z: jnp.logaddexp(z, 0.0),
     "logsumexp": lambda z: jax.nn.logsumexp(pair(z)),
     "nan_to_num": lambda z: jnp.nan_to_num(jnp.sin(z) / z),
+    "nan_to_num with a value": lambda z: jnp.nan_to_num(jnp.sin(z) / z, nan=1.0),
+    "eigenvalues": lambda z: jnp.linalg.eigvals(triangle(z)).prod(),
     "no gradient": lax.stop_gradient,
     "a solve": lambda z: solved(z, conjugate=False),
 }
@@ -67,6 +79,8 @@ NOT_ANALYTIC = {
     "a part with no gradient": lambda z: z * lax.stop_gradient(z.real),
     "the largest part": lambda z: z * pair(z).real.max(),
     "a norm from QR": lambda z: jnp.linalg.qr(pair(z)[:, None], mode="r")[0, 0],
+    "eigenvectors": lambda z: jnp.linalg.eig(triangle(z))[1].sum(),
+    "a callback": conjugated_on_host,
     "a conjugated solve": lambda z: solved(z, conjugate=True),
 }
 
